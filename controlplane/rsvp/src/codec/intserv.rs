@@ -3,7 +3,7 @@
 //! Each is a header, then a fragment for each service, each of which holds parameters. All three
 //! levels start with one word: a number, some flags, and the count of words that follow.
 
-use crate::object::{Contents, Unusable};
+use super::object::{Contents, Unusable};
 use crate::{Problem, RawObject};
 
 const C_TYPE: u8 = 2;
@@ -171,6 +171,27 @@ pub struct AdspecFragment {
     pub broken: bool,
     /// Each one's number, flags and words.
     pub parameters: Vec<(u8, u8, Vec<u32>)>,
+}
+
+impl Adspec {
+    /// Adds one node to the general parameters (RFC 2215 section 3). `bandwidth` is in bytes per
+    /// second, and `broken` says that a router without RSVP lay before it.
+    pub fn add_hop(&mut self, bandwidth: Option<f32>, broken: bool) {
+        const HOPS: u8 = 4;
+        const BANDWIDTH: u8 = 6;
+        for fragment in &mut self.0 {
+            fragment.broken |= broken && fragment.service == GENERAL;
+            for (number, _, words) in &mut fragment.parameters {
+                match (*number, &mut words[..], bandwidth) {
+                    (HOPS, [hops], _) => *hops = hops.saturating_add(1),
+                    (BANDWIDTH, [word], Some(own)) => {
+                        *word = own.min(f32::from_bits(*word)).to_bits()
+                    }
+                    _ => {}
+                }
+            }
+        }
+    }
 }
 
 impl Contents for Adspec {

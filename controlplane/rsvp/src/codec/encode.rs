@@ -1,7 +1,7 @@
 //! Writes a message, with its objects in the order that section 3.1 recommends.
 
-use crate::object::Contents;
-use crate::wire::{Framed, class};
+use super::object::Contents;
+use super::wire::{Framed, class};
 use crate::{Message, TooLong};
 
 impl Message {

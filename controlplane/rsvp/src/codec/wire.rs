@@ -68,9 +68,33 @@ pub(crate) fn set_checksum(message: &mut [u8]) {
     message[2..4].copy_from_slice(&checksum.to_be_bytes());
 }
 
+pub(crate) fn read_objects(mut rest: &[u8]) -> Result<Vec<RawObject>, &'static str> {
+    const BAD: &str = "an object's length is under 4, not whole words, or beyond the end";
+    let mut objects = Vec::new();
+    while !rest.is_empty() {
+        let &[high, low, class, c_type] = rest.first_chunk().ok_or(BAD)?;
+        let length = usize::from(u16::from_be_bytes([high, low]));
+        let contents = rest.get(4..length).filter(|_| length % 4 == 0).ok_or(BAD)?;
+        objects.push(RawObject { class, c_type, contents: contents.into() });
+        rest = &rest[length..];
+    }
+    Ok(objects)
+}
+
+impl RawObject {
+    /// Too long an object makes too long a message, which is refused as a whole.
+    pub fn append_to(&self, bytes: &mut Vec<u8>) {
+        let length = 4 + self.contents.len().next_multiple_of(4);
+        let end = bytes.len() + length;
+        bytes.extend((length as u16).to_be_bytes().into_iter().chain([self.class, self.c_type]));
+        bytes.extend(&self.contents);
+        bytes.resize(end, 0);
+    }
+}
+
 impl Framed {
     pub(crate) fn read(message: &[u8]) -> Result<Self, &'static str> {
-        let (&[first, kind, check_high, check_low, send_ttl, _, high, low], mut rest) =
+        let (&[first, kind, check_high, check_low, send_ttl, _, high, low], rest) =
             message.split_first_chunk::<HEADER>().ok_or("it is shorter than the common header")?;
         if first >> 4 != VERSION {
             return Err("its version is not 1");
@@ -81,26 +105,13 @@ impl Framed {
         } else if [check_high, check_low] != [0, 0] && sum(message) != 0xffff {
             return Err("its checksum is wrong");
         }
-        let mut objects = Vec::new();
-        while let Some(&[high, low, class, c_type]) = rest.first_chunk() {
-            let length = usize::from(u16::from_be_bytes([high, low]));
-            let contents = rest.get(4..length).filter(|_| length % 4 == 0);
-            let contents = contents
-                .ok_or("an object's length is under 4, not whole words, or beyond the message")?;
-            objects.push(RawObject { class, c_type, contents: contents.into() });
-            rest = &rest[length..];
-        }
-        Ok(Self { kind, send_ttl, objects })
+        Ok(Self { kind, send_ttl, objects: read_objects(rest)? })
     }
 
     pub(crate) fn write(&self) -> Result<Vec<u8>, TooLong> {
         let length = |bytes: usize| u16::try_from(bytes).map(u16::to_be_bytes).or(Err(TooLong));
         let mut message = vec![VERSION << 4, self.kind, 0, 0, self.send_ttl, 0, 0, 0];
-        for RawObject { class, c_type, contents } in &self.objects {
-            message.extend(length(4 + contents.len().next_multiple_of(4))?);
-            message.extend([class, c_type].into_iter().chain(contents));
-            message.resize(message.len().next_multiple_of(4), 0);
-        }
+        self.objects.iter().for_each(|object| object.append_to(&mut message));
         let total = length(message.len())?;
         message[6..HEADER].copy_from_slice(&total);
         set_checksum(&mut message);

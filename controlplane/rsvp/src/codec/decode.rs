@@ -3,8 +3,8 @@
 use std::fmt;
 use std::net::IpAddr;
 
-use crate::object::{Contents, Unusable};
-use crate::wire::{Framed, class};
+use super::object::{Contents, Unusable};
+use super::wire::{Framed, class};
 use crate::{ErrorSpec, Flow, Hop, Kind, Message, Problem, RawObject, SenderDescriptor};
 
 #[derive(Debug, PartialEq)]
@@ -40,6 +40,11 @@ impl Refusal {
     /// The PathErr or ResvErr that `own` sends, and the hop to send it to. Only a Path or a Resv
     /// is answered.
     pub fn answer(&self, own: Hop, send_ttl: u8) -> Option<(IpAddr, Vec<u8>)> {
+        let (to, answer) = self.framed_answer(own, send_ttl)?;
+        Some((to, answer.write().ok()?))
+    }
+
+    pub(crate) fn framed_answer(&self, own: Hop, send_ttl: u8) -> Option<(IpAddr, Framed)> {
         let first = |class: u8| self.objects.iter().find(|object| object.class == class).cloned();
         let error = ErrorSpec { node: own.address, problem: self.problem, in_place: false }
             .object(class::ERROR_SPEC);
@@ -60,7 +65,7 @@ impl Refusal {
             .flatten()
             .collect();
         let to = Hop::read(&first(class::RSVP_HOP)?).ok()?.address;
-        Some((to, Framed { kind: kind as u8, send_ttl, objects }.write().ok()?))
+        Some((to, Framed { kind: kind as u8, send_ttl, objects }))
     }
 }
 

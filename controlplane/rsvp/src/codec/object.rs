@@ -24,11 +24,23 @@ pub struct Problem {
 impl Problem {
     /// What a ResvConf carries.
     pub const CONFIRMATION: Self = Self { code: 0, value: 0 };
+    /// Admission control failure: the requested bandwidth is unavailable.
+    pub const NO_BANDWIDTH: Self = Self { code: 1, value: 2 };
+    /// Policy control failure: generic policy rejection (RFC 2750 appendix A).
+    pub const POLICY: Self = Self { code: 2, value: 3 };
+    pub const NO_PATH: Self = Self { code: 3, value: 0 };
+    pub const NO_SENDER: Self = Self { code: 4, value: 0 };
+    pub const CONFLICTING_DESTINATION_PORTS: Self = Self { code: 7, value: 0 };
+    pub const CONFLICTING_SENDER_PORTS: Self = Self { code: 8, value: 0 };
     pub const UNKNOWN_STYLE: Self = Self { code: 6, value: 0 };
     pub const SERVICE_UNSUPPORTED: Self = Self { code: 21, value: 2 };
     pub const BAD_FLOWSPEC: Self = Self { code: 21, value: 3 };
     pub const BAD_TSPEC: Self = Self { code: 21, value: 4 };
     pub const BAD_ADSPEC: Self = Self { code: 21, value: 5 };
+
+    pub(crate) fn conflicting_style(existing: Style) -> Self {
+        Self { code: 5, value: existing as u16 }
+    }
 
     pub(crate) fn unknown_class(object: &RawObject) -> Self {
         Self { code: 13, value: u16::from_be_bytes([object.class, object.c_type]) }

@@ -5,7 +5,7 @@ use std::fmt;
 
 use hmac::{Hmac, KeyInit, Mac};
 
-use crate::wire::{HEADER, class, set_checksum};
+use super::wire::{Framed, HEADER, class, set_checksum};
 use crate::{Message, RawObject, TooLong};
 
 /// Flags, a reserved byte, the key identifier and the sequence number.
@@ -75,11 +75,16 @@ impl Message {
     /// `sequence` must rise with every message under this key, across restarts too. A real-time
     /// clock in its upper half does that (RFC 2747 section 3.2).
     pub fn encode_signed(&self, key: &Key, sequence: u64) -> Result<Vec<u8>, TooLong> {
+        self.framed().write_signed(key, sequence)
+    }
+}
+
+impl Framed {
+    pub(crate) fn write_signed(mut self, key: &Key, sequence: u64) -> Result<Vec<u8>, TooLong> {
         let contents =
             [&[0, 0], &key.id[..], &sequence.to_be_bytes(), &vec![0; key.digest_length()]].concat();
-        let mut framed = self.framed();
-        framed.objects.insert(0, RawObject { class: class::INTEGRITY, c_type: 1, contents });
-        let mut message = framed.write()?;
+        self.objects.insert(0, RawObject { class: class::INTEGRITY, c_type: 1, contents });
+        let mut message = self.write()?;
         let (digest, _) = key.digest(&message).unwrap_or_default();
         message[DIGEST_AT..][..digest.len()].copy_from_slice(&digest);
         set_checksum(&mut message);

@@ -1,0 +1,223 @@
+//! One node's soft state (section 2.3; RFC 2209): what its neighbours keep telling it, and what it
+//! keeps telling them.
+//!
+//! The node decides nothing. Its owner reads what has arrived, and states what should be sent.
+//! The node then sends the difference at once, refreshes it, and expires what is not refreshed.
+
+mod input;
+mod limits;
+mod output;
+mod state;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+pub use input::{Effect, Interest};
+use limits::Guard;
+pub use limits::Limits;
+pub use output::{Announcement, Booking};
+use state::State;
+pub use state::{Offer, PathState, Request, ResvState};
+
+use crate::{Key, Kind, Session, Verifier};
+
+/// One of the owner's networks. It is also the logical interface handle.
+pub type Link = u16;
+
+/// A session without its flags.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct SessionId {
+    pub protocol: u8,
+    pub destination: SocketAddr,
+}
+
+impl From<Session> for SessionId {
+    fn from(Session { protocol, destination, .. }: Session) -> Self {
+        Self { protocol, destination }
+    }
+}
+
+impl From<SessionId> for Session {
+    fn from(SessionId { protocol, destination }: SessionId) -> Self {
+        Self { protocol, destination, entry_police: false }
+    }
+}
+
+/// The node's own end of a link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Attachment {
+    pub link: Link,
+    pub address: IpAddr,
+}
+
+/// An IP datagram of protocol 46.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Datagram {
+    pub from: IpAddr,
+    pub to: IpAddr,
+    pub ttl: u8,
+    pub payload: Vec<u8>,
+}
+
+impl Datagram {
+    pub fn needs_router_alert(&self) -> bool {
+        let is_it = |kind: &Kind| self.payload.get(1) == Some(&(*kind as u8));
+        Kind::ALL.into_iter().find(is_it).is_some_and(Kind::needs_router_alert)
+    }
+}
+
+/// A link that has keys signs all that it sends, and believes only what is signed.
+#[derive(Clone, Debug, Default)]
+pub struct Keys {
+    pub accepted: Vec<Key>,
+    /// The first whose address is the datagram's destination is used; else the first without one.
+    pub sending: Vec<(Option<IpAddr>, Key)>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// K of section 3.7: state outlives K - 1 lost refreshes.
+    pub missed_refreshes: u8,
+    pub limits: Limits,
+    /// By link.
+    pub keys: Vec<Keys>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { missed_refreshes: 3, limits: Limits::default(), keys: Vec::new() }
+    }
+}
+
+/// Messages, by what became of them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counters {
+    pub received: u64,
+    pub sent: u64,
+    pub malformed: u64,
+    /// Failed INTEGRITY.
+    pub forged: u64,
+    /// Drew an error message from the protocol's own rules.
+    pub refused: u64,
+    /// Dropped at a limit.
+    pub limited: u64,
+    /// Matched no state, or were of no interest.
+    pub unmatched: u64,
+}
+
+pub struct Node {
+    settings: Settings,
+    /// Ordered maps grow without the pause of a rehash.
+    sessions: BTreeMap<SessionId, Box<State>>,
+    /// One entry for each session. It may be early, so that a refresh need not move it.
+    timers: BTreeSet<(Instant, SessionId)>,
+    verifiers: Vec<Option<Verifier>>,
+    guard: Guard,
+    outbox: Outbox,
+}
+
+struct Outbox {
+    queue: VecDeque<(Link, Datagram)>,
+    keys: Vec<Keys>,
+    sequence: u64,
+    random: fastrand::Rng,
+    counters: Counters,
+}
+
+impl Node {
+    /// `unix_time` starts the sequence numbers, which must rise across restarts.
+    pub fn new(settings: Settings, now: Instant, unix_time: Duration, seed: u64) -> Self {
+        let verifier = |keys: &Keys| {
+            (!keys.accepted.is_empty()).then(|| Verifier::new(keys.accepted.iter().cloned()))
+        };
+        let outbox = Outbox {
+            queue: VecDeque::new(),
+            keys: settings.keys.clone(),
+            sequence: unix_time.as_secs() << 32 | u64::from(unix_time.subsec_nanos()) << 2,
+            random: fastrand::Rng::with_seed(seed),
+            counters: Counters::default(),
+        };
+        Self {
+            sessions: BTreeMap::new(),
+            timers: BTreeSet::new(),
+            verifiers: settings.keys.iter().map(verifier).collect(),
+            guard: Guard::new(settings.limits, now, seed),
+            outbox,
+            settings,
+        }
+    }
+
+    /// The newest comes last.
+    pub fn paths(&self, id: SessionId) -> &[PathState] {
+        self.sessions.get(&id).map_or(&[], |state| &state.paths)
+    }
+
+    pub fn resv(&self, id: SessionId) -> Option<&ResvState> {
+        self.sessions.get(&id)?.resv.as_deref()
+    }
+
+    pub fn sessions(&self) -> usize {
+        self.sessions.len()
+    }
+
+    pub fn counters(&self) -> Counters {
+        self.outbox.counters
+    }
+
+    /// Replaces the clean-up time-out that the neighbours' refresh periods give.
+    pub fn set_lifetime(&mut self, id: SessionId, lifetime: Option<Duration>) {
+        if self.sessions.get(&id).is_some_and(|state| state.lifetime != lifetime) {
+            self.edit(id, |state, _| state.lifetime = lifetime);
+        }
+    }
+
+    /// Drops the path state without a message.
+    pub fn forget_paths(&mut self, id: SessionId) {
+        self.edit(id, |state, _| state.paths.clear());
+    }
+
+    pub fn poll_transmit(&mut self) -> Option<(Link, Datagram)> {
+        self.outbox.queue.pop_front()
+    }
+
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        self.timers.first().map(|(due, _)| *due)
+    }
+
+    /// Runs the timers of one session that is due. Gives it, and whether any state expired.
+    pub fn poll_timer(&mut self, now: Instant) -> Option<(SessionId, bool)> {
+        let (_, id) = self.timers.first().copied().filter(|(due, _)| *due <= now)?;
+        self.timers.pop_first();
+        let missed = self.settings.missed_refreshes;
+        let expired = self.edit(id, |state, outbox| {
+            state.scheduled = None;
+            let expired = state.expire(now, missed);
+            if expired {
+                state.sync_resvs(id, now, None, outbox);
+            }
+            state.refresh(now, outbox);
+            expired
+        });
+        Some((id, expired))
+    }
+
+    /// Every change goes through here, which keeps the timers and the limits' accounts true.
+    fn edit<T>(&mut self, id: SessionId, change: impl FnOnce(&mut State, &mut Outbox) -> T) -> T {
+        let state = self.sessions.entry(id).or_default();
+        state.weights().for_each(|(neighbour, weight)| self.guard.release(neighbour, weight));
+        let result = change(state, &mut self.outbox);
+        state.weights().for_each(|(neighbour, weight)| self.guard.hold(neighbour, weight));
+        let due = state.next_due(self.settings.missed_refreshes);
+        if due.is_none_or(|due| state.scheduled.is_none_or(|scheduled| due < scheduled)) {
+            if let Some(old) = std::mem::replace(&mut state.scheduled, due) {
+                self.timers.remove(&(old, id));
+            }
+            self.timers.extend(due.map(|due| (due, id)));
+        }
+        if state.is_empty() {
+            self.sessions.remove(&id);
+        }
+        result
+    }
+}

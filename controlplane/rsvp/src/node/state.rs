@@ -1,0 +1,132 @@
+//! What a node holds for one session.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use super::output::Sent;
+use crate::{Adspec, Attachment, Booking, Flow, Flowspec, Hop, RawObject, Style, TokenBucket};
+
+/// Milliseconds. A longer period counts as this, so that no message pins state for weeks.
+const LONGEST_PERIOD: u32 = 3_600_000;
+
+/// What a Path says about one sender.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Offer {
+    pub sender: SocketAddr,
+    pub tspec: TokenBucket,
+    pub adspec: Option<Adspec>,
+    pub policy: Vec<RawObject>,
+    pub passed_on: Vec<RawObject>,
+}
+
+/// What a Resv asks for.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Request {
+    pub style: Style,
+    /// In order of sender. In a shared style all have one flowspec, and WF lists every sender.
+    pub flows: Vec<(SocketAddr, Flowspec)>,
+    pub policy: Vec<RawObject>,
+    pub passed_on: Vec<RawObject>,
+}
+
+impl Request {
+    /// The flow descriptor list for some of its senders (section 3.1.4).
+    pub fn descriptors(&self, wanted: impl Fn(SocketAddr) -> bool) -> Vec<Flow> {
+        let flows = self.flows.iter().filter(|(sender, _)| wanted(*sender));
+        let mut flows: Vec<Flow> = flows
+            .map(|&(sender, flowspec)| Flow { flowspec: Some(flowspec), senders: vec![sender] })
+            .collect();
+        if self.style != Style::FixedFilter && !flows.is_empty() {
+            let explicit = flows.iter().filter(|_| self.style == Style::SharedExplicit);
+            flows[0].senders = explicit.map(|flow| flow.senders[0]).collect();
+            flows.truncate(1);
+        }
+        flows
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct PathState {
+    pub offer: Offer,
+    pub previous_hop: Hop,
+    pub at: Attachment,
+    /// As it arrived.
+    pub ttl: u8,
+    /// Section 3.8: a router that does not speak RSVP lies between.
+    pub crossed_plain_router: bool,
+    pub(super) heard: Heard,
+    pub(super) weight: u32,
+}
+
+#[derive(Clone, Debug)]
+pub struct ResvState {
+    pub request: Request,
+    pub next_hop: Hop,
+    pub at: Attachment,
+    /// For each of the request's flows: with FF they are refreshed apart.
+    pub(super) heard: Vec<Heard>,
+    pub(super) weight: u32,
+}
+
+/// When the last refresh came, and its period in milliseconds.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Heard(pub(super) Instant, pub(super) u32);
+
+impl Heard {
+    /// Section 3.7: L = (K + 0.5) * 1.5 * R.
+    fn expiry(self, lifetime: Option<Duration>, missed: u8) -> Instant {
+        let period = Duration::from_millis(self.1.min(LONGEST_PERIOD).into());
+        self.0 + lifetime.unwrap_or(period * (6 * u32::from(missed) + 3) / 4)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    pub(super) paths: Vec<PathState>,
+    /// A unicast session has one next hop.
+    pub(super) resv: Option<Box<ResvState>>,
+    pub(super) sent_paths: Vec<Sent>,
+    pub(super) booking: Option<Booking>,
+    /// One for each previous hop.
+    pub(super) sent_resvs: Vec<Sent>,
+    pub(super) lifetime: Option<Duration>,
+    pub(super) scheduled: Option<Instant>,
+}
+
+impl State {
+    pub(super) fn is_empty(&self) -> bool {
+        self.paths.is_empty() && self.sent_paths.is_empty() && self.booking.is_none()
+    }
+
+    pub(super) fn weights(&self) -> impl Iterator<Item = (IpAddr, u32)> {
+        let paths = self.paths.iter().map(|path| (path.previous_hop.address, path.weight));
+        paths.chain(self.resv.iter().map(|resv| (resv.next_hop.address, resv.weight)))
+    }
+
+    pub(super) fn next_due(&self, missed: u8) -> Option<Instant> {
+        let heard = self.paths.iter().map(|path| &path.heard);
+        let heard = heard.chain(self.resv.iter().flat_map(|resv| &resv.heard));
+        let refreshes = self.sent_paths.iter().chain(&self.sent_resvs).filter_map(|sent| sent.due);
+        heard.map(|heard| heard.expiry(self.lifetime, missed)).chain(refreshes).min()
+    }
+
+    /// Returns whether anything went.
+    pub(super) fn expire(&mut self, now: Instant, missed: u8) -> bool {
+        let (lifetime, paths) = (self.lifetime, self.paths.len());
+        self.paths.retain(|path| path.heard.expiry(lifetime, missed) > now);
+        self.retain_flows(|_, heard| heard.expiry(lifetime, missed) > now)
+            | (self.paths.len() < paths)
+    }
+
+    /// Returns whether any flow of the reservation went.
+    pub(super) fn retain_flows(&mut self, stays: impl Fn(SocketAddr, Heard) -> bool) -> bool {
+        let Some(resv) = &mut self.resv else { return false };
+        let before = resv.heard.len();
+        let all = resv.request.flows.iter().copied().zip(resv.heard.iter().copied());
+        (resv.request.flows, resv.heard) =
+            all.filter(|&((sender, _), heard)| stays(sender, heard)).unzip();
+        let after = resv.heard.len();
+        self.resv.take_if(|_| after == 0);
+        after < before
+    }
+}
