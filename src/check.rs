@@ -8,7 +8,7 @@ use anyhow::Result;
 use crate::config::Config;
 
 pub(crate) fn run(path: &Path) -> Result<()> {
-    let config = Config::load(path)?;
+    let mut config = Config::load(path)?;
     let findings = tidegate_dataplane::check(&config.dataplane, &config.gateway.realms)?;
     crate::control_loop::listen(config.listen)?;
 
@@ -17,6 +17,10 @@ pub(crate) fn run(path: &Path) -> Result<()> {
     for realm in &config.gateway.realms {
         let pairs = realm.pairs().count() * realm.addresses.len();
         writeln!(out, "realm {}: {pairs} port pairs on {}", realm.name, realm.interface)?;
+    }
+    match crate::rsvp::Rsvp::open(&mut config).1 {
+        Ok(status) => writeln!(out, "{status}")?,
+        Err(warning) => writeln!(out, "warning: {warning}")?,
     }
     for warning in &findings.warnings {
         writeln!(out, "warning: {warning}")?;

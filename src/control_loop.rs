@@ -14,6 +14,7 @@ use tidegate_dataplane::Dataplane;
 use tidegate_gateway::{Gateway, Transmit};
 
 use crate::config::Config;
+use crate::rsvp::Rsvp;
 use crate::signals::Signals;
 
 /// Datagrams handled before replies go out. They share one wait for the workers.
@@ -28,6 +29,7 @@ pub(crate) struct ControlLoop {
     socket: UdpSocket,
     gateway: Gateway,
     plane: Dataplane,
+    rsvp: Rsvp,
     buffer: Vec<u8>,
     failed_sends: u64,
 }
@@ -70,9 +72,9 @@ fn avoid_cores(cores: &[usize]) {
 }
 
 impl ControlLoop {
-    pub(crate) fn start(
-        Config { listen: address, mid, mut gateway, dataplane }: Config,
-    ) -> Result<Self> {
+    pub(crate) fn start(mut config: Config) -> Result<Self> {
+        let (rsvp, status) = Rsvp::open(&mut config);
+        let Config { listen: address, mid, mut gateway, dataplane } = config;
         let socket = listen(address)?;
         socket.set_nonblocking(true)?;
         let options = socket2::SockRef::from(&socket);
@@ -83,9 +85,13 @@ impl ControlLoop {
             mid.map_or_else(|| own_address(&socket, gateway.controllers[0]).map(Into::into), Ok)?;
         let mut plane = tidegate_dataplane::start(&dataplane, &gateway.realms)?;
         avoid_cores(&dataplane.cores);
+        match status {
+            Ok(status) => tracing::info!("{status}"),
+            Err(warning) => tracing::warn!("{warning}"),
+        }
         let seed = std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0);
         let gateway = Gateway::new(gateway, Instant::now(), SystemTime::now(), seed, &mut plane)?;
-        Ok(Self { socket, gateway, plane, buffer: vec![0; 65_536], failed_sends: 0 })
+        Ok(Self { socket, gateway, plane, rsvp, buffer: vec![0; 65_536], failed_sends: 0 })
     }
 
     pub(crate) fn run(mut self, signals: &Signals) -> Result<()> {
@@ -93,8 +99,9 @@ impl ControlLoop {
         loop {
             let now = Instant::now();
             self.gateway.set_wall_clock(now, SystemTime::now());
-            self.gateway.advance(now, &self.plane);
+            self.gateway.advance(now, &mut self.plane);
             self.transmit();
+            self.rsvp.transmit(&mut self.gateway, &self.plane);
             if leave_by.is_some_and(|deadline| now >= deadline || self.gateway.has_left()) {
                 self.report();
                 return Ok(());
@@ -104,7 +111,7 @@ impl ControlLoop {
             let workers = self.gateway.is_waiting_for_workers().then(|| now + WORKER_POLL);
             let others = [self.gateway.poll_timeout(), workers, leave_by].into_iter().flatten();
             let deadline = others.fold(self.plane.maintain(now), Instant::min);
-            let [datagrams, signalled, host_changed] = self.wait(signals, deadline)?;
+            let [datagrams, signalled, host_changed, rsvp] = self.wait(signals, deadline)?;
             if host_changed {
                 self.plane
                     .handle_changes()
@@ -114,6 +121,10 @@ impl ControlLoop {
             if datagrams {
                 self.receive();
             }
+            if rsvp {
+                self.rsvp.receive(&mut self.gateway, &mut self.plane);
+            }
+            Rsvp::receive_diverted(&mut self.gateway, &mut self.plane);
             if signalled && self.obey(signals) && leave_by.is_none() {
                 tracing::info!("stopping");
                 self.gateway.leave(Instant::now());
@@ -136,17 +147,18 @@ impl ControlLoop {
         raised.stop
     }
 
-    fn wait(&self, signals: &Signals, deadline: Instant) -> Result<[bool; 3]> {
+    fn wait(&self, signals: &Signals, deadline: Instant) -> Result<[bool; 4]> {
         let host =
             self.plane.change_notifier().context("the data plane does not watch the host")?;
-        let mut watched = [self.socket.as_fd(), signals.as_fd(), host]
-            .map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+        let all = [self.socket.as_fd(), signals.as_fd(), host].into_iter().chain(self.rsvp.fds());
+        let mut watched: Vec<_> = all.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
         match ppoll(
             &mut watched,
             Some(deadline.saturating_duration_since(Instant::now()).into()),
             None,
         ) {
-            Ok(_) | Err(Errno::EINTR) => Ok(watched.map(|fd| fd.any() == Some(true))),
+            Ok(_) | Err(Errno::EINTR) => Ok([0..1, 1..2, 2..3, 3..watched.len()]
+                .map(|some| watched[some].iter().any(|fd| fd.any() == Some(true)))),
             Err(errno) => Err(errno).context("cannot wait for input"),
         }
     }
@@ -177,6 +189,12 @@ impl ControlLoop {
     }
 
     fn report(&self) {
-        tracing::info!("counters: contexts={} {}", self.gateway.contexts(), self.plane.counts());
+        let own: String = self
+            .gateway
+            .counters()
+            .iter()
+            .map(|(name, value)| format!("{name}={value} "))
+            .collect();
+        tracing::info!("counters: {own}{}", self.plane.counts());
     }
 }

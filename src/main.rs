@@ -6,6 +6,7 @@ mod config;
 mod control_loop;
 mod convert;
 mod demo;
+mod rsvp;
 mod signals;
 
 use std::io::{self, ErrorKind};

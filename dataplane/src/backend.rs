@@ -4,7 +4,7 @@ use std::io;
 use std::net::IpAddr;
 use std::time::Instant;
 
-use tidegate_shared::Pinhole;
+use tidegate_shared::{InterfaceId, Pinhole};
 
 use crate::Counts;
 use crate::host::Change;
@@ -18,6 +18,11 @@ pub(crate) trait Backend: Send {
 
     /// How packets from an open pinhole reach `to`.
     fn exit(&mut self, from: Pinhole, to: IpAddr) -> Exit;
+
+    /// For a back end whose routes are not the host's.
+    fn interface_to(&self, _address: IpAddr) -> Option<InterfaceId> {
+        None
+    }
 
     /// Returns whether exits given earlier may now be wrong.
     fn handle_change(&mut self, _change: &Change) -> bool {

@@ -23,6 +23,6 @@ pub use counters::Counts;
 pub use host::Netlink;
 pub use publisher::Dataplane;
 pub use start::{BackendChoice, Findings, Problem, Settings, check, start};
-pub use transit::TransitSettings;
+pub use transit::{Diverted, TransitSettings};
 #[doc(hidden)]
 pub use xdp::toolkit;

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tidegate_shared::{Pinhole, Realm, interfaces, wide};
+use tidegate_shared::{AddressMask, Pinhole, Realm, interfaces, wide};
 
 use crate::Dataplane;
 use crate::backend::Backend;
@@ -64,7 +64,7 @@ pub fn start_routing(
     }
     let plane = Dataplane::new(
         core,
-        Box::new(OneRouter(router, Some(fib))),
+        Box::new(OneRouter(router, Some(fib), routes.into())),
         Workers::default(),
         None,
         Vec::new(),
@@ -72,7 +72,7 @@ pub fn start_routing(
     (plane, seats.into_iter().map(MemoryWorker).collect())
 }
 
-struct OneRouter(Arc<NextHop>, Option<Fib>);
+struct OneRouter(Arc<NextHop>, Option<Fib>, Vec<StaticRoute>);
 
 impl Backend for OneRouter {
     fn open(&mut self, _: Pinhole) -> io::Result<()> {
@@ -80,6 +80,14 @@ impl Backend for OneRouter {
     }
 
     fn close(&mut self, _: Pinhole) {}
+
+    fn interface_to(&self, address: IpAddr) -> Option<u16> {
+        let holds = |route: &&StaticRoute| {
+            AddressMask::prefix(route.0, route.1.into())
+                .is_some_and(|prefix| prefix.matches(&wide(address)))
+        };
+        self.2.iter().find(holds).map(|route| route.2)
+    }
 
     fn take_fib(&mut self) -> Option<Fib> {
         self.1.take()

@@ -1,7 +1,7 @@
 //! The control thread's handle: compiles rules, publishes them, and keeps them true to the host.
 
 use std::io;
-use std::net::{Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
@@ -16,10 +16,10 @@ use tidegate_shared::{
 use crate::Counts;
 use crate::backend::Backend;
 use crate::counters::WorkerCounters;
-use crate::host::{Change, Link, Monitor};
+use crate::host::{Change, Link, Monitor, Netlink};
 use crate::packet::Translation;
 use crate::pipeline::{Buckets, Exit, Pipeline, Route, Rule, Table};
-use crate::transit::{Gates, Transit, TransitSettings};
+use crate::transit::{Diverted, Gates, Transit, TransitSettings};
 use crate::worker::{Seat, Workers};
 
 /// In place of the index of an interface that was removed. Its successor has no program or sockets.
@@ -151,6 +151,7 @@ impl Dataplane {
         self.core.writer.reclaim();
         match self.core.table.transit {
             _ if !self.rerouting.is_empty() || self.reroute_again => now,
+            Some(_) if self.diversions().any(|queue| !queue.is_empty()) => now,
             Some(_) => now + TRANSIT_POLL,
             None => self.next_tick,
         }
@@ -203,6 +204,25 @@ impl Dataplane {
         if let Some(slot) = self.core.table.slot(&wide(pinhole.address), pinhole.port) {
             self.core.writer.replace(&self.core.table.rules, slot, rule);
         }
+    }
+
+    pub fn interface_with_index(&self, index: u32) -> Option<InterfaceId> {
+        self.links.iter().position(|link| link.index == index).map(|at| at as InterfaceId)
+    }
+
+    /// The host's index of an interface, unless it was removed.
+    pub fn index_of(&self, interface: InterfaceId) -> Option<u32> {
+        Some(self.links.get(usize::from(interface))?.index).filter(|&index| index != GONE)
+    }
+
+    /// Up to `most` packets from each interface. `maintain` is due again while more wait.
+    pub fn take_diverted(&mut self, most: usize) -> Vec<Diverted> {
+        self.diversions().flat_map(|queue| std::iter::from_fn(|| queue.pop()).take(most)).collect()
+    }
+
+    fn diversions(&self) -> impl Iterator<Item = &crossbeam::queue::ArrayQueue<Diverted>> {
+        let diversions = self.core.table.transit.iter().flat_map(|transit| &transit.diversions);
+        diversions.flatten().map(|diversion| &diversion.queue)
     }
 
     pub fn counts(&self) -> Counts {
@@ -281,6 +301,11 @@ impl MediaPlane for Dataplane {
             .for_each(|address| self.backend.expect_transit(address));
         self.gates.set(id, gate, transit, &mut self.core.writer);
         self.update_fib();
+    }
+
+    fn interface_to(&self, address: IpAddr) -> Option<InterfaceId> {
+        let by_host = || self.interface_with_index(Netlink::new().ok()?.interface_to(address)?);
+        self.backend.interface_to(address).or_else(by_host)
     }
 
     fn writer(&mut self) -> &mut Writer {

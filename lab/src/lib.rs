@@ -10,6 +10,7 @@ mod namespace;
 mod native;
 mod phone;
 mod process;
+mod sender;
 mod tap;
 
 pub use border::Border;
@@ -20,4 +21,5 @@ pub use namespace::Namespace;
 pub use native::Native;
 pub use phone::{Heard, Phone, rtp};
 pub use process::{Owned, Process, wait_for};
+pub use sender::Sender;
 pub use tap::Tap;

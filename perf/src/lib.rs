@@ -6,6 +6,7 @@ mod decode;
 mod filters;
 mod gateway;
 mod pipeline;
+mod rsvp;
 mod wire;
 
 use std::fmt::Display;
@@ -39,6 +40,8 @@ enum Command {
     },
     /// Loading a filter group over H.248, while calls are set up
     Filters(filters::Options),
+    /// RSVP sessions refreshing, on a simulated clock
+    Rsvp(rsvp::Options),
     /// Decoding of H.248 text
     Decode {
         /// One message in each
@@ -64,6 +67,7 @@ pub fn main() -> Result<()> {
         Command::Pipeline(options) => print(pipeline::run(&options)?, json),
         Command::Classify { rules } => print(classify::run(&rules)?, json),
         Command::Filters(options) => print(filters::run(&options)?, json),
+        Command::Rsvp(options) => print(rsvp::run(&options)?, json),
         Command::Decode { files } => print(decode::run(&files)?, json),
     }
 }

@@ -40,6 +40,8 @@ drop_reasons! {
     StateTableFull "state_table_full" "Transit: there is no room to track its connection",
     OrphanFragment "orphan_fragment" "Transit: a later fragment whose first one did not pass",
     Martian "martian" "Transit: a router must not forward from or to its address, or it is for another MAC",
+    Diverted "diverted" "Transit: it is RSVP, which the control thread takes over",
+    NotDiverted "not_diverted" "Transit: it is RSVP, but a fragment, over 2048 bytes, or more than the control thread can take",
     GateClosed "gate_closed" "The stream's mode does not receive",
     Policed "policed" "It did not fit a token bucket",
     NoDestination "no_destination" "No other termination sends this stream, or that one has no Remote",

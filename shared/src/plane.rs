@@ -1,6 +1,7 @@
 //! The data plane, as the control plane sees it.
 
 use std::io;
+use std::net::IpAddr;
 
 use crate::rcu::Writer;
 use crate::{Epoch, FlowRule, Gate, InterfaceId, Pinhole, Policy};
@@ -21,6 +22,9 @@ pub trait MediaPlane {
 
     /// Sets or removes a gate. Where gates overlap, the lowest `id` decides.
     fn set_gate(&mut self, id: u32, gate: Option<Gate>);
+
+    /// The interface through which the host's routes lead to an address.
+    fn interface_to(&self, address: IpAddr) -> Option<InterfaceId>;
 
     /// For publishing a [`crate::Group`].
     fn writer(&mut self) -> &mut Writer;

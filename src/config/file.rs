@@ -6,6 +6,7 @@ use serde::Deserialize;
 use tidegate_dataplane::BackendChoice;
 use tidegate_gateway::{DscpForm, LocalControlUpdate};
 use tidegate_h248::Form;
+use tidegate_rsvp::Algorithm;
 use toml::Spanned;
 
 #[derive(Deserialize)]
@@ -20,6 +21,7 @@ pub(super) struct File {
     pub(super) interface: Vec<Interface>,
     #[serde(default)]
     pub(super) group: Vec<Group>,
+    pub(super) rsvp: Option<Spanned<Rsvp>>,
 }
 
 #[derive(Deserialize)]
@@ -53,6 +55,51 @@ pub(super) struct Realm {
     pub(super) interface: Spanned<String>,
     pub(super) addresses: Spanned<Vec<Spanned<IpAddr>>>,
     pub(super) ports: Spanned<String>,
+    pub(super) bandwidth: Option<Spanned<Words>>,
+    pub(super) rsvp: Option<RsvpWay>,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum RsvpWay {
+    Termination,
+    Snooping,
+    Proxy,
+    Off,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Rsvp {
+    pub(super) refresh: Option<Spanned<Words>>,
+    pub(super) missed_refreshes: Option<Spanned<u8>>,
+    pub(super) decision_timeout: Option<Spanned<Words>>,
+    pub(super) guaranteed_dscp: Option<Spanned<u8>>,
+    pub(super) controlled_load_dscp: Option<Spanned<u8>>,
+    pub(super) max_states: Option<Spanned<u32>>,
+    pub(super) max_states_per_neighbour: Option<Spanned<u32>>,
+    pub(super) max_changes: Option<Spanned<u32>>,
+    pub(super) max_changes_per_neighbour: Option<Spanned<u32>>,
+    #[serde(default)]
+    pub(super) key: Vec<RsvpKey>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct RsvpKey {
+    pub(super) interface: Spanned<String>,
+    pub(super) id: Spanned<u64>,
+    pub(super) algorithm: Option<Digest>,
+    #[serde(deserialize_with = "secret")]
+    pub(super) secret: String,
+    pub(super) direction: Option<Direction>,
+    pub(super) neighbour: Option<IpAddr>,
+}
+
+/// serde's own complaint would quote the value.
+fn secret<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+    String::deserialize(deserializer)
+        .map_err(|_| serde::de::Error::custom("write the secret as a string in quotes"))
 }
 
 #[derive(Default, Deserialize)]
@@ -115,7 +162,7 @@ pub(super) enum Action {
     Deny,
 }
 
-#[derive(Clone, Copy, Default, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(super) enum Direction {
     #[default]
@@ -126,7 +173,7 @@ pub(super) enum Direction {
 #[derive(Deserialize)]
 #[serde(untagged, expecting = "a number or a string")]
 pub(super) enum Words {
-    Number(u32),
+    Number(u64),
     Text(String),
 }
 
@@ -148,5 +195,6 @@ macro_rules! spelled {
 
 spelled!(#[derive(clap::ValueEnum)] TextForm => Form { Pretty, Compact });
 spelled!(Backend => BackendChoice { Auto, AfXdp, IoUring });
+spelled!(#[allow(clippy::enum_variant_names)] Digest => Algorithm { HmacMd5, HmacSha1, HmacSha256 });
 spelled!(Dscp => DscpForm { Auto, SixBit, Octet, Mirrored });
 spelled!(LocalControl => LocalControlUpdate { Replace, Merge });

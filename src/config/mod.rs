@@ -2,6 +2,8 @@
 
 mod file;
 mod firewall;
+mod rsvp;
+mod units;
 mod validate;
 
 use std::fs::File;
@@ -79,6 +81,9 @@ impl Complaint {
         let before = text.get(..span.start).unwrap_or(text);
         let line = before.matches('\n').count() + 1;
         let source = text.lines().nth(line - 1).unwrap_or_default().replace('\t', " ");
+        if source.contains("secret") {
+            return anyhow!("{name}, line {line}: {message}");
+        }
         anyhow!("{name}, line {line}: {message}\n  {line} | {source:.160}")
     }
 }

@@ -34,7 +34,7 @@ pub(super) fn within<T: Copy + PartialOrd + std::fmt::Display>(
 }
 
 pub(super) fn validate(
-    File { h248, dataplane, realm, firewall, interface, group }: File,
+    File { h248, dataplane, realm, firewall, interface, group, rsvp }: File,
 ) -> Result<Config, Complaint> {
     let listen = socket_address(&h248.listen)?;
     let mut gateway =
@@ -63,6 +63,8 @@ pub(super) fn validate(
     super::firewall::add_groups(&mut config, &group)?;
     super::firewall::add_interfaces(&mut config, &interface)?;
     super::firewall::add_settings(&mut config, &firewall)?;
+    super::rsvp::add_realms(&mut config, realm.get_ref())?;
+    rsvp.map_or(Ok(()), |table| super::rsvp::add_settings(&mut config, &table))?;
     Ok(config)
 }
 

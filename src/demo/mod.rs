@@ -1,5 +1,6 @@
 //! `tidegate demo`: a real gateway, a controller and two phones in one process.
 
+mod reservation;
 mod script;
 
 use std::io::{self, Write};
@@ -9,6 +10,7 @@ use std::thread;
 use anyhow::{Context, Result, anyhow};
 use script::Script;
 use tidegate_lab::{Border, Controller, Phone};
+use tidegate_rsvp::Sockets;
 
 use crate::config::Config;
 use crate::control_loop::ControlLoop;
@@ -34,6 +36,8 @@ struct Stage {
     controller: Controller,
     /// The caller, the callee, and a stranger beside the caller.
     phones: [Phone; 3],
+    /// The caller's, with the index of its interface.
+    rsvp: Option<(Sockets, u32)>,
 }
 
 fn configure(controller: &Controller, backend: &str, realms: &str) -> Result<Config> {
@@ -55,12 +59,14 @@ fn across_border() -> Result<(Border, Stage)> {
     let phone =
         |side: usize| border.sides[side].run(|| Phone::new(Border::address(side, side == 1, 2), 0));
     let phones = [phone(0)?, phone(1)?, phone(0)?];
+    let rsvp = Some((border.sides[0].run(|| Sockets::open(false))?, border.sides[0].index("a0")?));
     let stage = border.gateway.run(|| {
         let controller = script::controller()?;
         anyhow::Ok(Stage {
             config: configure(&controller, "af-xdp", Border::REALMS)?,
             controller,
             phones,
+            rsvp,
         })
     })?;
     Ok((border, stage))
@@ -82,6 +88,7 @@ fn over_loopback() -> Result<Stage> {
         config: configure(&controller, "io-uring", LOOPBACK_REALMS)?,
         controller,
         phones: [phone()?, phone()?, phone()?],
+        rsvp: None,
     })
 }
 
@@ -104,13 +111,13 @@ pub(crate) fn run() -> Result<()> {
     }
 }
 
-fn play(Stage { config, controller, phones }: Stage) -> Result<()> {
+fn play(Stage { config, controller, phones, rsvp }: Stage) -> Result<()> {
     let signals = Signals::new()?;
     let gateway = ControlLoop::start(config)?;
     thread::scope(|scope| {
         let running = scope.spawn(|| gateway.run(&signals));
         let mut script = Script::new(controller, phones);
-        let played = script.play();
+        let played = script.play(rsvp);
         signals.request_stop()?;
         let verdict = played.and_then(|()| script.conclude());
         running.join().map_err(|_| anyhow!("the gateway panicked"))?.and(verdict)

@@ -8,26 +8,31 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use tidegate_h248::ast::Verb;
 use tidegate_lab::{Call, Controller, Leg, Native, Phone, rtp, statistic};
+use tidegate_rsvp::Sockets;
 
-const CALLER: usize = 0;
+pub(super) const CALLER: usize = 0;
 const CALLEE: usize = 1;
 const STRANGER: usize = 2;
 
 const PACKETS: u16 = 100;
+pub(super) const ALL: RangeInclusive<u64> = PACKETS as u64..=PACKETS as u64;
+pub(super) const FILTER: &str = "gm/saf=ON, gm/spf=ON";
 /// 200 packets of 60 bytes a second, with a burst of 20.
 const RATE: u64 = 12_000;
-const BURST: u64 = 1_200;
+pub(super) const BURST: u64 = 1_200;
 const PACKET_BYTES: u64 = 60;
 /// How long a phone listens before it concludes that no more is coming.
 const SILENCE: Duration = Duration::from_millis(250);
 
 pub(super) struct Script {
-    controller: Controller,
-    phones: [Phone; 3],
+    pub(super) controller: Controller,
+    pub(super) phones: [Phone; 3],
     /// What was measured, its value, and the values that would be right.
     results: Vec<(&'static str, u64, RangeInclusive<u64>)>,
     /// Packets that each phone has heard.
     heard: [u64; 2],
+    /// Packets of floods that did not arrive.
+    policed: u64,
 }
 
 /// A controller that prints its exchange.
@@ -40,16 +45,16 @@ pub(super) fn controller() -> Result<Controller> {
     Ok(Controller(Box::new(stack)))
 }
 
-fn heading(text: &str) -> io::Result<()> {
+pub(super) fn heading(text: &str) -> io::Result<()> {
     writeln!(io::stdout(), "\n== {text}")
 }
 
 impl Script {
     pub(super) fn new(controller: Controller, phones: [Phone; 3]) -> Self {
-        Self { controller, phones, results: Vec::new(), heard: [0; 2] }
+        Self { controller, phones, results: Vec::new(), heard: [0; 2], policed: 0 }
     }
 
-    fn record(
+    pub(super) fn record(
         &mut self,
         what: &'static str,
         value: u64,
@@ -81,7 +86,7 @@ impl Script {
         Ok(right)
     }
 
-    fn talk(&mut self, call: &Call, speaker: usize, dscp: u8) -> Result<u64> {
+    pub(super) fn talk(&mut self, call: &Call, speaker: usize, dscp: u8) -> Result<u64> {
         let side = usize::from(speaker == CALLEE);
         for sequence in 0..PACKETS {
             self.phones[speaker].send(call.locals[side], &rtp(sequence))?;
@@ -90,9 +95,24 @@ impl Script {
         self.listen(call, 1 - side, dscp)
     }
 
-    pub(super) fn play(&mut self) -> Result<()> {
-        const ALL: RangeInclusive<u64> = PACKETS as u64..=PACKETS as u64;
-        const FILTER: &str = "gm/saf=ON, gm/spf=ON";
+    /// The caller sends far more than `rate`, in bytes per second.
+    pub(super) fn flood(&mut self, call: &Call, what: &'static str, rate: u64) -> Result<()> {
+        let (started, offered) = (Instant::now(), 5_000);
+        for sequence in 0..offered {
+            self.phones[CALLER].send(call.locals[CALLER], &rtp(sequence))?;
+            if sequence % 10 == 9 {
+                sleep(Duration::from_millis(1));
+            }
+        }
+        let allowed = (BURST + rate * started.elapsed().as_millis() as u64 / 1000) / PACKET_BYTES;
+        let passed = self.listen(call, CALLEE, 46)?;
+        self.policed += u64::from(offered) - passed;
+        // The margins are for a machine that stalls the sender or the worker.
+        Ok(self.record(what, passed, allowed * 3 / 4..=allowed + 10)?)
+    }
+
+    /// `rsvp` is the caller's sockets, and the index of its interface.
+    pub(super) fn play(&mut self, mut rsvp: Option<(Sockets, u32)>) -> Result<()> {
         heading("The gateway registers")?;
         self.controller.expect(Verb::ServiceChange)?;
 
@@ -154,17 +174,11 @@ impl Script {
             CALLER,
             &format!("LocalControl{{Mode=SendReceive, {FILTER}, {policer}}}"),
         )?;
-        let (started, offered) = (Instant::now(), 5_000);
-        for sequence in 0..offered {
-            self.phones[CALLER].send(call.locals[CALLER], &rtp(sequence))?;
-            if sequence % 10 == 9 {
-                sleep(Duration::from_millis(1));
-            }
+        self.flood(&call, "packets of a flood of 5000", RATE)?;
+        match &mut rsvp {
+            Some(rsvp) => self.reserve(&call, rsvp)?,
+            None => heading("A reservation with RSVP is left out, because it needs root")?,
         }
-        let allowed = (BURST + RATE * started.elapsed().as_millis() as u64 / 1000) / PACKET_BYTES;
-        let flood = self.listen(&call, CALLEE, 46)?;
-        // The margins are for a machine that stalls the sender or the worker.
-        self.record("packets of a flood of 5000", flood, allowed * 3 / 4..=allowed + 10)?;
 
         heading("It closes the gate again")?;
         self.controller.modify(
@@ -192,12 +206,7 @@ impl Script {
             ),
             ("gateway's count of the stranger's packets (gm/dp)", CALLER, "gm/dp", PACKETS.into()),
             ("gateway's count of denied packets (gm/dp)", CALLEE, "gm/dp", PACKETS.into()),
-            (
-                "gateway's count of policed packets (tmanr/dp)",
-                CALLER,
-                "tmanr/dp",
-                u64::from(offered) - flood,
-            ),
+            ("gateway's count of policed packets (tmanr/dp)", CALLER, "tmanr/dp", self.policed),
         ] {
             let value = replies
                 .get(side)

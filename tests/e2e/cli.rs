@@ -107,6 +107,18 @@ fn a_wrong_configuration_gets_its_line_and_its_cure() {
             "10999\"\n[[group]]\nname = \"x\"\nfilters = [\n{ action = \"deny\", source = \"1.2.3\" }]",
             "line 16: in this filter, gm/sam takes an address mask, not '1.2.3'",
         ),
+        ("10999\"\n", "10999\"\nbandwidth = \"10 MB\"", "line 13: write a bandwidth such as"),
+        (
+            "10999\"\n",
+            "10999\"\nbandwidth = \"1.5 Gbit/s\"\n[rsvp]\nrefresh = \"1 ms\"",
+            "line 15: write refresh as a time from 10ms",
+        ),
+        ("10999\"\n", "10999\"\nrsvp = \"off\"\n[rsvp]\nrefresh = 5", "RSVP is off in every realm"),
+        (
+            "10999\"\n",
+            "10999\"\n[[rsvp.key]]\ninterface = \"lo\"\nid = 1\nsecret = 1234",
+            "line 16: write the secret as a string in quotes\n",
+        ),
         ("10000-10999", "10001-10002", "line 12: write ports as a range"),
         ("10999\"\n", &second_realm, "line 17: realm a also has these ports on 127.0.0.1"),
         ("\"auto\"", "\"af-xdp\"", "lo is not an Ethernet interface; set backend = \"io-uring\""),

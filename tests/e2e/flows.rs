@@ -17,6 +17,7 @@ fn every_flow_plays_as_written() {
     let outcomes = files()
         .into_iter()
         .map(|path| std::panic::catch_unwind(|| flow::play(&path, Form::Pretty)));
-    let played: Vec<bool> = outcomes.map(|sent| sent.is_ok_and(|sent| !sent.is_empty())).collect();
+    let played: Vec<bool> =
+        outcomes.map(|sent| sent.is_ok_and(|sent| !sent.h248.is_empty())).collect();
     assert!(!played.is_empty() && !played.contains(&false));
 }

@@ -8,7 +8,7 @@ use tidegate_h248::ErrorCode;
 use tidegate_h248::ast::*;
 use tidegate_h248::transaction::{Requester, Retry, Timers};
 
-use crate::model::{Model, TerminationNumber};
+use crate::model::{Answer, Model, TerminationNumber};
 use crate::outbox::{Envelope, Outbox};
 use crate::{Config, Fault, refuse};
 
@@ -102,7 +102,13 @@ impl Association {
         }
     }
 
-    pub(crate) fn advance(&mut self, now: Instant, model: &mut Model, outbox: &mut Outbox) {
+    pub(crate) fn advance(
+        &mut self,
+        now: Instant,
+        model: &mut Model,
+        may_notify: bool,
+        outbox: &mut Outbox,
+    ) {
         self.requester.timers = model.root.timers;
         while let Some(retry) = self.requester.poll_retry(now) {
             match retry {
@@ -114,7 +120,7 @@ impl Association {
             State::Waiting(until) if until.is_none_or(|until| until <= now) => {
                 self.register(now, model, outbox)
             }
-            State::Registered => {
+            State::Registered if may_notify => {
                 while self.requester.outstanding() < NOTIFY_WINDOW
                     && let Some((number, action)) = model.next_notify()
                 {
@@ -203,7 +209,7 @@ impl Association {
 
     fn give_up(&mut self, now: Instant, sent: &Sent, model: &mut Model, why: &str) {
         for sent in self.requester.abandon().iter().chain([sent]) {
-            sent.notified.into_iter().for_each(|number| model.notify_ended(number, false));
+            sent.notified.into_iter().for_each(|number| model.notify_ended(number, Answer::None));
         }
         self.fail_over(now, format_args!("{why}"));
     }
@@ -264,7 +270,7 @@ impl Association {
             (None, _) => {}
             (Some(Some(number)), error) => {
                 error.inspect(|error| tracing::debug!("the controller refused a Notify: {error}"));
-                model.notify_ended(number, true);
+                model.notify_ended(number, error.map_or(Answer::Taken, |_| Answer::Error));
             }
             _ if self.state == State::Leaving => self.state = State::Left,
             (_, Some(error)) => self.refused(now, error),

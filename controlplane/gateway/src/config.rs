@@ -4,7 +4,9 @@ use std::net::SocketAddr;
 
 use tidegate_h248::Form;
 use tidegate_h248::ast::{Mid, Name, Parameter};
-use tidegate_shared::Realm;
+use tidegate_shared::{Realm, RealmId};
+
+use crate::{RsvpSettings, Way};
 
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -14,6 +16,9 @@ pub struct Config {
     pub controllers: Vec<SocketAddr>,
     /// The first is the default.
     pub realms: Vec<Realm>,
+    /// One for each realm.
+    pub policies: Vec<RealmPolicy>,
+    pub rsvp: RsvpSettings,
     /// The version offered at registration.
     pub version: u8,
     pub form: Form,
@@ -29,6 +34,16 @@ pub struct Config {
     pub groups: Vec<StaticGroup>,
     /// A realm's interface needs no entry here.
     pub interfaces: Vec<Interface>,
+}
+
+/// What only the control plane needs to know about a realm.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct RealmPolicy {
+    /// `None`: RSVP is off.
+    pub rsvp: Option<Way>,
+    /// Bytes per second that may be promised, each way.
+    pub bandwidth: Option<u64>,
 }
 
 #[derive(Clone, Debug)]
@@ -62,10 +77,20 @@ pub fn default_termination_name(interface: &str) -> Name {
 }
 
 impl Config {
+    pub(crate) fn policy(&self, realm: RealmId) -> &RealmPolicy {
+        &self.policies[usize::from(realm)]
+    }
+
+    pub fn speaks_rsvp(&self) -> bool {
+        self.policies.iter().any(|policy| policy.rsvp.is_some())
+    }
+
     pub fn new(mid: Mid, controllers: Vec<SocketAddr>, realms: Vec<Realm>) -> Self {
         Self {
             mid,
             controllers,
+            policies: vec![RealmPolicy::default(); realms.len()],
+            rsvp: RsvpSettings::default(),
             realms,
             version: tidegate_h248::MAX_VERSION,
             form: Form::Pretty,

@@ -11,7 +11,8 @@ use tidegate_h248::ast::{
 };
 use tidegate_h248::transaction::{Responder, Verdict};
 use tidegate_h248::{Damage, ErrorCode, MAX_VERSION, Salvage, salvage};
-use tidegate_shared::{Epoch, MediaPlane, PlaneEvent};
+use tidegate_rsvp::Datagram;
+use tidegate_shared::{Epoch, InterfaceId, MediaPlane, PlaneEvent};
 
 use crate::association::Association;
 use crate::command::{Execution, Outcome, Visits};
@@ -39,6 +40,8 @@ struct Held {
     epoch: Epoch,
     next_pending: Instant,
     pendings: u32,
+    /// Its reply must leave before their Notify does.
+    raised_events: bool,
 }
 
 pub struct Gateway {
@@ -67,7 +70,7 @@ impl Gateway {
         let mut association = Association::new(&config, random.fork());
         let mut model = Model::new(config, now, wall_clock, &mut random);
         model.provision(plane)?;
-        association.advance(now, &mut model, &mut outbox);
+        association.advance(now, &mut model, false, &mut outbox);
         let responder = Responder::new(LONG_TIMER, STORED_REPLIES);
         Ok(Self {
             model,
@@ -214,6 +217,7 @@ impl Gateway {
                 return repeated.into_iter().for_each(|held| held.next_pending = now);
             }
             Ok(Verdict::Execute) => {
+                let waiting = self.model.notifies_waiting();
                 let outcome =
                     Execution::new(&mut self.model, plane, &mut self.visits, now, envelope.version)
                         .run(request.actions, damage);
@@ -226,6 +230,7 @@ impl Gateway {
                     epoch: plane.mark(),
                     next_pending,
                     pendings: 0,
+                    raised_events: self.model.notifies_waiting() > waiting,
                 });
             }
         };
@@ -243,12 +248,33 @@ impl Gateway {
             tracing::info!("{name} has regained its carrier");
         } else {
             tracing::warn!("{name} has lost its carrier");
-            self.model.observe(now, interface, &Occurrence::LinkDown { interface: &name });
+            self.model.observe_interface(
+                now,
+                interface,
+                &Occurrence::LinkDown { interface: &name },
+            );
         }
     }
 
+    /// Takes an RSVP datagram. `interfaces` are the one that it came by, and the one that it would
+    /// have left by if it was being routed.
+    pub fn handle_rsvp(
+        &mut self,
+        now: Instant,
+        interfaces: (InterfaceId, Option<InterfaceId>),
+        datagram: &Datagram,
+        plane: &mut dyn MediaPlane,
+    ) {
+        self.model.handle_rsvp(now, interfaces, datagram, plane);
+    }
+
+    pub fn poll_rsvp(&mut self) -> Option<(InterfaceId, Datagram)> {
+        self.model.reservations.node.poll_transmit()
+    }
+
     /// Releases the replies whose changes are in force, and runs the timers.
-    pub fn advance(&mut self, now: Instant, plane: &dyn MediaPlane) {
+    pub fn advance(&mut self, now: Instant, plane: &mut dyn MediaPlane) {
+        self.model.advance_reservations(now, plane);
         while let Some(held) = self.held.pop_front_if(|held| plane.has_passed(held.epoch)) {
             self.release(now, held);
         }
@@ -260,7 +286,8 @@ impl Gateway {
             }
         }
         self.responder.handle_timeout(now);
-        self.association.advance(now, &mut self.model, &mut self.outbox);
+        let may_notify = self.held.iter().all(|held| !held.raised_events);
+        self.association.advance(now, &mut self.model, may_notify, &mut self.outbox);
     }
 
     fn release(&mut self, now: Instant, Held { peer, id, envelope, outcome, pendings, .. }: Held) {
@@ -293,7 +320,12 @@ impl Gateway {
     /// When `advance` is next due.
     pub fn poll_timeout(&self) -> Option<Instant> {
         let pendings = self.held.iter().map(|held| held.next_pending);
-        pendings.chain(self.responder.poll_timeout()).chain(self.association.poll_timeout()).min()
+        let others = [
+            self.responder.poll_timeout(),
+            self.association.poll_timeout(),
+            self.model.reservations.poll_timeout(),
+        ];
+        pendings.chain(others.into_iter().flatten()).min()
     }
 
     /// Tells the controller that the gateway is leaving service.
@@ -304,6 +336,25 @@ impl Gateway {
     /// Whether the controller has answered `leave`, or there was none to tell.
     pub fn has_left(&self) -> bool {
         self.association.has_left()
+    }
+
+    /// By name.
+    pub fn counters(&self) -> Vec<(&'static str, u64)> {
+        let Model { reservations, ledger, .. } = &self.model;
+        let rsvp = reservations.node.counters();
+        vec![
+            ("contexts", self.contexts() as u64),
+            ("promised_bytes_per_second", ledger.total()),
+            ("rsvp_flows", reservations.claims() as u64),
+            ("rsvp_sessions", reservations.node.sessions() as u64),
+            ("rsvp_received", rsvp.received),
+            ("rsvp_sent", rsvp.sent),
+            ("rsvp_malformed", rsvp.malformed),
+            ("rsvp_forged", rsvp.forged),
+            ("rsvp_refused", rsvp.refused),
+            ("rsvp_limited", rsvp.limited),
+            ("rsvp_unmatched", rsvp.unmatched),
+        ]
     }
 
     pub fn contexts(&self) -> usize {

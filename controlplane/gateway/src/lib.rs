@@ -13,15 +13,17 @@ mod gateway;
 mod model;
 mod outbox;
 mod package;
+mod reservation;
 mod sdp;
 
 pub use config::{
-    Config, DscpForm, Interface, LocalControlUpdate, StaticFilter, StaticGroup,
+    Config, DscpForm, Interface, LocalControlUpdate, RealmPolicy, StaticFilter, StaticGroup,
     default_termination_name,
 };
 pub use gateway::Gateway;
 pub use outbox::Transmit;
 pub use package::manual as package_manual;
+pub use reservation::{RsvpSettings, Way};
 
 /// A refusal: its H.248.8 code, and a text that names the cause.
 type Fault = tidegate_h248::ast::ErrorDescriptor;

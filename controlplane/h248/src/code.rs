@@ -39,6 +39,8 @@ impl ErrorCode {
     pub const NO_SUCH_STATISTIC: Self = Self(453);
     pub const PROPERTY_ILLEGAL_IN_DESCRIPTOR: Self = Self(455);
     pub const PROPERTY_REPEATED: Self = Self(456);
+    pub const PARAMETER_MISSING: Self = Self(457);
+    pub const UNSUPPORTED_PROFILE: Self = Self(459);
     pub const INFORMATION_MISSING: Self = Self(472);
     pub const CONFLICTING_VALUES: Self = Self(473);
     pub const INVALID_SDP: Self = Self(474);
@@ -52,9 +54,11 @@ impl ErrorCode {
     pub const INSUFFICIENT_RESOURCES: Self = Self(510);
     pub const TEMPORARILY_BUSY: Self = Self(511);
     pub const CANNOT_DETECT_EVENT: Self = Self(512);
+    pub const CANNOT_GENERATE_SIGNAL: Self = Self(513);
     pub const UNSUPPORTED_MEDIA_TYPE: Self = Self(515);
     pub const UNSUPPORTED_MODE: Self = Self(517);
     pub const UNSUPPORTED_TOPOLOGY: Self = Self(522);
+    pub const INSUFFICIENT_BANDWIDTH: Self = Self(526);
     pub const AUDITED_ITEM_ABSENT: Self = Self(532);
     pub const REPLY_TOO_LARGE: Self = Self(533);
     pub const READ_ONLY: Self = Self(534);

@@ -128,6 +128,11 @@ pub(crate) struct TableRoute {
 }
 
 impl Netlink {
+    /// The index of the interface by which the host would send to an address.
+    pub(crate) fn interface_to(&mut self, to: IpAddr) -> Option<u32> {
+        query(self, 0, None, to, RouteFlags::empty()).map(|path| path.interface)
+    }
+
     /// The main table, and the prefixes that the local table makes the host's own.
     pub(crate) fn tables(&mut self) -> io::Result<(Vec<TableRoute>, Vec<Prefix>)> {
         let (mut main, mut own) = (Vec::new(), Vec::new());

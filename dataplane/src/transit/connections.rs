@@ -23,6 +23,8 @@ const ACK: u8 = 0x10;
 pub struct TransitSettings {
     /// Those on which the gateway routes.
     pub interfaces: Vec<String>,
+    /// Interfaces, each with an IP protocol whose routed packets go to the control thread.
+    pub diverted: Vec<(String, u8)>,
     pub max_connections: u32,
     /// Idle seconds after which an established TCP connection is forgotten.
     pub tcp_timeout: u32,
@@ -34,6 +36,7 @@ impl Default for TransitSettings {
     fn default() -> Self {
         Self {
             interfaces: Vec::new(),
+            diverted: Vec::new(),
             max_connections: 1 << 20,
             tcp_timeout: 7440,
             udp_timeout: 120,

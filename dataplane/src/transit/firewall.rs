@@ -119,7 +119,7 @@ impl<'g> Judge<'g, '_> {
             })
     }
 
-    fn screen(
+    pub(super) fn screen(
         &self,
         direction: Direction,
         interface: Option<InterfaceId>,

@@ -2,6 +2,7 @@
 //! clause 7.2.4.1, in front of a plain router.
 
 mod connections;
+mod divert;
 mod fib;
 mod firewall;
 mod fragments;
@@ -15,6 +16,8 @@ use std::sync::atomic::AtomicU64;
 use connections::Connections;
 pub use connections::TransitSettings;
 use crossbeam::queue::ArrayQueue;
+use divert::Diversion;
+pub use divert::Diverted;
 pub(crate) use fib::{Fib, FibLink, FibRoute};
 use firewall::Judge;
 pub(crate) use firewall::{CompiledGate, Gates};
@@ -24,7 +27,9 @@ pub(crate) use output::Spill;
 use parse::Packet;
 pub(crate) use routing::Routing;
 use tidegate_shared::rcu::{Guard, Slots, Writer};
-use tidegate_shared::{Bucket, Classifier, DropReason, FlowState, InterfaceId, Policer, Policy};
+use tidegate_shared::{
+    Bucket, Classifier, Direction, DropReason, FlowState, InterfaceId, Policer, Policy,
+};
 
 use crate::packet::ETHERNET;
 use crate::pipeline::{Buckets, Ticks};
@@ -37,6 +42,8 @@ const ICMP_LIMIT: Policer =
 pub(crate) struct Transit {
     /// By interface.
     pub(crate) enabled: Vec<bool>,
+    /// By interface.
+    pub(crate) diversions: Vec<Option<Diversion>>,
     pub(crate) gates: Slots<Classifier<CompiledGate>>,
     pub(crate) fib: Slots<Fib>,
     /// Hosts on a link that a packet was for, and that the control thread should resolve.
@@ -65,8 +72,16 @@ pub(crate) struct Arriving<'g> {
 
 impl Transit {
     pub(crate) fn new(settings: &TransitSettings, interfaces: &[String], writer: &Writer) -> Self {
+        let diversion = |name: &String| {
+            settings
+                .diverted
+                .iter()
+                .find(|(own, _)| own == name)
+                .map(|&(_, protocol)| Diversion::new(protocol))
+        };
         Self {
             enabled: interfaces.iter().map(|name| settings.interfaces.contains(name)).collect(),
+            diversions: interfaces.iter().map(diversion).collect(),
             gates: writer.slots(interfaces.len()),
             fib: writer.slots(1),
             wanted: ArrayQueue::new(256),
@@ -93,6 +108,18 @@ impl Transit {
         let route = fib.routes.classify(&packet.tuple);
         let egress = route.and_then(|route| route.interface);
         let judge = Judge { transit: self, at, packet: &packet, ip, egress };
+        if let Some(diversion) = &self.diversions[usize::from(at.interface)]
+            && diversion.protocol == packet.tuple.protocol
+        {
+            // No gate is needed to ask for one, but the filters apply.
+            judge.screen(Direction::Incoming, Some(at.interface), None)?;
+            judge.screen(Direction::Outgoing, egress, None)?;
+            return Err(diversion.take(
+                &packet,
+                ip,
+                [at.interface, egress.ok_or(DropReason::NoRoute)?],
+            ));
+        }
         let admission = judge.admit()?;
 
         let account = admission.account.map(|state| (state, packet.payload_length()));

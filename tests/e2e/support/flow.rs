@@ -8,14 +8,21 @@ use std::time::{Duration, Instant, SystemTime};
 
 use tidegate_dataplane::memory::{self, MemoryWorker};
 use tidegate_dataplane::{Dataplane, TransitSettings};
-use tidegate_gateway::{Config, DscpForm, Gateway, Interface, LocalControlUpdate, Transmit};
-use tidegate_h248::ast::{Parameter, Value};
+use tidegate_gateway::{Gateway, Transmit};
 use tidegate_h248::{Form, parse};
+use tidegate_rsvp::Datagram;
+use tidegate_shared::PlaneEvent;
 
-use tidegate_shared::{PlaneEvent, Realm};
+use super::media::side_of;
+use super::rsvp;
+use super::scene::{PEERS, configure};
 
-/// The first two are configured.
-const PEERS: [&str; 3] = ["203.0.113.1:2944", "203.0.113.2:2944", "203.0.113.1:2945"];
+/// All that the gateway sent.
+#[derive(Default)]
+pub(crate) struct Sent {
+    pub(crate) h248: Vec<Vec<u8>>,
+    pub(crate) rsvp: Vec<Datagram>,
+}
 
 struct Player {
     gateway: Gateway,
@@ -25,54 +32,12 @@ struct Player {
     elapsed: Duration,
     peer: SocketAddr,
     version: u8,
+    /// The id of the last transaction that `ok` or `error` sent.
+    transactions: u32,
     variables: BTreeMap<String, String>,
     unread: VecDeque<Transmit>,
-    sent: Vec<Vec<u8>>,
-}
-
-fn configure(settings: &[&str], form: Form) -> Config {
-    let realm = |name: &str, interface: &str, addresses: [&str; 2]| Realm {
-        name: name.into(),
-        interface: interface.into(),
-        addresses: addresses.map(|address| address.parse().unwrap()).into(),
-        ports: 10_000..=10_999,
-    };
-    let realms = vec![
-        realm("access", "g0", ["192.0.2.1", "2001:db8:a::1"]),
-        realm("core", "g1", ["198.51.100.1", "2001:db8:b::1"]),
-    ];
-    let controllers = PEERS[..2].iter().map(|peer| peer.parse().unwrap()).collect();
-    let mut config = Config::new("[203.0.113.9]:2944".parse().unwrap(), controllers, realms);
-    config.form = form;
-    for setting in settings {
-        match setting.split_once('=').unwrap() {
-            ("pairs", count) => {
-                config.realms[0].ports = 10_000..=9_999 + 2 * count.parse::<u16>().unwrap()
-            }
-            ("max_contexts", count) => config.max_contexts = count.parse().unwrap(),
-            ("rtcp_by_default", "false") => config.rtcp_by_default = false,
-            ("mirrored_octets", "true") => config.mirrored_octets = true,
-            ("dscp", "six-bit") => config.dscp_form = DscpForm::SixBit,
-            ("dscp", "octet") => config.dscp_form = DscpForm::Octet,
-            ("dscp", "mirrored") => config.dscp_form = DscpForm::Mirrored,
-            ("drop_unmatched", "true") => config.drop_unmatched = true,
-            ("g0", name) => config.realms[0].interface = name.into(),
-            ("transit", mode) => {
-                let properties = vec![Parameter::new("tgfw/mode", Value::bare(mode))];
-                config.interfaces = ["g0", "g1"]
-                    .map(|name| Interface {
-                        name: name.into(),
-                        termination: None,
-                        transit: true,
-                        properties: properties.clone(),
-                    })
-                    .into();
-            }
-            ("local_control", "merge") => config.local_control = LocalControlUpdate::Merge,
-            _ => panic!("unknown setting {setting}"),
-        }
-    }
-    config
+    unread_rsvp: VecDeque<String>,
+    sent: Sent,
 }
 
 /// White space is dropped, so that expectations can be laid out freely.
@@ -109,8 +74,17 @@ impl Player {
     fn new(settings: &[&str], form: Form) -> (Self, MemoryWorker) {
         let (config, start) = (configure(settings, form), Instant::now());
         let interfaces = config.interfaces.iter().map(|interface| interface.name.clone()).collect();
-        let transit =
-            TransitSettings { interfaces, max_connections: 1024, ..TransitSettings::default() };
+        let diverted = ["g0", "g1"]
+            .iter()
+            .filter(|_| config.speaks_rsvp())
+            .map(|name| (name.to_string(), 46))
+            .collect();
+        let transit = TransitSettings {
+            interfaces,
+            diverted,
+            max_connections: 1024,
+            ..TransitSettings::default()
+        };
         let (mut plane, mut workers) =
             memory::start_routing(&config.realms, &transit, &super::media::routes(1500), 2);
         let gateway = Gateway::new(
@@ -123,7 +97,7 @@ impl Player {
         .unwrap();
         let (elapsed, peer, worker) =
             (Duration::ZERO, PEERS[0].parse().unwrap(), workers.remove(0));
-        let (variables, unread, sent) = Default::default();
+        let (variables, unread, unread_rsvp, sent) = Default::default();
         (
             Self {
                 gateway,
@@ -133,8 +107,10 @@ impl Player {
                 elapsed,
                 peer,
                 version: 3,
+                transactions: 10_000,
                 variables,
                 unread,
+                unread_rsvp,
                 sent,
             },
             workers.remove(0),
@@ -142,11 +118,16 @@ impl Player {
     }
 
     fn advance(&mut self) {
-        self.gateway.advance(self.start + self.elapsed, &self.plane);
+        self.gateway.advance(self.start + self.elapsed, &mut self.plane);
         self.plane.maintain(self.start + self.elapsed);
         while let Some(transmit) = self.gateway.poll_transmit() {
-            self.sent.push(transmit.text.clone());
+            self.sent.h248.push(transmit.text.clone());
             self.unread.push_back(transmit);
+        }
+        while let Some((interface, datagram)) = self.gateway.poll_rsvp() {
+            assert_eq!(interface, side_of(datagram.to), "{datagram:?}");
+            self.unread_rsvp.push_back(rsvp::text(&datagram));
+            self.sent.rsvp.push(datagram);
         }
     }
 
@@ -164,7 +145,7 @@ impl Player {
         } else {
             format!("!/{} mgc\n", self.version)
         };
-        let text = header + &self.substitute(text).replace(" | ", "\n");
+        let text = header + &rsvp::expand(&self.substitute(text)).replace(" | ", "\n");
         self.gateway.handle_datagram(
             self.start + self.elapsed,
             self.peer,
@@ -180,9 +161,75 @@ impl Player {
         let got = format!("v{} {}", message.header.version, compact.split_once('\n').unwrap().1);
         let version =
             if pattern.starts_with('v') { String::new() } else { format!("v{}", self.version) };
-        let pattern = squeeze(&(version + &self.substitute(pattern).replace(" | ", "")));
+        let pattern =
+            squeeze(&(version + &rsvp::expand(&self.substitute(pattern)).replace(" | ", "")));
         let right = to == self.peer && matches(&pattern, &squeeze(&got), &mut self.variables);
         right.then_some(()).ok_or(format!("sent to {to}: {got}"))
+    }
+
+    /// Expects a Notify with these events, whatever their time stamps, and answers it.
+    fn notify(&mut self, step: &str, answer: &str) -> Result<(), String> {
+        let (name, events) = step.split_once(' ').unwrap();
+        let events: Vec<_> =
+            events.split_whitespace().map(|event| format!("@0T@1:{event}")).collect();
+        self.expect(&format!("T=@2{{C=...{{N={name}{{OE=@3{{{}}}}}}}}}", events.join(",")))?;
+        self.send(&format!("P=@2{{C=-{{N={name}{answer}}}}}"));
+        self.variables.retain(|name, _| !"0123".contains(name.as_str()));
+        Ok(())
+    }
+
+    /// What is not for the gateway's own address comes through a worker.
+    fn send_rsvp(&mut self, text: &str) {
+        let (datagram, now) = (rsvp::datagram(&self.substitute(text)), self.start + self.elapsed);
+        let side = side_of(datagram.from);
+        if datagram.to == tidegate_lab::Border::address(side.into(), datagram.to.is_ipv6(), 1) {
+            return self.gateway.handle_rsvp(now, (side, None), &datagram, &mut self.plane);
+        }
+        assert!(self.worker.receive(&rsvp::frame(&datagram), side, self.elapsed).is_empty());
+        for packet in self.plane.take_diverted(1) {
+            let datagram = Datagram {
+                from: packet.from,
+                to: packet.to,
+                ttl: packet.hop_limit,
+                payload: packet.payload().into(),
+            };
+            self.gateway.handle_rsvp(
+                now,
+                (packet.interfaces[0], Some(packet.interfaces[1])),
+                &datagram,
+                &mut self.plane,
+            );
+        }
+    }
+
+    fn expect_rsvp(&mut self, pattern: &str) -> Result<(), String> {
+        let got = self.unread_rsvp.pop_front().ok_or("no RSVP was sent")?;
+        matches(&squeeze(&self.substitute(pattern)), &squeeze(&got), &mut self.variables)
+            .then_some(())
+            .ok_or(got)
+    }
+
+    fn expect_refreshes(&mut self, step: &str) -> Result<(), String> {
+        let [least, most, pattern] = step.splitn(3, ' ').collect::<Vec<_>>()[..] else {
+            panic!("{step}")
+        };
+        let (pattern, before) = (squeeze(&self.substitute(pattern)), self.unread_rsvp.len());
+        self.unread_rsvp
+            .retain(|got| !matches(&pattern, &squeeze(got), &mut self.variables.clone()));
+        let count = before - self.unread_rsvp.len();
+        (least.parse().unwrap()..=most.parse().unwrap())
+            .contains(&count)
+            .then_some(())
+            .ok_or(format!("{count} were sent, and then {:?}", self.unread_rsvp))
+    }
+
+    fn expect_counters(&self, step: &str) -> Result<(), String> {
+        let all: Vec<_> =
+            self.gateway.counters().iter().map(|(name, value)| format!("{name}={value}")).collect();
+        step.split_whitespace()
+            .all(|one| all.iter().any(|own| own == one))
+            .then_some(())
+            .ok_or(all.join(" "))
     }
 
     fn wait(&mut self, length: Duration) {
@@ -197,14 +244,42 @@ impl Player {
     }
 
     fn step(&mut self, verb: &str, rest: &str) -> Result<(), String> {
-        if let Some(unread) =
-            self.unread.front().filter(|_| !["<", "repeats", "peer"].contains(&verb))
-        {
-            return Err(format!("before this, it sent {}", String::from_utf8_lossy(&unread.text)));
+        let unread =
+            self.unread.front().map(|unread| String::from_utf8_lossy(&unread.text).into_owned());
+        let reads = ["<", "repeats", "peer", "notify", "notify!", "rsvp<", "rsvp*"].contains(&verb);
+        if let Some(unread) = unread.or(self.unread_rsvp.front().cloned()).filter(|_| !reads) {
+            return Err(format!("before this, it sent {unread}"));
         }
         match verb {
             ">" => self.send(rest),
             "<" => self.expect(rest)?,
+            "ok" => {
+                self.transactions += 1;
+                self.send(&format!("T={}{{{rest}}}", self.transactions));
+                self.advance();
+                if let Some(refusal) = self
+                    .unread
+                    .front()
+                    .map(|reply| String::from_utf8_lossy(&reply.text))
+                    .filter(|text| text.contains("ER=") || text.contains("Error ="))
+                {
+                    return Err(refusal.into());
+                }
+                self.expect(&format!("P={}{{...}}", self.transactions))?
+            }
+            "error" => {
+                let (code, actions) = rest.split_once(' ').unwrap();
+                self.transactions += 1;
+                self.send(&format!("T={}{{{actions}}}", self.transactions));
+                self.advance();
+                self.expect(&format!("P={}{{...ER={code}{{...}}", self.transactions))?
+            }
+            "notify" => self.notify(rest, "")?,
+            "notify!" => self.notify(rest, "{ER=500{}}")?,
+            "rsvp>" => self.send_rsvp(rest),
+            "rsvp<" => self.expect_rsvp(rest)?,
+            "rsvp*" => self.expect_refreshes(rest)?,
+            "counters" => self.expect_counters(rest)?,
             "repeats" => {
                 let first = self.unread.front().ok_or("nothing was repeated")?.text.clone();
                 let copies = self.unread.iter().take_while(|one| one.text == first).count();
@@ -235,8 +310,7 @@ impl Player {
     }
 }
 
-/// Gives every message that the gateway sent.
-pub(crate) fn play(path: &Path, form: Form) -> Vec<Vec<u8>> {
+pub(crate) fn play(path: &Path, form: Form) -> Sent {
     let file = std::fs::read_to_string(path).unwrap();
     let mut steps: Vec<(usize, String)> = Vec::new();
     for (line, number) in
@@ -247,7 +321,7 @@ pub(crate) fn play(path: &Path, form: Form) -> Vec<Vec<u8>> {
             _ => steps.push((number, line.into())),
         }
     }
-    let mut sent = Vec::new();
+    let mut sent = Sent::default();
     for scene in
         steps.chunk_by(|_, (_, step)| !step.starts_with("start") && !step.starts_with("boot"))
     {
@@ -273,7 +347,8 @@ pub(crate) fn play(path: &Path, form: Form) -> Vec<Vec<u8>> {
         player
             .step("wait", "0")
             .unwrap_or_else(|got| panic!("{}: at the end of a scene: {got}", path.display()));
-        sent.append(&mut player.sent);
+        sent.h248.append(&mut player.sent.h248);
+        sent.rsvp.append(&mut player.sent.rsvp);
     }
     sent
 }

@@ -9,6 +9,8 @@ use tidegate_lab::Border;
 use tidegate_lab::frame::{Datagram, seal_ipv4};
 use tidegate_shared::{AddressMask, DropReason, wide};
 
+use super::rsvp::hex;
+
 /// Each side's networks lie behind its interface.
 pub(crate) fn routes(mtu: u16) -> Vec<StaticRoute> {
     let each = [0, 1].into_iter().flat_map(|side| {
@@ -18,7 +20,7 @@ pub(crate) fn routes(mtu: u16) -> Vec<StaticRoute> {
     each.collect()
 }
 
-fn side_of(address: IpAddr) -> u16 {
+pub(crate) fn side_of(address: IpAddr) -> u16 {
     let holds = |route: &&StaticRoute| {
         AddressMask::prefix(route.0, route.1.into()).unwrap().matches(&wide(address))
     };
@@ -67,12 +69,6 @@ pub(crate) fn offer(
     let (offered, expected) = step.split_once("=>").unwrap();
     let words: Vec<&str> = offered.split_whitespace().collect();
     let option = |name| words[3..].chunks(2).find(|pair| pair[0] == name).map(|pair| pair[1]);
-    let hex = |text: &str| {
-        (0..text.len())
-            .step_by(2)
-            .map(|at| u8::from_str_radix(&text[at..at + 2], 16).unwrap())
-            .collect::<Vec<_>>()
-    };
     let [from, to]: [SocketAddr; 2] = [1, 2].map(|at| words[at].parse().unwrap());
     let payload = option("data").map_or(vec![7; if option("tcp").is_some() { 0 } else { 72 }], hex);
     let datagram = Datagram {

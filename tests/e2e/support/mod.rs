@@ -2,6 +2,9 @@ pub(crate) mod erlang;
 pub(crate) mod flow;
 pub(crate) mod media;
 pub(crate) mod rig;
+pub(crate) mod rsvp;
+pub(crate) mod scapy;
+pub(crate) mod scene;
 
 use std::path::Path;
 use std::time::Duration;

@@ -6,3 +6,4 @@ mod firewall;
 mod frames;
 mod host;
 mod next_hops;
+mod rsvp;

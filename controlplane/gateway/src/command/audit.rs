@@ -8,7 +8,7 @@ use tidegate_h248::ast::{self, *};
 use super::audit_media::{
     View, check_media, filter_property, in_service, non_empty, post_media, state_parts, values,
 };
-use super::budget::BARE_REPLY;
+use super::budget::{BARE_REPLY, signal_length};
 use crate::model::{Model, Post, Reading, Termination, Watch, matches_wildcard};
 use crate::package::{self, PACKAGES, Package, Place, Property, Scope, Statistic, expand};
 use crate::{Config, Fault, refuse};
@@ -22,6 +22,7 @@ pub(super) struct Query {
     statistics: Vec<&'static Statistic>,
     packages: Vec<&'static Package>,
     events: Vec<Name>,
+    signals: Vec<Name>,
 }
 
 pub(super) fn add_new<T>(list: &mut Vec<&'static T>, items: Vec<&'static T>) {
@@ -58,8 +59,12 @@ impl Query {
                     expand::<package::Event>(name)?;
                     query.events.push(name.clone());
                 }
-                // These are always empty here, so the part is the whole.
+                AuditItem::Signal(Some(SignalItem::Signal(signal))) => {
+                    expand::<package::Signal>(&signal.name)?;
+                    query.signals.push(signal.name.clone());
+                }
                 AuditItem::Signal(_) => query.want(DescriptorKind::Signals),
+                // These are always empty here, so the part is the whole.
                 AuditItem::DigitMap(_) => query.want(DescriptorKind::DigitMap),
                 AuditItem::EventBuffer(..) => query.want(DescriptorKind::EventBuffer),
             }
@@ -78,6 +83,7 @@ impl Query {
         let parts = [
             (DescriptorKind::Media, self.media.len()),
             (DescriptorKind::Events, self.events.len()),
+            (DescriptorKind::Signals, self.signals.len()),
             (DescriptorKind::Statistics, self.statistics.len()),
             (DescriptorKind::Packages, self.packages.len()),
         ];
@@ -114,16 +120,21 @@ impl Query {
             DescriptorKind::Events => 50 * package::all::<package::Event>().count(),
             _ => 4,
         };
-        termination.map_or(BARE_REPLY, |termination| 22 + termination.name.len())
+        termination.map_or(BARE_REPLY, |one| 22 + one.name.len() + self.size_of_signals(&one.watch))
             + self.kinds().map(size).sum::<usize>()
     }
 
-    /// Statistics add up and packages are the same everywhere. Streams and events have no union.
+    pub(super) fn size_of_signals(&self, watch: &Watch) -> usize {
+        let is_asked = self.kinds().any(|(kind, _)| kind == DescriptorKind::Signals);
+        // More than this many cannot fit, and ROOT may have far more.
+        watch.playing.values().take(if is_asked { 2000 } else { 0 }).map(signal_length).sum()
+    }
+
+    /// Statistics add up and packages are the same everywhere. Streams, events and signals have no union.
     pub(super) fn check_mergeable(&self) -> Result<(), Fault> {
-        match self
-            .kinds()
-            .find(|(kind, _)| matches!(kind, DescriptorKind::Media | DescriptorKind::Events))
-        {
+        match self.kinds().find(|(kind, _)| {
+            matches!(kind, DescriptorKind::Media | DescriptorKind::Events | DescriptorKind::Signals)
+        }) {
             Some((kind, _)) => refuse!(NOT_IMPLEMENTED, "a wildcarded reply cannot hold {kind}"),
             None => Ok(()),
         }
@@ -157,7 +168,7 @@ impl Query {
                     (false, _) => values(self.statistics.iter().copied(), &reading),
                 })
             }
-            _ => self.common(kind, whole, &first.watch),
+            _ => self.common(kind, whole, &first.watch, config),
         };
         let mut descriptors: Vec<_> = self.kinds().map(answer).collect();
         // Version 3: statistics kept for a stream come back in its Stream descriptor.
@@ -191,13 +202,18 @@ impl Query {
     }
 
     /// For filters or an interface; merged, if there are several.
-    pub(super) fn answer_for_posts(&self, posts: &[&Post], stream: Option<u16>) -> Vec<Descriptor> {
+    pub(super) fn answer_for_posts(
+        &self,
+        posts: &[&Post],
+        stream: Option<u16>,
+        config: &Config,
+    ) -> Vec<Descriptor> {
         let answer = |(kind, whole): (_, bool)| match (kind, posts) {
             (DescriptorKind::Media, [post, ..]) => {
                 non_empty(post_media(post, stream, (!whole).then_some(&self.media)))
             }
             (DescriptorKind::Statistics, [_, ..]) => self.post_statistics(posts, whole),
-            _ => self.common(kind, whole, &Watch::default()),
+            _ => self.common(kind, whole, &Watch::default(), config),
         };
         self.kinds().map(answer).collect()
     }
@@ -239,22 +255,30 @@ impl Query {
                 non_empty(Media { state, streams: Vec::new() })
             }
             DescriptorKind::Statistics => self.post_statistics(&[&model.root_post], whole),
-            _ => self.common(kind, whole, &model.root_watch),
+            _ => self.common(kind, whole, &model.root_watch, &model.config),
         };
         self.kinds().map(answer).collect()
     }
 
-    fn common(&self, kind: DescriptorKind, whole: bool, watch: &Watch) -> Descriptor {
+    fn common(
+        &self,
+        kind: DescriptorKind,
+        whole: bool,
+        watch: &Watch,
+        config: &Config,
+    ) -> Descriptor {
+        let asked = |among: &[Name], name: &Name| {
+            whole
+                || among
+                    .iter()
+                    .any(|one| one == name || (one.ends_with('*') && matches_wildcard(one, name)))
+        };
         match kind {
             DescriptorKind::Events => {
                 let mut armed = watch.armed.as_ref().map(|armed| armed.descriptor.clone());
-                let asked = |name: &Name| {
-                    whole
-                        || self.events.iter().any(|one| {
-                            one == name || (one.ends_with('*') && matches_wildcard(one, name))
-                        })
-                };
-                armed.iter_mut().for_each(|armed| armed.events.retain(|event| asked(&event.name)));
+                armed.iter_mut().for_each(|armed| {
+                    armed.events.retain(|event| asked(&self.events, &event.name))
+                });
                 Descriptor::Events(armed.filter(|armed| !armed.events.is_empty()))
             }
             DescriptorKind::Packages => {
@@ -262,11 +286,16 @@ impl Query {
                 Descriptor::Packages(
                     packages
                         .iter()
+                        .filter(|one| (one.withheld)(config).is_none())
                         .map(|one| PackageVersion { name: one.name.into(), version: one.version })
                         .collect(),
                 )
             }
-            DescriptorKind::Signals => Descriptor::Signals(Vec::new()),
+            DescriptorKind::Signals => {
+                let playing =
+                    watch.playing.values().filter(|signal| asked(&self.signals, &signal.name));
+                Descriptor::Signals(playing.cloned().map(SignalItem::Signal).collect())
+            }
             DescriptorKind::EventBuffer => Descriptor::EventBuffer(Vec::new()),
 
             _ => Descriptor::Empty(kind),

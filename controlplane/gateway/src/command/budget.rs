@@ -1,7 +1,8 @@
 //! Limits that are checked before a command runs, so that their refusal leaves no trace.
 
-use tidegate_h248::ast::{Command, Descriptor};
+use tidegate_h248::ast::{Command, Descriptor, Signal, SignalItem, SignalParameter};
 
+use crate::model::text_length;
 use crate::outbox::MAX_TRANSACTION;
 use crate::{Fault, refuse};
 
@@ -32,7 +33,15 @@ impl ReplyRoom {
     }
 }
 
-/// The most that a command's SDP can add to the reply of one termination.
+pub(super) fn signal_length(signal: &Signal) -> usize {
+    let length = |parameter: &SignalParameter| match parameter {
+        SignalParameter::Other(other) => text_length(std::slice::from_ref(other)),
+        _ => 24,
+    };
+    20 + signal.parameters.iter().map(length).sum::<usize>()
+}
+
+/// The most that a command's own SDP and signals can add to the reply of one termination.
 pub(super) fn echoed_sdp(command: &Command) -> usize {
     let streams = command
         .descriptors
@@ -43,10 +52,19 @@ pub(super) fn echoed_sdp(command: &Command) -> usize {
         b'\n' | b'\r' | b'}' => 2,
         _ => 1,
     };
-    streams
-        .flat_map(|stream| stream.local.iter().chain(&stream.remote))
-        .map(|sdp| 20 + sdp.iter().map(grown).sum::<usize>())
-        .sum()
+    let is_audited = command
+        .descriptors
+        .iter()
+        .any(|one| matches!(one, Descriptor::Audit(items) if !items.is_empty()));
+    let signals = command
+        .descriptors
+        .iter()
+        .filter(|_| is_audited)
+        .flat_map(|one| if let Descriptor::Signals(items) = one { &items[..] } else { &[] });
+    let signals = signals
+        .map(|item| if let SignalItem::Signal(signal) = item { signal_length(signal) } else { 0 });
+    let sdp = streams.flat_map(|stream| stream.local.iter().chain(&stream.remote));
+    sdp.map(|sdp| 20 + sdp.iter().map(grown).sum::<usize>()).chain(signals).sum()
 }
 
 /// How many terminations the wildcards of one message may still look at. A few bytes can ask for

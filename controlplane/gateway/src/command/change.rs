@@ -2,28 +2,40 @@
 
 use tidegate_h248::ast::{
     self, BufferControl, Command, Descriptor, EventParameter, Events, Media, Parameter,
-    ServiceState, SignalItem, TerminationState,
+    ServiceState, TerminationState,
 };
 
 use super::audit::Query;
-use crate::model::{Armed, Watch};
-use crate::package::{self, Event, Statistic, expand};
-use crate::{Fault, refuse};
+use super::signals::{self, Requested};
+use crate::model::{Armed, ArmedEvent, Watch};
+use crate::package::{Arguments, Event, Statistic, expand};
+use crate::{Config, Fault, refuse};
 
 pub(super) struct Change<'c> {
     pub(super) media: Option<&'c Media>,
     /// The inner `None` turns detection off.
     events: Option<Option<&'c Events>>,
-    armed: Vec<(&'static Event, Option<u16>)>,
+    armed: Vec<ArmedEvent>,
+    pub(super) signals: Option<Vec<Requested<'c>>>,
     pub(super) statistics: Option<Vec<&'static Statistic>>,
     pub(super) query: Query,
 }
 
 impl<'c> Change<'c> {
-    pub(super) fn check(command: &'c Command, on_root: bool) -> Result<Self, Fault> {
+    pub(super) fn check(
+        command: &'c Command,
+        on_root: bool,
+        config: &Config,
+    ) -> Result<Self, Fault> {
         let query = Query::of(command, on_root)?;
-        let mut change =
-            Self { media: None, events: None, armed: Vec::new(), statistics: None, query };
+        let mut change = Self {
+            media: None,
+            events: None,
+            armed: Vec::new(),
+            signals: None,
+            statistics: None,
+            query,
+        };
         for descriptor in &command.descriptors {
             match descriptor {
                 Descriptor::Media(media) => change.media = Some(media),
@@ -35,13 +47,7 @@ impl<'c> Change<'c> {
                     change.statistics = Some(chosen_statistics(statistics)?)
                 }
                 Descriptor::Signals(items) => {
-                    let mut signals = items.iter().flat_map(|item| match item {
-                        SignalItem::Signal(signal) => std::slice::from_ref(signal),
-                        SignalItem::List(_, signals) => signals,
-                    });
-                    signals
-                        .next()
-                        .map_or(Ok(()), |signal| Err(package::refuse_signal(&signal.name)))?;
+                    change.signals = Some(signals::requested(items, config)?)
                 }
                 Descriptor::EventBuffer(events) if events.is_empty() => {}
                 Descriptor::Audit(_) => {}
@@ -65,8 +71,8 @@ impl<'c> Change<'c> {
         self.media.and_then(|media| media.state.as_ref()).map_or(&[], |state| &state.properties)
     }
 
-    pub(super) fn arms_events(&self) -> bool {
-        self.events.flatten().is_some()
+    pub(super) fn has_events_or_signals(&self) -> bool {
+        self.events.flatten().is_some() || self.signals.iter().flatten().next().is_some()
     }
 
     pub(super) fn arm(&self, watch: &mut Watch) {
@@ -90,25 +96,18 @@ pub(super) fn check_state(state: &TerminationState) -> Result<(), Fault> {
     }
 }
 
-fn requested(events: &Events) -> Result<Vec<(&'static Event, Option<u16>)>, Fault> {
-    let mut armed: Vec<(&Event, _)> = Vec::new();
+fn requested(events: &Events) -> Result<Vec<ArmedEvent>, Fault> {
+    let mut armed: Vec<ArmedEvent> = Vec::new();
     for request in &events.events {
         let found = expand::<Event>(&request.name)?;
-        let (mut stream, mut notify) = (None, true);
+        let (mut stream, mut notify, mut others) = (None, true, Vec::new());
         for parameter in &request.parameters {
             match parameter {
                 EventParameter::Stream(id) => stream = Some(*id),
                 EventParameter::NeverNotify => notify = false,
                 // Both ask for what happens anyway.
                 EventParameter::KeepActive | EventParameter::ImmediateNotify => {}
-                EventParameter::Other(other) => {
-                    return refuse!(
-                        UNSUPPORTED_PARAMETER,
-                        "{} has no parameter {}",
-                        request.name,
-                        other.name
-                    );
-                }
+                EventParameter::Other(other) => others.push(other),
                 _ => {
                     return refuse!(
                         UNSUPPORTED_PARAMETER,
@@ -118,10 +117,14 @@ fn requested(events: &Events) -> Result<Vec<(&'static Event, Option<u16>)>, Faul
                 }
             }
         }
-        armed.retain(|(event, limit)| {
-            *limit != stream || !found.iter().any(|other| other.name == event.name)
-        });
-        armed.extend(found.into_iter().filter(|_| notify).map(|event| (event, stream)));
+        let is_wildcard = request.name.ends_with('*');
+        for event in found {
+            let declared = if is_wildcard { &[] } else { event.parameters };
+            let arguments = Arguments::check(&request.name, declared, others.iter().copied())?;
+            let name = if is_wildcard { event.name.into() } else { request.name.clone() };
+            armed.retain(|other| (other.stream, other.event.name) != (stream, event.name));
+            armed.extend(notify.then_some(ArmedEvent { event, name, stream, arguments }));
+        }
     }
     Ok(armed)
 }

@@ -14,6 +14,7 @@ impl Execution<'_> {
         name: &Name,
         command: &Command,
     ) -> Result<(), Fault> {
+        super::offer::check(command, &self.model.config)?;
         let in_group = matches!(context, ContextId::Id(id) if self.model.group(id).is_some());
         match command.verb {
             Verb::Notify => refuse!(UNSUPPORTED_COMMAND, "only a gateway sends Notify"),

@@ -138,7 +138,12 @@ impl Execution<'_> {
             } else {
                 let posts: Vec<_> =
                     together.iter().filter_map(|&at| Some(self.filter(at)?.1)).collect();
-                self.answer(context, command.verb, &name, query.answer_for_posts(&posts, stream));
+                self.answer(
+                    context,
+                    command.verb,
+                    &name,
+                    query.answer_for_posts(&posts, stream, &self.model.config),
+                );
             }
         }
         self.edited_groups.extend(found.iter().map(|&(id, _)| id).filter(|_| changes));
@@ -285,7 +290,7 @@ impl Execution<'_> {
         let staged = self.stage_filter(context, None, &written)?;
         self.room.reserve(query.size_for_post(name, &staged.1) + 20)?;
         let name = self.model.choose_filter_name(name)?;
-        let descriptors = query.answer_for_posts(&[&staged.1], written.stream);
+        let descriptors = query.answer_for_posts(&[&staged.1], written.stream, &self.model.config);
         self.answer(ContextId::Id(context), Verb::Add, &name, descriptors);
         self.put_filter(context, staged, name, &written);
         self.edited_groups.insert(context);

@@ -67,11 +67,13 @@ impl Execution<'_> {
             }
             _ => return refuse!(TERMINATION_NOT_IN_CONTEXT, "{name} is in context {own}"),
         };
-        let change = Change::check(command, false)?;
-        if change.media.is_some_and(|media| !media.streams.is_empty()) || change.arms_events() {
+        let change = Change::check(command, false, &self.model.config)?;
+        if change.media.is_some_and(|media| !media.streams.is_empty())
+            || change.has_events_or_signals()
+        {
             return refuse!(
                 UNSUPPORTED_DESCRIPTOR,
-                "an interface has no streams or events; its filters go in TerminationState"
+                "an interface has no streams, events or signals; its filters go in TerminationState"
             );
         }
         let site = Site::Interface { transit: interface.transit };
@@ -85,7 +87,12 @@ impl Execution<'_> {
         post.statistics = change.statistics.clone().or(post.statistics);
         self.room.reserve(change.query.size_for_post(&name, &post))?;
 
-        self.answer(reply_in, command.verb, &name, change.query.answer_for_posts(&[&post], None));
+        self.answer(
+            reply_in,
+            command.verb,
+            &name,
+            change.query.answer_for_posts(&[&post], None, &self.model.config),
+        );
         let interface = &mut self.model.interfaces[at];
         interface.post = post;
         if let Some(left) = std::mem::replace(&mut interface.context, destination)

@@ -12,7 +12,9 @@ mod dispatch;
 mod filters;
 mod group_context;
 mod interfaces;
+mod offer;
 mod root;
+mod signals;
 mod stream;
 mod terminations;
 
@@ -59,7 +61,7 @@ impl Outcome {
                     query.answer(&all.iter().collect::<Vec<_>>(), ended, config, version)
                 }
                 Departed::Filters(all, stream) => {
-                    query.answer_for_posts(&all.iter().collect::<Vec<_>>(), stream)
+                    query.answer_for_posts(&all.iter().collect::<Vec<_>>(), stream, config)
                 }
             };
         }

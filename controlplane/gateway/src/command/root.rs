@@ -4,13 +4,19 @@ use tidegate_h248::ast::{Command, ContextId, Descriptor, Extensible, Method, Par
 
 use super::Execution;
 use super::audit::Query;
+use super::budget::echoed_sdp;
 use super::change::Change;
+use crate::model::ROOT;
 use crate::package::{Place, Property, RootSettings, Site, decode, find};
+use crate::reservation::Speaker;
 use crate::{Fault, refuse};
 
 impl Execution<'_> {
     pub(super) fn on_root(&mut self, context: ContextId, command: &Command) -> Result<(), Fault> {
-        self.room.reserve(Query::of(command, true)?.size(None))?;
+        let query = Query::of(command, true)?;
+        self.room.reserve(
+            query.size(None) + query.size_of_signals(&self.model.root_watch) + echoed_sdp(command),
+        )?;
         let descriptors = match (command.verb, context) {
             (Verb::AuditValue, ContextId::All) => return self.list_contexts(),
             // H.248.76 clause 6.6.2.6: finding a group needs a command, but asks nothing of its filters.
@@ -27,7 +33,7 @@ impl Execution<'_> {
             }
             (Verb::ServiceChange, _) => return self.service_change(command),
             (Verb::Modify, _) => self.modify_root(command)?,
-            _ => Query::of(command, true)?.answer_for_root(self.model),
+            _ => query.answer_for_root(self.model),
         };
         self.answer(context, command.verb, &"ROOT".into(), descriptors);
         Ok(())
@@ -51,7 +57,7 @@ impl Execution<'_> {
     }
 
     fn modify_root(&mut self, command: &Command) -> Result<Vec<Descriptor>, Fault> {
-        let change = Change::check(command, true)?;
+        let change = Change::check(command, true, &self.model.config)?;
         if change.media.is_some_and(|media| !media.streams.is_empty()) {
             return refuse!(UNSUPPORTED_DESCRIPTOR, "ROOT has no streams");
         }
@@ -63,12 +69,18 @@ impl Execution<'_> {
             &self.model.config,
             &self.model.group_names,
         )?;
+        self.check_signals(change.signals.as_deref().unwrap_or_default(), &Speaker::default())?;
         post.statistics = change.statistics.clone().or(post.statistics);
         (self.model.root, self.model.root_post) = (settings, post);
         if !filters.is_empty() {
             self.model.publish_policy(self.plane);
         }
+        let interval = self.model.expiry_interval(ROOT, None).flatten();
         change.arm(&mut self.model.root_watch);
+        if self.model.expiry_interval(ROOT, None).flatten() != interval {
+            self.model.review_lifetimes();
+        }
+        change.signals.iter().for_each(|signals| self.play(ROOT, signals));
         Ok(change.query.answer_for_root(self.model))
     }
 

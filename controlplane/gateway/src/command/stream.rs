@@ -1,6 +1,7 @@
 //! Applies a Media descriptor to a termination's streams: check all, take the ports, then swap.
 
 use std::net::SocketAddr;
+use std::time::Instant;
 
 use tidegate_h248::ast::{self, Descriptor, Media, Mode};
 use tidegate_shared::{Direction, MediaPlane, RealmId};
@@ -115,15 +116,30 @@ pub(super) fn stage<'c>(
         match take_ports(&mut staged[position], sibling, config, ports, plane) {
             Ok(pair) => sibling = pair.map(|pair| pair.rtp.address).or(sibling),
             Err(fault) => {
-                for Staged { spec, held, .. } in staged[..position].iter().rev() {
-                    let taken = spec.as_ref().and_then(|spec| spec.ports);
-                    taken.into_iter().for_each(|pair| ports.release(pair, *held, false, plane));
-                }
+                unstage(&staged[..position], ports, plane);
                 return Err(in_stream(staged[position].id(), fault));
             }
         }
     }
     Ok(staged)
+}
+
+/// Puts back the ports that staging took.
+pub(super) fn unstage(staged: &[Staged<'_>], ports: &mut PortPools, plane: &mut dyn MediaPlane) {
+    for Staged { spec, held, .. } in staged.iter().rev() {
+        let taken = spec.as_ref().and_then(|spec| spec.ports);
+        taken.into_iter().for_each(|pair| ports.release(pair, *held, false, plane));
+    }
+}
+
+/// A termination's streams, as they will be.
+pub(super) fn streams_after<'a>(
+    staged: &'a [Staged<'_>],
+    existing: &'a [Stream],
+) -> Vec<(u16, &'a StreamSpec)> {
+    let untouched = existing.iter().filter(|stream| staged.iter().all(|one| one.id() != stream.id));
+    let changed = staged.iter().filter_map(|one| Some((one.id(), one.spec.as_ref()?)));
+    untouched.map(|stream| (stream.id, &stream.spec)).chain(changed).collect()
 }
 
 fn in_stream(id: u16, fault: Fault) -> Fault {
@@ -303,13 +319,29 @@ impl Model {
     /// Puts a context's changes in force. Ports are given up only after no rule sends from them.
     pub(super) fn commit(
         &mut self,
+        now: Instant,
         context: u32,
         given_up: Vec<(PortPair, Option<PortPair>)>,
         plane: &mut dyn MediaPlane,
     ) {
-        let mut context = self.contexts.get_mut(&context);
-        context.iter_mut().for_each(|context| context.publish(&self.config, plane));
+        let mut changed = self.contexts.get_mut(&context);
+        changed.iter_mut().for_each(|context| context.publish(&self.config, plane));
         given_up.into_iter().for_each(|(pair, kept)| self.ports.release(pair, kept, true, plane));
-        context.into_iter().for_each(|context| context.settle(plane));
+        changed.into_iter().for_each(|context| context.settle(plane));
+        self.review(now, context, plane);
+    }
+
+    /// Lets the reservations of a context's terminations follow a change to it.
+    pub(super) fn review(&mut self, now: Instant, context: u32, plane: &mut dyn MediaPlane) {
+        let mut position = 0;
+        while let Some(termination) =
+            self.contexts.get(&context).and_then(|context| context.terminations.get(position))
+        {
+            let number = termination.number;
+            let pairs = termination.streams.iter().filter_map(|stream| stream.spec.ports);
+            pairs.for_each(|pair| self.ports.set_holder(pair.rtp, number));
+            self.review_reservations(now, number, plane);
+            position += 1;
+        }
     }
 }

@@ -1,18 +1,19 @@
 //! Add, Modify, Move, Subtract and AuditValue on ephemeral terminations (clause 7.2).
 
 use tidegate_h248::ast::{Command, ContextId, Descriptor, Name, Verb};
+use tidegate_shared::MediaPlane;
 
 use super::audit::Query;
 use super::budget::{BARE_REPLY, echoed_sdp};
 use super::change::Change;
-use super::stream::{Staged, add_choices, stage, swap_in};
+use super::stream::{Staged, add_choices, stage, streams_after, swap_in, unstage};
 use super::{Departed, Execution, Farewell};
 use crate::model::{
     GroupNames, MAX_TERMINATIONS, Model, NameTemplate, PortPools, Post, Termination,
     TerminationNumber, matches_wildcard, next_id,
 };
 use crate::package::Site;
-use tidegate_shared::MediaPlane;
+use crate::reservation::Speaker;
 
 use crate::{Config, Fault, refuse};
 
@@ -148,7 +149,7 @@ impl Execution<'_> {
         let gate = self.model.gate_interface(name)?;
         let template = if gate.is_none() { Some(NameTemplate::parse(name)?) } else { None };
         let id = self.destination(context, Verb::Add)?;
-        let change = Change::check(command, false)?;
+        let change = Change::check(command, false, &self.model.config)?;
         self.room.reserve(echoed_sdp(command) + change.query.size(None))?;
         let named_realm =
             template.as_ref().map_or(0, |template| template.realm(&self.model.config.realms));
@@ -157,6 +158,11 @@ impl Execution<'_> {
         let Model { config, group_names, ports, .. } = self.model;
         let staged = stage_all(&termination, &change, (config, group_names), ports, self.plane)?;
 
+        // Any number that no termination has will do until it gets its own.
+        termination.number = TerminationNumber::MAX;
+        let checked = self.check_proposal(&termination, &change, &staged);
+        termination.number = 0;
+        checked.inspect_err(|_| unstage(&staged.streams, &mut self.model.ports, self.plane))?;
         let realm = staged
             .streams
             .iter()
@@ -189,7 +195,7 @@ impl Execution<'_> {
         name: &Name,
         command: &Command,
     ) -> Result<(), Fault> {
-        let change = Change::check(command, false)?;
+        let change = Change::check(command, false, &self.model.config)?;
         let found = self.select(context, name, command, &change.query)?;
         let merged = is_merged(command, name);
         // Clause 8: a wildcard is tried on every match, and each failure is reported by name.
@@ -228,7 +234,7 @@ impl Execution<'_> {
         if name.contains('*') {
             return refuse!(INCORRECT_IDENTIFIER, "Move takes one termination, not a wildcard");
         }
-        let change = Change::check(command, false)?;
+        let change = Change::check(command, false, &self.model.config)?;
         let (from, number) = self.select(ContextId::All, name, command, &change.query)?[0];
         if context == ContextId::Id(from) {
             return refuse!(TERMINATION_IN_A_CONTEXT, "{name} is already in context {from}");
@@ -244,6 +250,7 @@ impl Execution<'_> {
             self.join(to, termination);
         }
         self.apply((to, number), &change, staged, Some(Verb::Move));
+        self.model.review(self.now, from, self.plane);
         Ok(())
     }
 
@@ -261,7 +268,8 @@ impl Execution<'_> {
             let Some(termination) = self.part((id, number), context) else { continue };
             let ports =
                 termination.streams.iter().filter_map(|stream| Some((stream.spec.ports?, None)));
-            self.model.commit(id, ports.collect(), self.plane);
+            self.model.review_reservations(self.now, number, self.plane);
+            self.model.commit(self.now, id, ports.collect(), self.plane);
             if termination.gate.is_some() {
                 self.plane.set_gate(number, None);
             }
@@ -333,9 +341,30 @@ impl Execution<'_> {
         let context = context_of.get(&number).and_then(|id| contexts.get(id));
         let termination = context
             .and_then(|context| context.terminations.iter().find(|one| one.number == number));
-        termination.map_or(Ok(Proposal::default()), |one| {
-            stage_all(one, change, (config, group_names), ports, self.plane)
-        })
+        let Some(termination) = termination else { return Ok(Proposal::default()) };
+        let staged = stage_all(termination, change, (config, group_names), ports, self.plane)?;
+        let checked = self
+            .model
+            .termination(number)
+            .map_or(Ok(()), |one| self.check_proposal(one, change, &staged));
+        checked
+            .inspect_err(|_| unstage(&staged.streams, &mut self.model.ports, self.plane))
+            .map(|()| staged)
+    }
+
+    /// The checks that need to know the ports.
+    fn check_proposal(
+        &self,
+        termination: &Termination,
+        change: &Change<'_>,
+        staged: &Proposal<'_>,
+    ) -> Result<(), Fault> {
+        let Some(signals) = &change.signals else { return Ok(()) };
+        let streams = streams_after(&staged.streams, &termination.streams);
+        self.check_signals(
+            signals,
+            &Speaker { number: termination.number, gate: termination.gate, streams },
+        )
     }
 
     /// Nothing can fail from here on. With a verb, the termination gets a reply of its own.
@@ -354,7 +383,8 @@ impl Execution<'_> {
         if change.statistics.is_some() {
             termination.statistics.clone_from(&change.statistics);
         }
-        self.model.commit(id, given_up, self.plane);
+        self.model.commit(self.now, id, given_up, self.plane);
+        change.signals.iter().for_each(|signals| self.play(number, signals));
 
         let Some((verb, termination)) = verb.zip(self.model.termination(number)) else { return };
         let mut descriptors =

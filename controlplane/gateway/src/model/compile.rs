@@ -6,13 +6,51 @@ use tidegate_h248::ast::Mode;
 use tidegate_shared::*;
 
 use super::post::screen;
-use super::{Context, RTCP, RTP, StreamSpec, Termination};
+use super::{Context, Model, RTCP, RTP, Seat, StreamSpec, Termination, TerminationNumber};
 use crate::Config;
+use crate::reservation::Grant;
 
 /// A termination's position in its context, and a stream's in that termination.
 type Position = (usize, usize);
 
+impl Model {
+    /// Publishes the rules of a termination's context again.
+    pub(crate) fn republish(&mut self, number: TerminationNumber, plane: &mut dyn MediaPlane) {
+        if let Some(context) = self.context_of.get(&number).and_then(|id| self.contexts.get_mut(id))
+        {
+            context.publish(&self.config, plane);
+            context.settle(plane);
+        }
+    }
+
+    /// The other end of the flow that comes in, or goes out, at `seat`.
+    pub(crate) fn across(&self, seat: Seat, direction: Direction) -> Option<Seat> {
+        let context = self.contexts.get(self.context_of.get(&seat.number)?)?;
+        let seat_at = |(termination, stream): Position| {
+            let termination = &context.terminations[termination];
+            Seat { number: termination.number, stream: termination.streams[stream].id, ..seat }
+        };
+        let mut flows = context
+            .positions()
+            .into_iter()
+            .filter_map(|from| Some((seat_at(from), seat_at(context.partner(from)?))));
+        flows.find_map(|(from, to)| match direction {
+            Direction::Incoming => (from == seat).then_some(to),
+            Direction::Outgoing => (to == seat).then_some(from),
+        })
+    }
+}
+
 impl Context {
+    fn grants(
+        &self,
+        (termination, stream): Position,
+        flow: usize,
+        direction: Direction,
+    ) -> impl Iterator<Item = &Grant> {
+        self.terminations[termination].grants_for(stream, flow, direction)
+    }
+
     /// Publishes the rule of every open pinhole, and every transit gate.
     pub(crate) fn publish(&mut self, config: &Config, plane: &mut dyn MediaPlane) {
         self.terminations
@@ -30,8 +68,17 @@ impl Context {
                 // Clause 7.1.7: the mode gates media. RTCP flows in every mode.
                 let gate_open = flow == RTCP
                     || matches!(spec.mode, Mode::ReceiveOnly | Mode::SendReceive | Mode::Loopback);
-                let (policer, inspection) = (spec.plan.policer[flow], spec.inspection());
-                let target = partner.and_then(|partner| target(self.spec(partner), flow));
+                let onward = partner
+                    .into_iter()
+                    .flat_map(|partner| self.grants(partner, flow, Direction::Outgoing));
+                let (policer, dscp) = reserved(
+                    spec.plan.policer[flow],
+                    self.grants(at, flow, Direction::Incoming).chain(onward),
+                );
+                let (target, inspection) = (
+                    partner.and_then(|partner| target(self.spec(partner), flow, dscp)),
+                    spec.inspection(),
+                );
                 let number = partner.map(|(termination, _)| self.terminations[termination].number);
                 let state =
                     self.terminations[at.0].streams[at.1].flows[flow].state(number, policer);
@@ -107,11 +154,20 @@ impl Context {
     }
 }
 
-fn target(sender: &StreamSpec, flow: usize) -> Option<Target> {
+/// The policer under these reservations, and the DSCP for a flow whose controller chose none.
+fn reserved<'a>(policer: Policer, grants: impl Iterator<Item = &'a Grant>) -> (Policer, u8) {
+    grants.fold((policer, 0), |(policer, _), grant| (grant.narrow(policer), grant.dscp))
+}
+
+fn target(sender: &StreamSpec, flow: usize, dscp: u8) -> Option<Target> {
     let sends =
         flow == RTCP || matches!(sender.mode, Mode::SendOnly | Mode::SendReceive | Mode::Loopback);
     let from = sender.ports?.pinhole(flow).filter(|_| sends)?;
-    Some(Target { from, to: sender.remote_addresses()[flow]?, marking: sender.plan.marking })
+    Some(Target {
+        from,
+        to: sender.remote_addresses()[flow]?,
+        marking: sender.plan.marking.unwrap_or(Marking::Set(dscp)),
+    })
 }
 
 impl StreamSpec {
@@ -128,6 +184,18 @@ impl StreamSpec {
 }
 
 impl Termination {
+    fn grants_for(
+        &self,
+        stream: usize,
+        flow: usize,
+        direction: Direction,
+    ) -> impl Iterator<Item = &Grant> {
+        let wanted = (self.streams[stream].id, flow, direction);
+        self.grants
+            .iter()
+            .filter(move |grant| (grant.stream, grant.flow, grant.direction) == wanted)
+    }
+
     /// H.248.76 clause 6.6.3: own filters, then the stream's groups, then the termination's.
     fn screen(
         &mut self,
@@ -177,6 +245,10 @@ impl Termination {
     fn publish_gate(&mut self, config: &Config, plane: &mut dyn MediaPlane) {
         let Some(interface) = self.gate.filter(|_| !self.streams.is_empty()) else { return };
         let screens = Direction::BOTH.map(|direction| self.screen(0, RTP, direction, config));
+        let (policer, dscp) = reserved(
+            self.streams[0].spec.plan.policer[RTP],
+            self.grants_for(0, RTP, Direction::Incoming),
+        );
         let super::Stream { spec: StreamSpec { mode, plan, .. }, flows: [flow, _], .. } =
             &mut self.streams[0];
         let gate = Gate {
@@ -186,9 +258,9 @@ impl Termination {
             mode: plan.mode(),
             inspection: plan.inspection().unwrap_or_default(),
             screens,
-            policer: plan.policer[RTP],
-            marking: plan.marking,
-            state: flow.state(None, plan.policer[RTP]),
+            policer,
+            marking: plan.marking.unwrap_or(Marking::Set(dscp)),
+            state: flow.state(None, policer),
             replies: flow.sent.current(),
         };
         plane.set_gate(self.number, Some(gate));

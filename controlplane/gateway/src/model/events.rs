@@ -1,78 +1,148 @@
-//! Armed events, and observed ones that wait to be reported (clauses 7.1.9 and 7.2.7).
+//! Armed events, playing signals, and observed events that wait to be reported (clauses 7.1.9,
+//! 7.1.11 and 7.2.7).
 
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Instant;
 
 use tidegate_h248::ast::{
-    self, Action, Command, ContextId, Descriptor, Events, ObservedEvents, RequestId, TimeStamp,
-    Verb,
+    self, Action, Command, CompletionReason, ContextId, Descriptor, Events, Name, ObservedEvents,
+    RequestId, SignalParameter, TimeStamp, Verb,
 };
+use tidegate_rsvp::{Kind, SessionId};
 use tidegate_shared::InterfaceId;
 
-use super::{Model, TerminationNumber};
-use crate::package::{Event, Occurrence};
+use super::{Model, ROOT, TerminationNumber};
+use crate::Config;
+use crate::package::{Arguments, Event, Occurrence};
 
-/// Observations kept for one termination while no controller takes them. The oldest stay.
-const MAX_UNREPORTED: usize = 16;
+/// Bytes of observations kept while no controller takes them, for a termination and for ROOT,
+/// which may hear of every session at once. The oldest stay.
+const MAX_UNREPORTED: [usize; 2] = [64 << 10, 64 << 20];
+/// Beyond these, news that its sender will repeat is turned away.
+const CONGESTED: [usize; 2] = [4 << 10, 256 << 10];
+/// Bytes. One occurrence's events stay together even if they are more.
+const NOTIFY_SIZE: usize = 8 << 10;
 
 /// An Events descriptor in force.
 pub(crate) struct Armed {
     /// As the controller wrote it, for audits.
     pub(crate) descriptor: Events,
-    /// Each with the stream to which it is limited.
-    pub(crate) events: Vec<(&'static Event, Option<u16>)>,
+    pub(crate) events: Vec<ArmedEvent>,
+}
+
+#[derive(Clone)]
+pub(crate) struct ArmedEvent {
+    pub(crate) event: &'static Event,
+    /// Clause 6.2.3: it is reported under the package that it was asked for by.
+    pub(crate) name: Name,
+    /// The stream to which it is limited.
+    pub(crate) stream: Option<u16>,
+    pub(crate) arguments: Arguments,
+}
+
+/// The events of one occurrence.
+struct Observation {
+    request_id: RequestId,
+    time: TimeStamp,
+    events: Vec<ast::Event>,
+    size: usize,
+    /// The RSVP request that an error in the reply refuses.
+    question: Option<(SessionId, Kind)>,
+}
+
+/// What a signal is about. A termination plays one signal for each.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Subject {
+    Path(SessionId),
+    Resv(SessionId),
 }
 
 #[derive(Default)]
 pub(crate) struct Watch {
     pub(crate) armed: Option<Box<Armed>>,
-    unreported: Vec<(RequestId, TimeStamp, ast::Event)>,
+    /// As the controller wrote them.
+    pub(crate) playing: BTreeMap<Subject, ast::Signal>,
+    unreported: VecDeque<Observation>,
+    unreported_size: usize,
     /// How many of those the outstanding Notify carries. D.1.1 allows one for a termination.
     in_flight: usize,
 }
 
+pub(crate) fn text_length(parameters: &[ast::Parameter]) -> usize {
+    let values = |one: &ast::Parameter| {
+        one.value.values().iter().map(|value| value.as_str().len() + 3).sum::<usize>()
+    };
+    parameters.iter().map(|one| one.name.len() + values(one)).sum()
+}
+
 impl Watch {
-    /// Returns whether the termination now needs a place in the queue for Notify.
+    pub(crate) fn events(&self) -> impl Iterator<Item = &ArmedEvent> {
+        self.armed.iter().flat_map(|armed| &armed.events)
+    }
+
+    pub(crate) fn is_congested(&self, number: TerminationNumber) -> bool {
+        self.unreported_size > CONGESTED[usize::from(number == ROOT)]
+    }
+
+    /// Returns whether any armed event matched.
     fn observe(
         &mut self,
-        time: TimeStamp,
+        (number, time, config): (TerminationNumber, TimeStamp, &Config),
         occurrence: &Occurrence<'_>,
         affects: impl Fn(Option<u16>) -> bool,
+        to_notify: &mut VecDeque<TerminationNumber>,
     ) -> bool {
         let Some(armed) = &self.armed else { return false };
-        let was_idle = self.unreported.is_empty();
-        for &(event, stream) in armed.events.iter().filter(|(_, stream)| affects(*stream)) {
-            if let Some(parameters) =
-                (event.detect)(occurrence).filter(|_| self.unreported.len() < MAX_UNREPORTED)
-            {
-                let observed = ast::Event { name: event.name.into(), stream, parameters };
-                self.unreported.push((armed.descriptor.request_id, time, observed));
-            }
+        let detected = armed.events.iter().filter(|one| affects(one.stream)).filter_map(|one| {
+            let parameters = (one.event.detect)(occurrence, config)?;
+            Some(ast::Event { name: one.name.clone(), stream: one.stream, parameters })
+        });
+        let events: Vec<_> = detected.collect();
+        if events.is_empty() {
+            return false;
+        } else if self.unreported_size < MAX_UNREPORTED[usize::from(number == ROOT)] {
+            to_notify.extend(self.unreported.is_empty().then_some(number));
+            let size = events.iter().map(|event| 200 + text_length(&event.parameters)).sum();
+            let question = match occurrence {
+                Occurrence::Rsvp { message, is_decided: false, .. } => {
+                    Some((message.session.into(), message.kind))
+                }
+                _ => None,
+            };
+            self.unreported_size += size;
+            let request_id = armed.descriptor.request_id;
+            self.unreported.push_back(Observation { request_id, time, events, size, question });
         }
-        was_idle && !self.unreported.is_empty()
+        true
     }
 
     /// The oldest observations that share a RequestID.
     fn next_report(&mut self) -> Option<ObservedEvents> {
-        let request_id = self.unreported.first()?.0;
-        let batch = self.unreported.iter().take_while(|(id, ..)| *id == request_id);
-        let events: Vec<_> = batch.map(|(_, time, event)| (Some(*time), event.clone())).collect();
-        self.in_flight = events.len();
+        let request_id = self.unreported.front()?.request_id;
+        let (mut events, mut size) = (Vec::new(), 0);
+        self.in_flight = 0;
+        for one in &self.unreported {
+            size += one.size;
+            if one.request_id != request_id || (size > NOTIFY_SIZE && self.in_flight > 0) {
+                break;
+            }
+            events.extend(one.events.iter().map(|event| (Some(one.time), event.clone())));
+            self.in_flight += 1;
+        }
         Some(ObservedEvents { request_id, events })
     }
 }
 
 impl Model {
     /// Something happened to a whole interface. ROOT sees it too.
-    pub(crate) fn observe(
+    pub(crate) fn observe_interface(
         &mut self,
         now: Instant,
         interface: InterfaceId,
         occurrence: &Occurrence<'_>,
     ) {
+        self.observe(now, ROOT, None, occurrence);
         let time = self.time_stamp(now);
-        if self.root_watch.observe(time, occurrence, |_| true) {
-            self.to_notify.push_back(0);
-        }
         let is_on_it = |realm: u16| {
             self.config.realms[usize::from(realm)].interface
                 == self.interfaces[usize::from(interface)].link
@@ -89,25 +159,93 @@ impl Model {
             let affects = |limit: Option<u16>| {
                 in_realm().any(|stream| limit.is_none_or(|id| id == stream.id))
             };
-            if termination.watch.observe(time, occurrence, affects) {
-                self.to_notify.push_back(termination.number);
-            }
+            let who = (termination.number, time, &self.config);
+            termination.watch.observe(who, occurrence, affects, &mut self.to_notify);
         }
-        self.to_notify.retain(|number| *number == 0 || self.context_of.contains_key(number));
+        self.to_notify.retain(|number| *number == ROOT || self.context_of.contains_key(number));
     }
 
-    fn watch(&mut self, number: TerminationNumber) -> Option<&mut Watch> {
+    /// Something happened to a termination, or to one of its streams. Returns whether it had an
+    /// event armed for that.
+    pub(crate) fn observe(
+        &mut self,
+        now: Instant,
+        number: TerminationNumber,
+        stream: Option<u16>,
+        occurrence: &Occurrence<'_>,
+    ) -> bool {
+        let time = self.time_stamp(now);
+        let Self { contexts, context_of, root_watch, config, to_notify, .. } = self;
+        // While no controller answers, the queue would keep terminations that are long gone.
+        if to_notify.len() > 2 * context_of.len() + 1024 {
+            to_notify.retain(|number| *number == ROOT || context_of.contains_key(number));
+        }
+        let context = context_of.get(&number).and_then(|id| contexts.get_mut(id));
+        let own = context
+            .and_then(|context| context.terminations.iter_mut().find(|one| one.number == number));
+        let watch = own
+            .map(|termination| &mut termination.watch)
+            .or((number == ROOT).then_some(root_watch));
+        let affects = |limit: Option<u16>| limit.is_none() || stream.is_none() || limit == stream;
+        watch.is_some_and(|watch| {
+            watch.observe((number, time, config), occurrence, affects, to_notify)
+        })
+    }
+
+    pub(crate) fn watch(&self, number: TerminationNumber) -> Option<&Watch> {
         match number {
-            0 => Some(&mut self.root_watch),
+            ROOT => Some(&self.root_watch),
+            _ => self.termination(number).map(|termination| &termination.watch),
+        }
+    }
+
+    pub(crate) fn watch_mut(&mut self, number: TerminationNumber) -> Option<&mut Watch> {
+        match number {
+            ROOT => Some(&mut self.root_watch),
             _ => self.termination_mut(number).map(|termination| &mut termination.watch),
         }
+    }
+
+    /// Takes a signal off a termination's list.
+    pub(crate) fn end_signal(
+        &mut self,
+        now: Instant,
+        number: TerminationNumber,
+        subject: Subject,
+        reason: CompletionReason,
+    ) {
+        if let Some(signal) =
+            self.watch_mut(number).and_then(|watch| watch.playing.remove(&subject))
+        {
+            self.signal_ended(now, number, &signal, reason);
+        }
+    }
+
+    /// Annex E.1.2: only the reasons that the signal lists are reported.
+    pub(crate) fn signal_ended(
+        &mut self,
+        now: Instant,
+        number: TerminationNumber,
+        signal: &ast::Signal,
+        reason: CompletionReason,
+    ) {
+        let wants_it = |one: &SignalParameter| matches!(one, SignalParameter::NotifyCompletion(reasons) if reasons.contains(&reason));
+        if signal.parameters.iter().any(wants_it) {
+            self.observe(now, number, None, &Occurrence::SignalEnded(signal, reason));
+        }
+    }
+
+    pub(crate) fn notifies_waiting(&self) -> usize {
+        self.to_notify.len()
     }
 
     /// The next Notify to send. Call `notify_ended` when its transaction has.
     pub(crate) fn next_notify(&mut self) -> Option<(TerminationNumber, Action)> {
         loop {
             let number = self.to_notify.pop_front()?;
-            let Some(observed) = self.watch(number).and_then(Watch::next_report) else { continue };
+            let Some(observed) = self.watch_mut(number).and_then(Watch::next_report) else {
+                continue;
+            };
             let context =
                 self.context_of.get(&number).map_or(ContextId::Null, |&id| ContextId::Id(id));
             let name = self
@@ -120,12 +258,26 @@ impl Model {
     }
 
     /// What was not answered is sent again, to the next controller.
-    pub(crate) fn notify_ended(&mut self, number: TerminationNumber, answered: bool) {
-        let Some(watch) = self.watch(number) else { return };
+    pub(crate) fn notify_ended(&mut self, number: TerminationNumber, answer: Answer) {
+        let Some(watch) = self.watch_mut(number) else { return };
         let carried = std::mem::take(&mut watch.in_flight);
-        watch.unreported.drain(..if answered { carried } else { 0 });
-        if !watch.unreported.is_empty() {
+        let ended: Vec<_> =
+            watch.unreported.drain(..if answer == Answer::None { 0 } else { carried }).collect();
+        watch.unreported_size -= ended.iter().map(|one| one.size).sum::<usize>();
+        if watch.unreported.is_empty() {
+            watch.unreported = VecDeque::new();
+        } else {
             self.to_notify.push_back(number);
         }
+        if answer == Answer::Error {
+            self.reservations.turned_down.extend(ended.iter().filter_map(|one| one.question));
+        }
     }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Answer {
+    Taken,
+    Error,
+    None,
 }

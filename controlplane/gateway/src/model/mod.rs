@@ -1,6 +1,7 @@
 //! The connection model (clause 6): contexts, their terminations, and the ports that these hold.
 
 mod account;
+mod bandwidth;
 mod compile;
 mod events;
 mod group;
@@ -14,17 +15,20 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::{Instant, SystemTime};
 
 pub(crate) use account::Reading;
-pub(crate) use events::{Armed, Watch};
+pub(crate) use bandwidth::{Charge, Ledger};
+pub(crate) use events::{Answer, Armed, ArmedEvent, Subject, Watch, text_length};
 pub(crate) use group::{FilterGroup, GroupNames, MAX_FILTERS, MAX_FILTERS_IN_GROUP};
 use hashbrown::HashMap;
 pub(crate) use name::{NameTemplate, matches_wildcard};
 pub(crate) use ports::{PortPair, PortPools, PortRequest};
 pub(crate) use post::{InterfaceTermination, Post};
-pub(crate) use termination::{Remote, Stream, StreamSpec, Termination};
+pub(crate) use termination::{Remote, Seat, Stream, StreamSpec, Termination};
 use tidegate_h248::ast::{Name, TimeStamp};
+use tidegate_shared::{InterfaceId, RealmId};
 
 use crate::Config;
 use crate::package::RootSettings;
+use crate::reservation::Reservations;
 
 /// Positions in the arrays that hold something for each of a stream's two flows.
 pub(crate) const RTP: usize = 0;
@@ -35,8 +39,9 @@ pub(crate) const MAX_STREAMS: usize = 64;
 /// Annex B.2 reserves 0 and the two highest.
 const LAST_ID: u32 = u32::MAX - 2;
 
-/// The last part of a termination's name. 0 stands for ROOT.
+/// The last part of a termination's name.
 pub(crate) type TerminationNumber = u32;
+pub(crate) const ROOT: TerminationNumber = 0;
 
 #[derive(Default)]
 pub(crate) struct Context {
@@ -59,6 +64,8 @@ pub(crate) struct Model {
     pub(crate) interfaces: Vec<InterfaceTermination>,
     pub(crate) root_post: Post,
     pub(crate) ports: PortPools,
+    pub(crate) ledger: Ledger,
+    pub(crate) reservations: Reservations,
     pub(crate) root: RootSettings,
     pub(crate) root_watch: Watch,
     pub(crate) last_context: u32,
@@ -84,6 +91,8 @@ impl Model {
     ) -> Self {
         Self {
             ports: PortPools::new(&config.realms, random),
+            ledger: Ledger::new(&config),
+            reservations: Reservations::new(&config, now, wall_clock, random.u64(..)),
             config,
             contexts: BTreeMap::new(),
             context_of: BTreeMap::new(),
@@ -136,6 +145,17 @@ impl Model {
     ) -> Option<&mut Termination> {
         let context = self.contexts.get_mut(self.context_of.get(&number)?)?;
         context.terminations.iter_mut().find(|termination| termination.number == number)
+    }
+
+    pub(crate) fn spec(&self, seat: Seat) -> Option<&StreamSpec> {
+        let streams = &self.termination(seat.number)?.streams;
+        streams.iter().find(|stream| stream.id == seat.stream).map(|stream| &stream.spec)
+    }
+
+    pub(crate) fn interface_of(&self, realm: RealmId) -> InterfaceId {
+        let link = &self.config.realms[usize::from(realm)].interface;
+        self.interfaces.iter().position(|interface| interface.link == *link).unwrap_or(0)
+            as InterfaceId
     }
 
     /// In UTC.

@@ -6,11 +6,11 @@
 
 use std::collections::VecDeque;
 use std::io::ErrorKind;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use tidegate_shared::{MediaPlane, Pinhole, Realm, RealmId};
 
-use super::{RTCP, RTP};
+use super::{RTCP, RTP, TerminationNumber};
 use crate::{Fault, refuse};
 
 /// Pairs to try when the host turns out to hold them.
@@ -80,6 +80,8 @@ struct Pool {
     address: IpAddr,
     /// The even port of each free pair.
     free: VecDeque<u16>,
+    /// By half the port: who had it last.
+    holders: Vec<TerminationNumber>,
 }
 
 pub(crate) struct PortPools(Vec<Pool>);
@@ -91,10 +93,28 @@ impl PortPools {
             for &address in &declared.addresses {
                 let mut free: Vec<u16> = declared.pairs().collect();
                 random.shuffle(&mut free);
-                pools.push(Pool { realm, address, free: free.into() });
+                pools.push(Pool { realm, address, free: free.into(), holders: vec![0; 1 << 15] });
             }
         }
         Self(pools)
+    }
+
+    pub(crate) fn set_holder(
+        &mut self,
+        Pinhole { realm, address, port }: Pinhole,
+        number: TerminationNumber,
+    ) {
+        if let Some(pool) =
+            self.0.iter_mut().find(|pool| (pool.realm, pool.address) == (realm, address))
+        {
+            pool.holders[usize::from(port / 2)] = number;
+        }
+    }
+
+    /// The termination that has a port, or had it last.
+    pub(crate) fn holder(&self, local: SocketAddr) -> Option<TerminationNumber> {
+        let pools = self.0.iter().filter(|pool| pool.address == local.ip());
+        pools.map(|pool| pool.holders[usize::from(local.port() / 2)]).find(|&number| number != 0)
     }
 
     /// Takes a pair and opens it. `sibling` is the address of the termination's other streams.

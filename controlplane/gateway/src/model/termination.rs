@@ -10,6 +10,7 @@ use tidegate_shared::{Discards, InterfaceId, RealmId};
 use super::account::Flow;
 use super::{PortPair, Post, Reading, TerminationNumber, Watch};
 use crate::package::{Plan, Settings, Statistic};
+use crate::reservation::Grant;
 use crate::sdp::Formats;
 
 pub(crate) struct Termination {
@@ -26,10 +27,20 @@ pub(crate) struct Termination {
     pub(crate) added: Instant,
     pub(crate) streams: Vec<Stream>,
     pub(crate) watch: Watch,
+    /// What RSVP has reserved for its streams.
+    pub(crate) grants: Vec<Grant>,
     /// What a Statistics descriptor chose. Without one, all are kept.
     pub(crate) statistics: Option<Vec<&'static Statistic>>,
     /// The counts of deleted streams.
     pub(super) former: Option<Box<[Flow; 2]>>,
+}
+
+/// RTP or RTCP of one termination's stream.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Seat {
+    pub(crate) number: TerminationNumber,
+    pub(crate) stream: u16,
+    pub(crate) flow: usize,
 }
 
 pub(crate) struct Stream {
@@ -86,6 +97,10 @@ impl StreamSpec {
         sdp.map(Vec::len).sum::<usize>() + self.settings.text_length()
     }
 
+    pub(crate) fn local_address(&self, flow: usize) -> Option<SocketAddr> {
+        Some(self.ports?.pinhole(flow)?.socket_address())
+    }
+
     pub(crate) fn remote_addresses(&self) -> [Option<SocketAddr>; 2] {
         self.remote.as_ref().map_or([None; 2], |remote| remote.addresses)
     }
@@ -112,6 +127,7 @@ impl Termination {
             added: now,
             streams: Vec::new(),
             watch: Watch::default(),
+            grants: Vec::new(),
             statistics: None,
             former: None,
         }

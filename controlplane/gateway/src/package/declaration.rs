@@ -1,10 +1,12 @@
 //! The vocabulary in which a package declares itself.
 
 use tidegate_h248::ErrorCode;
-use tidegate_h248::ast::Parameter;
+use tidegate_h248::ast::{self, CompletionReason, Parameter, SignalType};
+use tidegate_rsvp::{Effect, Message, Session, SessionId};
 
-use super::{Plan, RootSettings, Shaping};
+use super::{Arguments, Plan, RootSettings, Shaping};
 use crate::model::Reading;
+use crate::reservation::Instruction;
 use crate::{Config, Fault};
 
 pub(crate) struct Package {
@@ -16,11 +18,14 @@ pub(crate) struct Package {
     pub(crate) extends: Option<&'static Package>,
     pub(crate) properties: &'static [&'static Property],
     pub(crate) events: &'static [&'static Event],
+    pub(crate) signals: &'static [&'static Signal],
     pub(crate) statistics: &'static [&'static Statistic],
     /// Items that the Recommendation defines and this gateway does not act on.
     pub(crate) refused: &'static [Refused],
     /// Adds the effect of the package's properties to a stream's plan, or refuses them.
     pub(crate) shape: fn(&Shaping<'_>, &mut Plan) -> Result<(), Fault>,
+    /// Why it is not offered now, if it is not.
+    pub(crate) withheld: fn(&Config) -> Option<&'static str>,
 }
 
 impl Package {
@@ -32,9 +37,11 @@ impl Package {
         extends: None,
         properties: &[],
         events: &[],
+        signals: &[],
         statistics: &[],
         refused: &[],
         shape: |_, _| Ok(()),
+        withheld: |_| None,
     };
 }
 
@@ -69,6 +76,7 @@ pub(crate) enum Kind {
     AddressMask,
     Text,
     Octet,
+    Octets,
     Enumeration(&'static [&'static str]),
 }
 
@@ -91,17 +99,59 @@ pub(crate) enum Place {
     Root(fn(&RootSettings, &Config) -> u64, Option<fn(&mut RootSettings, u32)>),
 }
 
+/// A parameter that the controller gives an event or a signal.
+pub(crate) struct Argument {
+    pub(crate) name: &'static str,
+    pub(crate) kind: Kind,
+    pub(crate) required: bool,
+}
+
 pub(crate) struct Event {
     pub(crate) name: &'static str,
+    pub(crate) parameters: &'static [Argument],
     pub(crate) spelling: Spelling,
     pub(crate) summary: &'static str,
     /// The observed parameters, if this occurrence is this event.
-    pub(crate) detect: fn(&Occurrence<'_>) -> Option<Vec<Parameter>>,
+    pub(crate) detect: fn(&Occurrence<'_>, &Config) -> Option<Vec<Parameter>>,
+}
+
+impl Event {
+    pub(super) const PLAIN: Self = Self {
+        name: "",
+        parameters: &[],
+        spelling: Spelling::Verified,
+        summary: "",
+        detect: |_, _| None,
+    };
 }
 
 /// Something that happened to a termination, before any package has given it a name.
 pub(crate) enum Occurrence<'a> {
-    LinkDown { interface: &'a str },
+    LinkDown {
+        interface: &'a str,
+    },
+    SignalEnded(&'a ast::Signal, CompletionReason),
+    /// `is_decided`: the gateway has no question about it.
+    Rsvp {
+        message: &'a Message,
+        effect: Effect,
+        is_decided: bool,
+    },
+    RsvpExpired(SessionId),
+}
+
+pub(crate) struct Signal {
+    pub(crate) name: &'static str,
+    pub(crate) kind: SignalType,
+    pub(crate) parameters: &'static [Argument],
+    pub(crate) spelling: Spelling,
+    pub(crate) summary: &'static str,
+    pub(crate) read: fn(&Arguments, &Config) -> Result<Order, Fault>,
+}
+
+/// What a signal tells the gateway to do.
+pub(crate) enum Order {
+    Rsvp(Session, Instruction),
 }
 
 /// Who reports a statistic without being asked for it by name.
@@ -155,4 +205,5 @@ macro_rules! item {
 
 item!(Property, "property", NO_SUCH_PROPERTY, properties);
 item!(Event, "event", NO_SUCH_EVENT, events);
+item!(Signal, "signal", NO_SUCH_SIGNAL, signals);
 item!(Statistic, "statistic", NO_SUCH_STATISTIC, statistics);

@@ -47,10 +47,11 @@ fn shape(Shaping { settings, config, .. }: &Shaping<'_>, plan: &mut Plan) -> Res
         }
         _ => octet >> 2,
     };
-    plan.marking = if settings.text(&TAGGING) == Some("COPY") {
+    let marking = if settings.text(&TAGGING) == Some("COPY") {
         Marking::Copy
     } else {
         Marking::Set(code_point)
     };
+    plan.marking = settings.written(&CODE_POINT).or(settings.written(&TAGGING)).and(Some(marking));
     Ok(())
 }

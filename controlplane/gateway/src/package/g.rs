@@ -1,6 +1,6 @@
 //! The generic package.
 
-use tidegate_h248::ast::{Parameter, Value};
+use tidegate_h248::ast::{CompletionReason, RequestId, SignalParameter, Value};
 
 use super::*;
 
@@ -15,19 +15,38 @@ pub(super) static PACKAGE: Package = Package {
 
 static CAUSE: Event = Event {
     name: "g/cause",
-    spelling: Spelling::Verified,
     summary: "`Generalcause = FT` when the interface loses its carrier",
-    detect: |Occurrence::LinkDown { interface }| {
+    detect: |occurrence, _| {
+        let Occurrence::LinkDown { interface } = occurrence else { return None };
         Some(vec![
             Parameter::new("Generalcause", Value::bare("FT")),
             Parameter::new("Failurecause", Value::quoted(&format!("{interface} has no carrier"))),
         ])
     },
+    ..Event::PLAIN
 };
 
 static SIGNAL_COMPLETION: Event = Event {
     name: "g/sc",
-    spelling: Spelling::Verified,
-    summary: "A signal has ended. No supported package has a signal, so it cannot occur",
-    detect: |_| None,
+    summary: "A signal has ended for a reason that its NotifyCompletion lists: `SigID`, `Meth`, `RID`",
+    detect: |occurrence, _| {
+        let Occurrence::SignalEnded(signal, reason) = occurrence else { return None };
+        let method = match reason {
+            CompletionReason::TimeOut => "TO",
+            CompletionReason::IntBySigDescr => "SD",
+            _ => "NC",
+        };
+        let request = signal.parameters.iter().find_map(|parameter| match parameter {
+            SignalParameter::RequestId(RequestId::Id(id)) => {
+                Some(Parameter::new("RID", Value::bare(id)))
+            }
+            _ => None,
+        });
+        let named = [
+            Parameter::new("SigID", Value::bare(&signal.name)),
+            Parameter::new("Meth", Value::bare(method)),
+        ];
+        Some(named.into_iter().chain(request).collect())
+    },
+    ..Event::PLAIN
 };

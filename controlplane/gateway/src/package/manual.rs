@@ -1,10 +1,18 @@
 //! The manual's package tables, written from the declarations.
 
-use super::{PACKAGES, Package, Place, Spelling};
+use super::{Argument, Kind, PACKAGES, Package, Place, Spelling};
 
 /// Markdown: one section for each package.
 pub fn manual() -> String {
     PACKAGES.iter().map(|package| section(package)).collect()
+}
+
+fn arguments(declared: &[Argument]) -> String {
+    let one = |Argument { name, kind, required }: &Argument| {
+        let kind = if let Kind::Octets = kind { "octets".into() } else { kind.to_string() };
+        format!("`{name}`{}: {kind}", if *required { " (required)" } else { "" })
+    };
+    declared.iter().map(one).collect::<Vec<_>>().join("; ")
 }
 
 fn section(package: &Package) -> String {
@@ -44,7 +52,10 @@ fn section(package: &Package) -> String {
         );
     }
     for event in package.events {
-        row(event.name, event.spelling, "event", String::new(), event.summary);
+        row(event.name, event.spelling, "event", arguments(event.parameters), event.summary);
+    }
+    for signal in package.signals {
+        row(signal.name, signal.spelling, "signal", arguments(signal.parameters), signal.summary);
     }
     for statistic in package.statistics {
         row(statistic.name, statistic.spelling, "statistic", String::new(), statistic.summary);

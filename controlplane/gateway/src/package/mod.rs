@@ -1,6 +1,7 @@
 //! Packages (clause 12). Each is one file that declares its items and how they shape a stream.
 //! Validation, error codes, audits and the manual's tables all follow from the declarations.
 
+mod arguments;
 mod declaration;
 mod endpoint;
 mod manual;
@@ -18,22 +19,25 @@ mod ipf;
 mod nt;
 mod ofb;
 mod opf;
+mod plm;
 mod root;
+pub(crate) mod rsvp;
 mod rtcph;
 mod rtp;
 mod tgfw;
 mod tman;
 mod tmanr;
 
+pub(crate) use arguments::Arguments;
 pub(crate) use declaration::*;
 pub use manual::manual;
 pub(crate) use plan::{Plan, Shaping};
 pub(crate) use root::RootSettings;
 pub(crate) use settings::{Settings, Site, decode};
 use tidegate_h248::ErrorCode;
-use tidegate_h248::ast::Name;
+use tidegate_h248::ast::Parameter;
 
-use crate::{Fault, refuse};
+use crate::{Config, Fault, refuse};
 
 pub(crate) static PACKAGES: &[&Package] = &[
     &g::PACKAGE,
@@ -53,6 +57,8 @@ pub(crate) static PACKAGES: &[&Package] = &[
     &tman::PACKAGE,
     &tmanr::PACKAGE,
     &ds::PACKAGE,
+    &plm::PACKAGE,
+    &rsvp::PACKAGE,
 ];
 
 pub(crate) fn package(name: &str) -> Result<&'static Package, Fault> {
@@ -87,22 +93,15 @@ pub(crate) fn find<T: Item>(name: &str) -> Result<&'static T, Fault> {
 pub(crate) fn expand<T: Item>(name: &str) -> Result<Vec<&'static T>, Fault> {
     match name.strip_suffix("/*") {
         Some("*") => Ok(all().collect()),
-        Some(package_name) => Ok(T::of(package(package_name)?).to_vec()),
+        Some(package_name) => {
+            let family =
+                std::iter::successors(Some(package(package_name)?), |package| package.extends);
+            Ok(family.flat_map(T::of).copied().collect())
+        }
         None => find(name).map(|item| vec![item]),
     }
 }
 
 pub(crate) fn all<T: Item>() -> impl Iterator<Item = &'static T> {
     PACKAGES.iter().flat_map(|package| T::of(package)).copied()
-}
-
-/// No package here has a signal.
-pub(crate) fn refuse_signal(name: &Name) -> Fault {
-    let (package_name, item) = name.split_once('/').unwrap_or_default();
-    package(package_name).err().unwrap_or_else(|| {
-        Fault::new(
-            ErrorCode::NO_SUCH_SIGNAL,
-            format!("the package {package_name} has no signal {item}"),
-        )
-    })
 }

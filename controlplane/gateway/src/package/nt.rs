@@ -1,6 +1,6 @@
 //! The network package.
 
-use tidegate_h248::ast::{Parameter, Value};
+use tidegate_h248::ast::Value;
 
 use super::*;
 use crate::model::{RTCP, RTP};
@@ -54,9 +54,10 @@ static JITTER_BUFFER: Property = Property {
 
 static NETWORK_FAILURE: Event = Event {
     name: "nt/netfail",
-    spelling: Spelling::Verified,
     summary: "The interface has lost its carrier; `cs` names it",
-    detect: |Occurrence::LinkDown { interface }| {
+    detect: |occurrence, _| {
+        let Occurrence::LinkDown { interface } = occurrence else { return None };
         Some(vec![Parameter::new("cs", Value::quoted(&format!("{interface} has no carrier")))])
     },
+    ..Event::PLAIN
 };

@@ -16,7 +16,8 @@ pub(crate) struct Plan {
     pub(crate) rtcp: bool,
     pub(crate) source: Option<[EndpointFilter; 2]>,
     pub(crate) policer: [Policer; 2],
-    pub(crate) marking: Marking,
+    /// `None` unless the controller chose one.
+    pub(crate) marking: Option<Marking>,
     /// Apart, because most calls have none of it.
     pub(crate) filtering: Option<Box<Filtering>>,
 }
@@ -65,7 +66,7 @@ impl Plan {
             rtcp: false,
             source: None,
             policer: Default::default(),
-            marking: Marking::Set(0),
+            marking: None,
             filtering: None,
         }
     }

@@ -8,6 +8,9 @@ use tidegate_shared::AddressMask;
 use super::{Kind, Place, Property, find};
 use crate::{Fault, LocalControlUpdate, refuse};
 
+/// An RSVP message with one such string for each parameter is still one that a peer takes.
+const MAX_OCTETS: usize = 4096;
+
 #[derive(Clone, Copy)]
 pub(crate) enum Decoded<'a> {
     Number(u32),
@@ -50,6 +53,9 @@ fn decode_text(kind: Kind, text: &str) -> Option<Decoded<'_>> {
             let digits = text.strip_prefix("0x").or(text.strip_prefix("0X")).unwrap_or(text);
             u8::from_str_radix(digits, 16).ok().map(|octet| Decoded::Number(octet.into()))
         }
+        Kind::Octets => super::arguments::read_octets(text)
+            .filter(|octets| octets.len() <= MAX_OCTETS)
+            .and(Some(Decoded::Text(text))),
         Kind::Enumeration(words) => position(words).map(|at| Decoded::Text(words[at])),
     }
 }
@@ -72,13 +78,22 @@ impl std::fmt::Display for Kind {
             Self::AddressMask => f.write_str("an address mask"),
             Self::Text => f.write_str("a string"),
             Self::Octet => f.write_str("one octet in hexadecimal"),
+            Self::Octets => write!(f, "up to {MAX_OCTETS} octets in hexadecimal"),
             Self::Enumeration(words) => f.write_str(&words.join(" or ")),
         }
     }
 }
 
 pub(crate) fn decode<'a>(property: &Property, value: &'a ParmValue) -> Result<Decoded<'a>, Fault> {
-    let decoded = match (value, property.kind) {
+    decode_as(property.name, property.kind, value)
+}
+
+pub(super) fn decode_as<'a>(
+    name: &str,
+    kind: Kind,
+    value: &'a ParmValue,
+) -> Result<Decoded<'a>, Fault> {
+    let decoded = match (value, kind) {
         (ParmValue::One(Relation::Equal, value), kind) => decode_text(kind, value.as_str()),
         (ParmValue::Sublist(values), kind @ Kind::List(_, most)) => (values.len() <= most
             && values.iter().all(|one| decode_text(kind, one.as_str()).is_some()))
@@ -95,15 +110,9 @@ pub(crate) fn decode<'a>(property: &Property, value: &'a ParmValue) -> Result<De
     match (decoded, value) {
         (Some(decoded), _) => Ok(decoded),
         (_, ParmValue::One(Relation::Equal, value)) => {
-            refuse!(
-                UNSUPPORTED_VALUE,
-                "{} takes {}, not '{:.60}'",
-                property.name,
-                property.kind,
-                value.as_str()
-            )
+            refuse!(UNSUPPORTED_VALUE, "{name} takes {kind}, not '{:.60}'", value.as_str())
         }
-        _ => refuse!(UNSUPPORTED_VALUE, "{} takes {}", property.name, property.kind),
+        _ => refuse!(UNSUPPORTED_VALUE, "{name} takes {kind}"),
     }
 }
 

@@ -55,7 +55,7 @@ struct Arrival<'a> {
     interest: Interest,
 }
 
-fn is_unicast(address: IpAddr) -> bool {
+pub fn is_unicast(address: IpAddr) -> bool {
     !(address.is_unspecified() || address.is_multicast() || address == IpAddr::from([255; 4]))
         && address == address.to_canonical()
 }
@@ -188,11 +188,15 @@ impl Node {
         }
     }
 
-    /// Section 3.2, rule 1. The zero port sorts first among an address's sessions.
+    /// Section 3.2, rule 1.
     fn has_conflicting_port(&self, id: SessionId) -> bool {
         let with_port = |port| SessionId { destination: (id.destination.ip(), port).into(), ..id };
-        let ports = if id.destination.port() == 0 { [1, u16::MAX] } else { [0, 0] };
-        self.sessions.range(with_port(ports[0])..=with_port(ports[1])).next().is_some()
+        if id.destination.port() != 0 {
+            return self.sessions.contains_key(&with_port(0));
+        }
+        // One address may have a session on every port, so only the first few are looked at.
+        let mut others = self.sessions.range(with_port(1)..=with_port(u16::MAX)).take(16);
+        others.any(|(other, _)| other.protocol == id.protocol)
     }
 
     fn path(&mut self, arrival: Arrival<'_>) -> Result<Effect, Ignored> {

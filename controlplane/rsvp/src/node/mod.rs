@@ -13,7 +13,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
-pub use input::{Effect, Interest};
+pub use input::{Effect, Interest, is_unicast};
 use limits::Guard;
 pub use limits::Limits;
 pub use output::{Announcement, Booking};
@@ -28,8 +28,8 @@ pub type Link = u16;
 /// A session without its flags.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct SessionId {
-    pub protocol: u8,
     pub destination: SocketAddr,
+    pub protocol: u8,
 }
 
 impl From<Session> for SessionId {

@@ -1,0 +1,120 @@
+//! The Signals descriptor (clause 7.1.11).
+
+use tidegate_h248::ast::{self, CompletionReason, SignalItem, SignalParameter};
+
+use super::Execution;
+use crate::model::TerminationNumber;
+use crate::package::{Arguments, Order, Signal, find};
+use crate::reservation::Speaker;
+use crate::{Config, Fault, refuse};
+
+/// A signal whose parameters have been read.
+pub(super) struct Requested<'c> {
+    written: &'c ast::Signal,
+    stream: Option<u16>,
+    keep_active: bool,
+    order: Order,
+}
+
+pub(super) fn requested<'c>(
+    items: &'c [SignalItem],
+    config: &Config,
+) -> Result<Vec<Requested<'c>>, Fault> {
+    let one = |item: &'c SignalItem| match item {
+        SignalItem::Signal(signal) => read(signal, config),
+        SignalItem::List(_, signals) => {
+            signals.iter().try_for_each(|signal| find::<Signal>(&signal.name).map(drop))?;
+            refuse!(NOT_IMPLEMENTED, "signal lists are not supported")
+        }
+    };
+    items.iter().map(one).collect()
+}
+
+fn read<'c>(written: &'c ast::Signal, config: &Config) -> Result<Requested<'c>, Fault> {
+    let signal: &Signal = find(&written.name)?;
+    let (mut stream, mut keep_active, mut others) = (None, false, Vec::new());
+    for parameter in &written.parameters {
+        match parameter {
+            SignalParameter::Stream(id) => stream = Some(*id),
+            SignalParameter::KeepActive => keep_active = true,
+            SignalParameter::Other(other) => others.push(other),
+            SignalParameter::Type(kind) if *kind == signal.kind => {}
+            // These are read when it ends.
+            SignalParameter::NotifyCompletion(_) | SignalParameter::RequestId(_) => {}
+            _ => {
+                return refuse!(
+                    UNSUPPORTED_PARAMETER,
+                    "{} is always {}, with no duration or direction",
+                    signal.name,
+                    signal.kind
+                );
+            }
+        }
+    }
+    let arguments = Arguments::check(signal.name, signal.parameters, others.into_iter())?;
+    Ok(Requested { written, stream, keep_active, order: (signal.read)(&arguments, config)? })
+}
+
+impl Execution<'_> {
+    /// `speaker` is the termination as the command will leave it.
+    pub(super) fn check_signals(
+        &self,
+        signals: &[Requested<'_>],
+        speaker: &Speaker<'_>,
+    ) -> Result<(), Fault> {
+        for (position, signal) in signals.iter().enumerate() {
+            if let Some(id) =
+                signal.stream.filter(|id| speaker.streams.iter().all(|(own, _)| own != id))
+            {
+                return refuse!(
+                    UNSUPPORTED_VALUE,
+                    "{} names stream {id}, which does not exist",
+                    signal.written.name
+                );
+            }
+            match &signal.order {
+                _ if signal.keep_active => {}
+                Order::Rsvp(session, instruction) => {
+                    let follows = |earlier: &Requested<'_>| matches!(earlier.order, Order::Rsvp(same, _) if same == *session);
+                    let is_known = signals[..position].iter().any(follows);
+                    self.model.check_instruction(
+                        speaker,
+                        signal.stream,
+                        (*session, instruction),
+                        is_known,
+                        self.plane,
+                    )?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// An RSVP signal outlasts a descriptor that does not mention its session (H.248.65 clause
+    /// 6.6.2), or ROOT could serve only one. An empty descriptor stops them all.
+    pub(super) fn play(&mut self, number: TerminationNumber, signals: &[Requested<'_>]) {
+        if signals.is_empty() {
+            let playing =
+                self.model.watch(number).into_iter().flat_map(|watch| watch.playing.keys());
+            for subject in playing.copied().collect::<Vec<_>>() {
+                self.model.withdraw(self.now, subject, CompletionReason::IntBySigDescr, self.plane);
+            }
+        }
+        // With KeepActive, a signal goes on if it is playing and is ignored if not.
+        for Requested { written, stream, order, .. } in
+            signals.iter().filter(|signal| !signal.keep_active)
+        {
+            match order {
+                Order::Rsvp(session, instruction) => {
+                    self.model.instruct(
+                        self.now,
+                        (number, *stream),
+                        (*session, instruction),
+                        written,
+                        self.plane,
+                    );
+                }
+            }
+        }
+    }
+}

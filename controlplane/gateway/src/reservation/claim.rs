@@ -1,0 +1,182 @@
+//! All that the gateway knows about one flow's reservation, beyond the RSVP node's state.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::Instant;
+
+use tidegate_rsvp::*;
+use tidegate_shared::{InterfaceId, RealmId};
+
+use super::Way;
+use super::demand::Demand;
+use crate::model::{Charge, Seat, TerminationNumber};
+
+/// The parameters of `rsvp/path`.
+#[derive(Clone)]
+pub(crate) struct PathTerms {
+    pub(crate) tspec: Option<TokenBucket>,
+    pub(crate) adspec: Option<Adspec>,
+    pub(crate) policy: Option<Vec<RawObject>>,
+    pub(crate) ttl: Option<u8>,
+    pub(crate) refresh: Option<u32>,
+}
+
+/// The parameters of `rsvp/resv`.
+#[derive(Clone)]
+pub(crate) struct ResvTerms {
+    pub(crate) style: Option<Style>,
+    /// None, one for all senders, or one for each of `senders`.
+    pub(crate) flowspecs: Vec<Flowspec>,
+    pub(crate) senders: Vec<SocketAddr>,
+    pub(crate) policy: Option<Vec<RawObject>>,
+    pub(crate) confirm: bool,
+    pub(crate) refresh: Option<u32>,
+}
+
+/// A signal in force: the cached decision of TS 23.207.
+pub(super) struct Decision<Terms, Limit> {
+    pub(super) speaker: TerminationNumber,
+    pub(super) terms: Terms,
+    /// The amount that it gives, or else the amount that was asked for when it came.
+    pub(super) limit: Option<Limit>,
+}
+
+/// Where the request stands that no decision covers.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Standing {
+    #[default]
+    None,
+    /// Until then, if the gateway holds it.
+    Asked(Option<Instant>),
+    /// Each refresh of it draws this error.
+    Refused(Problem),
+}
+
+/// Where the flow leaves.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Onward {
+    pub(super) session: SessionId,
+    pub(super) realm: RealmId,
+    pub(super) at: Attachment,
+    /// The gateway's own port. A routed flow keeps its senders.
+    pub(super) sender: Option<SocketAddr>,
+    pub(super) seat: Option<Seat>,
+}
+
+pub(super) struct Claim {
+    /// `None` where the gateway is the sender.
+    pub(super) way: Option<Way>,
+    /// Where the flow arrives; or leaves, where the gateway is the sender.
+    pub(super) realm: RealmId,
+    pub(super) seat: Option<Seat>,
+    /// The stream that a signal named, for a session whose address names none.
+    pub(super) pinned: Option<Seat>,
+    /// The interface by which a routed Path would have left.
+    pub(super) egress: Option<InterfaceId>,
+    pub(super) onward: Option<Onward>,
+    pub(super) entry_police: bool,
+
+    pub(super) path_decision: Option<Box<Decision<PathTerms, TokenBucket>>>,
+    pub(super) resv_decision: Option<Box<Decision<ResvTerms, Demand>>>,
+    /// The controller has refused a Resv, so its `stspec` no longer admits one.
+    pub(super) resv_needs_decision: bool,
+    pub(super) path: Standing,
+    pub(super) resv: Standing,
+
+    /// The Paths that are passed on. The newest comes last.
+    pub(super) passing: Vec<Offer>,
+    /// The reservation in force.
+    pub(super) admitted: Option<Box<Request>>,
+    pub(super) charge: Charge,
+    /// The receiver that last asked for a ResvConf.
+    pub(super) receiver: Option<IpAddr>,
+    /// Whether the receiver's wish, and the controller's, are still to be acted on.
+    pub(super) wants_confirmation: [bool; 2],
+
+    /// Its entries in the indexes.
+    pub(super) attached: Vec<TerminationNumber>,
+    pub(super) deadline: Option<Instant>,
+}
+
+impl Claim {
+    pub(super) fn new(way: Option<Way>, realm: RealmId) -> Box<Self> {
+        Box::new(Self {
+            way,
+            realm,
+            seat: None,
+            pinned: None,
+            egress: None,
+            onward: None,
+            entry_police: false,
+            path_decision: None,
+            resv_decision: None,
+            resv_needs_decision: false,
+            path: Standing::None,
+            resv: Standing::None,
+            passing: Vec::new(),
+            admitted: None,
+            charge: [None; 2],
+            receiver: None,
+            wants_confirmation: [false; 2],
+            attached: Vec::new(),
+            deadline: None,
+        })
+    }
+
+    /// Whether the gateway itself is the receiver. A proxy's controller can choose that, by
+    /// answering a Path with `rsvp/resv` alone.
+    pub(super) fn terminates(&self) -> bool {
+        match self.way {
+            Some(Way::Proxy) => self.path_decision.is_none() && self.resv_decision.is_some(),
+            way => way == Some(Way::Termination),
+        }
+    }
+
+    pub(super) fn is_decided(&self) -> bool {
+        self.path_decision.is_some() || self.resv_decision.is_some()
+    }
+
+    pub(super) fn speakers(&self) -> [Option<TerminationNumber>; 2] {
+        [
+            self.path_decision.as_ref().map(|one| one.speaker),
+            self.resv_decision.as_ref().map(|one| one.speaker),
+        ]
+    }
+
+    /// The stream whose events tell of this kind of message.
+    pub(super) fn seat_for(&self, kind: Kind) -> Option<Seat> {
+        match kind {
+            Kind::Resv | Kind::ResvTear | Kind::PathErr => {
+                self.onward.and_then(|onward| onward.seat).or(self.seat)
+            }
+            _ => self.seat,
+        }
+    }
+}
+
+impl ResvTerms {
+    /// The reservation that the gateway makes as the receiver. Without a flowspec it is
+    /// controlled load, for what the sender offers up to `limit`.
+    pub(super) fn request(&self, paths: &[PathState], limit: Option<Demand>) -> Option<Request> {
+        let style = self.style.unwrap_or(Style::FixedFilter);
+        let flow = |path: &PathState| {
+            let sender = path.offer.sender;
+            let position = self
+                .senders
+                .iter()
+                .position(|named| *named == sender)
+                .or(self.senders.is_empty().then_some(0))?;
+            let offered = if style == Style::FixedFilter { path } else { &paths[0] }.offer.tspec;
+            let bucket = limit.map_or(offered, |limit| limit.clamp(offered));
+            let given = self.flowspecs.get(position).or(self.flowspecs.first()).copied();
+            Some((sender, given.unwrap_or(Flowspec { bucket, service: Service::ControlledLoad })))
+        };
+        let mut flows: Vec<_> = paths.iter().filter_map(flow).collect();
+        // One FLOWSPEC with no FILTER_SPEC is one amount, not that amount for every comer.
+        if style == Style::FixedFilter && self.senders.is_empty() {
+            flows.drain(..flows.len().saturating_sub(1));
+        }
+        flows.sort_by_key(|(sender, _)| *sender);
+        let policy = self.policy.clone().unwrap_or_default();
+        (!flows.is_empty()).then(|| Request { style, flows, policy, passed_on: Vec::new() })
+    }
+}

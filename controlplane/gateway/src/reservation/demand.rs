@@ -1,0 +1,141 @@
+//! From flowspecs to amounts: what a reservation comes to, and the policer that enforces it.
+
+use std::net::SocketAddr;
+
+use tidegate_rsvp::{Flowspec, Request, Service, SessionId, Style, TokenBucket};
+use tidegate_shared::{Bucket, Direction, Policer};
+
+use super::RsvpSettings;
+
+/// Bytes. A peak bucket is at least this deep, as that of `tman` is.
+const LARGEST_PACKET: u32 = 1500;
+
+/// In bytes and bytes per second. Each is at most `u32::MAX`, as a policer's are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Demand {
+    pub(super) rate: u32,
+    depth: u32,
+    /// What is set aside: the rate, or guaranteed service's R.
+    pub(super) reserved: u32,
+    /// Guaranteed service only.
+    peak: Option<Bucket>,
+    guaranteed: bool,
+}
+
+/// A reservation's effect on a stream.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Grant {
+    pub(super) session: SessionId,
+    pub(crate) stream: u16,
+    pub(crate) flow: usize,
+    pub(crate) direction: Direction,
+    pub(crate) policer: Policer,
+    pub(crate) dscp: u8,
+}
+
+/// The conversion saturates.
+fn whole(amount: f32) -> u32 {
+    amount.ceil() as u32
+}
+
+pub(super) fn is_within(tspec: &TokenBucket, limit: &TokenBucket) -> bool {
+    tspec.rate <= limit.rate && tspec.depth <= limit.depth && tspec.peak_rate <= limit.peak_rate
+}
+
+impl Demand {
+    /// RFC 2211 section 8 and RFC 2212: no more is reserved than the senders will send.
+    fn of_flow(flowspec: Flowspec, senders: impl Iterator<Item = TokenBucket>) -> Self {
+        let bucket = flowspec.bucket;
+        let sent =
+            senders.map(|tspec| (tspec.rate, tspec.depth)).reduce(|a, b| (a.0 + b.0, a.1 + b.1));
+        let (rate, depth) = sent.map_or((bucket.rate, bucket.depth), |sent| {
+            (bucket.rate.min(sent.0), bucket.depth.min(sent.1))
+        });
+        let (rate, depth) = (whole(rate), whole(depth));
+        match flowspec.service {
+            Service::ControlledLoad => {
+                Self { rate, depth, reserved: rate, peak: None, guaranteed: false }
+            }
+            Service::Guaranteed { rate: reserved, .. } => {
+                let peak = Bucket {
+                    rate: whole(bucket.peak_rate),
+                    depth: bucket.maximum_packet_size.max(LARGEST_PACKET),
+                };
+                let peak = bucket.peak_rate.is_finite().then_some(peak);
+                Self { rate, depth, reserved: whole(reserved), peak, guaranteed: true }
+            }
+        }
+    }
+
+    fn and(self, other: Self) -> Self {
+        Self {
+            rate: self.rate.saturating_add(other.rate),
+            depth: self.depth.saturating_add(other.depth),
+            reserved: self.reserved.saturating_add(other.reserved),
+            peak: None,
+            guaranteed: self.guaranteed && other.guaranteed,
+        }
+    }
+
+    pub(super) fn of(request: &Request, tspec: impl Fn(SocketAddr) -> Option<TokenBucket>) -> Self {
+        let flows = request.flows.iter();
+        let demand = match request.style {
+            Style::FixedFilter => flows
+                .map(|&(sender, flowspec)| Self::of_flow(flowspec, tspec(sender).into_iter()))
+                .reduce(Self::and),
+            _ => request.flows.first().map(|&(_, flowspec)| {
+                Self::of_flow(flowspec, flows.filter_map(|flow| tspec(flow.0)))
+            }),
+        };
+        demand.unwrap_or_default()
+    }
+
+    pub(super) fn of_flowspecs(flowspecs: &[Flowspec]) -> Option<Self> {
+        flowspecs
+            .iter()
+            .map(|&flowspec| Self::of_flow(flowspec, std::iter::empty()))
+            .reduce(Self::and)
+    }
+
+    /// What a TSpec authorises. Guaranteed service may ask for up to its peak rate, if it has one.
+    pub(super) fn of_tspec(tspec: TokenBucket) -> Self {
+        let reserved =
+            whole(if tspec.peak_rate.is_finite() { tspec.peak_rate } else { tspec.rate });
+        Self { rate: whole(tspec.rate), depth: whole(tspec.depth), reserved, ..Self::default() }
+    }
+
+    pub(super) fn is_within(self, limit: Self) -> bool {
+        self.rate <= limit.rate && self.depth <= limit.depth && self.reserved <= limit.reserved
+    }
+
+    pub(super) fn clamp(self, tspec: TokenBucket) -> TokenBucket {
+        TokenBucket {
+            rate: tspec.rate.min(self.rate as f32),
+            depth: tspec.depth.min(self.depth as f32),
+            ..tspec
+        }
+    }
+
+    pub(super) fn policer(self) -> Policer {
+        Policer { sustained: Some(Bucket { rate: self.rate, depth: self.depth }), peak: self.peak }
+    }
+
+    pub(super) fn dscp(self, settings: &RsvpSettings) -> u8 {
+        if self.guaranteed { settings.guaranteed_dscp } else { settings.controlled_load_dscp }
+    }
+}
+
+impl Grant {
+    /// The lesser of both in every respect.
+    pub(crate) fn narrow(&self, policer: Policer) -> Policer {
+        let lesser = |own: Option<Bucket>, other: Option<Bucket>| {
+            own.into_iter()
+                .chain(other)
+                .reduce(|a, b| Bucket { rate: a.rate.min(b.rate), depth: a.depth.min(b.depth) })
+        };
+        Policer {
+            sustained: lesser(self.policer.sustained, policer.sustained),
+            peak: lesser(self.policer.peak, policer.peak),
+        }
+    }
+}
