@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 
 use tidegate_shared::rcu::{self, Writer};
 use tidegate_shared::{
-    Epoch, FlowRule, Gate, InterfaceId, MediaPlane, Pinhole, PlaneEvent, Policy, Realm, RealmId,
-    wide,
+    Epoch, FlowRule, FlowState, Gate, InterfaceId, MediaPlane, Pinhole, PlaneEvent, Policer,
+    Policy, Realm, RealmId, wide,
 };
 
 use crate::Counts;
@@ -40,6 +40,8 @@ pub(crate) struct Core {
     writer: Writer,
     table: Arc<Table>,
     counters: Vec<Arc<WorkerCounters>>,
+    /// The zero of the workers' clock.
+    origin: Instant,
 }
 
 impl Core {
@@ -65,7 +67,7 @@ impl Core {
             origin,
         });
         let seats = seats.collect();
-        (Self { realms: realms.to_vec(), interface_of, writer, table, counters }, seats)
+        (Self { realms: realms.to_vec(), interface_of, writer, table, counters, origin }, seats)
     }
 }
 
@@ -225,6 +227,11 @@ impl Dataplane {
         diversions.flatten().map(|diversion| &diversion.queue)
     }
 
+    /// The zero of the workers' clock.
+    pub fn origin(&self) -> Instant {
+        self.core.origin
+    }
+
     pub fn counts(&self) -> Counts {
         let mut counts = Counts::default();
         self.core.counters.iter().for_each(|worker| worker.add_to(&mut counts));
@@ -306,6 +313,11 @@ impl MediaPlane for Dataplane {
     fn interface_to(&self, address: IpAddr) -> Option<InterfaceId> {
         let by_host = || self.interface_with_index(Netlink::new().ok()?.interface_to(address)?);
         self.backend.interface_to(address).or_else(by_host)
+    }
+
+    fn carry_level(&self, now: Instant, from: (&FlowState, Policer), to: (&FlowState, Policer)) {
+        let now = now.saturating_duration_since(self.core.origin).into();
+        Buckets::new(to.1).take_over(&to.0.full_at, now, Buckets::new(from.1), &from.0.full_at);
     }
 
     fn writer(&mut self) -> &mut Writer {

@@ -2,9 +2,10 @@
 
 use std::io;
 use std::net::IpAddr;
+use std::time::Instant;
 
 use crate::rcu::Writer;
-use crate::{Epoch, FlowRule, Gate, InterfaceId, Pinhole, Policy};
+use crate::{Epoch, FlowRule, FlowState, Gate, InterfaceId, Pinhole, Policer, Policy};
 
 /// Only [`MediaPlane::open`] can fail, so a command can be checked whole and then applied.
 pub trait MediaPlane {
@@ -25,6 +26,9 @@ pub trait MediaPlane {
 
     /// The interface through which the host's routes lead to an address.
     fn interface_to(&self, address: IpAddr) -> Option<InterfaceId>;
+
+    /// Sets the buckets of `to` to lack as many bytes as those of `from` do now.
+    fn carry_level(&self, now: Instant, from: (&FlowState, Policer), to: (&FlowState, Policer));
 
     /// For publishing a [`crate::Group`].
     fn writer(&mut self) -> &mut Writer;

@@ -70,6 +70,22 @@ impl Buckets {
         )
     }
 
+    /// Goes on where buckets of other rates left off.
+    pub(crate) fn take_over(
+        &self,
+        full_at: &[AtomicU64; 2],
+        now: Ticks,
+        old: Self,
+        was: &[AtomicU64; 2],
+    ) {
+        for at in 0..2 {
+            let lack = u128::from(was[at].load(Relaxed).saturating_sub(now.0))
+                * u128::from(self.0[at].per_byte);
+            let lack = lack.checked_div(old.0[at].per_byte.into()).unwrap_or(0).min(DEEPEST.into());
+            full_at[at].store(now.0 + lack as u64, Relaxed);
+        }
+    }
+
     /// Charges a packet to both buckets, or to neither.
     #[inline]
     pub(crate) fn admit(&self, full_at: &[AtomicU64; 2], now: Ticks, bytes: u32) -> bool {

@@ -72,7 +72,7 @@ fn matches(pattern: &str, text: &str, variables: &mut BTreeMap<String, String>) 
 impl Player {
     /// Also gives a second worker, which handles no packets but can stall.
     fn new(settings: &[&str], form: Form) -> (Self, MemoryWorker) {
-        let (config, start) = (configure(settings, form), Instant::now());
+        let config = configure(settings, form);
         let interfaces = config.interfaces.iter().map(|interface| interface.name.clone()).collect();
         let diverted = ["g0", "g1"]
             .iter()
@@ -87,6 +87,7 @@ impl Player {
         };
         let (mut plane, mut workers) =
             memory::start_routing(&config.realms, &transit, &super::media::routes(1500), 2);
+        let start = plane.origin();
         let gateway = Gateway::new(
             config,
             start,

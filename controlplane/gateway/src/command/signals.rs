@@ -5,7 +5,7 @@ use tidegate_h248::ast::{self, CompletionReason, SignalItem, SignalParameter};
 use super::Execution;
 use crate::model::TerminationNumber;
 use crate::package::{Arguments, Order, Signal, find};
-use crate::reservation::Speaker;
+use crate::reservation::{Instruction, Speaker};
 use crate::{Config, Fault, refuse};
 
 /// A signal whose parameters have been read.
@@ -27,7 +27,10 @@ pub(super) fn requested<'c>(
             refuse!(NOT_IMPLEMENTED, "signal lists are not supported")
         }
     };
-    items.iter().map(one).collect()
+    let mut signals = items.iter().map(one).collect::<Result<Vec<_>, _>>()?;
+    // They start together. A Resv's meaning depends on the Path's, so it goes last.
+    signals.sort_by_key(|signal| matches!(signal.order, Order::Rsvp(_, Instruction::Resv(_))));
+    Ok(signals)
 }
 
 fn read<'c>(written: &'c ast::Signal, config: &Config) -> Result<Requested<'c>, Fault> {

@@ -325,7 +325,7 @@ impl Model {
         plane: &mut dyn MediaPlane,
     ) {
         let mut changed = self.contexts.get_mut(&context);
-        changed.iter_mut().for_each(|context| context.publish(&self.config, plane));
+        changed.iter_mut().for_each(|context| context.publish(now, &self.config, plane));
         given_up.into_iter().for_each(|(pair, kept)| self.ports.release(pair, kept, true, plane));
         changed.into_iter().for_each(|context| context.settle(plane));
         self.review(now, context, plane);

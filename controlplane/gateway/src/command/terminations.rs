@@ -246,7 +246,7 @@ impl Execution<'_> {
             self.model
                 .contexts
                 .entry(from)
-                .and_modify(|left| left.publish(&self.model.config, self.plane));
+                .and_modify(|left| left.publish(self.now, &self.model.config, self.plane));
             self.join(to, termination);
         }
         self.apply((to, number), &change, staged, Some(Verb::Move));

@@ -6,7 +6,7 @@
 //! can touch it.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tidegate_shared::{Discards, Epoch, FlowCounts, FlowState, MediaPlane, Policer, Volume};
 
@@ -75,26 +75,33 @@ impl Account {
 pub(super) struct Flow {
     pub(super) received: Account,
     pub(super) sent: Account,
-    /// Who counts the current state's packets as sent, and the buckets that it holds.
+    /// Who counts the current state's packets as sent, and the buckets that it holds: as the
+    /// controller set them, and as reservations have narrowed them.
     partner: Option<TerminationNumber>,
-    policer: Policer,
+    policers: [Policer; 2],
 }
-
 impl Flow {
     /// The state for packets that arrive here and leave through `partner`.
     pub(super) fn state(
         &mut self,
         partner: Option<TerminationNumber>,
-        policer: Policer,
+        policers: [Policer; 2],
+        (now, plane): (Instant, &dyn MediaPlane),
     ) -> Arc<FlowState> {
         let state = match &self.received.current {
             // A bucket's level is a time, which means nothing at another rate.
-            _ if policer != self.policer => Arc::default(),
+            _ if policers[0] != self.policers[0] => Arc::default(),
+            // An endpoint must not be able to refill its bucket by changing its Resv.
+            Some(old) if policers[1] != self.policers[1] => {
+                let new = Arc::<FlowState>::default();
+                plane.carry_level(now, (old, self.policers[1]), (&new, policers[1]));
+                new
+            }
             Some(state) if self.partner.is_none() || self.partner == partner => state.clone(),
             Some(state) => Arc::new(state.with_same_buckets()),
             None => Arc::default(),
         };
-        (self.partner, self.policer) = (partner, policer);
+        (self.partner, self.policers) = (partner, policers);
         self.received.switch_to(Some(state.clone()));
         state
     }

@@ -1,6 +1,7 @@
 //! From a context to flow rules.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use tidegate_h248::ast::Mode;
 use tidegate_shared::*;
@@ -15,10 +16,15 @@ type Position = (usize, usize);
 
 impl Model {
     /// Publishes the rules of a termination's context again.
-    pub(crate) fn republish(&mut self, number: TerminationNumber, plane: &mut dyn MediaPlane) {
+    pub(crate) fn republish(
+        &mut self,
+        now: Instant,
+        number: TerminationNumber,
+        plane: &mut dyn MediaPlane,
+    ) {
         if let Some(context) = self.context_of.get(&number).and_then(|id| self.contexts.get_mut(id))
         {
-            context.publish(&self.config, plane);
+            context.publish(now, &self.config, plane);
             context.settle(plane);
         }
     }
@@ -52,10 +58,10 @@ impl Context {
     }
 
     /// Publishes the rule of every open pinhole, and every transit gate.
-    pub(crate) fn publish(&mut self, config: &Config, plane: &mut dyn MediaPlane) {
+    pub(crate) fn publish(&mut self, now: Instant, config: &Config, plane: &mut dyn MediaPlane) {
         self.terminations
             .iter_mut()
-            .for_each(|termination| termination.publish_gate(config, plane));
+            .for_each(|termination| termination.publish_gate(now, config, plane));
         let mut feeds = Vec::new();
         for at in self.positions() {
             let partner = self.partner(at);
@@ -79,9 +85,13 @@ impl Context {
                     partner.and_then(|partner| target(self.spec(partner), flow, dscp)),
                     spec.inspection(),
                 );
+                let policers = [spec.plan.policer[flow], policer];
                 let number = partner.map(|(termination, _)| self.terminations[termination].number);
-                let state =
-                    self.terminations[at.0].streams[at.1].flows[flow].state(number, policer);
+                let state = self.terminations[at.0].streams[at.1].flows[flow].state(
+                    number,
+                    policers,
+                    (now, plane),
+                );
                 feeds.extend(partner.map(|partner| (partner, flow, state.clone())));
                 let (source, incoming) = self.terminations[at.0].incoming(at.1, flow, config);
                 let outgoing = partner.and_then(|(sender, stream)| {
@@ -242,7 +252,7 @@ impl Termination {
         }
     }
 
-    fn publish_gate(&mut self, config: &Config, plane: &mut dyn MediaPlane) {
+    fn publish_gate(&mut self, now: Instant, config: &Config, plane: &mut dyn MediaPlane) {
         let Some(interface) = self.gate.filter(|_| !self.streams.is_empty()) else { return };
         let screens = Direction::BOTH.map(|direction| self.screen(0, RTP, direction, config));
         let (policer, dscp) = reserved(
@@ -260,7 +270,7 @@ impl Termination {
             screens,
             policer,
             marking: plan.marking.unwrap_or(Marking::Set(dscp)),
-            state: flow.state(None, policer),
+            state: flow.state(None, [plan.policer[RTP], policer], (now, plane)),
             replies: flow.sent.current(),
         };
         plane.set_gate(self.number, Some(gate));

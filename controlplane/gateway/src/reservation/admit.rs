@@ -7,8 +7,8 @@ use tidegate_h248::ast::CompletionReason::OtherReason;
 use tidegate_rsvp::*;
 use tidegate_shared::{Direction, MediaPlane};
 
-use super::claim::{Claim, Onward};
-use super::demand::Demand;
+use super::claim::{Claim, Onward, Standing};
+use super::demand::{Demand, clamped};
 use super::reconcile::{Cause, Finding};
 use super::{Grant, Way};
 use crate::model::{Charge, Model, Seat, Subject};
@@ -16,12 +16,7 @@ use crate::package::Occurrence;
 
 impl Claim {
     /// Whether the cached decisions allow a request. The error is for when they do not.
-    fn covers(
-        &self,
-        request: &Request,
-        demand: Demand,
-        announced: &[Announcement],
-    ) -> Result<(), Problem> {
+    fn covers(&self, request: &Request, announced: &[Announcement]) -> Result<(), Problem> {
         let limit = match (&self.resv_decision, &self.path_decision) {
             (Some(decision), _) => {
                 let (terms, passing) = (&decision.terms, &self.passing);
@@ -49,7 +44,7 @@ impl Claim {
             }
         };
         match limit {
-            Some(limit) if demand.is_within(limit) => Ok(()),
+            Some(limit) if Demand::of(request).is_within(limit) => Ok(()),
             Some(_) => Err(Problem::NO_BANDWIDTH),
             None => Err(Problem::POLICY),
         }
@@ -80,24 +75,24 @@ impl Model {
         let tspec = |sender| {
             announced.iter().find(|one| one.offer.sender == sender).map(|one| one.offer.tspec)
         };
-        let demand_of = |request: &Request| Demand::of(request, tspec);
-        let wanted = match claim.onward {
-            Some(onward) => node.resv(onward.session).map(|resv| resv.request.clone()),
-            None => claim
-                .resv_decision
-                .as_ref()
-                .filter(|_| is_own)
-                .and_then(|own| own.terms.request(node.paths(id), own.limit)),
+        let wanted = match (claim.onward, claim.resv_decision.as_mut()) {
+            (Some(onward), _) => {
+                node.resv(onward.session).map(|resv| clamped(&resv.request, tspec))
+            }
+            (_, Some(own)) if is_own => {
+                own.terms.request(node.paths(id)).inspect(|request| own.terms.fix(request))
+            }
+            _ => None,
         };
         // A yes without an amount is a yes to the first amount that it meets.
         if let Some((decision, request)) = claim.resv_decision.as_mut().zip(wanted.as_ref()) {
-            decision.limit.get_or_insert(demand_of(request));
+            decision.limit.get_or_insert(Demand::of(request));
         }
         let finding = wanted.as_ref().map_or(Finding::Settled, |request| {
             self.judge(
                 claim,
-                demand_of(request),
-                if is_own { Ok(()) } else { claim.covers(request, demand_of(request), announced) },
+                Demand::of(request),
+                if is_own { Ok(()) } else { claim.covers(request, announced) },
             )
         });
         let was = claim.resv;
@@ -113,21 +108,36 @@ impl Model {
                     old
                 })
                 .filter(|old| {
-                    !old.flows.is_empty()
-                        && (is_own || claim.covers(old, demand_of(old), announced).is_ok())
+                    !old.flows.is_empty() && (is_own || claim.covers(old, announced).is_ok())
                 }),
         };
-        let demand = claim.admitted.as_deref().map(demand_of);
+        let demand = claim.admitted.as_deref().map(Demand::of);
         let charge =
             demand.map_or([None; 2], |demand| self.charge_for(claim, demand, claim.onward));
         self.ledger.replace(&mut claim.charge, charge);
 
         match (error, claim.onward, &wanted) {
-            (Some(problem), Some(onward), _) => {
-                self.reservations.node.refuse_resv(onward.session, problem, demand.is_some())
-            }
+            (Some(problem), Some(onward), _) => self.reservations.node.refuse_resv(
+                now,
+                onward.session,
+                (problem, demand.is_some()),
+                matches!(cause, Cause::Heard(_, Effect::Refreshed)),
+            ),
             (Some(problem), None, Some(request)) if was != claim.resv => {
                 self.report_own_failure(now, id, claim, request, problem)
+            }
+            // A Path that has grown can make a standing Resv come to more than was decided.
+            (None, Some(onward), Some(request))
+                if was == Standing::None
+                    && claim.resv != was
+                    && !matches!(cause, Cause::Heard(Kind::Resv, _)) =>
+            {
+                let message = &request.message(onward.session, |_| true);
+                self.report(
+                    now,
+                    claim.seat_for(Kind::Resv),
+                    &Occurrence::Rsvp { message, effect: Effect::Changed, is_decided: false },
+                );
             }
             _ => {}
         }
@@ -214,9 +224,12 @@ impl Model {
         let is_translated = claim.onward.is_some_and(|onward| onward.sender.is_some());
         let booking = claim.admitted.as_deref().cloned().map(|mut request| {
             if let Some(&(_, flowspec)) = request.flows.first().filter(|_| is_translated) {
-                request.flows =
-                    claim.passing.iter().map(|offer| (offer.sender, flowspec)).collect();
-                request.flows.sort_by_key(|(sender, _)| *sender);
+                request.flows = claim
+                    .passing
+                    .last()
+                    .map(|offer| (offer.sender, flowspec))
+                    .into_iter()
+                    .collect();
             }
             request.policy = terms.and_then(|terms| terms.policy.clone()).unwrap_or(request.policy);
             Booking {
@@ -235,6 +248,7 @@ impl Model {
     /// Moves a claim's grant, and publishes the rules that change.
     pub(super) fn enforce(
         &mut self,
+        now: Instant,
         id: SessionId,
         old: Option<Seat>,
         new: Option<(Seat, Grant)>,
@@ -246,7 +260,7 @@ impl Model {
             if termination.grants.iter().find(|grant| grant.session == id) != wanted.as_ref() {
                 termination.grants.retain(|grant| grant.session != id);
                 termination.grants.extend(wanted);
-                self.republish(seat.number, plane);
+                self.republish(now, seat.number, plane);
             }
         }
     }

@@ -82,6 +82,9 @@ pub(super) struct Claim {
     pub(super) path: Standing,
     pub(super) resv: Standing,
 
+    /// Since when the gateway's own Path has gone without any Resv.
+    pub(super) unanswered: Option<Instant>,
+
     /// The Paths that are passed on. The newest comes last.
     pub(super) passing: Vec<Offer>,
     /// The reservation in force.
@@ -112,6 +115,7 @@ impl Claim {
             resv_needs_decision: false,
             path: Standing::None,
             resv: Standing::None,
+            unanswered: None,
             passing: Vec::new(),
             admitted: None,
             charge: [None; 2],
@@ -154,9 +158,27 @@ impl Claim {
 }
 
 impl ResvTerms {
+    /// Fixes what the signal left open, so that no later Path can change it.
+    pub(super) fn fix(&mut self, request: &Request) {
+        if self.flowspecs.is_empty() {
+            let flowspec = |sender: &SocketAddr| {
+                request.flows.iter().find(|flow| flow.0 == *sender).unwrap_or(&request.flows[0]).1
+            };
+            self.flowspecs = self
+                .senders
+                .iter()
+                .map(flowspec)
+                .chain(self.senders.is_empty().then_some(request.flows[0].1))
+                .collect();
+        }
+        if self.senders.is_empty() && request.style != Style::WildcardFilter {
+            self.senders = request.flows.iter().map(|flow| flow.0).collect();
+        }
+    }
+
     /// The reservation that the gateway makes as the receiver. Without a flowspec it is
-    /// controlled load, for what the sender offers up to `limit`.
-    pub(super) fn request(&self, paths: &[PathState], limit: Option<Demand>) -> Option<Request> {
+    /// controlled load, for what the sender offers.
+    pub(super) fn request(&self, paths: &[PathState]) -> Option<Request> {
         let style = self.style.unwrap_or(Style::FixedFilter);
         let flow = |path: &PathState| {
             let sender = path.offer.sender;
@@ -165,8 +187,8 @@ impl ResvTerms {
                 .iter()
                 .position(|named| *named == sender)
                 .or(self.senders.is_empty().then_some(0))?;
-            let offered = if style == Style::FixedFilter { path } else { &paths[0] }.offer.tspec;
-            let bucket = limit.map_or(offered, |limit| limit.clamp(offered));
+            let bucket = if style == Style::FixedFilter { path } else { &paths[0] }.offer.tspec;
+
             let given = self.flowspecs.get(position).or(self.flowspecs.first()).copied();
             Some((sender, given.unwrap_or(Flowspec { bucket, service: Service::ControlledLoad })))
         };

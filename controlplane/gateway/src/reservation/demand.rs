@@ -42,24 +42,44 @@ pub(super) fn is_within(tspec: &TokenBucket, limit: &TokenBucket) -> bool {
     tspec.rate <= limit.rate && tspec.depth <= limit.depth && tspec.peak_rate <= limit.peak_rate
 }
 
+/// RFC 2211 section 8 and RFC 2212: no more is reserved than the senders will send.
+pub(super) fn clamped(
+    request: &Request,
+    tspec: impl Fn(SocketAddr) -> Option<TokenBucket>,
+) -> Request {
+    let sum = |a: TokenBucket, b: TokenBucket| TokenBucket {
+        rate: a.rate + b.rate,
+        depth: a.depth + b.depth,
+        peak_rate: a.peak_rate + b.peak_rate,
+        ..a
+    };
+    let shared = request.flows.iter().filter_map(|flow| tspec(flow.0)).reduce(sum);
+    let mut clamped = request.clone();
+    for (sender, Flowspec { bucket, .. }) in &mut clamped.flows {
+        if let Some(sent) =
+            if request.style == Style::FixedFilter { tspec(*sender) } else { shared }
+        {
+            (bucket.rate, bucket.depth) =
+                (bucket.rate.min(sent.rate), bucket.depth.min(sent.depth));
+            bucket.peak_rate = bucket.peak_rate.min(sent.peak_rate);
+        }
+    }
+    clamped
+}
+
 impl Demand {
-    /// RFC 2211 section 8 and RFC 2212: no more is reserved than the senders will send.
-    fn of_flow(flowspec: Flowspec, senders: impl Iterator<Item = TokenBucket>) -> Self {
-        let bucket = flowspec.bucket;
-        let sent =
-            senders.map(|tspec| (tspec.rate, tspec.depth)).reduce(|a, b| (a.0 + b.0, a.1 + b.1));
-        let (rate, depth) = sent.map_or((bucket.rate, bucket.depth), |sent| {
-            (bucket.rate.min(sent.0), bucket.depth.min(sent.1))
-        });
-        let (rate, depth) = (whole(rate), whole(depth));
-        match flowspec.service {
+    fn of_flow(Flowspec { bucket, service }: Flowspec) -> Self {
+        let (rate, depth) = (whole(bucket.rate), whole(bucket.depth));
+        match service {
             Service::ControlledLoad => {
                 Self { rate, depth, reserved: rate, peak: None, guaranteed: false }
             }
             Service::Guaranteed { rate: reserved, .. } => {
                 let peak = Bucket {
                     rate: whole(bucket.peak_rate),
-                    depth: bucket.maximum_packet_size.max(LARGEST_PACKET),
+                    depth: bucket
+                        .maximum_packet_size
+                        .clamp(LARGEST_PACKET, LARGEST_PACKET.max(depth)),
                 };
                 let peak = bucket.peak_rate.is_finite().then_some(peak);
                 Self { rate, depth, reserved: whole(reserved), peak, guaranteed: true }
@@ -77,43 +97,39 @@ impl Demand {
         }
     }
 
-    pub(super) fn of(request: &Request, tspec: impl Fn(SocketAddr) -> Option<TokenBucket>) -> Self {
-        let flows = request.flows.iter();
-        let demand = match request.style {
-            Style::FixedFilter => flows
-                .map(|&(sender, flowspec)| Self::of_flow(flowspec, tspec(sender).into_iter()))
-                .reduce(Self::and),
-            _ => request.flows.first().map(|&(_, flowspec)| {
-                Self::of_flow(flowspec, flows.filter_map(|flow| tspec(flow.0)))
-            }),
-        };
-        demand.unwrap_or_default()
+    pub(super) fn of(request: &Request) -> Self {
+        let apart = if request.style == Style::FixedFilter { usize::MAX } else { 1 };
+        request
+            .flows
+            .iter()
+            .take(apart)
+            .map(|&(_, flowspec)| Self::of_flow(flowspec))
+            .reduce(Self::and)
+            .unwrap_or_default()
     }
 
     pub(super) fn of_flowspecs(flowspecs: &[Flowspec]) -> Option<Self> {
-        flowspecs
-            .iter()
-            .map(|&flowspec| Self::of_flow(flowspec, std::iter::empty()))
-            .reduce(Self::and)
+        flowspecs.iter().copied().map(Self::of_flow).reduce(Self::and)
     }
 
-    /// What a TSpec authorises. Guaranteed service may ask for up to its peak rate, if it has one.
+    /// What a TSpec authorises: either service, and for guaranteed service up to its peak rate.
     pub(super) fn of_tspec(tspec: TokenBucket) -> Self {
         let reserved =
             whole(if tspec.peak_rate.is_finite() { tspec.peak_rate } else { tspec.rate });
-        Self { rate: whole(tspec.rate), depth: whole(tspec.depth), reserved, ..Self::default() }
+        Self {
+            rate: whole(tspec.rate),
+            depth: whole(tspec.depth),
+            reserved,
+            peak: None,
+            guaranteed: true,
+        }
     }
 
     pub(super) fn is_within(self, limit: Self) -> bool {
-        self.rate <= limit.rate && self.depth <= limit.depth && self.reserved <= limit.reserved
-    }
-
-    pub(super) fn clamp(self, tspec: TokenBucket) -> TokenBucket {
-        TokenBucket {
-            rate: tspec.rate.min(self.rate as f32),
-            depth: tspec.depth.min(self.depth as f32),
-            ..tspec
-        }
+        let peak = |demand: Self| demand.peak.map_or(u32::MAX, |peak| peak.rate);
+        (self.rate <= limit.rate && self.depth <= limit.depth && self.reserved <= limit.reserved)
+            && (limit.guaranteed || !self.guaranteed)
+            && peak(self) <= peak(limit)
     }
 
     pub(super) fn policer(self) -> Policer {

@@ -156,9 +156,9 @@ impl Model {
             (Some(Way::Termination | Way::Proxy), Instruction::Resv(terms))
                 if claim.path_decision.is_none() && !is_known =>
             {
-                let request = terms.request(self.reservations.node.paths(id), None);
+                let request = terms.request(self.reservations.node.paths(id));
                 let demand = request
-                    .map(|request| Demand::of(&request, |_| None))
+                    .map(|request| Demand::of(&request))
                     .or(Demand::of_flowspecs(&terms.flowspecs));
                 let charge =
                     demand.map_or([None; 2], |demand| self.charge_for(claim, demand, None));
@@ -210,6 +210,8 @@ impl Model {
                     .iter()
                     .map(|path| path.offer.tspec)
                     .reduce(larger);
+                claim.resv_needs_decision &= terms.tspec.is_none();
+                claim.unanswered = claim.way.is_none().then_some(now);
                 claim.path_decision = Some(Box::new(Decision {
                     speaker: number,
                     limit: terms.tspec.or(held),

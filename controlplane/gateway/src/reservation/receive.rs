@@ -52,7 +52,10 @@ impl Model {
             let is_stranger = seat
                 .zip(message.sender.as_ref())
                 .is_some_and(|(seat, sender)| !self.admits_sender(seat, sender.template));
-            if way.is_none() || is_sent || is_stranger {
+            // Section 3.1.3: a Path is addressed to its session's destination.
+            let is_astray = !self.is_own(session.destination.ip())
+                && (egress.is_none() || datagram.to != session.destination.ip());
+            if way.is_none() || is_astray || is_sent || is_stranger {
                 return self.reservations.node.refuse(now, at, &message, Problem::POLICY);
             }
         }
@@ -64,7 +67,7 @@ impl Model {
 
         let is_gone = self.reservations.node.paths(id).is_empty();
         let claim = self.reservations.claims.entry(id).or_insert_with(|| Claim::new(way, realm));
-        let egress = egress.filter(|_| datagram.to == session.destination.ip());
+
         let has_moved =
             kind == Kind::Path && std::mem::replace(&mut claim.egress, egress) != egress;
         if let Some(receiver) = message.confirm.filter(|_| kind == Kind::Resv) {

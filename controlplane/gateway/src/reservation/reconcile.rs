@@ -10,6 +10,7 @@ use super::Way;
 use super::claim::{Claim, Onward, Standing};
 use super::demand::is_within;
 use crate::model::{Model, ROOT, Seat, Subject, TerminationNumber};
+use crate::package::Occurrence;
 use crate::package::rsvp::STATE_EXPIRATION;
 
 /// For a Path that the gateway sends with neither `stspec` nor `tman`: G.711 at 20 ms, with room.
@@ -142,13 +143,29 @@ impl Model {
         Some(expiry.arguments.number("sei").map(|interval| Duration::from_millis(interval.into())))
     }
 
+    fn lifetime(&self, seat: Option<Seat>) -> Option<Duration> {
+        let own = seat.and_then(|seat| self.expiry_interval(seat.number, Some(seat.stream)));
+        own.or_else(|| self.expiry_interval(ROOT, None)).flatten()
+    }
+
     fn set_lifetimes(&mut self, id: SessionId, claim: &Claim) {
         let onward = claim.onward.map(|onward| (onward.session, claim.seat_for(Kind::Resv)));
         for (session, seat) in onward.into_iter().chain([(id, claim.seat)]) {
-            let own = seat.and_then(|seat| self.expiry_interval(seat.number, Some(seat.stream)));
-            let lifetime = own.or_else(|| self.expiry_interval(ROOT, None)).flatten();
+            let lifetime = self.lifetime(seat);
             self.reservations.node.set_lifetime(session, lifetime);
         }
+    }
+
+    /// H.248.65 clause 6.6.2.3: a sender's session also expires if no Resv comes at all. Gives when.
+    fn await_resv(&mut self, now: Instant, id: SessionId, claim: &mut Claim) -> Option<Instant> {
+        claim.unanswered.take_if(|_| {
+            self.reservations.node.resv(id).is_some() || claim.path_decision.is_none()
+        });
+        let due = claim.unanswered? + self.lifetime(claim.seat)?;
+        if claim.unanswered.take_if(|_| due <= now).is_some() {
+            self.report(now, claim.seat, &Occurrence::RsvpExpired(id));
+        }
+        claim.unanswered.and(Some(due))
     }
 
     /// `claim` is out of the table meanwhile, and goes back unless nothing is left of it.
@@ -164,8 +181,9 @@ impl Model {
         self.settle_place(now, id, &mut claim, cause);
         let announced = self.settle_path(now, id, &mut claim, cause);
         let grant = self.settle_resv(now, id, &mut claim, cause, &announced);
-        self.enforce(id, old_seat, claim.seat.zip(grant), plane);
+        self.enforce(now, id, old_seat, claim.seat.zip(grant), plane);
         self.set_lifetimes(id, &claim);
+        let unanswered = self.await_resv(now, id, &mut claim);
 
         let book = &mut self.reservations;
         let stays = claim.is_decided() || !book.node.paths(id).is_empty();
@@ -181,8 +199,12 @@ impl Model {
         }
         book.attached.extend(claim.attached.iter().map(|&number| (number, id)));
         let until = |standing| if let Standing::Asked(until) = standing { until } else { None };
-        let deadline =
-            [claim.path, claim.resv].into_iter().filter_map(until).min().filter(|_| stays);
+        let deadline = [claim.path, claim.resv]
+            .into_iter()
+            .filter_map(until)
+            .chain(unanswered)
+            .min()
+            .filter(|_| stays);
         if let Some(old) = std::mem::replace(&mut claim.deadline, deadline) {
             book.deadlines.remove(&(old, id));
         }
@@ -202,7 +224,14 @@ impl Model {
             || (claim.pinned.is_some() && seat.is_none());
         if is_lost {
             self.reservations.node.book(now, id, None, None);
-            self.reservations.node.forget_paths(id);
+        }
+        // A Path may be older than the stream, or than its source filter.
+        let senders = self.reservations.node.paths(id).iter().map(|path| path.offer.sender);
+        let strangers: Vec<_> = senders
+            .filter(|&sender| is_lost || seat.is_some_and(|seat| !self.admits_sender(seat, sender)))
+            .collect();
+        if !strangers.is_empty() {
+            self.reservations.node.forget_paths(id, &strangers);
         }
         claim.seat = seat.filter(|_| !is_lost);
         // A decision is about a request. Only a Resv of the gateway's own outlasts the Path.
@@ -295,7 +324,13 @@ impl Model {
             }
         }
         if let Some(problem) = error {
-            self.reservations.node.refuse_paths(id, |offer| !can_pass(offer), problem);
+            self.reservations.node.refuse_paths(
+                now,
+                id,
+                |offer| !can_pass(offer),
+                problem,
+                matches!(cause, Cause::Heard(_, Effect::Refreshed)),
+            );
         }
         let Some(onward) = claim.onward else { return Vec::new() };
         let announced = self.announcements(id, claim, onward);

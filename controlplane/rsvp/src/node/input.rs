@@ -230,7 +230,8 @@ impl Node {
             None if paths.iter().any(conflicts) => {
                 return Err(Ignored::Refused(Problem::CONFLICTING_SENDER_PORTS));
             }
-            None if self.has_conflicting_port(id) => {
+            // A session that the owner expects is not held to one that it did not.
+            None if arrival.interest != Interest::Expected && self.has_conflicting_port(id) => {
                 return Err(Ignored::Refused(Problem::CONFLICTING_DESTINATION_PORTS));
             }
             None if paths.len() >= MAX_SENDERS => return Err(Ignored::Limited),

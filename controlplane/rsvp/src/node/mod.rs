@@ -172,9 +172,9 @@ impl Node {
         }
     }
 
-    /// Drops the path state without a message.
-    pub fn forget_paths(&mut self, id: SessionId) {
-        self.edit(id, |state, _| state.paths.clear());
+    /// Drops some senders' path state without a message.
+    pub fn forget_paths(&mut self, id: SessionId, senders: &[SocketAddr]) {
+        self.edit(id, |state, _| state.paths.retain(|path| !senders.contains(&path.offer.sender)));
     }
 
     pub fn poll_transmit(&mut self) -> Option<(Link, Datagram)> {

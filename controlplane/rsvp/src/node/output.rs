@@ -54,7 +54,8 @@ impl Offer {
 }
 
 impl Request {
-    fn message(&self, id: SessionId, wanted: impl Fn(SocketAddr) -> bool) -> Message {
+    /// A Resv for some of its senders, still without RSVP_HOP and TIME_VALUES.
+    pub fn message(&self, id: SessionId, wanted: impl Fn(SocketAddr) -> bool) -> Message {
         Message {
             style: Some(self.style),
             flows: self.descriptors(wanted),
@@ -224,23 +225,42 @@ impl Node {
         });
     }
 
-    /// Sends a PathErr to each sender that `refused` picks.
+    /// Sends a PathErr to each sender that `refused` picks. `is_repeat`: only to one that has just
+    /// refreshed, and within the limit on changes.
     pub fn refuse_paths(
         &mut self,
+        now: Instant,
         id: SessionId,
         refused: impl Fn(&Offer) -> bool,
         problem: Problem,
+        is_repeat: bool,
     ) {
         let paths = self.sessions.get(&id).into_iter().flat_map(|state| &state.paths);
-        for path in paths.filter(|path| refused(&path.offer)) {
-            let message = path.offer.message(id.into(), HOP_TTL);
-            self.outbox.send_error(path.at, path.previous_hop, &message, problem, false);
+        for path in paths.filter(|path| refused(&path.offer) && (!is_repeat || path.heard.0 == now))
+        {
+            if is_repeat && !self.guard.allows_change(now, path.previous_hop.address, false) {
+                self.outbox.counters.limited += 1;
+            } else {
+                let message = path.offer.message(id.into(), HOP_TTL);
+                self.outbox.send_error(path.at, path.previous_hop, &message, problem, false);
+            }
         }
     }
 
     /// `in_place`: an earlier reservation still stands.
-    pub fn refuse_resv(&mut self, id: SessionId, problem: Problem, in_place: bool) {
-        if let Some(resv) = self.sessions.get(&id).and_then(|state| state.resv.as_ref()) {
+    pub fn refuse_resv(
+        &mut self,
+        now: Instant,
+        id: SessionId,
+        (problem, in_place): (Problem, bool),
+        is_repeat: bool,
+    ) {
+        let Some(resv) = self.sessions.get(&id).and_then(|state| state.resv.as_ref()) else {
+            return;
+        };
+        if is_repeat && !self.guard.allows_change(now, resv.next_hop.address, false) {
+            self.outbox.counters.limited += 1;
+        } else {
             let message = resv.request.message(id, |_| true);
             self.outbox.send_error(resv.at, resv.next_hop, &message, problem, in_place);
         }
