@@ -8,6 +8,7 @@ mod convert;
 mod demo;
 mod rsvp;
 mod signals;
+mod transport;
 
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
@@ -34,7 +35,7 @@ struct Arguments {
 enum Command {
     /// Run a gateway, a controller and two phones, and check a call between them
     Demo,
-    /// Run the gateway. SIGTERM stops it; SIGUSR1 logs its counters
+    /// Run the gateway. SIGTERM stops it, SIGUSR2 does once its calls have ended, and SIGUSR1 logs its counters
     Run {
         /// The TOML configuration
         #[arg(long, value_name = "FILE")]

@@ -6,7 +6,7 @@ use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2};
 
 pub(crate) struct Signals {
     /// Readable when a flag may have been raised.
@@ -15,6 +15,7 @@ pub(crate) struct Signals {
     stop: Arc<AtomicBool>,
     report: Arc<AtomicBool>,
     hangup: Arc<AtomicBool>,
+    drain: Arc<AtomicBool>,
 }
 
 impl Signals {
@@ -28,13 +29,15 @@ impl Signals {
             stop: Arc::default(),
             report: Arc::default(),
             hangup: Arc::default(),
+            drain: Arc::default(),
         })
     }
 
     pub(crate) fn from_process() -> io::Result<Self> {
         let signals = Self::new()?;
-        let Self { stop, report, hangup, waker, .. } = &signals;
-        for (signal, flag) in [(SIGTERM, stop), (SIGINT, stop), (SIGUSR1, report), (SIGHUP, hangup)]
+        let Self { stop, report, hangup, drain, waker, .. } = &signals;
+        for (signal, flag) in
+            [(SIGTERM, stop), (SIGINT, stop), (SIGUSR1, report), (SIGHUP, hangup), (SIGUSR2, drain)]
         {
             signal_hook::flag::register(signal, flag.clone())?;
             signal_hook::low_level::pipe::register(signal, waker.try_clone()?)?;
@@ -50,9 +53,9 @@ impl Signals {
     /// Call when the descriptor is readable.
     pub(crate) fn take(&self) -> Raised {
         let _ = (&self.wakeups).read(&mut [0; 64]);
-        let [stop, report, hangup] =
-            [&self.stop, &self.report, &self.hangup].map(|flag| flag.swap(false, Ordering::SeqCst));
-        Raised { stop, report, hangup }
+        let [stop, report, hangup, drain] = [&self.stop, &self.report, &self.hangup, &self.drain]
+            .map(|flag| flag.swap(false, Ordering::SeqCst));
+        Raised { stop, report, hangup, drain }
     }
 }
 
@@ -60,6 +63,7 @@ pub(crate) struct Raised {
     pub(crate) stop: bool,
     pub(crate) report: bool,
     pub(crate) hangup: bool,
+    pub(crate) drain: bool,
 }
 
 impl AsFd for Signals {

@@ -16,8 +16,17 @@ pub(crate) trait Backend: Send {
 
     fn close(&mut self, pinhole: Pinhole);
 
-    /// How packets from an open pinhole reach `to`.
-    fn exit(&mut self, from: Pinhole, to: IpAddr) -> Exit;
+    /// How packets from `from` reach `to`. `own` is the realm's address to find the route by.
+    fn exit(&mut self, from: Pinhole, own: IpAddr, to: IpAddr) -> Exit;
+
+    fn check_source(&mut self, _source: Pinhole) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Returns whether it should be called every few milliseconds.
+    fn poll(&mut self, _now: Instant) -> bool {
+        false
+    }
 
     /// For a back end whose routes are not the host's.
     fn interface_to(&self, _address: IpAddr) -> Option<InterfaceId> {

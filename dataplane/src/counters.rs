@@ -28,6 +28,11 @@ impl WorkerCounters {
         counter.store(counter.load(Relaxed) + 1, Relaxed);
     }
 
+    /// Packets sent, or why one was not.
+    pub(crate) fn count(&self, fate: Result<i64, DropReason>) {
+        fate.map_or_else(|reason| self.count_drop(reason), |sent| self.add_forwarded(sent));
+    }
+
     pub(crate) fn add_to(&self, counts: &mut Counts) {
         let forwarded = self.forwarded.load(Relaxed);
         counts.forwarded_by_worker.push(forwarded);

@@ -5,6 +5,7 @@
 //! Nothing here knows H.248.
 
 mod backend;
+mod compile;
 mod counters;
 mod host;
 pub mod memory;
@@ -16,6 +17,7 @@ mod start;
 mod sys;
 mod transit;
 mod uring;
+mod vlan;
 mod worker;
 mod xdp;
 

@@ -23,7 +23,7 @@ pub const NEXT_HOP_MAC: [u8; 6] = [2, 0, 0, 0, 0, 2];
 const STRIDE: usize = 2048 + 128;
 const HEADROOM: usize = 128;
 
-/// A data plane whose workers the caller drives. Each realm has its own link, with an MTU of 1500
+/// A data plane whose workers the caller drives. Each link has an MTU of 1500
 /// and one router.
 pub fn start(realms: &[Realm], workers: usize) -> (Dataplane, Vec<MemoryWorker>) {
     start_routing(realms, &TransitSettings::default(), &[], workers)
@@ -40,6 +40,7 @@ pub fn start_routing(
     workers: usize,
 ) -> (Dataplane, Vec<MemoryWorker>) {
     let (core, seats) = Core::new(realms, transit, workers);
+    let interface_of = core.interface_of.clone();
     let router = Arc::<NextHop>::default();
     router.set(Some(NEXT_HOP_MAC));
     let link = |name: &String| {
@@ -64,7 +65,13 @@ pub fn start_routing(
     }
     let plane = Dataplane::new(
         core,
-        Box::new(OneRouter(router, Some(fib), routes.into())),
+        Box::new(OneRouter {
+            next_hop: router,
+            fib: Some(fib),
+            routes: routes.into(),
+            realms: realms.into(),
+            interface_of,
+        }),
         Workers::default(),
         None,
         Vec::new(),
@@ -72,7 +79,13 @@ pub fn start_routing(
     (plane, seats.into_iter().map(MemoryWorker).collect())
 }
 
-struct OneRouter(Arc<NextHop>, Option<Fib>, Vec<StaticRoute>);
+struct OneRouter {
+    next_hop: Arc<NextHop>,
+    fib: Option<Fib>,
+    routes: Vec<StaticRoute>,
+    realms: Vec<Realm>,
+    interface_of: Vec<u16>,
+}
 
 impl Backend for OneRouter {
     fn open(&mut self, _: Pinhole) -> io::Result<()> {
@@ -86,20 +99,20 @@ impl Backend for OneRouter {
             AddressMask::prefix(route.0, route.1.into())
                 .is_some_and(|prefix| prefix.matches(&wide(address)))
         };
-        self.2.iter().find(holds).map(|route| route.2)
+        self.routes.iter().find(holds).map(|route| route.2)
     }
 
     fn take_fib(&mut self) -> Option<Fib> {
-        self.1.take()
+        self.fib.take()
     }
 
-    fn exit(&mut self, from: Pinhole, _: IpAddr) -> Exit {
-        Exit::Link(LinkExit {
-            interface: from.realm,
-            mtu: 1500,
-            source: OWN_MAC,
-            next_hop: self.0.clone(),
-        })
+    fn exit(&mut self, from: Pinhole, _: IpAddr, _: IpAddr) -> Exit {
+        let (interface, next_hop) =
+            (self.interface_of[usize::from(from.realm)], self.next_hop.clone());
+        match &self.realms[usize::from(from.realm)].vlan {
+            Some(vlan) => Exit::tagged(interface, 1500, OWN_MAC, next_hop, vlan),
+            None => Exit::Link(LinkExit { interface, mtu: 1500, source: OWN_MAC, next_hop }),
+        }
     }
 }
 
@@ -130,6 +143,13 @@ impl MemoryWorker {
         if part.slots[0].extent != Extent::default() {
             self.0.pipeline.run(&guard, now.into(), &mut FrameBurst(&mut part));
         }
+        part.sent.unwrap_or_default()
+    }
+
+    /// Gives the frames that the shaper lets go by `now`.
+    pub fn release(&mut self, now: Duration) -> Vec<(u16, Vec<u8>)> {
+        let mut part = Part { buffers: &mut [], slots: &mut [], sent: Some(Vec::new()) };
+        self.0.pipeline.run(&self.0.reader.enter(), now.into(), &mut FrameBurst(&mut part));
         part.sent.unwrap_or_default()
     }
 

@@ -1,7 +1,7 @@
 //! The control thread's handle: compiles rules, publishes them, and keeps them true to the host.
 
 use std::io;
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr};
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
@@ -9,16 +9,16 @@ use std::time::{Duration, Instant};
 
 use tidegate_shared::rcu::{self, Writer};
 use tidegate_shared::{
-    Epoch, FlowRule, FlowState, Gate, InterfaceId, MediaPlane, Pinhole, PlaneEvent, Policer,
-    Policy, Realm, RealmId, wide,
+    Epoch, FlowRule, FlowState, Gate, InterfaceId, LatchReports, MediaPlane, Pinhole, PlaneEvent,
+    Policer, Policy, Realm, RealmId, wide,
 };
 
 use crate::Counts;
 use crate::backend::Backend;
+use crate::compile::Compiler;
 use crate::counters::WorkerCounters;
 use crate::host::{Change, Link, Monitor, Netlink};
-use crate::packet::Translation;
-use crate::pipeline::{Buckets, Exit, Pipeline, Route, Rule, Table};
+use crate::pipeline::{Buckets, Pipeline, Rule, Table};
 use crate::transit::{Diverted, Gates, Transit, TransitSettings};
 use crate::worker::{Seat, Workers};
 
@@ -26,6 +26,8 @@ use crate::worker::{Seat, Workers};
 const GONE: u32 = 0;
 /// Workers make no system call to ask for a next hop, so their requests are polled.
 const TRANSIT_POLL: Duration = Duration::from_millis(5);
+/// For as long as this, at most, media goes on to the old address after a latch has closed.
+const LATCH_POLL: Duration = Duration::from_millis(2);
 const TICK: Duration = Duration::from_millis(100);
 /// After a route changes, each call to `maintain` looks at this many slots or this many rules,
 /// whichever comes first, so that transactions are answered in between.
@@ -78,6 +80,7 @@ pub struct Dataplane {
     workers: Workers,
     monitor: Option<Monitor>,
     gates: Gates,
+    latch_reports: Arc<LatchReports>,
     /// As the workers know them.
     links: Vec<Link>,
     /// The slots whose exits are still to be checked after a change on the host.
@@ -102,6 +105,7 @@ impl Dataplane {
             workers,
             monitor,
             gates,
+            latch_reports: Arc::new(LatchReports::new(16_384)),
             links,
             rerouting: 0..0,
             reroute_again: false,
@@ -138,6 +142,21 @@ impl Dataplane {
         events
     }
 
+    /// The links that have no carrier, for a gateway that has just started.
+    pub fn links_down(&self) -> Vec<PlaneEvent> {
+        self.links
+            .iter()
+            .zip(0..)
+            .filter(|(link, _)| !link.up)
+            .map(|(_, interface)| PlaneEvent::Link { interface, up: false })
+            .collect()
+    }
+
+    /// A bounded number of the workers' events. `maintain` is due again while more wait.
+    pub fn take_events(&mut self) -> Vec<PlaneEvent> {
+        std::iter::from_fn(|| self.latch_reports.pop()).take(256).map(PlaneEvent::Latched).collect()
+    }
+
     /// Frees old rules and does a bounded share of the upkeep. Returns when to call it again.
     pub fn maintain(&mut self, now: Instant) -> Instant {
         if now >= self.next_tick {
@@ -151,11 +170,17 @@ impl Dataplane {
         self.reroute_some();
         self.update_fib();
         self.core.writer.reclaim();
-        match self.core.table.transit {
-            _ if !self.rerouting.is_empty() || self.reroute_again => now,
-            Some(_) if self.diversions().any(|queue| !queue.is_empty()) => now,
-            Some(_) => now + TRANSIT_POLL,
-            None => self.next_tick,
+        let is_polled = self.backend.poll(now) | self.core.table.transit.is_some();
+        let has_work =
+            !self.rerouting.is_empty() || self.reroute_again || !self.latch_reports.is_empty();
+        if has_work || self.diversions().any(|queue| !queue.is_empty()) {
+            now
+        } else if Arc::strong_count(&self.latch_reports) > 1 {
+            now + LATCH_POLL
+        } else if is_polled {
+            now + TRANSIT_POLL
+        } else {
+            self.next_tick
         }
     }
 
@@ -175,12 +200,7 @@ impl Dataplane {
             let Some(slot) = self.rerouting.next() else { return };
             let rules = self.core.writer.view(&self.core.table.rules);
             let Some(mut rule) = rules.get(slot).cloned() else { continue };
-            let Some(route) = &mut rule.route else { continue };
-            let from = route.translation.from();
-            let from = Pinhole { realm: route.realm, address: from.ip(), port: from.port() };
-            let exit = self.exit(from, route.translation.to());
-            if exit != route.exit {
-                route.exit = exit;
+            if self.compiler().reroute(&mut rule) {
                 self.core.writer.replace(&self.core.table.rules, slot, Some(rule));
             }
             checked += 1;
@@ -190,20 +210,14 @@ impl Dataplane {
         }
     }
 
-    fn exit(&mut self, from: Pinhole, to: SocketAddr) -> Exit {
-        let realms = &self.core.realms;
-        match realms.iter().find(|realm| realm.owns(to.ip(), to.port())) {
-            Some(realm) if realm.interface == realms[usize::from(from.realm)].interface => {
-                Exit::Hairpin
-            }
-            // A Remote comes from a subscriber's SDP. It must not lead across the border.
-            Some(_) => Exit::Unreachable,
-            None => self.backend.exit(from, to.ip()),
-        }
+    fn compiler(&mut self) -> Compiler<'_> {
+        let Core { realms, interface_of, .. } = &self.core;
+        Compiler { realms, interface_of, backend: &mut *self.backend }
     }
 
     fn publish(&mut self, pinhole: Pinhole, rule: Option<Rule>) {
-        if let Some(slot) = self.core.table.slot(&wide(pinhole.address), pinhole.port) {
+        let vlan = self.realm(pinhole.realm).map_or(0, Realm::vlan_id);
+        if let Some(slot) = self.core.table.slot(&wide(pinhole.address), vlan, pinhole.port) {
             self.core.writer.replace(&self.core.table.rules, slot, rule);
         }
     }
@@ -269,26 +283,16 @@ impl MediaPlane for Dataplane {
     }
 
     fn install(&mut self, pinhole: Pinhole, rule: FlowRule) {
-        let FlowRule { source, firewall, gate_open, policer, target, state } = rule;
-        let route = target.map(|target| Route {
-            translation: Translation::new(&target),
-            realm: target.from.realm,
-            interface: self.core.interface_of[usize::from(target.from.realm)],
-            exit: self.exit(target.from, target.to),
-        });
-        let interface = self.core.interface_of[usize::from(pinhole.realm)];
-        self.publish(
-            pinhole,
-            Some(Rule {
-                state,
-                source,
-                firewall,
-                interface,
-                gate_open,
-                buckets: Buckets::new(policer),
-                route,
-            }),
-        );
+        let rule = self.compiler().rule(pinhole.realm, rule);
+        self.publish(pinhole, Some(rule));
+    }
+
+    fn check_source(&mut self, source: Pinhole) -> io::Result<()> {
+        self.backend.check_source(source)
+    }
+
+    fn latch_reports(&self) -> Arc<LatchReports> {
+        self.latch_reports.clone()
     }
 
     fn close(&mut self, pinhole: Pinhole) {

@@ -110,6 +110,16 @@ pub fn check(settings: &Settings, realms: &[Realm]) -> Result<Findings, Problem>
                 "make af-xdp possible and choose it, or remove `transit` from each [[interface]]",
             ));
         }
+        _ if let Some(realm) = realms.iter().find(|realm| realm.vlan.is_some()) => {
+            let cause = format!(
+                "realm {} is tagged, which needs af-xdp, and the back end would be {summary}",
+                realm.name
+            );
+            return Err(Problem::new(
+                cause,
+                "make af-xdp possible, or give the realm a VLAN interface of the host in place of `vlan`",
+            ));
+        }
         _ => uring::check()?,
     }
     let untuned = Settings::new(backend, Vec::new());
@@ -176,11 +186,13 @@ fn links(
         }
         links.push(link.clone());
     }
-    // The host must own each address, because the kernel answers ARP for it.
+    // The host must own each untagged address, because the kernel answers ARP for it.
     let is_foreign = |&&address: &&IpAddr| {
         !assigned.iter().any(|(_, own)| *own == address) && UdpSocket::bind((address, 0)).is_err()
     };
-    for Realm { name, interface, addresses, .. } in realms {
+    for Realm { name, interface, addresses, .. } in
+        realms.iter().filter(|realm| realm.vlan.is_none())
+    {
         if let Some(address) = addresses.iter().find(is_foreign) {
             return Err(Problem::new(
                 format!("realm {name}: this host does not have the address {address}"),

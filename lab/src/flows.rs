@@ -42,6 +42,7 @@ impl Flows {
                 .map(|flow| address(realm, flow).ip())
                 .collect(),
             ports: 10_000..=60_000,
+            vlan: None,
         });
         let (plane, workers) = memory::start(&realms, workers);
         let mut flows = Self { plane, states: (0..count).map(|_| Arc::default()).collect() };
@@ -56,7 +57,7 @@ impl Flows {
                 address: AddressMask::exactly(caller.ip()),
                 ports: [caller.port(); 2],
             },
-            firewall: None,
+            options: None,
             gate_open: true,
             policer: Policer {
                 sustained: Some(Bucket { rate: u32::MAX, depth: u32::MAX }),
@@ -66,6 +67,7 @@ impl Flows {
                 from: pinhole(1, flow),
                 to: address(3, flow),
                 marking: Marking::Set(46),
+                priority: None,
             }),
             state: self.states[flow as usize].clone(),
         };

@@ -5,7 +5,7 @@ use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use nix::sys::socket::{bind, setsockopt, sockopt};
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockFilter, Socket, Type};
 
 pub struct Tap(Socket);
 
@@ -22,6 +22,23 @@ impl Tap {
         bind(socket.as_raw_fd(), &link)?;
         setsockopt(&socket, sockopt::RcvBufForce, &(16 << 20))?;
         Ok(Self(socket))
+    }
+
+    /// Receives the frames whose 802.1Q tag has these bits. The kernel gives them without it.
+    pub fn tagged(interface: &str, tag: u16, mask: u16) -> io::Result<Self> {
+        use nix::libc::*;
+        let tap = Self::new(interface, ETH_P_ALL as u16)?;
+        let program = [
+            (BPF_LD | BPF_H | BPF_ABS, 0, (SKF_AD_OFF + SKF_AD_VLAN_TAG) as u32),
+            (BPF_ALU | BPF_AND, 0, mask.into()),
+            (BPF_JMP | BPF_JEQ, 1, tag.into()),
+            (BPF_RET, 0, u32::MAX),
+            (BPF_RET, 0, 0),
+        ];
+        tap.0.attach_filter(
+            &program.map(|(code, skip, value)| SockFilter::new(code as u16, 0, skip, value)),
+        )?;
+        Ok(tap)
     }
 
     pub fn send(&self, frame: &[u8]) -> io::Result<()> {

@@ -77,6 +77,7 @@ impl Bench {
                 .map(|host| [198, 18, network, host].into())
                 .collect(),
             ports: 10_000..=60_000,
+            vlan: None,
         };
         let mut config = Config::new(CONTROLLER.into(), vec![CONTROLLER], vec![realm(0), realm(1)]);
         config.policies[0].rsvp = Some(Way::Termination);

@@ -27,11 +27,12 @@ macro_rules! drop_reasons {
 drop_reasons! {
     RxOverrun "rx_overrun" "The kernel had no room in the worker's receive ring",
     Malformed "malformed" "A header is cut short, or its lengths disagree with the frame",
-    BadChecksum "bad_checksum" "The IPv4 header checksum is wrong, or UDP over IPv6 has none",
+    BadChecksum "bad_checksum" "The IPv4 header checksum is wrong, UDP over IPv6 has none, or a packet that would latch has a wrong one",
     Fragment "fragment" "The first fragment of a datagram for a media port",
     LaterFragment "later_fragment" "A later UDP fragment. It shows no port, so it is left to the host",
     UnknownPort "unknown_port" "The port is in a realm's range, and neither a call nor the host uses it",
     SourceFiltered "source_filtered" "The source filter refused it",
+    NotLatched "not_latched" "The stream is latched to another source, or this one may not latch",
     FilteredIn "filtered_in" "A filter of the arriving side refused it: a group's, an interface's, ROOT's, or a stream's other than `gm` alone",
     FilteredOut "filtered_out" "A filter of the sending side refused it",
     Inspected "inspected" "Deep inspection refused its payload",
@@ -43,10 +44,11 @@ drop_reasons! {
     Diverted "diverted" "Transit: it is RSVP, which the control thread takes over",
     NotDiverted "not_diverted" "Transit: it is RSVP, but a fragment, over 2048 bytes, or more than the control thread can take",
     GateClosed "gate_closed" "The stream's mode does not receive",
+    TooLarge "too_large" "It is larger than `pacs/m`",
     Policed "policed" "It did not fit a token bucket",
     NoDestination "no_destination" "No other termination sends this stream, or that one has no Remote",
     TtlExpired "ttl_expired" "Its TTL or hop limit was 1 or less",
-    HairpinLoop "hairpin_loop" "It came back to the gateway more than 8 times",
+    HairpinLoop "hairpin_loop" "It came back to the gateway more than 8 times, or a copy would be copied again",
     NoRoute "no_route" "No route leads to the Remote through the realm's interface",
     NeighbourUnresolved "neighbour_unresolved" "The next hop's link-layer address is not known",
     Oversize "oversize" "Once translated, it exceeds the MTU",
@@ -124,6 +126,15 @@ impl FlowState {
             policed: self.policed.load(Relaxed),
         }
     }
+}
+
+/// What workers write about a stream that has [`crate::FlowOptions`].
+#[derive(Debug, Default)]
+pub struct Gauges {
+    /// Dropped by the filter that latching implies.
+    pub strays: AtomicU64,
+    pub too_large: AtomicU64,
+    pub rtp: crate::RtpMeter,
 }
 
 /// A reading of a [`FlowState`].

@@ -3,8 +3,9 @@
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
+use std::time::Duration;
 
-use crate::{EndpointFilter, FlowState, Inspection, RealmId, Screen};
+use crate::{ClockRates, EndpointFilter, FlowState, Gauges, Inspection, Latch, RealmId, Screen};
 
 /// A local address and UDP port that belongs to a call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -30,7 +31,7 @@ impl fmt::Display for Pinhole {
 #[derive(Clone)]
 pub struct FlowRule {
     pub source: EndpointFilter,
-    pub firewall: Option<Arc<Firewall>>,
+    pub options: Option<Box<FlowOptions>>,
     pub gate_open: bool,
     pub policer: Policer,
     /// `None`: packets are received, and go no further.
@@ -38,21 +39,69 @@ pub struct FlowRule {
     pub state: Arc<FlowState>,
 }
 
-/// What only some flows have: filtering beyond a permitted source, and inspection.
+/// What only some flows have.
 #[derive(Default, Clone)]
-pub struct Firewall {
+pub struct FlowOptions {
+    /// The rule for RTCP that shares the port (RFC 5761).
+    pub rtcp: Option<FlowRule>,
     pub incoming: Option<Screen>,
+    /// Where latching has narrowed the rule's source: the filter as the controller set it.
+    pub unlatched_source: Option<EndpointFilter>,
     pub inspection: Option<Inspection>,
+    /// It waits for a source.
+    pub latch: Option<Arc<Latch>>,
+    /// Measure loss and jitter.
+    pub clock_rates: Option<ClockRates>,
+    /// Bytes, from the IP header.
+    pub largest_packet: Option<u32>,
+    pub least_charge: u16,
+    /// A packet that is no earlier than this for the policer is delayed, not dropped.
+    pub longest_delay: Duration,
     /// The sending stream's. It sees the translated packet.
     pub outgoing: Option<Screen>,
+    pub copy: Option<Duplicate>,
+    pub gauges: Option<Arc<Gauges>>,
+}
+
+impl FlowOptions {
+    /// Whether a packet from the rule's source needs none of it.
+    pub fn is_idle(&self) -> bool {
+        matches!(
+            self,
+            Self {
+                rtcp: None,
+                incoming: None,
+                inspection: None,
+                latch: None,
+                clock_rates: None,
+                largest_packet: None,
+                least_charge: 0,
+                longest_delay: Duration::ZERO,
+                outgoing: None,
+                copy: None,
+                ..
+            }
+        )
+    }
+}
+
+/// A second destination.
+#[derive(Clone)]
+pub struct Duplicate {
+    pub target: Target,
+    pub outgoing: Option<Screen>,
+    /// Counts what is sent there.
+    pub state: Arc<FlowState>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Target {
-    /// The translated source. It is open, and of the same family as `to`.
+    /// The translated source. It is of the same family as `to`, and open or has passed `check_source`.
     pub from: Pinhole,
     pub to: SocketAddr,
     pub marking: Marking,
+    /// In a tagged realm: 802.1p, in place of the one that goes with the DSCP.
+    pub priority: Option<u8>,
 }
 
 /// The DSCP of sent packets. The ECN bits are always kept.

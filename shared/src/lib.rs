@@ -7,6 +7,8 @@ mod filter;
 mod firewall;
 mod flow;
 mod inspection;
+mod latch;
+mod meter;
 mod plane;
 #[allow(unsafe_code)]
 pub mod rcu;
@@ -14,12 +16,14 @@ mod realm;
 mod screen;
 
 pub use classifier::{Classified, Classifier};
-pub use counters::{DropReason, FlowCounts, FlowState, Tally, Volume};
+pub use counters::{DropReason, FlowCounts, FlowState, Gauges, Tally, Volume};
 pub use filter::{AddressMask, Conditions, EndpointFilter, FiveTuple, wide};
 pub use firewall::{FirewallMode, Gate, InterfaceId, InterfacePolicy, Policy};
-pub use flow::{Bucket, Firewall, FlowRule, Marking, Pinhole, Policer, Target};
+pub use flow::{Bucket, Duplicate, FlowOptions, FlowRule, Marking, Pinhole, Policer, Target};
 pub use inspection::{Inspection, Pattern};
+pub use latch::{Latch, LatchReports};
+pub use meter::{ClockRates, RtpMeter, RtpQuality, is_rtcp};
 pub use plane::{MediaPlane, PlaneEvent};
 pub use rcu::Epoch;
-pub use realm::{Realm, RealmId, interfaces};
+pub use realm::{Realm, RealmId, Vlan, interfaces};
 pub use screen::{Direction, Discards, Filter, Group, Screen};

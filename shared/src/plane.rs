@@ -2,15 +2,24 @@
 
 use std::io;
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Instant;
 
 use crate::rcu::Writer;
-use crate::{Epoch, FlowRule, FlowState, Gate, InterfaceId, Pinhole, Policer, Policy};
+use crate::{
+    Epoch, FlowRule, FlowState, Gate, InterfaceId, LatchReports, Pinhole, Policer, Policy,
+};
 
-/// Only [`MediaPlane::open`] can fail, so a command can be checked whole and then applied.
+/// No change but [`MediaPlane::open`] can fail, so a command can be checked whole and then applied.
 pub trait MediaPlane {
     /// Claims a port. `AddrInUse` means that the host holds it, and another should be tried.
     fn open(&mut self, pinhole: Pinhole) -> io::Result<()>;
+
+    /// Whether packets can be sent from an address and port that no call holds.
+    fn check_source(&mut self, source: Pinhole) -> io::Result<()>;
+
+    /// Where a [`crate::Latch`] reports. It is watched closely while any latch holds it.
+    fn latch_reports(&self) -> Arc<LatchReports>;
 
     /// Replaces the rule of an open pinhole.
     fn install(&mut self, pinhole: Pinhole, rule: FlowRule);
@@ -44,4 +53,6 @@ pub trait MediaPlane {
 pub enum PlaneEvent {
     /// An interface lost or regained its carrier.
     Link { interface: InterfaceId, up: bool },
+    /// A latch with this token has closed.
+    Latched(u32),
 }

@@ -13,12 +13,36 @@ pub struct Realm {
     pub interface: String,
     pub addresses: Vec<IpAddr>,
     pub ports: RangeInclusive<u16>,
+    pub vlan: Option<Vlan>,
+}
+
+/// An 802.1Q VLAN on which the gateway tags and resolves by itself.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Vlan {
+    /// 1 to 4094.
+    pub id: u16,
+    /// The next hop for all of each family. Without one, every Remote is on the link.
+    pub routers: Vec<IpAddr>,
+    /// 802.1p, by DSCP.
+    pub priorities: [u8; 64],
+}
+
+impl Vlan {
+    /// The priority is the top three bits of the DSCP.
+    pub fn new(id: u16) -> Self {
+        Self { id, routers: Vec::new(), priorities: std::array::from_fn(|dscp| dscp as u8 >> 3) }
+    }
 }
 
 impl Realm {
     /// The even port of each pair for RTP and RTCP that the range holds.
     pub fn pairs(&self) -> impl Iterator<Item = u16> + use<> {
         (*self.ports.start()..*self.ports.end()).filter(|port| port % 2 == 0)
+    }
+
+    /// 0 if it is untagged.
+    pub fn vlan_id(&self) -> u16 {
+        self.vlan.as_ref().map_or(0, |vlan| vlan.id)
     }
 
     pub fn owns(&self, address: IpAddr, port: u16) -> bool {

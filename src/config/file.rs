@@ -1,5 +1,6 @@
 //! The shape of the TOML file. An unknown key is an error.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use serde::Deserialize;
@@ -22,6 +23,7 @@ pub(super) struct File {
     #[serde(default)]
     pub(super) group: Vec<Group>,
     pub(super) rsvp: Option<Spanned<Rsvp>>,
+    pub(super) timers: Option<Spanned<Timers>>,
 }
 
 #[derive(Deserialize)]
@@ -37,6 +39,39 @@ pub(super) struct H248 {
     pub(super) mirrored_octets: Option<bool>,
     pub(super) dscp: Option<Dscp>,
     pub(super) local_control: Option<LocalControl>,
+    pub(super) transport: Option<Transport>,
+    pub(super) profiles: Option<Vec<Spanned<String>>>,
+    pub(super) unknown_profile_error: Option<Spanned<u16>>,
+    pub(super) max_call_rate: Option<Spanned<u32>>,
+    pub(super) urgent_priority: Option<Spanned<u16>>,
+    #[serde(default)]
+    pub(super) measure_rtp: bool,
+    #[serde(default)]
+    pub(super) release_unknown: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Transport {
+    Udp,
+    Tcp,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Timers {
+    pub(super) retransmit: Option<Spanned<Words>>,
+    pub(super) retransmit_cap: Option<Spanned<Words>>,
+    pub(super) give_up: Option<Spanned<Words>>,
+    pub(super) keep_replies: Option<Spanned<Words>>,
+    pub(super) restart_delay: Option<Spanned<Words>>,
+    pub(super) retry_delay: Option<Spanned<Words>>,
+    pub(super) heartbeat: Option<Spanned<Words>>,
+    pub(super) media_stop: Option<Spanned<Words>>,
+    pub(super) inactivity: Option<Spanned<Words>>,
+    pub(super) port_rest: Option<Spanned<Words>>,
+    pub(super) overload_delay: Option<Spanned<Words>>,
+    pub(super) drain: Option<Spanned<Words>>,
 }
 
 #[derive(Deserialize)]
@@ -57,6 +92,13 @@ pub(super) struct Realm {
     pub(super) ports: Spanned<String>,
     pub(super) bandwidth: Option<Spanned<Words>>,
     pub(super) rsvp: Option<RsvpWay>,
+    pub(super) shaping: Option<Spanned<Words>>,
+    pub(super) advertise: Option<Spanned<Vec<IpAddr>>>,
+    pub(super) vlan: Option<Spanned<u16>>,
+    #[serde(default)]
+    pub(super) routers: Vec<Spanned<IpAddr>>,
+    #[serde(default)]
+    pub(super) priorities: BTreeMap<String, Spanned<u8>>,
 }
 
 #[derive(Clone, Copy, Deserialize)]

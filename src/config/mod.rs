@@ -1,7 +1,9 @@
 //! Reads the configuration. Every complaint names the line and the cure.
 
+mod association;
 mod file;
 mod firewall;
+mod realms;
 mod rsvp;
 mod units;
 mod validate;

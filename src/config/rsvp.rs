@@ -1,4 +1,4 @@
-//! `[rsvp]`, `[[rsvp.key]]`, and each realm's `rsvp` and `bandwidth`.
+//! `[rsvp]`, `[[rsvp.key]]`, and each realm's `rsvp`.
 
 use tidegate_gateway::Way;
 use tidegate_rsvp::{Key, Keys, PROTOCOL};
@@ -13,8 +13,14 @@ pub(super) fn add_realms(
     tables: &[file::Realm],
 ) -> Result<(), Complaint> {
     for (table, policy) in tables.iter().zip(&mut gateway.policies) {
-        policy.bandwidth = table.bandwidth.as_ref().map(units::bandwidth).transpose()?;
         policy.rsvp = match table.rsvp {
+            None | Some(RsvpWay::Off) if table.vlan.is_some() => None,
+            _ if table.vlan.is_some() => {
+                return complain(
+                    &table.name,
+                    "RSVP needs the host's own addresses, which a tagged realm has not; remove rsvp",
+                );
+            }
             None | Some(RsvpWay::Termination) => Some(Way::Termination),
             Some(RsvpWay::Snooping) => Some(Way::Snooping),
             Some(RsvpWay::Proxy) => Some(Way::Proxy),

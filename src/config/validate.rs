@@ -5,14 +5,11 @@ use std::ops::RangeInclusive;
 
 use tidegate_dataplane::{BackendChoice, Settings};
 use tidegate_h248::MAX_VERSION;
-use tidegate_shared::Realm;
 use toml::Spanned;
 
 use super::file::{self, File};
 use super::{Complaint, Config};
 
-/// Each address takes half a megabyte of table and a comparison in the XDP program.
-const MAX_ADDRESSES: usize = 256;
 /// H.248 text over UDP (Annex D.1).
 const DEFAULT_PORT: u16 = 2944;
 
@@ -34,11 +31,14 @@ pub(super) fn within<T: Copy + PartialOrd + std::fmt::Display>(
 }
 
 pub(super) fn validate(
-    File { h248, dataplane, realm, firewall, interface, group, rsvp }: File,
+    File { h248, dataplane, realm, firewall, interface, group, rsvp, timers }: File,
 ) -> Result<Config, Complaint> {
     let listen = socket_address(&h248.listen)?;
-    let mut gateway =
-        tidegate_gateway::Config::new(listen.into(), controllers(&h248, listen)?, realms(&realm)?);
+    let mut gateway = tidegate_gateway::Config::new(
+        listen.into(),
+        controllers(&h248, listen)?,
+        super::realms::realms(&realm)?,
+    );
     if let Some(version) = &h248.version {
         gateway.version = within(version, "version", 1..=MAX_VERSION)?;
     }
@@ -50,10 +50,10 @@ pub(super) fn validate(
     gateway.mirrored_octets = h248.mirrored_octets.unwrap_or(gateway.mirrored_octets);
     gateway.dscp_form = h248.dscp.map_or(gateway.dscp_form, Into::into);
     gateway.local_control = h248.local_control.map_or(gateway.local_control, Into::into);
-    let mid = h248.mid.map(|mid| {
+    let mid = h248.mid.as_ref().map(|mid| {
         mid.get_ref().parse().or_else(|_| {
             complain(
-                &mid,
+                mid,
                 "write mid as \"[192.0.2.1]:2944\", \"<gateway.example.net>\" or a device name",
             )
         })
@@ -63,6 +63,9 @@ pub(super) fn validate(
     super::firewall::add_groups(&mut config, &group)?;
     super::firewall::add_interfaces(&mut config, &interface)?;
     super::firewall::add_settings(&mut config, &firewall)?;
+    super::association::add_settings(&mut config, &h248)?;
+    timers.map_or(Ok(()), |table| super::association::add_timers(&mut config, &table))?;
+    super::realms::add_policies(&mut config, realm.get_ref())?;
     super::rsvp::add_realms(&mut config, realm.get_ref())?;
     rsvp.map_or(Ok(()), |table| super::rsvp::add_settings(&mut config, &table))?;
     Ok(config)
@@ -140,99 +143,4 @@ fn settings(table: &file::Dataplane) -> Result<Settings, Complaint> {
         }
     }
     Ok(settings)
-}
-
-fn realms(tables: &Spanned<Vec<file::Realm>>) -> Result<Vec<Realm>, Complaint> {
-    let mut realms: Vec<Realm> = Vec::new();
-    for table in tables.get_ref() {
-        let new = realm(table)?;
-        if realms.iter().chain([&new]).map(|realm| realm.addresses.len()).sum::<usize>()
-            > MAX_ADDRESSES
-        {
-            return complain(
-                &table.addresses,
-                format!("the realms can have {MAX_ADDRESSES} addresses in all"),
-            );
-        }
-        for earlier in &realms {
-            let overlap = earlier.ports.start() <= new.ports.end()
-                && new.ports.start() <= earlier.ports.end();
-            if earlier.name.eq_ignore_ascii_case(&new.name) {
-                return complain(
-                    &table.name,
-                    format!(
-                        "there is already a realm {}; give this one another name",
-                        earlier.name
-                    ),
-                );
-            } else if let Some(shared) =
-                new.addresses.iter().find(|address| overlap && earlier.addresses.contains(address))
-            {
-                return complain(
-                    &table.ports,
-                    format!(
-                        "realm {} also has these ports on {shared}; give each its own range",
-                        earlier.name
-                    ),
-                );
-            }
-        }
-        realms.push(new);
-    }
-    if realms.is_empty() { complain(tables, "add at least one [[realm]]") } else { Ok(realms) }
-}
-
-fn realm(table: &file::Realm) -> Result<Realm, Complaint> {
-    let is_word = |text: &str, longest| {
-        (1..=longest).contains(&text.len())
-            && text.bytes().all(|b| b.is_ascii_graphic() && b != b'"')
-    };
-    let (name, interface) = (table.name.get_ref().clone(), table.interface.get_ref().clone());
-    if !is_word(&name, 255) {
-        return complain(
-            &table.name,
-            "a realm's name has 1 to 255 ASCII characters, without spaces or quotes",
-        );
-    } else if !is_word(&interface, 15) {
-        return complain(
-            &table.interface,
-            "an interface's name has 1 to 15 ASCII characters, without spaces",
-        );
-    }
-    let mut addresses = Vec::new();
-    for written in table.addresses.get_ref().iter().take(MAX_ADDRESSES + 1) {
-        let address = *written.get_ref();
-        let link_local = matches!(address, IpAddr::V6(address) if address.is_unicast_link_local());
-        if address.is_unspecified()
-            || address.is_multicast()
-            || link_local
-            || address != address.to_canonical()
-        {
-            return complain(
-                written,
-                format!("{address} cannot go into SDP; give a unicast address of this host"),
-            );
-        } else if address.is_loopback() && interface != "lo" {
-            return complain(
-                written,
-                format!("{address} is reachable only with interface = \"lo\""),
-            );
-        } else if addresses.contains(&address) {
-            return complain(written, format!("{address} is listed twice"));
-        }
-        addresses.push(address);
-    }
-    if addresses.is_empty() {
-        return complain(&table.addresses, "list at least one address");
-    }
-    let ends = table.ports.get_ref().split_once('-');
-    let ports =
-        ends.and_then(|(first, last)| Some(first.trim().parse().ok()?..=last.trim().parse().ok()?));
-    match ports.map(|ports| Realm { name, interface, addresses, ports }) {
-        Some(realm) if *realm.ports.start() > 0 && realm.pairs().next().is_some() => Ok(realm),
-        _ => complain(
-            &table.ports,
-            "write ports as a range within 1-65535 that holds an even port and the next, such as \"10000-60000\"",
-        ),
-    }
 }

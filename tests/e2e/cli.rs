@@ -119,6 +119,28 @@ fn a_wrong_configuration_gets_its_line_and_its_cure() {
             "10999\"\n[[rsvp.key]]\ninterface = \"lo\"\nid = 1\nsecret = 1234",
             "line 16: write the secret as a string in quotes\n",
         ),
+        (
+            "[dataplane]",
+            "profiles = [\"threegIq\"]\n[dataplane]",
+            "line 4: write a profile with its version",
+        ),
+        (
+            "[dataplane]",
+            "[timers]\nretransmit = 9\n[dataplane]",
+            "retransmit must not exceed retransmit_cap",
+        ),
+        ("10999\"\n", "10999\"\nvlan = 4095", "line 13: vlan must be from 1 to 4094"),
+        ("10999\"\n", "10999\"\nvlan = 7", "af-xdp"),
+        (
+            "10999\"\n",
+            "10999\"\nrouters = [\"192.0.2.9\"]",
+            "routers and priorities are for a tagged realm",
+        ),
+        (
+            "10999\"\n",
+            "10999\"\nadvertise = [\"2001:db8::1\"]",
+            "line 13: advertise one unicast address",
+        ),
         ("10000-10999", "10001-10002", "line 12: write ports as a range"),
         ("10999\"\n", &second_realm, "line 17: realm a also has these ports on 127.0.0.1"),
         ("\"auto\"", "\"af-xdp\"", "lo is not an Ethernet interface; set backend = \"io-uring\""),

@@ -9,19 +9,23 @@ use crate::support::binary;
 use crate::support::rig::{IO_URING, OPEN, Setup, talk};
 
 /// Below the kernel's ephemeral ports, and of this process alone.
-fn own_address() -> std::net::IpAddr {
+pub(crate) fn own_address() -> std::net::IpAddr {
     let [_, a, b, c] = std::process::id().to_be_bytes();
     [127, a | 0x80, b, c].into()
 }
 
-/// A registered gateway with one realm, `a`, and any further `tables`.
+/// The table of one realm, `a`.
+pub(crate) fn realm(ports: &str) -> String {
+    format!(
+        "[[realm]]\nname = \"a\"\ninterface = \"lo\"\naddresses = [\"{}\"]\nports = \"{ports}\"\n",
+        own_address()
+    )
+}
+
+/// A registered gateway with that realm, and any further `tables`.
 fn start(ports: &str, tables: &str) -> (Process, Controller) {
-    let address = own_address();
-    let realms = format!(
-        "[[realm]]\nname = \"a\"\ninterface = \"lo\"\naddresses = [\"{address}\"]\nports = \"{ports}\"\n{tables}"
-    );
     let mut controller = Controller::new().unwrap();
-    let config = Setup { realms: &realms, ..IO_URING }.config(&controller.table());
+    let config = Setup { realms: &(realm(ports) + tables), ..IO_URING }.config(&controller.table());
     let gateway = Process::start(binary(), &config).unwrap();
     controller.expect(Verb::ServiceChange).unwrap();
     (gateway, controller)
@@ -53,6 +57,8 @@ fn a_small_pool_cycles_around_a_long_call_and_the_hosts_own_socket() {
 #[test]
 fn a_transaction_stops_before_its_reply_or_its_work_grows_too_large() {
     let (mut gateway, mut controller) = start("11000-11001", "");
+    // This profile has no segments over UDP.
+    controller.transact("C=-{MF=ROOT{M{TS{prp/Prof_supp=threegIq/7}}}}").unwrap();
     let mut run = |action: &str, times: usize| {
         let reply = controller.0.exchange(&vec![action; times].join(",")).unwrap();
         (

@@ -1,6 +1,7 @@
 //! End-to-end tests. Those that need root or a third-party peer are ignored with the reason;
 //! `tests/run` runs them all.
 
+mod association;
 mod cli;
 mod flows;
 mod loopback;

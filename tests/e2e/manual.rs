@@ -23,6 +23,11 @@ fn the_package_tables_follow_the_declarations() {
 }
 
 #[test]
+fn the_conformance_tables_follow_the_declarations() {
+    check("docs/conformance.md", &tidegate_gateway::conformance());
+}
+
+#[test]
 fn every_counter_is_explained() {
     let rows = DropReason::ALL
         .iter()

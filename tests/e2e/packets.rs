@@ -34,16 +34,22 @@ impl Relay {
             port: 10_000,
         });
         let realms = pinholes.map(|at| Realm {
+            vlan: None,
             name: "r".into(),
-            interface: "i".into(),
+            interface: format!("i{}", at.realm),
             addresses: vec![at.address],
             ports: 10_000..=10_009,
         });
         let (mut plane, mut workers) = memory::start(&realms, 1);
-        let target = Some(Target { from: pinholes[1], to: phones[1], marking: Marking::Set(46) });
+        let target = Some(Target {
+            from: pinholes[1],
+            to: phones[1],
+            priority: None,
+            marking: Marking::Set(46),
+        });
         let rule = FlowRule {
             source: EndpointFilter::ANY,
-            firewall: None,
+            options: None,
             gate_open: true,
             policer: Policer::default(),
             target,

@@ -90,15 +90,14 @@ fn tshark_dissects_all_that_we_send() {
         else {
             return true;
         };
-        // The first is a remark. The second is how tshark meets any EventBuffer descriptor.
-        let has_event_buffer = ["EventBuffer,", ",EB,"]
-            .iter()
-            .any(|word| String::from_utf8_lossy(text).contains(word));
-        let harmless = |one| {
-            matches!(
-                (one, has_event_buffer),
-                ("" | "Empty Signal Descriptor", _) | ("No Descriptor detectable", true)
-            )
+        let has =
+            |words: &[&str]| words.iter().any(|one| String::from_utf8_lossy(text).contains(one));
+        let harmless = |complaint| match complaint {
+            "" | "Empty Signal Descriptor" => true,
+            // tshark knows neither EventBuffer, nor an empty ObservedEvents, nor EmergencyOff.
+            "No Descriptor detectable" => has(&["EventBuffer,", ",EB,", "{OE}"]),
+            "Parse error: Missing \"=\"" => has(&["EGO"]),
+            _ => false,
         };
         version.is_empty()
             || (transaction.is_empty() && error.is_empty())

@@ -55,6 +55,7 @@ impl Router {
     /// One gate lets anything through from side 0 to port 7.
     fn new(mode: FirewallMode) -> Self {
         let realms = [0, 1].map(|side| Realm {
+            vlan: None,
             name: side.to_string(),
             interface: side.to_string(),
             addresses: vec![Border::address(side, false, 1), Border::address(side, true, 1)],

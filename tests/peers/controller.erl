@@ -26,32 +26,43 @@
 
 -define(MID, {deviceName, "erlang"}).
 
-%% Arguments: the protocol version to agree on, and "pretty" or "compact".
+%% Arguments: the protocol version to agree on, "pretty" or "compact", and "udp" or "tcp".
 -spec main([string()]) -> no_return().
-main([VersionText, Form]) ->
+main([VersionText, Form, Transport]) ->
     Version = list_to_integer(VersionText),
     persistent_term:put(version, Version),
     ok = megaco:start(),
     ok = megaco:start_user(?MID, [
         {user_mod, ?MODULE},
         {user_args, [none]},
-        {send_mod, megaco_udp},
+        {send_mod, list_to_atom("megaco_" ++ Transport)},
         {encoding_mod, list_to_atom("megaco_" ++ Form ++ "_text_encoder")},
         {encoding_config, []},
         {auto_ack, true},
         %% A repeated registration is still in version 1.
         {strict_version, false},
-        {request_timer, #megaco_incr_timer{wait_for = 500, factor = 2, max_retries = 5}}
+        {request_timer, #megaco_incr_timer{wait_for = 100, factor = 2, max_retries = 8}}
     ]),
+    io:format("port ~b~n", [listen(Transport, megaco:user_info(?MID, receive_handle))]),
+    serve(Version).
+
+-spec listen(string(), tuple()) -> inet:port_number().
+listen("udp", Handle) ->
     {ok, Transport} = megaco_udp:start_transport(),
     {ok, Socket, _} = megaco_udp:open(Transport, [
         {port, 0},
-        {receive_handle, megaco:user_info(?MID, receive_handle)},
+        {receive_handle, Handle},
         {udp_options, [{ip, {127, 0, 0, 1}}, {recbuf, 1048576}, {buffer, 65536}]}
     ]),
     {ok, Port} = inet:port(Socket),
-    io:format("port ~b~n", [Port]),
-    serve(Version).
+    Port;
+%% megaco cannot tell which port it was given, so TCP is for a network namespace of its own.
+listen("tcp", Handle) ->
+    {ok, Transport} = megaco_tcp:start_transport(),
+    ok = megaco_tcp:listen(Transport, [
+        {port, 2945}, {receive_handle, Handle}, {tcp_options, [{ip, {127, 0, 0, 1}}]}
+    ]),
+    2945.
 
 -spec serve(pos_integer()) -> no_return().
 serve(Version) ->
@@ -80,6 +91,8 @@ reply(Version, Result) ->
     {transactionReply, Empty} = decode(Version, "P=1{ER=1{}}"),
     Filling =
         case Result of
+            {ok, [{Number, _} | _] = Segments} when is_integer(Number) ->
+                {actionReplies, lists:append([Part || {_, Part} <- lists:keysort(1, Segments)])};
             {ok, Actions} -> {actionReplies, Actions};
             {error, #'ErrorDescriptor'{} = Error} -> {transactionError, Error}
         end,
@@ -112,6 +125,12 @@ answer(Connection, Version, #'ActionRequest'{contextId = Context, commandRequest
         {notifyReq, #'NotifyRequest'{terminationID = Terminations}} ->
             Reply = {notifyReply, #'NotifyReply'{terminationID = Terminations}},
             #'ActionReply'{contextId = Context, commandReply = [Reply]};
+        {serviceChangeReq, #'ServiceChangeRequest'{terminationID = [#megaco_term_id{id = Id}] = Ids}} when
+            Id =/= ["root"]
+        ->
+            Result = {serviceChangeResParms, #'ServiceChangeResParm'{}},
+            Reply = #'ServiceChangeReply'{terminationID = Ids, serviceChangeResult = Result},
+            #'ActionReply'{contextId = Context, commandReply = [{serviceChangeReply, Reply}]};
         {serviceChangeReq, _} ->
             Agreed = persistent_term:get(version),
             ok = megaco:update_conn_info(Connection, protocol_version, Agreed),

@@ -8,14 +8,32 @@ use tidegate_h248::ErrorCode;
 use tidegate_h248::ast::*;
 use tidegate_h248::transaction::{Requester, Retry, Timers};
 
-use crate::model::{Answer, Model, TerminationNumber};
+use crate::model::{Answer, Model, ROOT, TerminationNumber};
 use crate::outbox::{Envelope, Outbox};
+use crate::package::prp;
 use crate::{Config, Fault, refuse};
 
 /// Notifies in flight at once, so that a lost link does not flood the controller.
 const NOTIFY_WINDOW: usize = 64;
-/// After every controller has failed, the gateway waits up to this long and starts over.
-const MAX_WAITING_DELAY: Duration = Duration::from_secs(5);
+const GRACEFUL: (Method, &str) = (Method::Graceful, "905 Termination taken out of service");
+
+/// What a controller's ServiceChange asks. It is done after the reply has left.
+pub(crate) enum Redirection {
+    /// To this controller, or to the next.
+    HandOff(Option<usize>),
+    /// It goes out of service after so long.
+    Leaving(Duration),
+    /// It is in service, perhaps at another address.
+    Stay(Option<ServiceAddress>),
+}
+
+/// The configured controller that a MID names.
+pub(crate) fn named_by(controllers: &[SocketAddr], mid: &Mid) -> Option<usize> {
+    let Mid::Address(ip, port) = *mid else { return None };
+    controllers
+        .iter()
+        .position(|known| known.ip() == ip && port.is_none_or(|port| port == known.port()))
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
@@ -27,11 +45,19 @@ enum State {
     Left,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    /// A ServiceChange that starts or ends the association.
+    Association,
+    Graceful,
+    /// What a termination has observed.
+    Report(TerminationNumber),
+}
+
 struct Sent {
     envelope: Envelope,
     text: Vec<u8>,
-    /// `None` for a ServiceChange.
-    notified: Option<TerminationNumber>,
+    purpose: Purpose,
     saw_pending: bool,
 }
 
@@ -48,22 +74,42 @@ pub(crate) struct Association {
     version: u8,
     /// Controllers tried since the last pause.
     attempts: usize,
+    waiting_delay: Duration,
+    /// The next registration follows a HandOff.
+    is_handed_off: bool,
+    /// This controller has refused `AuditProfiles`.
+    hides_profiles: bool,
+    /// When the controller goes out of service.
+    controller_leaves: Option<Instant>,
+    /// When a Graceful shutdown ends, if it has a limit.
+    drain_ends: Option<Instant>,
     requester: Requester<Sent>,
     random: fastrand::Rng,
 }
 
 impl Association {
-    pub(crate) fn new(config: &Config, mut random: fastrand::Rng) -> Self {
+    pub(crate) fn new(config: &Config, now: Instant, mut random: fastrand::Rng) -> Self {
         let first = config.controllers.first().copied();
         Self {
             controllers: config.controllers.clone(),
             current: 0,
             address: first.unwrap_or(([0; 4], 0).into()),
             previous: None,
-            state: if first.is_some() { State::Waiting(None) } else { State::Left },
+            state: if first.is_some() {
+                State::Waiting(Some(
+                    now + config.timing.restart_delay.mul_f64(random.clone().f64()),
+                ))
+            } else {
+                State::Left
+            },
             highest_version: config.version,
             version: config.version,
             attempts: 0,
+            waiting_delay: config.timing.waiting_delay,
+            is_handed_off: false,
+            hides_profiles: false,
+            controller_leaves: None,
+            drain_ends: None,
             requester: Requester::new(Timers::default(), random.u64(..)),
             random,
         }
@@ -77,7 +123,7 @@ impl Association {
         address == self.address || self.position(address).is_some()
     }
 
-    fn is_current(&self, address: SocketAddr) -> bool {
+    pub(crate) fn is_current(&self, address: SocketAddr) -> bool {
         address == self.address || self.position(address) == Some(self.current)
     }
 
@@ -96,10 +142,11 @@ impl Association {
     }
 
     pub(crate) fn poll_timeout(&self) -> Option<Instant> {
-        match self.state {
+        let own = match self.state {
             State::Waiting(until) => until,
             _ => self.requester.poll_timeout(),
-        }
+        };
+        [own, self.controller_leaves, self.drain_ends].into_iter().flatten().min()
     }
 
     pub(crate) fn advance(
@@ -110,10 +157,23 @@ impl Association {
         outbox: &mut Outbox,
     ) {
         self.requester.timers = model.root.timers;
+        // D.2.3: over TCP a request is seldom lost, so it is seldom repeated.
+        if model.config.is_reliable {
+            self.requester.timers.initial = model.root.timers.cap;
+        }
+        if self.controller_leaves.take_if(|leaves| *leaves <= now).is_some() {
+            self.give_up(now, None, model, "has gone out of service");
+        }
+        if model.is_draining
+            && !self.is_leaving()
+            && (model.context_of.is_empty() || self.drain_ends.is_some_and(|ends| ends <= now))
+        {
+            self.leave(now, model, outbox);
+        }
         while let Some(retry) = self.requester.poll_retry(now) {
             match retry {
                 Retry::Repeat(sent) => outbox.send_encoded(sent.envelope, &sent.text),
-                Retry::GaveUp(sent) => self.give_up(now, &sent, model, "does not answer"),
+                Retry::GaveUp(sent) => self.give_up(now, Some(sent), model, "does not answer"),
             }
         }
         match self.state {
@@ -124,7 +184,7 @@ impl Association {
                 while self.requester.outstanding() < NOTIFY_WINDOW
                     && let Some((number, action)) = model.next_notify()
                 {
-                    self.request(now, self.version, action, Some(number), outbox);
+                    self.request(now, self.version, action, Purpose::Report(number), outbox);
                 }
             }
             _ => {}
@@ -136,13 +196,13 @@ impl Association {
         now: Instant,
         version: u8,
         action: Action,
-        notified: Option<TerminationNumber>,
+        purpose: Purpose,
         outbox: &mut Outbox,
     ) {
         let envelope = Envelope { to: self.address, version, message: None };
         let sent = self.requester.begin(now, |id| {
             let text = outbox.encode(&Transaction::Request(Request { id, actions: vec![action] }));
-            Sent { envelope, text: text.unwrap_or_default(), notified, saw_pending: false }
+            Sent { envelope, text: text.unwrap_or_default(), purpose, saw_pending: false }
         });
         outbox.send_encoded(envelope, &sent.text);
     }
@@ -154,11 +214,23 @@ impl Association {
         model: &Model,
         outbox: &mut Outbox,
     ) {
-        let registering = method != Method::Forced;
+        let registering = !matches!(method, Method::Forced | Method::Graceful);
+        // H.248.18 clause 5.5.
+        let profile = match model.config.profiles[..] {
+            [only] => Some((only.name().into(), only.version)),
+            [_, _, ..] if !self.hides_profiles => Some(("AuditProfiles".into(), 1)),
+            _ => None,
+        };
+        let delay = self
+            .drain_ends
+            .filter(|_| method == Method::Graceful)
+            .map(|ends| ends.saturating_duration_since(now).as_secs().max(1) as u32);
         let services = Services {
             method: Some(Extensible::Known(method)),
             reason: Some(Value::quoted(reason)),
             version: registering.then_some(self.version),
+            profile: profile.filter(|_| registering),
+            delay,
             time_stamp: Some(model.time_stamp(now)),
             ..Services::default()
         };
@@ -169,11 +241,14 @@ impl Association {
         );
         // Clause 11.3: a registration is written in version 1, whatever version it offers.
         let version = if registering { 1 } else { self.version };
-        self.request(now, version, Action::new(ContextId::Null, vec![command]), None, outbox);
+        let purpose =
+            if method == Method::Graceful { Purpose::Graceful } else { Purpose::Association };
+        self.request(now, version, Action::new(ContextId::Null, vec![command]), purpose, outbox);
     }
 
     fn register(&mut self, now: Instant, model: &Model, outbox: &mut Outbox) {
         let why = match self.previous {
+            _ if self.is_handed_off => (Method::HandOff, "903 MGC Directed Change"),
             None => (Method::Restart, "901 Cold Boot"),
             Some(previous) if previous == self.current => {
                 (Method::Disconnected, "900 Service Restored")
@@ -189,10 +264,11 @@ impl Association {
     fn turn_to(&mut self, now: Instant, position: usize) {
         (self.current, self.address, self.version) =
             (position, self.controllers[position], self.highest_version);
+        (self.is_handed_off, self.hides_profiles, self.controller_leaves) = (false, false, None);
         self.attempts += 1;
         let pause = self.attempts.is_multiple_of(self.controllers.len());
         self.state = State::Waiting(
-            pause.then(|| now + MAX_WAITING_DELAY.mul_f64(0.2 + 0.8 * self.random.f64())),
+            pause.then(|| now + self.waiting_delay.mul_f64(0.2 + 0.8 * self.random.f64())),
         );
     }
 
@@ -207,11 +283,55 @@ impl Association {
         self.turn_to(now, next);
     }
 
-    fn give_up(&mut self, now: Instant, sent: &Sent, model: &mut Model, why: &str) {
-        for sent in self.requester.abandon().iter().chain([sent]) {
-            sent.notified.into_iter().for_each(|number| model.notify_ended(number, Answer::None));
+    /// What was not answered goes to the next controller.
+    fn abandon(&mut self, sent: Option<Sent>, model: &mut Model) {
+        for Sent { purpose, .. } in self.requester.abandon().into_iter().chain(sent) {
+            if let Purpose::Report(number) = purpose {
+                model.notify_ended(number, Answer::None);
+            }
         }
+    }
+
+    fn give_up(&mut self, now: Instant, sent: Option<Sent>, model: &mut Model, why: &str) {
+        self.abandon(sent, model);
         self.fail_over(now, format_args!("{why}"));
+    }
+
+    pub(crate) fn handle_disconnect(
+        &mut self,
+        now: Instant,
+        from: SocketAddr,
+        why: &str,
+        model: &mut Model,
+    ) {
+        if self.is_current(from) && !matches!(self.state, State::Waiting(_) | State::Left) {
+            self.give_up(now, None, model, why);
+        }
+    }
+
+    /// With the version that the controller's ServiceChange has agreed on.
+    pub(crate) fn redirect(
+        &mut self,
+        now: Instant,
+        (redirection, version): (Option<Redirection>, Option<u8>),
+        model: &mut Model,
+    ) {
+        let Some(redirection) = redirection.filter(|_| self.state == State::Registered) else {
+            return;
+        };
+        self.version = version.unwrap_or(self.version).max(1);
+        match redirection {
+            Redirection::Leaving(delay) => self.controller_leaves = Some(now + delay),
+            Redirection::Stay(address) => {
+                self.controller_leaves = None;
+                self.follow(address.as_ref());
+            }
+            Redirection::HandOff(named) => {
+                self.abandon(None, model);
+                self.turn_to(now, named.unwrap_or((self.current + 1) % self.controllers.len()));
+                (self.state, self.is_handed_off, self.attempts) = (State::Waiting(None), true, 0);
+            }
+        }
     }
 
     pub(crate) fn handle_pending(
@@ -226,25 +346,37 @@ impl Association {
         {
             sent.saw_pending = true;
             if let Some(sent) = self.requester.handle_pending(now, id) {
-                self.give_up(now, &sent, model, "sent too many Pendings");
+                self.give_up(now, Some(sent), model, "sent too many Pendings");
             }
         }
     }
 
     /// An error in place of a message's transactions.
-    pub(crate) fn handle_error(&mut self, now: Instant, from: SocketAddr, error: &Fault) {
+    pub(crate) fn handle_error(
+        &mut self,
+        now: Instant,
+        from: SocketAddr,
+        error: &Fault,
+        model: &mut Model,
+    ) {
         if self.state == State::Registering && self.is_current(from) {
-            self.requester.abandon();
-            self.refused(now, error);
+            self.abandon(None, model);
+            self.refused(now, error, &model.config);
         } else {
             tracing::warn!("the controller {from} could not read a message: {error}");
         }
     }
 
-    fn refused(&mut self, now: Instant, error: &Fault) {
+    fn refused(&mut self, now: Instant, error: &Fault, config: &Config) {
         if error.code == ErrorCode::VERSION_NOT_SUPPORTED && self.version > 1 {
             self.version -= 1;
             self.state = State::Waiting(None);
+        } else if config.profiles.len() > 1
+            && !self.hides_profiles
+            && [449, 459, 461].contains(&error.code.0)
+        {
+            // It does not know H.248.18.
+            (self.hides_profiles, self.state) = (true, State::Waiting(None));
         } else {
             self.fail_over(now, format_args!("refused the registration: {error}"));
         }
@@ -260,20 +392,26 @@ impl Association {
     ) {
         if let Some(segment) = reply.segment {
             outbox.send(envelope, &Transaction::SegmentReply(reply.id, segment));
+            if !segment.last && reply.error().is_none() && self.is_current(envelope.to) {
+                return self.requester.wait_until(reply.id, now + model.root.own_segment_timer);
+            }
         }
         let sent = self.is_current(envelope.to).then(|| self.requester.finish(reply.id)).flatten();
         // D.1.4: acknowledge at once when asked to, and after a Pending.
         if reply.immediate_ack || sent.as_ref().is_some_and(|sent| sent.saw_pending) {
             outbox.send(envelope, &Transaction::ResponseAck(vec![reply.id..=reply.id]));
         }
-        match (sent.map(|sent| sent.notified), reply.error()) {
-            (None, _) => {}
-            (Some(Some(number)), error) => {
+        match (sent.map(|sent| sent.purpose), reply.error()) {
+            (None | Some(Purpose::Graceful), _) => {}
+            (Some(Purpose::Report(number)), error) => {
                 error.inspect(|error| tracing::debug!("the controller refused a Notify: {error}"));
-                model.notify_ended(number, error.map_or(Answer::Taken, |_| Answer::Error));
+                model.notify_ended(
+                    number,
+                    error.map_or(Answer::Taken, |error| Answer::Error(error.code)),
+                );
             }
             _ if self.state == State::Leaving => self.state = State::Left,
-            (_, Some(error)) => self.refused(now, error),
+            (_, Some(error)) => self.refused(now, error, &model.config),
             (_, None) => {
                 let services =
                     reply.commands().flat_map(|command| &command.descriptors).find_map(|one| {
@@ -282,23 +420,34 @@ impl Association {
                             _ => None,
                         }
                     });
-                self.accepted(now, envelope.version, services.unwrap_or(&Services::default()));
+                self.accepted(
+                    now,
+                    envelope.version,
+                    services.unwrap_or(&Services::default()),
+                    &mut model.config,
+                );
+                model.touch(now, ROOT);
+                if self.state == State::Registered && model.is_draining {
+                    self.service_change(now, GRACEFUL, model, outbox);
+                }
             }
         }
     }
 
-    /// The configured controller that a MID names.
-    fn named_by(&self, mid: &Mid) -> Option<usize> {
-        let Mid::Address(ip, port) = *mid else { return None };
-        self.controllers
-            .iter()
-            .position(|known| known.ip() == ip && port.is_none_or(|port| port == known.port()))
-    }
-
-    fn accepted(&mut self, now: Instant, header_version: u8, services: &Services) {
+    fn accepted(
+        &mut self,
+        now: Instant,
+        header_version: u8,
+        services: &Services,
+        config: &mut Config,
+    ) {
         if let Some(mid) = &services.mgc_id {
-            return match self.named_by(mid) {
-                Some(position) => self.turn_to(now, position),
+            return match named_by(&self.controllers, mid) {
+                Some(position) => {
+                    let is_handed_off = self.is_handed_off;
+                    self.turn_to(now, position);
+                    self.is_handed_off = is_handed_off;
+                }
                 None => self.fail_over(
                     now,
                     format_args!("redirects to {mid}, which is not a configured controller"),
@@ -310,7 +459,33 @@ impl Association {
             return self
                 .fail_over(now, format_args!("wants version {version}, which was not offered"));
         }
-        match &services.address {
+        // A new association starts with every profile, unless the reply chooses.
+        let named = services
+            .profile
+            .as_ref()
+            .filter(|(name, _)| !name.is("AuditProfiles"))
+            .map(|(name, version)| format!("{name}/{version}"));
+        match named.as_deref().map(|name| prp::choose([name].into_iter(), config)).transpose() {
+            Ok(chosen) => config.chosen_profiles = chosen,
+            Err(_) => {
+                return self.fail_over(
+                    now,
+                    format_args!(
+                        "wants the profile {}, which is not in h248.profiles",
+                        named.unwrap_or_default()
+                    ),
+                );
+            }
+        }
+        self.follow(services.address.as_ref());
+        self.is_handed_off = false;
+        (self.state, self.version, self.previous, self.attempts) =
+            (State::Registered, version, Some(self.current), 0);
+        tracing::info!("registered with {}, version {version}", self.controllers[self.current]);
+    }
+
+    fn follow(&mut self, address: Option<&ServiceAddress>) {
+        match address {
             None => {}
             Some(ServiceAddress::Port(port)) => self.address.set_port(*port),
             Some(ServiceAddress::Mid(Mid::Address(ip, port)))
@@ -324,13 +499,33 @@ impl Association {
                 );
             }
         }
-        (self.state, self.version, self.previous, self.attempts) =
-            (State::Registered, version, Some(self.current), 0);
-        tracing::info!("registered with {}, version {version}", self.controllers[self.current]);
+    }
+
+    pub(crate) fn drain(&mut self, now: Instant, model: &mut Model, outbox: &mut Outbox) {
+        if !self.is_leaving() && !std::mem::replace(&mut model.is_draining, true) {
+            self.drain_ends = Some(model.config.timing.drain)
+                .filter(|drain| !drain.is_zero())
+                .map(|drain| now + drain);
+            if self.state == State::Registered {
+                self.service_change(now, GRACEFUL, model, outbox);
+            }
+        }
+    }
+
+    pub(crate) fn controller(&self) -> Option<SocketAddr> {
+        (!matches!(self.state, State::Waiting(_) | State::Left)).then_some(self.address)
+    }
+
+    pub(crate) fn is_leaving(&self) -> bool {
+        matches!(self.state, State::Leaving | State::Left)
     }
 
     pub(crate) fn leave(&mut self, now: Instant, model: &Model, outbox: &mut Outbox) {
+        if self.is_leaving() {
+            return;
+        }
         self.requester.abandon();
+        (self.controller_leaves, self.drain_ends) = (None, None);
         if std::mem::replace(&mut self.state, State::Left) == State::Registered {
             self.state = State::Leaving;
             self.service_change(

@@ -1,12 +1,14 @@
 //! What an operator provisions.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
 
-use tidegate_h248::Form;
 use tidegate_h248::ast::{Mid, Name, Parameter};
+use tidegate_h248::transaction::Timers;
+use tidegate_h248::{ErrorCode, Form};
 use tidegate_shared::{Realm, RealmId};
 
-use crate::{RsvpSettings, Way};
+use crate::{Profile, RsvpSettings, Way};
 
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -22,7 +24,23 @@ pub struct Config {
     /// The version offered at registration.
     pub version: u8,
     pub form: Form,
+    /// The transport loses nothing, so requests are repeated seldom.
+    pub is_reliable: bool,
+    pub timing: Timing,
+    /// One is registered by its name, and several as `AuditProfiles`.
+    pub profiles: Vec<Profile>,
+    /// Those that the controller has chosen.
+    pub(crate) chosen_profiles: Option<Vec<Profile>>,
+    pub unknown_profile_error: ErrorCode,
     pub max_contexts: u32,
+    /// New calls a second, beyond which the gateway is overloaded.
+    pub max_call_rate: Option<u32>,
+    /// The least Priority of a call that overload does not turn away.
+    pub urgent_priority: u16,
+    /// Measure loss and jitter on every RTP stream that has no Statistics descriptor.
+    pub measure_rtp: bool,
+    /// Subtract a termination when its heartbeat finds that the controller does not know it.
+    pub release_unknown: bool,
     /// `rtcph/rsb` where the controller does not set it.
     pub rtcp_by_default: bool,
     /// Octet strings have the bit order of Annex B.3.
@@ -44,6 +62,66 @@ pub struct RealmPolicy {
     pub rsvp: Option<Way>,
     /// Bytes per second that may be promised, each way.
     pub bandwidth: Option<u64>,
+    /// Behind 1:1 NAT: the realm's addresses, each with the one that SDP shows.
+    pub advertised: Vec<(IpAddr, IpAddr)>,
+    /// `tgsh/delay` where the controller does not set it.
+    pub shaping: Duration,
+}
+
+impl RealmPolicy {
+    pub(crate) fn outside(&self, own: IpAddr) -> IpAddr {
+        self.advertised
+            .iter()
+            .find(|(inside, _)| *inside == own)
+            .map_or(own, |(_, outside)| *outside)
+    }
+
+    pub(crate) fn inside(&self, shown: IpAddr) -> IpAddr {
+        self.advertised
+            .iter()
+            .find(|(_, outside)| *outside == shown)
+            .map_or(shown, |(inside, _)| *inside)
+    }
+}
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Timing {
+    /// For the gateway's own requests.
+    pub requests: Timers,
+    /// LONG-TIMER of Annex D.1.1.
+    pub long_timer: Duration,
+    /// Clause 9.2: the longest random wait before the first registration, and after all
+    /// controllers have failed.
+    pub restart_delay: Duration,
+    pub waiting_delay: Duration,
+    /// For `hangterm/thb`, `adid/ipstop` and `it/ito` without their parameters.
+    pub heartbeat: Duration,
+    pub media_stop: Duration,
+    pub inactivity: Duration,
+    /// A port that is used again sooner does not latch to its last peer.
+    pub port_rest: Duration,
+    /// Requests that wait longer than this to be read show overload.
+    pub overload_delay: Duration,
+    /// How long a Graceful shutdown waits for calls. Zero is until they have all ended.
+    pub drain: Duration,
+}
+
+impl Default for Timing {
+    fn default() -> Self {
+        Self {
+            requests: Timers::default(),
+            long_timer: Duration::from_secs(30),
+            restart_delay: Duration::ZERO,
+            waiting_delay: Duration::from_secs(5),
+            heartbeat: Duration::from_secs(1800),
+            media_stop: Duration::from_secs(30),
+            inactivity: Duration::from_secs(30),
+            port_rest: Duration::from_secs(60),
+            overload_delay: Duration::from_millis(100),
+            drain: Duration::ZERO,
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -94,7 +172,16 @@ impl Config {
             realms,
             version: tidegate_h248::MAX_VERSION,
             form: Form::Pretty,
+            is_reliable: false,
+            timing: Timing::default(),
+            profiles: Profile::all().collect(),
+            chosen_profiles: None,
+            unknown_profile_error: ErrorCode::UNSUPPORTED_PROFILE,
             max_contexts: 1_000_000,
+            max_call_rate: None,
+            urgent_priority: 1,
+            measure_rtp: false,
+            release_unknown: false,
             rtcp_by_default: true,
             mirrored_octets: false,
             dscp_form: DscpForm::Auto,

@@ -1,56 +1,28 @@
-//! Messages in, messages out: admits requests, runs each at most once, and holds its reply until
-//! the workers have seen what it changed.
+//! Messages and events in, messages out.
 
-use std::collections::VecDeque;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant, SystemTime};
 
 use tidegate_h248::ast::{
-    Body, ErrorDescriptor, Message, Reply, Request, Transaction, TransactionId,
+    Action, Body, Command, ContextId, ErrorDescriptor, Message, Reply, Request, Transaction, Verb,
 };
-use tidegate_h248::transaction::{Responder, Verdict};
 use tidegate_h248::{Damage, ErrorCode, MAX_VERSION, Salvage, salvage};
 use tidegate_rsvp::Datagram;
-use tidegate_shared::{Epoch, InterfaceId, MediaPlane, PlaneEvent};
+use tidegate_shared::{InterfaceId, MediaPlane, PlaneEvent};
 
 use crate::association::Association;
-use crate::command::{Execution, Outcome, Visits};
-use crate::model::Model;
+use crate::command::{Execution, Visits};
+use crate::model::{Model, ROOT};
 use crate::outbox::{Envelope, Outbox};
-use crate::package::Occurrence;
+use crate::reply::{Delivery, Peer};
 use crate::{Config, Fault, Transmit, refuse};
-
-/// Annex D.1.1.
-const LONG_TIMER: Duration = Duration::from_secs(30);
-/// Bytes. About 700,000 unacknowledged replies of the usual size.
-const STORED_REPLIES: usize = 512 << 20;
-/// Replies that may wait for a stalled worker.
-const MAX_HELD: usize = 4096;
-
-/// A controller's position in the list, and a digest of its MID.
-type Peer = (usize, u64);
-
-/// A transaction that has run, and whose reply waits for the workers.
-struct Held {
-    peer: Peer,
-    id: TransactionId,
-    envelope: Envelope,
-    outcome: Outcome,
-    epoch: Epoch,
-    next_pending: Instant,
-    pendings: u32,
-    /// Its reply must leave before their Notify does.
-    raised_events: bool,
-}
 
 pub struct Gateway {
     model: Model,
     association: Association,
-    responder: Responder<Peer>,
-    held: VecDeque<Held>,
+    delivery: Delivery,
     outbox: Outbox,
-    visits: Visits,
     messages: u64,
     ignored: u64,
 }
@@ -67,26 +39,27 @@ impl Gateway {
     ) -> Result<Self, ErrorDescriptor> {
         let mut outbox = Outbox::new(config.mid.clone(), config.form);
         let mut random = fastrand::Rng::with_seed(seed);
-        let mut association = Association::new(&config, random.fork());
+        let mut association = Association::new(&config, now, random.fork());
+        let delivery = Delivery::new(&config);
         let mut model = Model::new(config, now, wall_clock, &mut random);
         model.provision(plane)?;
         association.advance(now, &mut model, false, &mut outbox);
-        let responder = Responder::new(LONG_TIMER, STORED_REPLIES);
-        Ok(Self {
-            model,
-            association,
-            responder,
-            held: VecDeque::new(),
-            outbox,
-            visits: Visits::new(0),
-            messages: 0,
-            ignored: 0,
-        })
+        Ok(Self { model, association, delivery, outbox, messages: 0, ignored: 0 })
     }
 
     /// Keeps time stamps true when the wall clock is stepped.
     pub fn set_wall_clock(&mut self, now: Instant, wall_clock: SystemTime) {
         self.model.clock = (now, wall_clock);
+    }
+
+    /// Tells how long the next message waited to be read, which is how overload shows.
+    pub fn note_delay(&mut self, now: Instant, delay: Duration) {
+        self.model.note_delay(now, delay);
+    }
+
+    /// The connection to a controller has failed or ended.
+    pub fn handle_disconnect(&mut self, now: Instant, from: SocketAddr, why: &str) {
+        self.association.handle_disconnect(now, from, why, &mut self.model);
     }
 
     /// Call [`Gateway::advance`] after one or more of these.
@@ -108,6 +81,9 @@ impl Gateway {
             }
             return;
         }
+        if self.association.is_current(from) {
+            self.model.touch(now, ROOT);
+        }
         let Salvage { message: Message { header, body }, damage } = match salvage(text) {
             Ok(salvage) => salvage,
             Err(error) => {
@@ -120,7 +96,9 @@ impl Gateway {
         };
         let transactions = match body {
             Body::Transactions(transactions) => transactions,
-            Body::Error(error) => return self.association.handle_error(now, from, &error),
+            Body::Error(error) => {
+                return self.association.handle_error(now, from, &error, &mut self.model);
+            }
         };
         let version = header.version;
         if !(1..=MAX_VERSION).contains(&version) {
@@ -140,18 +118,28 @@ impl Gateway {
             );
         }
 
+        let most = self.model.config.limits().transactions;
+        if transactions.iter().filter(|one| matches!(one, Transaction::Request(_))).count() > most {
+            let text = format!("the profile allows {most} transaction requests in a message");
+            return self.outbox.send_error(
+                from,
+                version,
+                Fault::new(ErrorCode::TOO_MANY_TRANSACTIONS, text),
+            );
+        }
         self.messages += 1;
-        self.visits = Visits::new(self.model.context_of.len() + self.model.filter_names.len());
+        self.delivery.visits =
+            Visits::new(self.model.context_of.len() + self.model.filter_names.len());
         let envelope = Envelope { to: from, version, message: Some(self.messages) };
         let digest = BuildHasherDefault::<DefaultHasher>::default().hash_one(&header.mid);
         let peer = self.association.position(from).map(|position| (position, digest));
         for transaction in transactions {
             match (transaction, peer) {
                 (Transaction::Request(request), Some(peer)) => {
-                    self.handle_request(now, peer, envelope, request, None, plane)
+                    self.handle_request(now, (peer, envelope), (request, None), plane)
                 }
                 (Transaction::ResponseAck(ranges), Some(peer)) => {
-                    ranges.iter().for_each(|ids| self.responder.handle_ack(peer, ids));
+                    ranges.iter().for_each(|ids| self.delivery.responder.handle_ack(peer, ids));
                 }
                 (Transaction::Reply(reply), _) => {
                     self.association.handle_reply(
@@ -172,14 +160,16 @@ impl Gateway {
                     );
                     self.outbox.send(envelope, &Transaction::Reply(Reply::new(id, refusal)));
                 }
-                // No reply of ours is segmented.
+                (Transaction::SegmentReply(id, segment), Some(peer)) => {
+                    self.delivery.handle_segment_reply(now, peer, id, segment.number)
+                }
                 _ => {}
             }
         }
         if let Some(mut damage) = damage {
             match (damage.request.take(), peer) {
                 (Some(request), Some(peer)) => {
-                    self.handle_request(now, peer, envelope, request, Some(&damage), plane)
+                    self.handle_request(now, (peer, envelope), (request, Some(&damage)), plane)
                 }
                 _ => self.outbox.send_error(from, version, damage.descriptor()),
             }
@@ -189,70 +179,32 @@ impl Gateway {
     fn handle_request(
         &mut self,
         now: Instant,
-        peer: Peer,
-        envelope: Envelope,
-        request: Request,
-        damage: Option<&Damage>,
+        (peer, envelope): (Peer, Envelope),
+        request: (Request, Option<&Damage>),
         plane: &mut dyn MediaPlane,
     ) {
-        let id = request.id;
-        // Nothing ran in these cases, so nothing is stored and a repetition is judged afresh.
-        let admitted = match damage {
-            Some(damage) if request.actions.is_empty() => Err(damage.descriptor()),
-            _ if self.responder.knows(peer, id) => Ok(()),
-            _ if self.held.len() >= MAX_HELD => {
-                refuse!(TEMPORARILY_BUSY, "the workers are not taking up changes")
-            }
-            _ => self.association.admit(peer.0),
+        let Self { model, association, delivery, outbox, .. } = self;
+        let (commands, most) = (
+            request.0.actions.iter().map(|action| action.commands.len()).sum::<usize>(),
+            model.config.limits().commands,
+        );
+        let admitted = match association.admit(peer.0) {
+            Ok(()) if commands > most => refuse!(
+                INSUFFICIENT_RESOURCES,
+                "the profile allows {most} commands in a transaction"
+            ),
+            admitted => admitted,
         };
-        let refusal = match admitted.map(|()| self.responder.handle_request(peer, id)) {
-            Err(fault) => fault,
-            Ok(Verdict::Full) => {
-                Fault::new(ErrorCode::TEMPORARILY_BUSY, "too many stored replies; acknowledge them")
-            }
-            Ok(Verdict::Answered(reply)) => return self.outbox.send_encoded(envelope, reply),
-            Ok(Verdict::Acknowledged) => return,
-            Ok(Verdict::Running) => {
-                let repeated = self.held.iter_mut().find(|held| (held.peer, held.id) == (peer, id));
-                return repeated.into_iter().for_each(|held| held.next_pending = now);
-            }
-            Ok(Verdict::Execute) => {
-                let waiting = self.model.notifies_waiting();
-                let outcome =
-                    Execution::new(&mut self.model, plane, &mut self.visits, now, envelope.version)
-                        .run(request.actions, damage);
-                let next_pending = now + self.model.root.provisional_timer();
-                return self.held.push_back(Held {
-                    peer,
-                    id,
-                    envelope,
-                    outcome,
-                    epoch: plane.mark(),
-                    next_pending,
-                    pendings: 0,
-                    raised_events: self.model.notifies_waiting() > waiting,
-                });
-            }
-        };
-        self.outbox.send(envelope, &Transaction::Reply(Reply::new(id, Err(refusal))));
+        delivery.handle_request(now, (peer, envelope, admitted), request, (model, plane, outbox));
     }
 
-    pub fn handle_event(&mut self, now: Instant, event: PlaneEvent) {
-        let PlaneEvent::Link { interface, up } = event;
-        let Some(name) =
-            self.model.interfaces.get(usize::from(interface)).map(|one| one.link.clone())
-        else {
-            return;
-        };
-        if up {
-            tracing::info!("{name} has regained its carrier");
-        } else {
-            tracing::warn!("{name} has lost its carrier");
-            self.model.observe_interface(
-                now,
-                interface,
-                &Occurrence::LinkDown { interface: &name },
-            );
+    pub fn handle_event(&mut self, now: Instant, event: PlaneEvent, plane: &mut dyn MediaPlane) {
+        match event {
+            PlaneEvent::Link { interface, up } => self.model.set_carrier(now, interface, up),
+            PlaneEvent::Latched(number) => {
+                self.model.review_latches(now, number, plane);
+                self.model.republish(now, number, plane);
+            }
         }
     }
 
@@ -274,43 +226,25 @@ impl Gateway {
 
     /// Releases the replies whose changes are in force, and runs the timers.
     pub fn advance(&mut self, now: Instant, plane: &mut dyn MediaPlane) {
-        self.model.advance_reservations(now, plane);
-        while let Some(held) = self.held.pop_front_if(|held| plane.has_passed(held.epoch)) {
-            self.release(now, held);
+        let Self { model, association, delivery, outbox, .. } = self;
+        model.advance_reservations(now, plane);
+        model.advance_supervision(now);
+        model.advance_overload(now);
+        for name in std::mem::take(&mut model.disowned) {
+            tracing::warn!("subtracting {name}, which the controller does not know");
+            let subtract =
+                Action::new(ContextId::All, vec![Command::new(Verb::Subtract, name, Vec::new())]);
+            Execution::new(model, plane, &mut Visits::unlimited(), now, 3, usize::MAX)
+                .run(&[subtract], None);
         }
-        for held in self.held.iter_mut().filter(|held| held.next_pending <= now) {
-            held.next_pending = now + self.model.root.provisional_timer();
-            if held.pendings < self.model.root.own_pending_limit {
-                held.pendings += 1;
-                self.outbox.send(held.envelope, &Transaction::Pending(held.id));
-            }
-        }
-        self.responder.handle_timeout(now);
-        let may_notify = self.held.iter().all(|held| !held.raised_events);
-        self.association.advance(now, &mut self.model, may_notify, &mut self.outbox);
-    }
-
-    fn release(&mut self, now: Instant, Held { peer, id, envelope, outcome, pendings, .. }: Held) {
-        // D.1.4: a reply that follows a Pending asks to be acknowledged at once.
-        let reply = |result| {
-            Transaction::Reply(Reply { immediate_ack: pendings > 0, ..Reply::new(id, result) })
-        };
-        let too_large = || {
-            reply(refuse!(
-                REPLY_TOO_LARGE,
-                "the commands ran, but their reply does not fit a datagram"
-            ))
-        };
-        let text =
-            self.outbox.encode(&reply(Ok(outcome.finish(&self.model.config, envelope.version))));
-        let text = text.or_else(|| self.outbox.encode(&too_large())).unwrap_or_default();
-        self.responder.finish(now, peer, id, &text);
-        self.outbox.send_encoded(envelope, &text);
+        outbox.set_message_size(model.root.peer_message_size as usize);
+        delivery.advance(now, association, (model, plane, outbox));
+        association.advance(now, model, delivery.may_notify(), outbox);
     }
 
     /// Whether a reply waits for the workers. While one does, call `advance` again soon.
     pub fn is_waiting_for_workers(&self) -> bool {
-        !self.held.is_empty()
+        self.delivery.is_waiting_for_workers()
     }
 
     pub fn poll_transmit(&mut self) -> Option<Transmit> {
@@ -319,13 +253,32 @@ impl Gateway {
 
     /// When `advance` is next due.
     pub fn poll_timeout(&self) -> Option<Instant> {
-        let pendings = self.held.iter().map(|held| held.next_pending);
-        let others = [
-            self.responder.poll_timeout(),
-            self.association.poll_timeout(),
-            self.model.reservations.poll_timeout(),
+        let Self { model, association, delivery, outbox, .. } = self;
+        let own = [
+            model.timers.first().map(|(due, _)| *due),
+            model.overload.window_ends,
+            model.reservations.poll_timeout(),
         ];
-        pendings.chain(others.into_iter().flatten()).min()
+        own.into_iter()
+            .chain([delivery.poll_timeout(model, outbox), association.poll_timeout()])
+            .flatten()
+            .min()
+    }
+
+    /// Starts a Graceful shutdown: no new calls are taken, and the gateway leaves when the others
+    /// have ended or `Timing::drain` has passed.
+    pub fn drain(&mut self, now: Instant) {
+        self.association.drain(now, &mut self.model, &mut self.outbox);
+    }
+
+    /// Where the gateway's requests go, unless it has none to send.
+    pub fn controller(&self) -> Option<SocketAddr> {
+        self.association.controller()
+    }
+
+    /// Whether the gateway has begun to leave, by `leave` or at the end of `drain`.
+    pub fn is_leaving(&self) -> bool {
+        self.association.is_leaving()
     }
 
     /// Tells the controller that the gateway is leaving service.
@@ -344,6 +297,7 @@ impl Gateway {
         let rsvp = reservations.node.counters();
         vec![
             ("contexts", self.contexts() as u64),
+            ("calls_refused_in_overload", self.model.overload.refused_in_all),
             ("promised_bytes_per_second", ledger.total()),
             ("rsvp_flows", reservations.claims() as u64),
             ("rsvp_sessions", reservations.node.sessions() as u64),

@@ -13,16 +13,19 @@ mod gateway;
 mod model;
 mod outbox;
 mod package;
+mod profile;
+mod reply;
 mod reservation;
 mod sdp;
 
 pub use config::{
     Config, DscpForm, Interface, LocalControlUpdate, RealmPolicy, StaticFilter, StaticGroup,
-    default_termination_name,
+    Timing, default_termination_name,
 };
 pub use gateway::Gateway;
 pub use outbox::Transmit;
-pub use package::manual as package_manual;
+pub use package::{conformance, manual as package_manual};
+pub use profile::Profile;
 pub use reservation::{RsvpSettings, Way};
 
 /// A refusal: its H.248.8 code, and a text that names the cause.

@@ -3,15 +3,16 @@
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 
-use tidegate_h248::ast::{Body, Header, Message, Mid, Transaction};
+use tidegate_h248::ast::{Action, Body, ContextId, Header, Message, Mid, Reply, Transaction};
 use tidegate_h248::{Form, write_header};
 
 use crate::Fault;
 
 /// Transactions share a datagram up to this size.
 const BUNDLE: usize = 16 << 10;
-/// The largest UDP payload, less the longest header.
-pub(crate) const MAX_TRANSACTION: usize = 65_507 - 100;
+/// The largest UDP payload. TPKT holds a little more.
+pub(crate) const MAX_MESSAGE: usize = 65_507;
+const LONGEST_HEADER: usize = 100;
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Transmit {
@@ -29,6 +30,8 @@ pub(crate) struct Envelope {
 }
 
 pub(crate) struct Outbox {
+    /// Bytes of transactions that the controller takes in one message.
+    pub(crate) limit: usize,
     header: Header,
     form: Form,
     queue: VecDeque<(Option<Envelope>, Transmit)>,
@@ -37,18 +40,39 @@ pub(crate) struct Outbox {
 impl Outbox {
     pub(crate) fn new(mid: Mid, form: Form) -> Self {
         Self {
+            limit: MAX_MESSAGE - LONGEST_HEADER,
             header: Header { authentication: None, version: 1, mid },
             form,
             queue: VecDeque::new(),
         }
     }
 
-    /// `None` if it does not fit a datagram, even in compact form.
+    pub(crate) fn set_message_size(&mut self, size: usize) {
+        self.limit = size.min(MAX_MESSAGE) - LONGEST_HEADER;
+    }
+
+    /// The bytes that an action adds to a reply, and a few more.
+    pub(crate) fn measure(&self, action: &mut Action) -> usize {
+        let (taken, mut text) =
+            (std::mem::replace(action, Action::new(ContextId::Null, Vec::new())), Vec::new());
+        let reply = Transaction::Reply(Reply::new(u32::MAX, Ok(vec![taken])));
+        reply.write(self.form, &mut text);
+        if let Transaction::Reply(Reply { result: Ok(mut one), .. }) = reply {
+            *action = one.remove(0);
+        }
+        text.len() + 12
+    }
+
+    /// `None` if it does not fit a message, even in compact form.
     pub(crate) fn encode(&self, transaction: &Transaction) -> Option<Vec<u8>> {
+        self.encode_within(transaction, MAX_MESSAGE - LONGEST_HEADER)
+    }
+
+    pub(crate) fn encode_within(&self, transaction: &Transaction, limit: usize) -> Option<Vec<u8>> {
         [self.form, Form::Compact].into_iter().find_map(|form| {
             let mut text = Vec::with_capacity(1024);
             transaction.write(form, &mut text);
-            (text.len() <= MAX_TRANSACTION).then_some(text)
+            (text.len() <= limit).then_some(text)
         })
     }
 
@@ -58,10 +82,15 @@ impl Outbox {
         }
     }
 
+    pub(crate) fn send_alone(&mut self, envelope: Envelope, transaction: &[u8]) {
+        self.send_encoded(Envelope { message: None, ..envelope }, transaction);
+    }
+
     pub(crate) fn send_encoded(&mut self, envelope: Envelope, transaction: &[u8]) {
         match self.queue.back_mut() {
             Some((Some(open), last))
-                if *open == envelope && last.text.len() + transaction.len() <= BUNDLE =>
+                if *open == envelope
+                    && last.text.len() + transaction.len() <= BUNDLE.min(self.limit) =>
             {
                 last.text.extend_from_slice(transaction);
             }

@@ -5,6 +5,8 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use tidegate_shared::ClockRates;
+
 use crate::{Fault, fault, refuse};
 
 const MEDIA_TYPES: &[&str] =
@@ -35,6 +37,47 @@ impl Formats {
     pub(crate) fn payload_types(self) -> u128 {
         u128::from(self.halves[1]) << 64 | u128::from(self.halves[0])
     }
+}
+
+/// Bytes per second, from the IP header.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Bandwidth {
+    pub(crate) media: Option<u32>,
+    pub(crate) rtcp: Option<u32>,
+}
+
+/// What one side wants to receive.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Wishes {
+    pub(crate) bandwidth: Bandwidth,
+    /// `a=rtcp-mux` (RFC 5761).
+    pub(crate) multiplexes: bool,
+}
+
+/// The clock rates of RFC 3551 and of `a=rtpmap`. Telephone events have none, because the packets
+/// of one event share a timestamp.
+pub(crate) fn clock_rates(sdp: &[u8]) -> ClockRates {
+    let mapped = sdp.split(|&byte| byte == b'\n').filter_map(|line| {
+        let mut words = words(line);
+        let (number, encoding) =
+            (words.next()?.strip_prefix("rtpmap:")?.parse::<u8>().ok()?, words.next()?);
+        let (name, rest) = encoding.split_once('/')?;
+        let rate = rest
+            .split('/')
+            .next()?
+            .parse()
+            .ok()
+            .filter(|_| !name.eq_ignore_ascii_case("telephone-event"));
+        Some((number, rate?)).filter(|&(_, rate)| rate > 0)
+    });
+    let fixed = (0..=34).filter_map(|number| match number {
+        0 | 3..=5 | 7..=9 | 12 | 13 | 15 | 18 => Some((number, 8000)),
+        6 => Some((number, 16_000)),
+        10 | 11 => Some((number, 44_100)),
+        14 | 25 | 26 | 28 | 31..=34 => Some((number, 90_000)),
+        _ => None,
+    });
+    mapped.take(32).chain(fixed).collect()
 }
 
 /// The alternatives that the gateway has chosen from a descriptor.
@@ -81,18 +124,57 @@ impl<'a> Description<'a> {
         formats
     }
 
+    /// A later line overrides an earlier one, as a media section's does the session's.
+    pub(crate) fn wishes(&self) -> Result<Wishes, Fault> {
+        let number = |prefix: &str| {
+            let Some(line) = self.lines.iter().rfind(|line| line.starts_with(prefix.as_bytes()))
+            else {
+                return Ok(None);
+            };
+            let value = str::from_utf8(&line[prefix.len()..])
+                .ok()
+                .and_then(|text| text.trim().parse::<f64>().ok());
+            value
+                .filter(|value| (0.0..1e15).contains(value))
+                .map(Some)
+                .ok_or_else(|| fault!(INVALID_SDP, "'{}' has no number", shown(line)))
+        };
+        // RFC 3890: TIAS leaves the headers out. These are RTP's, UDP's and IPv6's.
+        let headers = 60.0 * number("a=maxprate:")?.unwrap_or(50.0);
+        let media = number("b=AS:")?
+            .map(|kilobits| kilobits * 125.0)
+            .or(number("b=TIAS:")?.map(|bits| bits / 8.0 + headers));
+        // RFC 3556.
+        let rtcp = number("b=RS:")?
+            .zip(number("b=RR:")?)
+            .map(|(senders, receivers)| (senders + receivers) / 8.0);
+        let [media, rtcp] = [media.filter(|&rate| rate > 0.0), rtcp]
+            .map(|rate| rate.map(|rate| rate.ceil() as u32));
+        let multiplexes = self.transport.is_rtp
+            && self
+                .lines
+                .iter()
+                .any(|line| matches!(line.trim_ascii_end(), b"a=rtcp-mux" | b"a=rtcp-mux-only"));
+        Ok(Wishes { bandwidth: Bandwidth { media, rtcp }, multiplexes })
+    }
+
     pub(crate) fn text(&self) -> Vec<u8> {
         self.lines.join(&b"\r\n"[..])
     }
 
-    /// The text, with `local` in place of each CHOOSE.
-    pub(crate) fn filled(&self, local: SocketAddr) -> Vec<u8> {
+    /// The text, with `local` in place of each CHOOSE and of the connection address.
+    pub(crate) fn filled(&self, local: SocketAddr, rtcp_port: u16) -> Vec<u8> {
         let connection = format!("IN IP{} {}", if local.is_ipv6() { 6 } else { 4 }, local.ip());
         let mut text =
             Vec::with_capacity(self.lines.iter().map(|line| line.len() + 2).sum::<usize>() + 48);
         for line in &self.lines {
             text.extend_from_slice(if text.is_empty() { b"" } else { b"\r\n" });
-            let chooses = line.contains(&b'$');
+            let chooses = line.contains(&b'$')
+                || (line[0] == b'c'
+                    && self
+                        .transport
+                        .address
+                        .is_some_and(|given| given != local.ip() && local.port() != 0));
             let words: Vec<&str> = if chooses { words(line).collect() } else { Vec::new() };
             let filled = match (line[0], &words[..]) {
                 (b'c', [_, ..]) => format!("c={connection}"),
@@ -107,7 +189,7 @@ impl<'a> Description<'a> {
                 (b's', ["$"]) => "s=-".to_owned(),
                 (b't', [_, ..]) => "t=0 0".to_owned(),
                 (b'a', [rtcp, ..]) if rtcp.starts_with("rtcp:") => {
-                    format!("a=rtcp:{} {connection}", local.port() | 1)
+                    format!("a=rtcp:{rtcp_port} {connection}")
                 }
                 _ => {
                     text.extend_from_slice(line);

@@ -15,6 +15,7 @@ pub mod ast;
 mod code;
 mod parse;
 mod token;
+pub mod tpkt;
 pub mod transaction;
 mod write;
 

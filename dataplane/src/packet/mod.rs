@@ -4,8 +4,8 @@ pub(crate) mod checksum;
 mod rewrite;
 mod view;
 
-pub(crate) use rewrite::{Translation, set_link_addresses, translate};
-pub(crate) use view::{Arrival, destination, inspect};
+pub(crate) use rewrite::{Translation, add_tag, set_link_addresses, translate};
+pub(crate) use view::{Arrival, destination, inspect, is_tagged};
 
 pub(crate) const ETHERNET: usize = 14;
 const IPV4: usize = 20;
@@ -13,6 +13,8 @@ const IPV6: usize = 40;
 const UDP: usize = 8;
 const ETHERTYPE_IPV4: [u8; 2] = [0x08, 0x00];
 const ETHERTYPE_IPV6: [u8; 2] = [0x86, 0xdd];
+const ETHERTYPE_VLAN: [u8; 2] = [0x81, 0x00];
+const TAG: usize = 4;
 const PROTOCOL_UDP: u8 = 17;
 
 /// Bytes of IP and UDP header in front of a payload that the gateway sends.

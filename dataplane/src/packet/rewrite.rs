@@ -7,8 +7,8 @@ use tidegate_shared::{DropReason, FiveTuple, Marking, Target, wide};
 
 use super::checksum::{fold, number, sum};
 use super::{
-    Arrival, ETHERNET, ETHERTYPE_IPV4, ETHERTYPE_IPV6, Extent, IPV4, IPV6, PROTOCOL_UDP, UDP,
-    header_length,
+    Arrival, ETHERNET, ETHERTYPE_IPV4, ETHERTYPE_IPV6, ETHERTYPE_VLAN, Extent, IPV4, IPV6,
+    PROTOCOL_UDP, TAG, UDP, header_length,
 };
 
 /// Ethernet's least, without the frame check sequence. Zero-copy drivers need not pad.
@@ -171,4 +171,17 @@ fn udp_checksum(udp: &[u8; UDP], payload: &[u8], arrival: &Arrival, to: &Transla
 pub(crate) fn set_link_addresses(frame: &mut [u8], destination: [u8; 6], source: [u8; 6]) {
     frame[..6].copy_from_slice(&destination);
     frame[6..12].copy_from_slice(&source);
+}
+
+/// Puts an 802.1Q tag in front of a frame's EtherType. The link-layer addresses are still to be set.
+pub(crate) fn add_tag(
+    buffer: &mut [u8],
+    extent: &mut Extent,
+    vlan: u16,
+    priority: u8,
+) -> Result<(), DropReason> {
+    extent.start = extent.start.checked_sub(TAG).ok_or(DropReason::Oversize)?;
+    let tag = [ETHERTYPE_VLAN, (u16::from(priority) << 13 | vlan).to_be_bytes()];
+    buffer[extent.start + 12..][..TAG].copy_from_slice(tag.as_flattened());
+    Ok(())
 }

@@ -4,8 +4,10 @@ use tidegate_shared::DropReason::{self, BadChecksum, Fragment, LaterFragment, Ma
 
 use tidegate_shared::{FiveTuple, wide};
 
-use super::checksum::{fold, sum};
-use super::{ETHERNET, ETHERTYPE_IPV4, ETHERTYPE_IPV6, IPV4, IPV6, PROTOCOL_UDP, UDP};
+use super::checksum::{fold, number, sum};
+use super::{
+    ETHERNET, ETHERTYPE_IPV4, ETHERTYPE_IPV6, ETHERTYPE_VLAN, IPV4, IPV6, PROTOCOL_UDP, TAG, UDP,
+};
 
 const NEXT_HEADER_FRAGMENT: u8 = 44;
 const IPV4_MAPPED: [u8; 12] = [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xff, 0xff];
@@ -24,6 +26,8 @@ pub(crate) struct Arrival {
     pub(crate) traffic_class: u8,
     pub(crate) hop_limit: u8,
     pub(crate) ipv6: bool,
+    /// 0 if it was untagged.
+    pub(crate) vlan: u16,
     /// Where the UDP header starts in the frame. Sockets leave this and the rest at 0.
     pub(crate) udp_offset: u8,
     /// The folded sum of both addresses.
@@ -42,6 +46,22 @@ impl Arrival {
             protocol: PROTOCOL_UDP,
             ipv6,
         }
+    }
+
+    pub(crate) fn udp_header(&self, checksum: [u8; 2]) -> [u8; UDP] {
+        let words =
+            [self.source_port, self.destination_port, self.payload_length.wrapping_add(UDP as u16)];
+        let [[a, b], [c, d], [e, f]] = words.map(u16::to_be_bytes);
+        [a, b, c, d, e, f, checksum[0], checksum[1]]
+    }
+
+    /// Whether the UDP checksum is right, absent or unfinished.
+    pub(crate) fn is_intact(&self, checksum: [u8; 2], payload: &[u8]) -> bool {
+        let header = self.udp_header(checksum);
+        let pseudo_header =
+            u64::from(self.address_sum) + sum(&header[4..6]) + number(PROTOCOL_UDP.into());
+        [0, fold(pseudo_header)].contains(&u16::from_ne_bytes(checksum))
+            || fold(pseudo_header + sum(&header) + sum(payload)) == 0xffff
     }
 
     /// Where the payload lies in its frame.
@@ -64,9 +84,11 @@ pub(crate) fn destination(frame: &[u8]) -> Option<[u8; 16]> {
 #[inline(always)]
 pub(crate) fn inspect(frame: &[u8], arrival: &mut Arrival) -> Result<(), DropReason> {
     let (ethernet, packet) = frame.split_first_chunk::<ETHERNET>().ok_or(Malformed)?;
+    arrival.vlan = 0;
     let datagram = match [ethernet[12], ethernet[13]] {
         ETHERTYPE_IPV4 => ipv4(packet, arrival)?,
         ETHERTYPE_IPV6 => ipv6(packet, arrival)?,
+        ETHERTYPE_VLAN => tagged(packet, arrival)?,
         _ => return Err(Malformed),
     };
     let udp = datagram.first_chunk::<UDP>().ok_or(Malformed)?;
@@ -82,6 +104,24 @@ pub(crate) fn inspect(frame: &[u8], arrival: &mut Arrival) -> Result<(), DropRea
     arrival.destination_port = u16::from_be_bytes([udp[2], udp[3]]);
     arrival.payload_length = length - UDP as u16;
     Ok(())
+}
+
+#[inline]
+pub(crate) fn is_tagged(frame: &[u8]) -> bool {
+    frame.get(12..ETHERNET) == Some(&ETHERTYPE_VLAN)
+}
+
+#[inline(never)]
+fn tagged<'a>(rest: &'a [u8], arrival: &mut Arrival) -> Result<&'a [u8], DropReason> {
+    let (&[high, low, first, second], packet) = rest.split_first_chunk().ok_or(Malformed)?;
+    let datagram = match [first, second] {
+        ETHERTYPE_IPV4 => ipv4(packet, arrival)?,
+        ETHERTYPE_IPV6 => ipv6(packet, arrival)?,
+        _ => return Err(Malformed),
+    };
+    arrival.vlan = u16::from_be_bytes([high, low]) & 0xfff;
+    arrival.udp_offset += TAG as u8;
+    Ok(datagram)
 }
 
 #[inline(always)]

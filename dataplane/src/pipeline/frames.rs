@@ -3,7 +3,8 @@
 use tidegate_shared::rcu::Guard;
 use tidegate_shared::{DropReason, InterfaceId};
 
-use super::{Burst, Exit, Pipeline, Route, Rule, Ticks};
+use super::rule::TaggedExit;
+use super::{Burst, Exit, LinkExit, Pipeline, Route, Rule, Ticks};
 use crate::packet::{self, Arrival, Extent, header_length};
 use crate::transit::{Arriving, Routed};
 
@@ -39,6 +40,16 @@ impl<'g, F: Frames> Burst<'g> for FrameBurst<'_, F> {
         buffer[extent.start..].get(arrival.payload()).unwrap_or_default()
     }
 
+    fn checksum(&mut self, index: usize, arrival: &Arrival) -> [u8; 2] {
+        let (buffer, extent) = self.0.frame(index);
+        let field = buffer.get(extent.start + usize::from(arrival.udp_offset) + 6..);
+        field.and_then(<[u8]>::first_chunk).copied().unwrap_or_default()
+    }
+
+    fn transmit_new(&mut self, frame: &[u8], interface: u16) -> bool {
+        self.0.transmit_new(frame, interface)
+    }
+
     #[inline(never)]
     fn hairpin(
         &mut self,
@@ -59,7 +70,42 @@ impl<'g, F: Frames> Burst<'g> for FrameBurst<'_, F> {
         _: &Rule,
         route: &Route,
     ) -> Result<(), DropReason> {
-        let Exit::Link(exit) = &route.exit else { return Err(DropReason::NoRoute) };
+        match &route.exit {
+            Exit::Link(exit) => self.send_on(index, arrival, route, exit, None),
+            Exit::Tagged(exit) => self.send_tagged(index, arrival, route, exit),
+            _ => Err(DropReason::NoRoute),
+        }
+    }
+}
+
+impl<F: Frames> FrameBurst<'_, F> {
+    #[inline(never)]
+    fn send_tagged(
+        &mut self,
+        index: usize,
+        arrival: &Arrival,
+        route: &Route,
+        exit: &TaggedExit,
+    ) -> Result<(), DropReason> {
+        let by_class = exit.priorities[usize::from(route.translation.traffic_class(arrival) >> 2)];
+        self.send_on(
+            index,
+            arrival,
+            route,
+            &exit.link,
+            Some((exit.vlan, route.priority.unwrap_or(by_class))),
+        )
+    }
+
+    #[inline(always)]
+    fn send_on(
+        &mut self,
+        index: usize,
+        arrival: &Arrival,
+        route: &Route,
+        exit: &LinkExit,
+        tag: Option<(u16, u8)>,
+    ) -> Result<(), DropReason> {
         let length = header_length(route.translation.ipv6) + usize::from(arrival.payload_length);
         if length > usize::from(exit.mtu) {
             return Err(DropReason::Oversize);
@@ -67,6 +113,7 @@ impl<'g, F: Frames> Burst<'g> for FrameBurst<'_, F> {
         let next_hop = exit.next_hop.get().ok_or(DropReason::NeighbourUnresolved)?;
         let (buffer, extent) = self.0.frame(index);
         packet::translate(buffer, extent, arrival, &route.translation)?;
+        tag.map_or(Ok(()), |(vlan, priority)| packet::add_tag(buffer, extent, vlan, priority))?;
         packet::set_link_addresses(&mut buffer[extent.start..], next_hop, exit.source);
         if self.0.transmit(index, exit.interface) { Ok(()) } else { Err(DropReason::TxFailed) }
     }
@@ -93,7 +140,10 @@ impl Pipeline {
         for index in 0..frames.len() {
             let (buffer, extent) = frames.frame(index);
             let frame = buffer.get_mut(extent.start..extent.end).unwrap_or_default();
-            if packet::destination(frame).is_some_and(|address| table.slot(&address, 0).is_some()) {
+            if packet::is_tagged(frame)
+                || packet::destination(frame)
+                    .is_some_and(|address| table.slot(&address, 0, 0).is_some())
+            {
                 continue;
             }
             let routed = transit.route(&at, frame, spill);

@@ -4,19 +4,26 @@
 //! different packets overlap. Nothing here locks, allocates, logs or makes a system call.
 
 mod frames;
+mod full;
+mod loose;
 mod policer;
 mod rule;
+mod shaper;
 mod table;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 pub(crate) use frames::{FrameBurst, Frames};
+use full::Aside;
+pub(crate) use loose::refusal;
+use loose::{Loose, Scratch};
 pub(crate) use policer::{Buckets, Ticks};
-pub(crate) use rule::{Exit, LinkExit, NextHop, Route, Rule};
+pub(crate) use rule::{Branch, Exit, Extras, LinkExit, NextHop, Route, Rule};
+use shaper::Shaper;
 pub(crate) use table::Table;
 use tidegate_shared::rcu::{Guard, View};
-use tidegate_shared::{Direction, DropReason, FiveTuple, InterfaceId, Policy};
+use tidegate_shared::{DropReason, Policy};
 
 use crate::counters::WorkerCounters;
 use crate::packet::Arrival;
@@ -25,8 +32,6 @@ use crate::transit::Spill;
 
 /// Packets that go through the stages together.
 const STAGE: usize = 64;
-/// Honest call legs chain a few times at most. A loop would otherwise live for 255 hops.
-const MAX_HAIRPINS: usize = 8;
 
 /// Received packets, as a back end holds them. One that is not sent stays the back end's to free.
 pub(crate) trait Burst<'g> {
@@ -35,6 +40,12 @@ pub(crate) trait Burst<'g> {
     fn inspect(&mut self, index: usize, arrival: &mut Arrival) -> Result<(), DropReason>;
 
     fn payload(&mut self, index: usize, arrival: &Arrival) -> &[u8];
+
+    /// The UDP checksum as it came, or zero if the kernel has checked it.
+    fn checksum(&mut self, index: usize, arrival: &Arrival) -> [u8; 2];
+
+    /// Queues a frame that is not one of the burst's. `false` if there is no room.
+    fn transmit_new(&mut self, frame: &[u8], interface: u16) -> bool;
 
     /// Translates a packet that stays in the gateway, and updates `arrival` to match.
     fn hairpin(
@@ -60,6 +71,9 @@ pub(crate) struct Pipeline {
     counters: Arc<WorkerCounters>,
     arrivals: Box<[Arrival; STAGE]>,
     spill: Spill,
+    shaper: Shaper,
+    /// For a copy, and for what the shaper releases.
+    scratch: [Scratch; 2],
 }
 
 impl Pipeline {
@@ -68,8 +82,16 @@ impl Pipeline {
             table,
             counters,
             spill: Spill::default(),
+            shaper: Shaper::default(),
+            scratch: Default::default(),
             arrivals: Box::new([Arrival::default(); STAGE]),
         }
+    }
+
+    /// When `run` must next be called, even with an empty burst.
+    #[inline]
+    pub(crate) fn next_due(&self) -> Option<Ticks> {
+        self.shaper.next_due()
     }
 
     /// Gives back the counters, which `burst` may need while it borrows the rules.
@@ -79,9 +101,22 @@ impl Pipeline {
         now: Ticks,
         burst: &mut impl Burst<'g>,
     ) -> &'g WorkerCounters {
-        let Self { table, counters, arrivals, .. } = self;
+        let Self { table, counters, arrivals, shaper, scratch: [scratch, released], .. } = self;
         let policy = table.policy.view(guard).get(0).filter(|policy| policy.has_screens());
-        let pass = Pass { table, rules: table.rules.view(guard), policy, guard, now };
+        let pass = Pass { table, rules: table.rules.view(guard), policy, counters, guard, now };
+        // Under the rule of now, so that a gate that has closed meanwhile stops them.
+        while let Some(mut arrival) = shaper.release(now, released) {
+            let mut loose = Loose {
+                scratch: released,
+                transmit: &mut |frame, interface| burst.transmit_new(frame, interface),
+            };
+            let mut aside = Aside { scratch: Some(scratch), shaper: Some(shaper) };
+            let rule = pass.slot(&arrival).and_then(|slot| pass.rule(slot));
+            counters.count(rule.and_then(|rule| {
+                pass.forward_fully((&mut loose, 0), &mut arrival, rule, true, &mut aside)
+            }));
+        }
+        let mut aside = Aside { scratch: Some(scratch), shaper: Some(shaper) };
         for first in (0..burst.len()).step_by(STAGE) {
             let count = (burst.len() - first).min(STAGE);
             let mut slots = [Err(DropReason::Malformed); STAGE];
@@ -111,8 +146,10 @@ impl Pipeline {
             for (index, (rule, arrival)) in
                 rules[..count].iter().zip(arrivals.iter_mut()).enumerate()
             {
-                match rule.and_then(|rule| pass.forward(burst, first + index, arrival, rule)) {
-                    Ok(()) => forwarded += 1,
+                match rule
+                    .and_then(|rule| pass.forward(burst, first + index, arrival, rule, &mut aside))
+                {
+                    Ok(sent) => forwarded += sent,
                     Err(reason) => counters.count_drop(reason),
                 }
             }
@@ -127,6 +164,7 @@ struct Pass<'g> {
     rules: View<'g, Rule>,
     /// `None` unless ROOT or an interface has filters.
     policy: Option<&'g Policy>,
+    counters: &'g WorkerCounters,
     guard: &'g Guard<'g>,
     now: Ticks,
 }
@@ -135,7 +173,7 @@ impl<'g> Pass<'g> {
     #[inline(always)]
     fn slot(&self, arrival: &Arrival) -> Result<usize, DropReason> {
         self.table
-            .slot(&arrival.destination, arrival.destination_port)
+            .slot(&arrival.destination, arrival.vlan, arrival.destination_port)
             .ok_or(DropReason::UnknownPort)
     }
 
@@ -144,102 +182,33 @@ impl<'g> Pass<'g> {
         self.rules.get(slot).ok_or(DropReason::UnknownPort)
     }
 
+    /// The usual packet of the usual call. Gives the number of packets sent.
     #[inline(always)]
     fn forward(
         &self,
         burst: &mut impl Burst<'g>,
         index: usize,
         arrival: &mut Arrival,
-        mut rule: &'g Rule,
-    ) -> Result<(), DropReason> {
-        for _ in 0..=MAX_HAIRPINS {
-            self.admit(burst, index, arrival, rule)?;
-            let octets = arrival.payload_length;
-            let stays = match &rule.route {
-                None => Err(DropReason::NoDestination),
-                Some(_) if arrival.hop_limit <= 1 => Err(DropReason::TtlExpired),
-                Some(route) if self.is_screened(rule) && !self.may_leave(rule, route) => {
-                    Err(DropReason::FilteredOut)
-                }
-                Some(route @ Route { exit: Exit::Hairpin, .. }) => {
-                    burst.hairpin(index, arrival, route).map(|()| true)
-                }
-                Some(route) => burst.send(index, arrival, rule, route).map(|()| false),
-            };
-            let tally = if stays.is_ok() { &rule.state.forwarded } else { &rule.state.unsent };
-            tally.count(octets);
-            if !stays? {
-                return Ok(());
+        rule: &'g Rule,
+        aside: &mut Aside<'_>,
+    ) -> Result<i64, DropReason> {
+        let is_usual =
+            rule.is_plain & rule.gate_open & self.policy.is_none() & (arrival.hop_limit > 1);
+        let route = match &rule.route {
+            Some(route @ Route { exit: Exit::Link(_) | Exit::Tagged(_) | Exit::Socket(_), .. })
+                if is_usual && rule.source.admits(&arrival.source, arrival.source_port) =>
+            {
+                route
             }
-            rule = self.rule(self.slot(arrival)?)?;
-        }
-        Err(DropReason::HairpinLoop)
-    }
-
-    #[inline(always)]
-    fn is_screened(&self, rule: &Rule) -> bool {
-        self.policy.is_some() | rule.firewall.is_some()
-    }
-
-    fn passes_interface(
-        &self,
-        interface: InterfaceId,
-        direction: Direction,
-        packet: &FiveTuple,
-    ) -> bool {
-        let policy = self.policy.and_then(|policy| policy.interfaces.get(usize::from(interface)));
-        policy.is_none_or(|policy| policy.admits(direction, packet, self.guard))
-    }
-
-    #[inline(never)]
-    fn may_enter(&self, rule: &Rule, arrival: &Arrival) -> bool {
-        let (packet, own) = (
-            arrival.tuple(),
-            rule.firewall.as_ref().and_then(|firewall| firewall.incoming.as_ref()),
-        );
-        self.passes_interface(rule.interface, Direction::Incoming, &packet)
-            && own.is_none_or(|own| own.admits(&packet, self.guard))
-    }
-
-    #[inline(never)]
-    fn may_leave(&self, rule: &Rule, route: &Route) -> bool {
-        let (packet, own) = (
-            route.translation.tuple(),
-            rule.firewall.as_ref().and_then(|firewall| firewall.outgoing.as_ref()),
-        );
-        own.is_none_or(|own| own.admits(&packet, self.guard))
-            && self.passes_interface(route.interface, Direction::Outgoing, &packet)
-    }
-
-    /// The policer comes last, so that what is refused cannot spend a call's tokens.
-    #[inline(always)]
-    fn admit(
-        &self,
-        burst: &mut impl Burst<'g>,
-        index: usize,
-        arrival: &Arrival,
-        rule: &Rule,
-    ) -> Result<(), DropReason> {
-        if self.is_screened(rule) && !self.may_enter(rule, arrival) {
-            return Err(DropReason::FilteredIn);
-        }
-        if !rule.source.admits(&arrival.source, arrival.source_port) {
-            rule.state.filtered.fetch_add(1, Relaxed);
-            return Err(DropReason::SourceFiltered);
-        }
-        if !rule.gate_open {
-            return Err(DropReason::GateClosed);
-        }
-        if let Some(inspection) =
-            rule.firewall.as_ref().and_then(|firewall| firewall.inspection.as_ref())
-            && !inspection.admits(burst.payload(index, arrival), true)
-        {
-            return Err(DropReason::Inspected);
-        }
+            _ => return self.forward_fully((burst, index), arrival, rule, false, aside),
+        };
         if !rule.buckets.admit(&rule.state.full_at, self.now, arrival.ip_length) {
             rule.state.policed.fetch_add(1, Relaxed);
             return Err(DropReason::Policed);
         }
-        Ok(())
+        let sent = burst.send(index, arrival, rule, route);
+        if sent.is_ok() { &rule.state.forwarded } else { &rule.state.unsent }
+            .count(arrival.payload_length);
+        sent.map(|()| 1)
     }
 }

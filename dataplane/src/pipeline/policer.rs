@@ -8,7 +8,7 @@ use std::time::Duration;
 use tidegate_shared::{Bucket, Policer};
 
 /// Sixteenths of a nanosecond since the data plane started. 64 bits last 36 years.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Ticks(u64);
 
 const TICKS_PER_SECOND: u64 = 16_000_000_000;
@@ -18,6 +18,12 @@ const FRACTION: u32 = 12;
 const DEEPEST: u64 = 1 << 60;
 
 impl Ticks {
+    pub(crate) const ZERO: Self = Self(0);
+
+    pub(crate) fn nanoseconds(self) -> u64 {
+        self.0 / 16
+    }
+
     pub(crate) fn seconds(self) -> u64 {
         self.0 / TICKS_PER_SECOND
     }
@@ -51,11 +57,19 @@ impl Scale {
         (self.per_byte * u64::from(bytes)) >> FRACTION
     }
 
+    /// Gives the time at which the packet fits, unless that is more than `patience` away.
     #[inline]
-    fn charge(self, full_at: &AtomicU64, now: Ticks, bytes: u32) -> bool {
-        let charged =
-            |at: u64| Some(at.max(now.0) + self.cost(bytes)).filter(|at| at - now.0 <= self.depth);
-        self.per_byte == 0 || full_at.try_update(Relaxed, Relaxed, charged).is_ok()
+    fn charge(self, full_at: &AtomicU64, now: Ticks, bytes: u32, patience: Ticks) -> Option<Ticks> {
+        if self.per_byte == 0 {
+            return Some(now);
+        }
+        let cost = self.cost(bytes);
+        let charged = |at: u64| {
+            Some(at.max(now.0) + cost)
+                .filter(|at| at - now.0 <= self.depth + patience.0 && cost <= self.depth)
+        };
+        let before = full_at.try_update(Relaxed, Relaxed, charged).ok()?;
+        Some(now.max(Ticks((before.max(now.0) + cost).saturating_sub(self.depth))))
     }
 }
 
@@ -89,15 +103,25 @@ impl Buckets {
     /// Charges a packet to both buckets, or to neither.
     #[inline]
     pub(crate) fn admit(&self, full_at: &[AtomicU64; 2], now: Ticks, bytes: u32) -> bool {
+        self.schedule(full_at, now, bytes, Ticks::ZERO).is_some()
+    }
+
+    /// The same for a packet that can wait. Gives the time at which it may leave.
+    #[inline]
+    pub(crate) fn schedule(
+        &self,
+        full_at: &[AtomicU64; 2],
+        now: Ticks,
+        bytes: u32,
+        patience: Ticks,
+    ) -> Option<Ticks> {
         let [sustained, peak] = self.0;
-        if !sustained.charge(&full_at[0], now, bytes) {
-            return false;
-        }
-        let fits = peak.charge(&full_at[1], now, bytes);
-        if !fits {
+        let first = sustained.charge(&full_at[0], now, bytes, patience)?;
+        let second = peak.charge(&full_at[1], now, bytes, patience);
+        if second.is_none() {
             full_at[0].fetch_sub(sustained.cost(bytes), Relaxed);
         }
-        fits
+        Some(first.max(second?))
     }
 }
 

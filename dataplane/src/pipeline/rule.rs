@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use tidegate_shared::{EndpointFilter, Firewall, FlowState, InterfaceId, RealmId};
+use tidegate_shared::{EndpointFilter, FlowOptions, FlowState, InterfaceId, RealmId, Screen, Vlan};
 
 use super::policer::Buckets;
 use crate::packet::Translation;
@@ -15,11 +15,34 @@ use crate::packet::Translation;
 pub(crate) struct Rule {
     pub(crate) state: Arc<FlowState>,
     pub(crate) source: EndpointFilter,
-    pub(crate) firewall: Option<Arc<Firewall>>,
+    pub(crate) extras: Option<Arc<Extras>>,
+    /// A packet from `source` needs nothing of `extras`.
+    pub(crate) is_plain: bool,
     pub(crate) interface: InterfaceId,
     pub(crate) gate_open: bool,
     pub(crate) buckets: Buckets,
     pub(crate) route: Option<Route>,
+}
+
+impl Rule {
+    pub(crate) fn options(&self) -> Option<&FlowOptions> {
+        self.extras.as_ref().map(|extras| &extras.options)
+    }
+}
+
+/// The options, with those that hold a route taken out and compiled.
+#[derive(Clone)]
+pub(crate) struct Extras {
+    pub(crate) options: FlowOptions,
+    pub(crate) copy: Option<Branch>,
+    pub(crate) rtcp: Option<Box<Rule>>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Branch {
+    pub(crate) route: Route,
+    pub(crate) outgoing: Option<Screen>,
+    pub(crate) state: Arc<FlowState>,
 }
 
 #[derive(Clone)]
@@ -27,6 +50,7 @@ pub(crate) struct Route {
     pub(crate) translation: Translation,
     pub(crate) realm: RealmId,
     pub(crate) interface: InterfaceId,
+    pub(crate) priority: Option<u8>,
     pub(crate) exit: Exit,
 }
 
@@ -34,20 +58,34 @@ pub(crate) struct Route {
 #[derive(Clone)]
 pub(crate) enum Exit {
     Link(LinkExit),
+    Tagged(Arc<TaggedExit>),
     /// The socket of the sending pinhole. The rule keeps it open.
     Socket(Arc<socket2::Socket>),
     /// The destination is another pinhole of this gateway.
-    Hairpin,
+    Hairpin {
+        vlan: u16,
+    },
     Unreachable,
+}
+
+impl Exit {
+    pub(crate) fn tagged(
+        interface: u16,
+        mtu: u16,
+        source: [u8; 6],
+        next_hop: Arc<NextHop>,
+        vlan: &Vlan,
+    ) -> Self {
+        let link = LinkExit { interface, mtu, source, next_hop };
+        Self::Tagged(Arc::new(TaggedExit { link, vlan: vlan.id, priorities: vlan.priorities }))
+    }
 }
 
 impl PartialEq for Exit {
     fn eq(&self, other: &Self) -> bool {
         match (self, other) {
-            (Self::Link(a), Self::Link(b)) => {
-                (a.interface, a.mtu, a.source) == (b.interface, b.mtu, b.source)
-                    && Arc::ptr_eq(&a.next_hop, &b.next_hop)
-            }
+            (Self::Link(a), Self::Link(b)) => a == b,
+            (Self::Tagged(a), Self::Tagged(b)) => a.link == b.link,
             (Self::Socket(a), Self::Socket(b)) => Arc::ptr_eq(a, b),
             _ => std::mem::discriminant(self) == std::mem::discriminant(other),
         }
@@ -62,6 +100,23 @@ pub(crate) struct LinkExit {
     pub(crate) source: [u8; 6],
     pub(crate) next_hop: Arc<NextHop>,
 }
+
+impl PartialEq for LinkExit {
+    fn eq(&self, other: &Self) -> bool {
+        (self.interface, self.mtu, self.source) == (other.interface, other.mtu, other.source)
+            && Arc::ptr_eq(&self.next_hop, &other.next_hop)
+    }
+}
+
+pub(crate) struct TaggedExit {
+    pub(crate) link: LinkExit,
+    pub(crate) vlan: u16,
+    /// By DSCP.
+    pub(crate) priorities: [u8; 64],
+}
+
+// Each packet costs a cache miss for each line.
+const _: () = assert!(size_of::<Rule>() <= 192);
 
 /// A neighbour's link-layer address. Rules share it, so one store redirects all its calls.
 #[derive(Default)]

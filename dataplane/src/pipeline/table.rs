@@ -8,6 +8,9 @@ use crate::transit::Transit;
 
 const PORTS: usize = 1 << 16;
 
+/// An address, and its VLAN or 0.
+type Key = (u128, u16);
+
 pub(crate) struct Table {
     addresses: AddressIndex,
     pub(crate) rules: Slots<Rule>,
@@ -17,11 +20,14 @@ pub(crate) struct Table {
 
 impl Table {
     pub(crate) fn new(realms: &[Realm], transit: Option<Transit>, writer: &Writer) -> Self {
-        let mut addresses: Vec<u128> = realms
-            .iter()
-            .flat_map(|realm| &realm.addresses)
-            .map(|&a| u128::from_ne_bytes(wide(a)))
-            .collect();
+        let keys = |realm: &Realm| {
+            realm
+                .addresses
+                .iter()
+                .map(|&address| (u128::from_ne_bytes(wide(address)), realm.vlan_id()))
+                .collect::<Vec<_>>()
+        };
+        let mut addresses: Vec<Key> = realms.iter().flat_map(keys).collect();
         addresses.sort_unstable();
         addresses.dedup();
         Self {
@@ -38,26 +44,29 @@ impl Table {
 
     /// `None` if the address is not the gateway's.
     #[inline]
-    pub(crate) fn slot(&self, address: &[u8; 16], port: u16) -> Option<usize> {
-        Some(self.addresses.position(u128::from_ne_bytes(*address))? * PORTS + usize::from(port))
+    pub(crate) fn slot(&self, address: &[u8; 16], vlan: u16, port: u16) -> Option<usize> {
+        Some(
+            self.addresses.position((u128::from_ne_bytes(*address), vlan))? * PORTS
+                + usize::from(port),
+        )
     }
 }
 
 /// Numbers the local addresses without a search: they are known at the start, so multipliers
 /// can be chosen under which no two share a cell.
 struct AddressIndex {
-    addresses: Vec<u128>,
-    multipliers: [u64; 2],
+    addresses: Vec<Key>,
+    multipliers: [u64; 3],
     shift: u32,
     cells: Vec<u16>,
 }
 
 impl AddressIndex {
-    fn new(addresses: Vec<u128>) -> Self {
+    fn new(addresses: Vec<Key>) -> Self {
         // With n squared cells, every second attempt or so succeeds.
         let cells = addresses.len().pow(2).next_power_of_two().max(2);
         let shift = 64 - cells.ilog2();
-        let mut index = Self { addresses, multipliers: [1, 2], shift, cells: vec![0; cells] };
+        let mut index = Self { addresses, multipliers: [1, 2, 3], shift, cells: vec![0; cells] };
         loop {
             index.multipliers =
                 index.multipliers.map(|m| m.wrapping_mul(0x5851_f42d_4c95_7f2d).rotate_left(29));
@@ -72,15 +81,15 @@ impl AddressIndex {
     }
 
     #[inline]
-    fn cell(&self, address: u128) -> usize {
-        let [a, b] = self.multipliers;
+    fn cell(&self, (address, vlan): Key) -> usize {
+        let [a, b, c] = self.multipliers;
         let mixed =
             (address as u64).wrapping_mul(a).wrapping_add(((address >> 64) as u64).wrapping_mul(b));
-        (mixed >> self.shift) as usize
+        (mixed.wrapping_add(u64::from(vlan).wrapping_mul(c)) >> self.shift) as usize
     }
 
     #[inline]
-    fn position(&self, address: u128) -> Option<usize> {
+    fn position(&self, address: Key) -> Option<usize> {
         let position = usize::from(*self.cells.get(self.cell(address))?);
         (*self.addresses.get(position)? == address).then_some(position)
     }

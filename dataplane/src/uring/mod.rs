@@ -9,9 +9,9 @@ mod worker;
 
 use std::collections::VecDeque;
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, UdpSocket};
 use std::os::fd::AsRawFd;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::{Sender, unbounded};
@@ -42,6 +42,8 @@ struct IoUring {
     routes: Routes,
     mailboxes: Vec<(Sender<Command>, Arc<EventFd>)>,
     sockets: HashMap<Pinhole, Arc<Socket>>,
+    /// For explicit sources.
+    senders: HashMap<Pinhole, Weak<Socket>>,
     lingering: VecDeque<(Instant, Pinhole)>,
 }
 
@@ -77,6 +79,7 @@ pub(crate) fn start(
         routes: Routes::new().map_err(crate::start::no_netlink)?,
         mailboxes: Vec::new(),
         sockets: HashMap::new(),
+        senders: HashMap::new(),
         lingering: VecDeque::new(),
     };
     for (seat, &core) in seats.into_iter().zip(&settings.cores) {
@@ -111,6 +114,26 @@ impl IoUring {
         set_option(&socket, level, discovery, PMTUDISC_INTERFACE)?;
         socket.bind_device(Some(self.links[usize::from(pinhole.realm)].name.as_bytes()))?;
         socket.bind(&address.into())?;
+        Ok(socket)
+    }
+
+    /// A pinhole's own socket, or one that lives while rules send from it.
+    fn sender(&mut self, from: Pinhole) -> io::Result<Arc<Socket>> {
+        if let Some(socket) =
+            self.sockets.get(&from).cloned().or_else(|| self.senders.get(&from)?.upgrade())
+        {
+            return Ok(socket);
+        }
+        let socket = Arc::new(self.bind(from)?);
+        socket.set_recv_buffer_size(0)?;
+        if UdpSocket::bind((from.address, 0)).is_err() {
+            if from.address.is_ipv4() {
+                socket.set_ip_transparent_v4(true)
+            } else {
+                socket.set_ip_transparent_v6(true)
+            }?;
+        }
+        self.senders.insert(from, Arc::downgrade(&socket));
         Ok(socket)
     }
 
@@ -149,10 +172,14 @@ impl Backend for IoUring {
         }
     }
 
-    fn exit(&mut self, from: Pinhole, to: IpAddr) -> Exit {
+    fn exit(&mut self, from: Pinhole, own: IpAddr, to: IpAddr) -> Exit {
         // A socket that is bound to an interface would send even without a route.
-        let route = self.routes.find(self.links[usize::from(from.realm)].index, from.address, to);
-        route.and(self.sockets.get(&from)).cloned().map_or(Exit::Unreachable, Exit::Socket)
+        let route = self.routes.find(self.links[usize::from(from.realm)].index, own, to);
+        route.and_then(|_| self.sender(from).ok()).map_or(Exit::Unreachable, Exit::Socket)
+    }
+
+    fn check_source(&mut self, source: Pinhole) -> io::Result<()> {
+        self.sender(source).map(drop)
     }
 
     fn handle_change(&mut self, _: &Change) -> bool {
@@ -161,6 +188,7 @@ impl Backend for IoUring {
     }
 
     fn tick(&mut self, now: Instant) {
+        self.senders.retain(|_, socket| socket.strong_count() > 0);
         while self.lingering.front().is_some_and(|(until, _)| *until <= now) {
             self.release_oldest();
         }

@@ -2,8 +2,9 @@
 
 use std::io;
 use std::os::fd::RawFd;
+use std::time::Duration;
 
-use io_uring::types::{BufRingEntry, Fd, RecvMsgOut};
+use io_uring::types::{BufRingEntry, Fd, RecvMsgOut, SubmitArgs, Timespec};
 use io_uring::{IoUring, cqueue, opcode, squeue};
 
 use crate::sys::Mapping;
@@ -134,17 +135,27 @@ impl Receiver {
     }
 
     /// Sleeps until something happens, and reports it. Returns whether the bell rang.
-    pub(super) fn wait(&mut self, mut report: impl FnMut(Event)) -> io::Result<bool> {
+    pub(super) fn wait(
+        &mut self,
+        patience: Option<Duration>,
+        mut report: impl FnMut(Event),
+    ) -> io::Result<bool> {
         if !std::mem::replace(&mut self.bell_armed, true) {
             self.push(
                 opcode::PollAdd::new(Fd(self.bell), libc::POLLIN as u32).build().user_data(BELL),
             )?;
         }
-        match self.ring.submit_and_wait(1) {
+        let waited = match patience.map(Timespec::from) {
+            Some(patience) => {
+                self.ring.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&patience))
+            }
+            None => self.ring.submit_and_wait(1),
+        };
+        match waited {
             Err(error)
                 if !matches!(
                     error.raw_os_error(),
-                    Some(libc::EINTR | libc::EBUSY | libc::EAGAIN)
+                    Some(libc::EINTR | libc::EBUSY | libc::EAGAIN | libc::ETIME)
                 ) =>
             {
                 return Err(error);

@@ -3,10 +3,12 @@
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::sync::Arc;
+use std::time::Duration;
 
 use crossbeam::channel::Receiver as Inbox;
 use hashbrown::HashMap;
 use io_uring::types::RecvMsgOut;
+use nix::errno::Errno;
 use nix::sys::eventfd::EventFd;
 use socket2::Socket;
 use tidegate_shared::{DropReason, Pinhole, wide};
@@ -14,7 +16,7 @@ use tidegate_shared::{DropReason, Pinhole, wide};
 use super::receiver::{BUFFERS, Event, Filled, Receiver};
 use super::sender::{Outgoing, Sender};
 use crate::packet::{Arrival, header_length};
-use crate::pipeline::{Burst, Exit, Route, Rule};
+use crate::pipeline::{Burst, Exit, Route, Rule, refusal};
 use crate::worker::{Seat, Worker};
 
 /// Datagrams sent with one system call.
@@ -56,7 +58,9 @@ impl UringWorker {
     }
 
     fn forward(&mut self, seat: &mut Seat) -> io::Result<()> {
-        for received in self.received.chunks(BATCH) {
+        let for_shaper =
+            (self.received.is_empty() && seat.pipeline.next_due().is_some()).then_some(&[][..]);
+        for received in self.received.chunks(BATCH).chain(for_shaper) {
             let guard = seat.reader.enter();
             let mut burst = Datagrams {
                 receiver: &self.receiver,
@@ -78,11 +82,7 @@ impl UringWorker {
                 rule.state.forwarded.retract(payload.len() as u16);
                 rule.state.unsent.count(payload.len() as u16);
                 counters.add_forwarded(-1);
-                counters.count_drop(match errno {
-                    libc::EMSGSIZE => DropReason::Oversize,
-                    libc::ENETUNREACH | libc::EHOSTUNREACH => DropReason::NoRoute,
-                    _ => DropReason::TxFailed,
-                });
+                counters.count_drop(refusal(Errno::from_raw(errno)));
             })?;
         }
         Ok(())
@@ -105,7 +105,9 @@ impl UringWorker {
 
 impl Worker for UringWorker {
     fn turn(&mut self, seat: &mut Seat) -> io::Result<()> {
-        let rang = self.receiver.wait(|event| match event {
+        let due = seat.pipeline.next_due().map(|due| Duration::from_nanos(due.nanoseconds() + 1));
+        let patience = due.map(|due| due.saturating_sub(seat.origin.elapsed()));
+        let rang = self.receiver.wait(patience, |event| match event {
             Event::Datagram(fd, filled) => self.received.push((fd, filled)),
             Event::Ended(fd) => self.ended.push(fd),
         })?;
@@ -163,6 +165,14 @@ impl<'g> Burst<'g> for Datagrams<'g> {
 
     fn payload(&mut self, index: usize, arrival: &Arrival) -> &[u8] {
         self.receiver.tail(&self.received[index].1, arrival.payload_length.into())
+    }
+
+    fn checksum(&mut self, _: usize, _: &Arrival) -> [u8; 2] {
+        [0; 2]
+    }
+
+    fn transmit_new(&mut self, _: &[u8], _: u16) -> bool {
+        false
     }
 
     fn hairpin(

@@ -75,7 +75,7 @@ pub(crate) fn check(
                 .flatten(),
         );
     }
-    warnings.extend(realms.iter().find_map(ephemeral_overlap));
+    warnings.extend(realms.iter().filter(|realm| realm.vlan.is_none()).find_map(ephemeral_overlap));
     Ok(())
 }
 

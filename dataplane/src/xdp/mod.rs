@@ -42,6 +42,7 @@ use crate::host::{Change, Link, Paths, ethtool};
 use crate::pipeline::Exit;
 use crate::start::no_netlink;
 use crate::transit::Fib;
+use crate::vlan::Vlans;
 use crate::worker::{Seat, Workers};
 use crate::{Counts, Problem, Settings};
 
@@ -52,6 +53,7 @@ struct AfXdp {
     interface_of: Vec<u16>,
     paths: Paths,
     router: Option<Router>,
+    vlans: Vlans,
     /// Duplicates of the workers' sockets, for reading the kernel's counters.
     sockets: Vec<OwnedFd>,
 }
@@ -84,7 +86,13 @@ pub(crate) fn start(
         )
     };
     let steering = links.iter().map(attach).collect::<Result<_, _>>()?;
-    let mut backend = AfXdp { steering, interface_of, paths, router, sockets: Vec::new() };
+    let vlans = Vlans::new(realms, &interface_of, &links).map_err(|error| {
+        Problem::new(
+            format!("cannot open a packet socket for the tagged realms: {error}"),
+            checks::NEED_PRIVILEGE,
+        )
+    })?;
+    let mut backend = AfXdp { steering, interface_of, paths, router, vlans, sockets: Vec::new() };
     if let Err(problem) = backend.bind(settings, &links, seats, workers) {
         workers.stop(|| ());
         return Err(problem);
@@ -136,6 +144,9 @@ impl AfXdp {
 
 impl Backend for AfXdp {
     fn open(&mut self, pinhole: Pinhole) -> io::Result<()> {
+        if self.vlans.is_tagged(pinhole.realm) {
+            return Ok(());
+        }
         // The program would take this port's packets from a socket of the host.
         match UdpSocket::bind(pinhole.socket_address()) {
             Err(error) if error.kind() == io::ErrorKind::AddrInUse => Err(error),
@@ -144,13 +155,21 @@ impl Backend for AfXdp {
     }
 
     fn close(&mut self, pinhole: Pinhole) {
-        if let Err(error) = self.steering(pinhole).set_open(pinhole, false) {
+        if !self.vlans.is_tagged(pinhole.realm)
+            && let Err(error) = self.steering(pinhole).set_open(pinhole, false)
+        {
             tracing::warn!("cannot give {pinhole} back to the host: {error}");
         }
     }
 
-    fn exit(&mut self, from: Pinhole, to: IpAddr) -> Exit {
-        self.paths.exit(self.interface_of[usize::from(from.realm)], from.address, to)
+    fn exit(&mut self, from: Pinhole, own: IpAddr, to: IpAddr) -> Exit {
+        let tagged = self.vlans.exit(from.realm, own, to, self.paths.links());
+        tagged
+            .unwrap_or_else(|| self.paths.exit(self.interface_of[usize::from(from.realm)], own, to))
+    }
+
+    fn poll(&mut self, now: Instant) -> bool {
+        self.vlans.poll(now, self.paths.links())
     }
 
     fn handle_change(&mut self, change: &Change) -> bool {

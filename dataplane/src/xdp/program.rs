@@ -1,8 +1,10 @@
 //! The XDP program. It hands the workers UDP for a realm's addresses and ports, and leaves all
-//! else to the kernel: ARP, neighbour discovery, H.248, tagged frames, the host's own sockets.
+//! else to the kernel: ARP, neighbour discovery, H.248, other VLANs, the host's own sockets.
 //! On an interface that carries transit, the workers also get all IP that is not for the host.
 
 use std::net::IpAddr;
+
+use tidegate_shared::Realm;
 
 use super::asm::Condition::{AnyBitOf, Below, Equal, Unequal};
 use super::asm::Register::{self, R0, R1, R2, R3, R4, R5, R6, R7, R8, R9, Stack};
@@ -42,10 +44,18 @@ const XDP_PASS: i32 = 2;
 const UDP: i32 = 17;
 
 /// `own` holds the host's own prefixes, if this interface carries transit.
-pub(super) fn assemble(addresses: &[IpAddr], maps: &Maps, own: Option<&PrefixSet>) -> Vec<[u8; 8]> {
+pub(super) fn assemble(
+    addresses: &[IpAddr],
+    tagged: &[&Realm],
+    maps: &Maps,
+    own: Option<&PrefixSet>,
+) -> Vec<[u8; 8]> {
     let mut program = Assembler::default();
     let p = &mut program;
     p.set(CONTEXT, R1);
+    if !tagged.is_empty() {
+        vlans(p, tagged);
+    }
     if let Some(own) = own {
         transit(p, own);
     }
@@ -65,6 +75,36 @@ fn start_of_frame(p: &mut Assembler) {
         END,
         "pass",
     );
+}
+
+/// Goes on only if the frame is untagged. The host has no sockets in a tagged realm, so all UDP for
+/// its addresses is the workers'.
+fn vlans(p: &mut Assembler, realms: &[&Realm]) {
+    const IP: i16 = 18;
+    start_of_frame(p);
+    p.load(R5, U16, CURSOR, 12).jump_unless_bytes(R5, [0x81, 0x00], "untagged");
+    p.need_bytes(CURSOR, i32::from(IP) + 28, END, "pass");
+    p.load(PORT, U16, CURSOR, 14).swap_network_u16(PORT).and(PORT, 0xfff);
+    let all = realms
+        .iter()
+        .flat_map(|realm| realm.addresses.iter().map(|address| (realm.vlan_id(), address)));
+    for (position, (vlan, address)) in all.enumerate() {
+        let next = format!("after tagged address {position}");
+        let (ether_type, protocol, destination) =
+            if address.is_ipv4() { ([0x08, 0x00], 9, 16) } else { ([0x86, 0xdd], 6, 24) };
+        let octets = &tidegate_shared::wide(*address)[if address.is_ipv4() { 12 } else { 0 }..];
+        p.jump_if(PORT, Unequal, i32::from(vlan), &next);
+        p.load(R5, U16, CURSOR, 16).jump_unless_bytes(R5, ether_type, &next);
+        p.need_bytes(CURSOR, i32::from(IP + destination) + octets.len() as i32, END, "pass");
+        for (word, at) in octets.as_chunks::<4>().0.iter().zip((IP + destination..).step_by(4)) {
+            p.load(R5, U32, CURSOR, at).jump_unless_bytes(R5, *word, &next);
+        }
+        p.load(R5, U8, CURSOR, IP + protocol)
+            .jump_if(R5, Equal, UDP, "redirect")
+            .jump("pass")
+            .label(&next);
+    }
+    p.jump("pass").label("untagged");
 }
 
 /// Goes on only if the destination is the host's. The tuple's room holds the key: a length, and a

@@ -38,7 +38,9 @@ impl Steering {
         own: Option<&PrefixSet>,
     ) -> Result<Self, Problem> {
         let name = &link.name;
-        let realms = || realms.iter().filter(|realm| realm.interface == *name);
+        let here = realms.iter().filter(|realm| realm.interface == *name);
+        let tagged: Vec<_> = here.clone().filter(|realm| realm.vlan.is_some()).collect();
+        let realms = || here.clone().filter(|realm| realm.vlan.is_none());
         let mut addresses: Vec<IpAddr> =
             realms().flat_map(|realm| realm.addresses.clone()).collect();
         addresses.sort_unstable();
@@ -61,7 +63,8 @@ impl Steering {
                 later_fragments: Map::array(1)?,
             };
             ports.iter().zip(0..).try_for_each(|(&word, key)| maps.ports.set(key, word))?;
-            let program = Program::load(&program::assemble(&addresses, &maps, own), Hook::Native)?;
+            let program =
+                Program::load(&program::assemble(&addresses, &tagged, &maps, own), Hook::Native)?;
             Ok((maps, program))
         };
         let (maps, program) = load().map_err(|error| {

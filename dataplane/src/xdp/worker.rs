@@ -114,7 +114,9 @@ impl Worker for XdpWorker {
             let received = self.sockets[index].receive(&self.umem, |frame, extent| {
                 self.burst.push((Some(frame), Extent { start: extent.start, end: extent.end }));
             });
-            if received > 0 {
+            let is_due =
+                || seat.pipeline.next_due().is_some_and(|due| due <= seat.origin.elapsed().into());
+            if received > 0 || is_due() {
                 // The guard covers the kick: once an epoch has passed, its packets have left.
                 let guard = seat.reader.enter();
                 let now = seat.origin.elapsed().into();

@@ -8,9 +8,10 @@ use std::sync::mpsc::{Receiver, channel};
 
 use anyhow::{Result, bail};
 use tempfile::TempDir;
-use tidegate_h248::ast::{Body, Reply, Request, Transaction};
-use tidegate_lab::{Owned, Stack};
+use tidegate_h248::ast::{Body, Descriptor, Reply, Request, Transaction, Verb};
+use tidegate_lab::{Call, Controller, Owned, Stack};
 
+use super::rsvp::expand;
 use super::{PATIENCE, project};
 
 /// Compiles a module, and gives the command that runs it.
@@ -42,10 +43,10 @@ pub(crate) struct Erlang {
 }
 
 impl Erlang {
-    pub(crate) fn start(version: u8, form: &str) -> Result<Self> {
+    pub(crate) fn start(version: u8, form: &str, transport: &str) -> Result<Self> {
         let (mut command, directory) = command("controller");
         let mut child = command
-            .args([&version.to_string(), form])
+            .args([&version.to_string(), form, transport])
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .spawn()?;
@@ -108,4 +109,28 @@ impl Stack for Erlang {
             };
         }
     }
+}
+
+pub(crate) fn modify(controller: &mut Controller, call: &Call, side: usize, descriptors: &str) {
+    let action = format!(
+        "Context={}{{Modify={}{{{}}}}}",
+        call.context,
+        call.names[side],
+        expand(descriptors)
+    );
+    controller.transact(&action).unwrap();
+}
+
+/// The next Notify's events and parameters, in lower case.
+pub(crate) fn notified(controller: &mut Controller) -> String {
+    let notify = controller.expect(Verb::Notify).unwrap();
+    let Descriptor::ObservedEvents(observed) = &notify.descriptors[0] else { panic!("{notify:?}") };
+    let words = observed.events.iter().flat_map(|(_, event)| {
+        let parameters = event
+            .parameters
+            .iter()
+            .map(|one| format!("{}={}", one.name, one.value.values()[0].as_str()));
+        std::iter::once(event.name.to_string()).chain(parameters)
+    });
+    words.collect::<Vec<_>>().join(" ").to_lowercase()
 }

@@ -119,6 +119,9 @@ impl Player {
     }
 
     fn advance(&mut self) {
+        for event in self.plane.take_events() {
+            self.gateway.handle_event(self.start + self.elapsed, event, &mut self.plane);
+        }
         self.gateway.advance(self.start + self.elapsed, &mut self.plane);
         self.plane.maintain(self.start + self.elapsed);
         while let Some(transmit) = self.gateway.poll_transmit() {
@@ -280,6 +283,15 @@ impl Player {
             "rsvp>" => self.send_rsvp(rest),
             "rsvp<" => self.expect_rsvp(rest)?,
             "rsvp*" => self.expect_refreshes(rest)?,
+            "released" => {
+                let got = super::media::describe(&self.worker.release(self.elapsed), None);
+                (got == self.substitute(rest)).then_some(()).ok_or(got)?
+            }
+            "late" => self.gateway.note_delay(
+                self.start + self.elapsed,
+                Duration::from_millis(rest.parse().unwrap()),
+            ),
+            "drain" => self.gateway.drain(self.start + self.elapsed),
             "counters" => self.expect_counters(rest)?,
             "repeats" => {
                 let first = self.unread.front().ok_or("nothing was repeated")?.text.clone();
@@ -292,6 +304,13 @@ impl Player {
                 super::media::offer(&step, &self.plane, &mut self.worker, self.elapsed)?
             }
             "wait" => self.wait(Duration::from_millis(rest.parse().unwrap())),
+            "until" => {
+                for _ in 0..rest.parse::<u32>().unwrap() {
+                    if self.unread.is_empty() {
+                        self.wait(Duration::from_millis(1));
+                    }
+                }
+            }
             "peer" => self.peer = PEERS[rest.parse::<usize>().unwrap() - 1].parse().unwrap(),
             "version" => self.version = rest.parse().unwrap(),
             "link" => {
@@ -299,6 +318,7 @@ impl Player {
                 self.gateway.handle_event(
                     self.start + self.elapsed,
                     PlaneEvent::Link { interface: (realm == "core").into(), up: state == "up" },
+                    &mut self.plane,
                 );
             }
             "stall" | "resume" => {}

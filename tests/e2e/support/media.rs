@@ -55,8 +55,34 @@ pub(crate) fn fate(
         .iter()
         .copied()
         .find(|&reason| after.dropped(reason) > before.dropped(reason));
-    assert_eq!(reason.is_none(), after.forwarded() > before.forwarded());
+    // A packet with neither fate is one that the shaper holds.
+    assert!(after.forwarded() > before.forwarded() || sent.is_empty() || reason.is_some());
+    assert!(after.forwarded() == before.forwarded() || !sent.is_empty());
     (sent, reason)
+}
+
+/// UDP frames. One that is still for `original` has been routed.
+pub(crate) fn describe(sent: &[(u16, Vec<u8>)], original: Option<SocketAddr>) -> String {
+    let one = |(_, frame): &(u16, Vec<u8>)| {
+        let mut frame = frame.clone();
+        let tag: Vec<u8> = frame.drain(12..if frame[12] == 0x81 { 16 } else { 12 }).collect();
+        let out = Datagram::read(&frame).unwrap();
+        let mut text = if Some(out.to) == original && tag.is_empty() {
+            "routed".into()
+        } else {
+            format!("{} {}", out.from, out.to)
+        };
+        if out.traffic_class != 0 {
+            text += &format!(" class {:02x}", out.traffic_class);
+        }
+        if let [_, _, high, low] = tag[..] {
+            text += &format!(" vlan {} pri {}", u16::from_be_bytes([high & 0xf, low]), high >> 5);
+        }
+        text
+    };
+    let mut all: Vec<_> = sent.iter().map(one).collect();
+    all.sort();
+    all.join(" + ")
 }
 
 /// `COUNT FROM TO [OPTION VALUE ...] => FATE[, FATE]`.
@@ -77,28 +103,20 @@ pub(crate) fn offer(
     };
     let protocol = option("protocol")
         .map_or(if option("tcp").is_some() { 6 } else { 17 }, |number| number.parse().unwrap());
-    let frame = frame(datagram, protocol, option("tcp").unwrap_or_default());
-
+    let mut frame = frame(datagram, protocol, option("tcp").unwrap_or_default());
+    if option("checksum") == Some("wrong") {
+        *frame.last_mut().unwrap() ^= 1;
+    }
+    if let Some(vlan) = option("vlan") {
+        frame.splice(12..12, [0x8100, vlan.parse::<u16>().unwrap()].map(u16::to_be_bytes).concat());
+    }
     let mut fates = Vec::<(usize, String)>::new();
     for _ in 0..words[0].parse().unwrap() {
-        let (sent, reason) = fate(plane, worker, &frame, side_of(from.ip()), now);
-        let fate = match (
-            reason,
-            sent.first()
-                .filter(|_| protocol == 17)
-                .map(|(_, frame)| Datagram::read(frame).unwrap()),
-        ) {
-            (Some(reason), _) => reason.name().into(),
-            (_, None) => "routed".into(),
-            (_, Some(out)) => {
-                let way =
-                    if out.to == to { "routed".into() } else { format!("{} {}", out.from, out.to) };
-                if out.traffic_class == 0 {
-                    way
-                } else {
-                    format!("{way} class {:02x}", out.traffic_class)
-                }
-            }
+        let fate = match fate(plane, worker, &frame, side_of(from.ip()), now) {
+            (_, Some(reason)) => reason.name().into(),
+            (sent, _) if sent.is_empty() => "held".into(),
+            _ if protocol != 17 => "routed".into(),
+            (sent, _) => describe(&sent, Some(to)),
         };
         match fates.last_mut() {
             Some((count, last)) if *last == fate => *count += 1,

@@ -21,6 +21,8 @@ pub(crate) struct Setup<'a> {
     /// More lines for `[dataplane]`.
     pub(crate) settings: &'a str,
     pub(crate) realms: &'a str,
+    /// More lines for `[h248]`.
+    pub(crate) h248: &'a str,
     /// The version and form of an Erlang controller.
     pub(crate) erlang: Option<(u8, &'a str)>,
 }
@@ -30,6 +32,7 @@ pub(crate) const AF_XDP: Setup = Setup {
     queues: 1,
     workers: 1,
     settings: "",
+    h248: "",
     realms: Border::REALMS,
     erlang: None,
 };
@@ -51,12 +54,13 @@ impl Setup<'_> {
     pub(crate) fn start_on(self, border: Border) -> Rig {
         let controller = border.gateway.run(|| match self.erlang {
             Some((version, form)) => {
-                Erlang::start(version, form).map(|stack| Controller(Box::new(stack)))
+                Erlang::start(version, form, if self.h248.contains("tcp") { "tcp" } else { "udp" })
+                    .map(|stack| Controller(Box::new(stack)))
             }
             None => Controller::new(),
         });
         let mut controller = controller.unwrap();
-        let config = self.config(&controller.table());
+        let config = self.config(&(controller.table() + self.h248));
         let mut gateway = border.gateway.run(|| Process::start(binary(), &config)).unwrap();
         gateway.wait_for_log("registering", 0).unwrap();
         controller.expect(Verb::ServiceChange).unwrap();

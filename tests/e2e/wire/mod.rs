@@ -1,5 +1,6 @@
 //! The binary in network namespaces, with the kernel's own sockets at both ends.
 
+mod border;
 mod calls;
 mod driver;
 mod firewall;
@@ -7,3 +8,4 @@ mod frames;
 mod host;
 mod next_hops;
 mod rsvp;
+mod vlans;

@@ -3,11 +3,12 @@
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use tidegate_h248::ast::{Descriptor, Verb};
-use tidegate_lab::{Border, Call, Controller, Leg, Phone, Process, rtp, wait_for};
+use tidegate_h248::ast::Verb;
+use tidegate_lab::{Border, Controller, Leg, Phone, Process, rtp, wait_for};
 use tidegate_rsvp::Sockets;
 
 use crate::peers::check_rsvp;
+use crate::support::erlang::{modify, notified};
 use crate::support::rig::*;
 use crate::support::rsvp::{datagram, expand};
 use crate::support::scapy::Endpoint;
@@ -21,30 +22,6 @@ fn realms(way: &str, more: &str) -> String {
 /// As the endpoint prints it.
 fn at(address: SocketAddr) -> String {
     format!("{}/{}", address.ip(), address.port())
-}
-
-fn modify(controller: &mut Controller, call: &Call, side: usize, descriptors: &str) {
-    let action = format!(
-        "Context={}{{Modify={}{{{}}}}}",
-        call.context,
-        call.names[side],
-        expand(descriptors)
-    );
-    controller.transact(&action).unwrap();
-}
-
-/// The next Notify's events and parameters, in lower case.
-fn notified(controller: &mut Controller) -> String {
-    let notify = controller.expect(Verb::Notify).unwrap();
-    let Descriptor::ObservedEvents(observed) = &notify.descriptors[0] else { panic!("{notify:?}") };
-    let words = observed.events.iter().flat_map(|(_, event)| {
-        let parameters = event
-            .parameters
-            .iter()
-            .map(|one| format!("{}={}", one.name, one.value.values()[0].as_str()));
-        std::iter::once(event.name.to_string()).chain(parameters)
-    });
-    words.collect::<Vec<_>>().join(" ").to_lowercase()
 }
 
 /// At one byte a second, the depth of 720 alone decides.

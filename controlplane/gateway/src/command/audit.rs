@@ -6,11 +6,12 @@ use std::time::Instant;
 use tidegate_h248::ast::{self, *};
 
 use super::audit_media::{
-    View, check_media, filter_property, in_service, non_empty, post_media, state_parts, values,
+    View, check_media, filter_property, in_service, non_empty, post_media, property_names,
+    state_parts, values,
 };
 use super::budget::{BARE_REPLY, signal_length};
 use crate::model::{Model, Post, Reading, Termination, Watch, matches_wildcard};
-use crate::package::{self, PACKAGES, Package, Place, Property, Scope, Statistic, expand};
+use crate::package::{self, PACKAGES, Package, Place, Property, Statistic, expand};
 use crate::{Config, Fault, refuse};
 
 /// A checked Audit descriptor. Answering it cannot fail.
@@ -18,11 +19,11 @@ use crate::{Config, Fault, refuse};
 pub(super) struct Query {
     whole: Vec<DescriptorKind>,
     /// Asked for one by one, in versions 2 and 3.
-    media: Vec<MediaAudit>,
-    statistics: Vec<&'static Statistic>,
+    pub(super) media: Vec<MediaAudit>,
+    pub(super) statistics: Vec<&'static Statistic>,
     packages: Vec<&'static Package>,
-    events: Vec<Name>,
-    signals: Vec<Name>,
+    pub(super) events: Vec<Name>,
+    pub(super) signals: Vec<Name>,
 }
 
 pub(super) fn add_new<T>(list: &mut Vec<&'static T>, items: Vec<&'static T>) {
@@ -72,6 +73,14 @@ impl Query {
         Ok(query)
     }
 
+    pub(super) fn selects(&self) -> bool {
+        self.media.iter().any(super::selection::selects)
+    }
+
+    pub(super) fn property_names(&self, in_state: bool) -> Vec<&Name> {
+        property_names(&self.media, in_state)
+    }
+
     fn want(&mut self, kind: DescriptorKind) {
         if !self.whole.contains(&kind) {
             self.whole.push(kind);
@@ -79,7 +88,7 @@ impl Query {
     }
 
     /// Each descriptor that is asked for, and whether all of it is.
-    fn kinds(&self) -> impl Iterator<Item = (DescriptorKind, bool)> {
+    pub(super) fn kinds(&self) -> impl Iterator<Item = (DescriptorKind, bool)> {
         let parts = [
             (DescriptorKind::Media, self.media.len()),
             (DescriptorKind::Events, self.events.len()),
@@ -104,20 +113,25 @@ impl Query {
         };
         let size = |(kind, whole)| match kind {
             DescriptorKind::Media => {
-                600 + streams()
-                    .map(|spec| {
-                        500 + spec.text_length() + STATISTIC * package::all::<Statistic>().count()
-                    })
-                    .sum::<usize>()
+                termination.map_or(1200, |_| 600)
+                    + streams()
+                        .map(|spec| {
+                            500 + spec.text_length()
+                                + STATISTIC * package::all::<Statistic>().count()
+                        })
+                        .sum::<usize>()
             }
             DescriptorKind::Statistics if whole => {
                 STATISTIC
-                    * (package::all::<Statistic>().count()
+                    * (termination
+                        .map_or(12, |one| 11 + 8 * usize::from(one.has_rare_statistics()))
                         + streams().map(|spec| spec.statistics.len()).sum::<usize>())
             }
             DescriptorKind::Statistics => STATISTIC * self.statistics.len(),
             DescriptorKind::Packages => 12 * PACKAGES.len(),
-            DescriptorKind::Events => 50 * package::all::<package::Event>().count(),
+            DescriptorKind::Events => {
+                50 * termination.map_or(20, |one| 8 + one.watch.events().count())
+            }
             _ => 4,
         };
         termination.map_or(BARE_REPLY, |one| 22 + one.name.len() + self.size_of_signals(&one.watch))
@@ -160,8 +174,8 @@ impl Query {
                     .fold(Reading::default(), Reading::merge);
                 Descriptor::Statistics(match (whole, &first.statistics) {
                     (true, None) => values(
-                        package::all::<Statistic>()
-                            .filter(|one| one.scope != Scope::Screens || reading.is_screened),
+                        package::offered::<Statistic>(config)
+                            .filter(|one| one.scope.is_reported(&reading)),
                         &reading,
                     ),
                     (true, Some(chosen)) => values(chosen.iter().copied(), &reading),
@@ -212,18 +226,18 @@ impl Query {
             (DescriptorKind::Media, [post, ..]) => {
                 non_empty(post_media(post, stream, (!whole).then_some(&self.media)))
             }
-            (DescriptorKind::Statistics, [_, ..]) => self.post_statistics(posts, whole),
+            (DescriptorKind::Statistics, [_, ..]) => self.post_statistics(posts, whole, config),
             _ => self.common(kind, whole, &Watch::default(), config),
         };
         self.kinds().map(answer).collect()
     }
 
-    fn post_statistics(&self, posts: &[&Post], whole: bool) -> Descriptor {
+    fn post_statistics(&self, posts: &[&Post], whole: bool, config: &Config) -> Descriptor {
         let reading =
             posts.iter().map(|post| post.reading()).fold(Reading::default(), Reading::merge);
         Descriptor::Statistics(match (whole, &posts[0].statistics) {
             (true, None) => values(
-                package::all::<Statistic>().filter(|one| one.scope != Scope::Media),
+                package::offered::<Statistic>(config).filter(|one| one.scope.is_for_filters()),
                 &reading,
             ),
             (true, Some(chosen)) => values(chosen.iter().copied(), &reading),
@@ -237,12 +251,20 @@ impl Query {
             Place::Root(get, _) => {
                 Some(Parameter::new(property.name, Value::bare(get(&model.root, &model.config))))
             }
+            Place::RootList(get) => {
+                let values = Some(get(model))
+                    .filter(|all| !all.is_empty())
+                    .unwrap_or(vec![Value::quoted("")]);
+                Some(Parameter::new(property.name, ParmValue::Sublist(values)))
+            }
             _ => None,
         };
         let answer = |(kind, whole)| match kind {
             DescriptorKind::Media if whole => {
-                let properties =
-                    package::all().filter_map(own).chain(settings.parameters().cloned()).collect();
+                let properties = package::offered(&model.config)
+                    .filter_map(own)
+                    .chain(settings.parameters().cloned())
+                    .collect();
                 Descriptor::Media(Media {
                     state: Some(TerminationState { properties, ..in_service() }),
                     streams: Vec::new(),
@@ -254,7 +276,9 @@ impl Query {
                 });
                 non_empty(Media { state, streams: Vec::new() })
             }
-            DescriptorKind::Statistics => self.post_statistics(&[&model.root_post], whole),
+            DescriptorKind::Statistics => {
+                self.post_statistics(&[&model.root_post], whole, &model.config)
+            }
             _ => self.common(kind, whole, &model.root_watch, &model.config),
         };
         self.kinds().map(answer).collect()
@@ -286,7 +310,7 @@ impl Query {
                 Descriptor::Packages(
                     packages
                         .iter()
-                        .filter(|one| (one.withheld)(config).is_none())
+                        .filter(|one| one.why_not(config).is_none())
                         .map(|one| PackageVersion { name: one.name.into(), version: one.version })
                         .collect(),
                 )

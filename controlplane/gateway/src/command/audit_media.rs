@@ -9,11 +9,15 @@ use crate::package::{self, Place, Property, Settings, Statistic, expand};
 use crate::{Config, Fault, refuse};
 
 pub(super) fn check_media(item: &MediaAudit, on_root: bool) -> Result<(), Fault> {
-    let selects = || refuse!(NOT_IMPLEMENTED, "selecting terminations by a value is not supported");
+    if on_root && super::selection::selects(item) {
+        return refuse!(NOT_IMPLEMENTED, "only calls and gates can be selected by a value");
+    }
     let property = |name: &Name, in_state: bool| {
         let belongs = |property: &&Property| match property.place {
-            Place::Root(..) => in_state && on_root,
-            Place::LocalControl | Place::Reservation(_) => !in_state,
+            Place::Root(..) | Place::RootList(_) => in_state && on_root,
+            Place::LocalControl | Place::Call | Place::Report(_) | Place::Reservation(_) => {
+                !in_state
+            }
             Place::Context => false,
             _ => true,
         };
@@ -25,8 +29,7 @@ pub(super) fn check_media(item: &MediaAudit, on_root: bool) -> Result<(), Fault>
     let streams = match item {
         MediaAudit::State(items) => {
             return items.iter().try_for_each(|item| match item {
-                StateAudit::ServiceState(Some(_)) | StateAudit::Property(_, Some(_)) => selects(),
-                StateAudit::Property(name, None) => property(name, true),
+                StateAudit::Property(name, _) => property(name, true),
                 _ => Ok(()),
             });
         }
@@ -36,13 +39,37 @@ pub(super) fn check_media(item: &MediaAudit, on_root: bool) -> Result<(), Fault>
     };
     streams.iter().try_for_each(|item| match item {
         StreamAudit::Control(items) => items.iter().try_for_each(|item| match item {
-            ControlAudit::Mode(Some(_)) | ControlAudit::Property(_, Some(_)) => selects(),
-            ControlAudit::Property(name, None) => property(name, false),
+            ControlAudit::Property(name, _) => property(name, false),
             _ => Ok(()),
         }),
         StreamAudit::Statistic(name) => expand::<Statistic>(name).map(drop),
         StreamAudit::Local(_) | StreamAudit::Remote(_) => Ok(()),
     })
+}
+
+/// The properties that are asked for in TerminationState, or else in LocalControl.
+pub(super) fn property_names(items: &[MediaAudit], in_state: bool) -> Vec<&Name> {
+    let mut names = Vec::new();
+    for item in items {
+        let streams = match item {
+            MediaAudit::State(items) if in_state => {
+                names.extend(items.iter().filter_map(|item| {
+                    if let StateAudit::Property(name, _) = item { Some(name) } else { None }
+                }));
+                continue;
+            }
+            MediaAudit::Stream(_, items) if !in_state => &items[..],
+            MediaAudit::OneStream(item) if !in_state => std::slice::from_ref(item),
+            _ => continue,
+        };
+        let controls = streams
+            .iter()
+            .flat_map(|item| if let StreamAudit::Control(items) = item { &items[..] } else { &[] });
+        names.extend(controls.filter_map(|item| {
+            if let ControlAudit::Property(name, _) = item { Some(name) } else { None }
+        }));
+    }
+    names
 }
 
 pub(super) fn values(
@@ -52,7 +79,7 @@ pub(super) fn values(
     statistics
         .map(|one| ast::Statistic {
             name: one.name.into(),
-            value: Some(Value::bare((one.read)(reading)).into()),
+            value: one.scope.is_known(reading).then(|| Value::bare((one.read)(reading)).into()),
         })
         .collect()
 }
@@ -138,19 +165,10 @@ pub(super) fn post_media(
         }
         Some(items) => {
             let value = |property: &Property| filter_property(&post.settings, property);
-            let streams = items.iter().flat_map(|item| match item {
-                MediaAudit::Stream(_, items) => &items[..],
-                MediaAudit::OneStream(item) => std::slice::from_ref(item),
-                MediaAudit::State(_) => &[],
-            });
             let mut in_stream = Vec::new();
-            for item in streams.flat_map(|item| {
-                if let StreamAudit::Control(items) = item { &items[..] } else { &[] }
-            }) {
-                if let ControlAudit::Property(name, _) = item {
-                    add_properties(&mut in_stream, name, value);
-                }
-            }
+            property_names(items, false)
+                .into_iter()
+                .for_each(|name| add_properties(&mut in_stream, name, value));
             (state_parts(items, value), in_stream)
         }
     };
@@ -186,12 +204,13 @@ impl View<'_> {
     }
 
     /// The value that was set, or else the one in force.
-    fn property(&self, stream: &Stream, property: &Property) -> Option<Parameter> {
+    pub(super) fn property(&self, stream: &Stream, property: &Property) -> Option<Parameter> {
         stream.spec.settings.written(property).cloned().or_else(|| match property.place {
             Place::Reservation(in_force) => {
                 Some(Parameter::new(property.name, in_force(&stream.spec.plan, self.config)))
             }
-            Place::LocalControl => {
+            Place::Report(get) => Some(Parameter::new(property.name, get(stream))),
+            Place::LocalControl | Place::Call => {
                 Some(Parameter::new(property.name, Value::bare(property.default?)))
             }
             _ => filter_property(&stream.spec.settings, property),
@@ -201,9 +220,19 @@ impl View<'_> {
     pub(super) fn media(&self) -> Media {
         let streams = self.termination.streams.iter().map(|stream| {
             let spec = &stream.spec;
-            let unwritten = package::all::<Property>().filter(|one| {
-                matches!(one.place, Place::Reservation(_)) && spec.settings.written(one).is_none()
-            });
+            let unwritten =
+                package::offered::<Property>(self.config).filter(|one| match one.place {
+                    // An untagged realm's VLAN is not worth telling.
+                    Place::Reservation(_)
+                        if one.name.starts_with("vlan/")
+                            && self.config.realms[usize::from(spec.plan.realm)].vlan.is_none() =>
+                    {
+                        false
+                    }
+                    Place::Reservation(_) => spec.settings.written(one).is_none(),
+                    Place::Report(_) => stream.latched() != [None; 2],
+                    _ => false,
+                });
             let control = LocalControl {
                 mode: Some(spec.mode),
                 reserved_value: Some(spec.reserved_value),

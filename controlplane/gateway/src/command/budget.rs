@@ -3,7 +3,7 @@
 use tidegate_h248::ast::{Command, Descriptor, Signal, SignalItem, SignalParameter};
 
 use crate::model::text_length;
-use crate::outbox::MAX_TRANSACTION;
+
 use crate::{Fault, refuse};
 
 /// Bytes of compact text. No error descriptor is longer, with its command and action around it.
@@ -11,24 +11,33 @@ const ERROR: usize = 500;
 /// A context, a verb and a termination's name.
 pub(super) const BARE_REPLY: usize = 22 + 64;
 
-/// What is left of the datagram that will carry a transaction's reply.
-pub(super) struct ReplyRoom(usize);
-
-impl Default for ReplyRoom {
-    fn default() -> Self {
-        Self(MAX_TRANSACTION - 2 * ERROR)
-    }
+/// What is left of the messages that will carry a transaction's reply.
+pub(super) struct ReplyRoom {
+    left: usize,
+    /// Bytes that each termination's reply has beyond what is reserved for it.
+    pub(super) each_more: usize,
 }
 
 impl ReplyRoom {
+    pub(super) fn new(size: usize) -> Self {
+        Self { left: size - (2 * ERROR).min(size / 4), each_more: 0 }
+    }
+
     pub(super) fn reserve(&mut self, bytes: usize) -> Result<(), Fault> {
-        let Some(left) = self.0.checked_sub(bytes) else {
-            return refuse!(
-                REPLY_TOO_LARGE,
-                "the reply would not fit a datagram; ask for less at a time"
-            );
+        self.reserve_each([bytes].into_iter())
+    }
+
+    /// It stops at the first that does not fit, so a refusal is quick however many there are.
+    pub(super) fn reserve_each(
+        &mut self,
+        mut sizes: impl Iterator<Item = usize>,
+    ) -> Result<(), Fault> {
+        let Some(left) =
+            sizes.try_fold(self.left, |left, size| left.checked_sub(size + self.each_more))
+        else {
+            return refuse!(REPLY_TOO_LARGE, "the reply would be too long; ask for less at a time");
         };
-        self.0 = left;
+        self.left = left;
         Ok(())
     }
 }
@@ -74,6 +83,10 @@ pub(crate) struct Visits(usize);
 impl Visits {
     pub(crate) fn new(terminations: usize) -> Self {
         Self(2 * terminations + 4096)
+    }
+
+    pub(crate) fn unlimited() -> Self {
+        Self(usize::MAX)
     }
 
     pub(super) fn spend(&mut self, terminations: usize) -> Result<(), Fault> {

@@ -1,5 +1,7 @@
 //! The descriptors of an Add, Modify or Move, checked as far as they can be without a termination.
 
+use std::time::Instant;
+
 use tidegate_h248::ast::{
     self, BufferControl, Command, Descriptor, EventParameter, Events, Media, Parameter,
     ServiceState, TerminationState,
@@ -8,7 +10,7 @@ use tidegate_h248::ast::{
 use super::audit::Query;
 use super::signals::{self, Requested};
 use crate::model::{Armed, ArmedEvent, Watch};
-use crate::package::{Arguments, Event, Statistic, expand};
+use crate::package::{Arguments, Event, Statistic, expand, offered};
 use crate::{Config, Fault, refuse};
 
 pub(super) struct Change<'c> {
@@ -26,6 +28,7 @@ impl<'c> Change<'c> {
         command: &'c Command,
         on_root: bool,
         config: &Config,
+        now: Instant,
     ) -> Result<Self, Fault> {
         let query = Query::of(command, on_root)?;
         let mut change = Self {
@@ -41,7 +44,9 @@ impl<'c> Change<'c> {
                 Descriptor::Media(media) => change.media = Some(media),
                 Descriptor::Events(events) => {
                     change.events = Some(events.as_ref());
-                    change.armed = events.as_ref().map_or(Ok(Vec::new()), requested)?;
+                    change.armed = events
+                        .as_ref()
+                        .map_or(Ok(Vec::new()), |events| requested(events, on_root, config, now))?;
                 }
                 Descriptor::Statistics(statistics) => {
                     change.statistics = Some(chosen_statistics(statistics)?)
@@ -62,6 +67,9 @@ impl<'c> Change<'c> {
                 }
             }
         }
+        if change.query.selects() {
+            return refuse!(UNSUPPORTED_VALUE, "only AuditValue and Subtract select by a value");
+        }
         change.media.and_then(|media| media.state.as_ref()).map_or(Ok(()), check_state)?;
         Ok(change)
     }
@@ -75,12 +83,14 @@ impl<'c> Change<'c> {
         self.events.flatten().is_some() || self.signals.iter().flatten().next().is_some()
     }
 
-    pub(super) fn arm(&self, watch: &mut Watch) {
+    /// Returns whether the events have changed.
+    pub(super) fn arm(&self, watch: &mut Watch) -> bool {
         if let Some(events) = self.events {
             watch.armed = events.map(|events| {
                 Box::new(Armed { descriptor: events.clone(), events: self.armed.clone() })
             });
         }
+        self.events.is_some()
     }
 }
 
@@ -96,7 +106,12 @@ pub(super) fn check_state(state: &TerminationState) -> Result<(), Fault> {
     }
 }
 
-fn requested(events: &Events) -> Result<Vec<ArmedEvent>, Fault> {
+fn requested(
+    events: &Events,
+    on_root: bool,
+    config: &Config,
+    now: Instant,
+) -> Result<Vec<ArmedEvent>, Fault> {
     let mut armed: Vec<ArmedEvent> = Vec::new();
     for request in &events.events {
         let found = expand::<Event>(&request.name)?;
@@ -118,12 +133,32 @@ fn requested(events: &Events) -> Result<Vec<ArmedEvent>, Fault> {
             }
         }
         let is_wildcard = request.name.ends_with('*');
-        for event in found {
+        let is_meant = |event: &&Event| {
+            event.suits(on_root)
+                && !event.is_alias
+                && offered::<Event>(config).any(|one| one.name == event.name)
+        };
+        for event in found.into_iter().filter(|event| !is_wildcard || is_meant(event)) {
+            if !event.suits(on_root) {
+                return refuse!(
+                    CANNOT_DETECT_EVENT,
+                    "{} is {}for ROOT",
+                    event.name,
+                    if on_root { "not " } else { "only " }
+                );
+            }
             let declared = if is_wildcard { &[] } else { event.parameters };
             let arguments = Arguments::check(&request.name, declared, others.iter().copied())?;
             let name = if is_wildcard { event.name.into() } else { request.name.clone() };
             armed.retain(|other| (other.stream, other.event.name) != (stream, event.name));
-            armed.extend(notify.then_some(ArmedEvent { event, name, stream, arguments }));
+            armed.extend(notify.then_some(ArmedEvent {
+                event,
+                name,
+                stream,
+                arguments,
+                quiet_since: now,
+                packets: None,
+            }));
         }
     }
     Ok(armed)

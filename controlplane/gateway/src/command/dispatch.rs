@@ -5,6 +5,7 @@ use tidegate_h248::ErrorCode;
 use tidegate_h248::ast::{Command, ContextId, Name, Verb};
 
 use super::Execution;
+use super::audit::Query;
 use crate::{Fault, refuse};
 
 impl Execution<'_> {
@@ -18,7 +19,7 @@ impl Execution<'_> {
         let in_group = matches!(context, ContextId::Id(id) if self.model.group(id).is_some());
         match command.verb {
             Verb::Notify => refuse!(UNSUPPORTED_COMMAND, "only a gateway sends Notify"),
-            Verb::AuditCapability => refuse!(NOT_IMPLEMENTED, "AuditCapability is not supported"),
+            Verb::AuditCapability => self.audit_capability(context, name, command),
             _ if name.is("ROOT") => self.on_root(context, command),
             Verb::ServiceChange => refuse!(COMMAND_NOT_ALLOWED, "only ROOT takes a ServiceChange"),
             verb if verb != Verb::Add && name.contains('$') => {
@@ -26,6 +27,13 @@ impl Execution<'_> {
             }
             Verb::Add if self.model.filter_names.contains_key(name) => {
                 refuse!(TERMINATION_IN_A_CONTEXT, "{name} is a filter already")
+            }
+            _ if (in_group
+                || self.model.filter_names.contains_key(name)
+                || self.model.interface_named(name).is_some())
+                && Query::of(command, false)?.selects() =>
+            {
+                refuse!(NOT_IMPLEMENTED, "only calls and gates can be selected by a value")
             }
             Verb::Modify | Verb::AuditValue if let Some(at) = self.model.interface_named(name) => {
                 self.on_interface(context, at, command)
@@ -70,6 +78,7 @@ impl Execution<'_> {
         let mut result = self.on_ephemeral(context, name, command);
         if (result.is_err() && !unmatched(&result))
             || (context == ContextId::All && command.verb == Verb::Modify)
+            || Query::of(command, false)?.selects()
         {
             return result;
         }

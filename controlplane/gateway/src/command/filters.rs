@@ -7,7 +7,7 @@ use super::change::chosen_statistics;
 use super::terminations::is_merged;
 use super::{Departed, Execution, Farewell};
 use crate::model::{MAX_FILTERS, MAX_FILTERS_IN_GROUP, Post, matches_wildcard};
-use crate::package::{Scope, Site, filtgrp};
+use crate::package::{Site, filtgrp};
 use crate::{Fault, refuse};
 
 /// Calls go unanswered while one command runs.
@@ -58,7 +58,8 @@ fn read(command: &Command) -> Result<Written<'_>, Fault> {
             }
             Descriptor::Statistics(statistics) => {
                 let chosen = written.statistics.insert(chosen_statistics(statistics)?);
-                if let Some(other) = chosen.iter().find(|statistic| statistic.scope == Scope::Media)
+                if let Some(other) =
+                    chosen.iter().find(|statistic| !statistic.scope.is_for_filters())
                 {
                     return not_allowed(other.name);
                 }
@@ -114,7 +115,8 @@ impl Execution<'_> {
             .iter()
             .take(if merged { 1 } else { usize::MAX })
             .filter_map(|&at| self.filter(at));
-        self.room.reserve(answered.map(|(name, post)| query.size_for_post(name, post)).sum())?;
+        let sizes: Vec<_> = answered.map(|(name, post)| query.size_for_post(name, post)).collect();
+        self.room.reserve_each(sizes.into_iter())?;
 
         let found = if command.verb == Verb::Modify {
             self.modify_filters(&found, &read(command)?)?
@@ -189,7 +191,7 @@ impl Execution<'_> {
             (_, ContextId::Id(id)) => {
                 if changes { self.check_editable(id) } else { Ok(()) }.map(|()| id..=id)?
             }
-            _ => 0..=u32::MAX,
+            _ => self.range.clone(),
         };
         let groups =
             self.model.groups.range(groups).filter(|(_, group)| !(changes && group.is_static));

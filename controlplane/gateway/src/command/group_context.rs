@@ -66,6 +66,8 @@ impl Execution<'_> {
     }
 
     pub(super) fn set_attributes(&mut self, context: u32, action: &Action) -> Result<(), Fault> {
+        attributes(action.properties.iter())
+            .try_for_each(|one| super::offer::check_name(&one.name, &self.model.config))?;
         let current = self.model.group(context).map(|group| &group.id);
         let id = match identifier(attributes(action.properties.iter()))? {
             (_, false) => return Ok(()),
@@ -127,7 +129,7 @@ impl Execution<'_> {
 fn audited(item: &ContextAudit) -> Option<&str> {
     match item {
         ContextAudit::Property(name) => Some(name),
-        ContextAudit::Select(_) => Some(GROUP_ID.name),
+        ContextAudit::Select(ContextProperty::Attributes(_)) => Some(GROUP_ID.name),
         _ => None,
     }
 }

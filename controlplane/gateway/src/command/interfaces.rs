@@ -17,7 +17,7 @@ impl Execution<'_> {
                 .is_some_and(|at| self.model.interfaces[at].context.is_none())
         };
         let fits = |command: &Command| {
-            matches!(command.verb, Verb::Modify | Verb::AuditValue)
+            matches!(command.verb, Verb::Modify | Verb::AuditValue | Verb::AuditCapability)
                 && command.target.ids().iter().all(is_interface)
         };
         action.properties.is_empty() && action.audit.is_empty() && action.commands.iter().all(fits)
@@ -27,7 +27,8 @@ impl Execution<'_> {
     pub(super) fn interfaces_matching(&self, context: ContextId, pattern: &Name) -> Vec<usize> {
         let is_here = |own: Option<u32>| {
             own.map_or(context == ContextId::Null, |id| {
-                context == ContextId::All || context == ContextId::Id(id)
+                (context == ContextId::All && self.range.contains(&id))
+                    || context == ContextId::Id(id)
             })
         };
         let all = self.model.interfaces.iter().enumerate();
@@ -67,7 +68,7 @@ impl Execution<'_> {
             }
             _ => return refuse!(TERMINATION_NOT_IN_CONTEXT, "{name} is in context {own}"),
         };
-        let change = Change::check(command, false, &self.model.config)?;
+        let change = Change::check(command, false, &self.model.config, self.now)?;
         if change.media.is_some_and(|media| !media.streams.is_empty())
             || change.has_events_or_signals()
         {

@@ -6,6 +6,7 @@
 mod audit;
 mod audit_media;
 mod budget;
+mod capability;
 mod change;
 mod context;
 mod dispatch;
@@ -14,20 +15,27 @@ mod group_context;
 mod interfaces;
 mod offer;
 mod root;
+mod selection;
+mod service_change;
 mod signals;
 mod stream;
 mod terminations;
+mod topology;
 
 use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
 use std::time::Instant;
 
 use audit::Query;
 use budget::ReplyRoom;
 pub(crate) use budget::Visits;
-use tidegate_h248::ast::{Action, Command, ContextId, Descriptor, Name, Verb};
+use tidegate_h248::ast::{
+    Action, Command, ContextId, ContextProperty, Descriptor, Name, TopologyTriple, Verb,
+};
 use tidegate_h248::{Damage, ErrorCode};
 use tidegate_shared::MediaPlane;
 
+use crate::association::Redirection;
 use crate::model::{Context, Model, Post, Termination, next_id};
 use crate::{Config, Fault, refuse};
 
@@ -36,6 +44,9 @@ use crate::{Config, Fault, refuse};
 pub(crate) struct Outcome {
     actions: Vec<Action>,
     farewells: Vec<Farewell>,
+    /// What a ServiceChange asked, and the version that it agreed on.
+    pub(crate) redirection: Option<Redirection>,
+    pub(crate) version: Option<u8>,
 }
 
 /// A Subtract reply to be filled in when the workers have let go.
@@ -83,6 +94,12 @@ pub(crate) struct Execution<'a> {
     partly_failed: bool,
     /// They are published when the action ends, so a packet sees all its edits or none.
     edited_groups: BTreeSet<u32>,
+    /// The contexts that ALL stands for.
+    pub(crate) range: RangeInclusive<u32>,
+    /// The current action's, for the terminations that it brings in.
+    topology: Vec<TopologyTriple>,
+    /// While an AuditCapability runs.
+    capabilities: Option<Query>,
 }
 
 /// A command that was not optional has failed. Its error is already in the reply.
@@ -95,9 +112,13 @@ impl<'a> Execution<'a> {
         visits: &'a mut Visits,
         now: Instant,
         version: u8,
+        reply_size: usize,
     ) -> Self {
         Self {
-            room: ReplyRoom::default(),
+            room: ReplyRoom::new(reply_size),
+            range: 0..=u32::MAX,
+            topology: Vec::new(),
+            capabilities: None,
             visits,
             model,
             plane,
@@ -111,7 +132,7 @@ impl<'a> Execution<'a> {
     }
 
     /// `damage` is a syntax error that follows the last of `actions` (clause 8.2.2).
-    pub(crate) fn run(mut self, actions: Vec<Action>, damage: Option<&Damage>) -> Outcome {
+    pub(crate) fn run(mut self, actions: &[Action], damage: Option<&Damage>) -> Outcome {
         let last = actions.len().saturating_sub(1);
         let damaged = |position| damage.filter(|damage| damage.in_last_action && position == last);
         let ran = actions
@@ -126,8 +147,12 @@ impl<'a> Execution<'a> {
 
     fn action(&mut self, action: &Action, damage: Option<&Damage>) -> Result<(), Stopped> {
         self.first_reply = self.outcome.actions.len();
+        self.topology.clear();
         let last_context = self.model.last_context;
         let context = self.enter(action).map_err(|fault| self.fail(action.context, fault))?;
+        if context == ContextId::All && !action.audit.is_empty() && damage.is_none() {
+            return self.audit_contexts(action);
+        }
         let mut result =
             self.context_request(context, action).map_err(|fault| self.fail(context, fault));
         result = result.and_then(|()| {
@@ -171,6 +196,7 @@ impl<'a> Execution<'a> {
         let context = match action.context {
             ContextId::All => return Ok(self.selected_group(action)?.unwrap_or(ContextId::All)),
             ContextId::Id(_) if self.only_addresses_interfaces(action) => return Ok(action.context),
+            ContextId::Choose => self.admit(action).map(|()| ContextId::Choose)?,
             context => context,
         };
         let Model { contexts, config, last_context, .. } = self.model;
@@ -187,6 +213,27 @@ impl<'a> Execution<'a> {
                 Ok(ContextId::Id(*last_context))
             }
             _ => Ok(context),
+        }
+    }
+
+    /// Whether a new context may be made. Only one for a new call is ever turned away.
+    fn admit(&mut self, action: &Action) -> Result<(), Fault> {
+        let adds = action.commands.iter().filter(|command| command.verb == Verb::Add).count();
+        let is_for_others = action.commands.iter().any(|command| command.verb == Verb::Move)
+            || action.properties.iter().any(|one| matches!(one, ContextProperty::Attributes(_)));
+        let is_urgent = action.properties.iter().any(|one| match *one {
+            ContextProperty::Emergency(on) | ContextProperty::Ieps(on) => on,
+            ContextProperty::Priority(priority) => priority >= self.model.config.urgent_priority,
+            _ => false,
+        });
+        if adds == 0 || is_for_others {
+            Ok(())
+        } else if self.model.is_draining {
+            refuse!(SERVICE_UNAVAILABLE, "the gateway is shutting down, and takes no new calls")
+        } else if !self.model.admit_call(self.now, adds, is_urgent) {
+            refuse!(TEMPORARILY_BUSY, "the gateway is overloaded, and takes only urgent calls")
+        } else {
+            Ok(())
         }
     }
 
@@ -233,6 +280,10 @@ impl<'a> Execution<'a> {
         name: &Name,
         descriptors: Vec<Descriptor>,
     ) -> (usize, usize) {
+        let (verb, descriptors) = match &self.capabilities {
+            Some(query) => (Verb::AuditCapability, self.capabilities_of(name, query)),
+            None => (verb, descriptors),
+        };
         let commands = &mut self.reply_for(context).commands;
         commands.push(Command::new(verb, name.clone(), descriptors));
         let command = commands.len() - 1;

@@ -3,7 +3,7 @@
 use tidegate_h248::ast::{self, CompletionReason, SignalItem, SignalParameter};
 
 use super::Execution;
-use crate::model::TerminationNumber;
+use crate::model::{Subject, TerminationNumber};
 use crate::package::{Arguments, Order, Signal, find};
 use crate::reservation::{Instruction, Speaker};
 use crate::{Config, Fault, refuse};
@@ -77,6 +77,13 @@ impl Execution<'_> {
             }
             match &signal.order {
                 _ if signal.keep_active => {}
+                Order::Latch(_) if speaker.gate.is_some() || speaker.streams.is_empty() => {
+                    return refuse!(
+                        CANNOT_GENERATE_SIGNAL,
+                        "ipnapt/latch is for a call's termination that has a stream"
+                    );
+                }
+                Order::Latch(_) => {}
                 Order::Rsvp(session, instruction) => {
                     let follows = |earlier: &Requested<'_>| matches!(earlier.order, Order::Rsvp(same, _) if same == *session);
                     let is_known = signals[..position].iter().any(follows);
@@ -96,6 +103,22 @@ impl Execution<'_> {
     /// An RSVP signal outlasts a descriptor that does not mention its session (H.248.65 clause
     /// 6.6.2), or ROOT could serve only one. An empty descriptor stops them all.
     pub(super) fn play(&mut self, number: TerminationNumber, signals: &[Requested<'_>]) {
+        let keeps_latch = signals
+            .iter()
+            .any(|signal| signal.keep_active && matches!(signal.order, Order::Latch(_)));
+        let is_latching = self
+            .model
+            .watch(number)
+            .is_some_and(|watch| watch.playing.contains_key(&Subject::Latch));
+        if is_latching && !keeps_latch {
+            self.model.latch(number, None, None);
+            self.model.end_signal(
+                self.now,
+                number,
+                Subject::Latch,
+                CompletionReason::IntBySigDescr,
+            );
+        }
         if signals.is_empty() {
             let playing =
                 self.model.watch(number).into_iter().flat_map(|watch| watch.playing.keys());
@@ -117,7 +140,17 @@ impl Execution<'_> {
                         self.plane,
                     );
                 }
+                Order::Latch(napt) => {
+                    self.model.latch(number, *stream, Some(*napt));
+                    self.model
+                        .watch_mut(number)
+                        .map(|watch| watch.playing.insert(Subject::Latch, (*written).clone()));
+                }
             }
+        }
+        if is_latching || signals.iter().any(|signal| matches!(signal.order, Order::Latch(_))) {
+            self.model.review_latches(self.now, number, self.plane);
+            self.model.republish(self.now, number, self.plane);
         }
     }
 }

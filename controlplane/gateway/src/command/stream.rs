@@ -8,11 +8,11 @@ use tidegate_shared::{Direction, MediaPlane, RealmId};
 
 use super::change::chosen_statistics;
 use crate::model::{
-    GroupNames, MAX_STREAMS, Model, PortPair, PortPools, PortRequest, Remote, Stream, StreamSpec,
-    Termination,
+    GivenUp, GroupNames, MAX_STREAMS, Model, PortPair, PortPools, PortRequest, Remote, Stream,
+    StreamSpec, Termination,
 };
 use crate::package::{Shaping, Site};
-use crate::sdp::{Description, Transport};
+use crate::sdp::{Bandwidth, Description, Transport};
 use crate::{Config, Fault, LocalControlUpdate, fault, refuse};
 
 /// One stream as it will be.
@@ -173,9 +173,18 @@ fn check<'c>(
         sdp.map(|sdp| Description::choose(sdp, spec.reserved_group)).transpose()
     };
     let (mut local, remote) = (choose(&written.local)?, choose(&written.remote)?);
+    for (side, (text, description)) in
+        [(&written.local, &local), (&written.remote, &remote)].into_iter().enumerate()
+    {
+        if text.is_some() {
+            spec.wishes[side] =
+                description.as_ref().map(Description::wishes).transpose()?.unwrap_or_default();
+        }
+    }
     if written.remote.is_some() {
         let remote = remote.map(|new| {
-            destinations(new.transport).map(|addresses| Remote { sdp: new.text(), addresses })
+            destinations(new.transport, config)
+                .map(|addresses| Remote { sdp: new.text(), addresses })
         });
         spec.remote = remote.transpose()?;
     }
@@ -196,12 +205,15 @@ fn check<'c>(
         return refuse!(CONFLICTING_VALUES, "Local and Remote are of different address families");
     }
     let remote = (site == Site::Stream).then_some(remote);
+    let [own, other] = spec.wishes.map(|side| side.bandwidth);
+    let bandwidth = Bandwidth { media: own.media.or(other.media), rtcp: own.rtcp.or(other.rtcp) };
     let shaping = Shaping {
         settings: &spec.settings,
         config,
         groups,
         remote,
         ipv6: local_ipv6.or(remote_ipv6),
+        bandwidth,
     };
     let plan = shaping.plan(realm)?;
     if site == Site::Gate && spec.mode == Mode::Loopback {
@@ -232,7 +244,7 @@ fn check<'c>(
 }
 
 /// Where RTP and RTCP go.
-fn destinations(remote: Transport) -> Result<[Option<SocketAddr>; 2], Fault> {
+fn destinations(remote: Transport, config: &Config) -> Result<[Option<SocketAddr>; 2], Fault> {
     let (Some(address), Some(port), false) =
         (remote.address, remote.port, remote.rtcp_port == Some(None))
     else {
@@ -242,7 +254,19 @@ fn destinations(remote: Transport) -> Result<[Option<SocketAddr>; 2], Fault> {
     if rtcp_address.is_ipv6() != address.is_ipv6() {
         return refuse!(CONFLICTING_VALUES, "a=rtcp and c= are of different address families");
     }
-    let usable = |to: SocketAddr| Some(to).filter(|to| to.port() != 0 && !to.ip().is_unspecified());
+    // A call to the gateway's advertised address is a hairpin, which the NAT need not turn round.
+    let inside = |to: SocketAddr| {
+        let mut realms = config
+            .realms
+            .iter()
+            .zip(&config.policies)
+            .filter(|(realm, _)| realm.ports.contains(&to.port()));
+        realms
+            .find_map(|(_, policy)| Some(policy.inside(to.ip())).filter(|&own| own != to.ip()))
+            .map_or(to, |own| (own, to.port()).into())
+    };
+    let usable =
+        |to: SocketAddr| Some(inside(to)).filter(|to| to.port() != 0 && !to.ip().is_unspecified());
     let rtp = usable((address, port).into());
     Ok([
         rtp,
@@ -262,21 +286,23 @@ fn take_ports(
 ) -> Result<Option<PortPair>, Fault> {
     let Some(spec) = spec else { return Ok(None) };
     let realm = &config.realms[usize::from(spec.plan.realm)];
-    let rtcp = spec.plan.rtcp && spec.is_rtp;
+    let (policy, has_rtcp) = (config.policy(spec.plan.realm), spec.plan.rtcp && spec.is_rtp);
+    let (rtcp, multiplexes) = (has_rtcp && !spec.is_multiplexed(), spec.wishes[0].multiplexes);
     let request = local.as_ref().map(|Description { transport, .. }| PortRequest {
         realm: spec.plan.realm,
         ipv6: transport.ipv6.unwrap_or(realm.addresses[0].is_ipv6()),
-        address: transport.address,
+        address: transport.address.map(|shown| policy.inside(shown)),
         port: transport.port,
         rtcp,
     });
     if let Some(Transport { rtcp_port: Some(rtcp_port), rtcp_address, address, port, .. }) =
         local.as_ref().map(|local| local.transport)
     {
-        if !rtcp {
+        if !has_rtcp && !multiplexes {
             return refuse!(CONFLICTING_VALUES, "Local has a=rtcp, but the stream has no RTCP");
-        } else if rtcp_port.is_some_and(|given| port.map(|port| port | 1) != Some(given))
-            || rtcp_address.is_some_and(|given| Some(given) != address)
+        } else if rtcp_port.is_some_and(|given| {
+            port.map(|port| port | 1) != Some(given) && !(multiplexes && port == Some(given))
+        }) || rtcp_address.is_some_and(|given| Some(given) != address)
         {
             return refuse!(UNSUPPORTED_VALUE, "local RTCP is on the address of RTP, one port up");
         }
@@ -297,22 +323,20 @@ fn take_ports(
     if let Some((local, request)) = local.as_ref().zip(request) {
         let unbound =
             || SocketAddr::new(if request.ipv6 { [0u8; 16].into() } else { [0u8; 4].into() }, 0);
-        spec.local =
-            Some(local.filled(spec.ports.map_or_else(unbound, |pair| pair.rtp.socket_address())));
+        let shown = spec
+            .ports
+            .map_or_else(unbound, |pair| (policy.outside(pair.rtp.address), pair.rtp.port).into());
+        spec.local = Some(local.filled(shown, shown.port() | u16::from(rtcp)));
     }
     Ok(spec.ports)
 }
 
 /// Swaps the staged streams into a termination. Gives each pair that it held, with its successor.
-pub(super) fn swap_in(
-    staged: Vec<Staged<'_>>,
-    termination: &mut Termination,
-) -> Vec<(PortPair, Option<PortPair>)> {
-    let swap = |staged: Staged<'_>| {
-        let successor = staged.spec.as_ref().and_then(|spec| spec.ports);
-        Some((termination.replace_stream(staged.id(), staged.spec)?, successor))
-    };
-    staged.into_iter().filter_map(swap).collect()
+pub(super) fn swap_in(staged: Vec<Staged<'_>>, termination: &mut Termination) -> Vec<GivenUp> {
+    staged
+        .into_iter()
+        .filter_map(|staged| termination.replace_stream(staged.id(), staged.spec))
+        .collect()
 }
 
 impl Model {
@@ -321,12 +345,12 @@ impl Model {
         &mut self,
         now: Instant,
         context: u32,
-        given_up: Vec<(PortPair, Option<PortPair>)>,
+        given_up: Vec<GivenUp>,
         plane: &mut dyn MediaPlane,
     ) {
         let mut changed = self.contexts.get_mut(&context);
         changed.iter_mut().for_each(|context| context.publish(now, &self.config, plane));
-        given_up.into_iter().for_each(|(pair, kept)| self.ports.release(pair, kept, true, plane));
+        given_up.into_iter().for_each(|one| self.ports.give_up(now, one, plane));
         changed.into_iter().for_each(|context| context.settle(plane));
         self.review(now, context, plane);
     }

@@ -4,18 +4,19 @@ use tidegate_h248::ast::{Command, ContextId, Descriptor, Name, Verb};
 use tidegate_shared::MediaPlane;
 
 use super::audit::Query;
+use super::audit_media::View;
 use super::budget::{BARE_REPLY, echoed_sdp};
 use super::change::Change;
 use super::stream::{Staged, add_choices, stage, streams_after, swap_in, unstage};
 use super::{Departed, Execution, Farewell};
 use crate::model::{
-    GroupNames, MAX_TERMINATIONS, Model, NameTemplate, PortPools, Post, Termination,
+    Context, GroupNames, Model, NameTemplate, PortPools, Post, RTCP, RTP, Termination,
     TerminationNumber, matches_wildcard, next_id,
 };
 use crate::package::Site;
 use crate::reservation::Speaker;
 
-use crate::{Config, Fault, refuse};
+use crate::{Config, Fault, fault, refuse};
 
 /// A termination's context and number.
 type Located = (u32, TerminationNumber);
@@ -74,7 +75,7 @@ impl Execution<'_> {
         command: &Command,
         query: &Query,
     ) -> Result<Vec<Located>, Fault> {
-        let found = match self.model.locate(name) {
+        let mut found = match self.model.locate(name) {
             None if name.contains('*') => self.wildcard_matches(context, name)?,
             None => return refuse!(UNKNOWN_TERMINATION, "there is no termination {name}"),
             Some(found) if context == ContextId::All || context == ContextId::Id(found.0) => {
@@ -84,18 +85,35 @@ impl Execution<'_> {
                 return refuse!(TERMINATION_NOT_IN_CONTEXT, "{name} is in context {other}");
             }
         };
+        if query.selects() {
+            let view = |termination| View {
+                termination,
+                now: self.now,
+                config: &self.model.config,
+                version: self.version,
+            };
+            found.retain(|&(_, number)| {
+                self.model
+                    .termination(number)
+                    .is_some_and(|one| view(one).is_selected(&query.media))
+            });
+            if found.is_empty() {
+                return refuse!(
+                    WILDCARD_UNMATCHED,
+                    "no termination that matches {name} has the selected values"
+                );
+            }
+        }
         let merged = is_merged(command, name);
         if merged {
             query.check_mergeable()?;
         }
         let (answered, echo) =
             (&found[..if merged { 1 } else { found.len() }], echoed_sdp(command));
-        self.room.reserve(
-            answered
-                .iter()
-                .map(|&(_, number)| echo + query.size(self.model.termination(number)))
-                .sum(),
+        self.room.reserve_each(
+            answered.iter().map(|&(_, number)| echo + query.size(self.model.termination(number))),
         )?;
+        found.iter().for_each(|&(_, number)| self.model.touch(self.now, number));
         Ok(found)
     }
 
@@ -105,7 +123,7 @@ impl Execution<'_> {
             ContextId::All => self
                 .visits
                 .spend(self.model.context_of.len())
-                .map(|()| self.model.contexts.range(..))?,
+                .map(|()| self.model.contexts.range(self.range.clone()))?,
             _ => self.model.contexts.range(0..0),
         };
         let all = contexts
@@ -128,10 +146,11 @@ impl Execution<'_> {
         let ContextId::Id(id) = context else {
             return refuse!(ILLEGAL_ACTION, "{verb} needs a specific context or $, not {context}");
         };
+        let most = self.model.config.limits().terminations;
         match self.model.contexts.get(&id).map(|context| context.terminations.len()) {
-            Some(..MAX_TERMINATIONS) => Ok(id),
+            Some(count) if count < most => Ok(id),
             Some(_) => {
-                refuse!(CONTEXT_FULL, "context {id} already has {MAX_TERMINATIONS} terminations")
+                refuse!(CONTEXT_FULL, "context {id} already has {most} terminations")
             }
             None => refuse!(UNKNOWN_CONTEXT, "there is no context {id}"),
         }
@@ -149,7 +168,7 @@ impl Execution<'_> {
         let gate = self.model.gate_interface(name)?;
         let template = if gate.is_none() { Some(NameTemplate::parse(name)?) } else { None };
         let id = self.destination(context, Verb::Add)?;
-        let change = Change::check(command, false, &self.model.config)?;
+        let change = Change::check(command, false, &self.model.config, self.now)?;
         self.room.reserve(echoed_sdp(command) + change.query.size(None))?;
         let named_realm =
             template.as_ref().map_or(0, |template| template.realm(&self.model.config.realms));
@@ -160,7 +179,9 @@ impl Execution<'_> {
 
         // Any number that no termination has will do until it gets its own.
         termination.number = TerminationNumber::MAX;
-        let checked = self.check_proposal(&termination, &change, &staged);
+        let checked = self
+            .check_proposal(&termination, &change, &staged)
+            .and_then(|()| self.check_sources(&staged));
         termination.number = 0;
         checked.inspect_err(|_| unstage(&staged.streams, &mut self.model.ports, self.plane))?;
         let realm = staged
@@ -185,6 +206,7 @@ impl Execution<'_> {
         }
         let number = termination.number;
         self.join(id, termination);
+        self.place_in_topology(id, number, true);
         self.apply((id, number), &change, staged, Some(Verb::Add));
         Ok(())
     }
@@ -195,7 +217,7 @@ impl Execution<'_> {
         name: &Name,
         command: &Command,
     ) -> Result<(), Fault> {
-        let change = Change::check(command, false, &self.model.config)?;
+        let change = Change::check(command, false, &self.model.config, self.now)?;
         let found = self.select(context, name, command, &change.query)?;
         let merged = is_merged(command, name);
         // Clause 8: a wildcard is tried on every match, and each failure is reported by name.
@@ -234,7 +256,7 @@ impl Execution<'_> {
         if name.contains('*') {
             return refuse!(INCORRECT_IDENTIFIER, "Move takes one termination, not a wildcard");
         }
-        let change = Change::check(command, false, &self.model.config)?;
+        let change = Change::check(command, false, &self.model.config, self.now)?;
         let (from, number) = self.select(ContextId::All, name, command, &change.query)?[0];
         if context == ContextId::Id(from) {
             return refuse!(TERMINATION_IN_A_CONTEXT, "{name} is already in context {from}");
@@ -248,6 +270,7 @@ impl Execution<'_> {
                 .entry(from)
                 .and_modify(|left| left.publish(self.now, &self.model.config, self.plane));
             self.join(to, termination);
+            self.place_in_topology(to, number, false);
         }
         self.apply((to, number), &change, staged, Some(Verb::Move));
         self.model.review(self.now, from, self.plane);
@@ -266,8 +289,16 @@ impl Execution<'_> {
             self.select(context, name, command, &query)?.into_iter().enumerate()
         {
             let Some(termination) = self.part((id, number), context) else { continue };
-            let ports =
-                termination.streams.iter().filter_map(|stream| Some((stream.spec.ports?, None)));
+            let ports = termination.streams.iter().filter_map(|stream| stream.given_up(None));
+            termination
+                .streams
+                .iter()
+                .for_each(|stream| self.model.ledger.replace(&mut stream.spec.charge(), [None; 2]));
+            termination
+                .watch
+                .due
+                .into_iter()
+                .for_each(|due| _ = self.model.timers.remove(&(due, number)));
             self.model.review_reservations(self.now, number, self.plane);
             self.model.commit(self.now, id, ports.collect(), self.plane);
             if termination.gate.is_some() {
@@ -346,7 +377,8 @@ impl Execution<'_> {
         let checked = self
             .model
             .termination(number)
-            .map_or(Ok(()), |one| self.check_proposal(one, change, &staged));
+            .map_or(Ok(()), |one| self.check_proposal(one, change, &staged))
+            .and_then(|()| self.check_sources(&staged));
         checked
             .inspect_err(|_| unstage(&staged.streams, &mut self.model.ports, self.plane))
             .map(|()| staged)
@@ -359,12 +391,33 @@ impl Execution<'_> {
         change: &Change<'_>,
         staged: &Proposal<'_>,
     ) -> Result<(), Fault> {
-        let Some(signals) = &change.signals else { return Ok(()) };
         let streams = streams_after(&staged.streams, &termination.streams);
+        let held = termination.streams.iter().map(|stream| stream.spec.charge());
+        self.model.ledger.check_all(
+            held,
+            streams.iter().map(|(_, spec)| spec.charge()),
+            &self.model.config,
+        )?;
+        let Some(signals) = &change.signals else { return Ok(()) };
         self.check_signals(
             signals,
             &Speaker { number: termination.number, gate: termination.gate, streams },
         )
+    }
+
+    fn check_sources(&mut self, staged: &Proposal<'_>) -> Result<(), Fault> {
+        let specs = staged.streams.iter().flat_map(|stream| &stream.spec);
+        let explicit = specs.flat_map(|spec| {
+            [RTP, RTCP].map(|flow| {
+                spec.source(flow)
+                    .filter(|source| Some(source.socket_address()) != spec.local_address(flow))
+            })
+        });
+        explicit.flatten().try_for_each(|source| {
+            self.plane.check_source(source).map_err(|error| {
+                fault!(INSUFFICIENT_RESOURCES, "cannot send from {source}: {error}")
+            })
+        })
     }
 
     /// Nothing can fail from here on. With a verb, the termination gets a reply of its own.
@@ -375,14 +428,20 @@ impl Execution<'_> {
         Proposal { streams: staged, post }: Proposal<'_>,
         verb: Option<Verb>,
     ) {
+        self.model.set_charged(number, false);
         let Some(termination) = self.model.termination_mut(number) else { return };
         let streams: Vec<_> = staged.iter().filter_map(Staged::reply).collect();
         let given_up = swap_in(staged, termination);
         termination.post = post.or(termination.post.take());
-        change.arm(&mut termination.watch);
+        let is_armed_anew = change.arm(&mut termination.watch);
         if change.statistics.is_some() {
             termination.statistics.clone_from(&change.statistics);
         }
+        self.model.set_charged(number, true);
+        if is_armed_anew {
+            self.model.supervise(self.now, number);
+        }
+        self.model.review_latches(self.now, number, self.plane);
         self.model.commit(self.now, id, given_up, self.plane);
         change.signals.iter().for_each(|signals| self.play(number, signals));
 
@@ -404,7 +463,8 @@ impl Execution<'_> {
     /// the `current` action, whose later commands may still add to it.
     fn part(&mut self, (id, number): Located, current: ContextId) -> Option<Termination> {
         self.model.context_of.remove(&number);
-        let terminations = &mut self.model.contexts.get_mut(&id)?.terminations;
+        let Context { terminations, topology, .. } = self.model.contexts.get_mut(&id)?;
+        topology.forget(number);
         let termination =
             terminations.remove(terminations.iter().position(|one| one.number == number)?);
         if current != ContextId::Id(id) {

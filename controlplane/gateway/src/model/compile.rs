@@ -6,13 +6,21 @@ use std::time::Instant;
 use tidegate_h248::ast::Mode;
 use tidegate_shared::*;
 
-use super::post::screen;
-use super::{Context, Model, RTCP, RTP, Seat, StreamSpec, Termination, TerminationNumber};
+use super::{Context, Model, RTCP, RTP, Seat, Stream, StreamSpec, Termination, TerminationNumber};
 use crate::Config;
 use crate::reservation::Grant;
 
 /// A termination's position in its context, and a stream's in that termination.
 type Position = (usize, usize);
+
+/// What compiling a context's rules needs, and what it finds.
+struct Compiling<'a> {
+    now: Instant,
+    config: &'a Config,
+    plane: &'a mut dyn MediaPlane,
+    /// Each state, with the stream and flow that counts its packets as sent.
+    feeds: Vec<(Position, usize, Arc<FlowState>)>,
+}
 
 impl Model {
     /// Publishes the rules of a termination's context again.
@@ -29,18 +37,19 @@ impl Model {
         }
     }
 
-    /// The other end of the flow that comes in, or goes out, at `seat`.
+    /// The other end of the flow that comes in, or goes out, at `seat`. Of two, the first.
     pub(crate) fn across(&self, seat: Seat, direction: Direction) -> Option<Seat> {
         let context = self.contexts.get(self.context_of.get(&seat.number)?)?;
-        let seat_at = |(termination, stream): Position| {
-            let termination = &context.terminations[termination];
-            Seat { number: termination.number, stream: termination.streams[stream].id, ..seat }
+        let seat_at = |at: Position| Seat {
+            number: context.terminations[at.0].number,
+            stream: context.stream(at).id,
+            ..seat
         };
-        let mut flows = context
+        let flows = context
             .positions()
             .into_iter()
-            .filter_map(|from| Some((seat_at(from), seat_at(context.partner(from)?))));
-        flows.find_map(|(from, to)| match direction {
+            .flat_map(|from| context.partners(from).map(move |to| [from, to]));
+        flows.map(|ends| ends.map(seat_at)).find_map(|[from, to]| match direction {
             Direction::Incoming => (from == seat).then_some(to),
             Direction::Outgoing => (to == seat).then_some(from),
         })
@@ -48,72 +57,105 @@ impl Model {
 }
 
 impl Context {
-    fn grants(
-        &self,
-        (termination, stream): Position,
-        flow: usize,
-        direction: Direction,
-    ) -> impl Iterator<Item = &Grant> {
-        self.terminations[termination].grants_for(stream, flow, direction)
-    }
-
     /// Publishes the rule of every open pinhole, and every transit gate.
     pub(crate) fn publish(&mut self, now: Instant, config: &Config, plane: &mut dyn MediaPlane) {
         self.terminations
             .iter_mut()
             .for_each(|termination| termination.publish_gate(now, config, plane));
-        let mut feeds = Vec::new();
-        for at in self.positions() {
-            let partner = self.partner(at);
+        let (positions, mut compiling) =
+            (self.positions(), Compiling { now, config, plane, feeds: Vec::new() });
+        for &at in &positions {
+            let spec = &self.stream(at).spec;
+            let (ports, shares_port) = (spec.ports, spec.receives_multiplexed());
             for flow in [RTP, RTCP] {
-                let spec = self.spec(at);
-                let Some(pinhole) = spec.ports.and_then(|ports| ports.pinhole(flow)) else {
-                    self.terminations[at.0].streams[at.1].flows[flow].idle();
-                    continue;
-                };
-                // Clause 7.1.7: the mode gates media. RTCP flows in every mode.
-                let gate_open = flow == RTCP
-                    || matches!(spec.mode, Mode::ReceiveOnly | Mode::SendReceive | Mode::Loopback);
-                let onward = partner
-                    .into_iter()
-                    .flat_map(|partner| self.grants(partner, flow, Direction::Outgoing));
-                let (policer, dscp) = reserved(
-                    spec.plan.policer[flow],
-                    self.grants(at, flow, Direction::Incoming).chain(onward),
-                );
-                let (target, inspection) = (
-                    partner.and_then(|partner| target(self.spec(partner), flow, dscp)),
-                    spec.inspection(),
-                );
-                let policers = [spec.plan.policer[flow], policer];
-                let number = partner.map(|(termination, _)| self.terminations[termination].number);
-                let state = self.terminations[at.0].streams[at.1].flows[flow].state(
-                    number,
-                    policers,
-                    (now, plane),
-                );
-                feeds.extend(partner.map(|partner| (partner, flow, state.clone())));
-                let (source, incoming) = self.terminations[at.0].incoming(at.1, flow, config);
-                let outgoing = partner.and_then(|(sender, stream)| {
-                    self.terminations[sender].screen(stream, flow, Direction::Outgoing, config)
-                });
-                let has_firewall = incoming.is_some() || inspection.is_some() || outgoing.is_some();
-                let firewall =
-                    has_firewall.then(|| Arc::new(Firewall { incoming, inspection, outgoing }));
-                plane.install(
-                    pinhole,
-                    FlowRule { source, firewall, gate_open, policer, target, state },
-                );
+                match ports.and_then(|ports| ports.pinhole(flow)) {
+                    Some(pinhole) => {
+                        let mut rule = self.rule(at, [flow, flow], &mut compiling);
+                        if flow == RTP && shares_port {
+                            rule.options.get_or_insert_default().rtcp =
+                                Some(self.rule(at, [RTCP, RTP], &mut compiling));
+                        }
+                        compiling.plane.install(pinhole, rule);
+                    }
+                    None if ports.is_some() && shares_port => {}
+                    None => self.terminations[at.0].streams[at.1].flows[flow].idle(),
+                }
             }
         }
-        for at in self.positions() {
+        for at in positions {
             for (flow, accounts) in
                 self.terminations[at.0].streams[at.1].flows.iter_mut().enumerate()
             {
-                let feed = feeds.iter().find(|feed| (feed.0, feed.1) == (at, flow));
-                accounts.sent.switch_to(feed.map(|(.., state)| state.clone()));
+                let feeds = compiling.feeds.iter().filter(|feed| (feed.0, feed.1) == (at, flow));
+                accounts.sent.switch_to(feeds.map(|(.., state)| state));
             }
         }
+    }
+
+    /// The rule for the packets of `flow` that arrive at the port of `port`.
+    fn rule(
+        &mut self,
+        at: Position,
+        [flow, port]: [usize; 2],
+        compiling: &mut Compiling<'_>,
+    ) -> FlowRule {
+        let (config, spec) = (compiling.config, &self.stream(at).spec);
+        let mut partners = [None; 2];
+        partners
+            .iter_mut()
+            .zip(self.partners(at))
+            .for_each(|(place, partner)| *place = Some(partner));
+        // A copy costs far more than the packet itself, so it is made only if both will leave.
+        let leaves = |partner: &Position| self.stream(*partner).target(flow, 0).is_some();
+        if !partners[0].as_ref().is_some_and(leaves) && partners[1].is_some() {
+            partners.swap(0, 1);
+        }
+        partners[1].take_if(|second| !leaves(second));
+        let onward = partners.iter().flatten().flat_map(|&(sender, stream)| {
+            self.terminations[sender].grants_for(stream, port, Direction::Outgoing)
+        });
+        let own = self.terminations[at.0].grants_for(at.1, port, Direction::Incoming);
+        let (policer, dscp) =
+            reserved(spec.plan.policer[flow], own.chain(onward).filter(|_| flow == port));
+        // Clause 7.1.7: the mode gates media. RTCP flows in every mode.
+        let gate_open = flow == RTCP
+            || matches!(spec.mode, Mode::ReceiveOnly | Mode::SendReceive | Mode::Loopback);
+        let (policers, numbers) = (
+            [spec.plan.policer[flow], policer],
+            partners.map(|one| Some(self.terminations[one?.0].number)),
+        );
+
+        let accounts = &mut self.terminations[at.0].streams[at.1].flows[flow];
+        let (state, copy_state) = (
+            accounts.state(numbers[0], policers, (compiling.now, compiling.plane)),
+            accounts.copy_state(numbers[1]),
+        );
+        let feeds = [partners[0].zip(Some(state.clone())), partners[1].zip(copy_state.clone())];
+        compiling
+            .feeds
+            .extend(feeds.into_iter().flatten().map(|(partner, state)| (partner, flow, state)));
+        let [(target, outgoing), (second, screen)] = partners.map(|partner| {
+            let Some(partner) = partner else { return (None, None) };
+            let (target, port) = (
+                self.stream(partner).target(flow, dscp),
+                self.stream(partner).spec.sending_port(flow),
+            );
+            (
+                target,
+                self.terminations[partner.0].screen(partner.1, port, Direction::Outgoing, config),
+            )
+        });
+        let copy = second.zip(copy_state).map(|(target, state)| Duplicate {
+            target,
+            outgoing: screen,
+            state,
+        });
+
+        let (source, mut options) = self.terminations[at.0].arriving(at.1, [flow, port], config);
+        (options.outgoing, options.copy) = (outgoing, copy);
+        let options =
+            (!options.is_idle() || options.unlatched_source.is_some()).then(|| Box::new(options));
+        FlowRule { source, options, gate_open, policer, target, state }
     }
 
     /// Adds up what is final. Call after `publish`, and after closing the pinholes given up.
@@ -141,26 +183,29 @@ impl Context {
             .collect()
     }
 
-    fn spec(&self, (termination, stream): Position) -> &StreamSpec {
-        &self.terminations[termination].streams[stream].spec
+    fn stream(&self, (termination, stream): Position) -> &Stream {
+        &self.terminations[termination].streams[stream]
     }
 
     /// Where a stream's packets leave. Clause 7.1.6: streams with the same StreamID are connected.
-    fn partner(&self, at: Position) -> Option<Position> {
-        if self.spec(at).mode == Mode::Loopback {
-            return Some(at);
-        }
-        let id = self.terminations[at.0].streams[at.1].id;
+    fn partners(&self, at: Position) -> impl Iterator<Item = Position> {
+        let (id, loops) = (self.stream(at).id, self.stream(at).spec.mode == Mode::Loopback);
+        let number = |at: Position| self.terminations[at.0].number;
         let others = self
             .terminations
             .iter()
             .enumerate()
-            .filter(|(other, one)| *other != at.0 && one.gate.is_none());
-        others
-            .filter_map(|(other, termination)| {
+            .filter(move |(other, one)| !loops && *other != at.0 && one.gate.is_none());
+        let others = others
+            .filter_map(move |(other, termination)| {
                 Some((other, termination.streams.iter().position(|stream| stream.id == id)?))
             })
-            .find(|&other| self.spec(other).mode != Mode::Loopback)
+            .filter(|&other| self.stream(other).spec.mode != Mode::Loopback);
+        let senders =
+            others.clone().filter(|&other| self.stream(other).target(RTP, 0).is_some()).map(number);
+        others
+            .filter(move |&other| self.topology.flows([at, other].map(number), id, senders.clone()))
+            .chain(loops.then_some(at))
     }
 }
 
@@ -169,15 +214,18 @@ fn reserved<'a>(policer: Policer, grants: impl Iterator<Item = &'a Grant>) -> (P
     grants.fold((policer, 0), |(policer, _), grant| (grant.narrow(policer), grant.dscp))
 }
 
-fn target(sender: &StreamSpec, flow: usize, dscp: u8) -> Option<Target> {
-    let sends =
-        flow == RTCP || matches!(sender.mode, Mode::SendOnly | Mode::SendReceive | Mode::Loopback);
-    let from = sender.ports?.pinhole(flow).filter(|_| sends)?;
-    Some(Target {
-        from,
-        to: sender.remote_addresses()[flow]?,
-        marking: sender.plan.marking.unwrap_or(Marking::Set(dscp)),
-    })
+impl Stream {
+    fn target(&self, flow: usize, dscp: u8) -> Option<Target> {
+        let (spec, port) = (&self.spec, self.spec.sending_port(flow));
+        let sends = flow == RTCP
+            || matches!(spec.mode, Mode::SendOnly | Mode::SendReceive | Mode::Loopback);
+        Some(Target {
+            from: spec.source(port).filter(|_| sends)?,
+            to: self.destination(port)?,
+            marking: spec.plan.marking.unwrap_or(Marking::Set(dscp)),
+            priority: spec.plan.handling.as_ref().and_then(|handling| handling.priority),
+        })
+    }
 }
 
 impl StreamSpec {
@@ -206,50 +254,52 @@ impl Termination {
             .filter(move |grant| (grant.stream, grant.flow, grant.direction) == wanted)
     }
 
-    /// H.248.76 clause 6.6.3: own filters, then the stream's groups, then the termination's.
-    fn screen(
+    /// The source that a rule admits, and what else its arriving packets need.
+    fn arriving(
         &mut self,
         stream: usize,
-        flow: usize,
-        direction: Direction,
+        [flow, port]: [usize; 2],
         config: &Config,
-    ) -> Option<Screen> {
-        let Self { streams, post, discards, gate, .. } = self;
-        let (id, own) = (streams[stream].id, &streams[stream].spec.plan);
-        let plans: &[_] = match post {
-            Some(post) => &[own, &post.plan],
-            None => &[own],
-        };
-        // The conditions in a gate's stream say which packets it is for.
-        let filters = plans[usize::from(gate.is_some())..]
-            .iter()
-            .filter_map(|plan| plan.filter(flow, direction, gate.is_some()));
-        screen(direction, filters, plans, config, || {
-            match discards.iter().find(|(stream, _)| *stream == id) {
-                Some((_, known)) => known.clone(),
-                None => discards.push_mut((id, Arc::default())).1.clone(),
+    ) -> (EndpointFilter, FlowOptions) {
+        let (mut source, incoming) = self.incoming(stream, port, config);
+        let is_measured = flow == RTP && self.is_measured(&self.streams[stream], config);
+        let Stream { id, spec, latching, .. } = &self.streams[stream];
+        let mut options =
+            FlowOptions { incoming, inspection: spec.inspection(), ..FlowOptions::default() };
+        options.clock_rates =
+            spec.local.as_deref().filter(|_| is_measured).map(crate::sdp::clock_rates);
+        if let Some(handling) = &spec.plan.handling {
+            (options.largest_packet, options.least_charge) =
+                (handling.largest_packet, handling.least_charge);
+            if spec.plan.policer[flow] != Policer::default() || !self.grants.is_empty() {
+                options.longest_delay = handling.longest_delay;
             }
-        })
-    }
-
-    /// A permitted source and nothing more, as most calls have, is checked in the rule itself.
-    fn incoming(
-        &mut self,
-        stream: usize,
-        flow: usize,
-        config: &Config,
-    ) -> (EndpointFilter, Option<Screen>) {
-        let plan = &self.streams[stream].spec.plan;
-        match plan.filter(flow, Direction::Incoming, false) {
-            Some(Filter { conditions, permit: true, .. })
-                if self.post.is_none()
-                    && plan.groups().is_empty()
-                    && conditions.protocols == Conditions::ANY.protocols =>
-            {
-                (conditions.source, None)
-            }
-            _ => (EndpointFilter::ANY, self.screen(stream, flow, Direction::Incoming, config)),
         }
+        if let Some(state) = latching.as_ref().map(|flows| &flows[port]) {
+            options.latch.clone_from(&state.waiting);
+            // A latched call is back on the usual path: it is one more source filter.
+            if let Some(latched) = state.latched.filter(|_| state.waiting.is_none()) {
+                let only = EndpointFilter {
+                    address: AddressMask::exactly(latched.ip()),
+                    ports: [latched.port(); 2],
+                };
+                options.unlatched_source = Some(std::mem::replace(&mut source, only));
+            }
+        }
+        if is_measured || latching.is_some() || options.largest_packet.is_some() {
+            let known = self.gauges.iter().position(|own| own.stream == *id);
+            let own = match known {
+                Some(known) => &mut self.gauges[known],
+                None => self.gauges.push_mut(super::account::StreamGauges::new(*id)),
+            };
+            own.used = [
+                own.used[0] || latching.is_some(),
+                own.used[1] || options.largest_packet.is_some(),
+                own.used[2] || is_measured,
+            ];
+            options.gauges = Some(own.gauges.clone());
+        }
+        (source, options)
     }
 
     fn publish_gate(&mut self, now: Instant, config: &Config, plane: &mut dyn MediaPlane) {

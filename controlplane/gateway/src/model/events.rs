@@ -4,16 +4,16 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Instant;
 
+use tidegate_h248::ErrorCode;
 use tidegate_h248::ast::{
-    self, Action, Command, CompletionReason, ContextId, Descriptor, Events, Name, ObservedEvents,
-    RequestId, SignalParameter, TimeStamp, Verb,
+    self, Action, Command, CompletionReason, ContextId, Descriptor, Events, Extensible, Method,
+    Name, ObservedEvents, RequestId, Services, SignalParameter, TimeStamp, Value, Verb,
 };
 use tidegate_rsvp::{Kind, SessionId};
-use tidegate_shared::InterfaceId;
 
 use super::{Model, ROOT, TerminationNumber};
 use crate::Config;
-use crate::package::{Arguments, Event, Occurrence};
+use crate::package::{Arguments, Event, Occurrence, Silence};
 
 /// Bytes of observations kept while no controller takes them, for a termination and for ROOT,
 /// which may hear of every session at once. The oldest stay.
@@ -38,6 +38,9 @@ pub(crate) struct ArmedEvent {
     /// The stream to which it is limited.
     pub(crate) stream: Option<u16>,
     pub(crate) arguments: Arguments,
+    /// For a timer: when it last started, and the count of packets then.
+    pub(crate) quiet_since: Instant,
+    pub(crate) packets: Option<u64>,
 }
 
 /// The events of one occurrence.
@@ -45,6 +48,10 @@ struct Observation {
     request_id: RequestId,
     time: TimeStamp,
     events: Vec<ast::Event>,
+    /// In place of events: a termination that is back in service.
+    restored: Option<Name>,
+    /// The event, if a timer raised it.
+    timer: Option<&'static Event>,
     size: usize,
     /// The RSVP request that an error in the reply refuses.
     question: Option<(SessionId, Kind)>,
@@ -55,6 +62,7 @@ struct Observation {
 pub(crate) enum Subject {
     Path(SessionId),
     Resv(SessionId),
+    Latch,
 }
 
 #[derive(Default)]
@@ -62,6 +70,10 @@ pub(crate) struct Watch {
     pub(crate) armed: Option<Box<Armed>>,
     /// As the controller wrote them.
     pub(crate) playing: BTreeMap<Subject, ast::Signal>,
+    /// Its entry in the timers.
+    pub(crate) due: Option<Instant>,
+    /// It has reported the loss of a carrier.
+    pub(super) is_reported_down: bool,
     unreported: VecDeque<Observation>,
     unreported_size: usize,
     /// How many of those the outstanding Notify carries. D.1.1 allows one for a termination.
@@ -80,6 +92,10 @@ impl Watch {
         self.armed.iter().flat_map(|armed| &armed.events)
     }
 
+    pub(super) fn has_unreported(&self, event: &Event) -> bool {
+        self.unreported.iter().any(|one| one.timer.is_some_and(|own| std::ptr::eq(own, event)))
+    }
+
     pub(crate) fn is_congested(&self, number: TerminationNumber) -> bool {
         self.unreported_size > CONGESTED[usize::from(number == ROOT)]
     }
@@ -93,10 +109,19 @@ impl Watch {
         to_notify: &mut VecDeque<TerminationNumber>,
     ) -> bool {
         let Some(armed) = &self.armed else { return false };
-        let detected = armed.events.iter().filter(|one| affects(one.stream)).filter_map(|one| {
-            let parameters = (one.event.detect)(occurrence, config)?;
-            Some(ast::Event { name: one.name.clone(), stream: one.stream, parameters })
-        });
+        let timed =
+            if let Occurrence::Silence(position) = *occurrence { Some(position) } else { None };
+        let detected =
+            armed.events.iter().enumerate().filter(|(_, one)| affects(one.stream)).filter_map(
+                |(position, one)| {
+                    let parameters = if timed == Some(position) {
+                        Vec::new()
+                    } else {
+                        (one.event.detect)(occurrence, config)?
+                    };
+                    Some(ast::Event { name: one.name.clone(), stream: one.stream, parameters })
+                },
+            );
         let events: Vec<_> = detected.collect();
         if events.is_empty() {
             return false;
@@ -111,58 +136,80 @@ impl Watch {
             };
             self.unreported_size += size;
             let request_id = armed.descriptor.request_id;
-            self.unreported.push_back(Observation { request_id, time, events, size, question });
+            self.unreported.push_back(Observation {
+                request_id,
+                time,
+                events,
+                restored: None,
+                timer: timed.map(|position| armed.events[position].event),
+                size,
+                question,
+            });
         }
         true
     }
 
     /// The oldest observations that share a RequestID.
-    fn next_report(&mut self) -> Option<ObservedEvents> {
-        let request_id = self.unreported.front()?.request_id;
+    fn next_report(&mut self) -> Option<(Option<Name>, Verb, Descriptor)> {
+        let Observation { request_id, ref restored, .. } = *self.unreported.front()?;
+        if restored.is_some() {
+            self.in_flight = 1;
+            let services = Services {
+                method: Some(Extensible::Known(Method::Restart)),
+                reason: Some(Value::quoted("900 Service Restored")),
+                ..Services::default()
+            };
+            return Some((
+                restored.clone(),
+                Verb::ServiceChange,
+                Descriptor::Services(Box::new(services)),
+            ));
+        }
         let (mut events, mut size) = (Vec::new(), 0);
         self.in_flight = 0;
         for one in &self.unreported {
             size += one.size;
-            if one.request_id != request_id || (size > NOTIFY_SIZE && self.in_flight > 0) {
+            if one.request_id != request_id
+                || one.restored.is_some()
+                || (size > NOTIFY_SIZE && self.in_flight > 0)
+            {
                 break;
             }
             events.extend(one.events.iter().map(|event| (Some(one.time), event.clone())));
             self.in_flight += 1;
         }
-        Some(ObservedEvents { request_id, events })
+        Some((
+            None,
+            Verb::Notify,
+            Descriptor::ObservedEvents(ObservedEvents { request_id, events }),
+        ))
     }
 }
 
 impl Model {
-    /// Something happened to a whole interface. ROOT sees it too.
-    pub(crate) fn observe_interface(
-        &mut self,
-        now: Instant,
-        interface: InterfaceId,
-        occurrence: &Occurrence<'_>,
-    ) {
-        self.observe(now, ROOT, None, occurrence);
+    /// Queues a ServiceChange behind the events of `number`.
+    pub(super) fn report_restored(&mut self, now: Instant, number: TerminationNumber, name: Name) {
         let time = self.time_stamp(now);
-        let is_on_it = |realm: u16| {
-            self.config.realms[usize::from(realm)].interface
-                == self.interfaces[usize::from(interface)].link
+        let Some(watch) = self
+            .watch_mut(number)
+            .filter(|watch| watch.unreported_size < MAX_UNREPORTED[usize::from(number == ROOT)])
+        else {
+            return;
         };
-        for termination in self.contexts.values_mut().flat_map(|context| &mut context.terminations)
-        {
-            let in_realm = || {
-                termination.streams.iter().filter(|stream| {
-                    termination
-                        .gate
-                        .map_or_else(|| is_on_it(stream.spec.plan.realm), |own| own == interface)
-                })
-            };
-            let affects = |limit: Option<u16>| {
-                in_realm().any(|stream| limit.is_none_or(|id| id == stream.id))
-            };
-            let who = (termination.number, time, &self.config);
-            termination.watch.observe(who, occurrence, affects, &mut self.to_notify);
+        let (request_id, size) = (RequestId::All, 200);
+        watch.unreported.push_back(Observation {
+            request_id,
+            time,
+            events: Vec::new(),
+            restored: Some(name),
+            timer: None,
+            size,
+            question: None,
+        });
+        watch.unreported_size += size;
+        if watch.unreported.len() == 1 {
+            self.to_notify.push_back(number);
         }
-        self.to_notify.retain(|number| *number == ROOT || self.context_of.contains_key(number));
     }
 
     /// Something happened to a termination, or to one of its streams. Returns whether it had an
@@ -172,6 +219,22 @@ impl Model {
         now: Instant,
         number: TerminationNumber,
         stream: Option<u16>,
+        occurrence: &Occurrence<'_>,
+    ) -> bool {
+        self.observe_where(
+            now,
+            number,
+            |limit| limit.is_none() || stream.is_none() || limit == stream,
+            occurrence,
+        )
+    }
+
+    /// `affects` says whether an event that is limited to a stream, or is not, applies.
+    pub(super) fn observe_where(
+        &mut self,
+        now: Instant,
+        number: TerminationNumber,
+        affects: impl Fn(Option<u16>) -> bool,
         occurrence: &Occurrence<'_>,
     ) -> bool {
         let time = self.time_stamp(now);
@@ -186,7 +249,7 @@ impl Model {
         let watch = own
             .map(|termination| &mut termination.watch)
             .or((number == ROOT).then_some(root_watch));
-        let affects = |limit: Option<u16>| limit.is_none() || stream.is_none() || limit == stream;
+
         watch.is_some_and(|watch| {
             watch.observe((number, time, config), occurrence, affects, to_notify)
         })
@@ -214,11 +277,13 @@ impl Model {
         subject: Subject,
         reason: CompletionReason,
     ) {
-        if let Some(signal) =
-            self.watch_mut(number).and_then(|watch| watch.playing.remove(&subject))
-        {
-            self.signal_ended(now, number, &signal, reason);
+        let Some(Watch { playing, .. }) = self.watch_mut(number) else { return };
+        let Some(signal) = playing.remove(&subject) else { return };
+        // An emptied map keeps its node, which is a kilobyte for each call.
+        if playing.is_empty() {
+            *playing = BTreeMap::new();
         }
+        self.signal_ended(now, number, &signal, reason);
     }
 
     /// Annex E.1.2: only the reasons that the signal lists are reported.
@@ -243,16 +308,24 @@ impl Model {
     pub(crate) fn next_notify(&mut self) -> Option<(TerminationNumber, Action)> {
         loop {
             let number = self.to_notify.pop_front()?;
-            let Some(observed) = self.watch_mut(number).and_then(Watch::next_report) else {
+            let Some((other, verb, descriptor)) =
+                self.watch_mut(number).and_then(Watch::next_report)
+            else {
                 continue;
             };
-            let context =
-                self.context_of.get(&number).map_or(ContextId::Null, |&id| ContextId::Id(id));
-            let name = self
-                .termination(number)
-                .map_or("ROOT".into(), |termination| termination.name.clone());
-            let command =
-                Command::new(Verb::Notify, name, vec![Descriptor::ObservedEvents(observed)]);
+            let name = other.unwrap_or_else(|| {
+                self.termination(number)
+                    .map_or("ROOT".into(), |termination| termination.name.clone())
+            });
+            let context = self
+                .context_of
+                .get(&number)
+                .copied()
+                .or_else(|| self.interfaces[self.interface_named(&name)?].context);
+            let (context, command) = (
+                context.map_or(ContextId::Null, ContextId::Id),
+                Command::new(verb, name, vec![descriptor]),
+            );
             return Some((number, Action::new(context, vec![command])));
         }
     }
@@ -269,8 +342,20 @@ impl Model {
         } else {
             self.to_notify.push_back(number);
         }
-        if answer == Answer::Error {
-            self.reservations.turned_down.extend(ended.iter().filter_map(|one| one.question));
+        let Answer::Error(code) = answer else { return };
+        self.reservations.turned_down.extend(ended.iter().filter_map(|one| one.question));
+        let is_heartbeat = |one: &Observation| {
+            matches!(one.timer.and_then(|event| event.timer), Some((Silence::OfCommands, _)))
+        };
+        let is_unknown = [
+            ErrorCode::UNKNOWN_CONTEXT,
+            ErrorCode::UNKNOWN_TERMINATION,
+            ErrorCode::TERMINATION_NOT_IN_CONTEXT,
+        ]
+        .contains(&code);
+        if self.config.release_unknown && is_unknown && ended.iter().any(is_heartbeat) {
+            let name = self.termination(number).map(|termination| termination.name.clone());
+            self.disowned.extend(name);
         }
     }
 }
@@ -278,6 +363,6 @@ impl Model {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Answer {
     Taken,
-    Error,
+    Error(ErrorCode),
     None,
 }

@@ -5,13 +5,18 @@ mod bandwidth;
 mod compile;
 mod events;
 mod group;
+mod latching;
 mod name;
+mod overload;
 mod ports;
 mod post;
 mod provision;
+mod screens;
+mod supervision;
 mod termination;
+mod topology;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::{Instant, SystemTime};
 
 pub(crate) use account::Reading;
@@ -19,12 +24,15 @@ pub(crate) use bandwidth::{Charge, Ledger};
 pub(crate) use events::{Answer, Armed, ArmedEvent, Subject, Watch, text_length};
 pub(crate) use group::{FilterGroup, GroupNames, MAX_FILTERS, MAX_FILTERS_IN_GROUP};
 use hashbrown::HashMap;
+pub(crate) use latching::Napt;
 pub(crate) use name::{NameTemplate, matches_wildcard};
-pub(crate) use ports::{PortPair, PortPools, PortRequest};
+use overload::Overload;
+pub(crate) use ports::{GivenUp, PortPair, PortPools, PortRequest};
 pub(crate) use post::{InterfaceTermination, Post};
 pub(crate) use termination::{Remote, Seat, Stream, StreamSpec, Termination};
 use tidegate_h248::ast::{Name, TimeStamp};
 use tidegate_shared::{InterfaceId, RealmId};
+pub(crate) use topology::Topology;
 
 use crate::Config;
 use crate::package::RootSettings;
@@ -34,7 +42,7 @@ use crate::reservation::Reservations;
 pub(crate) const RTP: usize = 0;
 pub(crate) const RTCP: usize = 1;
 
-pub(crate) const MAX_TERMINATIONS: usize = 2;
+pub(crate) const MAX_TERMINATIONS: usize = 3;
 pub(crate) const MAX_STREAMS: usize = 64;
 /// Annex B.2 reserves 0 and the two highest.
 const LAST_ID: u32 = u32::MAX - 2;
@@ -46,6 +54,7 @@ pub(crate) const ROOT: TerminationNumber = 0;
 #[derive(Default)]
 pub(crate) struct Context {
     pub(crate) terminations: Vec<Termination>,
+    pub(crate) topology: Topology,
     pub(crate) priority: u16,
     pub(crate) emergency: bool,
     pub(crate) ieps: bool,
@@ -70,6 +79,13 @@ pub(crate) struct Model {
     pub(crate) root_watch: Watch,
     pub(crate) last_context: u32,
     pub(crate) last_termination: TerminationNumber,
+    /// When each termination's armed events next need a look.
+    pub(crate) timers: BTreeSet<(Instant, TerminationNumber)>,
+    pub(crate) overload: Overload,
+    /// A Graceful shutdown has begun.
+    pub(crate) is_draining: bool,
+    /// Terminations that the controller does not know, and that are to be subtracted.
+    pub(crate) disowned: Vec<Name>,
     /// One moment on both clocks.
     pub(crate) clock: (Instant, SystemTime),
     /// Terminations with events to report and no Notify outstanding.
@@ -91,6 +107,7 @@ impl Model {
     ) -> Self {
         Self {
             ports: PortPools::new(&config.realms, random),
+            root: RootSettings::new(config.timing.requests),
             ledger: Ledger::new(&config),
             reservations: Reservations::new(&config, now, wall_clock, random.u64(..)),
             config,
@@ -101,7 +118,10 @@ impl Model {
             filter_names: HashMap::new(),
             interfaces: Vec::new(),
             root_post: Post::default(),
-            root: RootSettings::default(),
+            timers: BTreeSet::new(),
+            overload: Overload::default(),
+            is_draining: false,
+            disowned: Vec::new(),
             root_watch: Watch::default(),
             last_context: 0,
             last_termination: 0,
@@ -147,9 +167,12 @@ impl Model {
         context.terminations.iter_mut().find(|termination| termination.number == number)
     }
 
+    pub(crate) fn stream(&self, seat: Seat) -> Option<&Stream> {
+        self.termination(seat.number)?.streams.iter().find(|stream| stream.id == seat.stream)
+    }
+
     pub(crate) fn spec(&self, seat: Seat) -> Option<&StreamSpec> {
-        let streams = &self.termination(seat.number)?.streams;
-        streams.iter().find(|stream| stream.id == seat.stream).map(|stream| &stream.spec)
+        self.stream(seat).map(|stream| &stream.spec)
     }
 
     pub(crate) fn interface_of(&self, realm: RealmId) -> InterfaceId {

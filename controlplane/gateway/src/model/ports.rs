@@ -1,13 +1,16 @@
 //! Each realm's free ports.
 //!
-//! Ports go out in pairs, an even one for RTP and the next for RTCP. They start in random order,
-//! so that a stranger cannot guess the next. A freed pair goes to the back of the queue, so it
-//! rests for as long as the pool allows and an old peer's packets die away first.
+//! Ports go out in pairs, an even one for RTP and the next for RTCP. Each is drawn from those that
+//! have rested longest, by a keyed hash, so that a stranger cannot guess the next. A freed pair goes
+//! to the back of the queue, so an old peer's packets die away first.
 
 use std::collections::VecDeque;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::ErrorKind;
 use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
 
+use hashbrown::HashMap;
 use tidegate_shared::{MediaPlane, Pinhole, Realm, RealmId};
 
 use super::{RTCP, RTP, TerminationNumber};
@@ -75,6 +78,13 @@ impl PortRequest {
     }
 }
 
+/// A pair that a stream had, with its successor and where its flows were sent.
+pub(crate) struct GivenUp {
+    pub(crate) pair: PortPair,
+    pub(crate) kept: Option<PortPair>,
+    pub(crate) peers: [Option<SocketAddr>; 2],
+}
+
 struct Pool {
     realm: RealmId,
     address: IpAddr,
@@ -82,6 +92,11 @@ struct Pool {
     free: VecDeque<u16>,
     /// By half the port: who had it last.
     holders: Vec<TerminationNumber>,
+    is_tagged: bool,
+    /// By port: when it was freed, and where it had been sending.
+    former_peers: HashMap<u16, (Instant, SocketAddr)>,
+    /// A secret, and a count.
+    draws: (u64, u64),
 }
 
 pub(crate) struct PortPools(Vec<Pool>);
@@ -93,7 +108,15 @@ impl PortPools {
             for &address in &declared.addresses {
                 let mut free: Vec<u16> = declared.pairs().collect();
                 random.shuffle(&mut free);
-                pools.push(Pool { realm, address, free: free.into(), holders: vec![0; 1 << 15] });
+                pools.push(Pool {
+                    realm,
+                    address,
+                    free: free.into(),
+                    holders: vec![0; 1 << 15],
+                    is_tagged: declared.vlan.is_some(),
+                    former_peers: HashMap::new(),
+                    draws: (random.u64(..), 0),
+                });
             }
         }
         Self(pools)
@@ -111,9 +134,43 @@ impl PortPools {
         }
     }
 
+    /// Who a port talked to, if it was freed less than `rest` before `taken`.
+    pub(crate) fn former_peer(
+        &self,
+        Pinhole { realm, address, port }: Pinhole,
+        taken: Instant,
+        rest: Duration,
+    ) -> Option<SocketAddr> {
+        let pool = self.0.iter().find(|pool| (pool.realm, pool.address) == (realm, address))?;
+        pool.former_peers
+            .get(&port)
+            .filter(|(freed, _)| *freed + rest > taken)
+            .map(|(_, peer)| *peer)
+    }
+
+    pub(crate) fn give_up(
+        &mut self,
+        now: Instant,
+        GivenUp { pair, kept, peers }: GivenUp,
+        plane: &mut dyn MediaPlane,
+    ) {
+        let pool = self
+            .0
+            .iter_mut()
+            .find(|pool| (pool.realm, pool.address) == (pair.rtp.realm, pair.rtp.address));
+        if let Some(pool) = pool.filter(|_| kept.is_none_or(|kept| kept.rtp != pair.rtp)) {
+            pool.former_peers.extend(
+                (pair.rtp.port..=pair.rtp.port + 1)
+                    .zip(peers)
+                    .filter_map(|(port, peer)| Some((port, (now, peer?)))),
+            );
+        }
+        self.release(pair, kept, true, plane);
+    }
+
     /// The termination that has a port, or had it last.
     pub(crate) fn holder(&self, local: SocketAddr) -> Option<TerminationNumber> {
-        let pools = self.0.iter().filter(|pool| pool.address == local.ip());
+        let pools = self.0.iter().filter(|pool| pool.address == local.ip() && !pool.is_tagged);
         pools.map(|pool| pool.holders[usize::from(local.port() / 2)]).find(|&number| number != 0)
     }
 
@@ -158,6 +215,12 @@ impl PortPools {
             let best =
                 offers.max_by_key(|(pool, _)| (Some(pool.address) == sibling, pool.free.len()));
             let Some((pool, at)) = best else { break };
+            if request.port.is_none() {
+                let mut hasher = DefaultHasher::new();
+                pool.draws.1 += 1;
+                pool.draws.hash(&mut hasher);
+                pool.free.swap(0, hasher.finish() as usize % (pool.free.len() / 8).max(1));
+            }
             let rtp = Pinhole { realm: pool.realm, address: pool.address, port: pool.free[at] };
             let pair = PortPair { rtp, rtcp: request.rtcp };
             match pair.open(None, plane) {

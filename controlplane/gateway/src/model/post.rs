@@ -46,8 +46,15 @@ impl Post {
         let written = [state, control].concat();
         let settings = self.settings.updated(&written, site, LocalControlUpdate::Merge)?;
         groups.check_known(&written)?;
-        let plan =
-            Shaping { settings: &settings, config, groups, remote: None, ipv6: None }.plan(0)?;
+        let plan = Shaping {
+            settings: &settings,
+            config,
+            groups,
+            remote: None,
+            ipv6: None,
+            bandwidth: Default::default(),
+        }
+        .plan(0)?;
         let kept =
             self.in_stream.iter().filter(|name| !written.iter().any(|one| one.name == **name));
         let in_stream = kept.chain(control.iter().map(|one| &one.name)).cloned().collect();
@@ -96,6 +103,10 @@ pub(crate) struct InterfaceTermination {
     /// The network interface's own name.
     pub(crate) link: String,
     pub(crate) transit: bool,
+    /// It has a carrier.
+    pub(crate) up: bool,
+    /// ROOT has reported that it has none.
+    pub(super) is_reported_down: bool,
     pub(crate) post: Post,
     /// `None` in the null context. Its filters apply wherever it is.
     pub(crate) context: Option<u32>,

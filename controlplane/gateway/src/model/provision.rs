@@ -64,7 +64,15 @@ impl Model {
             let name = declared
                 .and_then(|interface| interface.termination.clone())
                 .unwrap_or_else(|| crate::default_termination_name(&link));
-            self.interfaces.push(InterfaceTermination { name, link, transit, post, context: None });
+            self.interfaces.push(InterfaceTermination {
+                name,
+                link,
+                transit,
+                up: true,
+                is_reported_down: false,
+                post,
+                context: None,
+            });
         }
         self.publish_policy(plane);
         Ok(())

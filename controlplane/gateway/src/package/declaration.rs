@@ -1,11 +1,14 @@
 //! The vocabulary in which a package declares itself.
 
+use std::net::SocketAddr;
+use std::time::Duration;
+
 use tidegate_h248::ErrorCode;
 use tidegate_h248::ast::{self, CompletionReason, Parameter, SignalType};
 use tidegate_rsvp::{Effect, Message, Session, SessionId};
 
 use super::{Arguments, Plan, RootSettings, Shaping};
-use crate::model::Reading;
+use crate::model::{Model, Napt, Reading, Stream};
 use crate::reservation::Instruction;
 use crate::{Config, Fault};
 
@@ -24,11 +27,17 @@ pub(crate) struct Package {
     pub(crate) refused: &'static [Refused],
     /// Adds the effect of the package's properties to a stream's plan, or refuses them.
     pub(crate) shape: fn(&Shaping<'_>, &mut Plan) -> Result<(), Fault>,
-    /// Why it is not offered now, if it is not.
+    /// Why this gateway cannot offer it, if it cannot.
     pub(crate) withheld: fn(&Config) -> Option<&'static str>,
 }
 
 impl Package {
+    /// Why it is not offered now, if it is not.
+    pub(crate) fn why_not(&self, config: &Config) -> Option<&'static str> {
+        (self.withheld)(config)
+            .or((!config.profile_has(self.name)).then_some("it is not in the profile"))
+    }
+
     pub(super) const EMPTY: Self = Self {
         name: "",
         version: 1,
@@ -76,13 +85,22 @@ pub(crate) enum Kind {
     AddressMask,
     Text,
     Octet,
-    Octets,
+    /// At most so many.
+    Octets(usize),
     Enumeration(&'static [&'static str]),
 }
 
 #[derive(Clone, Copy)]
 pub(crate) enum Place {
     LocalControl,
+    /// In the LocalControl of a call, not of a transit gate.
+    Call,
+    /// In LocalControl or a termination's TerminationState. It stays when left out.
+    Note,
+    /// In LocalControl, and read-only.
+    Report(fn(&Stream) -> ast::ParmValue),
+    /// In ROOT's TerminationState.
+    RootList(fn(&Model) -> Vec<ast::Value>),
     /// In LocalControl or TerminationState: of a call, a gate, an interface, ROOT or a filter.
     Filter,
     /// The same, but not on a filter. It stays when a later LocalControl leaves it out.
@@ -113,6 +131,22 @@ pub(crate) struct Event {
     pub(crate) summary: &'static str,
     /// The observed parameters, if this occurrence is this event.
     pub(crate) detect: fn(&Occurrence<'_>, &Config) -> Option<Vec<Parameter>>,
+    /// For an event that silence raises: of what, and for how long. Zero is never.
+    pub(crate) timer: Option<(Silence, Interval)>,
+    /// Whether it can be armed on ROOT, and on other terminations.
+    pub(crate) places: [bool; 2],
+    /// Another name for an event, which wildcards leave out.
+    pub(crate) is_alias: bool,
+}
+
+type Interval = fn(&Arguments, &Config) -> Duration;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[allow(clippy::enum_variant_names)]
+pub(crate) enum Silence {
+    OfCommands,
+    OfController,
+    OfMedia,
 }
 
 impl Event {
@@ -122,7 +156,16 @@ impl Event {
         spelling: Spelling::Verified,
         summary: "",
         detect: |_, _| None,
+        timer: None,
+        places: [true; 2],
+        is_alias: false,
     };
+    pub(super) const ON_ROOT: Self = Self { places: [true, false], ..Self::PLAIN };
+    pub(super) const ON_CALLS: Self = Self { places: [false, true], ..Self::PLAIN };
+
+    pub(crate) fn suits(&self, on_root: bool) -> bool {
+        self.places[usize::from(!on_root)]
+    }
 }
 
 /// Something that happened to a termination, before any package has given it a name.
@@ -138,6 +181,18 @@ pub(crate) enum Occurrence<'a> {
         is_decided: bool,
     },
     RsvpExpired(SessionId),
+    /// The realms on this interface have come or gone.
+    Realms {
+        interface: &'a str,
+        up: bool,
+    },
+    /// RTP's address and RTCP's.
+    Latched([Option<SocketAddr>; 2]),
+    /// The timer of the armed event at this position has run out.
+    Silence(usize),
+    Overloaded,
+    /// The percentage of calls to hold back.
+    Congestion(u32),
 }
 
 pub(crate) struct Signal {
@@ -152,6 +207,7 @@ pub(crate) struct Signal {
 /// What a signal tells the gateway to do.
 pub(crate) enum Order {
     Rsvp(Session, Instruction),
+    Latch(Napt),
 }
 
 /// Who reports a statistic without being asked for it by name.
@@ -162,6 +218,35 @@ pub(crate) enum Scope {
     /// Filters, interfaces and ROOT, and calls that have more than a source filter.
     Screens,
     Both,
+    /// Calls. On a gate it has no value.
+    Calls,
+    /// Calls that have used latching, or `pacs/m`.
+    Latching,
+    Sizing,
+    /// Calls whose RTP is measured. On others it has no value.
+    Measured,
+}
+
+impl Scope {
+    pub(crate) fn is_for_filters(self) -> bool {
+        matches!(self, Self::Screens | Self::Both)
+    }
+
+    /// For a call or a gate.
+    pub(crate) fn is_reported(self, reading: &Reading) -> bool {
+        match self {
+            Self::Media | Self::Both => true,
+            Self::Screens => reading.is_screened,
+            Self::Calls => reading.is_call,
+            Self::Latching => reading.uses[0],
+            Self::Sizing => reading.uses[1],
+            Self::Measured => reading.uses[2],
+        }
+    }
+
+    pub(crate) fn is_known(self, reading: &Reading) -> bool {
+        !matches!(self, Self::Calls | Self::Measured) || self.is_reported(reading)
+    }
 }
 
 pub(crate) struct Statistic {

@@ -1,9 +1,9 @@
-//! The gate management package: filtering on the source of received packets.
+//! The gate management package: filtering on the source of received packets, and setting that of
+//! sent ones.
 
 use super::endpoint::EndpointProperties;
+use super::settings::Decoded;
 use super::*;
-
-const FIXED_SOURCE: &str = "the source of sent packets is always the Local address and port";
 
 pub(super) static PACKAGE: Package = Package {
     name: "gm",
@@ -11,7 +11,17 @@ pub(super) static PACKAGE: Package = Package {
     title: "gate management",
     source: "H.248.43",
     extends: Some(&rtcph::PACKAGE),
-    properties: &[&ADDRESS_FILTERING, &ADDRESS_MASK, &PORT_FILTERING, &PORT, &PORT_RANGE],
+    properties: &[
+        &ADDRESS_FILTERING,
+        &ADDRESS_MASK,
+        &PORT_FILTERING,
+        &PORT,
+        &PORT_RANGE,
+        &SETS_ADDRESS,
+        &SOURCE_ADDRESS,
+        &SETS_PORT,
+        &SOURCE_PORT,
+    ],
     statistics: &[&Statistic {
         name: "gm/dp",
         scope: Scope::Both,
@@ -19,12 +29,6 @@ pub(super) static PACKAGE: Package = Package {
         summary: "Incoming packets that any filter dropped",
         read: |reading| reading.filtered + reading.discards[0][0],
     }],
-    refused: &[
-        Refused { name: "gm/esas", code: ErrorCode::UNSUPPORTED_PROPERTY, reason: FIXED_SOURCE },
-        Refused { name: "gm/lsa", code: ErrorCode::UNSUPPORTED_PROPERTY, reason: FIXED_SOURCE },
-        Refused { name: "gm/esps", code: ErrorCode::UNSUPPORTED_PROPERTY, reason: FIXED_SOURCE },
-        Refused { name: "gm/lsp", code: ErrorCode::UNSUPPORTED_PROPERTY, reason: FIXED_SOURCE },
-    ],
     shape,
     ..Package::EMPTY
 };
@@ -74,6 +78,68 @@ static PORT_RANGE: Property = Property {
     summary: "The ports that match; for RTCP, one more at the top",
 };
 
+static SETS_ADDRESS: Property = Property {
+    name: "gm/esas",
+    kind: Kind::Boolean,
+    place: Place::Call,
+    default: Some("OFF"),
+    spelling: Spelling::Verified,
+    summary: "Send from `lsa`, not from Local's address",
+};
+
+static SOURCE_ADDRESS: Property = Property {
+    name: "gm/lsa",
+    kind: Kind::AddressMask,
+    place: Place::Call,
+    default: None,
+    spelling: Spelling::Verified,
+    summary: "That address: a single one",
+};
+
+static SETS_PORT: Property = Property {
+    name: "gm/esps",
+    kind: Kind::Boolean,
+    place: Place::Call,
+    default: Some("OFF"),
+    spelling: Spelling::Verified,
+    summary: "Send from `lsp`, not from Local's port",
+};
+
+static SOURCE_PORT: Property = Property {
+    name: "gm/lsp",
+    kind: Kind::Integer(1, 65_534),
+    place: Place::Call,
+    default: None,
+    spelling: Spelling::Verified,
+    summary: "That port; for RTCP, the next one up",
+};
+
+fn shape_source(
+    Shaping { settings, ipv6, .. }: &Shaping<'_>,
+    plan: &mut Plan,
+) -> Result<(), Fault> {
+    if settings.is_on(&SETS_ADDRESS) {
+        let Some(Decoded::Mask(mask)) = settings.get(&SOURCE_ADDRESS) else {
+            return refuse!(INFORMATION_MISSING, "gm/esas is ON without gm/lsa");
+        };
+        let Some(address) = mask.single().filter(|&address| tidegate_rsvp::is_unicast(address))
+        else {
+            return refuse!(UNSUPPORTED_VALUE, "gm/lsa must be one unicast address");
+        };
+        if ipv6.is_some_and(|ipv6| ipv6 != address.is_ipv6()) {
+            return refuse!(CONFLICTING_VALUES, "gm/lsa is not of the stream's address family");
+        }
+        plan.handling().source_address = Some(address);
+    }
+    if settings.is_on(&SETS_PORT) {
+        let Some(port) = settings.number(&SOURCE_PORT) else {
+            return refuse!(INFORMATION_MISSING, "gm/esps is ON without gm/lsp");
+        };
+        plan.handling().source_port = Some(port as u16);
+    }
+    Ok(())
+}
+
 fn shape(stream: &Shaping<'_>, plan: &mut Plan) -> Result<(), Fault> {
     let properties = EndpointProperties {
         address_filtering: &ADDRESS_FILTERING,
@@ -83,5 +149,5 @@ fn shape(stream: &Shaping<'_>, plan: &mut Plan) -> Result<(), Fault> {
         range: &PORT_RANGE,
     };
     plan.source = properties.filters(stream)?;
-    Ok(())
+    shape_source(stream, plan)
 }

@@ -14,7 +14,7 @@ pub(super) static PACKAGE: Package = Package {
     ..Package::EMPTY
 };
 
-static REALM: Property = Property {
+pub(crate) static REALM: Property = Property {
     name: "ipdc/realm",
     kind: Kind::Text,
     place: Place::Reservation(|plan, config| {

@@ -9,7 +9,7 @@ pub fn manual() -> String {
 
 fn arguments(declared: &[Argument]) -> String {
     let one = |Argument { name, kind, required }: &Argument| {
-        let kind = if let Kind::Octets = kind { "octets".into() } else { kind.to_string() };
+        let kind = if let Kind::Octets(_) = kind { "octets".into() } else { kind.to_string() };
         format!("`{name}`{}: {kind}", if *required { " (required)" } else { "" })
     };
     declared.iter().map(one).collect::<Vec<_>>().join("; ")
@@ -33,6 +33,11 @@ fn section(package: &Package) -> String {
             Place::Groups => "LocalControl (kept), TerminationState or ContextAttr",
             Place::Order => "a filter's TerminationState or LocalControl",
             Place::Firewall => "LocalControl, or an interface's TerminationState",
+            Place::Call => "a call's LocalControl",
+            Place::Note => "LocalControl (kept) or TerminationState",
+            Place::Report(_) => "LocalControl, read-only",
+            Place::RootList(_) if std::ptr::eq(*property, &super::prp::PROFILES) => "ROOT",
+            Place::RootList(_) => "ROOT, read-only",
             Place::Context => "ContextAttr",
             Place::Reservation(_) => "LocalControl, kept",
             Place::Root(_, Some(_)) => "ROOT",
@@ -52,7 +57,13 @@ fn section(package: &Package) -> String {
         );
     }
     for event in package.events {
-        row(event.name, event.spelling, "event", arguments(event.parameters), event.summary);
+        row(
+            event.name,
+            event.spelling,
+            if event.suits(false) { "event" } else { "event on ROOT" },
+            arguments(event.parameters),
+            event.summary,
+        );
     }
     for signal in package.signals {
         row(signal.name, signal.spelling, "signal", arguments(signal.parameters), signal.summary);

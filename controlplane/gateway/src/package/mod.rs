@@ -2,38 +2,57 @@
 //! Validation, error codes, audits and the manual's tables all follow from the declarations.
 
 mod arguments;
+mod conformance;
 mod declaration;
 mod endpoint;
 mod manual;
 mod plan;
 mod settings;
 
+mod adid;
+mod adr;
+mod chp;
 mod dapf;
 mod ds;
 pub(crate) mod filtgrp;
 mod g;
 mod gm;
+mod hangterm;
 mod ifb;
-mod ipdc;
+pub(crate) mod ipdc;
 mod ipf;
+mod ipnapt;
+mod ipocs;
+mod ippcs;
+mod ipra;
+mod it;
+mod lstat;
+mod mgcinfo;
 mod nt;
+mod ocp;
 mod ofb;
 mod opf;
+mod pacs;
 mod plm;
-mod root;
+pub(crate) mod prp;
+pub(crate) mod root;
 pub(crate) mod rsvp;
 mod rtcph;
 mod rtp;
+mod seg;
 mod tgfw;
+mod tgsh;
 mod tman;
 mod tmanr;
+mod vlan;
 
 pub(crate) use arguments::Arguments;
+pub use conformance::conformance;
 pub(crate) use declaration::*;
 pub use manual::manual;
 pub(crate) use plan::{Plan, Shaping};
 pub(crate) use root::RootSettings;
-pub(crate) use settings::{Settings, Site, decode};
+pub(crate) use settings::{Settings, Site, decode, integer};
 use tidegate_h248::ErrorCode;
 use tidegate_h248::ast::Parameter;
 
@@ -42,9 +61,24 @@ use crate::{Config, Fault, refuse};
 pub(crate) static PACKAGES: &[&Package] = &[
     &g::PACKAGE,
     &root::PACKAGE,
+    &seg::PACKAGE,
+    &prp::PACKAGE,
+    &it::PACKAGE,
+    &ocp::PACKAGE,
+    &chp::PACKAGE,
     &nt::PACKAGE,
     &rtp::PACKAGE,
+    &ipocs::PACKAGE,
+    &ippcs::PACKAGE,
+    &hangterm::PACKAGE,
+    &adid::PACKAGE,
+    &mgcinfo::PACKAGE,
     &ipdc::PACKAGE,
+    &ipra::PACKAGE,
+    &vlan::PACKAGE,
+    &ipnapt::PACKAGE,
+    &adr::PACKAGE,
+    &lstat::PACKAGE,
     &rtcph::PACKAGE,
     &gm::PACKAGE,
     &dapf::PACKAGE,
@@ -56,6 +90,8 @@ pub(crate) static PACKAGES: &[&Package] = &[
     &tgfw::PACKAGE,
     &tman::PACKAGE,
     &tmanr::PACKAGE,
+    &pacs::PACKAGE,
+    &tgsh::PACKAGE,
     &ds::PACKAGE,
     &plm::PACKAGE,
     &rsvp::PACKAGE,
@@ -104,4 +140,13 @@ pub(crate) fn expand<T: Item>(name: &str) -> Result<Vec<&'static T>, Fault> {
 
 pub(crate) fn all<T: Item>() -> impl Iterator<Item = &'static T> {
     PACKAGES.iter().flat_map(|package| T::of(package)).copied()
+}
+
+/// The items of the packages that are offered now.
+pub(crate) fn offered<T: Item>(config: &Config) -> impl Iterator<Item = &'static T> {
+    PACKAGES
+        .iter()
+        .filter(|package| package.why_not(config).is_none())
+        .flat_map(|package| T::of(package))
+        .copied()
 }

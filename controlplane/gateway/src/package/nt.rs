@@ -54,7 +54,7 @@ static JITTER_BUFFER: Property = Property {
 
 static NETWORK_FAILURE: Event = Event {
     name: "nt/netfail",
-    summary: "The interface has lost its carrier; `cs` names it",
+    summary: "The interface has lost its carrier; `cs` names it. A ServiceChange with Restart and reason 900 follows when it is back",
     detect: |occurrence, _| {
         let Occurrence::LinkDown { interface } = occurrence else { return None };
         Some(vec![Parameter::new("cs", Value::quoted(&format!("{interface} has no carrier")))])

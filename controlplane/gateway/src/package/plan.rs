@@ -1,12 +1,14 @@
 //! What a set of properties comes to, once every package has had its say.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
+use std::time::Duration;
 
 use tidegate_shared::*;
 
 use super::{PACKAGES, Settings};
 use crate::model::GroupNames;
+use crate::sdp::Bandwidth;
 use crate::{Config, Fault, refuse};
 
 /// Arrays of two flows are indexed by [`crate::model::RTP`] and `RTCP`.
@@ -20,6 +22,20 @@ pub(crate) struct Plan {
     pub(crate) marking: Option<Marking>,
     /// Apart, because most calls have none of it.
     pub(crate) filtering: Option<Box<Filtering>>,
+    pub(crate) handling: Option<Box<Handling>>,
+    /// Bytes per second of RTP that `tman` declares, whether or not it polices.
+    pub(crate) declared_rate: Option<u32>,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Handling {
+    /// For sent packets, in place of Local's.
+    pub(crate) source_address: Option<IpAddr>,
+    pub(crate) source_port: Option<u16>,
+    pub(crate) priority: Option<u8>,
+    pub(crate) largest_packet: Option<u32>,
+    pub(crate) least_charge: u16,
+    pub(crate) longest_delay: Duration,
 }
 
 #[derive(Clone, Default)]
@@ -42,6 +58,8 @@ pub(crate) struct Shaping<'a> {
     pub(crate) remote: Option<[Option<SocketAddr>; 2]>,
     /// The stream's address family, once Local or Remote has given it.
     pub(crate) ipv6: Option<bool>,
+    /// What the SDP says will arrive.
+    pub(crate) bandwidth: Bandwidth,
 }
 
 impl Shaping<'_> {
@@ -68,11 +86,17 @@ impl Plan {
             policer: Default::default(),
             marking: None,
             filtering: None,
+            handling: None,
+            declared_rate: None,
         }
     }
 
     pub(super) fn filtering(&mut self) -> &mut Filtering {
         self.filtering.get_or_insert_default()
+    }
+
+    pub(super) fn handling(&mut self) -> &mut Handling {
+        self.handling.get_or_insert_default()
     }
 
     fn get<T>(&self, field: impl FnOnce(&Filtering) -> Option<T>) -> Option<T> {

@@ -5,7 +5,6 @@ use std::time::Duration;
 use tidegate_h248::transaction::Timers;
 
 use super::*;
-use crate::model::MAX_TERMINATIONS;
 
 pub(super) static PACKAGE: Package = Package {
     name: "root",
@@ -32,27 +31,32 @@ pub(crate) struct RootSettings {
     pub(crate) own_pending_limit: u32,
     execution_time: Duration,
     provisional_timer: Option<Duration>,
-}
-
-impl Default for RootSettings {
-    fn default() -> Self {
-        Self {
-            timers: Timers::default(),
-            own_pending_limit: 100,
-            execution_time: ms(200),
-            provisional_timer: None,
-        }
-    }
+    /// These three are the segmentation package's.
+    pub(crate) own_segment_timer: Duration,
+    pub(crate) peer_segment_timer: Duration,
+    pub(crate) peer_message_size: u32,
 }
 
 impl RootSettings {
+    pub(crate) fn new(timers: Timers) -> Self {
+        Self {
+            timers,
+            own_pending_limit: 100,
+            execution_time: ms(200),
+            provisional_timer: None,
+            own_segment_timer: ms(4000),
+            peer_segment_timer: timers.give_up,
+            peer_message_size: crate::outbox::MAX_MESSAGE as u32,
+        }
+    }
+
     /// How long a reply may be held before a Pending goes out.
     pub(crate) fn provisional_timer(&self) -> Duration {
         self.provisional_timer.unwrap_or(self.execution_time)
     }
 }
 
-fn ms(milliseconds: u32) -> Duration {
+pub(super) fn ms(milliseconds: u32) -> Duration {
     Duration::from_millis(milliseconds.into())
 }
 
@@ -68,7 +72,7 @@ static MAX_CONTEXTS: Property = Property {
 static MAX_PER_CONTEXT: Property = Property {
     name: "root/maxTerminationsPerContext",
     kind: Kind::Integer(1, u32::MAX),
-    place: Place::Root(|_, _| MAX_TERMINATIONS as u64, None),
+    place: Place::Root(|_, config| config.limits().terminations as u64, None),
     default: None,
     spelling: Spelling::Verified,
     summary: "Terminations in one context",
@@ -95,7 +99,7 @@ static MGC_EXECUTION: Property = Property {
     ),
     default: None,
     spelling: Spelling::Verified,
-    summary: "Milliseconds before the gateway first repeats a request; 200 at first",
+    summary: "Milliseconds before the gateway first repeats a request; at first `timers.retransmit`",
 };
 
 static OWN_PROVISIONAL: Property = Property {
@@ -119,7 +123,7 @@ static MGC_PROVISIONAL: Property = Property {
     ),
     default: None,
     spelling: Spelling::Verified,
-    summary: "Milliseconds that the gateway waits after a Pending, and at most between repetitions; 4000 at first",
+    summary: "Milliseconds that the gateway waits after a Pending, and at most between repetitions; at first `timers.retransmit_cap`",
 };
 
 static MGC_PENDING_LIMIT: Property = Property {

@@ -29,8 +29,10 @@ pub(super) static PACKAGE: Package = Package {
 
 const STYLES: [(&str, Style); 3] =
     [("FF", Style::FixedFilter), ("SE", Style::SharedExplicit), ("WF", Style::WildcardFilter)];
-const SESSION: Argument = Argument::required("session", Kind::Octets);
-const POLICY: Argument = Argument::optional("policy", Kind::Octets);
+/// With this much in one parameter, a message is still one that a peer takes.
+const OCTETS: Kind = Kind::Octets(4096);
+const SESSION: Argument = Argument::required("session", OCTETS);
+const POLICY: Argument = Argument::optional("policy", OCTETS);
 /// Under 10 ms, a few sessions would keep the control thread busy.
 const TIME: Argument = Argument::optional("time", Kind::Integer(10, u32::MAX));
 /// Senders in one signal.
@@ -178,8 +180,8 @@ static SEND_PATH: Signal = Signal {
     kind: SignalType::OnOff,
     parameters: &[
         SESSION,
-        Argument::optional("stspec", Kind::Octets),
-        Argument::optional("adspec", Kind::Octets),
+        Argument::optional("stspec", OCTETS),
+        Argument::optional("adspec", OCTETS),
         POLICY,
         Argument::optional("dttl", Kind::Integer(1, 255)),
         TIME,
@@ -205,8 +207,8 @@ static SEND_RESV: Signal = Signal {
     parameters: &[
         SESSION,
         Argument::optional("style", Kind::Enumeration(&["FF", "SE", "WF"])),
-        Argument::optional("flowspec", Kind::Octets),
-        Argument::optional("filterspec", Kind::Octets),
+        Argument::optional("flowspec", OCTETS),
+        Argument::optional("filterspec", OCTETS),
         POLICY,
         Argument::optional("confirm", Kind::Boolean),
         TIME,

@@ -3,11 +3,9 @@
 use super::*;
 use crate::model::RTP;
 
-const UNREAD: &str = "the gateway does not read RTP headers";
-
 pub(super) static PACKAGE: Package = Package {
     name: "rtp",
-    version: 1,
+    version: 2,
     title: "RTP",
     source: "H.248.1 E.12",
     extends: Some(&nt::PACKAGE),
@@ -26,12 +24,43 @@ pub(super) static PACKAGE: Package = Package {
             summary: "Packets on the RTP port that passed the filter, the gate and the policer",
             read: |reading| reading.received[RTP].packets,
         },
+        &Statistic {
+            name: "rtp/pl",
+            scope: Scope::Measured,
+            spelling: Spelling::Verified,
+            summary: "The percentage of RTP packets lost before the gateway, times 2^32",
+            read: |reading| {
+                ((u128::from(reading.quality.lost) * 100) << 32)
+                    .checked_div(reading.quality.expected.into())
+                    .unwrap_or(0) as u64
+            },
+        },
+        &Statistic {
+            name: "rtp/cpl",
+            scope: Scope::Measured,
+            spelling: Spelling::Unverified,
+            summary: "The number of those packets",
+            read: |reading| reading.quality.lost,
+        },
+        &Statistic {
+            name: "rtp/jit",
+            scope: Scope::Measured,
+            spelling: Spelling::Verified,
+            summary: "The interarrival jitter of RFC 3550, in timestamp units. Of several streams, the greatest",
+            read: |reading| reading.quality.jitter,
+        },
     ],
     refused: &[
-        Refused { name: "rtp/pltrans", code: ErrorCode::CANNOT_DETECT_EVENT, reason: UNREAD },
-        Refused { name: "rtp/pl", code: ErrorCode::NOT_IMPLEMENTED, reason: UNREAD },
-        Refused { name: "rtp/jit", code: ErrorCode::NOT_IMPLEMENTED, reason: UNREAD },
-        Refused { name: "rtp/delay", code: ErrorCode::NOT_IMPLEMENTED, reason: UNREAD },
+        Refused {
+            name: "rtp/pltrans",
+            code: ErrorCode::CANNOT_DETECT_EVENT,
+            reason: "a relay passes every payload format alike",
+        },
+        Refused {
+            name: "rtp/delay",
+            code: ErrorCode::NOT_IMPLEMENTED,
+            reason: "a relay sends no RTCP of its own to measure it with",
+        },
     ],
     ..Package::EMPTY
 };

@@ -8,9 +8,6 @@ use tidegate_shared::AddressMask;
 use super::{Kind, Place, Property, find};
 use crate::{Fault, LocalControlUpdate, refuse};
 
-/// An RSVP message with one such string for each parameter is still one that a peer takes.
-const MAX_OCTETS: usize = 4096;
-
 #[derive(Clone, Copy)]
 pub(crate) enum Decoded<'a> {
     Number(u32),
@@ -22,7 +19,7 @@ pub(crate) enum Decoded<'a> {
 }
 
 /// Annex B.2: decimal, or hexadecimal after `0x`.
-pub(super) fn integer(text: &str) -> Option<u32> {
+pub(crate) fn integer(text: &str) -> Option<u32> {
     match text.strip_prefix("0x").or(text.strip_prefix("0X")) {
         Some(digits) => u32::from_str_radix(digits, 16).ok(),
         None => text.parse().ok(),
@@ -53,8 +50,8 @@ fn decode_text(kind: Kind, text: &str) -> Option<Decoded<'_>> {
             let digits = text.strip_prefix("0x").or(text.strip_prefix("0X")).unwrap_or(text);
             u8::from_str_radix(digits, 16).ok().map(|octet| Decoded::Number(octet.into()))
         }
-        Kind::Octets => super::arguments::read_octets(text)
-            .filter(|octets| octets.len() <= MAX_OCTETS)
+        Kind::Octets(most) => super::arguments::read_octets(text)
+            .filter(|octets| octets.len() <= most)
             .and(Some(Decoded::Text(text))),
         Kind::Enumeration(words) => position(words).map(|at| Decoded::Text(words[at])),
     }
@@ -78,7 +75,7 @@ impl std::fmt::Display for Kind {
             Self::AddressMask => f.write_str("an address mask"),
             Self::Text => f.write_str("a string"),
             Self::Octet => f.write_str("one octet in hexadecimal"),
-            Self::Octets => write!(f, "up to {MAX_OCTETS} octets in hexadecimal"),
+            Self::Octets(most) => write!(f, "up to {most} octets in hexadecimal"),
             Self::Enumeration(words) => f.write_str(&words.join(" or ")),
         }
     }
@@ -137,14 +134,20 @@ pub(crate) enum Site {
 }
 
 impl Site {
+    pub(crate) fn allows(self, property: &Property) -> bool {
+        self.check(property).is_ok()
+    }
+
     fn check(self, property: &Property) -> Result<(), Fault> {
         match (self, property.place) {
             (_, Place::Filter) | (Self::Filter, Place::Order) => Ok(()),
             (Self::Filter, _) => {
                 refuse!(NOT_ALLOWED_IN_FILTER_GROUP, "a filter cannot have {}", property.name)
             }
+            (_, Place::Report(_)) => refuse!(READ_ONLY, "{} is read-only", property.name),
             (_, Place::Groups)
-            | (Self::Stream, Place::Reservation(_))
+            | (Self::Stream | Self::Gate | Self::Termination, Place::Note)
+            | (Self::Stream, Place::Reservation(_) | Place::Call)
             | (Self::Stream | Self::Gate, Place::LocalControl | Place::Firewall)
             | (Self::Interface { transit: true }, Place::Firewall) => Ok(()),
             (Self::Interface { .. }, Place::Firewall) => refuse!(
@@ -185,7 +188,7 @@ impl Settings {
         }
         for (property, parameter) in &self.0 {
             let stays = update == LocalControlUpdate::Merge
-                || matches!(property.place, Place::Reservation(_) | Place::Groups);
+                || matches!(property.place, Place::Reservation(_) | Place::Groups | Place::Note);
             let is_displaced =
                 new.0.iter().any(|(set, _)| super::endpoint::are_alternatives(set, property));
             if stays && !is_displaced && new.written(property).is_none() {

@@ -25,7 +25,7 @@ static POLICING: Property = Property {
     place: Place::LocalControl,
     default: Some("OFF"),
     spelling: Spelling::Verified,
-    summary: "Police received packets, counted from the IP header. RTCP gets buckets of its own: 5 %, and at least 208 bytes/s and 1500 bytes",
+    summary: "Police received packets, counted from the IP header. RTCP gets buckets of its own: `b=RS` and `b=RR` or else 5 %, and at least 208 bytes/s and 1500 bytes",
 };
 
 static SUSTAINABLE_RATE: Property = Property {
@@ -34,7 +34,7 @@ static SUSTAINABLE_RATE: Property = Property {
     place: Place::LocalControl,
     default: None,
     spelling: Spelling::Verified,
-    summary: "The sustainable rate, in bytes per second",
+    summary: "The sustainable rate, in bytes per second. Without it and `pdr`, that of `b=AS` or `b=TIAS`",
 };
 
 static BURST_SIZE: Property = Property {
@@ -64,14 +64,18 @@ static TOLERANCE: Property = Property {
     summary: "Delay variation tolerance, in tenths of a microsecond. The peak bucket holds `dvt` × `pdr` + 1500 bytes",
 };
 
-fn shape(Shaping { settings, .. }: &Shaping<'_>, plan: &mut Plan) -> Result<(), Fault> {
+fn shape(Shaping { settings, bandwidth, .. }: &Shaping<'_>, plan: &mut Plan) -> Result<(), Fault> {
+    plan.declared_rate = settings.number(&SUSTAINABLE_RATE).or(settings.number(&PEAK_RATE));
     if !settings.is_on(&POLICING) {
         return Ok(());
     }
-    let sustained = settings.number(&SUSTAINABLE_RATE).map(|rate| Bucket {
-        rate,
-        depth: settings.number(&BURST_SIZE).unwrap_or(LARGEST_PACKET.max(rate / 10)),
-    });
+    let sustained = settings
+        .number(&SUSTAINABLE_RATE)
+        .or(bandwidth.media.filter(|_| plan.declared_rate.is_none()))
+        .map(|rate| Bucket {
+            rate,
+            depth: settings.number(&BURST_SIZE).unwrap_or(LARGEST_PACKET.max(rate / 10)),
+        });
     let peak = settings.number(&PEAK_RATE).map(|rate| {
         let tolerated =
             u64::from(rate) * u64::from(settings.number(&TOLERANCE).unwrap_or(0)) / 10_000_000;
@@ -82,7 +86,10 @@ fn shape(Shaping { settings, .. }: &Shaping<'_>, plan: &mut Plan) -> Result<(), 
     });
     match (sustained, peak) {
         (None, None) => {
-            return refuse!(INFORMATION_MISSING, "tman/pol is ON without tman/sdr or tman/pdr");
+            return refuse!(
+                INFORMATION_MISSING,
+                "tman/pol is ON without tman/sdr, tman/pdr, or b=AS in the SDP"
+            );
         }
         (Some(Bucket { depth: 0, .. }), _) => {
             return refuse!(
@@ -100,7 +107,7 @@ fn shape(Shaping { settings, .. }: &Shaping<'_>, plan: &mut Plan) -> Result<(), 
     }
     // RFC 3550 section 6.2.
     let share = |bucket: Bucket| Bucket {
-        rate: LEAST_RTCP_RATE.max(bucket.rate / 20),
+        rate: LEAST_RTCP_RATE.max(bandwidth.rtcp.unwrap_or(bucket.rate / 20)),
         depth: LARGEST_PACKET.max(bucket.depth / 20),
     };
     plan.policer = [

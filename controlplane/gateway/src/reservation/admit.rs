@@ -11,7 +11,7 @@ use super::claim::{Claim, Onward, Standing};
 use super::demand::{Demand, clamped};
 use super::reconcile::{Cause, Finding};
 use super::{Grant, Way};
-use crate::model::{Charge, Model, Seat, Subject};
+use crate::model::{Charge, Model, RTP, Seat, Subject};
 use crate::package::Occurrence;
 
 impl Claim {
@@ -58,8 +58,17 @@ impl Model {
         demand: Demand,
         onward: Option<Onward>,
     ) -> Charge {
-        let rate = u64::from(demand.reserved);
-        [claim.way.map(|_| (claim.realm, rate)), onward.map(|onward| (onward.realm, rate))]
+        // What the call has been admitted with is not counted twice.
+        let beyond = |seat: Option<Seat>, direction: usize| {
+            let own = seat
+                .filter(|seat| seat.flow == RTP)
+                .and_then(|seat| self.spec(seat)?.charge()[direction]);
+            u64::from(demand.reserved).saturating_sub(own.map_or(0, |(_, rate)| rate))
+        };
+        [
+            claim.way.map(|_| (claim.realm, beyond(claim.seat, 0))),
+            onward.map(|onward| (onward.realm, beyond(onward.seat, 1))),
+        ]
     }
 
     /// Gives the grant for the claim's stream.

@@ -243,6 +243,7 @@ impl Model {
         let speaker = match subject {
             Subject::Path(_) => claim.path_decision.take().map(|decision| decision.speaker),
             Subject::Resv(_) => claim.resv_decision.take().map(|decision| decision.speaker),
+            Subject::Latch => None,
         };
         speaker.into_iter().for_each(|speaker| self.end_signal(now, speaker, subject, reason));
     }
@@ -258,6 +259,7 @@ impl Model {
         let (id, kind) = match subject {
             Subject::Path(id) => (id, Kind::Path),
             Subject::Resv(id) => (id, Kind::Resv),
+            Subject::Latch => return,
         };
         let Some(mut claim) = self.reservations.claims.remove(&id) else { return };
         self.revoke(now, &mut claim, subject, reason);

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use tidegate_rsvp::{Attachment, SessionId};
-use tidegate_shared::{Direction, InterfaceId, RealmId, wide};
+use tidegate_shared::{Direction, InterfaceId, RealmId};
 
 use super::claim::{Claim, Onward};
 use crate::model::{Model, RTP, Seat, TerminationNumber};
@@ -12,16 +12,21 @@ const UDP: u8 = 17;
 
 impl Model {
     pub(super) fn is_own(&self, address: IpAddr) -> bool {
-        self.config.realms.iter().any(|realm| realm.addresses.contains(&address))
+        self.config
+            .realms
+            .iter()
+            .any(|realm| realm.vlan.is_none() && realm.addresses.contains(&address))
     }
 
     /// The realm that has this port, or else the first that has this address.
     pub(super) fn realm_at(&self, local: SocketAddr) -> Option<RealmId> {
-        let realms = || self.config.realms.iter();
-        let owner = realms().position(|realm| realm.owns(local.ip(), local.port()));
-        owner
-            .or_else(|| realms().position(|realm| realm.addresses.contains(&local.ip())))
-            .map(|at| at as RealmId)
+        let realms = self
+            .config
+            .realms
+            .iter()
+            .zip(0..)
+            .filter(|(realm, _)| realm.vlan.is_none() && realm.addresses.contains(&local.ip()));
+        realms.min_by_key(|(realm, _)| !realm.ports.contains(&local.port())).map(|(_, id)| id)
     }
 
     /// The first realm on an interface that speaks RSVP in this family, and its address.
@@ -89,19 +94,16 @@ impl Model {
 
     /// Whether the stream's own source filter would let this sender's packets in.
     pub(super) fn admits_sender(&self, seat: Seat, sender: SocketAddr) -> bool {
-        let Some(spec) = self.spec(seat) else { return false };
-        let permits = spec.plan.action(Direction::Incoming).unwrap_or(true);
-        spec.plan.source.is_none_or(|filters| {
-            let filter = filters[seat.flow];
-            let port = if sender.port() == 0 { filter.ports[0] } else { sender.port() };
-            filter.admits(&wide(sender.ip()), port) == permits
-        })
+        self.spec(seat).is_some_and(|spec| spec.admits(seat.flow, sender))
     }
 
     fn leaving_from(&self, seat: Seat, destination: SocketAddr, protocol: u8) -> Option<Onward> {
         let spec = self.spec(seat)?;
-        let (sender, realm) = (spec.local_address(seat.flow)?, spec.plan.realm);
-        let at = Attachment { link: self.interface_of(realm), address: sender.ip() };
+        let (sender, realm) = (spec.source(seat.flow)?.socket_address(), spec.plan.realm);
+        let at = Attachment {
+            link: self.interface_of(realm),
+            address: spec.local_address(seat.flow)?.ip(),
+        };
         let session = SessionId { protocol, destination };
         (self.config.policy(realm).rsvp.is_some() && sender.is_ipv6() == destination.is_ipv6())
             .then_some(Onward { session, realm, at, sender: Some(sender), seat: Some(seat) })
@@ -120,7 +122,9 @@ impl Model {
             _ if !self.is_own(id.destination.ip()) => on(claim.egress?, |_| None),
             (_, seat) => {
                 let sender = self.across(seat?, Direction::Incoming)?;
-                let remote = self.spec(sender)?.remote_addresses()[sender.flow]
+                let remote = self
+                    .stream(sender)?
+                    .destination(sender.flow)
                     .filter(|to| !self.is_own(to.ip()))?;
                 let onward = self.leaving_from(sender, remote, id.protocol)?;
                 self.reservations

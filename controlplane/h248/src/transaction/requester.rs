@@ -109,6 +109,14 @@ impl<T> Requester<T> {
         None
     }
 
+    /// Part of the reply came, so the request is not repeated before `deadline`.
+    pub fn wait_until(&mut self, id: TransactionId, deadline: Instant) {
+        if let Some(request) = self.outstanding.get_mut(&id) {
+            self.deadlines.remove(&(std::mem::replace(&mut request.deadline, deadline), id));
+            self.deadlines.insert((deadline, id));
+        }
+    }
+
     /// Forgets every request, oldest first.
     pub fn abandon(&mut self) -> Vec<T> {
         self.deadlines.clear();

@@ -1,0 +1,28 @@
+//! The IP NAPT traversal package: latching to the address from which media really comes.
+
+use tidegate_h248::ast::SignalType;
+
+use super::*;
+use crate::model::Napt;
+
+pub(super) static PACKAGE: Package = Package {
+    name: "ipnapt",
+    version: 1,
+    title: "IP NAPT traversal",
+    source: "H.248.37",
+    signals: &[&Signal {
+        name: "ipnapt/latch",
+        kind: SignalType::Brief,
+        parameters: &[Argument::required("napt", Kind::Enumeration(&["OFF", "LATCH", "RELATCH"]))],
+        spelling: Spelling::Verified,
+        summary: "Send to the first source that passes the filters, and drop all others. It plays until RTP has latched",
+        read: |arguments, _| {
+            Ok(Order::Latch(match arguments.text("napt") {
+                Some("LATCH") => Napt::Latch,
+                Some("RELATCH") => Napt::Relatch,
+                _ => Napt::Off,
+            }))
+        },
+    }],
+    ..Package::EMPTY
+};

@@ -1,0 +1,255 @@
+//! Runs each admitted request at most once, and sends its reply when the workers have seen what it
+//! changed.
+
+use std::collections::VecDeque;
+use std::time::Instant;
+
+use tidegate_h248::ast::{Action, Reply, Request, Transaction, TransactionId};
+use tidegate_h248::transaction::{Responder, Verdict};
+use tidegate_h248::{Damage, ErrorCode};
+use tidegate_shared::MediaPlane;
+
+use super::{Debt, Held, Long, Peer, Segments, Sweep};
+use crate::association::Association;
+use crate::command::{Execution, Visits};
+use crate::model::Model;
+use crate::outbox::{Envelope, Outbox};
+use crate::{Config, Fault, refuse};
+
+/// Bytes. About 700,000 unacknowledged replies of the usual size.
+const STORED_REPLIES: usize = 512 << 20;
+/// Replies that may wait for a stalled worker.
+const MAX_HELD: usize = 4096;
+/// Replies in segments at once, and the bytes of one that is not made in slices.
+const MAX_LONG: usize = 16;
+const LONG_REPLY: usize = 32 << 20;
+
+pub(crate) struct Delivery {
+    pub(crate) responder: Responder<Peer>,
+    /// What the wildcards of the message in hand may still look at.
+    pub(crate) visits: Visits,
+    held: VecDeque<Held>,
+    long: Vec<Long>,
+}
+
+impl Delivery {
+    pub(crate) fn new(config: &Config) -> Self {
+        let responder = Responder::new(config.timing.long_timer, STORED_REPLIES);
+        Self { responder, visits: Visits::new(0), held: VecDeque::new(), long: Vec::new() }
+    }
+
+    fn may_segment(&self, envelope: Envelope, config: &Config) -> bool {
+        envelope.version >= 3
+            && self.long.len() < MAX_LONG
+            && (config.is_reliable || config.limits().segments_over_udp)
+    }
+
+    /// `admitted` says whether a new request may run. If not, nothing is stored, and a repetition
+    /// is judged afresh.
+    pub(crate) fn handle_request(
+        &mut self,
+        now: Instant,
+        (peer, envelope, admitted): (Peer, Envelope, Result<(), Fault>),
+        (request, damage): (Request, Option<&Damage>),
+        (model, plane, outbox): (&mut Model, &mut dyn MediaPlane, &mut Outbox),
+    ) {
+        let (id, may_segment) = (request.id, self.may_segment(envelope, &model.config));
+        let admitted = match damage {
+            Some(damage) if request.actions.is_empty() => Err(damage.descriptor()),
+            _ if self.responder.knows(peer, id) => Ok(()),
+            _ if self.held.len() >= MAX_HELD => {
+                refuse!(TEMPORARILY_BUSY, "the workers are not taking up changes")
+            }
+            _ => admitted,
+        };
+        let refusal = match admitted.map(|()| self.responder.handle_request(peer, id)) {
+            Err(fault) => fault,
+            Ok(Verdict::Full) => {
+                Fault::new(ErrorCode::TEMPORARILY_BUSY, "too many stored replies; acknowledge them")
+            }
+            Ok(Verdict::Answered(reply)) => return outbox.send_encoded(envelope, reply),
+            Ok(Verdict::Acknowledged) => return,
+            Ok(Verdict::Running) => return self.repeat(now, peer, id, outbox),
+            Ok(Verdict::Execute) => {
+                let debt = Debt {
+                    peer,
+                    id,
+                    envelope,
+                    next_pending: now + model.root.provisional_timer(),
+                    pendings: 0,
+                };
+                let actions = if may_segment && damage.is_none() {
+                    Sweep::of(request.actions, model)
+                } else {
+                    Err(request.actions)
+                };
+                let actions = match actions {
+                    Ok(sweep) => {
+                        return self.long.push(Long {
+                            debt,
+                            sweep: Some(sweep),
+                            segments: Segments::new(now),
+                        });
+                    }
+                    Err(actions) => actions,
+                };
+                let (room, waiting) =
+                    (if may_segment { LONG_REPLY } else { outbox.limit }, model.notifies_waiting());
+                let outcome =
+                    Execution::new(model, plane, &mut self.visits, now, envelope.version, room)
+                        .run(&actions, damage);
+                let raised_events = model.notifies_waiting() > waiting;
+                return self.held.push_back(Held {
+                    debt,
+                    outcome,
+                    epoch: plane.mark(),
+                    raised_events,
+                    may_segment,
+                });
+            }
+        };
+        outbox.send(envelope, &Transaction::Reply(Reply::new(id, Err(refusal))));
+    }
+
+    /// A request has come again while it runs.
+    fn repeat(&mut self, now: Instant, peer: Peer, id: TransactionId, outbox: &mut Outbox) {
+        let is_it = |debt: &Debt| (debt.peer, debt.id) == (peer, id);
+        match self.long.iter_mut().find(|long| is_it(&long.debt)) {
+            Some(long) if long.segments.has_started() => {
+                long.segments.repeat(now, &long.debt, outbox)
+            }
+            Some(long) => long.debt.next_pending = now,
+            None => self
+                .held
+                .iter_mut()
+                .filter(|held| is_it(&held.debt))
+                .for_each(|held| held.debt.next_pending = now),
+        }
+    }
+
+    pub(crate) fn handle_segment_reply(
+        &mut self,
+        now: Instant,
+        peer: Peer,
+        id: TransactionId,
+        number: u16,
+    ) {
+        let all = self.long.iter_mut().filter(|long| (long.debt.peer, long.debt.id) == (peer, id));
+        all.for_each(|long| long.segments.acknowledge(now, number));
+    }
+
+    /// Sends a reply in one message, and stores it. Gives it back if it does not fit.
+    fn pay(
+        &mut self,
+        now: Instant,
+        debt: &Debt,
+        result: Result<Vec<Action>, Fault>,
+        outbox: &mut Outbox,
+    ) -> Option<Vec<Action>> {
+        // D.1.4: a reply that follows a Pending asks to be acknowledged at once.
+        let reply = Transaction::Reply(Reply {
+            immediate_ack: debt.pendings > 0,
+            ..Reply::new(debt.id, result)
+        });
+        match (outbox.encode_within(&reply, outbox.limit), reply) {
+            (Some(text), _) => {
+                self.responder.finish(now, debt.peer, debt.id, &text);
+                outbox.send_encoded(debt.envelope, &text);
+                None
+            }
+            (None, Transaction::Reply(reply)) => reply.result.ok(),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn advance(
+        &mut self,
+        now: Instant,
+        association: &mut Association,
+        (model, plane, outbox): (&mut Model, &mut dyn MediaPlane, &mut Outbox),
+    ) {
+        while let Some(Held { debt, mut outcome, may_segment, .. }) =
+            self.held.pop_front_if(|held| plane.has_passed(held.epoch))
+        {
+            let redirection = (outcome.redirection.take(), outcome.version);
+            match self.pay(
+                now,
+                &debt,
+                Ok(outcome.finish(&model.config, debt.envelope.version)),
+                outbox,
+            ) {
+                None => {}
+                Some(actions) if may_segment => {
+                    let mut segments = Segments::new(now);
+                    segments.extend(actions, true, outbox);
+                    self.long.push(Long { debt, sweep: None, segments });
+                }
+                Some(_) => {
+                    self.pay(
+                        now,
+                        &debt,
+                        refuse!(
+                            REPLY_TOO_LARGE,
+                            "the commands ran, but their reply does not fit a message"
+                        ),
+                        outbox,
+                    );
+                }
+            }
+            association.redirect(now, redirection, model);
+        }
+        self.held
+            .iter_mut()
+            .for_each(|held| held.debt.send_pending_if_due(now, &model.root, outbox));
+        for mut long in std::mem::take(&mut self.long) {
+            let Long { debt, sweep, segments } = &mut long;
+            if let Some((actions, is_last)) = sweep
+                .as_mut()
+                .and_then(|sweep| sweep.step(now, segments.is_hungry(outbox), model, plane))
+            {
+                segments.extend(actions, is_last, outbox);
+                sweep.take_if(|_| segments.is_complete());
+            }
+            if let Some(whole) = segments.take_whole(outbox) {
+                let Some(actions) = self.pay(now, debt, Ok(whole), outbox) else { continue };
+                segments.extend(actions, true, outbox);
+            }
+            segments.transmit(now, debt, &model.root, outbox);
+            if !segments.has_started() {
+                debt.send_pending_if_due(now, &model.root, outbox);
+            }
+            if segments.is_over(now, &model.root) {
+                // The segments are not kept, so a repeated request gets nothing.
+                self.responder.finish(now, debt.peer, debt.id, &[]);
+                self.responder.handle_ack(debt.peer, &(debt.id..=debt.id));
+            } else {
+                self.long.push(long);
+            }
+        }
+        self.responder.handle_timeout(now);
+    }
+
+    pub(crate) fn may_notify(&self) -> bool {
+        self.held.iter().all(|held| !held.raised_events)
+    }
+
+    pub(crate) fn is_waiting_for_workers(&self) -> bool {
+        !self.held.is_empty()
+            || self.long.iter().flat_map(|long| &long.sweep).any(Sweep::is_waiting_for_workers)
+    }
+
+    pub(crate) fn poll_timeout(&self, model: &Model, outbox: &Outbox) -> Option<Instant> {
+        let long = self.long.iter().flat_map(|Long { debt, sweep, segments }| {
+            let can_run = sweep.as_ref().is_some_and(|sweep| !sweep.is_waiting_for_workers())
+                && segments.is_hungry(outbox);
+            let pending = (!segments.has_started()).then_some(debt.next_pending);
+            [can_run.then_some(model.clock.0), pending, segments.poll_timeout(&model.root, outbox)]
+        });
+        self.held
+            .iter()
+            .map(|held| held.debt.next_pending)
+            .chain(long.flatten())
+            .chain(self.responder.poll_timeout())
+            .min()
+    }
+}

@@ -1,0 +1,231 @@
+//! The whole path of a packet, for the flows that need more than a source, a gate and a policer.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use tidegate_shared::{Direction, DropReason, FiveTuple, InterfaceId, Screen, is_rtcp};
+
+use super::loose::{Loose, Scratch};
+use super::shaper::Shaper;
+use super::{Burst, Exit, Pass, Route, Rule, Ticks};
+use crate::packet::Arrival;
+
+/// Honest call legs chain a few times at most. A loop would otherwise live for 255 hops.
+const MAX_HAIRPINS: usize = 8;
+
+/// Room for packets outside their burst. A copy has neither, so it is not copied or delayed again.
+#[derive(Default)]
+pub(super) struct Aside<'a> {
+    pub(super) scratch: Option<&'a mut Scratch>,
+    pub(super) shaper: Option<&'a mut Shaper>,
+}
+
+impl<'g> Pass<'g> {
+    /// Gives the number of packets sent, which is 0 if the shaper holds it. `is_admitted`: it
+    /// comes from the shaper, and has paid.
+    #[inline(never)]
+    pub(super) fn forward_fully(
+        &self,
+        (burst, index): (&mut impl Burst<'g>, usize),
+        arrival: &mut Arrival,
+        mut rule: &'g Rule,
+        mut is_admitted: bool,
+        aside: &mut Aside<'_>,
+    ) -> Result<i64, DropReason> {
+        for _ in 0..=MAX_HAIRPINS {
+            if let Some(rtcp) = rule.extras.as_ref().and_then(|extras| extras.rtcp.as_ref())
+                && is_rtcp(burst.payload(index, arrival))
+            {
+                rule = rtcp;
+            }
+            self.filter(burst, index, arrival, rule)?;
+            if !std::mem::take(&mut is_admitted)
+                && let Some(due) = self.police(burst, index, arrival, rule, aside)?
+            {
+                let checksum = burst.checksum(index, arrival);
+                aside.shaper.iter_mut().for_each(|shaper| {
+                    shaper.hold(due, arrival, checksum, burst.payload(index, arrival))
+                });
+                return Ok(0);
+            }
+            self.copy((burst, index), arrival, rule, aside);
+            let (octets, outgoing) = (
+                arrival.payload_length,
+                rule.options().and_then(|options| options.outgoing.as_ref()),
+            );
+            let stays = rule
+                .route
+                .as_ref()
+                .ok_or(DropReason::NoDestination)
+                .and_then(|route| self.leave((burst, index), arrival, rule, (route, outgoing)));
+            if stays.is_ok() { &rule.state.forwarded } else { &rule.state.unsent }.count(octets);
+            if !stays? {
+                return Ok(1);
+            }
+            rule = self.rule(self.slot(arrival)?)?;
+        }
+        Err(DropReason::HairpinLoop)
+    }
+
+    /// Returns whether the packet stays in the gateway.
+    fn leave(
+        &self,
+        (burst, index): (&mut impl Burst<'g>, usize),
+        arrival: &mut Arrival,
+        rule: &'g Rule,
+        (route, own): (&'g Route, Option<&Screen>),
+    ) -> Result<bool, DropReason> {
+        let is_screened = self.policy.is_some() || own.is_some();
+        let may_leave = || {
+            let packet = route.translation.tuple();
+            own.is_none_or(|own| own.admits(&packet, self.guard))
+                && self.passes_interface(route.interface, Direction::Outgoing, &packet)
+        };
+        match route.exit {
+            _ if arrival.hop_limit <= 1 => Err(DropReason::TtlExpired),
+            _ if is_screened && !may_leave() => Err(DropReason::FilteredOut),
+            Exit::Hairpin { vlan } => {
+                burst.hairpin(index, arrival, route)?;
+                arrival.vlan = vlan;
+                Ok(true)
+            }
+            _ => burst.send(index, arrival, rule, route).map(|()| false),
+        }
+    }
+
+    /// For a third termination.
+    fn copy(
+        &self,
+        (burst, index): (&mut impl Burst<'g>, usize),
+        arrival: &Arrival,
+        rule: &'g Rule,
+        aside: &mut Aside<'_>,
+    ) {
+        let Some(copy) = rule.extras.as_ref().and_then(|extras| extras.copy.as_ref()) else {
+            return;
+        };
+        let Some(scratch) = aside.scratch.as_deref_mut() else {
+            return self.counters.count_drop(DropReason::HairpinLoop);
+        };
+        let mut arrival =
+            scratch.fill(arrival, burst.checksum(index, arrival), burst.payload(index, arrival));
+        let (octets, mut loose) = (
+            arrival.payload_length,
+            Loose {
+                scratch,
+                transmit: &mut |frame, interface| burst.transmit_new(frame, interface),
+            },
+        );
+        let sent = self
+            .leave((&mut loose, 0), &mut arrival, rule, (&copy.route, copy.outgoing.as_ref()))
+            .and_then(|stays| {
+                copy.state.forwarded.count(octets);
+                match stays {
+                    true => self.forward_fully(
+                        (&mut loose, 0),
+                        &mut arrival.clone(),
+                        self.rule(self.slot(&arrival)?)?,
+                        false,
+                        &mut Aside::default(),
+                    ),
+                    false => Ok(1),
+                }
+            });
+        self.counters.count(sent);
+    }
+
+    fn passes_interface(
+        &self,
+        interface: InterfaceId,
+        direction: Direction,
+        packet: &FiveTuple,
+    ) -> bool {
+        let policy = self.policy.and_then(|policy| policy.interfaces.get(usize::from(interface)));
+        policy.is_none_or(|policy| policy.admits(direction, packet, self.guard))
+    }
+
+    /// Validate, filter, and only then latch. A closed gate does not stop the latching, or early
+    /// media could not find its way.
+    fn filter(
+        &self,
+        burst: &mut impl Burst<'g>,
+        index: usize,
+        arrival: &Arrival,
+        rule: &Rule,
+    ) -> Result<(), DropReason> {
+        let (options, packet) = (rule.options(), arrival.tuple());
+        let own = options.and_then(|options| options.incoming.as_ref());
+        if !(self.passes_interface(rule.interface, Direction::Incoming, &packet)
+            && own.is_none_or(|own| own.admits(&packet, self.guard)))
+        {
+            return Err(DropReason::FilteredIn);
+        }
+        let stray = || {
+            options
+                .and_then(|options| options.gauges.as_ref())
+                .map(|gauges| gauges.strays.fetch_add(1, Relaxed));
+            Err(DropReason::NotLatched)
+        };
+        if !rule.source.admits(&arrival.source, arrival.source_port) {
+            if options
+                .and_then(|options| options.unlatched_source)
+                .is_some_and(|wider| wider.admits(&arrival.source, arrival.source_port))
+            {
+                return stray();
+            }
+            rule.state.filtered.fetch_add(1, Relaxed);
+            return Err(DropReason::SourceFiltered);
+        }
+        let latch = options.and_then(|options| options.latch.as_ref());
+        if (rule.gate_open || latch.is_some())
+            && let Some(inspection) = options.and_then(|options| options.inspection.as_ref())
+            && !inspection.admits(burst.payload(index, arrival), true)
+        {
+            return Err(DropReason::Inspected);
+        }
+        if let Some(latch) = latch {
+            if latch.is_open()
+                && !arrival.is_intact(burst.checksum(index, arrival), burst.payload(index, arrival))
+            {
+                return Err(DropReason::BadChecksum);
+            } else if !latch.admits(arrival.source, arrival.source_port) {
+                return stray();
+            }
+        }
+        if rule.gate_open { Ok(()) } else { Err(DropReason::GateClosed) }
+    }
+
+    /// It comes last, so that what is refused cannot spend a call's tokens. Gives the time until
+    /// which the shaper must hold the packet.
+    fn police(
+        &self,
+        burst: &mut impl Burst<'g>,
+        index: usize,
+        arrival: &Arrival,
+        rule: &Rule,
+        aside: &Aside<'_>,
+    ) -> Result<Option<Ticks>, DropReason> {
+        let (mut charged, mut patience) = (arrival.ip_length, Ticks::ZERO);
+        if let Some(options) = rule.options() {
+            if let Some((gauges, rates)) = options.gauges.as_ref().zip(options.clock_rates.as_ref())
+            {
+                gauges.rtp.observe(burst.payload(index, arrival), self.now.nanoseconds(), rates);
+            }
+            if options.largest_packet.is_some_and(|largest| arrival.ip_length > largest) {
+                options.gauges.as_ref().map(|gauges| gauges.too_large.fetch_add(1, Relaxed));
+                return Err(DropReason::TooLarge);
+            }
+            charged = charged.max(options.least_charge.into());
+            if aside.shaper.as_ref().is_some_and(|shaper| shaper.has_room_for(arrival)) {
+                patience = options.longest_delay.into();
+            }
+        }
+        let due = rule
+            .buckets
+            .schedule(&rule.state.full_at, self.now, charged, patience)
+            .ok_or_else(|| {
+                rule.state.policed.fetch_add(1, Relaxed);
+                DropReason::Policed
+            })?;
+        Ok((due > self.now).then_some(due))
+    }
+}

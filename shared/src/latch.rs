@@ -1,0 +1,97 @@
+//! Latching (H.248.37): a worker picks the source, once, and the control thread takes it from there.
+
+use std::net::{Ipv6Addr, SocketAddr};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+
+use crossbeam::queue::ArrayQueue;
+
+use crate::wide;
+
+/// The tokens of latches that have closed. Each reports once, so traffic cannot flood it.
+pub type LatchReports = ArrayQueue<u32>;
+
+type Endpoint = ([u8; 16], u16);
+
+const OPEN: u32 = 0;
+const CLOSING: u32 = 1;
+/// With the port in the low half.
+const CLOSED: u32 = 1 << 16;
+
+pub struct Latch {
+    state: AtomicU32,
+    address: [AtomicU64; 2],
+    /// For a relatch: its packets pass until another source comes, and never win.
+    present: Option<Endpoint>,
+    /// The port's last peer, whose packets are for a call that has ended.
+    shunned: Option<Endpoint>,
+    token: u32,
+    reported: AtomicBool,
+    reports: Arc<LatchReports>,
+}
+
+impl Latch {
+    pub fn new(
+        present: Option<SocketAddr>,
+        shunned: Option<SocketAddr>,
+        token: u32,
+        reports: Arc<LatchReports>,
+    ) -> Self {
+        let [present, shunned] =
+            [present, shunned].map(|at| at.map(|at| (wide(at.ip()), at.port())));
+        Self {
+            state: OPEN.into(),
+            address: Default::default(),
+            present,
+            shunned,
+            token,
+            reported: false.into(),
+            reports,
+        }
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.state.load(Relaxed) == OPEN
+    }
+
+    fn endpoint(&self) -> Option<Endpoint> {
+        let state = Some(self.state.load(Acquire)).filter(|state| state & CLOSED != 0)?;
+        let [high, low] = self.address.each_ref().map(|half| u128::from(half.load(Relaxed)));
+        Some(((high << 64 | low).to_be_bytes(), state as u16))
+    }
+
+    /// The source that has won.
+    pub fn source(&self) -> Option<SocketAddr> {
+        self.endpoint().map(|(address, port)| (Ipv6Addr::from(address).to_canonical(), port).into())
+    }
+
+    /// Offers the source of a packet that has passed every filter. Returns whether the packet goes on.
+    pub fn admits(&self, address: [u8; 16], port: u16) -> bool {
+        let source = Some((address, port));
+        if self.is_open() {
+            let ip = Ipv6Addr::from(address).to_canonical();
+            if source == self.present {
+                return true;
+            } else if source == self.shunned
+                || port == 0
+                || ip.is_unspecified()
+                || ip.is_multicast()
+                || address[10..] == [0xff; 6]
+            {
+                return false;
+            } else if self.state.compare_exchange(OPEN, CLOSING, Relaxed, Relaxed).is_ok() {
+                let bits = u128::from_be_bytes(address);
+                self.address[0].store((bits >> 64) as u64, Relaxed);
+                self.address[1].store(bits as u64, Relaxed);
+                self.state.store(CLOSED | u32::from(port), Release);
+            }
+        }
+        let has_won = self.endpoint() == source;
+        // If the queue is full, a later packet tries again.
+        if has_won && !self.reported.load(Relaxed) {
+            self.reported.store(self.reports.push(self.token).is_ok(), Relaxed);
+        }
+        has_won
+    }
+}

@@ -1,0 +1,142 @@
+//! H.248's sockets: UDP (Annex D.1) or TCP (Annex D.2).
+
+mod tcp;
+
+use std::io::{self, ErrorKind, IoSliceMut};
+use std::net::{SocketAddr, UdpSocket};
+use std::os::fd::{AsFd, AsRawFd};
+use std::time::{Duration, Instant, SystemTime};
+
+use anyhow::{Context, Result, anyhow};
+use nix::poll::{PollFd, PollFlags};
+use nix::sys::socket::{
+    ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt,
+};
+use tcp::Connections;
+use tidegate_gateway::{Gateway, Transmit};
+use tidegate_shared::MediaPlane;
+
+/// Messages handled before replies go out. They share one wait for the workers.
+const MESSAGES_PER_TURN: usize = 64;
+const SOCKET_BUFFER: usize = 4 << 20;
+
+pub(crate) struct Transport {
+    /// Over TCP it only holds the port, so that two gateways cannot have one MID.
+    socket: UdpSocket,
+    connections: Option<Connections>,
+    buffer: Vec<u8>,
+    failed_sends: u64,
+}
+
+pub(crate) fn listen(address: SocketAddr) -> Result<UdpSocket> {
+    UdpSocket::bind(address).map_err(|error| {
+        let cure = match error.kind() {
+            ErrorKind::AddrInUse => "stop the program that has the port, or change h248.listen",
+            ErrorKind::AddrNotAvailable => "set h248.listen to an address of this host",
+            _ => "change h248.listen",
+        };
+        anyhow!("cannot listen for H.248 on {address}: {error}; {cure}")
+    })
+}
+
+/// Gives the length, the source of a datagram, and how long the kernel has had it.
+fn read(socket: impl AsFd, buffer: &mut [u8]) -> io::Result<(usize, Option<SocketAddr>, Duration)> {
+    let (mut parts, mut controls) =
+        ([IoSliceMut::new(buffer)], nix::cmsg_space!(nix::sys::time::TimeSpec));
+    let message = recvmsg::<SockaddrStorage>(
+        socket.as_fd().as_raw_fd(),
+        &mut parts,
+        Some(&mut controls),
+        MsgFlags::empty(),
+    )?;
+    let age = message.cmsgs()?.find_map(|control| match control {
+        ControlMessageOwned::ScmTimestampns(arrived) => {
+            (SystemTime::UNIX_EPOCH + Duration::from(arrived)).elapsed().ok()
+        }
+        _ => None,
+    });
+    let from = message.address.and_then(|from| {
+        from.as_sockaddr_in()
+            .map(|&from| from.into())
+            .or(from.as_sockaddr_in6().map(|&from| from.into()))
+    });
+    Ok((message.bytes, from, age.unwrap_or_default()))
+}
+
+fn deliver(
+    gateway: &mut Gateway,
+    (from, text): (SocketAddr, &[u8]),
+    age: Duration,
+    plane: &mut dyn MediaPlane,
+) {
+    tracing::trace!("from {from}: {}", text.escape_ascii());
+    let now = Instant::now();
+    gateway.note_delay(now, age);
+    gateway.handle_datagram(now, from, text, plane);
+}
+
+impl Transport {
+    /// `patience` is given for TCP: a connection that takes no data for so long has failed.
+    pub(crate) fn open(address: SocketAddr, patience: Option<Duration>) -> Result<Self> {
+        let socket = listen(address)?;
+        socket.set_nonblocking(true)?;
+        let options = socket2::SockRef::from(&socket);
+        options
+            .set_recv_buffer_size(SOCKET_BUFFER)
+            .and(options.set_send_buffer_size(SOCKET_BUFFER))?;
+        setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
+        let connections = patience.map(|patience| Connections::new(address.ip(), patience));
+        Ok(Self { socket, connections, buffer: vec![0; 65_536], failed_sends: 0 })
+    }
+
+    /// The address that the controller sees, which a wildcard `listen` does not tell.
+    pub(crate) fn own_address(&self, controller: SocketAddr) -> Result<SocketAddr> {
+        let listening = self.socket.local_addr()?;
+        if !listening.ip().is_unspecified() {
+            return Ok(listening);
+        }
+        let probe = UdpSocket::bind((listening.ip(), 0))?;
+        probe.connect(controller).with_context(|| {
+            format!("no route leads to the controller {controller}; add one, or set h248.mid")
+        })?;
+        Ok(SocketAddr::new(probe.local_addr()?.ip(), listening.port()))
+    }
+
+    pub(crate) fn poll_fds(&self) -> Vec<PollFd<'_>> {
+        self.connections.as_ref().map_or_else(
+            || vec![PollFd::new(self.socket.as_fd(), PollFlags::POLLIN)],
+            Connections::poll_fds,
+        )
+    }
+
+    pub(crate) fn receive(&mut self, gateway: &mut Gateway, plane: &mut dyn MediaPlane) {
+        if let Some(connections) = &mut self.connections {
+            return connections.receive(&mut self.buffer, gateway, plane);
+        }
+        for _ in 0..MESSAGES_PER_TURN {
+            let Ok((length, Some(from), age)) = read(&self.socket, &mut self.buffer) else {
+                return;
+            };
+            deliver(gateway, (from, &self.buffer[..length]), age, plane);
+        }
+    }
+
+    /// A datagram that cannot be sent counts as lost, which the transaction layer repairs.
+    pub(crate) fn transmit(&mut self, gateway: &mut Gateway) {
+        while let Some(Transmit { to, text }) = gateway.poll_transmit() {
+            tracing::trace!("to {to}: {}", text.escape_ascii());
+            if let Some(connections) = &mut self.connections {
+                connections.queue(to, &text, gateway);
+            } else if let Err(error) = self.socket.send_to(&text, to) {
+                self.failed_sends += 1;
+                if self.failed_sends.is_power_of_two() {
+                    tracing::warn!(
+                        "cannot send to {to}: {error} ({} failures so far)",
+                        self.failed_sends
+                    );
+                }
+            }
+        }
+        self.connections.iter_mut().for_each(|connections| connections.flush(gateway));
+    }
+}
