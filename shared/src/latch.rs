@@ -51,6 +51,10 @@ impl Latch {
         }
     }
 
+    pub fn shuns(&self, source: Option<SocketAddr>) -> bool {
+        self.shunned == source.map(|at| (wide(at.ip()), at.port()))
+    }
+
     pub fn is_open(&self) -> bool {
         self.state.load(Relaxed) == OPEN
     }

@@ -82,10 +82,32 @@ pub struct Screen {
 }
 
 impl Screen {
-    /// The first match decides. A drop is counted for this user and for the filter.
+    /// A drop is counted for this user and for the filter.
     pub fn admits(&self, packet: &FiveTuple, guard: &Guard<'_>) -> bool {
+        let Err(blamed) = self.decide(packet, |group| group.0.view(guard).get(0)) else {
+            return true;
+        };
+        self.discards.count(self.direction, blamed);
+        if let Some(discards) = blamed.and_then(|filter| filter.discards.as_ref()) {
+            discards.count(self.direction, blamed);
+        }
+        false
+    }
+
+    /// For the control thread. Nothing is counted.
+    pub fn would_admit(&self, packet: &FiveTuple, writer: &Writer) -> bool {
+        self.decide(packet, |group| writer.view(&group.0).get(0)).is_ok()
+    }
+
+    /// The first match decides. A drop comes with the filter to blame, if there is one.
+    #[inline]
+    fn decide<'s>(
+        &'s self,
+        packet: &FiveTuple,
+        read: impl Fn(&'s Group) -> Option<&'s [Classifier<Filter>; 2]>,
+    ) -> Result<(), Option<&'s Filter>> {
         let mut is_filtered = !self.own.is_empty();
-        let mut groups = self.groups.iter().filter_map(|group| group.0.view(guard).get(0));
+        let mut groups = self.groups.iter().filter_map(|group| read(group));
         let matched =
             self.own.iter().find(|filter| filter.conditions.matches(packet)).or_else(|| {
                 groups.find_map(|by_direction| {
@@ -94,18 +116,13 @@ impl Screen {
                     classifier.classify(packet)
                 })
             });
-        let blamed = match matched {
-            Some(Filter { permit: true, .. }) => return true,
-            Some(filter) => Some(filter),
+        match matched {
+            Some(Filter { permit: true, .. }) => Ok(()),
+            Some(filter) => Err(Some(filter)),
             None => match self.own.iter().find(|filter| filter.permit) {
-                None if !(self.default_deny && is_filtered) => return true,
-                permit => permit,
+                None if !(self.default_deny && is_filtered) => Ok(()),
+                permit => Err(permit),
             },
-        };
-        self.discards.count(self.direction, blamed);
-        if let Some(discards) = blamed.and_then(|filter| filter.discards.as_ref()) {
-            discards.count(self.direction, blamed);
         }
-        false
     }
 }

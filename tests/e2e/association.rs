@@ -236,3 +236,17 @@ fn tcp_takes_any_framing_and_keeps_calls_when_connections_fail() {
     assert_eq!(gateway.counters().unwrap()["contexts"], 1);
     assert!(gateway.log().contains("does not carry TPKT"));
 }
+
+#[test]
+fn a_subtract_of_all_runs_to_its_end_when_its_segments_go_unacknowledged() {
+    let mut controller = Controller::new().unwrap();
+    let mut gateway = start(&[controller.0.address()], "[timers]\ngive_up = 1", "14002-14003");
+    controller.expect(Verb::ServiceChange).unwrap();
+    for _ in 0..40 {
+        controller.transact(&["C=${A=$}"; 100].join(",")).unwrap();
+    }
+    // The first segment is acknowledged, in the message of another request, and no other is.
+    let first = controller.transact("C=*{S=*}").unwrap();
+    controller.0.exchange(&format!("C=-{{AV=ROOT{{AT{{}}}}}}}} SM={}/1 T=9999{{C=-{{AV=ROOT{{AT{{}}}}}}", first.id)).unwrap();
+    tidegate_lab::wait_for("the last context to end", || Ok((gateway.counters()?["contexts"] == 0).then_some(()))).unwrap();
+}

@@ -59,10 +59,13 @@ struct Sent {
     text: Vec<u8>,
     purpose: Purpose,
     saw_pending: bool,
+    /// `unread` when it was sent.
+    unread_before: u64,
 }
 
 pub(crate) struct Association {
     controllers: Vec<SocketAddr>,
+    is_reliable: bool,
     current: usize,
     /// Where requests go. A ServiceChangeAddress can make it differ from the controller's address.
     address: SocketAddr,
@@ -83,6 +86,8 @@ pub(crate) struct Association {
     controller_leaves: Option<Instant>,
     /// When a Graceful shutdown ends, if it has a limit.
     drain_ends: Option<Instant>,
+    /// Messages that the controller has said it cannot read.
+    unread: u64,
     requester: Requester<Sent>,
     random: fastrand::Rng,
 }
@@ -92,6 +97,7 @@ impl Association {
         let first = config.controllers.first().copied();
         Self {
             controllers: config.controllers.clone(),
+            is_reliable: config.is_reliable,
             current: 0,
             address: first.unwrap_or(([0; 4], 0).into()),
             previous: None,
@@ -110,13 +116,16 @@ impl Association {
             hides_profiles: false,
             controller_leaves: None,
             drain_ends: None,
+            unread: 0,
             requester: Requester::new(Timers::default(), random.u64(..)),
             random,
         }
     }
 
     pub(crate) fn position(&self, address: SocketAddr) -> Option<usize> {
-        self.controllers.iter().position(|&controller| controller == address)
+        let configured = self.controllers.iter().position(|&controller| controller == address);
+        // Over TCP a ServiceChangeAddress has the only connection, which the gateway made itself.
+        configured.or((self.is_reliable && address == self.address).then_some(self.current))
     }
 
     pub(crate) fn listens_to(&self, address: SocketAddr) -> bool {
@@ -173,6 +182,12 @@ impl Association {
         while let Some(retry) = self.requester.poll_retry(now) {
             match retry {
                 Retry::Repeat(sent) => outbox.send_encoded(sent.envelope, &sent.text),
+                // The controller is there, and another would not read this Notify either.
+                Retry::GaveUp(Sent { purpose: Purpose::Report(number), unread_before, .. })
+                    if self.unread > unread_before + 1 =>
+                {
+                    model.notify_ended(number, Answer::Error(ErrorCode(400)))
+                }
                 Retry::GaveUp(sent) => self.give_up(now, Some(sent), model, "does not answer"),
             }
         }
@@ -202,7 +217,13 @@ impl Association {
         let envelope = Envelope { to: self.address, version, message: None };
         let sent = self.requester.begin(now, |id| {
             let text = outbox.encode(&Transaction::Request(Request { id, actions: vec![action] }));
-            Sent { envelope, text: text.unwrap_or_default(), purpose, saw_pending: false }
+            Sent {
+                envelope,
+                text: text.unwrap_or_default(),
+                purpose,
+                saw_pending: false,
+                unread_before: self.unread,
+            }
         });
         outbox.send_encoded(envelope, &sent.text);
     }
@@ -363,6 +384,7 @@ impl Association {
             self.abandon(None, model);
             self.refused(now, error, &model.config);
         } else {
+            self.unread += u64::from(self.is_current(from));
             tracing::warn!("the controller {from} could not read a message: {error}");
         }
     }
@@ -373,9 +395,9 @@ impl Association {
             self.state = State::Waiting(None);
         } else if config.profiles.len() > 1
             && !self.hides_profiles
-            && [449, 459, 461].contains(&error.code.0)
+            && matches!(error.code.0, 400 | 403..=501)
         {
-            // It does not know H.248.18.
+            // It may not know H.248.18.
             (self.hides_profiles, self.state) = (true, State::Waiting(None));
         } else {
             self.fail_over(now, format_args!("refused the registration: {error}"));
@@ -420,12 +442,7 @@ impl Association {
                             _ => None,
                         }
                     });
-                self.accepted(
-                    now,
-                    envelope.version,
-                    services.unwrap_or(&Services::default()),
-                    &mut model.config,
-                );
+                self.accepted(now, services.unwrap_or(&Services::default()), &mut model.config);
                 model.touch(now, ROOT);
                 if self.state == State::Registered && model.is_draining {
                     self.service_change(now, GRACEFUL, model, outbox);
@@ -434,13 +451,7 @@ impl Association {
         }
     }
 
-    fn accepted(
-        &mut self,
-        now: Instant,
-        header_version: u8,
-        services: &Services,
-        config: &mut Config,
-    ) {
+    fn accepted(&mut self, now: Instant, services: &Services, config: &mut Config) {
         if let Some(mid) = &services.mgc_id {
             return match named_by(&self.controllers, mid) {
                 Some(position) => {
@@ -454,18 +465,20 @@ impl Association {
                 ),
             };
         }
-        let version = services.version.unwrap_or(header_version.min(self.version));
+        // Clause 11.3: a controller that supports the version need not name it.
+        let version = services.version.unwrap_or(self.version);
         if !(1..=self.version).contains(&version) {
             return self
                 .fail_over(now, format_args!("wants version {version}, which was not offered"));
         }
-        // A new association starts with every profile, unless the reply chooses.
+        // Another controller starts with every profile, unless its reply chooses.
         let named = services
             .profile
             .as_ref()
             .filter(|(name, _)| !name.is("AuditProfiles"))
             .map(|(name, version)| format!("{name}/{version}"));
         match named.as_deref().map(|name| prp::choose([name].into_iter(), config)).transpose() {
+            Ok(None) if self.previous == Some(self.current) && !self.is_handed_off => {}
             Ok(chosen) => config.chosen_profiles = chosen,
             Err(_) => {
                 return self.fail_over(

@@ -230,6 +230,7 @@ impl Gateway {
         model.advance_reservations(now, plane);
         model.advance_supervision(now);
         model.advance_overload(now);
+        model.advance_latching(now, plane);
         for name in std::mem::take(&mut model.disowned) {
             tracing::warn!("subtracting {name}, which the controller does not know");
             let subtract =
@@ -257,6 +258,7 @@ impl Gateway {
         let own = [
             model.timers.first().map(|(due, _)| *due),
             model.overload.window_ends,
+            model.latch_reviews.poll_timeout(model.clock.0),
             model.reservations.poll_timeout(),
         ];
         own.into_iter()

@@ -3,7 +3,7 @@
 use tidegate_h248::ast::{self, CompletionReason, SignalItem, SignalParameter};
 
 use super::Execution;
-use crate::model::{Subject, TerminationNumber};
+use crate::model::{Napt, Stream, Subject, TerminationNumber};
 use crate::package::{Arguments, Order, Signal, find};
 use crate::reservation::{Instruction, Speaker};
 use crate::{Config, Fault, refuse};
@@ -77,6 +77,7 @@ impl Execution<'_> {
             }
             match &signal.order {
                 _ if signal.keep_active => {}
+                Order::Latch(Napt::Off) => {}
                 Order::Latch(_) if speaker.gate.is_some() || speaker.streams.is_empty() => {
                     return refuse!(
                         CANNOT_GENERATE_SIGNAL,
@@ -110,8 +111,15 @@ impl Execution<'_> {
             .model
             .watch(number)
             .is_some_and(|watch| watch.playing.contains_key(&Subject::Latch));
-        if is_latching && !keeps_latch {
+        // RTCP may still be waiting when the signal has ended.
+        let has_latches = self
+            .model
+            .termination(number)
+            .is_some_and(|one| one.streams.iter().any(Stream::has_latch));
+        if has_latches && !keeps_latch {
             self.model.latch(number, None, None);
+        }
+        if is_latching && !keeps_latch {
             self.model.end_signal(
                 self.now,
                 number,
@@ -148,7 +156,7 @@ impl Execution<'_> {
                 }
             }
         }
-        if is_latching || signals.iter().any(|signal| matches!(signal.order, Order::Latch(_))) {
+        if has_latches || signals.iter().any(|signal| matches!(signal.order, Order::Latch(_))) {
             self.model.review_latches(self.now, number, self.plane);
             self.model.republish(self.now, number, self.plane);
         }

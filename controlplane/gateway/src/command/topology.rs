@@ -49,7 +49,13 @@ pub(super) fn check(
         }
         let overlap =
             from == to || context.terminations.iter().any(|one| names(from, one) && names(to, one));
-        if overlap && !matches!(direction, TopologyDirection::Bothway | TopologyDirection::Isolate)
+        if from.is("$") && to.is("$") && *direction != TopologyDirection::Bothway {
+            return refuse!(
+                UNSUPPORTED_TOPOLOGY,
+                "$ is one termination, so it cannot be at both ends; use *"
+            );
+        } else if overlap
+            && !matches!(direction, TopologyDirection::Bothway | TopologyDirection::Isolate)
         {
             return refuse!(
                 UNSUPPORTED_TOPOLOGY,
@@ -72,7 +78,7 @@ impl Context {
             let matching = |pattern: &Name| -> Vec<TerminationNumber> {
                 let is_it = |one: &&Termination| match newcomer {
                     Some((number, is_chosen)) if number == one.number => {
-                        *pattern == one.name || (is_chosen && pattern.is("$"))
+                        names(pattern, one) || (is_chosen && pattern.is("$"))
                     }
                     _ => names(pattern, one),
                 };

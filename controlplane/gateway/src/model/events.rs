@@ -92,8 +92,11 @@ impl Watch {
         self.armed.iter().flat_map(|armed| &armed.events)
     }
 
-    pub(super) fn has_unreported(&self, event: &Event) -> bool {
-        self.unreported.iter().any(|one| one.timer.is_some_and(|own| std::ptr::eq(own, event)))
+    pub(super) fn has_unreported(&self, armed: &ArmedEvent) -> bool {
+        self.unreported.iter().any(|one| {
+            one.timer.is_some_and(|own| std::ptr::eq(own, armed.event))
+                && one.events.iter().any(|event| event.stream == armed.stream)
+        })
     }
 
     pub(crate) fn is_congested(&self, number: TerminationNumber) -> bool {

@@ -122,6 +122,7 @@ impl Model {
 
     /// Puts a group's edits in force for all its users at once. An empty group ends.
     pub(crate) fn publish_group(&mut self, context: u32, plane: &mut dyn MediaPlane) {
+        self.latch_reviews.filters_changed();
         match self.group(context) {
             Some(group) if !group.filters.is_empty() => {
                 group.cell.publish(plane.writer(), Some(group.classifiers.clone()))

@@ -72,6 +72,9 @@ pub(crate) struct Model {
     pub(crate) filter_names: HashMap<Name, (u32, u32)>,
     pub(crate) interfaces: Vec<InterfaceTermination>,
     pub(crate) root_post: Post,
+    /// As the workers have it.
+    policy: tidegate_shared::Policy,
+    pub(crate) latch_reviews: latching::Reviews,
     pub(crate) ports: PortPools,
     pub(crate) ledger: Ledger,
     pub(crate) reservations: Reservations,
@@ -118,6 +121,8 @@ impl Model {
             filter_names: HashMap::new(),
             interfaces: Vec::new(),
             root_post: Post::default(),
+            policy: Default::default(),
+            latch_reviews: Default::default(),
             timers: BTreeSet::new(),
             overload: Overload::default(),
             is_draining: false,

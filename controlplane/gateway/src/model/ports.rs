@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::ErrorKind;
 use std::net::{IpAddr, SocketAddr};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use hashbrown::HashMap;
 use tidegate_shared::{MediaPlane, Pinhole, Realm, RealmId};
@@ -134,18 +134,13 @@ impl PortPools {
         }
     }
 
-    /// Who a port talked to, if it was freed less than `rest` before `taken`.
+    /// Who a port talked to before it was last freed, and when that was.
     pub(crate) fn former_peer(
         &self,
         Pinhole { realm, address, port }: Pinhole,
-        taken: Instant,
-        rest: Duration,
-    ) -> Option<SocketAddr> {
+    ) -> Option<(Instant, SocketAddr)> {
         let pool = self.0.iter().find(|pool| (pool.realm, pool.address) == (realm, address))?;
-        pool.former_peers
-            .get(&port)
-            .filter(|(freed, _)| *freed + rest > taken)
-            .map(|(_, peer)| *peer)
+        pool.former_peers.get(&port).copied()
     }
 
     pub(crate) fn give_up(

@@ -117,7 +117,7 @@ impl Model {
         self.interfaces.iter().position(|interface| interface.name.is(name))
     }
 
-    pub(crate) fn publish_policy(&self, plane: &mut dyn MediaPlane) {
+    pub(crate) fn publish_policy(&mut self, plane: &mut dyn MediaPlane) {
         let policy = |InterfaceTermination { post, .. }: &InterfaceTermination| InterfacePolicy {
             screens: Direction::BOTH.map(|direction| {
                 [&self.root_post, post]
@@ -128,6 +128,8 @@ impl Model {
             mode: post.plan.mode().unwrap_or_default(),
             inspection: post.plan.inspection().unwrap_or_default(),
         };
-        plane.set_policy(Policy { interfaces: self.interfaces.iter().map(policy).collect() });
+        self.policy = Policy { interfaces: self.interfaces.iter().map(policy).collect() };
+        plane.set_policy(self.policy.clone());
+        self.latch_reviews.filters_changed();
     }
 }

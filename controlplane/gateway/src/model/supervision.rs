@@ -60,7 +60,7 @@ impl Model {
             let mut quiet_since = if packets == armed.packets { armed.quiet_since } else { now };
             if quiet_since + interval <= now {
                 // One report is enough for a controller that has not answered the last.
-                if !watch.has_unreported(armed.event) {
+                if !watch.has_unreported(armed) {
                     self.observe(now, number, None, &Occurrence::Silence(position));
                 }
                 quiet_since = now;

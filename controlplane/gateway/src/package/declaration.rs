@@ -225,6 +225,8 @@ pub(crate) enum Scope {
     Sizing,
     /// Calls whose RTP is measured. On others it has no value.
     Measured,
+    /// It never has a value. Controllers ask for it in a Subtract, which must not fail for that.
+    Unknown,
 }
 
 impl Scope {
@@ -241,11 +243,12 @@ impl Scope {
             Self::Latching => reading.uses[0],
             Self::Sizing => reading.uses[1],
             Self::Measured => reading.uses[2],
+            Self::Unknown => false,
         }
     }
 
     pub(crate) fn is_known(self, reading: &Reading) -> bool {
-        !matches!(self, Self::Calls | Self::Measured) || self.is_reported(reading)
+        !matches!(self, Self::Calls | Self::Measured | Self::Unknown) || self.is_reported(reading)
     }
 }
 

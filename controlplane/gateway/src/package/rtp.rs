@@ -49,18 +49,18 @@ pub(super) static PACKAGE: Package = Package {
             summary: "The interarrival jitter of RFC 3550, in timestamp units. Of several streams, the greatest",
             read: |reading| reading.quality.jitter,
         },
-    ],
-    refused: &[
-        Refused {
-            name: "rtp/pltrans",
-            code: ErrorCode::CANNOT_DETECT_EVENT,
-            reason: "a relay passes every payload format alike",
-        },
-        Refused {
+        &Statistic {
             name: "rtp/delay",
-            code: ErrorCode::NOT_IMPLEMENTED,
-            reason: "a relay sends no RTCP of its own to measure it with",
+            scope: Scope::Unknown,
+            spelling: Spelling::Verified,
+            summary: "Always returned without a value: a relay sends no RTCP of its own to measure it with",
+            read: |_| 0,
         },
     ],
+    refused: &[Refused {
+        name: "rtp/pltrans",
+        code: ErrorCode::CANNOT_DETECT_EVENT,
+        reason: "a relay passes every payload format alike",
+    }],
     ..Package::EMPTY
 };

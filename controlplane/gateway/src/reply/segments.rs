@@ -28,6 +28,8 @@ pub(super) struct Segments {
     unacknowledged: BTreeMap<u16, Vec<u8>>,
     kept: usize,
     is_acknowledging: bool,
+    /// The controller has stopped listening, so the rest is thrown away.
+    is_abandoned: bool,
     /// When a segment last left, and when one was last acknowledged or first sent.
     last_sent: Instant,
     last_progress: Instant,
@@ -45,6 +47,7 @@ impl Segments {
             unacknowledged,
             kept: 0,
             is_acknowledging: false,
+            is_abandoned: false,
             last_sent: now,
             last_progress: now,
             repetitions: 0,
@@ -54,7 +57,8 @@ impl Segments {
     /// An action that is too long for a segment is cut between its commands.
     pub(super) fn extend(&mut self, actions: Vec<Action>, is_last: bool, outbox: &Outbox) {
         self.is_complete = is_last;
-        let mut stack: Vec<Action> = actions.into_iter().rev().collect();
+        let mut stack: Vec<Action> =
+            actions.into_iter().rev().filter(|_| !self.is_abandoned).collect();
         while let Some(mut action) = stack.pop() {
             let size =
                 if action.commands.len() > 64 { usize::MAX } else { outbox.measure(&mut action) };
@@ -186,12 +190,13 @@ impl Segments {
         self.is_complete
     }
 
-    /// Whether all has been acknowledged, or the controller has stopped listening.
-    pub(super) fn is_over(&self, now: Instant, root: &RootSettings) -> bool {
-        match self.unacknowledged.is_empty() {
-            true => self.is_complete && self.unsent.is_empty(),
-            false => self.last_progress + root.peer_segment_timer <= now,
+    /// Whether it is complete, and acknowledged or abandoned. A Subtract must not stop half done.
+    pub(super) fn is_over(&mut self, now: Instant, root: &RootSettings) -> bool {
+        if !self.unacknowledged.is_empty() && self.last_progress + root.peer_segment_timer <= now {
+            (self.unsent, self.unsent_size, self.unacknowledged) = Default::default();
+            self.is_abandoned = true;
         }
+        self.is_complete && self.unsent.is_empty() && self.unacknowledged.is_empty()
     }
 
     pub(super) fn poll_timeout(&self, root: &RootSettings, outbox: &Outbox) -> Option<Instant> {
