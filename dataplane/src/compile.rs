@@ -29,7 +29,8 @@ impl Compiler<'_> {
             let rtcp = options.rtcp.take().map(|rtcp| Box::new(self.rule(realm, rtcp)));
             Arc::new(Extras { options: *options, copy, rtcp })
         });
-        Rule {
+        let mut rule = Rule {
+            express: None,
             is_plain,
             state,
             source,
@@ -38,7 +39,9 @@ impl Compiler<'_> {
             gate_open,
             buckets: Buckets::new(policer),
             route: target.map(|target| self.route(target)),
-        }
+        };
+        rule.derive_express();
+        rule
     }
 
     fn route(&mut self, target: Target) -> Route {
@@ -96,6 +99,7 @@ impl Compiler<'_> {
             changed |= copy.as_mut().is_some_and(|copy| self.reroute_one(&mut copy.route));
             changed |= rtcp.as_mut().is_some_and(|rtcp| self.reroute(rtcp));
         }
+        rule.derive_express();
         changed
     }
 }

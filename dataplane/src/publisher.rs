@@ -63,11 +63,12 @@ impl Core {
         let table = Arc::new(Table::new(realms, transit, &writer));
         let counters: Vec<Arc<WorkerCounters>> = (0..workers).map(|_| Arc::default()).collect();
         let origin = Instant::now();
-        let seats = readers.into_iter().zip(&counters).map(|(reader, counters)| Seat {
-            reader,
-            pipeline: Pipeline::new(table.clone(), counters.clone()),
-            origin,
-        });
+        let seats =
+            readers.into_iter().zip(&counters).zip(1..).map(|((reader, counters), worker)| Seat {
+                reader,
+                pipeline: Pipeline::new(worker, table.clone(), counters.clone()),
+                origin,
+            });
         let seats = seats.collect();
         (Self { realms: realms.to_vec(), interface_of, writer, table, counters, origin }, seats)
     }

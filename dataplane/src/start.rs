@@ -26,6 +26,8 @@ pub struct Settings {
     pub cores: Vec<usize>,
     /// AF_XDP: let the worker's core do the driver's receive work.
     pub busy_poll: bool,
+    /// AF_XDP: an idle worker sleeps, as those of io_uring always do.
+    pub sleeps: bool,
     /// AF_XDP: entries in each ring. A power of two.
     pub ring_size: u32,
     /// AF_XDP only.
@@ -38,6 +40,7 @@ impl Settings {
             backend,
             cores,
             busy_poll: true,
+            sleeps: false,
             ring_size: 2048,
             transit: TransitSettings::default(),
         }

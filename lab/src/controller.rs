@@ -12,6 +12,16 @@ pub trait Stack: Send {
     /// Sends actions as one transaction, and waits for the reply.
     fn exchange(&mut self, actions: &str) -> Result<Reply>;
 
+    /// From now on it waits without sleeping, if it can.
+    fn spin(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    /// The same for several transactions, which may be under way together.
+    fn exchange_all(&mut self, all: &[String]) -> Result<Vec<Reply>> {
+        all.iter().map(|actions| self.exchange(actions)).collect()
+    }
+
     /// Waits for the gateway's next request.
     fn next_request(&mut self) -> Result<Request>;
 }
@@ -44,6 +54,15 @@ impl Controller {
     pub fn transact(&mut self, actions: &str) -> Result<Reply> {
         let reply = self.0.exchange(actions)?;
         reply.error().cloned().map_or(Ok(reply), |error| Err(error.into()))
+    }
+
+    pub fn transact_all(&mut self, all: impl Iterator<Item = String>) -> Result<Vec<Reply>> {
+        let replies = self.0.exchange_all(&all.collect::<Vec<_>>())?;
+        replies
+            .iter()
+            .find_map(Reply::error)
+            .cloned()
+            .map_or(Ok(replies), |error| Err(error.into()))
     }
 
     pub fn set_up(&mut self, legs: [Leg<'_>; 2]) -> Result<Call> {

@@ -22,4 +22,4 @@ pub use native::Native;
 pub use phone::{Heard, Phone, rtp};
 pub use process::{Owned, Process, wait_for};
 pub use sender::Sender;
-pub use tap::Tap;
+pub use tap::{Tap, mac_of};

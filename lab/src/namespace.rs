@@ -31,10 +31,15 @@ impl Namespace {
     pub fn new() -> io::Result<Self> {
         let namespace = on_own_thread(|| {
             unshare(CloneFlags::CLONE_NEWNET)?;
-            File::open("/proc/thread-self/ns/net").map(Self)
+            Self::current()
         })?;
         namespace.set_up("lo")?;
         Ok(namespace)
+    }
+
+    /// The calling thread's.
+    pub fn current() -> io::Result<Self> {
+        File::open("/proc/thread-self/ns/net").map(Self)
     }
 
     /// Runs `work` inside. Sockets, threads and processes that it makes stay inside.

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::io::ErrorKind;
 use std::net::{SocketAddr, UdpSocket};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use tidegate_h248::ast::*;
@@ -19,6 +19,7 @@ pub struct Native {
     address: SocketAddr,
     gateway: Option<SocketAddr>,
     last_id: u32,
+    buffer: Vec<u8>,
     /// The gateway's requests, already answered.
     requests: VecDeque<Request>,
     tap: fn(bool, &[u8]),
@@ -27,13 +28,18 @@ pub struct Native {
 impl Native {
     /// Listens on a free loopback port. `tap` sees every message, and whether it was sent.
     pub fn new(tap: fn(bool, &[u8])) -> Result<Self> {
-        let socket = UdpSocket::bind("127.0.0.1:0")?;
+        Self::at(([127, 0, 0, 1], 0).into(), tap)
+    }
+
+    pub fn at(address: SocketAddr, tap: fn(bool, &[u8])) -> Result<Self> {
+        let socket = UdpSocket::bind(address)?;
         socket.set_read_timeout(Some(PATIENCE))?;
         Ok(Self {
             address: socket.local_addr()?,
             socket,
             gateway: None,
             last_id: 0,
+            buffer: vec![0; 65_536],
             requests: VecDeque::new(),
             tap,
         })
@@ -49,10 +55,14 @@ impl Native {
 
     /// Reads one message. Requests in it are answered and kept; replies are returned.
     fn receive(&mut self) -> Result<Vec<Reply>> {
-        let mut text = vec![0; 65_536];
+        let text = &mut self.buffer;
+        let started = Instant::now();
         let (length, from) = loop {
-            match self.socket.recv_from(&mut text) {
+            match self.socket.recv_from(text) {
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error)
+                    if error.kind() == ErrorKind::WouldBlock
+                        && started.elapsed() < PATIENCE / 2 => {}
                 received => break received.context("the gateway is silent")?,
             }
         };
@@ -102,6 +112,35 @@ impl Stack for Native {
                 return Ok(reply);
             }
         }
+    }
+
+    fn spin(&mut self) -> Result<()> {
+        Ok(self.socket.set_nonblocking(true)?)
+    }
+
+    /// Each is a message of its own. The first also acknowledges all earlier replies.
+    fn exchange_all(&mut self, all: &[String]) -> Result<Vec<Reply>> {
+        let (first, gateway) =
+            (self.last_id + 1, self.gateway.context("no gateway has registered")?);
+        let mut ack = if first > 1 { format!("K{{1-{}}}", first - 1) } else { String::new() };
+        for actions in all {
+            self.last_id += 1;
+            let text = format!(
+                "!/3 [{}]:{} {}T={}{{{actions}}}",
+                self.address.ip(),
+                self.address.port(),
+                std::mem::take(&mut ack),
+                self.last_id
+            );
+            (self.tap)(true, text.as_bytes());
+            self.socket.send_to(text.as_bytes(), gateway)?;
+        }
+        let mut replies = Vec::new();
+        while replies.len() < all.len() {
+            replies.extend(self.receive()?.into_iter().filter(|reply| reply.id >= first));
+        }
+        replies.sort_by_key(|reply| reply.id);
+        Ok(replies)
     }
 
     fn next_request(&mut self) -> Result<Request> {

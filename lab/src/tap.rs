@@ -4,8 +4,20 @@ use std::io::{self, ErrorKind, Read};
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
-use nix::sys::socket::{bind, setsockopt, sockopt};
+use nix::sys::socket::{
+    ControlMessageOwned, LinkAddr, MsgFlags, bind, recvmsg, setsockopt, sockopt,
+};
 use socket2::{Domain, SockFilter, Socket, Type};
+
+fn link_of(interface: &str) -> Option<LinkAddr> {
+    let mut addresses =
+        nix::ifaddrs::getifaddrs().ok()?.filter(|one| one.interface_name == interface);
+    addresses.find_map(|one| one.address?.as_link_addr().copied())
+}
+
+pub fn mac_of(interface: &str) -> Option<[u8; 6]> {
+    link_of(interface)?.addr()
+}
 
 pub struct Tap(Socket);
 
@@ -14,11 +26,7 @@ impl Tap {
     pub fn new(interface: &str, ether_type: u16) -> io::Result<Self> {
         let socket =
             Socket::new(Domain::PACKET, Type::RAW, Some(i32::from(ether_type.to_be()).into()))?;
-        let mut addresses =
-            nix::ifaddrs::getifaddrs()?.filter(|one| one.interface_name == interface);
-        let link = addresses
-            .find_map(|one| one.address?.as_link_addr().copied())
-            .ok_or(ErrorKind::NotFound)?;
+        let link = link_of(interface).ok_or(ErrorKind::NotFound)?;
         bind(socket.as_raw_fd(), &link)?;
         setsockopt(&socket, sockopt::RcvBufForce, &(16 << 20))?;
         Ok(Self(socket))
@@ -39,6 +47,34 @@ impl Tap {
             &program.map(|(code, skip, value)| SockFilter::new(code as u16, 0, skip, value)),
         )?;
         Ok(tap)
+    }
+
+    /// For [`Tap::take_timed`].
+    pub fn timed(interface: &str, ether_type: u16) -> io::Result<Self> {
+        let tap = Self::new(interface, ether_type)?;
+        setsockopt(&tap.0, sockopt::ReceiveTimestampns, &true)?;
+        Ok(tap)
+    }
+
+    /// A frame that is waiting, and when it arrived, from the Unix epoch.
+    pub fn take_timed(&self) -> io::Result<Option<(Vec<u8>, Duration)>> {
+        let (mut frame, mut controls) = ([0; 2048], nix::cmsg_space!(nix::sys::time::TimeSpec));
+        let mut parts = [io::IoSliceMut::new(&mut frame)];
+        let message = match recvmsg::<()>(
+            self.0.as_raw_fd(),
+            &mut parts,
+            Some(&mut controls),
+            MsgFlags::MSG_DONTWAIT,
+        ) {
+            Err(nix::errno::Errno::EAGAIN) => return Ok(None),
+            message => message?,
+        };
+        let (length, Some(ControlMessageOwned::ScmTimestampns(time))) =
+            (message.bytes, message.cmsgs()?.next())
+        else {
+            return Err(io::Error::other("a frame came without its time"));
+        };
+        Ok(Some((frame[..length].into(), time.into())))
     }
 
     pub fn send(&self, frame: &[u8]) -> io::Result<()> {

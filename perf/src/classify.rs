@@ -24,9 +24,9 @@ pub(crate) struct Report {
     rules: usize,
     build_ms: f64,
     /// One filter replaced, the group published, and the old snapshot freed.
-    update_us: f64,
+    pub(crate) update_us: f64,
     slowest_edit_us: f64,
-    ns_per_lookup: f64,
+    pub(crate) ns_per_lookup: f64,
     nodes_per_lookup: f64,
     bytes_per_rule: usize,
 }

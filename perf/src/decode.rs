@@ -11,7 +11,7 @@ use serde::Serialize;
 #[derive(Serialize)]
 pub(crate) struct Report {
     messages: usize,
-    us_per_message: f64,
+    pub(crate) us_per_message: f64,
 }
 
 impl fmt::Display for Report {

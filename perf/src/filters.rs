@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use hdrhistogram::Histogram;
 use serde::Serialize;
-use tidegate_lab::{Leg, Phone, rtp};
+use tidegate_lab::{Controller, Leg, Phone, rtp};
 
 const BATCH: usize = 100;
 const REALM: &str = "[[realm]]\nname = \"a\"\ninterface = \"lo\"\naddresses = [\"127.0.0.1\"]\nports = \"22000-22999\"\n";
@@ -44,7 +44,7 @@ impl fmt::Display for Report {
     }
 }
 
-/// A mix of hosts, prefixes, port ranges and wildcards, none of which matches loopback.
+/// A mix of hosts, prefixes, port ranges and wildcards, all within the benchmarking range (RFC 2544).
 fn add(order: u32, random: &mut fastrand::Rng) -> String {
     let mut prefix = || {
         format!(
@@ -65,6 +65,26 @@ fn add(order: u32, random: &mut fastrand::Rng) -> String {
     format!("A=f{order}{{M{{O{{{conditions},ifb/fm=DENY,filtgrp/rfo={order}}}}}}}")
 }
 
+/// Fills the group `big`. `between` gets the time that each transaction took.
+pub(crate) fn load(
+    controller: &mut Controller,
+    count: u32,
+    mut between: impl FnMut(&mut Controller, Duration) -> Result<()>,
+) -> Result<()> {
+    let (mut random, mut context) = (fastrand::Rng::with_seed(1), "$".to_owned());
+    for orders in (1..=count).collect::<Vec<_>>().chunks(BATCH) {
+        let adds: Vec<_> = orders.iter().map(|&order| add(order, &mut random)).collect();
+        let started = Instant::now();
+        let reply = controller.transact(&format!(
+            "C={context}{{CT{{filtgrp/fc=FILT,filtgrp/fgid=big}},{}}}",
+            adds.join(",")
+        ))?;
+        between(controller, started.elapsed())?;
+        context = reply.result?.first().context("an empty reply")?.context.to_string();
+    }
+    Ok(())
+}
+
 pub(crate) fn run(Options { count, binary }: &Options) -> Result<Report> {
     let core = core_affinity::get_core_ids().unwrap_or_default().last().context("no core")?.id;
     let (_process, mut controller) =
@@ -75,25 +95,16 @@ pub(crate) fn run(Options { count, binary }: &Options) -> Result<Report> {
         remote: phones[at].address,
         control: "Mode=SendReceive,filtgrp/fgid=big",
     });
-    let (mut random, mut setups) = (fastrand::Rng::with_seed(1), Histogram::<u64>::new(3)?);
-    let (mut times, mut context) = (Vec::new(), "$".to_owned());
-    for orders in (1..=*count).collect::<Vec<_>>().chunks(BATCH) {
-        let adds: Vec<_> = orders.iter().map(|&order| add(order, &mut random)).collect();
-        let started = Instant::now();
-        let reply = controller.transact(&format!(
-            "C={context}{{CT{{filtgrp/fc=FILT,filtgrp/fgid=big}},{}}}",
-            adds.join(",")
-        ))?;
-        times.push(started.elapsed().as_secs_f64());
-        context = reply.result?.first().context("an empty reply")?.context.to_string();
-
+    let (mut times, mut setups) = (Vec::new(), Histogram::<u64>::new(3)?);
+    load(&mut controller, *count, |controller, time| {
+        times.push(time.as_secs_f64());
         let started = Instant::now();
         let call = controller.set_up(legs)?;
         setups.record(started.elapsed().as_micros() as u64)?;
         phones[0].send(call.locals[0], &rtp(0))?;
         ensure!(phones[1].hear(Duration::from_secs(20))?.is_some(), "a call carried no media");
-        controller.release(&call)?;
-    }
+        controller.release(&call).map(drop)
+    })?;
     Ok(Report {
         filters: *count,
         us_per_filter: times

@@ -6,7 +6,10 @@ use anyhow::{Context, Result};
 use tidegate_h248::ast::Verb;
 use tidegate_lab::{Controller, Process};
 
-#[derive(clap::Args)]
+/// A LocalControl with all switched on: source filter, gate, marking and a policer that takes any rate.
+pub(crate) const WHOLE_JOB: &str = "Mode=SendReceive,gm/saf=ON,gm/spf=ON,ds/dscp=2E,tman/pol=ON,tman/sdr=1000000000,tman/mbs=1000000";
+
+#[derive(Clone, clap::Args)]
 pub(crate) struct Binary {
     /// The gateway's binary; by default, the one beside this one
     #[arg(long)]

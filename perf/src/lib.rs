@@ -1,18 +1,23 @@
 //! `tidegate-perf`: measures the shipped code, with the whole job switched on.
 #![forbid(unsafe_code)]
 
+mod calls;
 mod classify;
 mod decode;
 mod filters;
 mod gateway;
+mod peers;
 mod pipeline;
 mod rsvp;
+mod rules;
+mod suite;
 mod wire;
 
 use std::fmt::Display;
+use std::io::Write;
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Parser, Subcommand};
 use serde::Serialize;
 
@@ -29,8 +34,23 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Packets per second across veth, beside a bare AF_XDP forwarder. Needs root
+    /// Every benchmark beside its peer, with JSON, tables and charts. Needs root
+    All(suite::Options),
+    /// Packet rates and latency across veth, beside other relays. Needs root
     Wire(wire::Options),
+    /// The same for a gateway on another host, through this host's NICs. Needs root
+    Remote {
+        #[command(flatten)]
+        remote: wire::Remote,
+        #[command(flatten)]
+        traffic: wire::Traffic,
+        #[arg(long, default_value_t = 0)]
+        source_core: usize,
+    },
+    /// Calls set up and released over H.248, and the memory that they take. Needs root
+    Calls(calls::Options),
+    /// Print a generated rule set in ClassBench's format
+    Rules(rules::Options),
     /// The packet pipeline alone, in memory. This is not a wire rate
     Pipeline(pipeline::Options),
     /// The classifier: building, editing and uncached lookups
@@ -50,9 +70,37 @@ enum Command {
     },
 }
 
+#[derive(Clone, Copy, clap::Args)]
+struct Cores {
+    /// For the traffic and the controller
+    #[arg(long, default_value_t = 0)]
+    source_core: usize,
+    /// For what is measured
+    #[arg(long, default_value_t = 1)]
+    contender_core: usize,
+}
+
+fn on_core<T: Send>(id: usize, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+    let pinned = || {
+        let is_allowed =
+            core_affinity::get_core_ids().unwrap_or_default().iter().any(|core| core.id == id);
+        ensure!(
+            is_allowed && core_affinity::set_for_current(core_affinity::CoreId { id }),
+            "cannot run on core {id}"
+        );
+        work()
+    };
+    std::thread::scope(|scope| scope.spawn(pinned).join())
+        .map_err(|_| anyhow!("a thread panicked"))?
+}
+
+fn border() -> Result<tidegate_lab::Border> {
+    tidegate_lab::Border::new(1).context("cannot make network namespaces; run as root")
+}
+
 fn print(result: impl Display + Serialize, json: bool) -> Result<()> {
-    println!("{}", if json { serde_json::to_string(&result)? } else { result.to_string() });
-    Ok(())
+    let text = if json { serde_json::to_string(&result)? } else { result.to_string() };
+    Ok(writeln!(std::io::stdout(), "{text}")?)
 }
 
 fn median(mut values: Vec<f64>) -> f64 {
@@ -63,6 +111,12 @@ fn median(mut values: Vec<f64>) -> f64 {
 pub fn main() -> Result<()> {
     let Arguments { json, command } = Arguments::parse();
     match command {
+        Command::All(options) => print(suite::run(&options)?, json),
+        Command::Remote { remote, traffic, source_core } => {
+            print(wire::run_remote(&remote, &traffic, source_core)?, json)
+        }
+        Command::Calls(options) => print(calls::run(&options)?, json),
+        Command::Rules(options) => print(rules::generate(&options).trim_end(), json),
         Command::Wire(options) => print(wire::run(&options)?, json),
         Command::Pipeline(options) => print(pipeline::run(&options)?, json),
         Command::Classify { rules } => print(classify::run(&rules)?, json),

@@ -1,30 +1,37 @@
-//! The pipeline on one core, in memory. Flows are visited in random order, in bursts of 64.
-//! Writing the frames is not timed. The best of the passes counts.
+//! The pipeline in memory. Each worker visits its share of the flows in random order, in bursts of
+//! 64, as it would behind a NIC's hashing. Writing the frames is not timed. The best pass counts.
 
 use std::fmt;
+use std::sync::Barrier;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use serde::Serialize;
-use tidegate_dataplane::memory::FramePool;
+use tidegate_dataplane::memory::{FramePool, MemoryWorker};
 use tidegate_lab::Flows;
 
 const BURST: usize = 64;
 const FRAMES: usize = 1024;
+const PASSES: usize = 7;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..=3_000_000))]
-    flows: u32,
-    /// Packets in each of the 7 passes
+    pub(crate) flows: u32,
+    /// Packets for each worker in each of the 7 passes
     #[arg(long, default_value_t = 1 << 22, value_parser = clap::value_parser!(u32).range(1024..))]
-    packets: u32,
+    pub(crate) packets: u32,
+    /// One worker runs on each. Without it, one runs wherever it may
+    #[arg(long, value_delimiter = ',')]
+    pub(crate) cores: Vec<usize>,
 }
 
 #[derive(Serialize)]
 pub(crate) struct Report {
     flows: u32,
-    ns_per_packet: f64,
+    workers: usize,
+    /// Of all workers together.
+    pub(crate) ns_per_packet: f64,
 }
 
 impl fmt::Display for Report {
@@ -33,34 +40,68 @@ impl fmt::Display for Report {
     }
 }
 
-pub(crate) fn run(&Options { flows: count, packets }: &Options) -> Result<Report> {
-    let (flows, mut workers) = Flows::new(count, 1);
-    let (mut pool, mut random, origin) =
-        (FramePool::new(FRAMES), fastrand::Rng::with_seed(1), Instant::now());
-    let rounds = packets as usize / FRAMES;
-    let (mut best, mut order) = (Duration::MAX, [0; FRAMES]);
-    for _ in 0..7 {
-        let mut timed = Duration::ZERO;
+/// Gives the time of each pass, and whether the packets came out right.
+fn work(
+    worker: &mut MemoryWorker,
+    mut next_flow: impl FnMut() -> u32,
+    rounds: usize,
+    start: &Barrier,
+) -> ([Duration; PASSES], bool) {
+    let (mut pool, origin) = (FramePool::new(FRAMES), Instant::now());
+    let (mut order, mut is_right) = ([0; FRAMES], true);
+    let times = [Duration::ZERO; PASSES].map(|mut timed| {
+        start.wait();
         for _ in 0..rounds {
             for (index, flow) in order.iter_mut().enumerate() {
-                *flow = random.u32(..count);
+                *flow = next_flow();
                 pool.write(index, &Flows::frame(*flow));
             }
             let started = Instant::now();
             for first in (0..FRAMES).step_by(BURST) {
-                workers[0].run(&mut pool, first..first + BURST, origin.elapsed());
+                worker.run(&mut pool, first..first + BURST, origin.elapsed());
             }
             timed += started.elapsed();
         }
-        ensure!(
-            order.iter().enumerate().all(|(index, &flow)| Flows::is_right(flow, pool.sent(index))),
-            "a packet came out wrong"
-        );
-        best = best.min(timed);
-    }
+        is_right &=
+            order.iter().enumerate().all(|(index, &flow)| Flows::is_right(flow, pool.sent(index)));
+        timed
+    });
+    (times, is_right)
+}
+
+pub(crate) fn run(&Options { flows: count, packets, ref cores }: &Options) -> Result<Report> {
+    let (workers, rounds) = (cores.len().max(1), packets as usize / FRAMES);
+    ensure!(count as usize >= workers, "there must be a flow for each worker");
+    cores.iter().try_for_each(|&core| crate::on_core(core, || Ok(())))?;
+    let ((flows, mut seats), start) = (Flows::new(count, workers), &Barrier::new(workers));
+    let results = std::thread::scope(|scope| {
+        let threads = seats.iter_mut().zip(0..).map(|(worker, at)| {
+            let (mut random, stride) = (fastrand::Rng::with_seed(1), workers as u32);
+            scope.spawn(move || {
+                cores
+                    .get(at as usize)
+                    .map(|&id| core_affinity::set_for_current(core_affinity::CoreId { id }));
+                work(worker, || random.u32(..count / stride) * stride + at, rounds, start)
+            })
+        });
+        threads
+            .collect::<Vec<_>>()
+            .into_iter()
+            .map(|thread| thread.join())
+            .collect::<Result<Vec<_>, _>>()
+    });
+    let results = results.map_err(|_| anyhow!("a worker panicked"))?;
+    ensure!(results.iter().all(|(_, is_right)| *is_right), "a packet came out wrong");
     ensure!(
-        flows.forwarded() == (7 * rounds * FRAMES) as u64,
+        flows.forwarded() == (workers * PASSES * rounds * FRAMES) as u64,
         "not every packet was forwarded and counted"
     );
-    Ok(Report { flows: count, ns_per_packet: best.as_secs_f64() * 1e9 / (rounds * FRAMES) as f64 })
+    let rate = |pass: usize| {
+        results.iter().map(|(times, _)| (rounds * FRAMES) as f64 / times[pass].as_secs_f64()).sum()
+    };
+    Ok(Report {
+        flows: count,
+        workers,
+        ns_per_packet: 1e9 / (0..PASSES).map(rate).fold(0.0, f64::max),
+    })
 }

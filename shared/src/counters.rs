@@ -1,8 +1,8 @@
 //! What workers count.
 
 use std::ops::{Add, AddAssign};
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
 
 macro_rules! drop_reasons {
     ($($variant:ident $name:literal $meaning:literal,)*) => {
@@ -95,21 +95,66 @@ impl Tally {
     }
 }
 
-/// All that workers write about a flow, in one cache line. It outlives the rules that point to it.
+/// A worker, counted from 1.
+pub type WorkerId = u32;
+/// Set in a flow's owner once a second worker has met it.
+const SHARED: WorkerId = 1 << 31;
+
+/// All that workers write about a flow. It outlives the rules that point to it.
+///
+/// A NIC hashes a flow to one queue, so the first worker to meet it owns it, and writes without
+/// locked instructions. If another meets it, both use them from then on.
 #[derive(Debug, Default)]
-#[repr(align(64))]
+#[repr(C)]
 pub struct FlowState {
     /// When the sustained and the peak bucket will be full again, on the workers' clock.
     pub full_at: [AtomicU64; 2],
+    /// The part of `forwarded` that no worker but the owner ever writes.
+    forwarded_alone: Tally,
+    owner: AtomicU32,
     /// Received here and sent by the target. One count serves both terminations.
     pub forwarded: Tally,
     /// Received here, and not sent.
     pub unsent: Tally,
     pub filtered: AtomicU64,
     pub policed: AtomicU64,
+    padding: [u64; 3],
 }
 
+// With an `Arc`'s counts it is two cache lines, of which the owner writes the first.
+const _: () = assert!(size_of::<FlowState>() == 128 - 16);
+
 impl FlowState {
+    /// Whether `worker` has the flow to itself. Ask before each charge to the buckets.
+    ///
+    /// The owner may overwrite a newcomer's first charges, with the one store that it had begun. So
+    /// once in a flow's life, up to a bucket's depth too much may pass. No count is ever lost.
+    #[inline(always)]
+    pub fn is_alone(&self, worker: WorkerId) -> bool {
+        let owner = self.owner.load(Relaxed);
+        owner == worker || (owner < SHARED && self.claim(worker))
+    }
+
+    #[cold]
+    fn claim(&self, worker: WorkerId) -> bool {
+        let is_first = self.owner.compare_exchange(0, worker, Relaxed, Relaxed).is_ok();
+        if !is_first {
+            self.owner.fetch_or(SHARED, Relaxed);
+        }
+        is_first
+    }
+
+    /// `is_alone` is the answer of [`FlowState::is_alone`] for this packet.
+    #[inline(always)]
+    pub fn count_forwarded(&self, is_alone: bool, octets: u16) {
+        if !is_alone {
+            return self.forwarded.count(octets);
+        }
+        let own = &self.forwarded_alone;
+        own.packets.store(own.packets.load(Relaxed) + 1, Relaxed);
+        own.octets.store(own.octets.load(Relaxed) + u64::from(octets), Relaxed);
+    }
+
     /// Zeroed counters, with buckets as full as these.
     pub fn with_same_buckets(&self) -> Self {
         Self {
@@ -119,8 +164,13 @@ impl FlowState {
     }
 
     pub fn read(&self) -> FlowCounts {
+        // A retraction can take one part below zero.
+        let [shared, alone] = [&self.forwarded, &self.forwarded_alone].map(Tally::read);
         FlowCounts {
-            forwarded: self.forwarded.read(),
+            forwarded: Volume {
+                packets: shared.packets.wrapping_add(alone.packets),
+                octets: shared.octets.wrapping_add(alone.octets),
+            },
             unsent: self.unsent.read(),
             filtered: self.filtered.load(Relaxed),
             policed: self.policed.load(Relaxed),

@@ -37,6 +37,14 @@ impl AddressMask {
         (self.low == self.high).then(|| Ipv6Addr::from(self.low).to_canonical())
     }
 
+    /// If its IPv4 addresses are a prefix: the first of them, and how many bits are free.
+    pub fn ipv4_prefix(&self) -> Option<(u32, u8)> {
+        let [low, high] = [self.low, self.high].map(|end| u128::from_be_bytes(end) as u32);
+        let free = low ^ high;
+        (self.covers(false) && free & free.wrapping_add(1) == 0 && low & free == 0)
+            .then_some((low, free.count_ones() as u8))
+    }
+
     pub(crate) fn ends(&self) -> [&[u8; 16]; 2] {
         [&self.low, &self.high]
     }

@@ -16,7 +16,7 @@ mod realm;
 mod screen;
 
 pub use classifier::{Classified, Classifier};
-pub use counters::{DropReason, FlowCounts, FlowState, Gauges, Tally, Volume};
+pub use counters::{DropReason, FlowCounts, FlowState, Gauges, Tally, Volume, WorkerId};
 pub use filter::{AddressMask, Conditions, EndpointFilter, FiveTuple, wide};
 pub use firewall::{FirewallMode, Gate, InterfaceId, InterfacePolicy, Policy};
 pub use flow::{Bucket, Duplicate, FlowOptions, FlowRule, Marking, Pinhole, Policer, Target};

@@ -80,6 +80,7 @@ pub(super) struct Dataplane {
     pub(super) backend: Option<Backend>,
     pub(super) cores: Spanned<Vec<usize>>,
     pub(super) busy_poll: Option<Spanned<bool>>,
+    pub(super) idle: Option<Spanned<Idle>>,
     pub(super) ring_size: Option<Spanned<u32>>,
 }
 
@@ -240,3 +241,10 @@ spelled!(Backend => BackendChoice { Auto, AfXdp, IoUring });
 spelled!(#[allow(clippy::enum_variant_names)] Digest => Algorithm { HmacMd5, HmacSha1, HmacSha256 });
 spelled!(Dscp => DscpForm { Auto, SixBit, Octet, Mirrored });
 spelled!(LocalControl => LocalControlUpdate { Replace, Merge });
+
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Idle {
+    Spin,
+    Sleep,
+}

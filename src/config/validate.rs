@@ -116,8 +116,11 @@ fn settings(table: &file::Dataplane) -> Result<Settings, Complaint> {
     }
     let mut settings =
         Settings::new(table.backend.map_or(BackendChoice::Auto, Into::into), cores.clone());
-    let for_af_xdp =
-        [table.busy_poll.as_ref().map(Spanned::span), table.ring_size.as_ref().map(Spanned::span)];
+    let for_af_xdp = [
+        table.idle.as_ref().filter(|idle| *idle.get_ref() == file::Idle::Spin).map(Spanned::span),
+        table.busy_poll.as_ref().map(Spanned::span),
+        table.ring_size.as_ref().map(Spanned::span),
+    ];
     if let Some(span) = for_af_xdp
         .into_iter()
         .flatten()
@@ -129,6 +132,7 @@ fn settings(table: &file::Dataplane) -> Result<Settings, Complaint> {
             "this setting is for af-xdp; remove it, or change the backend".into(),
         ));
     }
+    settings.sleeps = table.idle.as_ref().is_some_and(|idle| *idle.get_ref() == file::Idle::Sleep);
     settings.busy_poll = table.busy_poll.as_ref().map_or(settings.busy_poll, |on| *on.get_ref());
     if let Some(size) = &table.ring_size {
         settings.ring_size = within(size, "ring_size", 64..=32_768)?;

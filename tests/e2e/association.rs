@@ -247,6 +247,15 @@ fn a_subtract_of_all_runs_to_its_end_when_its_segments_go_unacknowledged() {
     }
     // The first segment is acknowledged, in the message of another request, and no other is.
     let first = controller.transact("C=*{S=*}").unwrap();
-    controller.0.exchange(&format!("C=-{{AV=ROOT{{AT{{}}}}}}}} SM={}/1 T=9999{{C=-{{AV=ROOT{{AT{{}}}}}}", first.id)).unwrap();
-    tidegate_lab::wait_for("the last context to end", || Ok((gateway.counters()?["contexts"] == 0).then_some(()))).unwrap();
+    controller
+        .0
+        .exchange(&format!(
+            "C=-{{AV=ROOT{{AT{{}}}}}}}} SM={}/1 T=9999{{C=-{{AV=ROOT{{AT{{}}}}}}",
+            first.id
+        ))
+        .unwrap();
+    tidegate_lab::wait_for("the last context to end", || {
+        Ok((gateway.counters()?["contexts"] == 0).then_some(()))
+    })
+    .unwrap();
 }

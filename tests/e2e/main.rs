@@ -3,6 +3,7 @@
 
 mod association;
 mod cli;
+mod express;
 mod flows;
 mod loopback;
 mod manual;

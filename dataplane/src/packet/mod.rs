@@ -8,6 +8,8 @@ pub(crate) use rewrite::{Translation, add_tag, set_link_addresses, translate};
 pub(crate) use view::{Arrival, destination, inspect, is_tagged};
 
 pub(crate) const ETHERNET: usize = 14;
+/// Ethernet's least, without the frame check sequence. Zero-copy drivers need not pad.
+pub(crate) const SHORTEST_FRAME: usize = 60;
 const IPV4: usize = 20;
 const IPV6: usize = 40;
 const UDP: usize = 8;

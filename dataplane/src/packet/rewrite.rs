@@ -8,11 +8,9 @@ use tidegate_shared::{DropReason, FiveTuple, Marking, Target, wide};
 use super::checksum::{fold, number, sum};
 use super::{
     Arrival, ETHERNET, ETHERTYPE_IPV4, ETHERTYPE_IPV6, ETHERTYPE_VLAN, Extent, IPV4, IPV6,
-    PROTOCOL_UDP, TAG, UDP, header_length,
+    PROTOCOL_UDP, SHORTEST_FRAME, TAG, UDP, header_length,
 };
 
-/// Ethernet's least, without the frame check sequence. Zero-copy drivers need not pad.
-const SHORTEST_FRAME: usize = 60;
 const DONT_FRAGMENT: u8 = 0x40;
 
 /// The header fields of sent packets, worked out once for each rule.
@@ -40,6 +38,16 @@ impl Translation {
         };
         let address_sum = fold(sum(&source[skip..]) + sum(&destination[skip..]));
         Self { source, destination, ports: [a, b, c, d], address_sum, keep, set, ipv6 }
+    }
+
+    /// The addresses and ports as they stand in an IPv4 packet.
+    pub(crate) fn ipv4_ends(&self) -> Option<[u8; 12]> {
+        let parts = [&self.source[12..], &self.destination[12..], &self.ports];
+        (!self.ipv6).then(|| std::array::from_fn(|at| parts[at / 4][at % 4]))
+    }
+
+    pub(crate) fn marking(&self) -> Marking {
+        if self.keep == u8::MAX { Marking::Copy } else { Marking::Set(self.set >> 2) }
     }
 
     pub(crate) fn tuple(&self) -> FiveTuple {

@@ -3,6 +3,7 @@
 use tidegate_shared::rcu::Guard;
 use tidegate_shared::{DropReason, InterfaceId};
 
+use super::express::Headers;
 use super::rule::TaggedExit;
 use super::{Burst, Exit, LinkExit, Pipeline, Route, Rule, Ticks};
 use crate::packet::{self, Arrival, Extent, header_length};
@@ -33,6 +34,21 @@ impl<'g, F: Frames> Burst<'g> for FrameBurst<'_, F> {
     fn inspect(&mut self, index: usize, arrival: &mut Arrival) -> Result<(), DropReason> {
         let (buffer, extent) = self.0.frame(index);
         packet::inspect(buffer.get(extent.start..extent.end).ok_or(DropReason::Malformed)?, arrival)
+    }
+
+    #[inline(always)]
+    fn headers(&mut self, index: usize) -> Option<(&mut Headers, usize)> {
+        let (buffer, extent) = self.0.frame(index);
+        let frame = buffer.get_mut(extent.start..extent.end)?;
+        let length = frame.len();
+        Some((frame.first_chunk_mut()?, length))
+    }
+
+    #[inline(always)]
+    fn transmit(&mut self, index: usize, length: usize, interface: u16) -> bool {
+        let extent = self.0.frame(index).1;
+        extent.end = extent.start + length;
+        self.0.transmit(index, interface)
     }
 
     fn payload(&mut self, index: usize, arrival: &Arrival) -> &[u8] {

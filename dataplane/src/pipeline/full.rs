@@ -219,6 +219,8 @@ impl<'g> Pass<'g> {
                 patience = options.longest_delay.into();
             }
         }
+        // This path always uses locked instructions, but an owner must learn that it has company.
+        rule.state.is_alone(self.worker);
         let due = rule
             .buckets
             .schedule(&rule.state.full_at, self.now, charged, patience)

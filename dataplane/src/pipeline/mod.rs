@@ -3,6 +3,7 @@
 //! Each stage runs over the whole burst and prefetches for the next, so that the cache misses of
 //! different packets overlap. Nothing here locks, allocates, logs or makes a system call.
 
+mod express;
 mod frames;
 mod full;
 mod loose;
@@ -14,6 +15,7 @@ mod table;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use express::Headers;
 pub(crate) use frames::{FrameBurst, Frames};
 use full::Aside;
 pub(crate) use loose::refusal;
@@ -23,21 +25,32 @@ pub(crate) use rule::{Branch, Exit, Extras, LinkExit, NextHop, Route, Rule};
 use shaper::Shaper;
 pub(crate) use table::Table;
 use tidegate_shared::rcu::{Guard, View};
-use tidegate_shared::{DropReason, Policy};
+use tidegate_shared::{DropReason, Policy, WorkerId};
 
 use crate::counters::WorkerCounters;
-use crate::packet::Arrival;
+use crate::packet::{Arrival, ETHERNET};
 use crate::sys::prefetch;
 use crate::transit::Spill;
 
 /// Packets that go through the stages together.
 const STAGE: usize = 64;
+const NO_SLOT: usize = usize::MAX;
 
 /// Received packets, as a back end holds them. One that is not sent stays the back end's to free.
 pub(crate) trait Burst<'g> {
     fn len(&self) -> usize;
 
     fn inspect(&mut self, index: usize, arrival: &mut Arrival) -> Result<(), DropReason>;
+
+    /// For the express path: the start of a frame, and its length. Sockets have no frames.
+    fn headers(&mut self, _index: usize) -> Option<(&mut Headers, usize)> {
+        None
+    }
+
+    /// Queues a frame whose `headers` are done. `false` if there is no room.
+    fn transmit(&mut self, _index: usize, _length: usize, _interface: u16) -> bool {
+        false
+    }
 
     fn payload(&mut self, index: usize, arrival: &Arrival) -> &[u8];
 
@@ -67,6 +80,7 @@ pub(crate) trait Burst<'g> {
 
 /// One worker's share of the pipeline.
 pub(crate) struct Pipeline {
+    worker: WorkerId,
     table: Arc<Table>,
     counters: Arc<WorkerCounters>,
     arrivals: Box<[Arrival; STAGE]>,
@@ -77,8 +91,9 @@ pub(crate) struct Pipeline {
 }
 
 impl Pipeline {
-    pub(crate) fn new(table: Arc<Table>, counters: Arc<WorkerCounters>) -> Self {
+    pub(crate) fn new(worker: WorkerId, table: Arc<Table>, counters: Arc<WorkerCounters>) -> Self {
         Self {
+            worker,
             table,
             counters,
             spill: Spill::default(),
@@ -101,9 +116,19 @@ impl Pipeline {
         now: Ticks,
         burst: &mut impl Burst<'g>,
     ) -> &'g WorkerCounters {
-        let Self { table, counters, arrivals, shaper, scratch: [scratch, released], .. } = self;
+        let Self {
+            worker, table, counters, arrivals, shaper, scratch: [scratch, released], ..
+        } = self;
         let policy = table.policy.view(guard).get(0).filter(|policy| policy.has_screens());
-        let pass = Pass { table, rules: table.rules.view(guard), policy, counters, guard, now };
+        let pass = Pass {
+            worker: *worker,
+            table,
+            rules: table.rules.view(guard),
+            policy,
+            counters,
+            guard,
+            now,
+        };
         // Under the rule of now, so that a gate that has closed meanwhile stops them.
         while let Some(mut arrival) = shaper.release(now, released) {
             let mut loose = Loose {
@@ -119,47 +144,14 @@ impl Pipeline {
         let mut aside = Aside { scratch: Some(scratch), shaper: Some(shaper) };
         for first in (0..burst.len()).step_by(STAGE) {
             let count = (burst.len() - first).min(STAGE);
-            let mut slots = [Err(DropReason::Malformed); STAGE];
-            for (index, (slot, arrival)) in
-                slots[..count].iter_mut().zip(arrivals.iter_mut()).enumerate()
-            {
-                *slot = burst.inspect(first + index, arrival).and_then(|()| pass.slot(arrival));
-                if let Ok(slot) = *slot {
-                    prefetch(pass.rules.address(slot));
-                }
-            }
-
-            let mut rules = [Err(DropReason::Malformed); STAGE];
-            for (rule, slot) in rules.iter_mut().zip(&slots[..count]) {
-                *rule = slot.and_then(|slot| pass.rule(slot));
-                if let Ok(rule) = *rule {
-                    let start = std::ptr::from_ref(rule).cast::<u8>();
-                    (0..size_of::<Rule>())
-                        .step_by(64)
-                        .for_each(|line| prefetch(start.wrapping_add(line)));
-                }
-            }
-
-            rules[..count].iter().flatten().for_each(|rule| prefetch(Arc::as_ptr(&rule.state)));
-
-            let mut forwarded = 0;
-            for (index, (rule, arrival)) in
-                rules[..count].iter().zip(arrivals.iter_mut()).enumerate()
-            {
-                match rule
-                    .and_then(|rule| pass.forward(burst, first + index, arrival, rule, &mut aside))
-                {
-                    Ok(sent) => forwarded += sent,
-                    Err(reason) => counters.count_drop(reason),
-                }
-            }
-            counters.add_forwarded(forwarded);
+            pass.run_stages(burst, first, &mut arrivals[..count], &mut aside);
         }
         counters
     }
 }
 
 struct Pass<'g> {
+    worker: WorkerId,
     table: &'g Table,
     rules: View<'g, Rule>,
     /// `None` unless ROOT or an interface has filters.
@@ -170,6 +162,92 @@ struct Pass<'g> {
 }
 
 impl<'g> Pass<'g> {
+    #[inline(never)]
+    fn run_stages(
+        &self,
+        burst: &mut impl Burst<'g>,
+        first: usize,
+        arrivals: &mut [Arrival],
+        aside: &mut Aside<'_>,
+    ) {
+        let count = arrivals.len().min(STAGE);
+        // A packet whose slot was found at a glance has not been inspected.
+        let (mut slots, mut glanced) = ([NO_SLOT; STAGE], [false; STAGE]);
+        for at in 0..count {
+            let glance =
+                burst.headers(first + at).and_then(|(headers, _)| express::glance(headers));
+            let slot = match glance.filter(|_| self.policy.is_none()) {
+                Some((address, port)) => {
+                    glanced[at] = true;
+                    self.table.ipv4_slot(address, port)
+                }
+                None => burst
+                    .inspect(first + at, &mut arrivals[at])
+                    .and_then(|()| self.slot(&arrivals[at]))
+                    .ok(),
+            };
+            slots[at] = slot.unwrap_or(NO_SLOT);
+            slot.inspect(|&slot| prefetch(self.rules.address(slot)));
+        }
+
+        let mut rules = [None; STAGE];
+        for at in 0..count {
+            rules[at] = self.rules.get(slots[at]);
+            rules[at].inspect(|&rule| prefetch(rule));
+        }
+
+        for at in 0..count {
+            let Some(rule) = rules[at] else { continue };
+            prefetch(Arc::as_ptr(&rule.state));
+            let lines = match &rule.express {
+                Some(express) if glanced[at] => 1 + usize::from(express.has_peak()),
+                _ => size_of::<Rule>() / 64,
+            };
+            (1..lines)
+                .for_each(|line| prefetch(std::ptr::from_ref(rule).wrapping_byte_add(64 * line)));
+        }
+
+        let mut forwarded = 0;
+        for at in 0..count {
+            let express = rules[at]
+                .filter(|_| glanced[at])
+                .and_then(|rule| self.express(burst, first + at, rule));
+            if let Some(is_sent) = express {
+                forwarded += i64::from(is_sent);
+            } else {
+                let arrival = (&mut arrivals[at], rules[at].is_some() && !glanced[at]);
+                self.counters.count(self.forward((burst, first + at), arrival, rules[at], aside));
+            }
+        }
+        self.counters.add_forwarded(forwarded);
+    }
+
+    /// Gives whether the packet was sent. `None` leaves it as it was, for `forward`.
+    #[inline(always)]
+    fn express(&self, burst: &mut impl Burst<'g>, index: usize, rule: &Rule) -> Option<bool> {
+        let (express, state, (headers, length)) =
+            (rule.express.as_ref()?, &*rule.state, burst.headers(index)?);
+        let checked = express.check(headers, length)?;
+        let (is_alone, bytes) = (state.is_alone(self.worker), checked.ip_length.into());
+        let fits = match is_alone && !express.has_peak() {
+            true => express.sustained.admit_alone(&state.full_at[0], self.now, bytes),
+            false => rule.buckets.admit_as(is_alone, &state.full_at, self.now, bytes),
+        };
+        if !fits {
+            state.policed.fetch_add(1, Relaxed);
+            self.counters.count_drop(DropReason::Policed);
+            return Some(false);
+        }
+        express.rewrite(headers, &checked);
+        if !burst.transmit(index, ETHERNET + bytes as usize, express.interface) {
+            state.unsent.count(checked.payload_length());
+            self.counters.count_drop(DropReason::TxFailed);
+            return Some(false);
+        }
+        state.count_forwarded(is_alone, checked.payload_length());
+        Some(true)
+    }
+
     #[inline(always)]
     fn slot(&self, arrival: &Arrival) -> Result<usize, DropReason> {
         self.table
@@ -182,16 +260,19 @@ impl<'g> Pass<'g> {
         self.rules.get(slot).ok_or(DropReason::UnknownPort)
     }
 
-    /// The usual packet of the usual call. Gives the number of packets sent.
-    #[inline(always)]
+    /// The general path, for a call that needs no options. Gives the number of packets sent.
+    #[inline(never)]
     fn forward(
         &self,
-        burst: &mut impl Burst<'g>,
-        index: usize,
-        arrival: &mut Arrival,
-        rule: &'g Rule,
+        (burst, index): (&mut impl Burst<'g>, usize),
+        (arrival, is_inspected): (&mut Arrival, bool),
+        rule: Option<&'g Rule>,
         aside: &mut Aside<'_>,
     ) -> Result<i64, DropReason> {
+        if !is_inspected {
+            burst.inspect(index, arrival)?;
+        }
+        let rule = rule.ok_or(DropReason::UnknownPort)?;
         let is_usual =
             rule.is_plain & rule.gate_open & self.policy.is_none() & (arrival.hop_limit > 1);
         let route = match &rule.route {
@@ -202,13 +283,16 @@ impl<'g> Pass<'g> {
             }
             _ => return self.forward_fully((burst, index), arrival, rule, false, aside),
         };
-        if !rule.buckets.admit(&rule.state.full_at, self.now, arrival.ip_length) {
+        let is_alone = rule.state.is_alone(self.worker);
+        if !rule.buckets.admit_as(is_alone, &rule.state.full_at, self.now, arrival.ip_length) {
             rule.state.policed.fetch_add(1, Relaxed);
             return Err(DropReason::Policed);
         }
         let sent = burst.send(index, arrival, rule, route);
-        if sent.is_ok() { &rule.state.forwarded } else { &rule.state.unsent }
-            .count(arrival.payload_length);
+        match sent {
+            Ok(()) => rule.state.count_forwarded(is_alone, arrival.payload_length),
+            Err(_) => rule.state.unsent.count(arrival.payload_length),
+        }
         sent.map(|()| 1)
     }
 }

@@ -37,7 +37,7 @@ impl From<Duration> for Ticks {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-struct Scale {
+pub(super) struct Scale {
     /// 0 when the bucket is absent.
     per_byte: u64,
     depth: u64,
@@ -55,6 +55,19 @@ impl Scale {
     #[inline]
     fn cost(self, bytes: u32) -> u64 {
         (self.per_byte * u64::from(bytes)) >> FRACTION
+    }
+
+    /// When the bucket would be full again after a packet, if the packet fits. An absent bucket takes all.
+    #[inline(always)]
+    fn after(self, full_at: &AtomicU64, now: Ticks, bytes: u32) -> Option<u64> {
+        let lack = full_at.load(Relaxed).saturating_sub(now.0) + self.cost(bytes);
+        (lack <= self.depth || self.per_byte == 0).then_some(now.0 + lack)
+    }
+
+    /// For the only bucket of a flow that the caller has to itself.
+    #[inline(always)]
+    pub(super) fn admit_alone(self, full_at: &AtomicU64, now: Ticks, bytes: u32) -> bool {
+        self.after(full_at, now, bytes).map(|at| full_at.store(at, Relaxed)).is_some()
     }
 
     /// Gives the time at which the packet fits, unless that is more than `patience` away.
@@ -100,6 +113,33 @@ impl Buckets {
         }
     }
 
+    pub(super) fn sustained(&self) -> Scale {
+        self.0[0]
+    }
+
+    pub(super) fn has_peak(&self) -> bool {
+        self.0[1].per_byte != 0
+    }
+
+    /// Like `admit`, and faster if the caller has the flow to itself.
+    #[inline(always)]
+    pub(super) fn admit_as(
+        &self,
+        is_alone: bool,
+        full_at: &[AtomicU64; 2],
+        now: Ticks,
+        bytes: u32,
+    ) -> bool {
+        if !is_alone {
+            return self.admit(full_at, now, bytes);
+        }
+        let after = |at: usize| self.0[at].after(&full_at[at], now, bytes);
+        let (Some(sustained), Some(peak)) = (after(0), after(1)) else { return false };
+        full_at[0].store(sustained, Relaxed);
+        full_at[1].store(peak, Relaxed);
+        true
+    }
+
     /// Charges a packet to both buckets, or to neither.
     #[inline]
     pub(crate) fn admit(&self, full_at: &[AtomicU64; 2], now: Ticks, bytes: u32) -> bool {
@@ -133,10 +173,13 @@ mod tests {
         Some(Bucket { rate, depth })
     }
 
-    /// Offers `burst` packets of 100 bytes each millisecond for a second.
-    fn admitted(policer: Policer, full_at: &[AtomicU64; 2], burst: u32) -> usize {
-        let times = (0..=1000).flat_map(|ms| (0..burst).map(move |_| Duration::from_millis(ms)));
-        times.filter(|&now| Buckets::new(policer).admit(full_at, now.into(), 100)).count()
+    /// Offers ten packets of 100 bytes each millisecond for a second.
+    fn admitted(policer: Policer, is_alone: bool) -> usize {
+        let full_at = &Default::default();
+        let times = (0..=1000).flat_map(|ms| (0..10).map(move |_| Duration::from_millis(ms)));
+        times
+            .filter(|&now| Buckets::new(policer).admit_as(is_alone, full_at, now.into(), 100))
+            .count()
     }
 
     #[test]
@@ -153,7 +196,11 @@ mod tests {
             (bucket(1, u32::MAX), bucket(u32::MAX, u32::MAX), 10_010),
         ] {
             let policer = Policer { sustained, peak };
-            assert_eq!(admitted(policer, &Default::default(), 10), expected, "{policer:?}");
+            assert_eq!(
+                [false, true].map(|alone| admitted(policer, alone)),
+                [expected; 2],
+                "{policer:?}"
+            );
         }
     }
 

@@ -6,25 +6,34 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tidegate_shared::{EndpointFilter, FlowOptions, FlowState, InterfaceId, RealmId, Screen, Vlan};
 
+use super::express::Express;
 use super::policer::Buckets;
 use crate::packet::Translation;
 
 /// Aligned, so that the lines that are prefetched are all that it touches.
 #[derive(Clone)]
-#[repr(align(64))]
+#[repr(C, align(64))]
 pub(crate) struct Rule {
     pub(crate) state: Arc<FlowState>,
-    pub(crate) source: EndpointFilter,
-    pub(crate) extras: Option<Arc<Extras>>,
-    /// A packet from `source` needs nothing of `extras`.
-    pub(crate) is_plain: bool,
-    pub(crate) interface: InterfaceId,
-    pub(crate) gate_open: bool,
+    /// It follows from the rest, and ends the first line.
+    pub(crate) express: Option<Express>,
     pub(crate) buckets: Buckets,
     pub(crate) route: Option<Route>,
+    pub(crate) extras: Option<Arc<Extras>>,
+    pub(crate) source: EndpointFilter,
+    pub(crate) interface: InterfaceId,
+    /// A packet from `source` needs nothing of `extras`.
+    pub(crate) is_plain: bool,
+    pub(crate) gate_open: bool,
 }
 
 impl Rule {
+    /// Call it whenever the other fields have changed.
+    pub(crate) fn derive_express(&mut self) {
+        let route = self.route.as_ref().filter(|_| self.is_plain && self.gate_open);
+        self.express = route.and_then(|route| Express::new(&self.source, &self.buckets, route));
+    }
+
     pub(crate) fn options(&self) -> Option<&FlowOptions> {
         self.extras.as_ref().map(|extras| &extras.options)
     }
@@ -116,7 +125,7 @@ pub(crate) struct TaggedExit {
 }
 
 // Each packet costs a cache miss for each line.
-const _: () = assert!(size_of::<Rule>() <= 192);
+const _: () = assert!(std::mem::offset_of!(Rule, buckets) == 64 && size_of::<Rule>() <= 256);
 
 /// A neighbour's link-layer address. Rules share it, so one store redirects all its calls.
 #[derive(Default)]

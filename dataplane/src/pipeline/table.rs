@@ -1,5 +1,7 @@
 //! All that workers read. A pinhole's rule is found by indexing: each local address has a slot for every port.
 
+use std::net::Ipv6Addr;
+
 use tidegate_shared::rcu::{Slots, Writer};
 use tidegate_shared::{Policy, Realm, wide};
 
@@ -42,6 +44,14 @@ impl Table {
         self.addresses.addresses.len() * PORTS
     }
 
+    /// The same as `slot` for an untagged IPv4 address, with one load.
+    #[inline(always)]
+    pub(crate) fn ipv4_slot(&self, address: [u8; 4], port: u16) -> Option<usize> {
+        let cell = self.addresses.cell((u128::from_ne_bytes(wide(address.into())), 0));
+        let &(own, first) = self.addresses.ipv4_cells.get(cell)?;
+        (own == address).then_some(first as usize + usize::from(port))
+    }
+
     /// `None` if the address is not the gateway's.
     #[inline]
     pub(crate) fn slot(&self, address: &[u8; 16], vlan: u16, port: u16) -> Option<usize> {
@@ -59,6 +69,8 @@ struct AddressIndex {
     multipliers: [u64; 3],
     shift: u32,
     cells: Vec<u16>,
+    /// For each cell: an address, and its first slot. That is out of range in an unused one.
+    ipv4_cells: Vec<([u8; 4], u32)>,
 }
 
 impl AddressIndex {
@@ -66,7 +78,13 @@ impl AddressIndex {
         // With n squared cells, every second attempt or so succeeds.
         let cells = addresses.len().pow(2).next_power_of_two().max(2);
         let shift = 64 - cells.ilog2();
-        let mut index = Self { addresses, multipliers: [1, 2, 3], shift, cells: vec![0; cells] };
+        let mut index = Self {
+            addresses,
+            multipliers: [1, 2, 3],
+            shift,
+            cells: vec![0; cells],
+            ipv4_cells: vec![([0; 4], u32::MAX); cells],
+        };
         loop {
             index.multipliers =
                 index.multipliers.map(|m| m.wrapping_mul(0x5851_f42d_4c95_7f2d).rotate_left(29));
@@ -75,9 +93,18 @@ impl AddressIndex {
                 index.cells[cell] = position as u16;
             }
             if index.addresses.iter().all(|&address| index.position(address).is_some()) {
-                return index;
+                break;
             }
         }
+        for (&key, first) in index.addresses.iter().zip((0..).step_by(PORTS)) {
+            if let (Some(address), 0) =
+                (Ipv6Addr::from(key.0.to_ne_bytes()).to_ipv4_mapped(), key.1)
+            {
+                let cell = index.cell(key);
+                index.ipv4_cells[cell] = (address.octets(), first);
+            }
+        }
+        index
     }
 
     #[inline]

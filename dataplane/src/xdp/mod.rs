@@ -123,6 +123,7 @@ impl AfXdp {
                 frame_size: checks::frame_size(links),
                 ring_size: settings.ring_size,
                 busy_poll: settings.busy_poll,
+                sleeps: settings.sleeps,
             };
             let bound = workers.spawn(core, seat, move || XdpWorker::new(&layout))?;
             for (queue, socket) in queues.iter().zip(bound) {

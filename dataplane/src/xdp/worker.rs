@@ -4,6 +4,8 @@
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 
+use nix::poll::{PollFd, PollFlags, poll};
+
 use super::checks::{NEED_PRIVILEGE, busy};
 use super::socket::{BATCH, Binding, Socket};
 use super::umem::{Frame, Umem};
@@ -12,6 +14,11 @@ use crate::host::Link;
 use crate::packet::Extent;
 use crate::pipeline::{FrameBurst, Frames};
 use crate::worker::{Seat, Worker};
+
+/// Empty turns before a worker may sleep. They bridge the gaps of a busy link.
+const TURNS_AWAKE: u32 = 256;
+/// Milliseconds. It bounds how long a worker takes to notice that it must stop.
+const LONGEST_SLEEP: u8 = 50;
 
 #[derive(Clone)]
 pub(super) struct Queue {
@@ -27,6 +34,7 @@ pub(super) struct Layout {
     pub(super) frame_size: u32,
     pub(super) ring_size: u32,
     pub(super) busy_poll: bool,
+    pub(super) sleeps: bool,
 }
 
 pub(super) struct Bound {
@@ -43,6 +51,8 @@ pub(super) struct XdpWorker {
     /// The burst in hand. A frame is `None` once it is on a transmit ring.
     burst: Vec<(Option<Frame>, Extent)>,
     umem: Umem,
+    /// Turns since the last packet. `None` if it never sleeps.
+    idle_turns: Option<u32>,
 }
 
 impl XdpWorker {
@@ -72,7 +82,7 @@ impl XdpWorker {
     }
 
     fn bind(layout: &Layout, force_copy: bool) -> Result<(Self, Vec<Bound>), (&Queue, io::Error)> {
-        let Layout { ref queues, frame_size, ring_size, busy_poll } = *layout;
+        let Layout { ref queues, frame_size, ring_size, busy_poll, sleeps } = *layout;
         let starts_interface =
             |&at: &usize| at == 0 || queues[at - 1].interface != queues[at].interface;
         let senders: Vec<usize> = (0..queues.len()).filter(starts_interface).collect();
@@ -96,9 +106,27 @@ impl XdpWorker {
         }
         let interfaces = queues.iter().map(|queue| queue.interface).collect();
         Ok((
-            Self { sockets, interfaces, senders, burst: Vec::with_capacity(BATCH as usize), umem },
+            Self {
+                sockets,
+                interfaces,
+                senders,
+                burst: Vec::with_capacity(BATCH as usize),
+                umem,
+                idle_turns: sleeps.then_some(0),
+            },
             bound,
         ))
+    }
+
+    /// Until a packet comes. It holds no guard, so the control thread does not wait for it.
+    #[cold]
+    fn sleep(&self) {
+        let mut sockets: Vec<_> = self
+            .sockets
+            .iter()
+            .map(|socket| PollFd::new(socket.as_fd(), PollFlags::POLLIN))
+            .collect();
+        let _ = poll(&mut sockets, LONGEST_SLEEP);
     }
 
     fn flush(&mut self) {
@@ -117,6 +145,7 @@ impl Worker for XdpWorker {
             let is_due =
                 || seat.pipeline.next_due().is_some_and(|due| due <= seat.origin.elapsed().into());
             if received > 0 || is_due() {
+                self.idle_turns = self.idle_turns.and(Some(0));
                 // The guard covers the kick: once an epoch has passed, its packets have left.
                 let guard = seat.reader.enter();
                 let now = seat.origin.elapsed().into();
@@ -138,6 +167,10 @@ impl Worker for XdpWorker {
             self.sockets[index].refill(&mut self.umem);
         }
         self.flush();
+        self.idle_turns = self.idle_turns.map(|turns| turns.saturating_add(1));
+        if self.idle_turns > Some(TURNS_AWAKE) && seat.pipeline.next_due().is_none() {
+            self.sleep();
+        }
         Ok(())
     }
 

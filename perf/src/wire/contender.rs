@@ -1,16 +1,43 @@
-//! What stands between the two veth pairs.
+//! What stands between the source and the sink, with its calls set up.
 
-use std::fs;
 use std::net::SocketAddr;
 use std::process::Command;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
+use serde::Serialize;
 use tempfile::TempDir;
-
+use tidegate_h248::ast::Verb;
 use tidegate_lab::frame::Datagram;
-use tidegate_lab::{Border, Controller, Leg, Owned, Process, rtp, statistic};
+use tidegate_lab::{Border, Controller, Leg, Native, Owned, rtp, statistic};
 
-use super::Options;
+use super::bench::{Bench, Remote};
+use super::{Traffic, probe};
+use crate::gateway::{Binary, WHOLE_JOB};
+use crate::peers::{self, Rtpengine, on_core, output, sources};
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Kind {
+    /// An AF_XDP program that moves frames without reading them
+    Bare,
+    /// On AF_XDP
+    Tidegate,
+    /// Tidegate on io_uring
+    IoUring,
+    Nftables,
+    Rtpengine,
+}
+
+impl Kind {
+    pub(crate) fn name(self) -> &'static str {
+        ["bare forwarder", "Tidegate", "Tidegate on io_uring", "nftables", "rtpengine"]
+            [self as usize]
+    }
+
+    pub(super) fn is_own(self) -> bool {
+        matches!(self, Self::Tidegate | Self::IoUring)
+    }
+}
 
 /// One call's packet, going in and coming out. Its RTP sequence number is the call's position.
 pub(super) struct Path {
@@ -18,122 +45,157 @@ pub(super) struct Path {
     pub(super) expected: Datagram,
 }
 
-pub(super) trait Contender {
-    fn paths(&self) -> &[Path];
-
-    /// Compares the contender's own count, if it keeps one, with what the sink received.
-    fn check_count(&mut self, _received: u64) -> Result<()> {
-        Ok(())
+impl Path {
+    /// `locals` are the relay's own ends.
+    fn through(locals: [SocketAddr; 2], bench: &Bench, call: u16, traffic: &Traffic) -> Self {
+        let ([caller, callee], mut payload) = (bench.phones(call), rtp(call).to_vec());
+        // The size is that of the IPv4 frame, so that every family carries the same media.
+        payload.resize(usize::from(traffic.frame) - 42, 0x55);
+        probe::write(&mut payload, 0);
+        let expected = Datagram {
+            traffic_class: 46 << 2,
+            hop_limit: 63,
+            ..Datagram::new(locals[1], callee, &payload)
+        };
+        Self { sent: Datagram::new(caller, locals[0], &payload), expected }
     }
 }
 
-fn phone(side: usize, call: u16) -> SocketAddr {
-    (Border::address(side, false, 2), 10_000 + 2 * call).into()
+#[derive(Default)]
+pub(super) struct Contender {
+    pub(super) paths: Vec<Path>,
+    /// It sends through the kernel's sockets.
+    pub(super) is_offloaded: bool,
+    pub(super) controller: Option<Controller>,
+    /// Ends its process when it is dropped.
+    _process: Option<Box<dyn Send>>,
 }
 
-pub(super) struct Tidegate {
-    controller: Controller,
-    paths: Vec<Path>,
-    _process: Process,
+/// For a peer that is told its ports.
+fn fixed_paths(bench: &Bench, traffic: &Traffic) -> Vec<Path> {
+    let locals = |call: u16| {
+        [0, 1].map(|side| {
+            (Border::address(side, bench.ends[side].host.is_ipv6(), 1), 10_000 + 2 * call).into()
+        })
+    };
+    (0..traffic.calls).map(|call| Path::through(locals(call), bench, call, traffic)).collect()
 }
 
-impl Tidegate {
-    pub(super) fn start(border: &Border, options: &Options) -> Result<Self> {
-        const CONTROL: &str = "Mode=SendReceive, gm/saf=ON, gm/spf=ON, ds/dscp=2E, tman/pol=ON, tman/sdr=1000000000, tman/mbs=1000000";
-        let dataplane = format!(
-            "backend = \"af-xdp\"\ncores = [{}]\n{}",
-            options.contender_core,
-            Border::REALMS
-        );
-        let (process, mut controller) = border.gateway.run(|| options.binary.start(&dataplane))?;
+pub(super) fn build_bare_forwarder() -> Result<TempDir> {
+    let script = "cc -O2 floor.c -lxdp -lbpf -o floor && clang -O2 -g -target bpf -I/usr/include/$(cc -print-multiarch) -c floor.bpf.c";
+    peers::build(sources!("floor.c", "floor.bpf.c"), script, "clang, libbpf-dev and libxdp-dev")
+}
+
+impl Contender {
+    pub(super) fn bare(
+        program: &TempDir,
+        (border, bench, traffic): (&Border, &Bench, &Traffic),
+        core: usize,
+    ) -> Result<Self> {
+        let mut command = on_core(core, "./floor");
+        command.args(["floor.bpf.o", "g0", "g1", "7200", "busy", "native"]).current_dir(program);
+        let process = Owned(border.gateway.run(|| command.spawn())?);
+        let mut paths = fixed_paths(bench, traffic);
+        paths.iter_mut().for_each(|path| path.expected = path.sent.clone());
+        Ok(Self { paths, _process: Some(Box::new(process)), ..Self::default() })
+    }
+
+    pub(super) fn tidegate(
+        binary: &Binary,
+        backend: &str,
+        (border, bench, traffic): (&Border, &Bench, &Traffic),
+        core: usize,
+    ) -> Result<Self> {
+        let dataplane = format!("backend = {backend:?}\ncores = [{core}]\n{}", Border::REALMS);
+        let (process, controller) = border.gateway.run(|| binary.start(&dataplane))?;
+        let calls = Self::under(controller, bench, traffic)?;
+        Ok(Self { is_offloaded: backend == "io-uring", _process: Some(Box::new(process)), ..calls })
+    }
+
+    pub(super) fn remote(remote: &Remote, bench: &Bench, traffic: &Traffic) -> Result<Self> {
+        let native = Native::at(remote.listen, |_, _| ())
+            .with_context(|| format!("cannot listen on {}", remote.listen))?;
+        eprintln!("waiting 20 s for the gateway to register with {}", remote.listen);
+        let mut controller = Controller(Box::new(native));
+        controller.expect(Verb::ServiceChange)?;
+        let in_use = controller.0.exchange("Context=*{W-AuditValue=*{Audit{}}}")?.error().is_none();
+        ensure!(!in_use, "the gateway holds calls, and the benchmark would end them; restart it");
+        Ok(Self { is_offloaded: true, ..Self::under(controller, bench, traffic)? })
+    }
+
+    fn under(mut controller: Controller, bench: &Bench, traffic: &Traffic) -> Result<Self> {
+        crate::filters::load(&mut controller, traffic.filters, |_, _| Ok(()))?;
+        let control =
+            format!("{WHOLE_JOB}{}", if traffic.filters > 0 { ",filtgrp/fgid=big" } else { "" });
         let set_up = |call| {
-            let legs = [("access", 0), ("core", 1)].map(|(realm, side)| Leg {
+            let [caller, callee] = bench.phones(call);
+            let legs = [("access", caller), ("core", callee)].map(|(realm, remote)| Leg {
                 realm,
-                remote: phone(side, call),
-                control: CONTROL,
+                remote,
+                control: &control,
             });
-            let [access, core] = controller.set_up(legs)?.locals;
-            let expected = Datagram {
-                traffic_class: 46 << 2,
-                hop_limit: 63,
-                ..Datagram::new(core, phone(1, call), &rtp(call))
-            };
-            Ok(Path { sent: Datagram::new(phone(0, call), access, &rtp(call)), expected })
+            Ok(Path::through(controller.set_up(legs)?.locals, bench, call, traffic))
         };
-        let paths = (0..options.calls).map(set_up).collect::<Result<_>>()?;
-        Ok(Self { controller, paths, _process: process })
-    }
-}
-
-impl Contender for Tidegate {
-    fn paths(&self) -> &[Path] {
-        &self.paths
+        let paths = (0..traffic.calls).map(set_up).collect::<Result<_>>()?;
+        Ok(Self { paths, controller: Some(controller), ..Self::default() })
     }
 
-    fn check_count(&mut self, received: u64) -> Result<()> {
-        let reply = self.controller.transact("Context=*{W-Subtract=*}")?;
+    /// The same job in the kernel: source filter, translation, a policer and a counter for each call, marking.
+    pub(super) fn nftables((border, bench, traffic): (&Border, &Bench, &Traffic)) -> Result<Self> {
+        let paths = fixed_paths(bench, traffic);
+        let list = |element: &dyn Fn(&Path) -> String| {
+            paths.iter().map(element).collect::<Vec<_>>().join(",")
+        };
+        let pair = |end: SocketAddr| format!("{} . {}", end.ip(), end.port());
+        let callees = list(&|Path { sent, expected }| {
+            format!("{} . {} : {}", pair(sent.from), sent.to.port(), pair(expected.to))
+        });
+        let locals = list(&|Path { expected, .. }| {
+            format!("{} : {}", expected.to.port(), pair(expected.from))
+        });
+        let rules = format!(
+            "table ip relay {{
+                map callees {{ type ipv4_addr . inet_service . inet_service : ipv4_addr . inet_service; elements = {{ {callees} }}; }}
+                map locals {{ type inet_service : ipv4_addr . inet_service; elements = {{ {locals} }}; }}
+                set policers {{ type inet_service; flags dynamic; size 65535; }}
+                chain arrive {{ type nat hook prerouting priority dstnat; dnat ip to ip saddr . udp sport . udp dport map @callees; }}
+                chain police {{ type filter hook forward priority filter;
+                    update @policers {{ udp dport limit rate over 1000 mbytes/second }} drop
+                    ip dscp set ef counter
+                }}
+                chain leave {{ type nat hook postrouting priority srcnat; snat ip to udp dport map @locals; }}
+            }}\n"
+        );
+        let file = tempfile::NamedTempFile::new()?;
+        std::fs::write(&file, rules)?;
+        border.gateway.run(|| {
+            std::fs::write("/proc/sys/net/ipv4/ip_forward", "1")?;
+            output(Command::new("nft").arg("-f").arg(file.path())).context("install nftables")
+        })?;
+        Ok(Self { paths, ..Self::default() })
+    }
+
+    pub(super) fn rtpengine(
+        (border, bench, traffic): (&Border, &Bench, &Traffic),
+        core: usize,
+    ) -> Result<Self> {
+        let mut peer = Rtpengine::start(border, core)?;
+        let set_up = |call: u16| {
+            let ports = peer.set_up(&[(call.into(), bench.phones(call))])?[0];
+            let locals = [0, 1].map(|side| (Border::address(side, false, 1), ports[side]).into());
+            let mut path = Path::through(locals, bench, call, traffic);
+            path.expected.hop_limit = 64;
+            Ok(path)
+        };
+        let paths = (0..traffic.calls).map(set_up).collect::<Result<_>>()?;
+        Ok(Self { paths, is_offloaded: true, controller: None, _process: Some(Box::new(peer)) })
+    }
+
+    /// Ends Tidegate's calls, and gives the packets that it has counted as sent.
+    pub(super) fn release(&mut self) -> Result<Option<u64>> {
+        let Some(controller) = &mut self.controller else { return Ok(None) };
+        let reply = controller.transact("Context=*{W-Subtract=ip/*}")?;
         let sent = reply.commands().find_map(|command| statistic(command, "rtp/ps"));
-        ensure!(
-            sent == Some(received),
-            "the gateway counted {sent:?} packets sent, and the sink {received}"
-        );
-        Ok(())
-    }
-}
-
-/// `baselines/floor.c`, compiled: it moves frames without looking at them.
-pub(super) struct BareForwarder(TempDir);
-
-pub(super) struct Forwarding {
-    paths: Vec<Path>,
-    _process: Owned,
-}
-
-impl BareForwarder {
-    pub(super) fn build() -> Result<Self> {
-        let directory = tempfile::tempdir()?;
-        fs::write(directory.path().join("floor.c"), include_str!("../../baselines/floor.c"))?;
-        fs::write(
-            directory.path().join("floor.bpf.c"),
-            include_str!("../../baselines/floor.bpf.c"),
-        )?;
-        let script = "cc -O2 floor.c -lxdp -lbpf -o floor && clang -O2 -g -target bpf -I/usr/include/$(cc -print-multiarch) -c floor.bpf.c";
-        let built = Command::new("sh").args(["-c", script]).current_dir(&directory).status()?;
-        ensure!(
-            built.success(),
-            "cannot build the bare forwarder; install clang, libbpf-dev and libxdp-dev"
-        );
-        Ok(Self(directory))
-    }
-
-    pub(super) fn start(&self, border: &Border, options: &Options) -> Result<Forwarding> {
-        let mut command = Command::new("taskset");
-        command.args([
-            "-c",
-            &options.contender_core.to_string(),
-            "./floor",
-            "floor.bpf.o",
-            "g0",
-            "g1",
-            "1800",
-            "busy",
-            "native",
-        ]);
-        let process = Owned(border.gateway.run(|| command.current_dir(&self.0).spawn())?);
-        let path = |call| {
-            let sent = Datagram::new(
-                phone(0, call),
-                (Border::address(0, false, 1), 10_000 + 2 * call).into(),
-                &rtp(call),
-            );
-            Path { expected: sent.clone(), sent }
-        };
-        Ok(Forwarding { paths: (0..options.calls).map(path).collect(), _process: process })
-    }
-}
-
-impl Contender for Forwarding {
-    fn paths(&self) -> &[Path] {
-        &self.paths
+        sent.context("the gateway gave no statistics").map(Some)
     }
 }

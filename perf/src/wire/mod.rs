@@ -1,138 +1,178 @@
-//! The wire benchmark. Contenders take turns on one core, between two veth pairs, and climb the
-//! same ladder of offered rates. Each figure is the median of the rounds.
+//! The wire benchmark. Contenders take turns on one core, between two veth pairs. Each figure is
+//! the median of the rounds.
 
+mod bench;
 mod contender;
+mod probe;
 mod sink;
 mod source;
+mod trials;
 
 use std::fmt;
+use std::net::IpAddr;
 
-use std::time::Duration;
-
-use anyhow::{Context, Result, ensure};
-use contender::{BareForwarder, Contender, Tidegate};
+use anyhow::{Result, ensure};
+use bench::Bench;
+pub(crate) use bench::Remote;
+use contender::Contender;
+pub(crate) use contender::Kind;
 use serde::Serialize;
-use sink::Sink;
-use source::Source;
-use tidegate_lab::Border;
+pub(crate) use trials::{Figures, LATENCY_LOADS};
 
-use crate::median;
+use crate::Cores;
+use crate::gateway::Binary;
 
-/// Offered rates, as fractions of what the contender delivers when the source runs flat out.
-const LADDER: &[f64] = &[0.1, 0.25, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.1, 1.25];
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Family {
+    Ipv4,
+    Ipv6,
+    /// From IPv6 to IPv4
+    Mixed,
+}
+
+#[derive(Clone, Copy, Serialize, clap::Args)]
+pub(crate) struct Traffic {
+    #[arg(long, default_value_t = 4000, value_parser = clap::value_parser!(u16).range(1..=27_000))]
+    pub(crate) calls: u16,
+    /// Bytes in an IPv4 frame: 74 for G.729, 214 for G.711. IPv6 adds 20
+    #[arg(long, default_value_t = 74, value_parser = clap::value_parser!(u16).range(74..=1494))]
+    pub(crate) frame: u16,
+    /// Give every call a group of so many filters
+    #[arg(long, default_value_t = 0, value_parser = clap::value_parser!(u32).range(..=250_000))]
+    pub(crate) filters: u32,
+    /// Send a stranger's packet beside each good one. Only the good ones are counted
+    #[arg(long)]
+    pub(crate) flood: bool,
+    /// Calls to set up and release each second meanwhile
+    #[arg(long, default_value_t = 0)]
+    pub(crate) churn: u32,
+    /// The length of each trial
+    #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u64).range(10..=120_000))]
+    pub(crate) trial_ms: u64,
+    /// Find the peak only, without the RFC 2544 search and latency
+    #[arg(long)]
+    pub(crate) brief: bool,
+}
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
-    #[arg(long, default_value_t = 4000, value_parser = clap::value_parser!(u16).range(1..=10_000))]
-    calls: u16,
+    #[arg(long, value_delimiter = ',', default_value = "bare,tidegate")]
+    pub(crate) contenders: Vec<Kind>,
+    #[arg(long, default_value = "ipv4")]
+    pub(crate) family: Family,
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
-    rounds: u8,
-    /// The length of each trial
-    #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u64).range(10..=60_000))]
-    trial_ms: u64,
-    #[arg(long, default_value_t = 0)]
-    source_core: usize,
-    #[arg(long, default_value_t = 1)]
-    contender_core: usize,
+    pub(crate) rounds: u8,
     #[command(flatten)]
-    binary: crate::gateway::Binary,
-}
-
-/// Packets per second.
-#[derive(Clone, Copy, Default, Serialize)]
-struct Rates {
-    peak: f64,
-    /// RFC 2544 throughput: the highest rung at which nothing, or at most 0.1 %, was lost.
-    no_loss: f64,
-    low_loss: f64,
+    pub(crate) traffic: Traffic,
+    #[command(flatten)]
+    pub(crate) cores: Cores,
+    #[command(flatten)]
+    pub(crate) binary: Binary,
 }
 
 #[derive(Serialize)]
 pub(crate) struct Report {
-    calls: u16,
-    bare_forwarder: Rates,
-    tidegate: Rates,
-    peak_ratio: f64,
+    traffic: Traffic,
+    pub(crate) contenders: Vec<(Kind, Figures)>,
 }
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "{:16}{:>10}{:>10}{:>12}", "kpps", "peak", "no loss", "0.1 % loss")?;
-        for (name, rates) in [("bare forwarder", self.bare_forwarder), ("tidegate", self.tidegate)]
-        {
-            let [peak, no_loss, low_loss] =
-                [rates.peak, rates.no_loss, rates.low_loss].map(|rate| rate / 1e3);
-            writeln!(f, "{name:16}{peak:10.0}{no_loss:10.0}{low_loss:12.0}")?;
+        write!(f, "| {} calls | Peak, kpps | Flat out |", self.traffic.calls)?;
+        match self.traffic.brief {
+            true => write!(f, "\n|---|---|---|")?,
+            false => write!(
+                f,
+                " No loss | 0.1 % loss | µs at 1 %, p50 / p99 | µs at 50 % |\n{}|",
+                "|---".repeat(7)
+            )?,
         }
-        write!(f, "{} calls: {:.2}x the bare forwarder", self.calls, self.peak_ratio)
+        for (kind, figures) in &self.contenders {
+            write!(f, "\n| {} |", kind.name())?;
+            let mut rates =
+                [&figures.peak, &figures.overloaded].into_iter().chain(&figures.throughput);
+            rates.try_for_each(|rate| write!(f, " {:.0} |", rate / 1e3))?;
+            figures
+                .latency
+                .iter()
+                .try_for_each(|[median, tail]| write!(f, " {median:.1} / {tail:.0} |"))?;
+        }
+        Ok(())
     }
+}
+
+/// Bytes of Ethernet, IP and UDP in front of a payload.
+fn headers(host: IpAddr) -> usize {
+    if host.is_ipv6() { 62 } else { 42 }
 }
 
 pub(crate) fn run(options: &Options) -> Result<Report> {
-    let bare = BareForwarder::build()?;
-    let mut rounds = Vec::new();
-    for round in 1..=options.rounds {
-        let rates = [
-            climb(options, |border| bare.start(border, options))?,
-            climb(options, |border| Tidegate::start(border, options))?,
-        ];
-        eprintln!(
-            "round {round}: bare forwarder {:.0} kpps, tidegate {:.0} kpps",
-            rates[0].peak / 1e3,
-            rates[1].peak / 1e3
+    let Options { contenders, family, traffic, .. } = options;
+    for kind in contenders.iter().filter(|kind| !kind.is_own()) {
+        let takes_family =
+            *family == Family::Ipv4 || (*family, *kind) == (Family::Ipv6, Kind::Bare);
+        ensure!(
+            takes_family && !traffic.flood && traffic.filters == 0 && traffic.churn == 0,
+            "this traffic is not for the {}; give --contenders tidegate",
+            kind.name()
         );
-        rounds.push(rates);
     }
-    let [bare_forwarder, tidegate] = [0, 1].map(|contender| {
-        let of = |figure: fn(&Rates) -> f64| {
-            median(rounds.iter().map(|round| figure(&round[contender])).collect())
-        };
-        Rates {
-            peak: of(|rates| rates.peak),
-            no_loss: of(|rates| rates.no_loss),
-            low_loss: of(|rates| rates.low_loss),
+    ensure!(traffic.calls <= 9900, "the namespaces have ports for 9900 calls");
+    let bare =
+        contenders.contains(&Kind::Bare).then(contender::build_bare_forwarder).transpose()?;
+    let mut rounds = vec![Vec::new(); contenders.len()];
+    for round in 1..=options.rounds {
+        for (&kind, figures) in contenders.iter().zip(&mut rounds) {
+            let new = take_turn(kind, bare.as_ref(), options)?;
+            eprintln!("  round {round}: {} {:.0} kpps", kind.name(), new.peak / 1e3);
+            figures.push(new);
         }
-    });
-    Ok(Report {
-        calls: options.calls,
-        bare_forwarder,
-        tidegate,
-        peak_ratio: tidegate.peak / bare_forwarder.peak,
-    })
+    }
+    let contenders =
+        contenders.iter().copied().zip(rounds.iter().map(|rounds| Figures::median(rounds)));
+    Ok(Report { traffic: *traffic, contenders: contenders.collect() })
 }
 
-fn climb<C: Contender>(
-    options: &Options,
-    start: impl FnOnce(&Border) -> Result<C>,
-) -> Result<Rates> {
-    let border = Border::new(1).context("cannot make network namespaces; run as root")?;
-    // These leave the driver's receive work to the contender's busy polling.
-    border.gateway.tune("g0/napi_defer_hard_irqs", "2")?;
-    border.gateway.tune("g0/gro_flush_timeout", "200000")?;
-    let mut contender = start(&border)?;
-    let sink = Sink::attach(&border)?;
-    let mut source = Source::bind(&border, contender.paths(), options.source_core)?;
-    tidegate_lab::wait_for("the first packet", || {
-        source.offer(1000.0, Duration::from_millis(20))?;
-        Ok((sink.count()? > 0).then_some(()))
-    })?;
+fn take_turn(kind: Kind, bare: Option<&tempfile::TempDir>, options: &Options) -> Result<Figures> {
+    let (border, core) = (crate::border()?, options.cores.contender_core);
+    // Left alone, veth does its receive work on the source's core. These move it to the contender's.
+    if matches!(kind, Kind::Bare | Kind::Tidegate) {
+        border.gateway.tune("g0/napi_defer_hard_irqs", "2")?;
+        border.gateway.tune("g0/gro_flush_timeout", "200000")?;
+    } else {
+        border.gateway.tune(
+            "g0/queues/rx-0/rps_cpus",
+            &format!("{:x}{}", 1u32 << (core % 32), ",0".repeat(core / 32)),
+        )?;
+    }
+    let bench = Bench::around(&border, options.family)?;
+    let scene = (&border, &bench, &options.traffic);
+    let mut contender = match (kind, bare) {
+        (Kind::Bare, Some(program)) => Contender::bare(program, scene, core),
+        (Kind::Nftables, _) => Contender::nftables(scene),
+        (Kind::Rtpengine, _) => Contender::rtpengine(scene, core),
+        (Kind::IoUring, _) => Contender::tidegate(&options.binary, "io-uring", scene, core),
+        _ => Contender::tidegate(&options.binary, "af-xdp", scene, core),
+    }?;
+    let (figures, received) =
+        trials::measure(&mut contender, &bench, &options.traffic, options.cores.source_core)?;
+    let sent = contender.release()?;
+    // The kernel's backlog can drop what a socket has sent.
+    let agrees = |sent| sent == received || (kind == Kind::IoUring && sent > received);
+    ensure!(
+        sent.is_none_or(agrees),
+        "the gateway counted {sent:?} packets sent, and the sink {received}"
+    );
+    Ok(figures)
+}
 
-    let mut rates = Rates::default();
-    let mut trial = |rate: f64| {
-        let (before, length) = (sink.settled_count()?, Duration::from_millis(options.trial_ms));
-        let sent = source.offer(rate, length)?;
-        let in_time = sink.count()? - before;
-        let lost = sent.saturating_sub(sink.settled_count()? - before);
-        let [offered, delivered] =
-            [sent, in_time].map(|packets| packets as f64 / length.as_secs_f64());
-        rates.peak = rates.peak.max(delivered);
-        rates.no_loss = rates.no_loss.max(if lost == 0 { offered } else { 0.0 });
-        rates.low_loss = rates.low_loss.max(if lost * 1000 <= sent { offered } else { 0.0 });
-        sink.check_samples(contender.paths()).map(|samples| (delivered, samples))
-    };
-    let (flat_out, samples) = trial(f64::INFINITY)?;
-    ensure!(samples > 0, "too few packets came out to check any; lengthen the trial");
-    LADDER.iter().try_for_each(|rung| trial(flat_out * rung).map(drop))?;
-    contender.check_count(sink.settled_count()?)?;
-    Ok(rates)
+/// One round, through this host's own interfaces.
+pub(crate) fn run_remote(remote: &Remote, traffic: &Traffic, core: usize) -> Result<Report> {
+    let bench = Bench::towards(remote)?;
+    let mut contender = Contender::remote(remote, &bench, traffic)?;
+    let measured = trials::measure(&mut contender, &bench, traffic, core);
+    let (sent, (figures, received)) = (contender.release()?.unwrap_or(0), measured?);
+    eprintln!("the gateway sent {sent} packets, and this host received {received}");
+    Ok(Report { traffic: *traffic, contenders: vec![(Kind::Tidegate, figures)] })
 }

@@ -1,67 +1,84 @@
-//! Sends every call's frame in turn from an AF_XDP socket, at a steady rate.
+//! Sends every call's frame in turn from an AF_XDP socket, on a fixed schedule. A packet that
+//! leaves late keeps the time at which it was due, so a stall anywhere counts as latency.
 
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::Result;
 use tidegate_dataplane::toolkit::{Binding, Socket, Umem};
-use tidegate_lab::Border;
+use tidegate_lab::frame::Datagram;
 
+use super::bench::Bench;
 use super::contender::Path;
+use super::probe;
 
 const BATCH: u64 = 32;
 const RING: u32 = 1024;
+
+#[derive(Clone, Copy)]
+pub(super) struct Offer {
+    /// Packets a second, without the flood.
+    pub(super) rate: f64,
+    pub(super) length: Duration,
+    /// One packet in so many is a probe.
+    pub(super) probe_every: u64,
+}
 
 pub(super) struct Source {
     socket: Socket,
     umem: Umem,
     frames: Vec<Vec<u8>>,
-    next: usize,
-    core: usize,
+    /// For each call, a frame from a stranger's port. Empty without a flood.
+    unwanted: Vec<Vec<u8>>,
+    payload_at: usize,
 }
 
 impl Source {
-    pub(super) fn bind(border: &Border, paths: &[Path], core: usize) -> Result<Self> {
-        let interface = border.sides[0].index("a0")?;
+    pub(super) fn bind(bench: &Bench, paths: &[Path], flood: bool) -> Result<Self> {
+        let (end, [to, from]) = (&bench.ends[0], bench.macs);
+        let interface = end.namespace.index(&end.interface)?;
         let mut umem = Umem::new(2 * RING, 2048)?;
         let binding =
             Binding { interface, queue: 0, ring_size: RING, force_copy: false, busy_poll: false };
-        let socket = border.sides[0].run(|| Socket::bind(&mut umem, None, binding))?;
-        let frames = paths
-            .iter()
-            .map(|path| path.sent.frame(Border::mac(0, 1), Border::mac(0, 2)))
-            .collect();
-        Ok(Self { socket, umem, frames, next: 0, core })
+        let socket = end.namespace.run(|| Socket::bind(&mut umem, None, binding))?;
+        let frames = paths.iter().map(|path| path.sent.frame(to, from)).collect();
+        let stranger = |path: &Path| {
+            Datagram { from: (end.host, 9).into(), ..path.sent.clone() }.frame(to, from)
+        };
+        let unwanted = paths.iter().filter(|_| flood).map(stranger).collect();
+        Ok(Self { socket, umem, frames, unwanted, payload_at: super::headers(end.host) })
     }
 
-    /// Returns how many packets it sent. `rate` is in packets per second.
-    pub(super) fn offer(&mut self, rate: f64, length: Duration) -> Result<u64> {
-        std::thread::scope(|scope| scope.spawn(|| self.send(rate, length)).join())
-            .map_err(|_| anyhow!("the source panicked"))?
-    }
-
-    fn send(&mut self, rate: f64, length: Duration) -> Result<u64> {
-        ensure!(
-            core_affinity::set_for_current(core_affinity::CoreId { id: self.core }),
-            "cannot run on core {}",
-            self.core
-        );
-        let (started, mut sent) = (Instant::now(), 0);
+    /// Returns how many of the calls' packets it sent.
+    pub(super) fn offer(&mut self, Offer { rate, length, probe_every }: Offer) -> u64 {
+        let Self { socket, umem, frames, unwanted, payload_at } = self;
+        let (origin, started, mut sent) = (SystemTime::now(), Instant::now(), 0);
         while let elapsed = started.elapsed()
             && elapsed < length
         {
-            let due = sent as f64 <= elapsed.as_secs_f64() * rate;
-            for _ in 0..if due { BATCH } else { 0 } {
-                let Some(frame) = self.socket.can_queue().then(|| self.umem.take()).flatten()
-                else {
-                    break;
+            let due = (elapsed.as_secs_f64() * rate) as u64;
+            let numbers = sent..due.min(sent + BATCH);
+            for number in numbers {
+                let call = number as usize % frames.len();
+                let mut queue = |bytes: &[u8], time: Option<u64>| {
+                    let frame = socket.can_queue().then(|| umem.take())??;
+                    let buffer = &mut umem.bytes(&frame)[..bytes.len()];
+                    buffer.copy_from_slice(bytes);
+                    time.inspect(|&time| probe::write(&mut buffer[*payload_at..], time));
+                    socket.queue(frame, 0..bytes.len());
+                    Some(())
                 };
-                let bytes = &self.frames[self.next];
-                self.umem.bytes(&frame)[..bytes.len()].copy_from_slice(bytes);
-                self.socket.queue(frame, 0..bytes.len());
-                (self.next, sent) = ((self.next + 1) % self.frames.len(), sent + 1);
+                let scheduled =
+                    || probe::time(origin + Duration::from_secs_f64((number + 1) as f64 / rate));
+                if unwanted.get(call).is_some_and(|bytes| queue(bytes, None).is_none())
+                    || queue(&frames[call], number.is_multiple_of(probe_every).then(scheduled))
+                        .is_none()
+                {
+                    break;
+                }
+                sent += 1;
             }
-            self.socket.flush(&mut self.umem);
+            socket.flush(umem);
         }
-        Ok(sent)
+        sent
     }
 }

@@ -24,7 +24,7 @@ fn freeze(rig: &Rig) {
 #[test]
 #[ignore = "needs root"]
 fn a_lone_burst_leaves_whole_with_and_without_busy_polling() {
-    for settings in ["busy_poll = true", "busy_poll = false"] {
+    for settings in ["busy_poll = true", "busy_poll = false", "idle = \"sleep\""] {
         let mut rig = Setup { settings, ..AF_XDP }.start();
         let (call, [caller, callee]) = rig.call([false; 2]);
         for burst in [179, 256, 179, 700] {

@@ -7,5 +7,6 @@ mod firewall;
 mod frames;
 mod host;
 mod next_hops;
+mod remote;
 mod rsvp;
 mod vlans;

@@ -1,0 +1,152 @@
+//! The commonest packet: plain IPv4 in and out, untagged. All that it needs of its rule is in one
+//! cache line, and its headers are updated where they lie. Whatever is in any way unusual is left
+//! untouched for the general path, which also names the reason for a drop.
+
+use std::sync::Arc;
+
+use tidegate_shared::{EndpointFilter, Marking};
+
+use super::policer::Scale;
+use super::{Buckets, Exit, NextHop, Route};
+use crate::packet::checksum::{fold, number};
+use crate::packet::{ETHERNET, SHORTEST_FRAME};
+
+/// Ethernet, IPv4 without options, and UDP.
+pub(crate) type Headers = [u8; 42];
+
+const IP_AND_UDP: u16 = 28;
+const UDP: u8 = 17;
+const ECN: u8 = 0b11;
+/// Flags in the ECN bits of `marking`.
+const COPIES_DSCP: u8 = 0b01;
+const HAS_PEAK: u8 = 0b10;
+
+#[derive(Clone)]
+pub(crate) struct Express {
+    next_hop: Arc<NextHop>,
+    pub(super) sustained: Scale,
+    /// Both addresses and both ports, as they are sent.
+    ends: [u8; 12],
+    source_prefix: u32,
+    source_ports: [u16; 2],
+    own_mac: [u8; 6],
+    pub(super) interface: u16,
+    mtu: u16,
+    source_host_bits: u8,
+    marking: u8,
+}
+
+/// What [`Express::check`] has found.
+pub(crate) struct Checked {
+    pub(super) ip_length: u16,
+    next_hop: [u8; 6],
+}
+
+impl Checked {
+    pub(super) fn payload_length(&self) -> u16 {
+        self.ip_length - IP_AND_UDP
+    }
+}
+
+#[inline(always)]
+fn at<const N: usize>(bytes: &[u8], start: usize) -> [u8; N] {
+    bytes[start..].first_chunk().copied().unwrap_or([0; N])
+}
+
+/// A term of a checksum.
+#[inline(always)]
+fn word(bytes: &[u8], start: usize) -> u64 {
+    u32::from_ne_bytes(at(bytes, start)).into()
+}
+
+/// The term, or the mask, for four bytes of a header.
+const fn term(bytes: [u8; 4]) -> u64 {
+    u32::from_ne_bytes(bytes) as u64
+}
+
+/// The destination of a frame that may be for the express path. Nothing is validated yet.
+#[inline(always)]
+pub(super) fn glance(headers: &Headers) -> Option<([u8; 4], u16)> {
+    let is_plain = word(headers, 12) & term([0xff, 0xff, 0xff, 0]) == term([0x08, 0x00, 0x45, 0]);
+    is_plain.then(|| (at(headers, 30), u16::from_be_bytes(at(headers, 36))))
+}
+
+impl Express {
+    pub(super) fn new(source: &EndpointFilter, buckets: &Buckets, route: &Route) -> Option<Self> {
+        let (Exit::Link(link), Some(ends)) = (&route.exit, route.translation.ipv4_ends()) else {
+            return None;
+        };
+        let (source_prefix, source_host_bits) = source.address.ipv4_prefix()?;
+        let marking = match route.translation.marking() {
+            Marking::Set(dscp) => dscp << 2,
+            Marking::Copy => COPIES_DSCP,
+        };
+        Some(Self {
+            next_hop: link.next_hop.clone(),
+            sustained: buckets.sustained(),
+            ends,
+            source_prefix,
+            source_ports: source.ports,
+            own_mac: link.source,
+            interface: link.interface,
+            mtu: link.mtu,
+            source_host_bits,
+            marking: marking | if buckets.has_peak() { HAS_PEAK } else { 0 },
+        })
+    }
+
+    #[inline(always)]
+    pub(super) fn has_peak(&self) -> bool {
+        self.marking & HAS_PEAK != 0
+    }
+
+    /// Whether a frame that passed [`glance`] is sound, is from the source, and can be sent.
+    #[inline(always)]
+    pub(super) fn check(&self, headers: &Headers, frame_length: usize) -> Option<Checked> {
+        let field = |start| u16::from_be_bytes(at(headers, start));
+        let (ip_length, source_port, udp_length) = (field(16), field(34), field(38));
+        let (length, addresses) =
+            (ETHERNET + usize::from(ip_length), word(headers, 26) + word(headers, 30));
+        let stranger = u64::from(u32::from_be_bytes(at(headers, 26)) ^ self.source_prefix)
+            >> self.source_host_bits;
+        let pseudo_header = addresses + number(udp_length) + number(UDP.into());
+        let is_usual = (SHORTEST_FRAME..=frame_length).contains(&length)
+            && ip_length <= self.mtu
+            && udp_length == ip_length - 20
+            // No flag but Don't Fragment, and no offset.
+            && word(headers, 20) & term([!0x40, 0xff, 0, 0xff]) == term([0, 0, 0, UDP]) && headers[22] > 1
+            && fold(word(headers, 14) + word(headers, 18) + word(headers, 22) + addresses) == 0xffff
+            && stranger == 0
+            && (self.source_ports[0]..=self.source_ports[1]).contains(&source_port)
+            // Otherwise the UDP checksum is unfinished.
+            && fold(pseudo_header) != u16::from_ne_bytes(at(headers, 40));
+        let next_hop = self.next_hop.get().filter(|_| is_usual)?;
+        Some(Checked { ip_length, next_hop })
+    }
+
+    #[inline(always)]
+    pub(super) fn rewrite(&self, headers: &mut Headers, checked: &Checked) {
+        let addresses = word(&self.ends, 0) + word(&self.ends, 4);
+        let kept = if self.marking & COPIES_DSCP != 0 { u8::MAX } else { ECN };
+        let class = (headers[15] & kept) | (self.marking & !ECN);
+        let first = word(headers, 14) & term([0xff, 0, 0xff, 0xff]) | term([0, class, 0, 0]);
+        let third = (word(headers, 22) & term([0xff, 0xff, 0, 0])) - term([1, 0, 0, 0]);
+        let ip_checksum = !fold(first + word(headers, 18) + third + addresses);
+        // RFC 1624. A checksum of zero is sent as all ones, and none stays none (RFC 768).
+        let old = u16::from_ne_bytes(at(headers, 40));
+        let removed =
+            3 * term([0xff; 4]) - word(headers, 26) - word(headers, 30) - word(headers, 34);
+        let new = !fold(u64::from(!old) + removed + addresses + word(&self.ends, 8));
+        let udp_checksum = match (old, new) {
+            (0, _) => 0,
+            (_, 0) => u16::MAX,
+            _ => new,
+        };
+        headers[..6].copy_from_slice(&checked.next_hop);
+        headers[6..12].copy_from_slice(&self.own_mac);
+        (headers[15], headers[22]) = (class, headers[22] - 1);
+        headers[24..26].copy_from_slice(&ip_checksum.to_ne_bytes());
+        headers[26..38].copy_from_slice(&self.ends);
+        headers[40..].copy_from_slice(&udp_checksum.to_ne_bytes());
+    }
+}
