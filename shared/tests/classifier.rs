@@ -89,10 +89,10 @@ fn assert_agree(
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 12, rng_seed: RngSeed::Fixed(76), failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig { cases: 40, rng_seed: RngSeed::Fixed(76), failure_persistence: None, ..ProptestConfig::default() })]
 
     #[test]
-    fn it_equals_a_first_match_scan_through_edits_and_snapshots(seed: u64, spread in 0u8..5, edits in 1..4000usize, twins: bool) {
+    fn it_equals_a_first_match_scan_through_edits_and_snapshots(seed: u64, spread in 0u8..5, edits in 1..1500usize, twins: bool) {
         let mut space = Space(Rng::with_seed(seed), spread);
         let (mut classifier, mut rules) = (Classifier::<Filter>::default(), BTreeMap::<u32, Arc<Filter>>::new());
         let (mut snapshot, twin) = ((classifier.clone(), rules.clone()), space.conditions());

@@ -1,10 +1,12 @@
 //! rtpengine in user space on one thread, and the little of its "ng" protocol that a call needs.
 
+use std::collections::BTreeMap;
 use std::net::{SocketAddr, UdpSocket};
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use nix::sys::socket::{setsockopt, sockopt};
 use tidegate_lab::{Border, Owned, sdp, wait_for};
 
 use super::on_core;
@@ -62,6 +64,8 @@ impl Rtpengine {
         let (mut process, socket) = border.gateway.run(|| {
             let socket = UdpSocket::bind("127.0.0.1:0")?;
             socket.connect(CONTROL)?;
+            // A window of replies to `delete` is more than the default holds.
+            setsockopt(&socket, sockopt::RcvBufForce, &(4 << 20))?;
             anyhow::Ok((Owned(command.stderr(Stdio::null()).spawn()?), socket))
         })?;
         socket.set_read_timeout(Some(PATIENCE))?;
@@ -76,7 +80,7 @@ impl Rtpengine {
         Ok(Self { socket, cookie: 0, _process: process })
     }
 
-    /// Sends all, and then waits for all. With one thread the replies come in order.
+    /// Sends all, and then waits for all. Gives the replies in the same order.
     fn exchange(&mut self, requests: impl Iterator<Item = String>) -> Result<Vec<String>> {
         let first = self.cookie;
         for request in requests {
@@ -84,20 +88,19 @@ impl Rtpengine {
             self.socket.send(format!("{} {request}", self.cookie).as_bytes())?;
         }
         let mut buffer = vec![0; 65_536];
-        let reply = |cookie| {
+        let reply = |_| {
             // It spins, as Tidegate's controller does.
             let started = Instant::now();
             let mut attempts = std::iter::repeat_with(|| self.socket.recv(&mut buffer))
                 .take_while(|_| started.elapsed() < PATIENCE);
             let length = attempts.find_map(Result::ok).context("rtpengine is silent")?;
             let reply = String::from_utf8_lossy(&buffer[..length]);
-            ensure!(
-                reply.starts_with(&format!("{cookie} ")) && reply.contains("6:result2:ok"),
-                "rtpengine says {reply:?}"
-            );
-            Ok(reply.into_owned())
+            let cookie = reply.split(' ').next().and_then(|cookie| cookie.parse::<u64>().ok());
+            let cookie = cookie.filter(|&cookie| cookie > first && reply.contains("6:result2:ok"));
+            Ok((cookie.with_context(|| format!("rtpengine says {reply:?}"))?, reply.into_owned()))
         };
-        (first + 1..=self.cookie).map(reply).collect()
+        let replies: BTreeMap<_, _> = (first..self.cookie).map(reply).collect::<Result<_>>()?;
+        Ok(replies.into_values().collect())
     }
 
     /// Offers and answers numbered calls. Gives the ports of each, on the access and the core side.

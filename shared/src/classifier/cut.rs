@@ -1,6 +1,7 @@
 //! Choosing the bits on which a branch divides its rules.
 
-use super::key::{Flat, Key};
+use super::leaf::Key;
+use crate::Conditions;
 
 /// Rules looked at to judge a cut.
 const SAMPLE: usize = 256;
@@ -12,8 +13,8 @@ pub(super) struct Fixed {
 }
 
 impl Fixed {
-    pub(super) fn new<const N: usize>(corners: &[Key<N>; 2]) -> Self {
-        let [values, high] = corners.map(|corner| corner.flat());
+    pub(super) fn new<const N: usize>(conditions: &Conditions) -> Self {
+        let [values, high] = Key::<N>::corners(conditions).map(|corner| corner.flat());
         let mut bits: [u8; 40] =
             std::array::from_fn(|at| (values[at] ^ high[at]).leading_zeros() as u8);
         // A port's second byte takes every value if its first takes several.
@@ -38,7 +39,7 @@ impl Cut {
     }
 
     #[inline]
-    pub(super) fn child_of_key(self, flat: &Flat) -> usize {
+    pub(super) fn child_of_key(self, flat: &[u8; 40]) -> usize {
         usize::from((flat[usize::from(self.byte)] >> self.shift) & self.mask)
     }
 
@@ -50,7 +51,7 @@ impl Cut {
 
     /// The cut that leaves a lookup the least to do. `None` if none tells these rules apart.
     pub(super) fn choose<const N: usize>(rules: &[Fixed]) -> Option<Self> {
-        let width = (rules.len().ilog2() as u8).saturating_sub(9).clamp(2, 8);
+        let width = (rules.len().ilog2() as u8).saturating_sub(2).clamp(2, 8);
         let sample: Vec<&Fixed> = rules.iter().step_by(rules.len().div_ceil(SAMPLE)).collect();
         let varies = |&byte: &usize| {
             sample.iter().any(|rule| {

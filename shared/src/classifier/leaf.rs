@@ -1,125 +1,224 @@
-//! Up to 1,024 rules, matched by bit vectors (Lakshman and Stiliadis, 1998). Each byte of the key
-//! picks a row with one bit for each rule that allows it. The first bit that is in all the rows
-//! is the match. The loads do not depend on each other, and no branch depends on them.
+//! Up to 16 rules, stored field by field so that one vector instruction tests a byte of them all.
 
 use std::array::from_fn;
 use std::hint::select_unpredictable;
 use std::sync::Arc;
 
 use super::Classified;
-use super::key::Key;
-use super::row::{self, Row};
 use super::tree::Best;
+use crate::{Conditions, FiveTuple};
 
-pub(super) const CAPACITY: usize = row::BITS;
+pub(super) const LANES: usize = 16;
 
-pub(super) struct Entry<T, const N: usize> {
-    pub(super) order: u32,
-    pub(super) corners: [Key<N>; 2],
-    rule: Arc<T>,
+/// The last bytes of two wide addresses, and a protocol.
+#[inline]
+fn bytes<const N: usize>(source: &[u8; 16], destination: &[u8; 16], protocol: u8) -> [u8; N] {
+    let (mut bytes, length) = ([protocol; N], N / 2);
+    bytes[..length].copy_from_slice(&source[16 - length..]);
+    bytes[length..2 * length].copy_from_slice(&destination[16 - length..]);
+    bytes
 }
 
-impl<T, const N: usize> Clone for Entry<T, N> {
-    fn clone(&self) -> Self {
-        Self { rule: self.rule.clone(), ..*self }
-    }
+/// A point in the space that is classified.
+#[derive(Clone, Copy)]
+pub(super) struct Key<const N: usize> {
+    pub(super) bytes: [u8; N],
+    pub(super) ports: [u16; 2],
 }
 
-impl<T: Classified, const N: usize> Entry<T, N> {
-    pub(super) fn new(rule: &Arc<T>) -> Self {
-        Self { order: rule.order(), corners: Key::corners(rule.conditions()), rule: rule.clone() }
+impl<const N: usize> Key<N> {
+    /// The lowest and the highest corner of a rule.
+    pub(super) fn corners(Conditions { source, destination, protocols }: &Conditions) -> [Self; 2] {
+        [0, 1].map(|end| Self {
+            bytes: bytes(
+                source.address.ends()[end],
+                destination.address.ends()[end],
+                protocols[end],
+            ),
+            ports: [source.ports[end], destination.ports[end]],
+        })
     }
 
-    /// The values that one byte of a matching key can have.
+    /// What a branch can cut on: the bytes, and then the ports' four.
     #[inline(always)]
-    fn range(&self, byte: usize) -> [usize; 2] {
-        let ends = |byte| self.corners.each_ref().map(|corner| usize::from(corner.byte(byte)));
-        // A port's second byte takes every value if its first takes several.
-        let is_open = (byte == N + 1 || byte == N + 3) && ends(byte - 1)[0] != ends(byte - 1)[1];
-        if is_open { [0, 255] } else { ends(byte) }
+    pub(super) fn flat(&self) -> [u8; 40] {
+        let mut flat = [0; 40];
+        flat[..N].copy_from_slice(&self.bytes);
+        flat[N..N + 4].copy_from_slice(self.ports.map(u16::to_be_bytes).as_flattened());
+        flat
+    }
+
+    pub(super) fn combine(&self, other: &Self, pick: fn(u16, u16) -> u16) -> Self {
+        Self {
+            bytes: from_fn(|at| pick(self.bytes[at].into(), other.bytes[at].into()) as u8),
+            ports: from_fn(|at| pick(self.ports[at], other.ports[at])),
+        }
+    }
+
+    pub(super) fn within(&self, [low, high]: &[Self; 2]) -> bool {
+        (0..N).all(|at| (low.bytes[at]..=high.bytes[at]).contains(&self.bytes[at]))
+            && (0..2).all(|at| (low.ports[at]..=high.ports[at]).contains(&self.ports[at]))
     }
 }
 
-/// For one byte of the key, the row of each value. Neighbours that no rule tells apart share one.
-type Column = [u16; 256];
+/// A packet's key, in each form that a lookup needs.
+#[derive(Clone, Copy)]
+pub(super) struct Probe<const N: usize> {
+    pub(super) flat: [u8; 40],
+    /// Each repeated to fill a word, from which one instruction fills a vector.
+    bytes: [u32; N],
+    ports: [u32; 2],
+}
 
+impl<const N: usize> Probe<N> {
+    #[inline(always)]
+    pub(super) fn new(packet: &FiveTuple) -> Self {
+        let key = Key::<N> {
+            bytes: bytes(&packet.source, &packet.destination, packet.protocol),
+            ports: packet.ports,
+        };
+        let (bytes, ports) = (
+            from_fn(|at| u32::from(key.bytes[at]) * 0x0101_0101),
+            from_fn(|at| u32::from(key.ports[at]) * 0x0001_0001),
+        );
+        Self { flat: key.flat(), bytes, ports }
+    }
+
+    pub(super) fn key(&self) -> Key<N> {
+        Key { bytes: self.bytes.map(|byte| byte as u8), ports: self.ports.map(|port| port as u16) }
+    }
+}
+
+/// A value matches if `value - low <= span`, in wrapping arithmetic.
+#[repr(C, align(16))]
 pub(super) struct Leaf<T, const N: usize> {
-    rows: Box<[Row]>,
-    /// In order, and never empty.
-    pub(super) entries: Vec<Entry<T, N>>,
-    bytes: [Column; N],
-    ports: [Column; 4],
+    bytes: [[[u8; LANES]; 2]; N],
+    ports: [[[u16; LANES]; 2]; 2],
+    /// One bit for each lane that holds a rule.
+    occupied: u32,
+    orders: [u32; LANES],
+    /// In order, from the first lane on.
+    rules: [Option<Arc<T>>; LANES],
 }
 
 impl<T: Classified, const N: usize> Leaf<T, N> {
-    /// Takes from 1 to `CAPACITY` rules, in order.
-    pub(super) fn new(entries: Vec<Entry<T, N>>) -> Self {
-        let mut count = 0;
-        let mut column = |byte| {
-            let mut starts = [0u8; 257];
-            for [low, high] in entries.iter().map(|entry| entry.range(byte)) {
-                (starts[low], starts[high + 1]) = (1, 1);
-            }
-            starts[0] = 1;
-            from_fn(|value| {
-                count += u16::from(starts[value]);
-                count - 1
-            })
+    /// Takes at most `LANES` rules, in order.
+    pub(super) fn new(rules: Vec<Arc<T>>) -> Self {
+        let mut leaf = Self {
+            bytes: [[[0; LANES]; 2]; N],
+            ports: [[[0; LANES]; 2]; 2],
+            occupied: (1 << rules.len()) - 1,
+            orders: [0; LANES],
+            rules: Default::default(),
         };
-        let (bytes, ports): ([Column; N], [Column; 4]) =
-            (from_fn(&mut column), from_fn(|at| column(N + at)));
-
-        // A rule's bit is toggled where its range starts and where it has ended. A running
-        // exclusive or then fills the rows between, and is zero again for the next column.
-        let mut rows = vec![Row::default(); usize::from(count) + 1].into_boxed_slice();
-        for (byte, column) in bytes.iter().chain(&ports).enumerate() {
-            for (bit, entry) in entries.iter().enumerate() {
-                let [first, last] = entry.range(byte).map(|value| usize::from(column[value]));
-                rows[first].toggle(bit);
-                rows[last + 1].toggle(bit);
+        for (lane, rule) in rules.into_iter().enumerate() {
+            let [low, high] = Key::<N>::corners(rule.conditions());
+            for (at, [lows, spans]) in leaf.bytes.iter_mut().enumerate() {
+                (lows[lane], spans[lane]) = (low.bytes[at], high.bytes[at] - low.bytes[at]);
             }
+            for (at, [lows, spans]) in leaf.ports.iter_mut().enumerate() {
+                (lows[lane], spans[lane]) = (low.ports[at], high.ports[at] - low.ports[at]);
+            }
+            (leaf.orders[lane], leaf.rules[lane]) = (rule.order(), Some(rule));
         }
-        let mut running = Row::default();
-        for row in &mut rows {
-            running = running.xor(row);
-            *row = running;
-        }
-        Self { rows, entries, bytes, ports }
+        leaf
+    }
+
+    pub(super) fn rules(&self) -> impl Iterator<Item = &Arc<T>> {
+        self.rules.iter().flatten()
     }
 
     #[inline(always)]
-    pub(super) fn first_match(&self, key: &Key<N>) -> Best<'_, T> {
-        let first = row::first_common::<N>(|byte| self.row(key, byte));
-        let (is_found, entry) =
-            (first < CAPACITY, &self.entries[first.min(self.entries.len() - 1)]);
-        // The rows let a port through that shares its first byte with the end of a range.
-        if is_found & !key.has_ports_within(&entry.corners) {
-            return self.check_each(key);
-        }
+    pub(super) fn first_match(&self, probe: &Probe<N>) -> Best<'_, T> {
+        let lanes = matching_lanes(&self.bytes, &self.ports, probe) & self.occupied;
+        let lane = lanes.trailing_zeros() as usize % LANES;
         Best {
-            order: select_unpredictable(is_found, entry.order.into(), u64::MAX),
-            rule: Some(&entry.rule),
+            order: select_unpredictable(lanes == 0, u64::MAX, self.orders[lane].into()),
+            rule: self.rules[lane].as_deref(),
         }
     }
+}
 
-    #[inline(always)]
-    fn row(&self, key: &Key<N>, byte: usize) -> &Row {
-        let column = if byte < N { &self.bytes[byte] } else { &self.ports[byte - N] };
-        &self.rows[usize::from(column[usize::from(key.byte(byte))])]
+#[cfg(any(test, not(target_arch = "x86_64")))]
+fn portable_lanes<const N: usize>(
+    bytes: &[[[u8; LANES]; 2]; N],
+    ports: &[[[u16; LANES]; 2]; 2],
+    probe: &Probe<N>,
+) -> u32 {
+    let matches = |lane: usize| {
+        bytes
+            .iter()
+            .zip(&probe.bytes)
+            .all(|([low, span], key)| (*key as u8).wrapping_sub(low[lane]) <= span[lane])
+            && ports
+                .iter()
+                .zip(&probe.ports)
+                .all(|([low, span], key)| (*key as u16).wrapping_sub(low[lane]) <= span[lane])
+    };
+    (0..LANES).map(|lane| u32::from(matches(lane)) << lane).sum()
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+use portable_lanes as matching_lanes;
+
+/// One bit for each lane that matches.
+#[cfg(target_arch = "x86_64")]
+#[inline(always)]
+fn matching_lanes<const N: usize>(
+    bytes: &[[[u8; LANES]; 2]; N],
+    ports: &[[[u16; LANES]; 2]; 2],
+    probe: &Probe<N>,
+) -> u32 {
+    use safe_arch::*;
+    let mut excess = zeroed_m128i();
+    for (&[low, span], &key) in bytes.iter().zip(&probe.bytes) {
+        excess |= sub_saturating_u8_m128i(
+            sub_i8_m128i(set_splat_i32_m128i(key as i32), low.into()),
+            span.into(),
+        );
     }
+    let [front, back] = [0, 1].map(|half| {
+        let eight = |lanes: &[u16; LANES]| m128i::from(lanes.as_chunks::<8>().0[half]);
+        let over = |at: usize| {
+            sub_saturating_u16_m128i(
+                sub_i16_m128i(set_splat_i32_m128i(probe.ports[at] as i32), eight(&ports[at][0])),
+                eight(&ports[at][1]),
+            )
+        };
+        over(0) | over(1)
+    });
+    // Packing saturates, so what is not zero stays so.
+    excess |= pack_i16_to_i8_m128i(front, back);
+    move_mask_i8_m128i(cmp_eq_mask_i8_m128i(excess, zeroed_m128i())) as u32
+}
 
-    #[cold]
-    fn check_each(&self, key: &Key<N>) -> Best<'_, T> {
-        let candidates = row::common(N + 4, |byte| self.row(key, byte));
-        let found = candidates
-            .ones()
-            .map(|bit| &self.entries[bit])
-            .find(|entry| key.has_ports_within(&entry.corners));
-        found
-            .map_or(Best::NONE, |entry| Best { order: entry.order.into(), rule: Some(&entry.rule) })
-    }
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-    pub(super) fn memory(&self) -> usize {
-        size_of::<Self>() + size_of_val(&*self.rows) + size_of_val(&*self.entries)
+    #[test]
+    fn the_vector_comparison_equals_the_portable_one() {
+        let mut random = fastrand::Rng::with_seed(16);
+        let mut matched = 0;
+        for _ in 0..2000 {
+            let bytes: [_; 9] =
+                from_fn(|_| [from_fn(|_| random.u8(..)), from_fn(|_| random.u8(200..))]);
+            let ports = from_fn(|_| [from_fn(|_| random.u16(..)), from_fn(|_| random.u16(..))]);
+            let (source, destination) =
+                (random.u128(..).to_le_bytes(), random.u128(..).to_le_bytes());
+            let probe = Probe::new(&FiveTuple {
+                source,
+                destination,
+                ports: [random.u16(..), random.u16(..)],
+                protocol: random.u8(..),
+                ipv6: false,
+            });
+            assert_eq!(
+                matching_lanes(&bytes, &ports, &probe),
+                portable_lanes(&bytes, &ports, &probe)
+            );
+            matched += portable_lanes(&bytes, &ports, &probe).count_ones();
+        }
+        assert!(matched > 1000);
     }
 }

@@ -4,20 +4,16 @@
 //! A rule that leaves those bits open is not copied into every child, which is what makes other
 //! trees explode on wildcards: it goes to the branch's one `rest` child. So each rule is stored
 //! once. A lookup follows the key's child and the rest, earliest rule first, and skips any subtree
-//! that cannot beat the match in hand. A leaf tries its 1,024 rules at once.
+//! that cannot beat the match in hand. A leaf compares its 16 rules at once.
 //!
 //! Trees are persistent. A clone is a snapshot, and an edit copies one path.
 
 mod cut;
-mod key;
 mod leaf;
-mod row;
 mod tree;
 
 use std::sync::Arc;
 
-use key::Key;
-use leaf::Entry;
 use tree::Tree;
 
 use crate::{Conditions, FiveTuple};
@@ -52,20 +48,20 @@ impl<T> Clone for Classifier<T> {
 impl<T: Classified> Classifier<T> {
     pub fn insert(&mut self, rule: &Arc<T>) {
         if rule.conditions().covers(false) {
-            self.ipv4.insert(Entry::new(rule));
+            self.ipv4.insert(rule);
         }
         if rule.conditions().covers(true) {
-            self.ipv6.insert(Entry::new(rule));
+            self.ipv6.insert(rule);
         }
     }
 
     /// `rule` must be one that was inserted.
     pub fn remove(&mut self, rule: &T) {
         if rule.conditions().covers(false) {
-            self.ipv4.remove(rule.order(), &Key::corners(rule.conditions()));
+            self.ipv4.remove(rule);
         }
         if rule.conditions().covers(true) {
-            self.ipv6.remove(rule.order(), &Key::corners(rule.conditions()));
+            self.ipv6.remove(rule);
         }
     }
 

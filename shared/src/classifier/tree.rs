@@ -5,13 +5,12 @@ use std::sync::Arc;
 
 use super::Classified;
 use super::cut::{Cut, Fixed};
-use super::key::{Flat, Key};
-use super::leaf::{CAPACITY, Entry, Leaf};
+use super::leaf::{Key, LANES, Leaf, Probe};
 use crate::FiveTuple;
 
 /// A subtree chooses its cuts again each time it doubles, up to this size. That bounds the work of
 /// one edit; a larger subtree keeps its own cut, and its children go on choosing theirs.
-const LARGEST_REBUILD: usize = 8 * CAPACITY;
+const LARGEST_REBUILD: usize = 2048;
 const SPREAD_BITS: u32 = 3;
 
 /// Each holds the order of its earliest rule, so that a lookup can skip it without loading it.
@@ -84,16 +83,17 @@ impl<const N: usize> Division<N> {
         }
     }
 
-    fn enclose(&mut self, [low, high]: &[Key<N>; 2]) {
+    fn enclose(&mut self, rule: &impl Classified) {
         if let Self::Spread(_, bounds) = self {
-            **bounds = [bounds[0].combine(low, u16::min), bounds[1].combine(high, u16::max)];
+            let [low, high] = Key::corners(rule.conditions());
+            **bounds = [bounds[0].combine(&low, u16::min), bounds[1].combine(&high, u16::max)];
         }
     }
 }
 
 impl<T: Classified, const N: usize> Branch<T, N> {
-    fn home(&mut self, order: u32, corners: &[Key<N>; 2]) -> &mut Tree<T, N> {
-        match self.division.child(order, &Fixed::new(corners)) {
+    fn home(&mut self, rule: &T) -> &mut Tree<T, N> {
+        match self.division.child(rule.order(), &Fixed::new::<N>(rule.conditions())) {
             Some(child) => &mut self.children[child],
             None => &mut self.rest,
         }
@@ -135,34 +135,23 @@ impl<T: Classified, const N: usize> Tree<T, N> {
             return None;
         }
         let mut best = Best::NONE;
-        let key = Key::new(packet);
-        match self {
-            Self::Leaf(_, leaf) => {
-                visit();
-                best.improve(leaf.first_match(&key))
-            }
-            _ => self.search((&key, &key.flat()), &mut best, visit),
-        }
+        self.search(&Probe::new(packet), &mut best, visit);
         best.rule
     }
 
-    fn search<'t>(
-        &'t self,
-        probe @ (key, flat): (&Key<N>, &Flat),
-        best: &mut Best<'t, T>,
-        visit: &mut impl FnMut(),
-    ) {
+    fn search<'t>(&'t self, probe: &Probe<N>, best: &mut Best<'t, T>, visit: &mut impl FnMut()) {
         let mut tree = self;
         while tree.first() < best.order {
             visit();
             let branch = match tree {
                 Self::Branch(_, branch) => branch,
-                Self::Leaf(_, leaf) => return best.improve(leaf.first_match(key)),
+                Self::Leaf(_, leaf) => return best.improve(leaf.first_match(probe)),
                 Self::Empty(_) => return,
             };
             match &branch.division {
                 Division::Cut(cut) => {
-                    let (child, rest) = (&branch.children[cut.child_of_key(flat)], &branch.rest);
+                    let (child, rest) =
+                        (&branch.children[cut.child_of_key(&probe.flat)], &branch.rest);
                     let (earlier, later) =
                         if child.first() < rest.first() { (child, rest) } else { (rest, child) };
                     tree = earlier;
@@ -172,7 +161,7 @@ impl<T: Classified, const N: usize> Tree<T, N> {
                     }
                 }
                 Division::Spread(_, bounds) => {
-                    if key.within(bounds) {
+                    if probe.key().within(bounds) {
                         let mut children: [_; 1 << SPREAD_BITS] =
                             std::array::from_fn(|at| &branch.children[at]);
                         children.sort_unstable_by_key(|child| child.first());
@@ -184,30 +173,34 @@ impl<T: Classified, const N: usize> Tree<T, N> {
         }
     }
 
-    fn build(mut rules: Vec<Entry<T, N>>) -> Self {
-        rules.sort_by_key(|rule| rule.order);
+    fn build(mut rules: Vec<Arc<T>>) -> Self {
+        rules.sort_unstable_by_key(|rule| rule.order());
         let (Some(earliest), Some(latest)) = (rules.first(), rules.last()) else {
             return Self::EMPTY;
         };
-        let (first, count) = (earliest.order, rules.len());
-        if count <= CAPACITY {
+        let (first, count) = (earliest.order(), rules.len());
+        if count <= LANES {
             return Self::Leaf(first.into(), Arc::new(Leaf::new(rules)));
         }
-        let fixed: Vec<Fixed> = rules.iter().map(|rule| Fixed::new(&rule.corners)).collect();
+        let fixed: Vec<Fixed> =
+            rules.iter().map(|rule| Fixed::new::<N>(rule.conditions())).collect();
         let (mut division, children) = match Cut::choose::<N>(&fixed) {
             Some(cut) => (Division::Cut(cut), cut.children()),
             None => {
-                let shift = ((first ^ latest.order).ilog2() + 1).saturating_sub(SPREAD_BITS);
-                let sorting = Cut::by_corner::<N>(&fixed, SPREAD_BITS)
+                let shift = ((first ^ latest.order()).ilog2() + 1).saturating_sub(SPREAD_BITS);
+                let sorting = Cut::by_corner::<N>(&fixed, (count / 8).ilog2().min(SPREAD_BITS))
                     .map_or(Sorting::Order(shift), Sorting::Corner);
-                (Division::Spread(sorting, Box::new(earliest.corners)), 1 << SPREAD_BITS)
+                (
+                    Division::Spread(sorting, Box::new(Key::corners(earliest.conditions()))),
+                    1 << SPREAD_BITS,
+                )
             }
         };
         let (mut shares, mut rest) = (vec![Vec::new(); children], Vec::new());
         for (rule, fixed) in rules.into_iter().zip(fixed) {
-            division.enclose(&rule.corners);
+            division.enclose(&*rule);
             division
-                .child(rule.order, &fixed)
+                .child(rule.order(), &fixed)
                 .map_or(&mut rest, |child| &mut shares[child])
                 .push(rule);
         }
@@ -218,63 +211,53 @@ impl<T: Classified, const N: usize> Tree<T, N> {
         )
     }
 
-    /// Moves the rules that no snapshot shares, and copies the others.
-    fn collect(self, rules: &mut Vec<Entry<T, N>>) {
+    fn collect(&self, rules: &mut Vec<Arc<T>>) {
         match self {
             Self::Empty(_) => {}
-            Self::Leaf(_, leaf) => match Arc::try_unwrap(leaf) {
-                Ok(mut leaf) => rules.append(&mut leaf.entries),
-                Err(leaf) => rules.extend_from_slice(&leaf.entries),
-            },
-            Self::Branch(_, branch) => {
-                let Branch { children, rest, .. } = Arc::unwrap_or_clone(branch);
-                children.into_iter().chain([rest]).for_each(|tree| tree.collect(rules));
-            }
+            Self::Leaf(_, leaf) => rules.extend(leaf.rules().cloned()),
+            Self::Branch(_, branch) => branch.subtrees().for_each(|tree| tree.collect(rules)),
         }
     }
 
-    fn rebuild(&mut self, edit: impl FnOnce(&mut Vec<Entry<T, N>>)) {
-        let mut rules = Vec::new();
-        std::mem::replace(self, Self::EMPTY).collect(&mut rules);
+    fn rebuild(&mut self, edit: impl FnOnce(&mut Vec<Arc<T>>)) {
+        let mut rules = Vec::with_capacity(LANES + 1);
+        self.collect(&mut rules);
         edit(&mut rules);
         *self = Self::build(rules);
     }
 
-    pub(super) fn insert(&mut self, rule: Entry<T, N>) {
+    pub(super) fn insert(&mut self, rule: &Arc<T>) {
         match self {
             Self::Branch(first, branch)
                 if branch.rules < 2 * branch.rules_when_built || branch.rules > LARGEST_REBUILD =>
             {
                 let branch = Arc::make_mut(branch);
-                (*first, branch.rules) = (u64::from(rule.order).min(*first), branch.rules + 1);
-                branch.division.enclose(&rule.corners);
-                branch.home(rule.order, &rule.corners).insert(rule);
+                branch.division.enclose(&**rule);
+                branch.home(rule).insert(rule);
+                (*first, branch.rules) = (u64::from(rule.order()).min(*first), branch.rules + 1);
             }
-            _ => self.rebuild(|rules| {
-                rules.reserve_exact(1);
-                rules.push(rule);
-            }),
+            _ => self.rebuild(|rules| rules.push(rule.clone())),
         }
     }
 
-    pub(super) fn remove(&mut self, order: u32, corners: &[Key<N>; 2]) {
+    pub(super) fn remove(&mut self, rule: &T) {
         match self {
             Self::Branch(first, branch)
-                if branch.rules > (branch.rules_when_built / 4).max(CAPACITY / 2) =>
+                if branch.rules > (branch.rules_when_built / 4).max(LANES / 2) =>
             {
                 let branch = Arc::make_mut(branch);
-                branch.home(order, corners).remove(order, corners);
+                branch.home(rule).remove(rule);
                 branch.rules -= 1;
                 *first = branch.subtrees().map(Self::first).min().unwrap_or(u64::MAX);
             }
-            _ => self.rebuild(|rules| rules.retain(|other| other.order != order)),
+            _ => self.rebuild(|rules| rules.retain(|other| other.order() != rule.order())),
         }
     }
 
     pub(super) fn memory(&self) -> usize {
         match self {
             Self::Empty(_) => 0,
-            Self::Leaf(_, leaf) => leaf.memory(),
+            Self::Leaf(_, leaf) => size_of_val(&**leaf),
             Self::Branch(_, branch) => {
                 size_of_val(&**branch)
                     + size_of_val(&*branch.children)
