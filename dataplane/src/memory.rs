@@ -200,6 +200,17 @@ struct Part<'p> {
     sent: Option<Vec<(u16, Vec<u8>)>>,
 }
 
+impl Part<'_> {
+    #[cold]
+    #[inline(never)]
+    fn record(&mut self, index: usize, interface: u16) {
+        let Extent { start, end } = self.slots[index].extent;
+        self.sent
+            .iter_mut()
+            .for_each(|sent| sent.push((interface, self.buffers[index].0[start..end].into())));
+    }
+}
+
 impl Frames for Part<'_> {
     fn len(&self) -> usize {
         self.slots.len()
@@ -210,12 +221,11 @@ impl Frames for Part<'_> {
         (&mut self.buffers[index].0, &mut self.slots[index].extent)
     }
 
-    #[inline]
+    #[inline(always)]
     fn transmit(&mut self, index: usize, interface: u16) -> bool {
-        let Slot { extent, sent_on } = &mut self.slots[index];
-        *sent_on = Some(interface);
-        if let Some(sent) = &mut self.sent {
-            sent.push((interface, self.buffers[index].0[extent.start..extent.end].into()));
+        self.slots[index].sent_on = Some(interface);
+        if self.sent.is_some() {
+            self.record(index, interface);
         }
         true
     }

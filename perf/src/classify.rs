@@ -1,5 +1,5 @@
 //! The classifier alone, on a ClassBench rule file: 65,536 headers, each drawn from inside a
-//! random rule. No verdict is cached. The best of 40 passes counts.
+//! random rule, in bursts of 64. No verdict is cached. The best of 40 passes counts.
 
 use std::fmt;
 use std::hint::black_box;
@@ -12,7 +12,7 @@ use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 use tidegate_shared::rcu;
 use tidegate_shared::{
-    AddressMask, Classifier, Conditions, EndpointFilter, Filter, FiveTuple, Group, wide,
+    AddressMask, BURST, Classifier, Conditions, EndpointFilter, Filter, FiveTuple, Group, wide,
 };
 
 const HEADERS: usize = 1 << 16;
@@ -27,6 +27,8 @@ pub(crate) struct Report {
     pub(crate) update_us: f64,
     slowest_edit_us: f64,
     pub(crate) ns_per_lookup: f64,
+    /// In a burst of one packet.
+    ns_alone: f64,
     nodes_per_lookup: f64,
     bytes_per_rule: usize,
 }
@@ -39,12 +41,13 @@ impl fmt::Display for Report {
             update_us,
             slowest_edit_us,
             ns_per_lookup,
+            ns_alone,
             nodes_per_lookup,
             bytes_per_rule,
         } = self;
         writeln!(
             f,
-            "{nodes_per_lookup:.1} nodes per lookup, {bytes_per_rule} bytes per rule, slowest edit {slowest_edit_us:.0} us"
+            "a lookup alone visits {nodes_per_lookup:.1} nodes in {ns_alone:.1} ns, {bytes_per_rule} bytes per rule, slowest edit {slowest_edit_us:.0} us"
         )?;
         write!(
             f,
@@ -137,27 +140,38 @@ pub(crate) fn run(path: &Path) -> Result<Report> {
     let headers: Vec<_> = (0..HEADERS)
         .map(|_| header_inside(&lines[random.usize(..lines.len())], &mut random))
         .collect();
-    for header in &headers[..1000] {
-        let scanned = lines
-            .iter()
-            .find(|Line(rule, _)| rule.conditions.matches(header))
-            .map(|Line(rule, _)| rule.order);
-        ensure!(
-            scanned.is_some() && classifier.classify(header).map(|rule| rule.order) == scanned,
-            "a lookup came out wrong"
-        );
+    let (classifiers, mut found) = ([&classifier; BURST], [None; BURST]);
+    for burst in headers.chunks(BURST).take(16) {
+        Classifier::classify_burst(&classifiers, burst, &mut found);
+        for (header, found) in burst.iter().zip(found) {
+            let scanned = lines
+                .iter()
+                .find(|Line(rule, _)| rule.conditions.matches(header))
+                .map(|Line(rule, _)| rule.order);
+            ensure!(
+                scanned.is_some() && found.map(|rule| rule.order) == scanned,
+                "a lookup came out wrong"
+            );
+        }
     }
-    let pass = |_| {
-        let started = Instant::now();
-        headers.iter().for_each(|header| _ = black_box(classifier.classify(header)));
-        started.elapsed().as_secs_f64() * 1e9 / HEADERS as f64
+    let mut time = |size: usize, passes: usize| {
+        let pass = |_| {
+            let started = Instant::now();
+            for burst in headers.chunks(size) {
+                Classifier::classify_burst(&classifiers, burst, &mut found);
+                black_box(&found);
+            }
+            started.elapsed().as_secs_f64() * 1e9 / HEADERS as f64
+        };
+        (0..passes).map(pass).fold(f64::MAX, f64::min)
     };
     Ok(Report {
         rules: lines.len(),
         build_ms: inserts.iter().sum::<f64>() * 1e3,
         update_us,
         slowest_edit_us: inserts.iter().copied().fold(0.0, f64::max) * 1e6,
-        ns_per_lookup: (0..PASSES).map(pass).fold(f64::MAX, f64::min),
+        ns_per_lookup: time(BURST, PASSES),
+        ns_alone: time(1, PASSES / 4),
         nodes_per_lookup: headers.iter().map(|header| classifier.effort(header)).sum::<usize>()
             as f64
             / HEADERS as f64,

@@ -67,7 +67,13 @@ impl Policy {
 }
 
 impl InterfacePolicy {
-    pub fn admits(&self, direction: Direction, packet: &FiveTuple, guard: &Guard<'_>) -> bool {
-        self.screens[direction as usize].iter().all(|screen| screen.admits(packet, guard))
+    pub fn admits(
+        &self,
+        direction: Direction,
+        packet: &FiveTuple,
+        known: Option<crate::Lookup<'_>>,
+        guard: &Guard<'_>,
+    ) -> bool {
+        self.screens[direction as usize].iter().all(|screen| screen.admits(packet, known, guard))
     }
 }

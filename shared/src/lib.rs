@@ -15,7 +15,7 @@ pub mod rcu;
 mod realm;
 mod screen;
 
-pub use classifier::{Classified, Classifier};
+pub use classifier::{BURST, Classified, Classifier};
 pub use counters::{DropReason, FlowCounts, FlowState, Gauges, Tally, Volume, WorkerId};
 pub use filter::{AddressMask, Conditions, EndpointFilter, FiveTuple, wide};
 pub use firewall::{FirewallMode, Gate, InterfaceId, InterfacePolicy, Policy};
@@ -26,4 +26,4 @@ pub use meter::{ClockRates, RtpMeter, RtpQuality, is_rtcp};
 pub use plane::{MediaPlane, PlaneEvent};
 pub use rcu::Epoch;
 pub use realm::{Realm, RealmId, Vlan, interfaces};
-pub use screen::{Direction, Discards, Filter, Group, Screen};
+pub use screen::{Direction, Discards, Filter, Group, Lookup, Screen};

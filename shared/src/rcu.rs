@@ -84,6 +84,14 @@ impl<T> Drop for Slots<T> {
 
 pub struct View<'g, T>(&'g [AtomicPtr<T>], PhantomData<&'g T>);
 
+impl<T> Clone for View<'_, T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T> Copy for View<'_, T> {}
+
 impl<'g, T> View<'g, T> {
     #[inline]
     pub fn get(&self, index: usize) -> Option<&'g T> {

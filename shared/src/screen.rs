@@ -69,6 +69,9 @@ impl Group {
     }
 }
 
+/// A classifier, and what it gave for the packet in hand when its burst was looked up.
+pub type Lookup<'g> = (&'g Classifier<Filter>, Option<&'g Filter>);
+
 /// All the filtering of one stream, interface or ROOT in one direction (H.248.76 clause 6.6.3).
 #[derive(Clone)]
 pub struct Screen {
@@ -82,9 +85,18 @@ pub struct Screen {
 }
 
 impl Screen {
+    /// The first classifier that a packet may meet here.
+    #[inline]
+    pub fn first_classifier<'g>(&'g self, guard: &'g Guard<'_>) -> Option<&'g Classifier<Filter>> {
+        let groups = self.groups.iter().filter_map(|group| group.0.view(guard).get(0));
+        groups
+            .map(|by_direction| &by_direction[self.direction as usize])
+            .find(|one| !one.is_empty())
+    }
+
     /// A drop is counted for this user and for the filter.
-    pub fn admits(&self, packet: &FiveTuple, guard: &Guard<'_>) -> bool {
-        let Err(blamed) = self.decide(packet, |group| group.0.view(guard).get(0)) else {
+    pub fn admits(&self, packet: &FiveTuple, known: Option<Lookup<'_>>, guard: &Guard<'_>) -> bool {
+        let Err(blamed) = self.decide(packet, known, |group| group.0.view(guard).get(0)) else {
             return true;
         };
         self.discards.count(self.direction, blamed);
@@ -96,7 +108,7 @@ impl Screen {
 
     /// For the control thread. Nothing is counted.
     pub fn would_admit(&self, packet: &FiveTuple, writer: &Writer) -> bool {
-        self.decide(packet, |group| writer.view(&group.0).get(0)).is_ok()
+        self.decide(packet, None, |group| writer.view(&group.0).get(0)).is_ok()
     }
 
     /// The first match decides. A drop comes with the filter to blame, if there is one.
@@ -104,6 +116,7 @@ impl Screen {
     fn decide<'s>(
         &'s self,
         packet: &FiveTuple,
+        known: Option<Lookup<'s>>,
         read: impl Fn(&'s Group) -> Option<&'s [Classifier<Filter>; 2]>,
     ) -> Result<(), Option<&'s Filter>> {
         let mut is_filtered = !self.own.is_empty();
@@ -113,7 +126,10 @@ impl Screen {
                 groups.find_map(|by_direction| {
                     let classifier = &by_direction[self.direction as usize];
                     is_filtered |= !classifier.is_empty();
-                    classifier.classify(packet)
+                    match known {
+                        Some((asked, found)) if std::ptr::eq(asked, classifier) => found,
+                        _ => classifier.classify(packet),
+                    }
                 })
             });
         match matched {

@@ -77,12 +77,14 @@ fn assert_agree(
     rules: &BTreeMap<u32, Arc<Filter>>,
     space: &mut Space,
 ) {
-    for _ in 0..30 {
-        let packet = space.packet();
-        let scanned = rules.values().find(|rule| rule.conditions.matches(&packet));
+    let packets: Vec<_> = (0..space.0.usize(1..=BURST)).map(|_| space.packet()).collect();
+    let mut in_burst = [None; BURST];
+    Classifier::classify_burst(&[classifier; BURST], &packets, &mut in_burst);
+    for (packet, in_burst) in packets.iter().zip(in_burst) {
+        let scanned = rules.values().find(|rule| rule.conditions.matches(packet));
         assert_eq!(
-            classifier.classify(&packet).map(|rule| rule.order),
-            scanned.map(|rule| rule.order),
+            [classifier.classify(packet), in_burst].map(|rule| rule.map(|rule| rule.order)),
+            [scanned.map(|rule| rule.order); 2],
             "{packet:?}"
         );
     }

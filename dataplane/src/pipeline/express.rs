@@ -39,7 +39,10 @@ pub(crate) struct Express {
 /// What [`Express::check`] has found.
 pub(crate) struct Checked {
     pub(super) ip_length: u16,
-    next_hop: [u8; 6],
+    /// The address, and two more bytes.
+    next_hop: [u8; 8],
+    /// The sum of the addresses as they came.
+    addresses: u64,
 }
 
 impl Checked {
@@ -57,6 +60,20 @@ fn at<const N: usize>(bytes: &[u8], start: usize) -> [u8; N] {
 #[inline(always)]
 fn word(bytes: &[u8], start: usize) -> u64 {
     u32::from_ne_bytes(at(bytes, start)).into()
+}
+
+#[inline(always)]
+fn half(bytes: &[u8], start: usize) -> u64 {
+    u16::from_ne_bytes(at(bytes, start)).into()
+}
+
+/// Adds nothing to a checksum, and keeps a few differences of words above zero.
+const ZERO: u64 = 0xffff << 24;
+
+/// In one's complement. It compiles to one multiplication.
+#[inline(always)]
+fn is_zero(sum: u64) -> bool {
+    sum.is_multiple_of(0xffff)
 }
 
 /// The term, or the mask, for four bytes of a header.
@@ -109,40 +126,37 @@ impl Express {
             (ETHERNET + usize::from(ip_length), word(headers, 26) + word(headers, 30));
         let stranger = u64::from(u32::from_be_bytes(at(headers, 26)) ^ self.source_prefix)
             >> self.source_host_bits;
-        let pseudo_header = addresses + number(udp_length) + number(UDP.into());
+        let pseudo_header = addresses + half(headers, 38) + number(UDP.into());
         let is_usual = (SHORTEST_FRAME..=frame_length).contains(&length)
-            && ip_length <= self.mtu
-            && udp_length == ip_length - 20
-            // No flag but Don't Fragment, and no offset.
-            && word(headers, 20) & term([!0x40, 0xff, 0, 0xff]) == term([0, 0, 0, UDP]) && headers[22] > 1
-            && fold(word(headers, 14) + word(headers, 18) + word(headers, 22) + addresses) == 0xffff
-            && stranger == 0
-            && (self.source_ports[0]..=self.source_ports[1]).contains(&source_port)
-            // Otherwise the UDP checksum is unfinished.
-            && fold(pseudo_header) != u16::from_ne_bytes(at(headers, 40));
-        let next_hop = self.next_hop.get().filter(|_| is_usual)?;
-        Some(Checked { ip_length, next_hop })
+ && ip_length <= self.mtu
+ && udp_length == ip_length - 20
+ // No flag but Don't Fragment, and no offset.
+ && word(headers, 20) & term([!0x40, 0xff, 0, 0xff]) == term([0, 0, 0, UDP])
+ && headers[22] > 1
+ && is_zero(word(headers, 14) + word(headers, 18) + word(headers, 22) + addresses)
+ && stranger == 0
+ && self.source_ports[0] <= source_port && source_port <= self.source_ports[1]
+ // Otherwise the UDP checksum is unfinished.
+ && !is_zero(pseudo_header + ZERO - half(headers, 40));
+        let next_hop = is_usual.then(|| self.next_hop.get_padded())??;
+        Some(Checked { ip_length, next_hop, addresses })
     }
 
     #[inline(always)]
     pub(super) fn rewrite(&self, headers: &mut Headers, checked: &Checked) {
-        let addresses = word(&self.ends, 0) + word(&self.ends, 4);
         let kept = if self.marking & COPIES_DSCP != 0 { u8::MAX } else { ECN };
         let class = (headers[15] & kept) | (self.marking & !ECN);
-        let first = word(headers, 14) & term([0xff, 0, 0xff, 0xff]) | term([0, class, 0, 0]);
-        let third = (word(headers, 22) & term([0xff, 0xff, 0, 0])) - term([1, 0, 0, 0]);
-        let ip_checksum = !fold(first + word(headers, 18) + third + addresses);
-        // RFC 1624. A checksum of zero is sent as all ones, and none stays none (RFC 768).
-        let old = u16::from_ne_bytes(at(headers, 40));
-        let removed =
-            3 * term([0xff; 4]) - word(headers, 26) - word(headers, 30) - word(headers, 34);
-        let new = !fold(u64::from(!old) + removed + addresses + word(&self.ends, 8));
-        let udp_checksum = match (old, new) {
-            (0, _) => 0,
-            (_, 0) => u16::MAX,
-            _ => new,
+        // RFC 1624: a checksum gains what the words lose.
+        let lost = ZERO + checked.addresses - word(&self.ends, 0) - word(&self.ends, 4);
+        let ip = half(headers, 24) + lost + number(0x0100) + number(headers[15].into())
+            - number(class.into());
+        // `fold` gives zero as all ones. That suits UDP (RFC 768), but an IP header has it as zero.
+        let ip_checksum = fold(ip + 1).wrapping_sub(1);
+        let udp_checksum = match half(headers, 40) {
+            0 => 0,
+            old => fold(old + lost + word(headers, 34) - word(&self.ends, 8)),
         };
-        headers[..6].copy_from_slice(&checked.next_hop);
+        headers[..8].copy_from_slice(&checked.next_hop);
         headers[6..12].copy_from_slice(&self.own_mac);
         (headers[15], headers[22]) = (class, headers[22] - 1);
         headers[24..26].copy_from_slice(&ip_checksum.to_ne_bytes());

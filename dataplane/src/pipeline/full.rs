@@ -2,11 +2,13 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use tidegate_shared::{Direction, DropReason, FiveTuple, InterfaceId, Screen, is_rtcp};
+use tidegate_shared::{
+    Classifier, Direction, DropReason, FiveTuple, InterfaceId, Lookup, Screen, is_rtcp,
+};
 
 use super::loose::{Loose, Scratch};
 use super::shaper::Shaper;
-use super::{Burst, Exit, Pass, Route, Rule, Ticks};
+use super::{Burst, Exit, Pass, Route, Rule, STAGE, Ticks};
 use crate::packet::Arrival;
 
 /// Honest call legs chain a few times at most. A loop would otherwise live for 255 hops.
@@ -17,9 +19,44 @@ const MAX_HAIRPINS: usize = 8;
 pub(super) struct Aside<'a> {
     pub(super) scratch: Option<&'a mut Scratch>,
     pub(super) shaper: Option<&'a mut Shaper>,
+    /// For the packet as it arrived.
+    pub(super) known: Option<Lookup<'a>>,
 }
 
 impl<'g> Pass<'g> {
+    /// Looks up, all together, the first filter group that each packet will meet.
+    #[inline(never)]
+    pub(super) fn look_ahead<'a>(
+        &self,
+        packets: impl Iterator<Item = (usize, &'a Arrival, &'g Rule)>,
+        known: &mut [Option<Lookup<'g>>; STAGE],
+    ) {
+        let mut packets = packets
+            .filter_map(|(at, arrival, rule)| {
+                let of_interface = self
+                    .policy
+                    .and_then(|policy| policy.interfaces.get(usize::from(rule.interface)));
+                let screens = of_interface
+                    .into_iter()
+                    .flat_map(|policy| &policy.screens[Direction::Incoming as usize]);
+                let mut screens =
+                    screens.chain(rule.options().and_then(|options| options.incoming.as_ref()));
+                Some((at, screens.find_map(|screen| screen.first_classifier(self.guard))?, arrival))
+            })
+            .peekable();
+        let Some(&(_, any, _)) = packets.peek() else { return };
+        let (mut positions, mut classifiers, mut tuples) =
+            ([0; STAGE], [any; STAGE], [FiveTuple::default(); STAGE]);
+        let (mut found, mut count) = ([None; STAGE], 0);
+        for (at, classifier, arrival) in packets {
+            (positions[count], classifiers[count], tuples[count]) =
+                (at, classifier, arrival.tuple());
+            count += 1;
+        }
+        Classifier::classify_burst(&classifiers, &tuples[..count], &mut found);
+        (0..count).for_each(|one| known[positions[one]] = Some((classifiers[one], found[one])));
+    }
+
     /// Gives the number of packets sent, which is 0 if the shaper holds it. `is_admitted`: it
     /// comes from the shaper, and has paid.
     #[inline(never)]
@@ -37,7 +74,7 @@ impl<'g> Pass<'g> {
             {
                 rule = rtcp;
             }
-            self.filter(burst, index, arrival, rule)?;
+            self.filter((burst, index), arrival, rule, aside.known.take())?;
             if !std::mem::take(&mut is_admitted)
                 && let Some(due) = self.police(burst, index, arrival, rule, aside)?
             {
@@ -77,8 +114,8 @@ impl<'g> Pass<'g> {
         let is_screened = self.policy.is_some() || own.is_some();
         let may_leave = || {
             let packet = route.translation.tuple();
-            own.is_none_or(|own| own.admits(&packet, self.guard))
-                && self.passes_interface(route.interface, Direction::Outgoing, &packet)
+            own.is_none_or(|own| own.admits(&packet, None, self.guard))
+                && self.passes_interface(route.interface, Direction::Outgoing, &packet, None)
         };
         match route.exit {
             _ if arrival.hop_limit <= 1 => Err(DropReason::TtlExpired),
@@ -138,24 +175,25 @@ impl<'g> Pass<'g> {
         interface: InterfaceId,
         direction: Direction,
         packet: &FiveTuple,
+        known: Option<Lookup<'_>>,
     ) -> bool {
         let policy = self.policy.and_then(|policy| policy.interfaces.get(usize::from(interface)));
-        policy.is_none_or(|policy| policy.admits(direction, packet, self.guard))
+        policy.is_none_or(|policy| policy.admits(direction, packet, known, self.guard))
     }
 
     /// Validate, filter, and only then latch. A closed gate does not stop the latching, or early
     /// media could not find its way.
     fn filter(
         &self,
-        burst: &mut impl Burst<'g>,
-        index: usize,
+        (burst, index): (&mut impl Burst<'g>, usize),
         arrival: &Arrival,
         rule: &Rule,
+        known: Option<Lookup<'_>>,
     ) -> Result<(), DropReason> {
         let (options, packet) = (rule.options(), arrival.tuple());
         let own = options.and_then(|options| options.incoming.as_ref());
-        if !(self.passes_interface(rule.interface, Direction::Incoming, &packet)
-            && own.is_none_or(|own| own.admits(&packet, self.guard)))
+        if !(self.passes_interface(rule.interface, Direction::Incoming, &packet, known)
+            && own.is_none_or(|own| own.admits(&packet, known, self.guard)))
         {
             return Err(DropReason::FilteredIn);
         }

@@ -15,7 +15,7 @@ mod table;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use express::Headers;
+use express::{Express, Headers};
 pub(crate) use frames::{FrameBurst, Frames};
 use full::Aside;
 pub(crate) use loose::refusal;
@@ -33,7 +33,7 @@ use crate::sys::prefetch;
 use crate::transit::Spill;
 
 /// Packets that go through the stages together.
-const STAGE: usize = 64;
+const STAGE: usize = tidegate_shared::BURST;
 const NO_SLOT: usize = usize::MAX;
 
 /// Received packets, as a back end holds them. One that is not sent stays the back end's to free.
@@ -135,19 +135,24 @@ impl Pipeline {
                 scratch: released,
                 transmit: &mut |frame, interface| burst.transmit_new(frame, interface),
             };
-            let mut aside = Aside { scratch: Some(scratch), shaper: Some(shaper) };
+            let mut aside = Aside { scratch: Some(scratch), shaper: Some(shaper), known: None };
             let rule = pass.slot(&arrival).and_then(|slot| pass.rule(slot));
             counters.count(rule.and_then(|rule| {
                 pass.forward_fully((&mut loose, 0), &mut arrival, rule, true, &mut aside)
             }));
         }
-        let mut aside = Aside { scratch: Some(scratch), shaper: Some(shaper) };
         for first in (0..burst.len()).step_by(STAGE) {
-            let count = (burst.len() - first).min(STAGE);
-            pass.run_stages(burst, first, &mut arrivals[..count], &mut aside);
+            pass.run_stages(burst, first, arrivals, (scratch, shaper));
         }
         counters
     }
+}
+
+#[inline(always)]
+fn prefetch_rest(rule: &Rule) {
+    (64..size_of::<Rule>())
+        .step_by(64)
+        .for_each(|at| prefetch(std::ptr::from_ref(rule).wrapping_byte_add(at)));
 }
 
 struct Pass<'g> {
@@ -167,59 +172,100 @@ impl<'g> Pass<'g> {
         &self,
         burst: &mut impl Burst<'g>,
         first: usize,
-        arrivals: &mut [Arrival],
-        aside: &mut Aside<'_>,
+        arrivals: &mut [Arrival; STAGE],
+        (scratch, shaper): (&mut Scratch, &mut Shaper),
     ) {
-        let count = arrivals.len().min(STAGE);
-        // A packet whose slot was found at a glance has not been inspected.
-        let (mut slots, mut glanced) = ([NO_SLOT; STAGE], [false; STAGE]);
+        let count = (burst.len() - first).min(STAGE);
+        // One bit for each packet whose slot was not found at a glance.
+        let (mut slots, mut inspected) = ([NO_SLOT; STAGE], 0u64);
+        let (addresses, rules, may_glance) =
+            (self.table.ipv4_index(), self.rules, self.policy.is_none());
         for at in 0..count {
             let glance =
                 burst.headers(first + at).and_then(|(headers, _)| express::glance(headers));
-            let slot = match glance.filter(|_| self.policy.is_none()) {
-                Some((address, port)) => {
-                    glanced[at] = true;
-                    self.table.ipv4_slot(address, port)
+            slots[at] = match glance {
+                Some((address, port)) if may_glance => {
+                    addresses.slot(address, port).unwrap_or(NO_SLOT)
                 }
-                None => burst
-                    .inspect(first + at, &mut arrivals[at])
-                    .and_then(|()| self.slot(&arrivals[at]))
-                    .ok(),
+                _ => {
+                    inspected |= 1 << at;
+                    self.inspect(burst, first + at, &mut arrivals[at])
+                }
             };
-            slots[at] = slot.unwrap_or(NO_SLOT);
-            slot.inspect(|&slot| prefetch(self.rules.address(slot)));
+            prefetch(rules.address(slots[at]));
         }
 
-        let mut rules = [None; STAGE];
+        let mut found = [None; STAGE];
         for at in 0..count {
-            rules[at] = self.rules.get(slots[at]);
-            rules[at].inspect(|&rule| prefetch(rule));
+            found[at] = rules.get(slots[at]);
+            prefetch(found[at].map_or(std::ptr::null(), std::ptr::from_ref));
         }
 
-        for at in 0..count {
-            let Some(rule) = rules[at] else { continue };
+        // One bit for each packet that may be for the express path.
+        let mut usual = !inspected;
+        for (at, rule) in found[..count].iter().enumerate() {
+            let Some(rule) = *rule else { continue };
             prefetch(Arc::as_ptr(&rule.state));
-            let lines = match &rule.express {
-                Some(express) if glanced[at] => 1 + usize::from(express.has_peak()),
-                _ => size_of::<Rule>() / 64,
-            };
-            (1..lines)
-                .for_each(|line| prefetch(std::ptr::from_ref(rule).wrapping_byte_add(64 * line)));
-        }
-
-        let mut forwarded = 0;
-        for at in 0..count {
-            let express = rules[at]
-                .filter(|_| glanced[at])
-                .and_then(|rule| self.express(burst, first + at, rule));
-            if let Some(is_sent) = express {
-                forwarded += i64::from(is_sent);
-            } else {
-                let arrival = (&mut arrivals[at], rules[at].is_some() && !glanced[at]);
-                self.counters.count(self.forward((burst, first + at), arrival, rules[at], aside));
+            if rule.express.as_ref().is_none_or(Express::has_peak) || inspected != 0 {
+                prefetch_rest(rule);
+                usual &= !(u64::from(rule.express.is_none()) << at);
             }
         }
-        self.counters.add_forwarded(forwarded);
+
+        let mut known = None;
+        if usual != u64::MAX {
+            let unusual = (0..count).filter(|at| usual >> at & 1 == 0);
+            for at in unusual.clone().filter(|at| inspected >> at & 1 == 0) {
+                // A packet that fails here is inspected again, for the reason.
+                found[at] =
+                    found[at].filter(|_| burst.inspect(first + at, &mut arrivals[at]).is_ok());
+            }
+            let unusual = unusual.filter_map(|at| Some((at, &arrivals[at], found[at]?)));
+            self.look_ahead(unusual, known.insert([None; STAGE]));
+        }
+
+        let (mut at, mut aside) =
+            (0, Aside { scratch: Some(scratch), shaper: Some(shaper), known: None });
+        while at < count {
+            if usual >> at & 1 == 1 {
+                let end = count.min(at + (usual >> at).trailing_ones() as usize);
+                at += self.express_run(burst, first + at, &found[at..end]);
+                if at == end {
+                    continue;
+                }
+            }
+            let arrival = (&mut arrivals[at], found[at].is_some() && usual >> at & 1 == 0);
+            aside.known = known.as_ref().and_then(|known| known[at]);
+            self.counters.count(self.forward((burst, first + at), arrival, found[at], &mut aside));
+            at += 1;
+        }
+    }
+
+    #[inline(never)]
+    fn inspect(&self, burst: &mut impl Burst<'g>, index: usize, arrival: &mut Arrival) -> usize {
+        burst.inspect(index, arrival).and_then(|()| self.slot(arrival)).unwrap_or(NO_SLOT)
+    }
+
+    /// Takes packets up to the first that is not for the express path. Returns how many.
+    #[inline(never)]
+    fn express_run(
+        &self,
+        burst: &mut impl Burst<'g>,
+        first: usize,
+        rules: &[Option<&Rule>],
+    ) -> usize {
+        let (mut taken, mut dropped) = (0, 0);
+        while let Some(&Some(rule)) = rules.get(taken)
+            && let Some(is_sent) = self.express(burst, first + taken, rule)
+        {
+            // Rules share few sets of the first cache, so one may have left it again.
+            rules
+                .get(taken + 4)
+                .inspect(|rule| prefetch(rule.map_or(std::ptr::null(), std::ptr::from_ref)));
+            (taken, dropped) = (taken + 1, dropped + usize::from(!is_sent));
+        }
+        self.counters.add_forwarded((taken - dropped) as i64);
+        taken
     }
 
     /// Gives whether the packet was sent. `None` leaves it as it was, for `forward`.
@@ -231,7 +277,7 @@ impl<'g> Pass<'g> {
         let (is_alone, bytes) = (state.is_alone(self.worker), checked.ip_length.into());
         let fits = match is_alone && !express.has_peak() {
             true => express.sustained.admit_alone(&state.full_at[0], self.now, bytes),
-            false => rule.buckets.admit_as(is_alone, &state.full_at, self.now, bytes),
+            false => self.admit_slowly(rule, is_alone, bytes),
         };
         if !fits {
             state.policed.fetch_add(1, Relaxed);
@@ -246,6 +292,11 @@ impl<'g> Pass<'g> {
         }
         state.count_forwarded(is_alone, checked.payload_length());
         Some(true)
+    }
+
+    #[inline(never)]
+    fn admit_slowly(&self, rule: &Rule, is_alone: bool, bytes: u32) -> bool {
+        rule.buckets.admit_as(is_alone, &rule.state.full_at, self.now, bytes)
     }
 
     #[inline(always)]

@@ -139,7 +139,13 @@ impl NextHop {
 
     #[inline]
     pub(crate) fn get(&self) -> Option<[u8; 6]> {
-        let [address @ .., _, known] = self.0.load(Relaxed).to_le_bytes();
-        (known != 0).then_some(address)
+        self.get_padded().map(|[address @ .., _, _]| address)
+    }
+
+    /// With two more bytes, so that one store writes it.
+    #[inline]
+    pub(crate) fn get_padded(&self) -> Option<[u8; 8]> {
+        let word = self.0.load(Relaxed);
+        (word != 0).then_some(word.to_le_bytes())
     }
 }

@@ -26,7 +26,7 @@ impl Table {
             realm
                 .addresses
                 .iter()
-                .map(|&address| (u128::from_ne_bytes(wide(address)), realm.vlan_id()))
+                .map(|&address| (u128::from_le_bytes(wide(address)), realm.vlan_id()))
                 .collect::<Vec<_>>()
         };
         let mut addresses: Vec<Key> = realms.iter().flat_map(keys).collect();
@@ -44,21 +44,39 @@ impl Table {
         self.addresses.addresses.len() * PORTS
     }
 
-    /// The same as `slot` for an untagged IPv4 address, with one load.
     #[inline(always)]
-    pub(crate) fn ipv4_slot(&self, address: [u8; 4], port: u16) -> Option<usize> {
-        let cell = self.addresses.cell((u128::from_ne_bytes(wide(address.into())), 0));
-        let &(own, first) = self.addresses.ipv4_cells.get(cell)?;
-        (own == address).then_some(first as usize + usize::from(port))
+    pub(crate) fn ipv4_index(&self) -> Ipv4Index<'_> {
+        let AddressIndex { multipliers: [_, multiplier, _], shift, ref ipv4_cells, .. } =
+            self.addresses;
+        Ipv4Index { multiplier, shift, cells: ipv4_cells }
     }
 
     /// `None` if the address is not the gateway's.
     #[inline]
     pub(crate) fn slot(&self, address: &[u8; 16], vlan: u16, port: u16) -> Option<usize> {
         Some(
-            self.addresses.position((u128::from_ne_bytes(*address), vlan))? * PORTS
+            self.addresses.position((u128::from_le_bytes(*address), vlan))? * PORTS
                 + usize::from(port),
         )
+    }
+}
+
+/// The part of an [`AddressIndex`] for untagged IPv4 addresses. It fits in registers.
+pub(crate) struct Ipv4Index<'t> {
+    multiplier: u64,
+    shift: u32,
+    cells: &'t [([u8; 4], u32)],
+}
+
+impl Ipv4Index<'_> {
+    /// The same as [`Table::slot`], with one load.
+    #[inline(always)]
+    pub(crate) fn slot(&self, address: [u8; 4], port: u16) -> Option<usize> {
+        // The other half of a mapped address is zero.
+        let half = (u128::from_le_bytes(wide(address.into())) >> 64) as u64;
+        let &(own, first) =
+            self.cells.get((half.wrapping_mul(self.multiplier) >> self.shift) as usize)?;
+        (own == address).then_some(first as usize + usize::from(port))
     }
 }
 
@@ -98,7 +116,7 @@ impl AddressIndex {
         }
         for (&key, first) in index.addresses.iter().zip((0..).step_by(PORTS)) {
             if let (Some(address), 0) =
-                (Ipv6Addr::from(key.0.to_ne_bytes()).to_ipv4_mapped(), key.1)
+                (Ipv6Addr::from(key.0.to_le_bytes()).to_ipv4_mapped(), key.1)
             {
                 let cell = index.cell(key);
                 index.ipv4_cells[cell] = (address.octets(), first);

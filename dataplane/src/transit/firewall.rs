@@ -128,8 +128,8 @@ impl<'g> Judge<'g, '_> {
         let (tuple, guard) = (&self.packet.tuple, self.at.guard);
         let own = gate.and_then(|compiled| compiled.gate.screens[direction as usize].as_ref());
         let policy = interface.map(|interface| self.policy(interface)).transpose()?;
-        let passes = policy.is_none_or(|policy| policy.admits(direction, tuple, guard))
-            && own.is_none_or(|own| own.admits(tuple, guard));
+        let passes = policy.is_none_or(|policy| policy.admits(direction, tuple, None, guard))
+            && own.is_none_or(|own| own.admits(tuple, None, guard));
         passes
             .then_some(())
             .ok_or([DropReason::FilteredIn, DropReason::FilteredOut][direction as usize])

@@ -195,7 +195,7 @@ impl Frames for XdpWorker {
         (frame.as_ref().map_or(&mut [], |frame| self.umem.bytes(frame)), extent)
     }
 
-    #[inline]
+    #[inline(always)]
     fn transmit(&mut self, index: usize, interface: u16) -> bool {
         let socket = &mut self.sockets[self.senders[usize::from(interface)]];
         let (frame, extent) = &mut self.burst[index];

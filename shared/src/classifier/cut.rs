@@ -84,7 +84,7 @@ impl Cut {
         self.child_of_key(&rule.values)
     }
 
-    /// A lookup searches one child and the rest. Searching n rules is taken to cost its root.
+    /// A lookup searches one child and the rest. The cost is the number of rules in them.
     fn cost(self, rules: &[&Fixed]) -> Option<f32> {
         let (mut sizes, mut placed, mut squares) = ([0u16; 256], 0, 0);
         for child in rules.iter().filter_map(|rule| self.child_of_rule(rule)) {
@@ -92,8 +92,6 @@ impl Cut {
             (sizes[child], placed) = (sizes[child] + 1, placed + 1);
         }
         let divides = placed > 0 && squares < rules.len().pow(2);
-        divides.then(|| {
-            (squares as f32 / placed as f32).sqrt() + ((rules.len() - placed) as f32).sqrt()
-        })
+        divides.then(|| squares as f32 / placed as f32 + (rules.len() - placed) as f32)
     }
 }

@@ -27,6 +27,14 @@ pub(super) struct Key<const N: usize> {
 }
 
 impl<const N: usize> Key<N> {
+    #[inline(always)]
+    pub(super) fn of(packet: &FiveTuple) -> Self {
+        Self {
+            bytes: bytes(&packet.source, &packet.destination, packet.protocol),
+            ports: packet.ports,
+        }
+    }
+
     /// The lowest and the highest corner of a rule.
     pub(super) fn corners(Conditions { source, destination, protocols }: &Conditions) -> [Self; 2] {
         [0, 1].map(|end| Self {
@@ -43,9 +51,14 @@ impl<const N: usize> Key<N> {
     #[inline(always)]
     pub(super) fn flat(&self) -> [u8; 40] {
         let mut flat = [0; 40];
+        self.flatten(&mut flat);
+        flat
+    }
+
+    #[inline(always)]
+    pub(super) fn flatten(&self, flat: &mut [u8; 40]) {
         flat[..N].copy_from_slice(&self.bytes);
         flat[N..N + 4].copy_from_slice(self.ports.map(u16::to_be_bytes).as_flattened());
-        flat
     }
 
     pub(super) fn combine(&self, other: &Self, pick: fn(u16, u16) -> u16) -> Self {
@@ -73,10 +86,7 @@ pub(super) struct Probe<const N: usize> {
 impl<const N: usize> Probe<N> {
     #[inline(always)]
     pub(super) fn new(packet: &FiveTuple) -> Self {
-        let key = Key::<N> {
-            bytes: bytes(&packet.source, &packet.destination, packet.protocol),
-            ports: packet.ports,
-        };
+        let key = Key::<N>::of(packet);
         let (bytes, ports) = (
             from_fn(|at| u32::from(key.bytes[at]) * 0x0101_0101),
             from_fn(|at| u32::from(key.ports[at]) * 0x0001_0001),
@@ -89,39 +99,41 @@ impl<const N: usize> Probe<N> {
     }
 }
 
-/// A value matches if `value - low <= span`, in wrapping arithmetic.
-#[repr(C, align(16))]
+/// A value matches if `value - low <= span`, in wrapping arithmetic. Unused lanes repeat the last rule.
+#[repr(C, align(32))]
+pub(super) struct Ranges<const N: usize> {
+    /// The lows, and the spans.
+    pub(super) ports: [[[u16; LANES]; 2]; 2],
+    pub(super) bytes: [[[u8; LANES]; N]; 2],
+}
+
+#[repr(C)]
 pub(super) struct Leaf<T, const N: usize> {
-    bytes: [[[u8; LANES]; 2]; N],
-    ports: [[[u16; LANES]; 2]; 2],
-    /// One bit for each lane that holds a rule.
-    occupied: u32,
+    pub(super) ranges: Ranges<N>,
     orders: [u32; LANES],
     /// In order, from the first lane on.
     rules: [Option<Arc<T>>; LANES],
 }
 
 impl<T: Classified, const N: usize> Leaf<T, N> {
-    /// Takes at most `LANES` rules, in order.
+    /// Takes 1 to `LANES` rules, in order.
     pub(super) fn new(rules: Vec<Arc<T>>) -> Self {
-        let mut leaf = Self {
-            bytes: [[[0; LANES]; 2]; N],
-            ports: [[[0; LANES]; 2]; 2],
-            occupied: (1 << rules.len()) - 1,
-            orders: [0; LANES],
-            rules: Default::default(),
-        };
-        for (lane, rule) in rules.into_iter().enumerate() {
+        let mut ranges = Ranges { ports: [[[0; LANES]; 2]; 2], bytes: [[[0; LANES]; N]; 2] };
+        let mut orders = [0; LANES];
+        for (lane, rule) in rules.iter().enumerate() {
             let [low, high] = Key::<N>::corners(rule.conditions());
-            for (at, [lows, spans]) in leaf.bytes.iter_mut().enumerate() {
-                (lows[lane], spans[lane]) = (low.bytes[at], high.bytes[at] - low.bytes[at]);
+            for at in 0..N {
+                ranges.bytes[0][at][lane..].fill(low.bytes[at]);
+                ranges.bytes[1][at][lane..].fill(high.bytes[at] - low.bytes[at]);
             }
-            for (at, [lows, spans]) in leaf.ports.iter_mut().enumerate() {
-                (lows[lane], spans[lane]) = (low.ports[at], high.ports[at] - low.ports[at]);
+            for at in 0..2 {
+                ranges.ports[0][at][lane..].fill(low.ports[at]);
+                ranges.ports[1][at][lane..].fill(high.ports[at] - low.ports[at]);
             }
-            (leaf.orders[lane], leaf.rules[lane]) = (rule.order(), Some(rule));
+            orders[lane] = rule.order();
         }
-        leaf
+        let mut rules = rules.into_iter();
+        Self { ranges, orders, rules: from_fn(|_| rules.next()) }
     }
 
     pub(super) fn rules(&self) -> impl Iterator<Item = &Arc<T>> {
@@ -130,30 +142,29 @@ impl<T: Classified, const N: usize> Leaf<T, N> {
 
     #[inline(always)]
     pub(super) fn first_match(&self, probe: &Probe<N>) -> Best<'_, T> {
-        let lanes = matching_lanes(&self.bytes, &self.ports, probe) & self.occupied;
+        self.first_of(matching_lanes(&self.ranges, probe))
+    }
+
+    #[inline(always)]
+    pub(super) fn first_of(&self, lanes: u32) -> Best<'_, T> {
         let lane = lanes.trailing_zeros() as usize % LANES;
         Best {
             order: select_unpredictable(lanes == 0, u64::MAX, self.orders[lane].into()),
-            rule: self.rules[lane].as_deref(),
+            rule: &self.rules[lane],
         }
     }
 }
 
 #[cfg(any(test, not(target_arch = "x86_64")))]
-fn portable_lanes<const N: usize>(
-    bytes: &[[[u8; LANES]; 2]; N],
-    ports: &[[[u16; LANES]; 2]; 2],
-    probe: &Probe<N>,
-) -> u32 {
+fn portable_lanes<const N: usize>(Ranges { bytes, ports }: &Ranges<N>, probe: &Probe<N>) -> u32 {
     let matches = |lane: usize| {
-        bytes
-            .iter()
-            .zip(&probe.bytes)
-            .all(|([low, span], key)| (*key as u8).wrapping_sub(low[lane]) <= span[lane])
-            && ports
-                .iter()
-                .zip(&probe.ports)
-                .all(|([low, span], key)| (*key as u16).wrapping_sub(low[lane]) <= span[lane])
+        let byte = |at: usize| {
+            (probe.bytes[at] as u8).wrapping_sub(bytes[0][at][lane]) <= bytes[1][at][lane]
+        };
+        let port = |at: usize| {
+            (probe.ports[at] as u16).wrapping_sub(ports[0][at][lane]) <= ports[1][at][lane]
+        };
+        (0..N).all(byte) && (0..2).all(port)
     };
     (0..LANES).map(|lane| u32::from(matches(lane)) << lane).sum()
 }
@@ -164,14 +175,10 @@ use portable_lanes as matching_lanes;
 /// One bit for each lane that matches.
 #[cfg(target_arch = "x86_64")]
 #[inline(always)]
-fn matching_lanes<const N: usize>(
-    bytes: &[[[u8; LANES]; 2]; N],
-    ports: &[[[u16; LANES]; 2]; 2],
-    probe: &Probe<N>,
-) -> u32 {
+fn matching_lanes<const N: usize>(Ranges { bytes, ports }: &Ranges<N>, probe: &Probe<N>) -> u32 {
     use safe_arch::*;
     let mut excess = zeroed_m128i();
-    for (&[low, span], &key) in bytes.iter().zip(&probe.bytes) {
+    for ((&low, &span), &key) in bytes[0].iter().zip(&bytes[1]).zip(&probe.bytes) {
         excess |= sub_saturating_u8_m128i(
             sub_i8_m128i(set_splat_i32_m128i(key as i32), low.into()),
             span.into(),
@@ -181,8 +188,8 @@ fn matching_lanes<const N: usize>(
         let eight = |lanes: &[u16; LANES]| m128i::from(lanes.as_chunks::<8>().0[half]);
         let over = |at: usize| {
             sub_saturating_u16_m128i(
-                sub_i16_m128i(set_splat_i32_m128i(probe.ports[at] as i32), eight(&ports[at][0])),
-                eight(&ports[at][1]),
+                sub_i16_m128i(set_splat_i32_m128i(probe.ports[at] as i32), eight(&ports[0][at])),
+                eight(&ports[1][at]),
             )
         };
         over(0) | over(1)
@@ -201,9 +208,10 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(16);
         let mut matched = 0;
         for _ in 0..2000 {
-            let bytes: [_; 9] =
-                from_fn(|_| [from_fn(|_| random.u8(..)), from_fn(|_| random.u8(200..))]);
-            let ports = from_fn(|_| [from_fn(|_| random.u16(..)), from_fn(|_| random.u16(..))]);
+            let ranges = Ranges::<9> {
+                bytes: [0, 200].map(|least| from_fn(|_| from_fn(|_| random.u8(least..)))),
+                ports: from_fn(|_| from_fn(|_| from_fn(|_| random.u16(..)))),
+            };
             let (source, destination) =
                 (random.u128(..).to_le_bytes(), random.u128(..).to_le_bytes());
             let probe = Probe::new(&FiveTuple {
@@ -213,11 +221,8 @@ mod tests {
                 protocol: random.u8(..),
                 ipv6: false,
             });
-            assert_eq!(
-                matching_lanes(&bytes, &ports, &probe),
-                portable_lanes(&bytes, &ports, &probe)
-            );
-            matched += portable_lanes(&bytes, &ports, &probe).count_ones();
+            assert_eq!(matching_lanes(&ranges, &probe), portable_lanes(&ranges, &probe));
+            matched += portable_lanes(&ranges, &probe).count_ones();
         }
         assert!(matched > 1000);
     }

@@ -8,6 +8,9 @@
 //!
 //! Trees are persistent. A clone is a snapshot, and an edit copies one path.
 
+#[cfg(target_arch = "x86_64")]
+#[allow(unsafe_code)]
+mod burst;
 mod cut;
 mod leaf;
 mod tree;
@@ -21,6 +24,9 @@ use crate::{Conditions, FiveTuple};
 /// Key bytes that are matched one by one: both addresses and the protocol.
 const IPV4: usize = 4 + 4 + 1;
 const IPV6: usize = 16 + 16 + 1;
+
+/// The most packets that [`Classifier::classify_burst`] takes.
+pub const BURST: usize = 64;
 
 pub trait Classified {
     /// The lowest wins. No two rules of a classifier have the same.
@@ -72,6 +78,22 @@ impl<T: Classified> Classifier<T> {
     #[inline]
     pub fn classify(&self, packet: &FiveTuple) -> Option<&T> {
         self.search(packet, &mut || ())
+    }
+
+    /// The same for up to [`BURST`] packets, each with its own classifier. With AVX2 it is faster
+    /// than one at a time.
+    pub fn classify_burst<'c>(
+        classifiers: &[&'c Self],
+        packets: &[FiveTuple],
+        found: &mut [Option<&'c T>],
+    ) {
+        #[cfg(target_arch = "x86_64")]
+        if burst::classify(classifiers, packets, found) {
+            return;
+        }
+        for ((classifier, packet), found) in classifiers.iter().zip(packets).zip(found) {
+            *found = classifier.classify(packet);
+        }
     }
 
     /// How many nodes a lookup visits.

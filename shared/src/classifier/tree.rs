@@ -10,7 +10,7 @@ use crate::FiveTuple;
 
 /// A subtree chooses its cuts again each time it doubles, up to this size. That bounds the work of
 /// one edit; a larger subtree keeps its own cut, and its children go on choosing theirs.
-const LARGEST_REBUILD: usize = 2048;
+const LARGEST_REBUILD: usize = 8192;
 const SPREAD_BITS: u32 = 3;
 
 /// Each holds the order of its earliest rule, so that a lookup can skip it without loading it.
@@ -99,6 +99,13 @@ impl<T: Classified, const N: usize> Branch<T, N> {
         }
     }
 
+    /// The child and the rest. `None` if any child may hold the match.
+    #[inline(always)]
+    pub(super) fn ways(&self, flat: &[u8; 40]) -> Option<[&Tree<T, N>; 2]> {
+        let Division::Cut(cut) = self.division else { return None };
+        Some([&self.children[cut.child_of_key(flat)], &self.rest])
+    }
+
     fn subtrees(&self) -> impl Iterator<Item = &Tree<T, N>> {
         self.children.iter().chain([&self.rest])
     }
@@ -107,11 +114,11 @@ impl<T: Classified, const N: usize> Branch<T, N> {
 /// The match in hand. Its order is above every rule's while there is none.
 pub(super) struct Best<'t, T> {
     pub(super) order: u64,
-    pub(super) rule: Option<&'t T>,
+    pub(super) rule: &'t Option<Arc<T>>,
 }
 
 impl<T> Best<'_, T> {
-    pub(super) const NONE: Self = Self { order: u64::MAX, rule: None };
+    pub(super) const NONE: Self = Self { order: u64::MAX, rule: &None };
 
     #[inline(always)]
     pub(super) fn improve(&mut self, other: Self) {
@@ -123,7 +130,7 @@ impl<T> Best<'_, T> {
 
 impl<T: Classified, const N: usize> Tree<T, N> {
     #[inline(always)]
-    fn first(&self) -> u64 {
+    pub(super) fn first(&self) -> u64 {
         match *self {
             Self::Empty(first) | Self::Leaf(first, _) | Self::Branch(first, _) => first,
         }
@@ -136,10 +143,15 @@ impl<T: Classified, const N: usize> Tree<T, N> {
         }
         let mut best = Best::NONE;
         self.search(&Probe::new(packet), &mut best, visit);
-        best.rule
+        best.rule.as_deref()
     }
 
-    fn search<'t>(&'t self, probe: &Probe<N>, best: &mut Best<'t, T>, visit: &mut impl FnMut()) {
+    pub(super) fn search<'t>(
+        &'t self,
+        probe: &Probe<N>,
+        best: &mut Best<'t, T>,
+        visit: &mut impl FnMut(),
+    ) {
         let mut tree = self;
         while tree.first() < best.order {
             visit();
