@@ -5,7 +5,7 @@ use tidegate_h248::{Form, parse};
 use tidegate_lab::{Call, Leg};
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: tidegate_dataplane::Allocator = tidegate_dataplane::Allocator;
 
 fn codec(criterion: &mut Criterion) {
     let control = "Mode=SendReceive, gm/saf=ON, gm/spf=ON, ds/dscp=2E, tman/pol=ON, tman/sdr=12000";

@@ -8,7 +8,7 @@ use tidegate_dataplane::memory::FramePool;
 use tidegate_lab::Flows;
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: tidegate_dataplane::Allocator = tidegate_dataplane::Allocator;
 
 fn planes(criterion: &mut Criterion) {
     for count in [1_000, 500_000] {

@@ -19,9 +19,8 @@ use clap::{Parser, Subcommand};
 use config::Config;
 use tracing::Level;
 
-/// Keeps rules and counters of like size together, on huge pages.
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: tidegate_dataplane::Allocator = tidegate_dataplane::Allocator;
 
 /// A border gateway: H.248 control, AF_XDP forwarding.
 #[derive(Parser)]

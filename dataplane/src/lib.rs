@@ -4,6 +4,8 @@
 //! pipeline runs behind AF_XDP, behind io_uring, and in [`memory`] for tests and benchmarks.
 //! Nothing here knows H.248.
 
+#[allow(unsafe_code)]
+mod allocator;
 mod backend;
 mod compile;
 mod counters;
@@ -21,6 +23,7 @@ mod vlan;
 mod worker;
 mod xdp;
 
+pub use allocator::Allocator;
 pub use counters::Counts;
 pub use host::Netlink;
 pub use publisher::Dataplane;

@@ -24,7 +24,7 @@ pub struct Settings {
     pub backend: BackendChoice,
     /// One worker is pinned to each.
     pub cores: Vec<usize>,
-    /// AF_XDP: let the worker's core do the driver's receive work.
+    /// Let the worker's core do the driver's receive work.
     pub busy_poll: bool,
     /// AF_XDP: an idle worker sleeps, as those of io_uring always do.
     pub sleeps: bool,
@@ -126,12 +126,9 @@ pub fn check(settings: &Settings, realms: &[Realm]) -> Result<Findings, Problem>
         _ => uring::check()?,
     }
     let untuned = Settings::new(backend, Vec::new());
-    if backend == BackendChoice::IoUring
-        && (settings.busy_poll, settings.ring_size) != (untuned.busy_poll, untuned.ring_size)
-    {
-        let cause =
-            format!("busy_poll and ring_size are for af-xdp, and the back end would be {summary}");
-        return Err(Problem::new(cause, "remove them, or make af-xdp possible"));
+    if backend == BackendChoice::IoUring && settings.ring_size != untuned.ring_size {
+        let cause = format!("ring_size is for af-xdp, and the back end would be {summary}");
+        return Err(Problem::new(cause, "remove it, or make af-xdp possible"));
     }
     Ok(Findings { backend, summary, warnings, links })
 }

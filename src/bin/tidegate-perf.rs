@@ -2,7 +2,7 @@
 
 /// The same as the gateway's.
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: tidegate_dataplane::Allocator = tidegate_dataplane::Allocator;
 
 fn main() -> anyhow::Result<()> {
     tidegate_perf::main()

@@ -118,7 +118,6 @@ fn settings(table: &file::Dataplane) -> Result<Settings, Complaint> {
         Settings::new(table.backend.map_or(BackendChoice::Auto, Into::into), cores.clone());
     let for_af_xdp = [
         table.idle.as_ref().filter(|idle| *idle.get_ref() == file::Idle::Spin).map(Spanned::span),
-        table.busy_poll.as_ref().map(Spanned::span),
         table.ring_size.as_ref().map(Spanned::span),
     ];
     if let Some(span) = for_af_xdp

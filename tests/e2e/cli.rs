@@ -68,7 +68,7 @@ fn a_wrong_configuration_gets_its_line_and_its_cure() {
             "line 6: ring_size must be a power of two, such as 512",
         ),
         ("\"auto\"", "\"auto\"\nring_size = 1022", "such as 1024"),
-        ("\"auto\"", "\"io-uring\"\nbusy_poll = true", "line 6: this setting is for af-xdp"),
+        ("\"auto\"", "\"io-uring\"\nring_size = 1024", "line 6: this setting is for af-xdp"),
         (
             "\"auto\"",
             "\"auto\"\nring_size = 512",

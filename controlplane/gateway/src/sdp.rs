@@ -198,7 +198,8 @@ impl<'a> Description<'a> {
             };
             text.extend_from_slice(filled.trim_end().as_bytes());
         }
-        text
+        // It is kept for the whole call, so it gets no spare room.
+        text.as_slice().into()
     }
 }
 

@@ -5,6 +5,7 @@ mod link;
 mod monitor;
 mod netlink;
 mod paths;
+mod ports;
 mod routes;
 mod solicit;
 
@@ -12,4 +13,5 @@ pub(crate) use link::Link;
 pub(crate) use monitor::{Change, Monitor};
 pub use netlink::Netlink;
 pub(crate) use paths::Paths;
+pub(crate) use ports::HostPorts;
 pub(crate) use routes::{Prefix, Routes, TableRoute};

@@ -83,12 +83,12 @@ pub(crate) fn start(
         lingering: VecDeque::new(),
     };
     for (seat, &core) in seats.into_iter().zip(&settings.cores) {
-        let (commands, inbox) = unbounded();
+        let ((commands, inbox), busy_poll) = (unbounded(), settings.busy_poll);
         let spawned = workers.spawn(core, seat, move || {
             let flags = EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK;
             let bell =
                 Arc::new(EventFd::from_flags(flags).map_err(|errno| unavailable(errno.into()))?);
-            Ok((UringWorker::new(inbox, bell.clone()).map_err(unavailable)?, bell))
+            Ok((UringWorker::new(inbox, bell.clone(), busy_poll).map_err(unavailable)?, bell))
         });
         let bell = spawned.inspect_err(|_| workers.stop(|| backend.wake_workers()))?;
         backend.mailboxes.push((commands, bell));

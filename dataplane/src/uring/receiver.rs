@@ -4,7 +4,7 @@ use std::io;
 use std::os::fd::RawFd;
 use std::time::Duration;
 
-use io_uring::types::{BufRingEntry, Fd, RecvMsgOut, SubmitArgs, Timespec};
+use io_uring::types::{BufRingEntry, Fd, Napi, RecvMsgOut, SubmitArgs, Timespec};
 use io_uring::{IoUring, cqueue, opcode, squeue};
 
 use crate::sys::Mapping;
@@ -15,6 +15,8 @@ const BUFFER_SIZE: usize = 9216 + 128;
 const NAME_SIZE: u32 = 32;
 const CONTROL_SIZE: usize = 64;
 const GROUP: u16 = 0;
+/// Microseconds for which a worker runs the driver itself before it sleeps.
+const BUSY_POLL: u32 = 100;
 
 const BELL: u64 = u64::MAX;
 const CANCEL: u64 = u64::MAX - 1;
@@ -55,10 +57,14 @@ pub(super) struct Receiver {
 
 impl Receiver {
     /// A write to the eventfd `bell` ends a `wait`.
-    pub(super) fn new(bell: RawFd) -> io::Result<Self> {
+    pub(super) fn new(bell: RawFd, busy_poll: bool) -> io::Result<Self> {
         let entries = Mapping::anonymous(usize::from(BUFFERS) * size_of::<BufRingEntry>())?;
         let buffers = Mapping::anonymous(usize::from(BUFFERS) * BUFFER_SIZE)?;
         let ring = new_ring()?;
+        let mut napi = Napi::new().set_busy_poll_timeout(BUSY_POLL).set_prefer_busy_poll(true);
+        if busy_poll && let Err(error) = ring.submitter().register_napi(&mut napi) {
+            tracing::info!("io_uring does not busy-poll, which needs Linux 6.9: {error}");
+        }
         // SAFETY: `entries` is page-aligned, holds BUFFERS entries, and outlives the ring.
         unsafe {
             ring.submitter().register_buf_ring_with_flags(

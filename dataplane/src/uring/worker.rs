@@ -45,9 +45,13 @@ pub(super) struct UringWorker {
 }
 
 impl UringWorker {
-    pub(super) fn new(inbox: Inbox<Command>, bell: Arc<EventFd>) -> io::Result<Self> {
+    pub(super) fn new(
+        inbox: Inbox<Command>,
+        bell: Arc<EventFd>,
+        busy_poll: bool,
+    ) -> io::Result<Self> {
         Ok(Self {
-            receiver: Receiver::new(bell.as_raw_fd())?,
+            receiver: Receiver::new(bell.as_raw_fd(), busy_poll)?,
             sender: Sender::new()?,
             inbox,
             bell,

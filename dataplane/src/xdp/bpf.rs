@@ -3,8 +3,9 @@
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::sync::atomic::AtomicU64;
 
-use crate::sys::checked;
+use crate::sys::{Mapping, checked};
 
 const MAP_CREATE: i32 = 0;
 const MAP_LOOKUP_ELEM: i32 = 1;
@@ -12,6 +13,9 @@ const MAP_UPDATE_ELEM: i32 = 2;
 const MAP_DELETE_ELEM: i32 = 3;
 const PROG_LOAD: i32 = 5;
 const LINK_CREATE: i32 = 28;
+
+const ARRAY: u32 = 2;
+const MMAPABLE: u32 = 1 << 10;
 
 /// `union bpf_attr`, filled field by field. The kernel wants the unused rest to be zero.
 #[derive(Default)]
@@ -56,18 +60,24 @@ pub struct Map(OwnedFd);
 impl Map {
     /// Zeroed 64-bit values.
     pub fn array(length: u32) -> io::Result<Self> {
-        Self::new(2, 8, length)
+        Self::new(ARRAY, 8, length, 0)
     }
 
     /// AF_XDP sockets by queue.
     pub fn sockets(queues: u32) -> io::Result<Self> {
-        Self::new(17, 4, queues)
+        Self::new(17, 4, queues, 0)
     }
 
-    fn new(kind: u32, value_size: u32, length: u32) -> io::Result<Self> {
+    fn new(kind: u32, value_size: u32, length: u32, flags: u32) -> io::Result<Self> {
         // SAFETY: no pointers; MAP_CREATE returns a descriptor.
         unsafe {
-            Attributes::default().u32(kind).u32(4).u32(value_size).u32(length).create(MAP_CREATE)
+            Attributes::default()
+                .u32(kind)
+                .u32(4)
+                .u32(value_size)
+                .u32(length)
+                .u32(flags)
+                .create(MAP_CREATE)
         }
         .map(Self)
     }
@@ -100,6 +110,26 @@ impl Map {
 impl AsFd for Map {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
+    }
+}
+
+/// The values of an array, in this process's memory. A store needs no system call.
+pub(super) struct Words(Mapping);
+
+impl Words {
+    pub(super) fn new(length: u32) -> io::Result<(Map, Self)> {
+        let map = Map::new(ARRAY, 8, length, MMAPABLE)?;
+        let words = Self(Mapping::shared(map.as_fd(), 0, 8 * length as usize)?);
+        Ok((map, words))
+    }
+}
+
+impl std::ops::Deref for Words {
+    type Target = [AtomicU64];
+
+    fn deref(&self) -> &[AtomicU64] {
+        // SAFETY: the mapping is page-aligned and initialised, and programs only read it.
+        unsafe { std::slice::from_raw_parts(self.0.start().cast(), self.0.len() / 8) }
     }
 }
 

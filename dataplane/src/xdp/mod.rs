@@ -27,7 +27,7 @@ pub mod toolkit {
 }
 
 use std::io;
-use std::net::{IpAddr, UdpSocket};
+use std::net::IpAddr;
 use std::os::fd::OwnedFd;
 use std::time::Instant;
 
@@ -38,7 +38,7 @@ use tidegate_shared::{DropReason, Pinhole, Realm};
 use worker::{Layout, Queue, XdpWorker};
 
 use crate::backend::Backend;
-use crate::host::{Change, Link, Paths, ethtool};
+use crate::host::{Change, HostPorts, Link, Paths, ethtool};
 use crate::pipeline::Exit;
 use crate::start::no_netlink;
 use crate::transit::Fib;
@@ -52,6 +52,7 @@ struct AfXdp {
     /// For each realm, its interface's position.
     interface_of: Vec<u16>,
     paths: Paths,
+    host_ports: HostPorts,
     router: Option<Router>,
     vlans: Vlans,
     /// Duplicates of the workers' sockets, for reading the kernel's counters.
@@ -92,7 +93,15 @@ pub(crate) fn start(
             checks::NEED_PRIVILEGE,
         )
     })?;
-    let mut backend = AfXdp { steering, interface_of, paths, router, vlans, sockets: Vec::new() };
+    let mut backend = AfXdp {
+        steering,
+        interface_of,
+        paths,
+        host_ports: HostPorts::default(),
+        router,
+        vlans,
+        sockets: Vec::new(),
+    };
     if let Err(problem) = backend.bind(settings, &links, seats, workers) {
         workers.stop(|| ());
         return Err(problem);
@@ -149,17 +158,16 @@ impl Backend for AfXdp {
             return Ok(());
         }
         // The program would take this port's packets from a socket of the host.
-        match UdpSocket::bind(pinhole.socket_address()) {
-            Err(error) if error.kind() == io::ErrorKind::AddrInUse => Err(error),
-            _ => self.steering(pinhole).set_open(pinhole, true),
+        if self.host_ports.is_taken(pinhole.socket_address(), Instant::now()) {
+            return Err(io::ErrorKind::AddrInUse.into());
         }
+        self.steering(pinhole).set_open(pinhole, true);
+        Ok(())
     }
 
     fn close(&mut self, pinhole: Pinhole) {
-        if !self.vlans.is_tagged(pinhole.realm)
-            && let Err(error) = self.steering(pinhole).set_open(pinhole, false)
-        {
-            tracing::warn!("cannot give {pinhole} back to the host: {error}");
+        if !self.vlans.is_tagged(pinhole.realm) {
+            self.steering(pinhole).set_open(pinhole, false);
         }
     }
 

@@ -3,10 +3,11 @@
 use std::io;
 use std::net::IpAddr;
 use std::os::fd::OwnedFd;
+use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use tidegate_shared::{Pinhole, Realm};
 
-use super::bpf::{Hook, Map, PrefixSet, Program};
+use super::bpf::{Hook, Map, PrefixSet, Program, Words};
 use super::checks::{NEED_PRIVILEGE, busy};
 use super::program::{self, IN_RANGE, Maps, OPEN, PORTS_PER_WORD, WORDS_PER_ADDRESS};
 use super::worker::Queue;
@@ -19,7 +20,7 @@ const MAX_QUEUES: u32 = 4096;
 pub(super) struct Steering {
     addresses: Vec<IpAddr>,
     /// What `maps.ports` holds.
-    ports: Vec<u64>,
+    ports: Words,
     maps: Maps,
     hook: Hook,
     _link: OwnedFd,
@@ -56,18 +57,19 @@ impl Steering {
             }
         }
 
-        let load = || -> io::Result<(Maps, Program)> {
+        let load = || -> io::Result<(Maps, Words, Program)> {
+            let (map, words) = Words::new(ports.len().max(1) as u32)?;
+            words.iter().zip(&ports).for_each(|(word, &value)| word.store(value, Relaxed));
             let maps = Maps {
-                ports: Map::array(ports.len().max(1) as u32)?,
+                ports: map,
                 sockets: Map::sockets(MAX_QUEUES)?,
                 later_fragments: Map::array(1)?,
             };
-            ports.iter().zip(0..).try_for_each(|(&word, key)| maps.ports.set(key, word))?;
             let program =
                 Program::load(&program::assemble(&addresses, &tagged, &maps, own), Hook::Native)?;
-            Ok((maps, program))
+            Ok((maps, words, program))
         };
-        let (maps, program) = load().map_err(|error| {
+        let (maps, ports, program) = load().map_err(|error| {
             Problem::new(format!("cannot load the XDP program: {error}"), NEED_PRIVILEGE)
         })?;
 
@@ -98,16 +100,12 @@ impl Steering {
         })
     }
 
-    pub(super) fn set_open(&mut self, pinhole: Pinhole, open: bool) -> io::Result<()> {
-        let position = self
-            .addresses
-            .binary_search(&pinhole.address)
-            .or(Err(io::ErrorKind::AddrNotAvailable))?;
-        let (word, shift) = locate(position, pinhole.port);
-        let value = (self.ports[word] & !(OPEN << shift)) | if open { OPEN << shift } else { 0 };
-        self.maps.ports.set(word as u32, value)?;
-        self.ports[word] = value;
-        Ok(())
+    pub(super) fn set_open(&mut self, pinhole: Pinhole, open: bool) {
+        if let Ok(position) = self.addresses.binary_search(&pinhole.address) {
+            let (word, shift) = locate(position, pinhole.port);
+            let others = self.ports[word].load(Relaxed) & !(OPEN << shift);
+            self.ports[word].store(others | if open { OPEN << shift } else { 0 }, Release);
+        }
     }
 
     pub(super) fn later_fragments(&self) -> u64 {

@@ -137,7 +137,12 @@ pub(crate) fn run(options: &Options) -> Result<Report> {
 fn take_turn(kind: Kind, bare: Option<&tempfile::TempDir>, options: &Options) -> Result<Figures> {
     let (border, core) = (crate::border()?, options.cores.contender_core);
     // Left alone, veth does its receive work on the source's core. These move it to the contender's.
-    if matches!(kind, Kind::Bare | Kind::Tidegate) {
+    if kind == Kind::IoUring {
+        // Without an XDP program, veth can be polled only with GRO on and its peer's TSO off.
+        border.gateway.command("ethtool -K g0 gro on")?;
+        border.sides[0].command("ethtool -K a0 tso off")?;
+    }
+    if kind == Kind::Bare || kind.is_own() {
         border.gateway.tune("g0/napi_defer_hard_irqs", "2")?;
         border.gateway.tune("g0/gro_flush_timeout", "200000")?;
     } else {

@@ -90,15 +90,22 @@ impl Account {
 pub(super) struct Flow {
     pub(super) received: Account,
     pub(super) sent: Account,
-    /// Who counts the current state's packets as sent, and the buckets that it holds: as the
-    /// controller set them, and as reservations have narrowed them.
+    /// Who counts the current state's packets as sent.
     partner: Option<TerminationNumber>,
-    policers: [Policer; 2],
-    /// The same for a second partner.
-    copy: Option<(TerminationNumber, Arc<FlowState>)>,
-    /// Bytes of IP and UDP header on its packets now, and what those received and sent in the other
-    /// family had beyond that.
+    /// The buckets that the state holds, as the controller set them.
+    policer: Policer,
+    /// Bytes of IP and UDP header on its packets now.
     header: u8,
+    rare: Option<Box<Rare>>,
+}
+
+#[derive(Default)]
+struct Rare {
+    /// The buckets, if reservations have narrowed them.
+    narrowed: Option<Policer>,
+    /// A second partner, and the state that counts for it.
+    copy: Option<(TerminationNumber, Arc<FlowState>)>,
+    /// The header bytes beyond `header` of what was received and sent in the other family.
     corrections: [i64; 2],
 }
 
@@ -109,12 +116,21 @@ impl Flow {
         [arrived.forwarded + arrived.unsent, self.sent.total().forwarded]
     }
 
+    fn corrections(&self) -> [i64; 2] {
+        self.rare.as_ref().map_or([0; 2], |rare| rare.corrections)
+    }
+
+    fn correct(&mut self, bytes: [i64; 2]) {
+        if bytes != [0; 2] {
+            let own = &mut self.rare.get_or_insert_default().corrections;
+            *own = [own[0] + bytes[0], own[1] + bytes[1]];
+        }
+    }
+
     pub(super) fn set_header(&mut self, header: u8) {
         if header != self.header {
-            for (correction, volume) in (0..2).zip(self.volumes()) {
-                self.corrections[correction] +=
-                    volume.packets as i64 * (i64::from(self.header) - i64::from(header));
-            }
+            let excess = i64::from(self.header) - i64::from(header);
+            self.correct(self.volumes().map(|volume| volume.packets as i64 * excess));
             self.header = header;
         }
     }
@@ -123,10 +139,14 @@ impl Flow {
         &mut self,
         partner: Option<TerminationNumber>,
     ) -> Option<Arc<FlowState>> {
-        if self.copy.as_ref().map(|copy| copy.0) != partner {
-            self.copy = partner.map(|partner| (partner, Arc::default()));
+        if self.rare.is_none() && partner.is_none() {
+            return None;
         }
-        self.copy.as_ref().map(|copy| copy.1.clone())
+        let copy = &mut self.rare.get_or_insert_default().copy;
+        if copy.as_ref().map(|copy| copy.0) != partner {
+            *copy = partner.map(|partner| (partner, Arc::default()));
+        }
+        copy.as_ref().map(|copy| copy.1.clone())
     }
 
     /// The state for packets that arrive here and leave through `partner`.
@@ -136,20 +156,25 @@ impl Flow {
         policers: [Policer; 2],
         (now, plane): (Instant, &dyn MediaPlane),
     ) -> Arc<FlowState> {
+        let in_force = self.rare.as_ref().and_then(|rare| rare.narrowed).unwrap_or(self.policer);
         let state = match &self.received.current[0] {
             // A bucket's level is a time, which means nothing at another rate.
-            _ if policers[0] != self.policers[0] => Arc::default(),
+            _ if policers[0] != self.policer => Arc::default(),
             // An endpoint must not be able to refill its bucket by changing its Resv.
-            Some(old) if policers[1] != self.policers[1] => {
+            Some(old) if policers[1] != in_force => {
                 let new = Arc::<FlowState>::default();
-                plane.carry_level(now, (old, self.policers[1]), (&new, policers[1]));
+                plane.carry_level(now, (old, in_force), (&new, policers[1]));
                 new
             }
             Some(state) if self.partner.is_none() || self.partner == partner => state.clone(),
             Some(state) => Arc::new(state.with_same_buckets()),
             None => Arc::default(),
         };
-        (self.partner, self.policers) = (partner, policers);
+        (self.partner, self.policer) = (partner, policers[0]);
+        let narrowed = Some(policers[1]).filter(|&narrowed| narrowed != self.policer);
+        if narrowed.is_some() || self.rare.is_some() {
+            self.rare.get_or_insert_default().narrowed = narrowed;
+        }
         self.received.switch_to([&state]);
         state
     }
@@ -157,13 +182,12 @@ impl Flow {
     /// The flow has no pinhole now.
     pub(super) fn idle(&mut self) {
         self.received.switch_to(None);
-        self.copy = None;
+        self.copy_state(None);
     }
 
-    pub(super) fn absorb(&mut self, mut other: Self) {
+    pub(super) fn absorb(&mut self, other: Self) {
         self.set_header(other.header);
-        self.corrections =
-            [0, 1].map(|at| self.corrections[at] + std::mem::take(&mut other.corrections[at]));
+        self.correct(other.corrections());
         self.received.absorb(other.received);
         self.sent.absorb(other.sent);
     }
@@ -215,7 +239,7 @@ impl Reading {
             reading.sent[index] = reading.sent[index] + flow.sent.total().forwarded;
             for (at, volume) in flow.volumes().into_iter().enumerate() {
                 reading.ip_octets[at] += (volume.octets + volume.packets * u64::from(flow.header))
-                    .saturating_add_signed(flow.corrections[at]);
+                    .saturating_add_signed(flow.corrections()[at]);
             }
             reading.filtered += arrived.filtered;
             reading.policed += arrived.policed;

@@ -290,7 +290,11 @@ impl Termination {
             let known = self.gauges.iter().position(|own| own.stream == *id);
             let own = match known {
                 Some(known) => &mut self.gauges[known],
-                None => self.gauges.push_mut(super::account::StreamGauges::new(*id)),
+                None => {
+                    self.gauges.push(super::account::StreamGauges::new(*id));
+                    let last = self.gauges.len() - 1;
+                    &mut self.gauges[last]
+                }
             };
             own.used = [
                 own.used[0] || latching.is_some(),

@@ -30,7 +30,11 @@ impl Termination {
         screen(direction, filters, plans, config, || {
             match discards.iter().find(|(stream, _)| *stream == id) {
                 Some((_, known)) => known.clone(),
-                None => discards.push_mut((id, Arc::default())).1.clone(),
+                None => {
+                    let new = Arc::<tidegate_shared::Discards>::default();
+                    discards.push((id, new.clone()));
+                    new
+                }
             }
         })
     }

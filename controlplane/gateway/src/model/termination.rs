@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
+use thin_vec::ThinVec;
 use tidegate_h248::ast::{Mode, Name};
 use tidegate_shared::{Direction, Discards, InterfaceId, Pinhole, RealmId, wide};
 
@@ -25,19 +26,22 @@ pub(crate) struct Termination {
     /// The filters in its TerminationState.
     pub(crate) post: Option<Box<Post>>,
     /// By StreamID, for each stream that has ever had a screen.
-    pub(super) discards: Vec<(u16, Arc<Discards>)>,
+    pub(super) discards: ThinVec<(u16, Arc<Discards>)>,
     /// The same, for each that has latched, limited sizes or been measured.
-    pub(super) gauges: Vec<StreamGauges>,
+    pub(super) gauges: ThinVec<StreamGauges>,
     pub(crate) added: Instant,
     pub(crate) streams: Vec<Stream>,
     pub(crate) watch: Watch,
     /// What RSVP has reserved for its streams.
-    pub(crate) grants: Vec<Grant>,
+    pub(crate) grants: ThinVec<Grant>,
     /// What a Statistics descriptor chose. Without one, all are kept.
     pub(crate) statistics: Option<Vec<&'static Statistic>>,
     /// The counts of deleted streams.
     pub(super) former: Option<Box<[Flow; 2]>>,
 }
+
+// The allocator rounds sizes up, and these are the largest parts of a call.
+const _: () = assert!(size_of::<Termination>() <= 256 && size_of::<Stream>() <= 640);
 
 /// RTP or RTCP of one termination's stream.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -179,12 +183,12 @@ impl Termination {
             realm,
             gate: None,
             post: None,
-            discards: Vec::new(),
-            gauges: Vec::new(),
+            discards: ThinVec::new(),
+            gauges: ThinVec::new(),
             added: now,
             streams: Vec::new(),
             watch: Watch::default(),
-            grants: Vec::new(),
+            grants: ThinVec::new(),
             statistics: None,
             former: None,
         }

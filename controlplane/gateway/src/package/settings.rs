@@ -1,7 +1,11 @@
 //! The properties set on a stream, checked against their declarations.
 
+use std::cell::RefCell;
+use std::hash::BuildHasher;
 use std::ptr;
+use std::sync::Arc;
 
+use foldhash::fast::FixedState;
 use tidegate_h248::ast::{Parameter, ParmValue, Relation, Value};
 use tidegate_shared::AddressMask;
 
@@ -164,9 +168,40 @@ impl Site {
     }
 }
 
-/// Values are kept as the controller wrote them, which is how an audit returns them.
+/// A property with a legal value, as the controller wrote it, which is how an audit returns it.
+struct Setting {
+    property: &'static Property,
+    parameter: Parameter,
+    /// If it decodes to one.
+    number: Option<u32>,
+}
+
+impl Setting {
+    /// Most calls repeat the settings of the calls before them, so they share them, already checked.
+    fn of(parameter: &Parameter, site: Site) -> Result<Arc<Self>, Fault> {
+        const SLOTS: usize = 256;
+        thread_local!(static RECENT: RefCell<[Option<Arc<Setting>>; SLOTS]> = const { RefCell::new([const { None }; SLOTS]) });
+        let first_value = parameter.value.values().first().map(Value::as_str);
+        let slot = FixedState::default().hash_one((&*parameter.name, first_value)) as usize % SLOTS;
+        RECENT.with_borrow_mut(|recent| {
+            let is_same = |known: &&Arc<Self>| {
+                *known.parameter.name == *parameter.name && known.parameter.value == parameter.value
+            };
+            if let Some(known) = recent[slot].as_ref().filter(is_same) {
+                return site.check(known.property).map(|()| known.clone());
+            }
+            let property: &Property = find(&parameter.name)?;
+            site.check(property)?;
+            let number = decode(property, &parameter.value)?.number();
+            Ok(recent[slot]
+                .insert(Arc::new(Self { property, parameter: parameter.clone(), number }))
+                .clone())
+        })
+    }
+}
+
 #[derive(Clone, Default)]
-pub(crate) struct Settings(Vec<(&'static Property, Parameter)>);
+pub(crate) struct Settings(Vec<Arc<Setting>>);
 
 impl Settings {
     /// The settings after a new LocalControl.
@@ -178,28 +213,35 @@ impl Settings {
     ) -> Result<Self, Fault> {
         let mut new = Self(Vec::with_capacity(parameters.len()));
         for parameter in parameters {
-            let property: &Property = find(&parameter.name)?;
-            site.check(property)?;
-            if new.written(property).is_some() {
-                return refuse!(PROPERTY_REPEATED, "{} is set twice", property.name);
+            let setting = Setting::of(parameter, site)?;
+            if new.find(setting.property).is_some() {
+                return refuse!(PROPERTY_REPEATED, "{} is set twice", setting.property.name);
             }
-            decode(property, &parameter.value)?;
-            new.0.push((property, parameter.clone()));
+            new.0.push(setting);
         }
-        for (property, parameter) in &self.0 {
+        for old in &self.0 {
             let stays = update == LocalControlUpdate::Merge
-                || matches!(property.place, Place::Reservation(_) | Place::Groups | Place::Note);
-            let is_displaced =
-                new.0.iter().any(|(set, _)| super::endpoint::are_alternatives(set, property));
-            if stays && !is_displaced && new.written(property).is_none() {
-                new.0.push((property, parameter.clone()));
+                || matches!(
+                    old.property.place,
+                    Place::Reservation(_) | Place::Groups | Place::Note
+                );
+            let is_displaced = new
+                .0
+                .iter()
+                .any(|set| super::endpoint::are_alternatives(set.property, old.property));
+            if stays && !is_displaced && new.find(old.property).is_none() {
+                new.0.push(old.clone());
             }
         }
         Ok(new)
     }
 
+    fn find(&self, property: &Property) -> Option<&Setting> {
+        self.0.iter().find(|set| ptr::eq(set.property, property)).map(|set| &**set)
+    }
+
     pub(crate) fn written(&self, property: &Property) -> Option<&Parameter> {
-        self.0.iter().find(|(set, _)| ptr::eq(*set, property)).map(|(_, parameter)| parameter)
+        self.find(property).map(|set| &set.parameter)
     }
 
     pub(crate) fn text_length(&self) -> usize {
@@ -210,13 +252,14 @@ impl Settings {
     }
 
     pub(crate) fn parameters(&self) -> impl Iterator<Item = &Parameter> {
-        self.0.iter().map(|(_, parameter)| parameter)
+        self.0.iter().map(|set| &set.parameter)
     }
 
     /// The value that was set, or else the default.
     pub(super) fn get(&self, property: &Property) -> Option<Decoded<'_>> {
-        match self.written(property) {
-            Some(parameter) => decode(property, &parameter.value).ok(),
+        match self.find(property) {
+            Some(&Setting { number: Some(number), .. }) => Some(Decoded::Number(number)),
+            Some(set) => decode(property, &set.parameter.value).ok(),
             None => decode_text(property.kind, property.default?),
         }
     }
