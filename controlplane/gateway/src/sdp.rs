@@ -93,7 +93,13 @@ impl<'a> Description<'a> {
         let lines =
             text.split(|&byte| byte == b'\n' || byte == b'\r').map(<[u8]>::trim_ascii_start);
         let lines: Vec<&[u8]> = lines.filter(|line| !line.is_empty()).collect();
-        let mut chosen = refuse!(INVALID_SDP, "the SDP has no lines");
+        if lines.is_empty() {
+            return refuse!(INVALID_SDP, "the SDP has no lines");
+        }
+        if !lines[1..].iter().any(|line| line.starts_with(b"v=")) {
+            return transport(&lines).map(|transport| Self { lines, transport });
+        }
+        let mut chosen = refuse!(INVALID_SDP, "the SDP has no alternative");
         for (position, alternative) in
             lines.chunk_by(|_, next| !next.starts_with(b"v=")).enumerate()
         {
@@ -216,34 +222,33 @@ fn shown(line: &[u8]) -> String {
 fn transport(lines: &[&[u8]]) -> Result<Transport, Fault> {
     let (mut connection, mut media, mut rtcp) = (None, None, (None, None));
     for &line in lines {
-        let mut words = words(line);
+        let words = || words(line);
         match line {
             // A c= line after m= overrides the session's.
-            [b'c', b'=', ..] => connection = Some(parse_connection(line, words)?),
+            [b'c', b'=', ..] => connection = Some(parse_connection(line, words())?),
             [b'm', b'=', ..] if media.is_some() => {
                 return refuse!(
                     UNSUPPORTED_VALUE,
                     "the SDP has a second m= line; give each its own Stream"
                 );
             }
-            [b'm', b'=', ..] => media = Some(parse_media(line, words)?),
+            [b'm', b'=', ..] => media = Some(parse_media(line, words())?),
             _ if line.starts_with(b"a=rtcp:") => {
+                let mut words = words().peekable();
                 let port =
                     parse_port(line, words.next().and_then(|word| word.strip_prefix("rtcp:")))?;
-                let mut words = words.peekable();
                 rtcp = (
                     Some(port),
                     if words.peek().is_some() { parse_connection(line, words)?.1 } else { None },
                 );
             }
-            [b'o', b'=', ..] if line.contains(&b'$') && words.count() < 3 => {
+            [b'o', b'=', ..] if line.contains(&b'$') && words().count() < 3 => {
                 return refuse!(INVALID_SDP, "'{}' lacks some of its six fields", shown(line));
             }
             [b'o' | b's' | b't', b'=', ..] => {}
             [b'a'..=b'z', b'=', ..]
-                if self::words(line)
-                    .flat_map(|word| word.split([':', '/']))
-                    .any(|part| part == "$") =>
+                if line.contains(&b'$')
+                    && words().flat_map(|word| word.split([':', '/'])).any(|part| part == "$") =>
             {
                 return refuse!(
                     UNSUPPORTED_VALUE,

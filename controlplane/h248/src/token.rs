@@ -173,6 +173,27 @@ const fn home(word: &[u8]) -> usize {
     ((key | 0x0020_2020).wrapping_mul(0x9e37_79b1) >> 22) as usize
 }
 
+/// Ignores case. No two of the bytes that words are made of differ in bit 5 alone, but for letters.
+#[inline]
+fn is_spelt(word: &[u8], spelling: &[u8]) -> bool {
+    let same = |a: &[u8; 4], b: &[u8; 4]| {
+        (u32::from_ne_bytes(*a) ^ u32::from_ne_bytes(*b)) & !0x2020_2020 == 0
+    };
+    word.len() == spelling.len()
+        && match word.last_chunk().zip(spelling.last_chunk()) {
+            Some((a, b)) => {
+                same(a, b)
+                    && word
+                        .as_chunks()
+                        .0
+                        .iter()
+                        .zip(spelling.as_chunks().0)
+                        .all(|(a, b)| same(a, b))
+            }
+            None => word.iter().zip(spelling).all(|(a, b)| (a ^ b) & !0x20 == 0),
+        }
+}
+
 impl Token {
     pub(crate) fn long(self) -> &'static str {
         SPELLINGS[self as usize].1
@@ -188,7 +209,7 @@ impl Token {
         }
         let mut slot = home(word);
         while let Some((token, spelling)) = TABLE[slot] {
-            if spelling.as_bytes().eq_ignore_ascii_case(word) {
+            if is_spelt(word, spelling.as_bytes()) {
                 return Some(token);
             }
             slot = (slot + 1) % SLOTS;

@@ -63,7 +63,7 @@ impl Context {
             .iter_mut()
             .for_each(|termination| termination.publish_gate(now, config, plane));
         let (positions, mut compiling) =
-            (self.positions(), Compiling { now, config, plane, feeds: Vec::new() });
+            (self.positions(), Compiling { now, config, plane, feeds: Vec::with_capacity(8) });
         for &at in &positions {
             let spec = &self.stream(at).spec;
             let (ports, shares_port) = (spec.ports, spec.receives_multiplexed());

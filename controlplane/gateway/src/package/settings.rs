@@ -5,7 +5,7 @@ use std::hash::BuildHasher;
 use std::ptr;
 use std::sync::Arc;
 
-use foldhash::fast::FixedState;
+use hashbrown::HashMap;
 use tidegate_h248::ast::{Parameter, ParmValue, Relation, Value};
 use tidegate_shared::AddressMask;
 
@@ -179,23 +179,26 @@ struct Setting {
 impl Setting {
     /// Most calls repeat the settings of the calls before them, so they share them, already checked.
     fn of(parameter: &Parameter, site: Site) -> Result<Arc<Self>, Fault> {
-        const SLOTS: usize = 256;
-        thread_local!(static RECENT: RefCell<[Option<Arc<Setting>>; SLOTS]> = const { RefCell::new([const { None }; SLOTS]) });
-        let first_value = parameter.value.values().first().map(Value::as_str);
-        let slot = FixedState::default().hash_one((&*parameter.name, first_value)) as usize % SLOTS;
+        const KEPT: usize = 1024;
+        thread_local!(static RECENT: RefCell<HashMap<u64, Arc<Setting>>> = RefCell::default());
         RECENT.with_borrow_mut(|recent| {
+            let first_value = parameter.value.values().first().map(Value::as_str);
+            let key = recent.hasher().hash_one((&*parameter.name, first_value));
             let is_same = |known: &&Arc<Self>| {
                 *known.parameter.name == *parameter.name && known.parameter.value == parameter.value
             };
-            if let Some(known) = recent[slot].as_ref().filter(is_same) {
+            if let Some(known) = recent.get(&key).filter(is_same) {
                 return site.check(known.property).map(|()| known.clone());
             }
             let property: &Property = find(&parameter.name)?;
             site.check(property)?;
             let number = decode(property, &parameter.value)?.number();
-            Ok(recent[slot]
-                .insert(Arc::new(Self { property, parameter: parameter.clone(), number }))
-                .clone())
+            let new = Arc::new(Self { property, parameter: parameter.clone(), number });
+            if recent.len() == KEPT {
+                recent.clear();
+            }
+            recent.insert(key, new.clone());
+            Ok(new)
         })
     }
 }

@@ -162,14 +162,18 @@ pub(super) fn property(input: Input<'_>) -> Parsed<'_, Parameter> {
     parameter(item_name(input))
 }
 
+fn decimal(digits: &[u8]) -> Option<u32> {
+    let mut values = digits.iter().map(|&digit| char::from(digit).to_digit(10));
+    let first = values.next()??;
+    values.try_fold(first, |number, digit| number.checked_mul(10)?.checked_add(digit?))
+}
+
 pub(super) fn time_stamp(input: Input<'_>) -> Parsed<'_, TimeStamp> {
     let what = "a time stamp of the form yyyymmddThhmmssss";
-    let eight =
-        |part: &[u8]| part.iter().all(u8::is_ascii_digit).then(|| ascii(part).parse().ok())?;
     let (rest, word) = run(input, is_word_char)?;
     if word.len() == 17
         && word[8].eq_ignore_ascii_case(&b'T')
-        && let (Some(date), Some(time)) = (eight(&word[..8]), eight(&word[9..]))
+        && let (Some(date), Some(time)) = (decimal(&word[..8]), decimal(&word[9..]))
     {
         return Ok((lwsp(rest), TimeStamp { date, time }));
     }
@@ -191,11 +195,11 @@ pub(super) fn hex_digits<'a>(
 }
 
 /// V4hex allows leading zeros, which the standard library refuses.
-fn ip_address(text: &str) -> Option<IpAddr> {
-    if text.contains(':') {
-        return text.parse().ok();
+fn ip_address(text: &[u8]) -> Option<IpAddr> {
+    if text.contains(&b':') {
+        return ascii(text).parse().ok();
     }
-    let mut parts = text.split('.').map(|part| part.parse::<u8>().ok());
+    let mut parts = text.split(|&byte| byte == b'.').map(|part| u8::try_from(decimal(part)?).ok());
     let octets = [parts.next()??, parts.next()??, parts.next()??, parts.next()??];
     parts.next().is_none().then(|| octets.into())
 }
@@ -208,7 +212,7 @@ pub(super) fn mid(input: Input<'_>) -> Parsed<'_, Mid> {
         [b'[', inner @ ..] => {
             let (rest, text) =
                 run(inner, |byte| byte.is_ascii_hexdigit() || b".:".contains(&byte))?;
-            let Some(address) = ip_address(ascii(text)) else {
+            let Some(address) = ip_address(text) else {
                 return expected(inner, "an IPv4 or IPv6 address");
             };
             wrap(port(mark(rest, b']', "']'")?.0), |port| Mid::Address(address, port))
