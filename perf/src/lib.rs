@@ -17,7 +17,7 @@ use std::fmt::Display;
 use std::io::Write;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::{Parser, Subcommand};
 use serde::Serialize;
 
@@ -80,18 +80,17 @@ struct Cores {
     contender_core: usize,
 }
 
-fn on_core<T: Send>(id: usize, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+fn on_core<T: Send>(core: usize, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
     let pinned = || {
-        let is_allowed =
-            core_affinity::get_core_ids().unwrap_or_default().iter().any(|core| core.id == id);
-        ensure!(
-            is_allowed && core_affinity::set_for_current(core_affinity::CoreId { id }),
-            "cannot run on core {id}"
-        );
+        let mut only = nix::sched::CpuSet::new();
+        let moved = only
+            .set(core)
+            .and_then(|()| nix::sched::sched_setaffinity(nix::unistd::Pid::from_raw(0), &only));
+        ensure!(moved.is_ok(), "cannot run on core {core}");
         work()
     };
     std::thread::scope(|scope| scope.spawn(pinned).join())
-        .map_err(|_| anyhow!("a thread panicked"))?
+        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
 fn border() -> Result<tidegate_lab::Border> {

@@ -113,3 +113,54 @@ fn a_flow_that_reaches_a_second_worker_keeps_one_allowance_and_every_count() {
     assert_eq!((first + rest, counts.policed), (30_000, 11_001));
     assert_eq!(counts.forwarded, Volume { packets: 30_000, octets: 72 * 30_000 });
 }
+
+#[test]
+fn a_burst_of_plain_and_filtered_packets_equals_each_alone() {
+    let mut random = fastrand::Rng::with_seed(2);
+    let plain = rule(EndpointFilter::ANY, Policer::default(), Marking::Copy);
+    let (mut plane, mut workers, _) = start(plain.clone(), 1);
+    let groups = [(); 2].map(|()| {
+        let (group, mut classifier) = (Arc::new(Group::new(plane.writer())), Classifier::default());
+        for order in 0..60 {
+            let source =
+                EndpointFilter { ports: [random.u16(5000..5100); 2], ..EndpointFilter::ANY };
+            let conditions = Conditions { source, ..Conditions::ANY };
+            classifier.insert(&Arc::new(Filter {
+                order,
+                conditions,
+                permit: random.bool(),
+                discards: None,
+            }));
+        }
+        group.publish(plane.writer(), Some([classifier, Classifier::default()]));
+        group
+    });
+    let screen = Screen {
+        direction: Direction::Incoming,
+        own: Vec::new(),
+        groups: groups.into(),
+        default_deny: false,
+        discards: Arc::default(),
+    };
+    let options = Some(FlowOptions { incoming: Some(screen), ..FlowOptions::default() }.into());
+    plane.install(Pinhole { port: 10_001, ..pinhole(0) }, FlowRule { options, ..plain });
+    let (mut pool, mut fates) = (memory::FramePool::new(150), [0; 2]);
+    for _ in 0..20 {
+        let frames: Vec<_> = (0..random.usize(1..150))
+            .map(|_| {
+                let mut frame = frame(2, random.u16(5000..5100), 32);
+                (frame[37], frame[22]) = (frame[37] + random.u8(..3), random.u8(1..20));
+                seal_ipv4(&mut frame);
+                frame
+            })
+            .collect();
+        frames.iter().enumerate().for_each(|(at, frame)| pool.write(at, frame));
+        workers[0].run(&mut pool, 0..frames.len(), Duration::ZERO);
+        for (at, frame) in frames.iter().enumerate() {
+            let alone = workers[0].receive(frame, 0, Duration::ZERO).pop();
+            assert_eq!(pool.sent(at).map(|(interface, frame)| (interface, frame.to_vec())), alone);
+            fates[usize::from(alone.is_some())] += usize::from(frame[37] == 0x11);
+        }
+    }
+    assert!(fates.iter().all(|&count| count > 50), "{fates:?}");
+}

@@ -3,6 +3,7 @@
 pub(crate) mod ethtool;
 mod link;
 mod monitor;
+mod napi;
 mod netlink;
 mod paths;
 mod ports;
@@ -11,6 +12,7 @@ mod solicit;
 
 pub(crate) use link::Link;
 pub(crate) use monitor::{Change, Monitor};
+pub use napi::napi_ids;
 pub use netlink::Netlink;
 pub(crate) use paths::Paths;
 pub(crate) use ports::HostPorts;

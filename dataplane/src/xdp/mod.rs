@@ -7,6 +7,7 @@ mod asm;
 #[allow(unsafe_code)]
 mod bpf;
 mod checks;
+mod poller;
 mod program;
 #[allow(unsafe_code)]
 mod ring;
@@ -24,6 +25,7 @@ pub mod toolkit {
     pub use super::bpf::{Hook, Map, Program};
     pub use super::socket::{Binding, Socket};
     pub use super::umem::{Frame, Umem};
+    pub use crate::host::napi_ids;
 }
 
 use std::io;

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use libc::{SOL_SOCKET, SOL_XDP};
 
+use super::poller::Poller;
 use super::ring::{Offsets, Ring};
 use super::umem::{Frame, Umem};
 use crate::sys::{Mapping, Plain, checked, get_option, set_option};
@@ -49,6 +50,7 @@ pub struct Socket {
     completion: Ring<u64>,
     ring_size: u32,
     busy_poll: bool,
+    poller: Option<Poller>,
     zero_copy: bool,
     /// Frames between the transmit and the completion ring.
     in_flight: u32,
@@ -104,6 +106,7 @@ impl Socket {
             fd,
             ring_size: size,
             busy_poll,
+            poller: None,
             zero_copy: false,
             in_flight: 0,
         };
@@ -118,6 +121,16 @@ impl Socket {
             set_option(&socket, SOL_SOCKET, libc::SO_PREFER_BUSY_POLL, 1)?;
             set_option(&socket, SOL_SOCKET, libc::SO_BUSY_POLL, 20)?;
             set_option(&socket, SOL_SOCKET, libc::SO_BUSY_POLL_BUDGET, BATCH.min(size))?;
+            if get_option::<u32>(&socket, SOL_SOCKET, libc::SO_INCOMING_NAPI_ID)? == 0 {
+                let poller = Poller::new(binding.interface, binding.queue);
+                socket.poller = poller
+                    .inspect_err(|error| {
+                        tracing::info!(
+                            "if Linux is 6.13 or later, a queue is not busy-polled: {error}"
+                        )
+                    })
+                    .ok();
+            }
         }
         Ok(socket)
     }
@@ -172,13 +185,18 @@ impl Socket {
             let (frame, start) = umem.reclaim(descriptor.address);
             take(frame, start..start + descriptor.length as usize);
         };
-        let received = self.receive.drain(BATCH, &mut take);
-        if received > 0 || !(self.busy_poll || self.fill.needs_wakeup()) {
-            return received;
+        self.poller.iter_mut().for_each(Poller::poll);
+        let mut received = self.receive.drain(BATCH, &mut take);
+        if received == 0 && ((self.busy_poll && self.poller.is_none()) || self.fill.needs_wakeup())
+        {
+            // SAFETY: no buffer is passed. A failure only means that nothing was received.
+            unsafe { libc::recv(self.fd.as_raw_fd(), ptr::null_mut(), 0, libc::MSG_DONTWAIT) };
+            received = self.receive.drain(BATCH, take);
         }
-        // SAFETY: no buffer is passed. A failure only means that nothing was received.
-        unsafe { libc::recv(self.fd.as_raw_fd(), ptr::null_mut(), 0, libc::MSG_DONTWAIT) };
-        self.receive.drain(BATCH, take)
+        self.poller
+            .iter_mut()
+            .for_each(|poller| poller.received = poller.received.saturating_add(received));
+        received
     }
 
     /// Whether `queue` has room. A stalled link can hold one ring of frames and no more.

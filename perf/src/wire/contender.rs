@@ -1,14 +1,16 @@
 //! What stands between the source and the sink, with its calls set up.
 
+use std::io::Write;
 use std::net::SocketAddr;
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 use tempfile::TempDir;
+use tidegate_dataplane::toolkit::napi_ids;
 use tidegate_h248::ast::Verb;
 use tidegate_lab::frame::Datagram;
-use tidegate_lab::{Border, Controller, Leg, Native, Owned, rtp, statistic};
+use tidegate_lab::{Border, Controller, Leg, Native, Owned, rtp, statistic, wait_for};
 
 use super::bench::{Bench, Remote};
 use super::{Traffic, probe};
@@ -94,7 +96,16 @@ impl Contender {
     ) -> Result<Self> {
         let mut command = on_core(core, "./floor");
         command.args(["floor.bpf.o", "g0", "g1", "7200", "busy", "native"]).current_dir(program);
-        let process = Owned(border.gateway.run(|| command.spawn())?);
+        let mut process = Owned(border.gateway.run(|| command.stdin(Stdio::piped()).spawn())?);
+        // veth makes its NAPI instance when the program is attached.
+        let interface = border.gateway.index("g0")?;
+        let napi = wait_for("the bare forwarder", || {
+            Ok(border
+                .gateway
+                .run(|| napi_ids(interface))
+                .map_or(Some(0), |ids| ids.first().copied()))
+        })?;
+        process.0.stdin.take().map(|mut input| writeln!(input, "{napi}")).transpose()?;
         let mut paths = fixed_paths(bench, traffic);
         paths.iter_mut().for_each(|path| path.expected = path.sent.clone());
         Ok(Self { paths, _process: Some(Box::new(process)), ..Self::default() })

@@ -144,7 +144,11 @@ fn take_turn(kind: Kind, bare: Option<&tempfile::TempDir>, options: &Options) ->
     }
     if kind == Kind::Bare || kind.is_own() {
         border.gateway.tune("g0/napi_defer_hard_irqs", "2")?;
-        border.gateway.tune("g0/gro_flush_timeout", "200000")?;
+        // For a worker that never sleeps it must outlast any burst, or in overload interrupts take over.
+        border.gateway.tune(
+            "g0/gro_flush_timeout",
+            if kind == Kind::IoUring { "200000" } else { "2000000" },
+        )?;
     } else {
         border.gateway.tune(
             "g0/queues/rx-0/rps_cpus",

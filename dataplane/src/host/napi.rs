@@ -1,0 +1,65 @@
+//! An interface's NAPI instances, from the `netdev` family of generic netlink (Linux 6.8).
+
+use std::io;
+
+use netlink_packet_core::NlasIterator;
+use netlink_sys::Socket;
+use netlink_sys::protocols::NETLINK_GENERIC;
+
+const CONTROLLER: u16 = 0x10;
+const GET_FAMILY: u8 = 3;
+const FAMILY_ID: u16 = 1;
+const FAMILY_NAME: u16 = 2;
+const GET_NAPI: u8 = 11;
+const NAPI_INTERFACE: u16 = 1;
+const NAPI_ID: u16 = 2;
+/// Netlink's header, and generic netlink's.
+const HEADERS: usize = 16 + 4;
+
+/// Sends a command with one attribute. Gives the `wanted` attribute of each message in the first answer.
+fn ask(
+    family: u16,
+    (command, flags): (u8, i32),
+    (kind, value): (u16, &[u8]),
+    wanted: u16,
+) -> io::Result<Vec<Vec<u8>>> {
+    let attribute =
+        [&(4 + value.len() as u16).to_ne_bytes()[..], &kind.to_ne_bytes(), value].concat();
+    let length = (HEADERS + attribute.len()) as u32;
+    let flags = (libc::NLM_F_REQUEST | flags) as u16;
+    let request = [
+        &length.to_ne_bytes()[..],
+        &family.to_ne_bytes(),
+        &flags.to_ne_bytes(),
+        &[0; 8],
+        &[command, 1, 0, 0],
+        &attribute,
+    ]
+    .concat();
+    let socket = Socket::new(NETLINK_GENERIC)?;
+    socket.send(&request, 0)?;
+    let (answer, _) = socket.recv_from_full()?;
+    let (mut rest, mut values) = (&answer[..], Vec::new());
+    while let Some(length) = rest.first_chunk().map(|&length| u32::from_ne_bytes(length) as usize)
+        && let Some(attributes) =
+            rest.get(HEADERS..length).filter(|_| rest[4..6] == family.to_ne_bytes())
+    {
+        let mut attributes = NlasIterator::new(attributes).map_while(Result::ok);
+        values.extend(attributes.find(|one| one.kind() == wanted).map(|one| one.value().to_vec()));
+        rest = &rest[length..];
+    }
+    Ok(values)
+}
+
+/// In the order in which the driver made them, which is that of its queues.
+pub fn napi_ids(interface: u32) -> io::Result<Vec<u32>> {
+    let family = ask(CONTROLLER, (GET_FAMILY, 0), (FAMILY_NAME, b"netdev\0\0"), FAMILY_ID)?;
+    let family =
+        family.first().and_then(|id| id.first_chunk()).ok_or(io::ErrorKind::Unsupported)?;
+    let filter = (NAPI_INTERFACE, &interface.to_ne_bytes()[..]);
+    let ids = ask(u16::from_ne_bytes(*family), (GET_NAPI, libc::NLM_F_DUMP), filter, NAPI_ID)?;
+    let mut ids: Vec<_> =
+        ids.iter().filter_map(|id| id.first_chunk().copied()).map(u32::from_ne_bytes).collect();
+    ids.sort_unstable();
+    Ok(ids)
+}

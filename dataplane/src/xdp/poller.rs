@@ -1,0 +1,49 @@
+//! Busy polling for a driver that does not tell an AF_XDP socket its NAPI id, such as veth.
+//!
+//! Since Linux 6.13 such a socket's own busy polling does nothing. From the same version on, an
+//! io_uring can be told which instances to poll, so one that carries no requests does it.
+
+use std::io;
+
+use io_uring::IoUring;
+use io_uring::types::{Napi, NapiTracking, SubmitArgs, Timespec};
+
+use crate::host::napi_ids;
+
+/// Microseconds. A poll lasts one for each packet that the last one brought, so it is short while
+/// latency matters, and long when its fixed cost does.
+const LENGTH: [u32; 2] = [8, 96];
+/// A queue that has been silent for more polls than this is polled only once in as many turns.
+const PATIENCE: u32 = 16;
+
+pub(super) struct Poller {
+    ring: IoUring,
+    /// Packets since the last poll.
+    pub(super) received: u32,
+    silent_turns: u32,
+}
+
+impl Poller {
+    pub(super) fn new(interface: u32, queue: u32) -> io::Result<Self> {
+        let ring = IoUring::new(1)?;
+        let settings = Napi::new().set_busy_poll_timeout(LENGTH[1]).set_prefer_busy_poll(true);
+        ring.submitter().register_napi(&mut settings.set_tracking(NapiTracking::Static))?;
+        let napi = napi_ids(interface)?.get(queue as usize).copied();
+        ring.submitter().register_napi_add_id(napi.ok_or(io::ErrorKind::Unsupported)?)?;
+        Ok(Self { ring, received: 0, silent_turns: 0 })
+    }
+
+    /// Lets the driver fill the receive ring.
+    pub(super) fn poll(&mut self) {
+        self.silent_turns = if self.received > 0 { 0 } else { self.silent_turns.wrapping_add(1) };
+        if self.silent_turns > PATIENCE && !self.silent_turns.is_multiple_of(PATIENCE) {
+            return;
+        }
+        let length = std::mem::take(&mut self.received).clamp(LENGTH[0], LENGTH[1]);
+        // It always ends in a time-out.
+        let _ = self
+            .ring
+            .submitter()
+            .submit_with_args(1, &SubmitArgs::new().timespec(&Timespec::new().nsec(length * 1000)));
+    }
+}
