@@ -72,7 +72,7 @@ fn a_wrong_configuration_gets_its_line_and_its_cure() {
         (
             "\"auto\"",
             "\"auto\"\nring_size = 512",
-            "ring_size are for af-xdp, and the back end would be io-uring",
+            "ring_size is for af-xdp, and the back end would be io-uring",
         ),
         ("cores = [", "cores = [999, ", "may not run on core 999; choose dataplane.cores from"),
         ("\"a\"", "\"\\u001b[2J\"", "line 9: a realm's name"),
