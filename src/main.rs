@@ -1,13 +1,19 @@
 //! The `tidegate` command: its arguments, its configuration, and the wiring between the planes.
 #![forbid(unsafe_code)]
 
+mod admin;
 mod check;
 mod config;
 mod control_loop;
 mod convert;
 mod demo;
+mod keeper;
+mod pair;
+mod privileges;
 mod rsvp;
+mod run;
 mod signals;
+mod succession;
 mod transport;
 
 use std::io::{self, ErrorKind};
@@ -34,7 +40,7 @@ struct Arguments {
 enum Command {
     /// Run a gateway, a controller and two phones, and check a call between them
     Demo,
-    /// Run the gateway. SIGTERM stops it, SIGUSR2 does once its calls have ended, and SIGUSR1 logs its counters
+    /// Run the gateway. SIGTERM stops it, SIGHUP reloads, SIGUSR2 drains, and SIGUSR1 logs its counters
     Run {
         /// The TOML configuration
         #[arg(long, value_name = "FILE")]
@@ -42,6 +48,21 @@ enum Command {
         /// error, warn, info, debug, or trace (which logs every H.248 message)
         #[arg(long, value_name = "LEVEL", default_value = "info")]
         log: Level,
+        /// Replace the gateway that runs with this h248.listen, and keep its calls
+        #[arg(long)]
+        take_over: bool,
+    },
+    /// Make the running gateway take no new calls, and stop when the others have ended
+    Drain {
+        /// Its configuration
+        #[arg(long, value_name = "FILE")]
+        config: PathBuf,
+    },
+    /// Make the running gateway read its configuration again, and say what became of it
+    Reload {
+        /// Its configuration
+        #[arg(long, value_name = "FILE")]
+        config: PathBuf,
     },
     /// Check a configuration and this host, and start nothing
     Check {
@@ -79,11 +100,12 @@ fn execute(command: Command) -> Result<()> {
             log_to_stderr(Level::ERROR);
             demo::run()
         }
-        Command::Run { config, log } => {
+        Command::Run { config, log, take_over } => {
             log_to_stderr(log);
-            let signals = signals::Signals::from_process()?;
-            control_loop::ControlLoop::start(Config::load(&config)?)?.run(&signals)
+            run::run(&config, take_over)
         }
+        Command::Drain { config } => admin::ask(&Config::load(&config)?, "drain"),
+        Command::Reload { config } => admin::ask(&Config::load(&config)?, "reload"),
         Command::Check { config } => check::run(&config),
         Command::H248(H248Command::Convert { to, file }) => {
             convert::run(to.into(), file.as_deref())

@@ -8,10 +8,21 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2};
 
+/// Ends the control loop's wait, from another thread.
+#[derive(Clone)]
+pub(crate) struct Waker(Arc<UnixStream>);
+
+impl Waker {
+    pub(crate) fn wake(&self) {
+        // If there is no room, it is awake already.
+        let _ = (&*self.0).write(&[0]);
+    }
+}
+
 pub(crate) struct Signals {
     /// Readable when a flag may have been raised.
     wakeups: UnixStream,
-    waker: UnixStream,
+    waker: Waker,
     stop: Arc<AtomicBool>,
     report: Arc<AtomicBool>,
     hangup: Arc<AtomicBool>,
@@ -22,10 +33,10 @@ impl Signals {
     /// Raised only by [`Signals::request_stop`].
     pub(crate) fn new() -> io::Result<Self> {
         let (wakeups, waker) = UnixStream::pair()?;
-        wakeups.set_nonblocking(true)?;
+        wakeups.set_nonblocking(true).and(waker.set_nonblocking(true))?;
         Ok(Self {
             wakeups,
-            waker,
+            waker: Waker(waker.into()),
             stop: Arc::default(),
             report: Arc::default(),
             hangup: Arc::default(),
@@ -40,14 +51,18 @@ impl Signals {
             [(SIGTERM, stop), (SIGINT, stop), (SIGUSR1, report), (SIGHUP, hangup), (SIGUSR2, drain)]
         {
             signal_hook::flag::register(signal, flag.clone())?;
-            signal_hook::low_level::pipe::register(signal, waker.try_clone()?)?;
+            signal_hook::low_level::pipe::register(signal, waker.0.try_clone()?)?;
         }
         Ok(signals)
     }
 
-    pub(crate) fn request_stop(&self) -> io::Result<()> {
+    pub(crate) fn request_stop(&self) {
         self.stop.store(true, Ordering::SeqCst);
-        (&self.waker).write_all(&[0])
+        self.waker.wake();
+    }
+
+    pub(crate) fn waker(&self) -> Waker {
+        self.waker.clone()
     }
 
     /// Call when the descriptor is readable.

@@ -6,10 +6,10 @@ use std::time::Instant;
 
 use tidegate_shared::{InterfaceId, Pinhole};
 
-use crate::Counts;
 use crate::host::Change;
 use crate::pipeline::Exit;
 use crate::transit::Fib;
+use crate::{Bequest, Counts};
 
 pub(crate) trait Backend: Send {
     fn open(&mut self, pinhole: Pinhole) -> io::Result<()>;
@@ -51,6 +51,21 @@ pub(crate) trait Backend: Send {
 
     /// Adds what the kernel counted.
     fn add_counts(&self, _counts: &mut Counts) {}
+
+    /// The descriptors that a successor needs.
+    fn bequeath(&self) -> Bequest {
+        Bequest::new()
+    }
+
+    /// Whether a successor's workers can run beside these.
+    fn can_overlap(&self) -> bool {
+        false
+    }
+
+    /// The predecessor's workers have stopped.
+    fn succeed(&mut self) -> io::Result<()> {
+        Ok(())
+    }
 
     /// Makes sleeping workers look at their stop flag.
     fn wake_workers(&self) {}

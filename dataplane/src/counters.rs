@@ -58,6 +58,16 @@ impl Counts {
         self.dropped[reason as usize]
     }
 
+    pub fn by_name(&self) -> impl Iterator<Item = (String, u64)> {
+        let workers = self
+            .forwarded_by_worker
+            .iter()
+            .enumerate()
+            .map(|(worker, &packets)| (format!("worker{worker}"), packets));
+        let dropped = DropReason::ALL.iter().map(|&why| (why.name().into(), self.dropped(why)));
+        [("forwarded".into(), self.forwarded())].into_iter().chain(workers).chain(dropped)
+    }
+
     pub(crate) fn add_dropped(&mut self, reason: DropReason, packets: u64) {
         self.dropped[reason as usize] += packets;
     }
@@ -66,12 +76,7 @@ impl Counts {
 /// `name=value` pairs.
 impl fmt::Display for Counts {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "forwarded={}", self.forwarded())?;
-        for (worker, packets) in self.forwarded_by_worker.iter().enumerate() {
-            write!(f, " worker{worker}={packets}")?;
-        }
-        DropReason::ALL
-            .iter()
-            .try_for_each(|&why| write!(f, " {}={}", why.name(), self.dropped(why)))
+        let pairs: Vec<_> = self.by_name().map(|(name, value)| format!("{name}={value}")).collect();
+        f.write_str(&pairs.join(" "))
     }
 }

@@ -9,6 +9,7 @@ mod allocator;
 mod backend;
 mod compile;
 mod counters;
+mod handover;
 mod host;
 pub mod memory;
 mod packet;
@@ -25,9 +26,10 @@ mod xdp;
 
 pub use allocator::Allocator;
 pub use counters::Counts;
+pub use handover::{Bequest, Estate, Remains};
 pub use host::Netlink;
 pub use publisher::Dataplane;
-pub use start::{BackendChoice, Findings, Problem, Settings, check, start};
+pub use start::{BackendChoice, Findings, Problem, Settings, check, start, take_over};
 pub use transit::{Diverted, TransitSettings};
 #[doc(hidden)]
 pub use xdp::toolkit;

@@ -13,7 +13,6 @@ use tidegate_shared::{
     Policer, Policy, Realm, RealmId, wide,
 };
 
-use crate::Counts;
 use crate::backend::Backend;
 use crate::compile::Compiler;
 use crate::counters::WorkerCounters;
@@ -21,6 +20,7 @@ use crate::host::{Change, Link, Monitor, Netlink};
 use crate::pipeline::{Buckets, Pipeline, Rule, Table};
 use crate::transit::{Diverted, Gates, Transit, TransitSettings};
 use crate::worker::{Seat, Workers};
+use crate::{Bequest, Counts, Remains};
 
 /// In place of the index of an interface that was removed. Its successor has no program or sockets.
 const GONE: u32 = 0;
@@ -143,13 +143,12 @@ impl Dataplane {
         events
     }
 
-    /// The links that have no carrier, for a gateway that has just started.
-    pub fn links_down(&self) -> Vec<PlaneEvent> {
+    /// Whether each link has a carrier, for a gateway that has just started.
+    pub fn link_states(&self) -> Vec<PlaneEvent> {
         self.links
             .iter()
             .zip(0..)
-            .filter(|(link, _)| !link.up)
-            .map(|(_, interface)| PlaneEvent::Link { interface, up: false })
+            .map(|(link, interface)| PlaneEvent::Link { interface, up: link.up })
             .collect()
     }
 
@@ -163,6 +162,8 @@ impl Dataplane {
         if now >= self.next_tick {
             self.next_tick = now + TICK;
             self.backend.tick(now);
+            self.workers.watch(now);
+            self.backend.wake_workers();
         }
         // A pass always ends before the next begins, so constant churn cannot starve any slot.
         if self.rerouting.is_empty() && std::mem::take(&mut self.reroute_again) {
@@ -259,6 +260,34 @@ impl Dataplane {
         self.workers.all_running()
     }
 
+    /// Workers that have not come round for a second.
+    pub fn stalled_workers(&self) -> usize {
+        self.workers.stalled()
+    }
+
+    /// For the successor's [`crate::take_over`]. Nothing changes here.
+    pub fn bequeath(&self) -> Bequest {
+        self.backend.bequeath()
+    }
+
+    /// For a successor whose rules are in place. Its workers start now if they can run beside the old.
+    pub fn overlap(&mut self) {
+        if self.backend.can_overlap() {
+            self.workers.release(Remains::new());
+        }
+    }
+
+    /// Stops the workers for good.
+    pub fn retire(&mut self) -> Remains {
+        self.workers.stop(|| self.backend.wake_workers())
+    }
+
+    /// Goes on from where the predecessor's [`Dataplane::retire`] left off.
+    pub fn succeed(&mut self, remains: Remains) -> io::Result<()> {
+        self.workers.release(remains);
+        self.backend.succeed()
+    }
+
     pub fn realm(&self, id: RealmId) -> Option<&Realm> {
         self.core.realms.get(usize::from(id))
     }
@@ -340,6 +369,6 @@ impl MediaPlane for Dataplane {
 
 impl Drop for Dataplane {
     fn drop(&mut self) {
-        self.workers.stop(|| self.backend.wake_workers());
+        self.retire();
     }
 }

@@ -8,7 +8,7 @@ use tidegate_shared::Realm;
 use crate::host::{Link, Monitor, Netlink};
 use crate::publisher::Core;
 use crate::worker::Workers;
-use crate::{Dataplane, TransitSettings, uring, xdp};
+use crate::{Dataplane, Estate, TransitSettings, uring, xdp};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum BackendChoice {
@@ -32,6 +32,8 @@ pub struct Settings {
     pub ring_size: u32,
     /// AF_XDP only.
     pub transit: TransitSettings,
+    /// AF_XDP: keep the frames in memory that a successor can map. It rarely gets huge pages.
+    pub may_hand_over: bool,
 }
 
 impl Settings {
@@ -43,6 +45,7 @@ impl Settings {
             sleeps: false,
             ring_size: 2048,
             transit: TransitSettings::default(),
+            may_hand_over: false,
         }
     }
 }
@@ -82,6 +85,10 @@ pub struct Findings {
 
 /// Looks at the host and changes nothing.
 pub fn check(settings: &Settings, realms: &[Realm]) -> Result<Findings, Problem> {
+    examine(settings, realms, false)
+}
+
+fn examine(settings: &Settings, realms: &[Realm], is_successor: bool) -> Result<Findings, Problem> {
     let cores = core_affinity::get_core_ids().unwrap_or_default();
     if let Some(&core) =
         settings.cores.iter().find(|&&core| !cores.iter().any(|usable| usable.id == core))
@@ -89,7 +96,8 @@ pub fn check(settings: &Settings, realms: &[Realm]) -> Result<Findings, Problem>
         return Err(unusable_core(core));
     }
     let mut warnings = Vec::new();
-    let links = links(realms, &settings.transit.interfaces, &mut warnings)?;
+    let mut links = links(realms, &settings.transit.interfaces, &mut warnings)?;
+    links.iter_mut().for_each(|link| _ = link.xdp_program.take_if(|_| is_successor));
     let (backend, summary) = match (settings.backend, xdp::obstacle(&links)) {
         (BackendChoice::AfXdp, Some(problem)) => return Err(problem),
         (BackendChoice::AfXdp, None) => (BackendChoice::AfXdp, "af-xdp, as configured".to_owned()),
@@ -134,23 +142,42 @@ pub fn check(settings: &Settings, realms: &[Realm]) -> Result<Findings, Problem>
 }
 
 pub fn start(settings: &Settings, realms: &[Realm]) -> Result<Dataplane, Problem> {
-    let Findings { backend, summary, warnings, links } = check(settings, realms)?;
+    launch(settings, realms, None)
+}
+
+/// Like [`start`], on a running gateway's sockets. It touches no packet until [`Dataplane::overlap`]
+/// or [`Dataplane::succeed`], and dropping it before then leaves that gateway as it was.
+pub fn take_over(
+    settings: &Settings,
+    realms: &[Realm],
+    estate: Estate,
+) -> Result<Dataplane, Problem> {
+    launch(settings, realms, Some(estate))
+}
+
+fn launch(
+    settings: &Settings,
+    realms: &[Realm],
+    estate: Option<Estate>,
+) -> Result<Dataplane, Problem> {
+    let Findings { backend, summary, warnings, links } =
+        examine(settings, realms, estate.is_some())?;
     tracing::info!("back end: {summary}");
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let af_xdp = backend == BackendChoice::AfXdp;
     let monitor = Monitor::new(af_xdp).map_err(no_netlink)?;
     let (core, seats) = Core::new(realms, &settings.transit, settings.cores.len());
-    let mut workers = Workers::default();
+    let mut workers = if estate.is_some() { Workers::held() } else { Workers::default() };
     let backend = match af_xdp {
         true => xdp::start(
             settings,
             realms,
             core.interface_of.clone(),
             links.clone(),
-            seats,
-            &mut workers,
+            (seats, &mut workers),
+            estate,
         )?,
-        false => uring::start(settings, realms, &links, seats, &mut workers)?,
+        false => uring::start(settings, realms, &links, (seats, &mut workers), estate)?,
     };
     Ok(Dataplane::new(core, backend, workers, Some(monitor), links))
 }

@@ -1,16 +1,22 @@
-//! Starting, pinning and stopping worker threads.
+//! Starting, pinning, watching and stopping worker threads.
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::thread::{self, JoinHandle};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use crossbeam::channel::{Sender, bounded};
+use crossbeam::utils::CachePadded;
+use rustix::thread::{CapabilitySet, CapabilitySets, set_capabilities};
 use tidegate_shared::rcu::Reader;
 
-use crate::Problem;
 use crate::pipeline::Pipeline;
+use crate::{Problem, Remains};
+
+/// A worker that has not ended a turn for so long has stalled.
+const STALL: Duration = Duration::from_secs(1);
 
 /// What every worker needs, whatever its back end.
 pub(crate) struct Seat {
@@ -21,20 +27,40 @@ pub(crate) struct Seat {
 }
 
 pub(crate) trait Worker {
+    /// Goes on from what another process's worker gave in `finish`.
+    fn resume(&mut self, _remains: &[u64]) {}
+
     /// Handles what has arrived. It may sleep until the back end is told to wake its workers.
     fn turn(&mut self, seat: &mut Seat) -> io::Result<()>;
 
     /// Runs after the last turn.
-    fn finish(&mut self) {}
+    fn finish(&mut self) -> Vec<u64> {
+        Vec::new()
+    }
+}
+
+struct Thread {
+    core: usize,
+    handle: JoinHandle<Vec<u64>>,
+    turns: Arc<CachePadded<AtomicU64>>,
+    /// `turns` when it was last seen to change, and when that was.
+    seen: (u64, Instant),
+    is_stalled: bool,
 }
 
 #[derive(Default)]
 pub(crate) struct Workers {
     stop: Arc<AtomicBool>,
-    threads: Vec<JoinHandle<()>>,
+    threads: Vec<Thread>,
+    /// While the workers wait for `release`: one for each.
+    held: Option<Vec<Sender<Vec<u64>>>>,
 }
 
 impl Workers {
+    pub(crate) fn held() -> Self {
+        Self { held: Some(Vec::new()), ..Self::default() }
+    }
+
     /// `make` runs on the pinned thread, so that the worker's memory is local to its core.
     /// It gives the worker, and something for the caller.
     pub(crate) fn spawn<W: Worker, T: Send + 'static>(
@@ -43,24 +69,38 @@ impl Workers {
         mut seat: Seat,
         make: impl FnOnce() -> Result<(W, T), Problem> + Send + 'static,
     ) -> Result<T, Problem> {
-        let (started, outcome) = crossbeam::channel::bounded(1);
-        let stop = self.stop.clone();
+        let ((started, outcome), (release, released)) = (bounded(1), bounded::<Vec<u64>>(1));
+        let released = self.held.as_mut().map(|held| held.push(release)).and(Some(released));
+        let (stop, turns) = (self.stop.clone(), Arc::<CachePadded<AtomicU64>>::default());
+        let own_turns = turns.clone();
         let body = move || {
             let pinned = core_affinity::set_for_current(core_affinity::CoreId { id: core });
             let made = if pinned { make() } else { Err(crate::start::unusable_core(core)) };
-            let mut worker = match made {
-                Ok((worker, for_caller)) => {
-                    let _ = started.send(Ok(for_caller));
-                    worker
-                }
-                Err(problem) => return drop(started.send(Err(problem))),
-            };
-            while !stop.load(Relaxed) {
-                if let Err(error) = worker.turn(&mut seat) {
-                    return tracing::error!("the worker on core {core} failed: {error}");
-                }
+            // It reads what strangers send, and needs no privilege for that.
+            let none = CapabilitySet::empty();
+            let _ = set_capabilities(
+                None,
+                CapabilitySets { effective: none, permitted: none, inheritable: none },
+            );
+            let (worker, for_caller) = made.map_or_else(
+                |problem| (None, Err(problem)),
+                |(worker, own)| (Some(worker), Ok(own)),
+            );
+            let _ = started.send(for_caller);
+            let Some(mut worker) = worker else { return Vec::new() };
+            match released.map(|released| released.recv()) {
+                Some(Ok(remains)) => worker.resume(&remains),
+                Some(Err(_)) => return Vec::new(),
+                None => {}
             }
-            worker.finish();
+            for turn in (1..).take_while(|_| !stop.load(Relaxed)) {
+                if let Err(error) = worker.turn(&mut seat) {
+                    tracing::error!("the worker on core {core} failed: {error}");
+                    return Vec::new();
+                }
+                own_turns.store(turn, Relaxed);
+            }
+            worker.finish()
         };
         let no_thread = |cause: &dyn std::fmt::Display| {
             Problem::new(
@@ -68,22 +108,61 @@ impl Workers {
                 "check the limits on threads and memory",
             )
         };
-        let thread = thread::Builder::new().name(format!("worker-{core}")).spawn(body);
-        self.threads.push(thread.map_err(|error| no_thread(&error))?);
+        let handle = thread::Builder::new()
+            .name(format!("worker-{core}"))
+            .spawn(body)
+            .map_err(|error| no_thread(&error))?;
+        self.threads.push(Thread {
+            core,
+            handle,
+            turns,
+            seen: (0, Instant::now()),
+            is_stalled: false,
+        });
         outcome.recv().map_err(|error| no_thread(&error))?
     }
 
+    pub(crate) fn release(&mut self, remains: Remains) {
+        let remains = remains.into_iter().chain(std::iter::repeat_with(Vec::new));
+        self.held
+            .take()
+            .into_iter()
+            .flatten()
+            .zip(remains)
+            .for_each(|(worker, own)| _ = worker.send(own));
+    }
+
     pub(crate) fn all_running(&self) -> bool {
-        !self.threads.iter().any(JoinHandle::is_finished)
+        !self.threads.iter().any(|thread| thread.handle.is_finished())
+    }
+
+    /// Logs each worker that has stalled, or has come back. Sleeping ones must be woken between calls.
+    pub(crate) fn watch(&mut self, now: Instant) {
+        for Thread { core, turns, seen, is_stalled, .. } in &mut self.threads {
+            let turns = turns.load(Relaxed);
+            if turns != seen.0 || self.held.is_some() {
+                *seen = (turns, now);
+            }
+            match (std::mem::replace(is_stalled, now - seen.1 > STALL), *is_stalled) {
+                (false, true) => tracing::error!(
+                    "the worker on core {core} has stalled, and its calls are silent"
+                ),
+                (true, false) => tracing::warn!("the worker on core {core} runs again"),
+                _ => {}
+            }
+        }
+    }
+
+    pub(crate) fn stalled(&self) -> usize {
+        self.threads.iter().filter(|thread| thread.is_stalled).count()
     }
 
     /// `wake` must end any worker's sleep.
-    pub(crate) fn stop(&mut self, wake: impl FnOnce()) {
+    pub(crate) fn stop(&mut self, wake: impl FnOnce()) -> Remains {
+        self.held = None;
         self.stop.store(true, Relaxed);
         wake();
-        for thread in self.threads.drain(..) {
-            // A panic was reported when it happened.
-            let _ = thread.join();
-        }
+        // A panic was reported when it happened.
+        self.threads.drain(..).map(|thread| thread.handle.join().unwrap_or_default()).collect()
     }
 }

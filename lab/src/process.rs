@@ -41,10 +41,15 @@ pub struct Process {
 impl Process {
     /// It runs in the calling thread's namespace.
     pub fn start(binary: &Path, config: &str) -> Result<Self> {
+        Self::start_with(binary, config, &[])
+    }
+
+    pub fn start_with(binary: &Path, config: &str, arguments: &[&str]) -> Result<Self> {
         let directory = tempfile::tempdir()?;
         fs::write(directory.path().join("tidegate.toml"), config)?;
         let child = Command::new(binary)
             .args(["run", "--log", "debug", "--config", "tidegate.toml"])
+            .args(arguments)
             .current_dir(&directory)
             .stdin(Stdio::null())
             .stderr(File::create(directory.path().join("log"))?)
@@ -57,6 +62,10 @@ impl Process {
 
     pub fn id(&self) -> u32 {
         self.child.0.id()
+    }
+
+    pub fn config_file(&self) -> std::path::PathBuf {
+        self.directory.path().join("tidegate.toml")
     }
 
     pub fn log(&self) -> String {

@@ -4,6 +4,8 @@ use std::ops::{Add, AddAssign};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
+use serde::{Deserialize, Serialize};
+
 macro_rules! drop_reasons {
     ($($variant:ident $name:literal $meaning:literal,)*) => {
         /// Why a packet was dropped. The name is the counter's.
@@ -56,7 +58,7 @@ drop_reasons! {
 }
 
 /// Packets, and the octets of their UDP payloads.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Volume {
     pub packets: u64,
     pub octets: u64,
@@ -188,7 +190,7 @@ pub struct Gauges {
 }
 
 /// A reading of a [`FlowState`].
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FlowCounts {
     pub forwarded: Volume,
     pub unsent: Volume,

@@ -5,10 +5,12 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use crate::{ClockRates, EndpointFilter, FlowState, Gauges, Inspection, Latch, RealmId, Screen};
 
 /// A local address and UDP port that belongs to a call.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Pinhole {
     pub realm: RealmId,
     pub address: IpAddr,
@@ -120,7 +122,7 @@ pub struct Policer {
 }
 
 /// An RFC 2216 token bucket. Sizes count from the IP header.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Bucket {
     /// Bytes per second. Nothing fits a bucket whose rate is 0.
     pub rate: u32,

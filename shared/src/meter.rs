@@ -3,6 +3,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
+use serde::{Deserialize, Serialize};
+
 /// A larger step forward, or back, is a restart of the numbering rather than loss or lateness.
 const MAX_DROPOUT: u16 = 3000;
 const MAX_MISORDER: u16 = 100;
@@ -27,7 +29,7 @@ pub struct RtpMeter {
     jitter: AtomicU64,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RtpQuality {
     pub expected: u64,
     pub lost: u64,
@@ -42,6 +44,17 @@ pub fn is_rtcp(payload: &[u8]) -> bool {
 }
 
 impl RtpMeter {
+    /// Goes on counting from an earlier reading.
+    pub fn after(earlier: RtpQuality) -> Self {
+        let received = earlier.expected.saturating_sub(earlier.lost);
+        Self {
+            expected: earlier.expected.into(),
+            received: received.into(),
+            jitter: (earlier.jitter << 4).into(),
+            ..Self::default()
+        }
+    }
+
     /// STUN, DTLS and RTCP on the same port are passed over. `now` is in nanoseconds.
     pub fn observe(&self, payload: &[u8], now: u64, rates: &ClockRates) {
         let Some(&[0x80..0xc0, kind, s0, s1, t0, t1, t2, t3, a, b, c, d]) =

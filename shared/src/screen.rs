@@ -23,6 +23,11 @@ impl Direction {
 pub struct Discards([[AtomicU64; 2]; 2]);
 
 impl Discards {
+    /// Goes on counting from an earlier reading.
+    pub fn after(earlier: [[u64; 2]; 2]) -> Self {
+        Self(earlier.map(|counts| counts.map(Into::into)))
+    }
+
     fn count(&self, direction: Direction, by: Option<&Filter>) {
         let [all, by_protocol] = &self.0[direction as usize];
         all.fetch_add(1, Relaxed);

@@ -15,7 +15,7 @@ pub(super) fn add_settings(
     Config { gateway, .. }: &mut Config,
     table: &file::H248,
 ) -> Result<(), Complaint> {
-    gateway.is_reliable = table.transport == Some(Transport::Tcp);
+    gateway.is_reliable = table.transport.is_some_and(|transport| transport != Transport::Udp);
     (gateway.measure_rtp, gateway.release_unknown) = (table.measure_rtp, table.release_unknown);
     if let Some(written) = &table.profiles {
         gateway.profiles.clear();

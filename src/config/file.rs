@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::path::PathBuf;
 
 use serde::Deserialize;
 use tidegate_dataplane::BackendChoice;
@@ -24,7 +25,45 @@ pub(super) struct File {
     pub(super) group: Vec<Group>,
     pub(super) rsvp: Option<Spanned<Rsvp>>,
     pub(super) timers: Option<Spanned<Timers>>,
+    pub(super) state: Option<State>,
+    pub(super) admin: Option<Admin>,
+    pub(super) tls: Option<Spanned<Tls>>,
+    pub(super) security: Option<Security>,
 }
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct State {
+    pub(super) path: Spanned<PathBuf>,
+    pub(super) counters: Option<Spanned<Words>>,
+    pub(super) redis: Option<Spanned<Secret>>,
+    pub(super) pair: Option<Spanned<String>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Admin {
+    pub(super) listen: Option<Spanned<String>>,
+    pub(super) token: Option<Spanned<Secret>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Tls {
+    pub(super) certificate: Spanned<PathBuf>,
+    pub(super) key: Spanned<PathBuf>,
+    pub(super) authorities: Spanned<PathBuf>,
+    pub(super) controller_name: Option<Spanned<String>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Security {
+    pub(super) user: Spanned<String>,
+}
+
+#[derive(Deserialize)]
+pub(super) struct Secret(#[serde(deserialize_with = "secret")] pub(super) String);
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -55,6 +94,7 @@ pub(super) struct H248 {
 pub(super) enum Transport {
     Udp,
     Tcp,
+    Tls,
 }
 
 #[derive(Deserialize)]

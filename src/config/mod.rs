@@ -4,7 +4,10 @@ mod association;
 mod file;
 mod firewall;
 mod realms;
+mod reload;
 mod rsvp;
+mod security;
+mod state;
 mod units;
 mod validate;
 
@@ -16,17 +19,27 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
 pub(crate) use file::TextForm;
+pub(crate) use security::{Admin, Tls};
+pub(crate) use state::State;
 use tidegate_h248::ast::Mid;
 
 /// Far above any configuration or message, and a bound on what a wrong path can cost.
 const MAX_FILE: u64 = 16 << 20;
 
+#[derive(Clone)]
 pub(crate) struct Config {
     pub(crate) listen: SocketAddr,
     /// If `None`, it is the address on which the gateway listens.
     pub(crate) mid: Option<Mid>,
     pub(crate) gateway: tidegate_gateway::Config,
     pub(crate) dataplane: tidegate_dataplane::Settings,
+    pub(crate) state: Option<State>,
+    pub(crate) admin: Option<Admin>,
+    pub(crate) tls: Option<Tls>,
+    /// To run as.
+    pub(crate) user: Option<nix::unistd::User>,
+    /// Without the keys that a reload may change.
+    written: toml::Table,
 }
 
 /// What is wrong, and with which bytes of the file.
@@ -67,10 +80,15 @@ impl Config {
         }
     }
 
+    /// Paths in `text` are relative to the directory of `name`.
     pub(crate) fn parse(text: &str, name: &str) -> Result<Self> {
         let file = toml::from_str(text)
             .map_err(|error| Complaint(error.span().unwrap_or_default(), error.message().into()));
-        file.and_then(validate::validate).map_err(|complaint| complaint.locate(text, name))
+        let directory = Path::new(name).parent().unwrap_or(Path::new(""));
+        let config = file
+            .and_then(|file| validate::validate(file, directory))
+            .map_err(|complaint| complaint.locate(text, name))?;
+        Ok(Self { written: reload::fixed_part(text.parse().unwrap_or_default()), ..config })
     }
 }
 
@@ -83,9 +101,18 @@ impl Complaint {
         let before = text.get(..span.start).unwrap_or(text);
         let line = before.matches('\n').count() + 1;
         let source = text.lines().nth(line - 1).unwrap_or_default().replace('\t', " ");
-        if source.contains("secret") {
+        if ["secret", "token", "redis"].iter().any(|word| source.contains(word))
+            || holds_secrets(before)
+        {
             return anyhow!("{name}, line {line}: {message}");
         }
         anyhow!("{name}, line {line}: {message}\n  {line} | {source:.160}")
     }
+}
+
+/// Whether the table in which this text ends has a key for a secret.
+fn holds_secrets(before: &str) -> bool {
+    let table = before.lines().map(str::trim_start).rfind(|line| line.starts_with('['));
+    table
+        .is_some_and(|table| ["admin", "state", "rsvp.key"].iter().any(|name| table.contains(name)))
 }

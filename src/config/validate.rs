@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
+use std::path::Path;
 
 use tidegate_dataplane::{BackendChoice, Settings};
 use tidegate_h248::MAX_VERSION;
@@ -31,7 +32,21 @@ pub(super) fn within<T: Copy + PartialOrd + std::fmt::Display>(
 }
 
 pub(super) fn validate(
-    File { h248, dataplane, realm, firewall, interface, group, rsvp, timers }: File,
+    File {
+        h248,
+        dataplane,
+        realm,
+        firewall,
+        interface,
+        group,
+        rsvp,
+        timers,
+        state,
+        admin,
+        tls,
+        security,
+    }: File,
+    directory: &Path,
 ) -> Result<Config, Complaint> {
     let listen = socket_address(&h248.listen)?;
     let mut gateway = tidegate_gateway::Config::new(
@@ -58,8 +73,17 @@ pub(super) fn validate(
             )
         })
     });
-    let mut config =
-        Config { listen, mid: mid.transpose()?, gateway, dataplane: settings(&dataplane)? };
+    let mut config = Config {
+        listen,
+        mid: mid.transpose()?,
+        gateway,
+        dataplane: settings(&dataplane)?,
+        state: None,
+        admin: admin.map(super::security::admin).transpose()?,
+        tls: super::security::tls(&h248, tls, directory)?,
+        user: security.map(super::security::user).transpose()?,
+        written: toml::Table::new(),
+    };
     super::firewall::add_groups(&mut config, &group)?;
     super::firewall::add_interfaces(&mut config, &interface)?;
     super::firewall::add_settings(&mut config, &firewall)?;
@@ -68,6 +92,7 @@ pub(super) fn validate(
     super::realms::add_policies(&mut config, realm.get_ref())?;
     super::rsvp::add_realms(&mut config, realm.get_ref())?;
     rsvp.map_or(Ok(()), |table| super::rsvp::add_settings(&mut config, &table))?;
+    state.map_or(Ok(()), |table| super::state::add(&mut config, table, directory))?;
     Ok(config)
 }
 

@@ -12,6 +12,7 @@ use script::Script;
 use tidegate_lab::{Border, Controller, Phone};
 use tidegate_rsvp::Sockets;
 
+use crate::admin::Operator;
 use crate::config::Config;
 use crate::control_loop::ControlLoop;
 use crate::signals::Signals;
@@ -113,12 +114,13 @@ pub(crate) fn run() -> Result<()> {
 
 fn play(Stage { config, controller, phones, rsvp }: Stage) -> Result<()> {
     let signals = Signals::new()?;
-    let gateway = ControlLoop::start(config)?;
+    let (gateway, mut operator) =
+        (ControlLoop::start(&config, None, None, &signals)?, Operator::none(config));
     thread::scope(|scope| {
-        let running = scope.spawn(|| gateway.run(&signals));
+        let running = scope.spawn(|| gateway.run(&signals, &mut operator).map(drop));
         let mut script = Script::new(controller, phones);
         let played = script.play(rsvp);
-        signals.request_stop()?;
+        signals.request_stop();
         let verdict = played.and_then(|()| script.conclude());
         running.join().map_err(|_| anyhow!("the gateway panicked"))?.and(verdict)
     })

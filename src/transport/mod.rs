@@ -1,10 +1,10 @@
-//! H.248's sockets: UDP (Annex D.1) or TCP (Annex D.2).
+//! H.248's sockets: UDP (Annex D.1) or TCP (Annex D.2), which may be under TLS.
 
 mod tcp;
 
 use std::io::{self, ErrorKind, IoSliceMut};
 use std::net::{SocketAddr, UdpSocket};
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result, anyhow};
@@ -15,6 +15,8 @@ use nix::sys::socket::{
 use tcp::Connections;
 use tidegate_gateway::{Gateway, Transmit};
 use tidegate_shared::MediaPlane;
+
+use crate::config::{Config, Tls};
 
 /// Messages handled before replies go out. They share one wait for the workers.
 const MESSAGES_PER_TURN: usize = 64;
@@ -76,17 +78,32 @@ fn deliver(
 }
 
 impl Transport {
-    /// `patience` is given for TCP: a connection that takes no data for so long has failed.
-    pub(crate) fn open(address: SocketAddr, patience: Option<Duration>) -> Result<Self> {
-        let socket = listen(address)?;
+    /// `inherited` is a predecessor's socket for the same address.
+    pub(crate) fn open(config: &Config, inherited: Option<UdpSocket>) -> Result<Self> {
+        let (address, gateway) = (config.listen, &config.gateway);
+        // A connection that takes no data for so long has failed.
+        let patience = gateway.is_reliable.then_some(gateway.timing.requests.give_up);
+        let socket = inherited.map_or_else(|| listen(address), Ok)?;
         socket.set_nonblocking(true)?;
         let options = socket2::SockRef::from(&socket);
         options
             .set_recv_buffer_size(SOCKET_BUFFER)
             .and(options.set_send_buffer_size(SOCKET_BUFFER))?;
         setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
-        let connections = patience.map(|patience| Connections::new(address.ip(), patience));
+        let connections =
+            patience.map(|patience| Connections::new(address.ip(), patience, config.tls.clone()));
         Ok(Self { socket, connections, buffer: vec![0; 65_536], failed_sends: 0 })
+    }
+
+    pub(crate) fn socket(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+
+    /// For later connections.
+    pub(crate) fn set_tls(&mut self, tls: Option<Tls>) {
+        if let Some(connections) = &mut self.connections {
+            connections.tls = tls;
+        }
     }
 
     /// The address that the controller sees, which a wildcard `listen` does not tell.

@@ -1,6 +1,6 @@
 //! The gateway's connections to its controllers. It opens them, and takes none.
 
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, Read, Write};
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
@@ -8,10 +8,13 @@ use std::time::{Duration, Instant};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags};
 use nix::sys::socket::{MsgFlags, setsockopt, sockopt};
+use rustls::ClientConnection;
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 use tidegate_gateway::Gateway;
 use tidegate_h248::tpkt;
 use tidegate_shared::MediaPlane;
+
+use crate::config::Tls;
 
 /// Bytes that wait for a controller that does not read. Beyond the first, the gateway stops reading
 /// its requests. Beyond the second, it gives the connection up.
@@ -24,17 +27,33 @@ struct Connection {
     socket: Socket,
     /// Less than one message, between turns.
     input: Vec<u8>,
+    /// As it goes on the wire.
     output: Vec<u8>,
+    tls: Option<ClientConnection>,
 }
 
 pub(super) struct Connections {
     own: IpAddr,
     patience: Duration,
     all: Vec<Connection>,
+    pub(super) tls: Option<Tls>,
 }
 
 impl Connection {
-    fn open(own: IpAddr, peer: SocketAddr, patience: Duration) -> io::Result<Self> {
+    fn open(
+        own: IpAddr,
+        peer: SocketAddr,
+        patience: Duration,
+        tls: Option<&Tls>,
+    ) -> io::Result<Self> {
+        let session = |tls: &Tls| {
+            ClientConnection::new(
+                tls.client.clone(),
+                tls.controller_name.clone().unwrap_or(peer.ip().into()),
+            )
+        };
+        let mut tls = tls.map(session).transpose().map_err(io::Error::other)?;
+        tls.iter_mut().for_each(|tls| tls.set_buffer_limit(Some(BACKLOG[0])));
         let socket = Socket::new(Domain::for_address(peer), Type::STREAM.nonblocking(), None)?;
         socket.bind(&SocketAddr::new(own, 0).into())?;
         socket.set_tcp_nodelay(true)?;
@@ -45,7 +64,7 @@ impl Connection {
         setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
         match socket.connect(&peer.into()) {
             Err(error) if error.raw_os_error() != Some(Errno::EINPROGRESS as i32) => Err(error),
-            _ => Ok(Self { peer, socket, input: Vec::new(), output: Vec::new() }),
+            _ => Ok(Self { peer, socket, input: Vec::new(), output: Vec::new(), tls }),
         }
     }
 
@@ -62,7 +81,7 @@ impl Connection {
         if length == 0 {
             return Err(io::Error::other("it was closed"));
         }
-        self.input.extend_from_slice(&buffer[..length]);
+        self.take_in(&buffer[..length])?;
         let mut used = 0;
         while let Some((text, length)) = tpkt::unframe(&self.input[used..])
             .map_err(|_| io::Error::other("it does not carry TPKT"))?
@@ -77,7 +96,40 @@ impl Connection {
         Ok(())
     }
 
+    fn take_in(&mut self, mut bytes: &[u8]) -> io::Result<()> {
+        let Some(tls) = &mut self.tls else { return self.input.write_all(bytes) };
+        while !bytes.is_empty() && tls.read_tls(&mut bytes)? > 0 {
+            let state = tls
+                .process_new_packets()
+                .map_err(|error| io::Error::other(format!("TLS: {error}")))?;
+            tls.reader()
+                .take(state.plaintext_bytes_to_read() as u64)
+                .read_to_end(&mut self.input)?;
+        }
+        Ok(())
+    }
+
+    fn queue(&mut self, text: &[u8]) -> io::Result<()> {
+        let Some(tls) = &mut self.tls else {
+            tpkt::frame(text, &mut self.output);
+            return Ok(());
+        };
+        let mut framed = Vec::new();
+        tpkt::frame(text, &mut framed);
+        // Until the controller has shown who it is, this only waits in the session.
+        tls.writer().write_all(&framed)?;
+        self.encrypt()
+    }
+
+    fn encrypt(&mut self) -> io::Result<()> {
+        while let Some(tls) = self.tls.as_mut().filter(|tls| tls.wants_write()) {
+            tls.write_tls(&mut self.output)?;
+        }
+        Ok(())
+    }
+
     fn flush(&mut self) -> io::Result<()> {
+        self.encrypt()?;
         if self.output.len() > BACKLOG[1] {
             return Err(io::Error::other("the controller does not read"));
         } else if !self.output.is_empty() {
@@ -101,8 +153,8 @@ fn survives(peer: SocketAddr, result: io::Result<()>, gateway: &mut Gateway) -> 
 }
 
 impl Connections {
-    pub(super) fn new(own: IpAddr, patience: Duration) -> Self {
-        Self { own, patience, all: Vec::new() }
+    pub(super) fn new(own: IpAddr, patience: Duration, tls: Option<Tls>) -> Self {
+        Self { own, patience, all: Vec::new(), tls }
     }
 
     pub(super) fn poll_fds(&self) -> Vec<PollFd<'_>> {
@@ -127,14 +179,14 @@ impl Connections {
     /// Only the current controller is worth a new connection. A reply to an earlier one is dropped.
     pub(super) fn queue(&mut self, to: SocketAddr, text: &[u8], gateway: &mut Gateway) {
         if gateway.controller() == Some(to) && self.all.iter().all(|one| one.peer != to) {
+            // One earlier connection may still have replies to send.
             self.all.retain(|one| !one.output.is_empty());
-            let opened =
-                Connection::open(self.own, to, self.patience).map(|new| self.all.push(new));
+            self.all.drain(..self.all.len().saturating_sub(1));
+            let opened = Connection::open(self.own, to, self.patience, self.tls.as_ref())
+                .map(|new| self.all.push(new));
             survives(to, opened, gateway);
         }
-        if let Some(connection) = self.all.iter_mut().find(|one| one.peer == to) {
-            tpkt::frame(text, &mut connection.output);
-        }
+        self.all.retain_mut(|one| one.peer != to || survives(to, one.queue(text), gateway));
     }
 
     pub(super) fn flush(&mut self, gateway: &mut Gateway) {

@@ -21,3 +21,12 @@ fn every_flow_plays_as_written() {
         outcomes.map(|sent| sent.is_ok_and(|sent| !sent.h248.is_empty())).collect();
     assert!(!played.is_empty() && !played.contains(&false));
 }
+
+#[test]
+fn every_flow_plays_the_same_through_restarts() {
+    let outcomes = files().into_iter().map(|path| {
+        std::panic::catch_unwind(|| flow::play_scenes(&path, Form::Compact, true, usize::MAX))
+    });
+    let restarts: Vec<_> = outcomes.map(|sent| sent.map(|sent| sent.states.len()).ok()).collect();
+    assert!(restarts.into_iter().sum::<Option<usize>>() > Some(200));
+}

@@ -4,11 +4,14 @@
 mod association;
 mod cli;
 mod express;
+mod faults;
 mod flows;
 mod loopback;
 mod manual;
 mod packets;
 mod peers;
 mod router;
+mod security;
+mod state;
 mod support;
 mod wire;

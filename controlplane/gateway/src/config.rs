@@ -105,6 +105,8 @@ pub struct Timing {
     pub overload_delay: Duration,
     /// How long a Graceful shutdown waits for calls. Zero is until they have all ended.
     pub drain: Duration,
+    /// The most that stored counters may lag.
+    pub counters: Duration,
 }
 
 impl Default for Timing {
@@ -120,6 +122,7 @@ impl Default for Timing {
             port_rest: Duration::from_secs(60),
             overload_delay: Duration::from_millis(100),
             drain: Duration::ZERO,
+            counters: Duration::from_secs(30),
         }
     }
 }
@@ -157,6 +160,12 @@ pub fn default_termination_name(interface: &str) -> Name {
 impl Config {
     pub(crate) fn policy(&self, realm: RealmId) -> &RealmPolicy {
         &self.policies[usize::from(realm)]
+    }
+
+    /// The interfaces, in the order of their ids.
+    pub(crate) fn links(&self) -> Vec<String> {
+        let transit = self.interfaces.iter().filter(|interface| interface.transit);
+        tidegate_shared::interfaces(&self.realms, transit.map(|interface| &interface.name))
     }
 
     pub fn speaks_rsvp(&self) -> bool {

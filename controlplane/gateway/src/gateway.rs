@@ -1,11 +1,12 @@
 //! Messages and events in, messages out.
 
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::fmt::Write;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant, SystemTime};
 
 use tidegate_h248::ast::{
-    Action, Body, Command, ContextId, ErrorDescriptor, Message, Reply, Request, Transaction, Verb,
+    Action, Body, Command, ContextId, ErrorDescriptor, Message, Mid, Reply, Request, Transaction,
+    Verb,
 };
 use tidegate_h248::{Damage, ErrorCode, MAX_VERSION, Salvage, salvage};
 use tidegate_rsvp::Datagram;
@@ -16,13 +17,31 @@ use crate::command::{Execution, Visits};
 use crate::model::{Model, ROOT};
 use crate::outbox::{Envelope, Outbox};
 use crate::reply::{Delivery, Peer};
-use crate::{Config, Fault, Transmit, refuse};
+use crate::state::Journal;
+use crate::{Change, Config, Fault, Stored, Transmit, Unusable, refuse};
+
+/// FNV-1a, without regard to case. It is stored, so it must never change.
+fn digest(mid: &Mid) -> u64 {
+    struct Digest(u64);
+    impl Write for Digest {
+        fn write_str(&mut self, text: &str) -> std::fmt::Result {
+            self.0 = text.bytes().fold(self.0, |digest, byte| {
+                (digest ^ u64::from(byte.to_ascii_lowercase())).wrapping_mul(0x100_0000_01b3)
+            });
+            Ok(())
+        }
+    }
+    let mut digest = Digest(0xcbf2_9ce4_8422_2325);
+    let _ = write!(digest, "{mid}");
+    digest.0
+}
 
 pub struct Gateway {
     model: Model,
     association: Association,
     delivery: Delivery,
     outbox: Outbox,
+    journal: Journal,
     messages: u64,
     ignored: u64,
 }
@@ -37,14 +56,87 @@ impl Gateway {
         seed: u64,
         plane: &mut dyn MediaPlane,
     ) -> Result<Self, ErrorDescriptor> {
-        let mut outbox = Outbox::new(config.mid.clone(), config.form);
-        let mut random = fastrand::Rng::with_seed(seed);
-        let mut association = Association::new(&config, now, random.fork());
-        let delivery = Delivery::new(&config);
-        let mut model = Model::new(config, now, wall_clock, &mut random);
+        let mut gateway = Self::empty(config, now, wall_clock, seed);
+        let Self { model, association, outbox, .. } = &mut gateway;
         model.provision(plane)?;
-        association.advance(now, &mut model, false, &mut outbox);
-        Ok(Self { model, association, delivery, outbox, messages: 0, ignored: 0 })
+        association.advance(now, model, false, outbox);
+        Ok(gateway)
+    }
+
+    fn empty(config: Config, now: Instant, wall_clock: SystemTime, seed: u64) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
+        Self {
+            outbox: Outbox::new(config.mid.clone(), config.form),
+            association: Association::new(&config, now, random.fork()),
+            delivery: Delivery::new(&config),
+            model: Model::new(config, now, wall_clock, &mut random),
+            journal: Journal::default(),
+            messages: 0,
+            ignored: 0,
+        }
+    }
+
+    /// Like `new`, for a gateway whose state is stored. It goes on from `stored`, which may be empty.
+    /// No reply leaves until its batch from [`Gateway::take_changes`] has been stored.
+    pub fn restore(
+        config: Config,
+        (now, wall_clock): (Instant, SystemTime),
+        seed: u64,
+        stored: &Stored,
+        plane: &mut dyn MediaPlane,
+    ) -> Result<Self, Unusable> {
+        let mut gateway = Self::empty(config, now, wall_clock, seed);
+        let Self { model, association, delivery, outbox, journal, .. } = &mut gateway;
+        *journal = Journal::restore(now, stored, (model, association), (delivery, plane))?;
+        outbox.wait_for_store();
+        Ok(gateway)
+    }
+
+    /// The next batch, to be stored whole or not at all. Call it after `advance`. There is no other
+    /// until [`Gateway::handle_stored`].
+    pub fn take_changes(&mut self, now: Instant) -> Option<Vec<Change>> {
+        let Self { model, association, delivery, outbox, journal, .. } = self;
+        model.changes.0.as_ref()?;
+        journal.take(now, (model, association), (delivery, outbox))
+    }
+
+    pub fn handle_stored(&mut self) {
+        self.delivery.store_failure = None;
+        self.journal.handle_stored(&mut self.outbox);
+    }
+
+    /// The batch is not stored yet. Until it is, new transactions are refused.
+    pub fn handle_store_failure(&mut self, why: String) {
+        self.delivery.store_failure = Some(why);
+    }
+
+    /// Puts all counters in the next batch.
+    pub fn save_counters(&mut self) {
+        self.model.mark_counted(0, usize::MAX);
+    }
+
+    /// Whether every change has been stored, and every reply to one released.
+    pub fn is_saved(&self) -> bool {
+        self.journal.is_idle(&self.model)
+            && self.outbox.waiting() == 0
+            && !self.is_waiting_for_workers()
+    }
+
+    /// Takes from `new` the timers and the limits on calls and bandwidth. All else must be the same.
+    pub fn reconfigure(&mut self, new: &Config) {
+        let Model { config, root, root_is_modified, .. } = &mut self.model;
+        (config.max_contexts, config.max_call_rate) = (new.max_contexts, new.max_call_rate);
+        (config.urgent_priority, config.release_unknown) =
+            (new.urgent_priority, new.release_unknown);
+        config
+            .policies
+            .iter_mut()
+            .zip(&new.policies)
+            .for_each(|(own, new)| own.bandwidth = new.bandwidth);
+        config.timing = new.timing.clone();
+        if !*root_is_modified {
+            *root = crate::package::RootSettings::new(new.timing.requests);
+        }
     }
 
     /// Keeps time stamps true when the wall clock is stepped.
@@ -131,7 +223,7 @@ impl Gateway {
         self.delivery.visits =
             Visits::new(self.model.context_of.len() + self.model.filter_names.len());
         let envelope = Envelope { to: from, version, message: Some(self.messages) };
-        let digest = BuildHasherDefault::<DefaultHasher>::default().hash_one(&header.mid);
+        let digest = digest(&header.mid);
         let peer = self.association.position(from).map(|position| (position, digest));
         for transaction in transactions {
             match (transaction, peer) {
@@ -260,6 +352,7 @@ impl Gateway {
             model.overload.window_ends,
             model.latch_reviews.poll_timeout(model.clock.0),
             model.reservations.poll_timeout(),
+            self.journal.poll_timeout(),
         ];
         own.into_iter()
             .chain([delivery.poll_timeout(model, outbox), association.poll_timeout()])
@@ -311,6 +404,10 @@ impl Gateway {
             ("rsvp_limited", rsvp.limited),
             ("rsvp_unmatched", rsvp.unmatched),
         ]
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.model.is_draining
     }
 
     pub fn contexts(&self) -> usize {

@@ -17,6 +17,7 @@ mod profile;
 mod reply;
 mod reservation;
 mod sdp;
+mod state;
 
 pub use config::{
     Config, DscpForm, Interface, LocalControlUpdate, RealmPolicy, StaticFilter, StaticGroup,
@@ -27,6 +28,7 @@ pub use outbox::Transmit;
 pub use package::{conformance, manual as package_manual};
 pub use profile::Profile;
 pub use reservation::{RsvpSettings, Way};
+pub use state::{Change, Lineage, Stored, Unusable};
 
 /// A refusal: its H.248.8 code, and a text that names the cause.
 type Fault = tidegate_h248::ast::ErrorDescriptor;

@@ -12,6 +12,8 @@ use crate::Fault;
 const BUNDLE: usize = 16 << 10;
 /// The largest UDP payload. TPKT holds a little more.
 pub(crate) const MAX_MESSAGE: usize = 65_507;
+/// Datagrams that may wait for the store.
+pub(crate) const MAX_WAITING: usize = 16_384;
 const LONGEST_HEADER: usize = 100;
 
 #[derive(Debug, PartialEq, Eq)]
@@ -34,7 +36,20 @@ pub(crate) struct Outbox {
     pub(crate) limit: usize,
     header: Header,
     form: Form,
-    queue: VecDeque<(Option<Envelope>, Transmit)>,
+    queue: Queue,
+    /// What waits for the store. `None` where nothing is stored.
+    waiting: Option<Waiting>,
+}
+
+/// With the envelope of a datagram that more may join.
+type Queue = VecDeque<(Option<Envelope>, Transmit)>;
+
+#[derive(Default)]
+struct Waiting {
+    /// For the batch that is being stored.
+    sealed: Queue,
+    /// For the next.
+    open: Queue,
 }
 
 impl Outbox {
@@ -44,6 +59,7 @@ impl Outbox {
             header: Header { authentication: None, version: 1, mid },
             form,
             queue: VecDeque::new(),
+            waiting: None,
         }
     }
 
@@ -78,7 +94,7 @@ impl Outbox {
 
     pub(crate) fn send(&mut self, envelope: Envelope, transaction: &Transaction) {
         if let Some(text) = self.encode(transaction) {
-            self.send_encoded(envelope, &text);
+            self.send_at_once(envelope, &text);
         }
     }
 
@@ -86,8 +102,46 @@ impl Outbox {
         self.send_encoded(Envelope { message: None, ..envelope }, transaction);
     }
 
+    /// For what tells of no change, and so need not wait for the store.
+    pub(crate) fn send_at_once(&mut self, envelope: Envelope, transaction: &[u8]) {
+        self.enqueue(envelope, transaction, false);
+    }
+
+    /// It leaves once all changes so far are stored.
     pub(crate) fn send_encoded(&mut self, envelope: Envelope, transaction: &[u8]) {
-        match self.queue.back_mut() {
+        self.enqueue(envelope, transaction, true);
+    }
+
+    /// For what needs no storing, but must not pass anything that waits.
+    pub(crate) fn send_in_turn(&mut self, envelope: Envelope, transaction: &[u8]) {
+        if self.waiting() < MAX_WAITING {
+            self.enqueue(envelope, transaction, self.waiting() > 0);
+        }
+    }
+
+    pub(crate) fn wait_for_store(&mut self) {
+        self.waiting = Some(Waiting::default());
+    }
+
+    pub(crate) fn waiting(&self) -> usize {
+        self.waiting.as_ref().map_or(0, |waiting| waiting.sealed.len() + waiting.open.len())
+    }
+
+    pub(crate) fn seal(&mut self) {
+        self.waiting.iter_mut().for_each(|Waiting { sealed, open }| sealed.append(open));
+    }
+
+    pub(crate) fn release(&mut self) {
+        self.waiting.iter_mut().for_each(|waiting| self.queue.append(&mut waiting.sealed));
+    }
+
+    fn enqueue(&mut self, envelope: Envelope, transaction: &[u8], waits: bool) {
+        let queue = self
+            .waiting
+            .as_mut()
+            .filter(|_| waits)
+            .map_or(&mut self.queue, |waiting| &mut waiting.open);
+        match queue.back_mut() {
             Some((Some(open), last))
                 if *open == envelope
                     && last.text.len() + transaction.len() <= BUNDLE.min(self.limit) =>
@@ -99,7 +153,7 @@ impl Outbox {
                 self.header.version = envelope.version;
                 write_header(&self.header, self.form, &mut text);
                 text.extend_from_slice(transaction);
-                self.queue.push_back((
+                queue.push_back((
                     envelope.message.and(Some(envelope)),
                     Transmit { to: envelope.to, text },
                 ));

@@ -30,8 +30,8 @@ pub(crate) struct Limits {
 
 const UNLIMITED: Limits = Limits {
     terminations: MAX_TERMINATIONS,
-    transactions: usize::MAX,
-    commands: usize::MAX,
+    transactions: 1024,
+    commands: 4096,
     segments_over_udp: true,
 };
 

@@ -5,6 +5,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use serde::{Deserialize, Serialize};
 use tidegate_shared::ClockRates;
 
 use crate::{Fault, fault, refuse};
@@ -25,7 +26,7 @@ pub(crate) struct Transport {
 }
 
 /// What deep inspection needs from the m= lines.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub(crate) struct Formats {
     /// A `u128` would widen the alignment of every stream.
     halves: [u64; 2],
@@ -40,14 +41,14 @@ impl Formats {
 }
 
 /// Bytes per second, from the IP header.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub(crate) struct Bandwidth {
     pub(crate) media: Option<u32>,
     pub(crate) rtcp: Option<u32>,
 }
 
 /// What one side wants to receive.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub(crate) struct Wishes {
     pub(crate) bandwidth: Bandwidth,
     /// `a=rtcp-mux` (RFC 5761).

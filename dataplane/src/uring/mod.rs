@@ -10,7 +10,7 @@ mod worker;
 use std::collections::VecDeque;
 use std::io;
 use std::net::{IpAddr, UdpSocket};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -27,7 +27,7 @@ use crate::host::{Change, Link, Routes};
 use crate::pipeline::Exit;
 use crate::sys::set_option;
 use crate::worker::{Seat, Workers};
-use crate::{Problem, Settings};
+use crate::{Bequest, Estate, Problem, Settings};
 
 /// A closed pinhole's socket lingers, so that stragglers draw no ICMP and a small pool can take
 /// the port again without waiting for the kernel to release it.
@@ -35,6 +35,9 @@ const LINGER: Duration = Duration::from_secs(2);
 const MAX_LINGERING: usize = 256;
 /// Send without DF, never fragment, and ignore ICMP about the path MTU, as AF_XDP does.
 const PMTUDISC_INTERFACE: i32 = 4;
+
+/// Names a descriptor that only shows which back end an estate is from.
+const MARK: &str = "io-uring back end";
 
 struct IoUring {
     /// By realm.
@@ -45,6 +48,8 @@ struct IoUring {
     /// For explicit sources.
     senders: HashMap<Pinhole, Weak<Socket>>,
     lingering: VecDeque<(Instant, Pinhole)>,
+    /// The predecessor's sockets that no call has asked for yet.
+    inherited: Estate,
 }
 
 fn unavailable(error: io::Error) -> Problem {
@@ -62,9 +67,10 @@ pub(crate) fn start(
     settings: &Settings,
     realms: &[Realm],
     links: &[Link],
-    seats: Vec<Seat>,
-    workers: &mut Workers,
+    (seats, workers): (Vec<Seat>, &mut Workers),
+    mut estate: Option<Estate>,
 ) -> Result<Box<dyn Backend>, Problem> {
+    estate.as_mut().map(|estate| estate.claim(MARK)).transpose()?;
     if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE)
         && setrlimit(Resource::RLIMIT_NOFILE, hard, hard).is_ok()
     {
@@ -81,6 +87,7 @@ pub(crate) fn start(
         sockets: HashMap::new(),
         senders: HashMap::new(),
         lingering: VecDeque::new(),
+        inherited: estate.unwrap_or_default(),
     };
     for (seat, &core) in seats.into_iter().zip(&settings.cores) {
         let ((commands, inbox), busy_poll) = (unbounded(), settings.busy_poll);
@@ -90,15 +97,24 @@ pub(crate) fn start(
                 Arc::new(EventFd::from_flags(flags).map_err(|errno| unavailable(errno.into()))?);
             Ok((UringWorker::new(inbox, bell.clone(), busy_poll).map_err(unavailable)?, bell))
         });
-        let bell = spawned.inspect_err(|_| workers.stop(|| backend.wake_workers()))?;
+        let bell = spawned.inspect_err(|_| _ = workers.stop(|| backend.wake_workers()))?;
         backend.mailboxes.push((commands, bell));
     }
     Ok(Box::new(backend))
 }
 
 impl IoUring {
-    fn bind(&self, pinhole: Pinhole) -> io::Result<Socket> {
+    fn name(&self, pinhole: Pinhole) -> String {
+        format!("socket {pinhole} on {}", self.links[usize::from(pinhole.realm)].name)
+    }
+
+    fn bind(&mut self, pinhole: Pinhole) -> io::Result<Socket> {
         use libc::*;
+        if !self.inherited.0.is_empty()
+            && let Some(socket) = self.inherited.0.remove(&self.name(pinhole))
+        {
+            return Ok(socket.into());
+        }
         let address = pinhole.socket_address();
         let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
         // FREEBIND covers an IPv6 address that is still being checked for duplicates.
@@ -192,6 +208,26 @@ impl Backend for IoUring {
         while self.lingering.front().is_some_and(|(until, _)| *until <= now) {
             self.release_oldest();
         }
+    }
+
+    fn bequeath(&self) -> Bequest {
+        let senders =
+            self.senders.iter().filter_map(|(pinhole, socket)| Some((*pinhole, socket.upgrade()?)));
+        let all =
+            self.sockets.iter().map(|(pinhole, socket)| (*pinhole, socket.clone())).chain(senders);
+        let all = all.map(|(pinhole, socket)| (self.name(pinhole), socket as Arc<dyn AsFd>));
+        let mark =
+            self.mailboxes.first().map(|(_, bell)| (MARK.into(), bell.clone() as Arc<dyn AsFd>));
+        all.chain(mark).collect()
+    }
+
+    fn can_overlap(&self) -> bool {
+        true
+    }
+
+    fn succeed(&mut self) -> io::Result<()> {
+        self.inherited = Estate::default();
+        Ok(())
     }
 
     fn wake_workers(&self) {

@@ -13,6 +13,7 @@ const MAP_UPDATE_ELEM: i32 = 2;
 const MAP_DELETE_ELEM: i32 = 3;
 const PROG_LOAD: i32 = 5;
 const LINK_CREATE: i32 = 28;
+const LINK_UPDATE: i32 = 29;
 
 const ARRAY: u32 = 2;
 const MMAPABLE: u32 = 1 << 10;
@@ -213,6 +214,12 @@ impl Program {
             let verdict = log.trim_end_matches('\0').lines().rev().nth(1).unwrap_or_default();
             io::Error::new(error.kind(), format!("{error} {verdict}").trim_end())
         })
+    }
+
+    /// Takes the place of a link's program, between one packet and the next.
+    pub(super) fn replace_on(&self, link: &OwnedFd) -> io::Result<()> {
+        // SAFETY: no pointers.
+        unsafe { Attributes::default().fd(link).fd(&self.0).call(LINK_UPDATE) }.map(drop)
     }
 
     /// The program stays attached while the returned link is open.

@@ -30,7 +30,8 @@ pub mod toolkit {
 
 use std::io;
 use std::net::IpAddr;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
 use std::time::Instant;
 
 pub(crate) use checks::{check, obstacle};
@@ -46,7 +47,7 @@ use crate::start::no_netlink;
 use crate::transit::Fib;
 use crate::vlan::Vlans;
 use crate::worker::{Seat, Workers};
-use crate::{Counts, Problem, Settings};
+use crate::{Bequest, Counts, Estate, Problem, Settings};
 
 struct AfXdp {
     /// One for each interface.
@@ -57,8 +58,10 @@ struct AfXdp {
     host_ports: HostPorts,
     router: Option<Router>,
     vlans: Vlans,
-    /// Duplicates of the workers' sockets, for reading the kernel's counters.
-    sockets: Vec<OwnedFd>,
+    /// Duplicates of the workers' sockets, for reading the kernel's counters and for a successor.
+    sockets: Vec<(String, Arc<OwnedFd>)>,
+    /// The files that hold the workers' frames.
+    memories: Vec<(String, Arc<OwnedFd>)>,
 }
 
 pub(crate) fn start(
@@ -66,8 +69,8 @@ pub(crate) fn start(
     realms: &[Realm],
     interface_of: Vec<u16>,
     links: Vec<Link>,
-    seats: Vec<Seat>,
-    workers: &mut Workers,
+    (seats, workers): (Vec<Seat>, &mut Workers),
+    mut estate: Option<Estate>,
 ) -> Result<Box<dyn Backend>, Problem> {
     let mut paths = Paths::new(links.clone()).map_err(no_netlink)?;
     let routes = |link: &Link| settings.transit.interfaces.contains(&link.name);
@@ -86,6 +89,7 @@ pub(crate) fn start(
             link,
             realms,
             router.as_ref().filter(|_| routes(link)).map(|router| &router.own),
+            estate.as_mut(),
         )
     };
     let steering = links.iter().map(attach).collect::<Result<_, _>>()?;
@@ -103,8 +107,9 @@ pub(crate) fn start(
         router,
         vlans,
         sockets: Vec::new(),
+        memories: Vec::new(),
     };
-    if let Err(problem) = backend.bind(settings, &links, seats, workers) {
+    if let Err(problem) = backend.bind(settings, &links, (seats, workers), estate) {
         workers.stop(|| ());
         return Err(problem);
     }
@@ -117,8 +122,8 @@ impl AfXdp {
         &mut self,
         settings: &Settings,
         links: &[Link],
-        seats: Vec<Seat>,
-        workers: &mut Workers,
+        (seats, workers): (Vec<Seat>, &mut Workers),
+        mut estate: Option<Estate>,
     ) -> Result<(), Problem> {
         let mut shares = vec![Vec::new(); seats.len()];
         for (link, interface) in links.iter().zip(0..) {
@@ -128,22 +133,56 @@ impl AfXdp {
                 shares[id as usize % seats.len()].push(Queue { interface, link: link.clone(), id });
             }
         }
-        for ((queues, seat), &core) in shares.into_iter().zip(seats).zip(&settings.cores) {
-            let layout = Layout {
-                queues: queues.clone(),
-                frame_size: checks::frame_size(links),
-                ring_size: settings.ring_size,
-                busy_poll: settings.busy_poll,
-                sleeps: settings.sleeps,
+        for (((queues, seat), &core), worker) in
+            shares.into_iter().zip(seats).zip(&settings.cores).zip(1..)
+        {
+            let Settings { ring_size, busy_poll, sleeps, .. } = *settings;
+            let name = |queue: &Queue| {
+                format!(
+                    "socket of worker {worker} for queue {} of {}, with rings of {ring_size}",
+                    queue.id, queue.link.name
+                )
             };
+            let inherited = estate
+                .as_mut()
+                .map(|estate| queues.iter().map(|queue| estate.claim(&name(queue))).collect());
+            let (frame_size, inherited) =
+                (checks::frame_size(links), inherited.unwrap_or(Ok(Vec::new()))?);
+            let mut layout = Layout {
+                queues: queues.clone(),
+                frame_size,
+                ring_size,
+                busy_poll,
+                sleeps,
+                memory: None,
+                inherited,
+            };
+            let memory = format!(
+                "memory of worker {worker} for {} frames of {frame_size} bytes",
+                layout.frames()
+            );
+            let no_file = |error| {
+                Problem::new(
+                    format!("cannot make the {memory}: {error}"),
+                    "lower dataplane.ring_size",
+                )
+            };
+            let file = match &mut estate {
+                Some(estate) => Some(estate.claim(&memory)),
+                None => settings
+                    .may_hand_over
+                    .then(|| umem::Umem::file(layout.frames(), frame_size).map_err(no_file)),
+            };
+            layout.memory = file.transpose()?.map(Arc::new);
+            self.memories.extend(layout.memory.clone().map(|file| (memory, file)));
             let bound = workers.spawn(core, seat, move || XdpWorker::new(&layout))?;
             for (queue, socket) in queues.iter().zip(bound) {
                 let steering = &self.steering[usize::from(queue.interface)];
                 steering.enter(queue, &socket.fd)?;
                 let copying = if socket.zero_copy { "zero-copy" } else { "copy" };
-                let (name, id, mode) = (&queue.link.name, queue.id, steering.mode());
-                tracing::info!("{name} queue {id}: {mode} XDP, {copying} mode, core {core}");
-                self.sockets.push(socket.fd);
+                let (link, id, mode) = (&queue.link.name, queue.id, steering.mode());
+                tracing::info!("{link} queue {id}: {mode} XDP, {copying} mode, core {core}");
+                self.sockets.push((name(queue), Arc::new(socket.fd)));
             }
         }
         Ok(())
@@ -209,10 +248,23 @@ impl Backend for AfXdp {
         self.router.as_mut()?.routing.take_fib()
     }
 
+    fn bequeath(&self) -> Bequest {
+        let own = self
+            .sockets
+            .iter()
+            .chain(&self.memories)
+            .map(|(name, fd)| (name.clone(), fd.clone() as Arc<dyn AsFd>));
+        own.chain(self.steering.iter().map(Steering::bequeath)).collect()
+    }
+
+    fn succeed(&mut self) -> io::Result<()> {
+        self.steering.iter_mut().try_for_each(Steering::succeed)
+    }
+
     fn add_counts(&self, counts: &mut Counts) {
         counts.add_dropped(
             DropReason::RxOverrun,
-            self.sockets.iter().map(socket::receive_drops).sum(),
+            self.sockets.iter().map(|(_, socket)| socket::receive_drops(socket)).sum(),
         );
         counts.add_dropped(
             DropReason::LaterFragment,

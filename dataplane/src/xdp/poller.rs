@@ -10,9 +10,9 @@ use io_uring::types::{Napi, NapiTracking, SubmitArgs, Timespec};
 
 use crate::host::napi_ids;
 
-/// Microseconds. A poll lasts one for each packet that the last one brought, so it is short while
+/// Microseconds. A poll lasts two for each packet that the last one brought, so it is short while
 /// latency matters, and long when its fixed cost does.
-const LENGTH: [u32; 2] = [8, 96];
+const LENGTH: [u32; 2] = [8, 256];
 /// A queue that has been silent for more polls than this is polled only once in as many turns.
 const PATIENCE: u32 = 16;
 
@@ -39,7 +39,8 @@ impl Poller {
         if self.silent_turns > PATIENCE && !self.silent_turns.is_multiple_of(PATIENCE) {
             return;
         }
-        let length = std::mem::take(&mut self.received).clamp(LENGTH[0], LENGTH[1]);
+        let length =
+            std::mem::take(&mut self.received).saturating_mul(2).clamp(LENGTH[0], LENGTH[1]);
         // It always ends in a time-out.
         let _ = self
             .ring

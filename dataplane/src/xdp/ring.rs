@@ -32,7 +32,7 @@ impl<T: Plain> Ring<T> {
         offsets[ENTRIES] as usize + size as usize * size_of::<T>()
     }
 
-    /// The ring must be empty, as a new one is.
+    /// Unless the ring is empty, as a new one is, `resume` must follow.
     pub(super) fn new(mapping: Mapping, offsets: Offsets, size: u32) -> Self {
         assert!(size.is_power_of_two() && Self::length(offsets, size) <= mapping.len());
         let offsets = offsets.map(|offset| offset as usize);
@@ -42,6 +42,13 @@ impl<T: Plain> Ring<T> {
         ring.cursor = ring.word(PRODUCER).load(Relaxed);
         ring.theirs = ring.cursor;
         ring
+    }
+
+    /// Goes on where another mapping of the same ring has stopped.
+    pub(super) fn resume(&mut self, is_producer: bool) {
+        let [producer, consumer] = [PRODUCER, CONSUMER].map(|which| self.word(which).load(Acquire));
+        (self.cursor, self.theirs) =
+            if is_producer { (producer, consumer) } else { (consumer, producer) };
     }
 
     #[inline]

@@ -67,14 +67,7 @@ pub(super) fn receive_drops(socket: &OwnedFd) -> u64 {
     dropped + ring_full
 }
 
-fn ring<T: Plain>(
-    fd: &OwnedFd,
-    option: i32,
-    page: u64,
-    offsets: Offsets,
-    size: u32,
-) -> io::Result<Ring<T>> {
-    set_option(fd, SOL_XDP, option, size)?;
+fn ring<T: Plain>(fd: &OwnedFd, page: u64, offsets: Offsets, size: u32) -> io::Result<Ring<T>> {
     Ok(Ring::new(
         Mapping::shared(fd.as_fd(), page, Ring::<T>::length(offsets, size))?,
         offsets,
@@ -89,30 +82,57 @@ impl Socket {
         if first.is_none() {
             set_option(&fd, SOL_XDP, libc::XDP_UMEM_REG, umem.registration())?;
         }
+        for ring in [
+            libc::XDP_UMEM_FILL_RING,
+            libc::XDP_UMEM_COMPLETION_RING,
+            libc::XDP_RX_RING,
+            libc::XDP_TX_RING,
+        ] {
+            set_option(&fd, SOL_XDP, ring, binding.ring_size)?;
+        }
+        let mut socket = Self::map(fd, binding)?;
+        // Some drivers leak buffers if the fill ring is empty at the bind.
+        socket.refill(umem);
+        socket.bind_patiently(first, binding)?;
+        socket.tune(binding)
+    }
+
+    /// A socket that another process has bound, and still uses. It needs Linux 6.4, and `resume`.
+    pub(super) fn adopt(fd: OwnedFd, binding: Binding) -> io::Result<Self> {
+        Self::map(fd, binding)?.tune(binding)
+    }
+
+    pub(super) fn in_flight(&self) -> u32 {
+        self.in_flight
+    }
+
+    pub(super) fn resume(&mut self, in_flight: u32) {
+        self.fill.resume(true);
+        self.transmit.resume(true);
+        self.receive.resume(false);
+        self.completion.resume(false);
+        self.in_flight = in_flight;
+    }
+
+    fn map(fd: OwnedFd, Binding { ring_size: size, busy_poll, .. }: Binding) -> io::Result<Self> {
         let [rx, tx, fill, done] =
             get_option::<[Offsets; 4]>(&fd, SOL_XDP, libc::XDP_MMAP_OFFSETS)?;
-        let Binding { ring_size: size, busy_poll, .. } = binding;
-        let mut socket = Self {
-            fill: ring(&fd, libc::XDP_UMEM_FILL_RING, libc::XDP_UMEM_PGOFF_FILL_RING, fill, size)?,
-            completion: ring(
-                &fd,
-                libc::XDP_UMEM_COMPLETION_RING,
-                libc::XDP_UMEM_PGOFF_COMPLETION_RING,
-                done,
-                size,
-            )?,
-            receive: ring(&fd, libc::XDP_RX_RING, libc::XDP_PGOFF_RX_RING as u64, rx, size)?,
-            transmit: ring(&fd, libc::XDP_TX_RING, libc::XDP_PGOFF_TX_RING as u64, tx, size)?,
+        Ok(Self {
+            fill: ring(&fd, libc::XDP_UMEM_PGOFF_FILL_RING, fill, size)?,
+            completion: ring(&fd, libc::XDP_UMEM_PGOFF_COMPLETION_RING, done, size)?,
+            receive: ring(&fd, libc::XDP_PGOFF_RX_RING as u64, rx, size)?,
+            transmit: ring(&fd, libc::XDP_PGOFF_TX_RING as u64, tx, size)?,
             fd,
             ring_size: size,
             busy_poll,
             poller: None,
             zero_copy: false,
             in_flight: 0,
-        };
-        // Some drivers leak buffers if the fill ring is empty at the bind.
-        socket.refill(umem);
-        socket.bind_patiently(first, binding)?;
+        })
+    }
+
+    fn tune(self, binding: Binding) -> io::Result<Self> {
+        let (mut socket, Binding { ring_size: size, busy_poll, .. }) = (self, binding);
         socket.zero_copy = get_option::<u32>(&socket, SOL_XDP, libc::XDP_OPTIONS)?
             & libc::XDP_OPTIONS_ZEROCOPY
             != 0;
@@ -131,6 +151,9 @@ impl Socket {
                     })
                     .ok();
             }
+        } else {
+            let _ = [libc::SO_PREFER_BUSY_POLL, libc::SO_BUSY_POLL]
+                .map(|option| set_option(&socket, SOL_SOCKET, option, 0));
         }
         Ok(socket)
     }

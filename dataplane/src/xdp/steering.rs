@@ -2,7 +2,8 @@
 
 use std::io;
 use std::net::IpAddr;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use tidegate_shared::{Pinhole, Realm};
@@ -11,8 +12,8 @@ use super::bpf::{Hook, Map, PrefixSet, Program, Words};
 use super::checks::{NEED_PRIVILEGE, busy};
 use super::program::{self, IN_RANGE, Maps, OPEN, PORTS_PER_WORD, WORDS_PER_ADDRESS};
 use super::worker::Queue;
-use crate::Problem;
 use crate::host::Link;
+use crate::{Estate, Problem};
 
 /// The map is made before the queues can be counted.
 const MAX_QUEUES: u32 = 4096;
@@ -23,7 +24,18 @@ pub(super) struct Steering {
     ports: Words,
     maps: Maps,
     hook: Hook,
-    _link: OwnedFd,
+    interface: String,
+    link: Arc<OwnedFd>,
+    /// Ours, while the link still runs the predecessor's.
+    waiting: Option<Program>,
+}
+
+fn link_name(interface: &str, hook: Hook) -> String {
+    format!("{} XDP link on {interface}", mode(hook))
+}
+
+fn mode(hook: Hook) -> &'static str {
+    if hook == Hook::Native { "native" } else { "generic" }
 }
 
 /// The element for a port of the address at `position`, and the shift of the port's two bits.
@@ -37,6 +49,7 @@ impl Steering {
         link: &Link,
         realms: &[Realm],
         own: Option<&PrefixSet>,
+        estate: Option<&mut Estate>,
     ) -> Result<Self, Problem> {
         let name = &link.name;
         let here = realms.iter().filter(|realm| realm.interface == *name);
@@ -73,12 +86,26 @@ impl Steering {
             Problem::new(format!("cannot load the XDP program: {error}"), NEED_PRIVILEGE)
         })?;
 
+        if let Some(estate) = estate {
+            let mut claim =
+                |hook| estate.claim(&link_name(name, hook)).map(|link| (hook, Arc::new(link)));
+            let (hook, link) = claim(Hook::Generic).or_else(|_| claim(Hook::Native))?;
+            return Ok(Self {
+                addresses,
+                ports,
+                maps,
+                hook,
+                interface: name.clone(),
+                link,
+                waiting: Some(program),
+            });
+        }
         let attach = |hook| program.attach(link.index, hook).map(|attached| (hook, attached));
         let attached = attach(Hook::Native).or_else(|error| match error.raw_os_error() {
             Some(libc::EOPNOTSUPP) => attach(Hook::Generic),
             _ => Err(error),
         });
-        let (hook, _link) = attached.map_err(|error| match error.raw_os_error() {
+        let (hook, attached) = attached.map_err(|error| match error.raw_os_error() {
             Some(libc::EBUSY | libc::EEXIST) => busy(link, "another XDP program is attached to it"),
             Some(libc::EPERM) => Problem::new(format!("cannot attach to {name}: {error}"), NEED_PRIVILEGE),
             _ => Problem::new(
@@ -86,11 +113,27 @@ impl Steering {
                 "lower the MTU at both ends of the link, look for the driver's reason in `dmesg`, or set backend = \"io-uring\"",
             ),
         })?;
-        Ok(Self { addresses, ports, maps, hook, _link })
+        Ok(Self {
+            addresses,
+            ports,
+            maps,
+            hook,
+            interface: name.clone(),
+            link: Arc::new(attached),
+            waiting: None,
+        })
+    }
+
+    pub(super) fn bequeath(&self) -> (String, Arc<dyn AsFd>) {
+        (link_name(&self.interface, self.hook), self.link.clone())
+    }
+
+    pub(super) fn succeed(&mut self) -> io::Result<()> {
+        self.waiting.take().map_or(Ok(()), |program| program.replace_on(&self.link))
     }
 
     pub(super) fn mode(&self) -> &'static str {
-        if self.hook == Hook::Native { "native" } else { "generic" }
+        mode(self.hook)
     }
 
     pub(super) fn enter(&self, queue: &Queue, socket: &OwnedFd) -> Result<(), Problem> {

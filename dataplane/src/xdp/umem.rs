@@ -4,7 +4,11 @@
 //! fill or transmit ring until it shows up on the receive or completion ring). A `Frame` cannot be
 //! copied, and putting it on a ring consumes it, so the bytes are ours exactly while we hold one.
 
+use std::fs::File;
 use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+
+use rustix::fs::{MemfdFlags, memfd_create};
 
 use crate::sys::{Mapping, prefetch};
 
@@ -28,8 +32,38 @@ pub struct Umem {
 impl Umem {
     /// `frame_size` is 2048 or 4096.
     pub fn new(frames: u32, frame_size: u32) -> io::Result<Self> {
+        Self::within(Mapping::anonymous(frames as usize * frame_size as usize)?, frame_size)
+    }
+
+    /// A file to keep frames in, which another process can map too.
+    pub(super) fn file(frames: u32, frame_size: u32) -> io::Result<OwnedFd> {
+        let file = File::from(memfd_create("frames", MemfdFlags::CLOEXEC)?);
+        file.set_len(u64::from(frames) * u64::from(frame_size)).map(|()| file.into())
+    }
+
+    pub(super) fn in_file(file: &OwnedFd, frames: u32, frame_size: u32) -> io::Result<Self> {
+        Self::within(
+            Mapping::shared(file.as_fd(), 0, frames as usize * frame_size as usize)?,
+            frame_size,
+        )
+    }
+
+    /// Gives up the free frames, for another process's `resume`.
+    pub(super) fn surrender(&mut self) -> impl Iterator<Item = u64> {
+        self.free.drain(..).map(Frame::into_offset)
+    }
+
+    pub(super) fn resume(&mut self, free: &[u64]) {
+        let is_frame = |&&offset: &&u64| {
+            offset.is_multiple_of(self.frame_size.into()) && offset < self.memory.len() as u64
+        };
+        self.free.clear();
+        self.free.extend(free.iter().filter(is_frame).map(|&offset| Frame(offset)));
+    }
+
+    fn within(memory: Mapping, frame_size: u32) -> io::Result<Self> {
         assert!(frame_size.is_power_of_two());
-        let memory = Mapping::anonymous(frames as usize * frame_size as usize)?;
+        let frames = (memory.len() / frame_size as usize) as u32;
         let free = (0..u64::from(frames))
             .rev()
             .map(|index| Frame(index * u64::from(frame_size)))

@@ -3,6 +3,7 @@
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
 
 use nix::poll::{PollFd, PollFlags, poll};
 
@@ -18,7 +19,7 @@ use crate::worker::{Seat, Worker};
 /// Empty turns before a worker may sleep. They bridge the gaps of a busy link.
 const TURNS_AWAKE: u32 = 256;
 /// Milliseconds. It bounds how long a worker takes to notice that it must stop.
-const LONGEST_SLEEP: u8 = 50;
+const LONGEST_SLEEP: u8 = 20;
 
 #[derive(Clone)]
 pub(super) struct Queue {
@@ -35,6 +36,24 @@ pub(super) struct Layout {
     pub(super) ring_size: u32,
     pub(super) busy_poll: bool,
     pub(super) sleeps: bool,
+    /// The file for the frames, if they are to be in one.
+    pub(super) memory: Option<Arc<OwnedFd>>,
+    /// A predecessor's socket for each queue, or none.
+    pub(super) inherited: Vec<OwnedFd>,
+}
+
+impl Layout {
+    /// For each interface, the position of the queue that sends on it.
+    fn senders(&self) -> Vec<usize> {
+        let starts_interface =
+            |&at: &usize| at == 0 || self.queues[at - 1].interface != self.queues[at].interface;
+        (0..self.queues.len()).filter(starts_interface).collect()
+    }
+
+    /// Enough for every fill ring to be full while every transmit ring is.
+    pub(super) fn frames(&self) -> u32 {
+        (self.queues.len() + self.senders().len()) as u32 * self.ring_size
+    }
 }
 
 pub(super) struct Bound {
@@ -82,13 +101,13 @@ impl XdpWorker {
     }
 
     fn bind(layout: &Layout, force_copy: bool) -> Result<(Self, Vec<Bound>), (&Queue, io::Error)> {
-        let Layout { ref queues, frame_size, ring_size, busy_poll, sleeps } = *layout;
-        let starts_interface =
-            |&at: &usize| at == 0 || queues[at - 1].interface != queues[at].interface;
-        let senders: Vec<usize> = (0..queues.len()).filter(starts_interface).collect();
-        // Enough for every fill ring to be full while every transmit ring is.
-        let frames = (queues.len() + senders.len()) as u32 * ring_size;
-        let mut umem = Umem::new(frames, frame_size).map_err(|error| (&queues[0], error))?;
+        let Layout { ref queues, frame_size, ring_size, busy_poll, sleeps, .. } = *layout;
+        let (senders, frames) = (layout.senders(), layout.frames());
+        let umem = match &layout.memory {
+            Some(file) => Umem::in_file(file, frames, frame_size),
+            None => Umem::new(frames, frame_size),
+        };
+        let mut umem = umem.map_err(|error| (&queues[0], error))?;
         let (mut sockets, mut bound) = (Vec::new(), Vec::new());
         for queue in queues {
             let binding = Binding {
@@ -98,8 +117,11 @@ impl XdpWorker {
                 force_copy,
                 busy_poll,
             };
-            let socket = Socket::bind(&mut umem, sockets.first(), binding)
-                .map_err(|error| (queue, error))?;
+            let socket = match layout.inherited.get(sockets.len()) {
+                Some(fd) => fd.try_clone().and_then(|fd| Socket::adopt(fd, binding)),
+                None => Socket::bind(&mut umem, sockets.first(), binding),
+            };
+            let socket = socket.map_err(|error| (queue, error))?;
             let fd = socket.as_fd().try_clone_to_owned().map_err(|error| (queue, error))?;
             bound.push(Bound { fd, zero_copy: socket.is_zero_copy() });
             sockets.push(socket);
@@ -137,6 +159,15 @@ impl XdpWorker {
 }
 
 impl Worker for XdpWorker {
+    fn resume(&mut self, remains: &[u64]) {
+        let (in_flight, free) = remains.split_at(self.sockets.len().min(remains.len()));
+        self.sockets
+            .iter_mut()
+            .zip(in_flight)
+            .for_each(|(socket, &frames)| socket.resume(frames as u32));
+        self.umem.resume(free);
+    }
+
     fn turn(&mut self, seat: &mut Seat) -> io::Result<()> {
         for index in 0..self.sockets.len() {
             let received = self.sockets[index].receive(&self.umem, |frame, extent| {
@@ -174,12 +205,19 @@ impl Worker for XdpWorker {
         Ok(())
     }
 
-    /// A zero-copy driver holds frames out of sight, so only copy mode can be audited.
-    fn finish(&mut self) {
+    /// Gives each socket's frames in flight, and then the free ones.
+    fn finish(&mut self) -> Vec<u64> {
+        // A zero-copy driver holds frames out of sight, so only copy mode can be audited.
+
         if !self.sockets.iter().any(Socket::is_zero_copy) {
             let on_rings: usize = self.sockets.iter().map(Socket::frames_on_rings).sum();
             tracing::debug!("frames_unaccounted={}", self.umem.in_use().abs_diff(on_rings));
         }
+        self.sockets
+            .iter()
+            .map(|socket| socket.in_flight().into())
+            .chain(self.umem.surrender())
+            .collect()
     }
 }
 

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use tidegate_dataplane::memory::{self, MemoryWorker};
 use tidegate_dataplane::{Dataplane, TransitSettings};
-use tidegate_gateway::{Gateway, Transmit};
+use tidegate_gateway::{Config, Gateway, Lineage, Stored, Transmit};
 use tidegate_h248::{Form, parse};
 use tidegate_rsvp::Datagram;
 use tidegate_shared::PlaneEvent;
@@ -22,9 +22,37 @@ use super::scene::{PEERS, configure};
 pub(crate) struct Sent {
     pub(crate) h248: Vec<Vec<u8>>,
     pub(crate) rsvp: Vec<Datagram>,
+    /// What was stored, at each restart.
+    pub(crate) states: Vec<Records>,
+}
+
+pub(crate) type Records = BTreeMap<Vec<u8>, Vec<u8>>;
+
+const WALL_CLOCK: Duration = Duration::from_secs(1_800_000_000);
+
+pub(crate) fn plane(config: &Config) -> (Dataplane, Vec<MemoryWorker>) {
+    let interfaces = config.interfaces.iter().map(|interface| interface.name.clone()).collect();
+    let diverted = ["g0", "g1"]
+        .iter()
+        .filter(|_| config.speaks_rsvp())
+        .map(|name| (name.to_string(), 46))
+        .collect();
+    let transit = TransitSettings {
+        interfaces,
+        diverted,
+        max_connections: 1024,
+        ..TransitSettings::default()
+    };
+    memory::start_routing(&config.realms, &transit, &super::media::routes(1500), 2)
 }
 
 struct Player {
+    config: Config,
+    /// `None` for a gateway without a store.
+    records: Option<Records>,
+    /// `Some` while the store takes nothing, with the batch that waits.
+    stuck: Option<Option<Vec<tidegate_gateway::Change>>>,
+
     gateway: Gateway,
     plane: Dataplane,
     worker: MemoryWorker,
@@ -69,38 +97,40 @@ fn matches(pattern: &str, text: &str, variables: &mut BTreeMap<String, String>) 
     }
 }
 
+fn apply(records: &mut Records, batch: Vec<tidegate_gateway::Change>) {
+    for (key, value) in batch {
+        match value {
+            Some(value) => records.insert(key, value),
+            None => records.remove(&key),
+        };
+    }
+}
+
 impl Player {
     /// Also gives a second worker, which handles no packets but can stall.
-    fn new(settings: &[&str], form: Form) -> (Self, MemoryWorker) {
+    fn new(settings: &[&str], form: Form, is_stored: bool) -> (Self, MemoryWorker) {
         let config = configure(settings, form);
-        let interfaces = config.interfaces.iter().map(|interface| interface.name.clone()).collect();
-        let diverted = ["g0", "g1"]
-            .iter()
-            .filter(|_| config.speaks_rsvp())
-            .map(|name| (name.to_string(), 46))
-            .collect();
-        let transit = TransitSettings {
-            interfaces,
-            diverted,
-            max_connections: 1024,
-            ..TransitSettings::default()
+        let (mut plane, mut workers) = plane(&config);
+        let (start, wall_clock) = (plane.origin(), SystemTime::UNIX_EPOCH + WALL_CLOCK);
+        let gateway = match is_stored {
+            true => Gateway::restore(
+                config.clone(),
+                (start, wall_clock),
+                1,
+                &Stored::default(),
+                &mut plane,
+            )
+            .unwrap(),
+            false => Gateway::new(config.clone(), start, wall_clock, 1, &mut plane).unwrap(),
         };
-        let (mut plane, mut workers) =
-            memory::start_routing(&config.realms, &transit, &super::media::routes(1500), 2);
-        let start = plane.origin();
-        let gateway = Gateway::new(
-            config,
-            start,
-            SystemTime::UNIX_EPOCH + Duration::from_secs(1_800_000_000),
-            1,
-            &mut plane,
-        )
-        .unwrap();
         let (elapsed, peer, worker) =
             (Duration::ZERO, PEERS[0].parse().unwrap(), workers.remove(0));
         let (variables, unread, unread_rsvp, sent) = Default::default();
         (
             Self {
+                config,
+                records: is_stored.then(Records::new),
+                stuck: None,
                 gateway,
                 plane,
                 worker,
@@ -124,6 +154,7 @@ impl Player {
         }
         self.gateway.advance(self.start + self.elapsed, &mut self.plane);
         self.plane.maintain(self.start + self.elapsed);
+        self.store();
         while let Some(transmit) = self.gateway.poll_transmit() {
             self.sent.h248.push(transmit.text.clone());
             self.unread.push_back(transmit);
@@ -133,6 +164,33 @@ impl Player {
             self.unread_rsvp.push_back(rsvp::text(&datagram));
             self.sent.rsvp.push(datagram);
         }
+    }
+
+    fn store(&mut self) {
+        let (now, Some(records)) = (self.start + self.elapsed, &mut self.records) else { return };
+        if let Some(waiting) = &mut self.stuck {
+            *waiting = waiting.take().or_else(|| self.gateway.take_changes(now));
+            return;
+        }
+        while let Some(batch) = self.gateway.take_changes(now) {
+            apply(records, batch);
+            self.gateway.handle_stored();
+        }
+    }
+
+    /// A new gateway and data plane, from the stored records alone.
+    fn restart(&mut self, lineage: Lineage) {
+        let records = self.records.clone().expect("the flow has no store");
+        let stored = Stored { records: records.clone().into_iter().collect(), lineage };
+        self.sent.states.push(records);
+        let (mut plane, mut workers) = plane(&self.config);
+        let moment =
+            (plane.origin() + self.elapsed, SystemTime::UNIX_EPOCH + WALL_CLOCK + self.elapsed);
+        let seed = self.sent.states.len() as u64;
+        self.gateway =
+            Gateway::restore(self.config.clone(), moment, seed, &stored, &mut plane).unwrap();
+        (self.start, self.plane, self.worker, self.stuck) =
+            (plane.origin(), plane, workers.remove(0), None);
     }
 
     /// `@x+1` is the RTCP port of `@x`.
@@ -322,6 +380,24 @@ impl Player {
                 );
             }
             "stall" | "resume" => {}
+            "restart" => {
+                let lineage = match rest {
+                    "" => Lineage::Whole,
+                    "doubtful" => Lineage::Doubtful,
+                    _ => Lineage::HandedOver,
+                };
+                self.restart(lineage);
+            }
+            "store" => match rest {
+                "waits" => self.stuck = Some(None),
+                "fails" => self.gateway.handle_store_failure("the disk is full".into()),
+                _ => {
+                    if let Some(batch) = self.stuck.take().flatten() {
+                        apply(self.records.as_mut().unwrap(), batch);
+                        self.gateway.handle_stored();
+                    }
+                }
+            },
             "leave" => self.gateway.leave(self.start + self.elapsed),
             "forget" => self.variables.retain(|name, _| !rest.contains(name.as_str())),
             _ => panic!("unknown step {verb}"),
@@ -332,6 +408,15 @@ impl Player {
 }
 
 pub(crate) fn play(path: &Path, form: Form) -> Sent {
+    play_scenes(path, form, false, usize::MAX)
+}
+
+pub(crate) fn play_first_scene(path: &Path) -> Sent {
+    play_scenes(path, Form::Compact, true, 1)
+}
+
+/// If `is_restless`, a new gateway takes over before each `ok` and `error`, except in a `steady` scene.
+pub(crate) fn play_scenes(path: &Path, form: Form, is_restless: bool, most: usize) -> Sent {
     let file = std::fs::read_to_string(path).unwrap();
     let mut steps: Vec<(usize, String)> = Vec::new();
     for (line, number) in
@@ -343,11 +428,21 @@ pub(crate) fn play(path: &Path, form: Form) -> Sent {
         }
     }
     let mut sent = Sent::default();
-    for scene in
-        steps.chunk_by(|_, (_, step)| !step.starts_with("start") && !step.starts_with("boot"))
+    for scene in steps
+        .chunk_by(|_, (_, step)| !step.starts_with("start") && !step.starts_with("boot"))
+        .take(most)
     {
         let words: Vec<&str> = scene[0].1.split_whitespace().collect();
-        let (mut player, mut spare) = Player::new(&words[1..], form);
+        let settings: Vec<_> = words[1..]
+            .iter()
+            .copied()
+            .filter(|word| !["steady", "stored"].contains(word))
+            .collect();
+        let (mut player, mut spare) =
+            Player::new(&settings, form, is_restless || words.contains(&"stored"));
+        let is_restless = is_restless
+            && !words.contains(&"steady")
+            && scene.iter().all(|(_, step)| step != "stall");
         player.advance();
         if words[0] == "start" {
             player
@@ -360,6 +455,12 @@ pub(crate) fn play(path: &Path, form: Form) -> Sent {
             let _burst = (part[0].1 == "stall").then(|| spare.stall());
             for (number, step) in part {
                 let (verb, rest) = step.split_once(' ').unwrap_or((step, ""));
+                if is_restless && ["ok", "error"].contains(&verb) {
+                    player.gateway.save_counters();
+                    player.store();
+                    player.restart(Lineage::HandedOver);
+                    player.advance();
+                }
                 player.step(verb, rest).unwrap_or_else(|got| {
                     panic!("{}:{number}: {step}\n  but {got}", path.display())
                 });
@@ -370,6 +471,8 @@ pub(crate) fn play(path: &Path, form: Form) -> Sent {
             .unwrap_or_else(|got| panic!("{}: at the end of a scene: {got}", path.display()));
         sent.h248.append(&mut player.sent.h248);
         sent.rsvp.append(&mut player.sent.rsvp);
+        sent.states.append(&mut player.sent.states);
+        sent.states.extend(player.records);
     }
     sent
 }

@@ -1,6 +1,7 @@
 pub(crate) mod erlang;
 pub(crate) mod flow;
 pub(crate) mod media;
+pub(crate) mod node;
 pub(crate) mod rig;
 pub(crate) mod rsvp;
 pub(crate) mod scapy;

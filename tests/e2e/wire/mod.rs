@@ -9,4 +9,5 @@ mod host;
 mod next_hops;
 mod remote;
 mod rsvp;
+mod upgrade;
 mod vlans;

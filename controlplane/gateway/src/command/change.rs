@@ -106,7 +106,7 @@ pub(super) fn check_state(state: &TerminationState) -> Result<(), Fault> {
     }
 }
 
-fn requested(
+pub(crate) fn requested(
     events: &Events,
     on_root: bool,
     config: &Config,

@@ -29,6 +29,7 @@ impl Execution<'_> {
         self.check_attribute_audit(number, action)?;
         self.set_attributes(number, action)?;
         for property in &action.properties {
+            self.model.changes.mark(crate::state::Key::Context(number));
             let context = self.model.contexts.entry(number).or_default();
             match *property {
                 ContextProperty::Priority(priority) => context.priority = priority,

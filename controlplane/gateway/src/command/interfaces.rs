@@ -96,6 +96,8 @@ impl Execution<'_> {
         );
         let interface = &mut self.model.interfaces[at];
         interface.post = post;
+        interface.is_modified |= !change.state().is_empty();
+        self.model.changes.mark(crate::state::Key::Root);
         if let Some(left) = std::mem::replace(&mut interface.context, destination)
             .filter(|&left| context != ContextId::Id(left))
         {

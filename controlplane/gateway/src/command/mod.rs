@@ -29,6 +29,7 @@ use std::time::Instant;
 use audit::Query;
 use budget::ReplyRoom;
 pub(crate) use budget::Visits;
+pub(crate) use change::requested as armed_events;
 use tidegate_h248::ast::{
     Action, Command, ContextId, ContextProperty, Descriptor, Name, TopologyTriple, Verb,
 };
@@ -199,7 +200,7 @@ impl<'a> Execution<'a> {
             ContextId::Choose => self.admit(action).map(|()| ContextId::Choose)?,
             context => context,
         };
-        let Model { contexts, config, last_context, .. } = self.model;
+        let Model { contexts, config, last_context, changes, .. } = self.model;
         match context {
             ContextId::Id(id) if !contexts.contains_key(&id) => {
                 refuse!(UNKNOWN_CONTEXT, "there is no context {id}")
@@ -210,6 +211,7 @@ impl<'a> Execution<'a> {
             ContextId::Choose => {
                 *last_context = next_id(*last_context, contexts);
                 contexts.insert(*last_context, Context::default());
+                changes.mark(crate::state::Key::Context(*last_context));
                 Ok(ContextId::Id(*last_context))
             }
             _ => Ok(context),

@@ -79,7 +79,9 @@ impl Execution<'_> {
         )?;
         self.check_signals(change.signals.as_deref().unwrap_or_default(), &Speaker::default())?;
         post.statistics = change.statistics.clone().or(post.statistics);
+        self.model.root_is_modified |= settings != self.model.root;
         (self.model.root, self.model.root_post) = (settings, post);
+        self.model.changes.mark(crate::state::Key::Root);
         self.model.config.chosen_profiles = profiles.or(self.model.config.chosen_profiles.take());
         if !filters.is_empty() {
             self.model.publish_policy(self.plane);

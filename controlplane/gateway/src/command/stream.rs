@@ -12,7 +12,7 @@ use crate::model::{
     StreamSpec, Termination,
 };
 use crate::package::{Shaping, Site};
-use crate::sdp::{Bandwidth, Description, Transport};
+use crate::sdp::{Description, Transport};
 use crate::{Config, Fault, LocalControlUpdate, fault, refuse};
 
 /// One stream as it will be.
@@ -205,15 +205,13 @@ fn check<'c>(
         return refuse!(CONFLICTING_VALUES, "Local and Remote are of different address families");
     }
     let remote = (site == Site::Stream).then_some(remote);
-    let [own, other] = spec.wishes.map(|side| side.bandwidth);
-    let bandwidth = Bandwidth { media: own.media.or(other.media), rtcp: own.rtcp.or(other.rtcp) };
     let shaping = Shaping {
         settings: &spec.settings,
         config,
         groups,
         remote,
         ipv6: local_ipv6.or(remote_ipv6),
-        bandwidth,
+        bandwidth: spec.bandwidth(),
     };
     let plan = shaping.plan(realm)?;
     if site == Site::Gate && spec.mode == Mode::Loopback {
@@ -348,6 +346,7 @@ impl Model {
         given_up: Vec<GivenUp>,
         plane: &mut dyn MediaPlane,
     ) {
+        self.changes.mark(crate::state::Key::Context(context));
         let mut changed = self.contexts.get_mut(&context);
         changed.iter_mut().for_each(|context| context.publish(now, &self.config, plane));
         given_up.into_iter().for_each(|one| self.ports.give_up(now, one, plane));

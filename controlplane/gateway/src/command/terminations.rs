@@ -462,6 +462,7 @@ impl Execution<'_> {
     /// Takes a termination out of its context. An emptied context ends now, unless it is that of
     /// the `current` action, whose later commands may still add to it.
     fn part(&mut self, (id, number): Located, current: ContextId) -> Option<Termination> {
+        self.model.changes.mark(crate::state::Key::Context(id));
         self.model.context_of.remove(&number);
         let Context { terminations, topology, .. } = self.model.contexts.get_mut(&id)?;
         topology.forget(number);

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use serde::{Deserialize, Serialize};
 use tidegate_shared::{
     Discards, Epoch, FlowCounts, FlowState, Gauges, MediaPlane, Policer, RtpQuality, Volume,
 };
@@ -190,6 +191,50 @@ impl Flow {
         self.correct(other.corrections());
         self.received.absorb(other.received);
         self.sent.absorb(other.sent);
+    }
+}
+
+/// A flow's counts, for storing.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Totals {
+    received: FlowCounts,
+    sent: FlowCounts,
+    header: u8,
+    corrections: [i64; 2],
+}
+
+impl Totals {
+    /// Far beyond any call's, and low enough to be added up.
+    pub(super) const HIGHEST: u64 = 1 << 50;
+
+    pub(super) fn highest(&self) -> u64 {
+        let all = |FlowCounts { forwarded, unsent, filtered, policed }| {
+            [forwarded.packets, forwarded.octets, unsent.packets, unsent.octets, filtered, policed]
+        };
+        let counts = [self.received, self.sent].into_iter().flat_map(all);
+        counts.chain(self.corrections.map(i64::unsigned_abs)).fold(0, u64::max)
+    }
+}
+
+impl Flow {
+    pub(super) fn totals(&self) -> Totals {
+        Totals {
+            received: self.received.total(),
+            sent: self.sent.total(),
+            header: self.header,
+            corrections: self.corrections(),
+        }
+    }
+
+    pub(super) fn after(Totals { received, sent, header, corrections }: Totals) -> Self {
+        let [received, sent] = [received, sent].map(|settled| {
+            let history = (settled != FlowCounts::default())
+                .then(|| Box::new(History { settled, closing: Vec::new() }));
+            Account { history, ..Account::default() }
+        });
+        let mut flow = Self { received, sent, header: header.min(48), ..Self::default() };
+        flow.correct(corrections);
+        flow
     }
 }
 

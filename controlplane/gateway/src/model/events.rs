@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Instant;
 
+use serde::{Deserialize, Serialize};
 use tidegate_h248::ErrorCode;
 use tidegate_h248::ast::{
     self, Action, Command, CompletionReason, ContextId, Descriptor, Events, Extensible, Method,
@@ -44,13 +45,15 @@ pub(crate) struct ArmedEvent {
 }
 
 /// The events of one occurrence.
-struct Observation {
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Observation {
     request_id: RequestId,
     time: TimeStamp,
     events: Vec<ast::Event>,
     /// In place of events: a termination that is back in service.
     restored: Option<Name>,
     /// The event, if a timer raised it.
+    #[serde(skip)]
     timer: Option<&'static Event>,
     size: usize,
     /// The RSVP request that an error in the reply refuses.
@@ -88,6 +91,21 @@ pub(crate) fn text_length(parameters: &[ast::Parameter]) -> usize {
 }
 
 impl Watch {
+    /// The oldest. ROOT's record is written whole, and it may have very many.
+    pub(super) fn observations(&self) -> Vec<Observation> {
+        self.unreported.iter().take(256).cloned().collect()
+    }
+
+    /// Returns whether there are any.
+    pub(super) fn resume(&mut self, observations: Vec<Observation>) -> bool {
+        self.unreported = observations.into();
+        self.unreported.retain(|one| {
+            one.size <= MAX_UNREPORTED[0] && (one.restored.is_some() || !one.events.is_empty())
+        });
+        self.unreported_size = self.unreported.iter().map(|one| one.size).sum();
+        !self.unreported.is_empty()
+    }
+
     pub(crate) fn events(&self) -> impl Iterator<Item = &ArmedEvent> {
         self.armed.iter().flat_map(|armed| &armed.events)
     }
@@ -193,6 +211,7 @@ impl Model {
     /// Queues a ServiceChange behind the events of `number`.
     pub(super) fn report_restored(&mut self, now: Instant, number: TerminationNumber, name: Name) {
         let time = self.time_stamp(now);
+        self.mark_termination(number);
         let Some(watch) = self
             .watch_mut(number)
             .filter(|watch| watch.unreported_size < MAX_UNREPORTED[usize::from(number == ROOT)])
@@ -253,9 +272,13 @@ impl Model {
             .map(|termination| &mut termination.watch)
             .or((number == ROOT).then_some(root_watch));
 
-        watch.is_some_and(|watch| {
+        let is_observed = watch.is_some_and(|watch| {
             watch.observe((number, time, config), occurrence, affects, to_notify)
-        })
+        });
+        if is_observed {
+            self.mark_termination(number);
+        }
+        is_observed
     }
 
     pub(crate) fn watch(&self, number: TerminationNumber) -> Option<&Watch> {
@@ -280,6 +303,9 @@ impl Model {
         subject: Subject,
         reason: CompletionReason,
     ) {
+        if subject == Subject::Latch {
+            self.mark_termination(number);
+        }
         let Some(Watch { playing, .. }) = self.watch_mut(number) else { return };
         let Some(signal) = playing.remove(&subject) else { return };
         // An emptied map keeps its node, which is a kilobyte for each call.
@@ -335,6 +361,7 @@ impl Model {
 
     /// What was not answered is sent again, to the next controller.
     pub(crate) fn notify_ended(&mut self, number: TerminationNumber, answer: Answer) {
+        self.mark_termination(number);
         let Some(watch) = self.watch_mut(number) else { return };
         let carried = std::mem::take(&mut watch.in_flight);
         let ended: Vec<_> =

@@ -9,6 +9,7 @@ use tidegate_shared::{Classifier, Conditions, Direction, Filter, Group, MediaPla
 
 use super::{Model, Post, RTP};
 use crate::package::filtgrp;
+use crate::state::Key;
 use crate::{Fault, refuse};
 
 pub(crate) const MAX_GROUPS: usize = 10_000;
@@ -41,15 +42,20 @@ impl GroupNames {
         }
     }
 
-    /// A group made under a deleted one's identifier takes over its users.
-    fn claim(&mut self, id: &Name, context: u32, plane: &mut dyn MediaPlane) -> Arc<Group> {
+    /// The cell that the users of an identifier share, whether or not a group has it.
+    pub(super) fn hold(&mut self, id: &Name, plane: &mut dyn MediaPlane) -> Arc<Group> {
         if self.cells.len() == self.cells.capacity() {
             self.cells.retain(|_, cell| cell.strong_count() > 0);
         }
         let cell = self.cell(id).unwrap_or_else(|| Arc::new(Group::new(plane.writer())));
         self.cells.insert(id.clone(), Arc::downgrade(&cell));
-        self.contexts.insert(id.clone(), context);
         cell
+    }
+
+    /// A group made under a deleted one's identifier takes over its users.
+    fn claim(&mut self, id: &Name, context: u32, plane: &mut dyn MediaPlane) -> Arc<Group> {
+        self.contexts.insert(id.clone(), context);
+        self.hold(id, plane)
     }
 }
 
@@ -58,6 +64,8 @@ pub(crate) struct FilterTermination {
     pub(crate) post: Post,
     /// By direction.
     compiled: [Option<Arc<Filter>>; 2],
+    /// Its discards when they were last looked at for storing.
+    pub(super) counted: u64,
 }
 
 pub(crate) struct FilterGroup {
@@ -123,6 +131,7 @@ impl Model {
     /// Puts a group's edits in force for all its users at once. An empty group ends.
     pub(crate) fn publish_group(&mut self, context: u32, plane: &mut dyn MediaPlane) {
         self.latch_reviews.filters_changed();
+        self.changes.mark(Key::Group(context));
         match self.group(context) {
             Some(group) if !group.filters.is_empty() => {
                 group.cell.publish(plane.writer(), Some(group.classifiers.clone()))
@@ -148,7 +157,8 @@ impl Model {
             Some(filter)
         });
         self.filter_names.insert(name.clone(), (context, order));
-        group.filters.insert(order, FilterTermination { name, post, compiled });
+        group.filters.insert(order, FilterTermination { name, post, compiled, counted: 0 });
+        self.changes.mark(Key::Filter(context, order));
     }
 
     /// Emptying a group does not take its classifiers apart filter by filter.
@@ -163,6 +173,7 @@ impl Model {
             return orders.filter_map(|order| self.remove_filter(context, order)).collect();
         };
         group.classifiers = Default::default();
+        group.filters.keys().for_each(|&order| self.changes.mark(Key::Filter(context, order)));
         std::mem::take(&mut group.filters)
             .into_values()
             .inspect(|filter| _ = self.filter_names.remove(&filter.name))
@@ -176,6 +187,7 @@ impl Model {
             compiled.iter().for_each(|compiled| classifier.remove(compiled));
         }
         self.filter_names.remove(&filter.name);
+        self.changes.mark(Key::Filter(context, order));
         Some(filter)
     }
 }

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
+use serde::{Deserialize, Serialize};
 use tidegate_h248::ast::{CompletionReason, SignalParameter};
 use tidegate_shared::{Direction, FiveTuple, Latch, MediaPlane, Pinhole, wide};
 
@@ -19,16 +20,18 @@ pub(crate) enum Napt {
 }
 
 /// Of RTP, or of RTCP.
-#[derive(Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Latching {
     pub(super) latched: Option<SocketAddr>,
     /// It is to latch, or latch again, once it has a port.
     is_wanted: bool,
+    #[serde(skip)]
     pub(super) waiting: Option<Arc<Latch>>,
     /// For a relatch of a flow that has not latched: Remote, which is its present source.
     passed_over: Option<SocketAddr>,
     /// The port that the rest is about.
-    pinhole: Option<Pinhole>,
+    #[serde(skip)]
+    pub(super) pinhole: Option<Pinhole>,
 }
 
 const CONTEXTS_PER_TURN: usize = 256;
@@ -175,6 +178,7 @@ impl Model {
         if !self.termination(number).is_some_and(is_latching) {
             return;
         }
+        self.mark_termination(number);
         let strangers = self.strangers(number, plane);
         let Self { contexts, context_of, ports, config, latch_reviews, .. } = self;
         let context = context_of.get(&number).and_then(|id| contexts.get_mut(id));

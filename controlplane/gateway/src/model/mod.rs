@@ -12,12 +12,13 @@ mod ports;
 mod post;
 mod provision;
 mod screens;
+mod stored;
 mod supervision;
 mod termination;
 mod topology;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 pub(crate) use account::Reading;
 pub(crate) use bandwidth::{Charge, Ledger};
@@ -37,6 +38,7 @@ pub(crate) use topology::Topology;
 use crate::Config;
 use crate::package::RootSettings;
 use crate::reservation::Reservations;
+use crate::state::{Changes, Key};
 
 /// Positions in the arrays that hold something for each of a stream's two flows.
 pub(crate) const RTP: usize = 0;
@@ -45,7 +47,7 @@ pub(crate) const RTCP: usize = 1;
 pub(crate) const MAX_TERMINATIONS: usize = 3;
 pub(crate) const MAX_STREAMS: usize = 64;
 /// Annex B.2 reserves 0 and the two highest.
-const LAST_ID: u32 = u32::MAX - 2;
+pub(crate) const LAST_ID: u32 = u32::MAX - 2;
 
 /// The last part of a termination's name.
 pub(crate) type TerminationNumber = u32;
@@ -58,6 +60,8 @@ pub(crate) struct Context {
     pub(crate) priority: u16,
     pub(crate) emergency: bool,
     pub(crate) ieps: bool,
+    /// A digest of its counters when they were last looked at for storing.
+    counted: u32,
 }
 
 pub(crate) struct Model {
@@ -79,7 +83,10 @@ pub(crate) struct Model {
     pub(crate) ledger: Ledger,
     pub(crate) reservations: Reservations,
     pub(crate) root: RootSettings,
+    /// The controller has set some of `root`, so the stored values outrank the configured.
+    pub(crate) root_is_modified: bool,
     pub(crate) root_watch: Watch,
+    pub(crate) changes: Changes,
     pub(crate) last_context: u32,
     pub(crate) last_termination: TerminationNumber,
     /// When each termination's armed events next need a look.
@@ -127,7 +134,9 @@ impl Model {
             overload: Overload::default(),
             is_draining: false,
             disowned: Vec::new(),
+            root_is_modified: false,
             root_watch: Watch::default(),
+            changes: Changes::default(),
             last_context: 0,
             last_termination: 0,
             clock: (now, wall_clock),
@@ -143,7 +152,24 @@ impl Model {
 
     /// Clause 6.1: a context ends with its last termination. Returns whether it did.
     pub(crate) fn end_if_empty(&mut self, context: u32) -> bool {
-        self.is_empty(context) && self.contexts.remove(&context).is_some()
+        let ends = self.is_empty(context) && self.contexts.remove(&context).is_some();
+        if ends {
+            self.changes.mark(Key::Context(context));
+        }
+        ends
+    }
+
+    /// The record that holds a termination, or ROOT, is out of date.
+    pub(crate) fn mark_termination(&mut self, number: TerminationNumber) {
+        if self.changes.0.is_some()
+            && let Some(key) = self
+                .context_of
+                .get(&number)
+                .map(|&id| Key::Context(id))
+                .or((number == ROOT).then_some(Key::Root))
+        {
+            self.changes.mark(key);
+        }
     }
 
     pub(crate) fn is_taken(&self, name: &Name) -> bool {
@@ -184,6 +210,14 @@ impl Model {
         let link = &self.config.realms[usize::from(realm)].interface;
         self.interfaces.iter().position(|interface| interface.link == *link).unwrap_or(0)
             as InterfaceId
+    }
+
+    /// Since 1970.
+    pub(crate) fn unix_time(&self, moment: Instant) -> Duration {
+        let (then, wall_clock) = self.clock;
+        let unix_time = wall_clock.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        (unix_time + moment.saturating_duration_since(then))
+            .saturating_sub(then.saturating_duration_since(moment))
     }
 
     /// In UTC.

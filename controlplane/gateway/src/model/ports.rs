@@ -11,6 +11,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
 use hashbrown::HashMap;
+use serde::{Deserialize, Serialize};
 use tidegate_shared::{MediaPlane, Pinhole, Realm, RealmId};
 
 use super::{RTCP, RTP, TerminationNumber};
@@ -19,7 +20,7 @@ use crate::{Fault, refuse};
 /// Pairs to try when the host turns out to hold them.
 const ATTEMPTS: usize = 64;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct PortPair {
     pub(crate) rtp: Pinhole,
     /// Whether the odd port is open. It is reserved either way.
@@ -131,6 +132,32 @@ impl PortPools {
             self.0.iter_mut().find(|pool| (pool.realm, pool.address) == (realm, address))
         {
             pool.holders[usize::from(port / 2)] = number;
+        }
+    }
+
+    /// For a stored call. Returns `false` if no realm has the pair free. `settle_claims` must follow.
+    pub(super) fn claim(
+        &mut self,
+        pair: PortPair,
+        realms: &[Realm],
+        number: TerminationNumber,
+    ) -> bool {
+        let Pinhole { realm, address, port } = pair.rtp;
+        let pool = self.0.iter_mut().find(|pool| (pool.realm, pool.address) == (realm, address));
+        let is_pair = || {
+            port % 2 == 0
+                && [port, port | 1]
+                    .iter()
+                    .all(|port| realms[usize::from(realm)].ports.contains(port))
+        };
+        pool.is_some_and(|pool| {
+            is_pair() && std::mem::replace(&mut pool.holders[usize::from(port / 2)], number) == 0
+        })
+    }
+
+    pub(super) fn settle_claims(&mut self) {
+        for Pool { free, holders, .. } in &mut self.0 {
+            free.retain(|&port| holders[usize::from(port / 2)] == 0);
         }
     }
 

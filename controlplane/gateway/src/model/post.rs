@@ -46,15 +46,7 @@ impl Post {
         let written = [state, control].concat();
         let settings = self.settings.updated(&written, site, LocalControlUpdate::Merge)?;
         groups.check_known(&written)?;
-        let plan = Shaping {
-            settings: &settings,
-            config,
-            groups,
-            remote: None,
-            ipv6: None,
-            bandwidth: Default::default(),
-        }
-        .plan(0)?;
+        let plan = Shaping::of_post(&settings, config, groups).plan(0)?;
         let kept =
             self.in_stream.iter().filter(|name| !written.iter().any(|one| one.name == **name));
         let in_stream = kept.chain(control.iter().map(|one| &one.name)).cloned().collect();
@@ -110,6 +102,8 @@ pub(crate) struct InterfaceTermination {
     pub(crate) post: Post,
     /// `None` in the null context. Its filters apply wherever it is.
     pub(crate) context: Option<u32>,
+    /// The controller has changed its properties, so the stored ones outrank the configured.
+    pub(crate) is_modified: bool,
 }
 
 impl Model {

@@ -44,13 +44,7 @@ impl Model {
             self.groups.entry(context).and_modify(|group| group.is_static = true);
             self.publish_group(context, plane);
         }
-        let transit = self
-            .config
-            .interfaces
-            .iter()
-            .filter(|interface| interface.transit)
-            .map(|interface| &interface.name);
-        for link in tidegate_shared::interfaces(&self.config.realms, transit) {
+        for link in self.config.links() {
             let declared = self.config.interfaces.iter().find(|interface| interface.name == link);
             let transit = declared.is_some_and(|interface| interface.transit);
             let properties = declared.map_or(&[][..], |interface| &interface.properties);
@@ -72,6 +66,7 @@ impl Model {
                 is_reported_down: false,
                 post,
                 context: None,
+                is_modified: false,
             });
         }
         self.publish_policy(plane);

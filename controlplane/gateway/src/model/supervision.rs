@@ -100,6 +100,7 @@ impl Model {
         let (link, name, was_reported) =
             (own.link.clone(), own.name.clone(), std::mem::take(&mut own.is_reported_down));
         own.up = up;
+        self.changes.mark(crate::state::Key::Root);
         let loss = Occurrence::LinkDown { interface: &link };
         if up {
             tracing::info!("{link} has regained its carrier");

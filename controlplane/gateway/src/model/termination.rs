@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
+use serde::{Deserialize, Serialize};
 use thin_vec::ThinVec;
 use tidegate_h248::ast::{Mode, Name};
 use tidegate_shared::{Direction, Discards, InterfaceId, Pinhole, RealmId, wide};
@@ -14,7 +15,7 @@ use super::{Charge, GivenUp, PortPair, Post, RTCP, RTP, Reading, TerminationNumb
 use crate::Config;
 use crate::package::{Plan, Scope, Settings, Statistic};
 use crate::reservation::Grant;
-use crate::sdp::{Formats, Wishes};
+use crate::sdp::{Bandwidth, Formats, Wishes};
 
 pub(crate) struct Termination {
     pub(crate) number: TerminationNumber,
@@ -44,7 +45,7 @@ pub(crate) struct Termination {
 const _: () = assert!(size_of::<Termination>() <= 256 && size_of::<Stream>() <= 640);
 
 /// RTP or RTCP of one termination's stream.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Seat {
     pub(crate) number: TerminationNumber,
     pub(crate) stream: u16,
@@ -112,6 +113,12 @@ impl StreamSpec {
     /// Whether RTCP may arrive at the RTP port: either side has offered that.
     pub(crate) fn receives_multiplexed(&self) -> bool {
         self.wishes.iter().any(|side| side.multiplexes)
+    }
+
+    /// What the SDP says will arrive.
+    pub(crate) fn bandwidth(&self) -> Bandwidth {
+        let [own, other] = self.wishes.map(|side| side.bandwidth);
+        Bandwidth { media: own.media.or(other.media), rtcp: own.rtcp.or(other.rtcp) }
     }
 
     /// Whether both have.

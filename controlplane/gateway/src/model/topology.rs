@@ -1,11 +1,12 @@
 //! Who hears whom in a context (clause 7.1.18). Without an entry, everyone hears everyone.
 
+use serde::{Deserialize, Serialize};
 use tidegate_h248::ast::TopologyDirection::{self, *};
 
 use super::TerminationNumber;
 
 /// What one termination passes to another.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 struct Passes {
     /// What it receives from outside.
     received: bool,
@@ -13,7 +14,7 @@ struct Passes {
     sent: bool,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 struct Link {
     ends: [TerminationNumber; 2],
     /// `None` for all streams.
@@ -21,7 +22,7 @@ struct Link {
     passes: Passes,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Topology(Vec<Link>);
 
 fn meaning(direction: TopologyDirection) -> [Passes; 2] {

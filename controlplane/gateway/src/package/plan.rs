@@ -62,7 +62,16 @@ pub(crate) struct Shaping<'a> {
     pub(crate) bandwidth: Bandwidth,
 }
 
-impl Shaping<'_> {
+impl<'a> Shaping<'a> {
+    /// For properties that are not a stream's.
+    pub(crate) fn of_post(
+        settings: &'a Settings,
+        config: &'a Config,
+        groups: &'a GroupNames,
+    ) -> Self {
+        Self { settings, config, groups, remote: None, ipv6: None, bandwidth: Bandwidth::default() }
+    }
+
     pub(crate) fn plan(&self, realm: RealmId) -> Result<Plan, Fault> {
         let mut plan = Plan::new(realm);
         PACKAGES.iter().try_for_each(|package| (package.shape)(self, &mut plan))?;

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use tidegate_h248::transaction::Timers;
 
 use super::*;
@@ -24,7 +25,7 @@ pub(super) static PACKAGE: Package = Package {
     ..Package::EMPTY
 };
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(crate) struct RootSettings {
     /// For the gateway's own requests.
     pub(crate) timers: Timers,
@@ -48,6 +49,22 @@ impl RootSettings {
             peer_segment_timer: timers.give_up,
             peer_message_size: crate::outbox::MAX_MESSAGE as u32,
         }
+    }
+
+    /// Whether a controller or the configuration could have set them.
+    pub(crate) fn is_sound(&self) -> bool {
+        let Timers { initial, cap, give_up, .. } = self.timers;
+        let times = [
+            initial,
+            cap,
+            give_up,
+            self.execution_time,
+            self.provisional_timer(),
+            self.own_segment_timer,
+            self.peer_segment_timer,
+        ];
+        times.iter().all(|time| (ms(1)..=ms(u32::MAX)).contains(time))
+            && self.peer_message_size > 100
     }
 
     /// How long a reply may be held before a Pending goes out.

@@ -13,7 +13,7 @@ use super::{Debt, Held, Long, Peer, Segments, Sweep};
 use crate::association::Association;
 use crate::command::{Execution, Visits};
 use crate::model::Model;
-use crate::outbox::{Envelope, Outbox};
+use crate::outbox::{Envelope, MAX_WAITING, Outbox};
 use crate::{Config, Fault, refuse};
 
 /// Bytes. About 700,000 unacknowledged replies of the usual size.
@@ -30,12 +30,64 @@ pub(crate) struct Delivery {
     pub(crate) visits: Visits,
     held: VecDeque<Held>,
     long: Vec<Long>,
+    /// Transactions that have run and left `held`.
+    paid: u64,
+    /// Replies that the store has not taken. `None` where nothing is stored.
+    unstored: Option<VecDeque<Unstored>>,
+    /// Why nothing can be stored.
+    pub(crate) store_failure: Option<String>,
+}
+
+pub(crate) struct Unstored {
+    /// `paid` when it was made.
+    number: u64,
+    pub(crate) peer: Peer,
+    pub(crate) id: TransactionId,
+    pub(crate) text: Vec<u8>,
 }
 
 impl Delivery {
     pub(crate) fn new(config: &Config) -> Self {
         let responder = Responder::new(config.timing.long_timer, STORED_REPLIES);
-        Self { responder, visits: Visits::new(0), held: VecDeque::new(), long: Vec::new() }
+        Self {
+            responder,
+            visits: Visits::new(0),
+            held: VecDeque::new(),
+            long: Vec::new(),
+            paid: 0,
+            unstored: None,
+            store_failure: None,
+        }
+    }
+
+    pub(crate) fn keep_replies(&mut self) {
+        self.unstored = Some(VecDeque::new());
+    }
+
+    pub(crate) fn last_executed(&self) -> u64 {
+        self.paid + self.held.len() as u64
+    }
+
+    /// The replies to the transactions up to `last`, once all are made.
+    pub(crate) fn take_replies(&mut self, last: u64) -> Option<Vec<Unstored>> {
+        let unstored = self.unstored.as_mut().filter(|_| self.paid >= last)?;
+        Some(std::iter::from_fn(|| unstored.pop_front_if(|reply| reply.number <= last)).collect())
+    }
+
+    fn store(&mut self, &Debt { peer, id, .. }: &Debt, text: Vec<u8>) {
+        if let Some(unstored) = &mut self.unstored {
+            unstored.push_back(Unstored { number: self.paid, peer, id, text });
+        }
+    }
+
+    /// A stored reply. Without text, a repeated request gets nothing.
+    pub(crate) fn remember(&mut self, made: Instant, peer: Peer, id: TransactionId, text: &[u8]) {
+        if self.responder.handle_request(peer, id) == Verdict::Execute {
+            self.responder.finish(made, peer, id, text);
+            if text.is_empty() {
+                self.responder.handle_ack(peer, &(id..=id));
+            }
+        }
     }
 
     fn may_segment(&self, envelope: Envelope, config: &Config) -> bool {
@@ -60,6 +112,12 @@ impl Delivery {
             _ if self.held.len() >= MAX_HELD => {
                 refuse!(TEMPORARILY_BUSY, "the workers are not taking up changes")
             }
+            _ if let Some(why) = &self.store_failure => {
+                refuse!(INSUFFICIENT_RESOURCES, "the state cannot be stored: {why}")
+            }
+            _ if outbox.waiting() >= MAX_WAITING => {
+                refuse!(TEMPORARILY_BUSY, "the store is not taking up changes")
+            }
             _ => admitted,
         };
         let refusal = match admitted.map(|()| self.responder.handle_request(peer, id)) {
@@ -67,7 +125,7 @@ impl Delivery {
             Ok(Verdict::Full) => {
                 Fault::new(ErrorCode::TEMPORARILY_BUSY, "too many stored replies; acknowledge them")
             }
-            Ok(Verdict::Answered(reply)) => return outbox.send_encoded(envelope, reply),
+            Ok(Verdict::Answered(reply)) => return outbox.send_in_turn(envelope, reply),
             Ok(Verdict::Acknowledged) => return,
             Ok(Verdict::Running) => return self.repeat(now, peer, id, outbox),
             Ok(Verdict::Execute) => {
@@ -155,6 +213,7 @@ impl Delivery {
             (Some(text), _) => {
                 self.responder.finish(now, debt.peer, debt.id, &text);
                 outbox.send_encoded(debt.envelope, &text);
+                self.store(debt, text);
                 None
             }
             (None, Transaction::Reply(reply)) => reply.result.ok(),
@@ -171,6 +230,7 @@ impl Delivery {
         while let Some(Held { debt, mut outcome, may_segment, .. }) =
             self.held.pop_front_if(|held| plane.has_passed(held.epoch))
         {
+            self.paid += 1;
             let redirection = (outcome.redirection.take(), outcome.version);
             match self.pay(
                 now,
@@ -180,6 +240,7 @@ impl Delivery {
             ) {
                 None => {}
                 Some(actions) if may_segment => {
+                    self.store(&debt, Vec::new());
                     let mut segments = Segments::new(now);
                     segments.extend(actions, true, outbox);
                     self.long.push(Long { debt, sweep: None, segments });

@@ -173,10 +173,9 @@ impl Segments {
     }
 
     pub(super) fn repeat(&mut self, now: Instant, debt: &Debt, outbox: &mut Outbox) {
-        self.unacknowledged
-            .values()
-            .take(WINDOW)
-            .for_each(|text| outbox.send_alone(debt.envelope, text));
+        self.unacknowledged.values().take(WINDOW).for_each(|text| {
+            outbox.send_in_turn(crate::outbox::Envelope { message: None, ..debt.envelope }, text)
+        });
         self.last_sent = now;
     }
 

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
+use serde::{Deserialize, Serialize};
 use tidegate_rsvp::*;
 use tidegate_shared::{InterfaceId, RealmId};
 
@@ -11,7 +12,7 @@ use super::demand::Demand;
 use crate::model::{Charge, Seat, TerminationNumber};
 
 /// The parameters of `rsvp/path`.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct PathTerms {
     pub(crate) tspec: Option<TokenBucket>,
     pub(crate) adspec: Option<Adspec>,
@@ -21,7 +22,7 @@ pub(crate) struct PathTerms {
 }
 
 /// The parameters of `rsvp/resv`.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct ResvTerms {
     pub(crate) style: Option<Style>,
     /// None, one for all senders, or one for each of `senders`.
@@ -33,6 +34,7 @@ pub(crate) struct ResvTerms {
 }
 
 /// A signal in force: the cached decision of TS 23.207.
+#[derive(Serialize, Deserialize)]
 pub(super) struct Decision<Terms, Limit> {
     pub(super) speaker: TerminationNumber,
     pub(super) terms: Terms,
@@ -41,18 +43,18 @@ pub(super) struct Decision<Terms, Limit> {
 }
 
 /// Where the request stands that no decision covers.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Standing {
     #[default]
     None,
     /// Until then, if the gateway holds it.
-    Asked(Option<Instant>),
+    Asked(#[serde(with = "super::stored::timer")] Option<Instant>),
     /// Each refresh of it draws this error.
     Refused(Problem),
 }
 
 /// Where the flow leaves.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Onward {
     pub(super) session: SessionId,
     pub(super) realm: RealmId,
@@ -62,6 +64,7 @@ pub(super) struct Onward {
     pub(super) seat: Option<Seat>,
 }
 
+#[derive(Serialize, Deserialize)]
 pub(super) struct Claim {
     /// `None` where the gateway is the sender.
     pub(super) way: Option<Way>,
@@ -83,6 +86,7 @@ pub(super) struct Claim {
     pub(super) resv: Standing,
 
     /// Since when the gateway's own Path has gone without any Resv.
+    #[serde(with = "super::stored::timer")]
     pub(super) unanswered: Option<Instant>,
 
     /// The Paths that are passed on. The newest comes last.
@@ -96,7 +100,9 @@ pub(super) struct Claim {
     pub(super) wants_confirmation: [bool; 2],
 
     /// Its entries in the indexes.
+    #[serde(skip)]
     pub(super) attached: Vec<TerminationNumber>,
+    #[serde(skip)]
     pub(super) deadline: Option<Instant>,
 }
 

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use serde::{Deserialize, Serialize};
 use tidegate_rsvp::{Flowspec, Request, Service, SessionId, Style, TokenBucket};
 use tidegate_shared::{Bucket, Direction, Policer};
 
@@ -11,7 +12,7 @@ use super::RsvpSettings;
 const LARGEST_PACKET: u32 = 1500;
 
 /// In bytes and bytes per second. Each is at most `u32::MAX`, as a policer's are.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Demand {
     pub(super) rate: u32,
     depth: u32,

@@ -12,6 +12,7 @@ mod place;
 mod receive;
 mod reconcile;
 mod relay;
+mod stored;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
@@ -21,13 +22,14 @@ use claim::Claim;
 pub(crate) use claim::{PathTerms, ResvTerms};
 pub(crate) use demand::Grant;
 pub(crate) use instruct::{Instruction, Speaker};
+use serde::{Deserialize, Serialize};
 use tidegate_rsvp::{Kind, Node, SessionId};
 
 use crate::Config;
 use crate::model::TerminationNumber;
 
 /// The three ways of Y.2111 Figure 15. The realm from which a Path comes chooses.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Way {
     /// The gateway is the receiver, and the controller says what to reserve.
     Termination,

@@ -65,6 +65,7 @@ impl Model {
             return;
         };
 
+        self.changes.mark(crate::state::Key::Session(id));
         let is_gone = self.reservations.node.paths(id).is_empty();
         let claim = self.reservations.claims.entry(id).or_insert_with(|| Claim::new(way, realm));
 

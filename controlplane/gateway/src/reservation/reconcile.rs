@@ -12,6 +12,7 @@ use super::demand::is_within;
 use crate::model::{Model, ROOT, Seat, Subject, TerminationNumber};
 use crate::package::Occurrence;
 use crate::package::rsvp::STATE_EXPIRATION;
+use crate::state::Key;
 
 /// For a Path that the gateway sends with neither `stspec` nor `tman`: G.711 at 20 ms, with room.
 const VOICE: TokenBucket = TokenBucket {
@@ -125,6 +126,7 @@ impl Model {
     pub(crate) fn review_lifetimes(&mut self) {
         for id in self.reservations.claims.keys().copied().collect::<Vec<_>>() {
             if let Some(claim) = self.reservations.claims.remove(&id) {
+                self.changes.mark(Key::Session(id));
                 self.set_lifetimes(id, &claim);
                 self.reservations.claims.insert(id, claim);
             }
@@ -177,6 +179,7 @@ impl Model {
         cause: Cause,
         plane: &mut dyn MediaPlane,
     ) {
+        self.changes.mark(Key::Session(id));
         let old_seat = claim.seat;
         self.settle_place(now, id, &mut claim, cause);
         let announced = self.settle_path(now, id, &mut claim, cause);

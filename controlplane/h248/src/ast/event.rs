@@ -1,9 +1,11 @@
 //! Events and signals (clauses 7.1.9 to 7.1.11 and 7.1.17).
 
+use serde::{Deserialize, Serialize};
+
 use super::{DigitMap, Name, Parameter, TimeStamp};
 use crate::token::keywords;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum RequestId {
     Id(u32),
     All,
@@ -44,7 +46,7 @@ pub struct Embed {
 }
 
 /// eventSpec, and an observedEvent after its time stamp.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Event {
     pub name: Name,
     pub stream: Option<u16>,

@@ -5,11 +5,12 @@ use std::hash::{Hash, Hasher};
 use std::ops::Deref;
 
 use compact_str::{CompactString, ToCompactString};
+use serde::{Deserialize, Serialize};
 
 /// An identifier. It keeps its spelling, but compares without regard to case (Annex B.2).
 ///
 /// The writer trusts a name to be legal where it stands; the parser only makes such names.
-#[derive(Clone, Default, Eq)]
+#[derive(Clone, Default, Eq, Serialize, Deserialize)]
 pub struct Name(CompactString);
 
 impl Name {
@@ -65,7 +66,7 @@ impl fmt::Display for Name {
 }
 
 /// VALUE: a quoted string, or a run of SafeChars.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Value {
     text: CompactString,
     quoted: bool,
@@ -98,7 +99,7 @@ impl Value {
 }
 
 /// INEQUAL, or EQUAL.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Relation {
     Equal,
     Greater,
@@ -107,7 +108,7 @@ pub enum Relation {
 }
 
 /// parmValue.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ParmValue {
     /// `= v`, `> v`, `< v` or `# v`.
     One(Relation, Value),
@@ -137,7 +138,7 @@ impl From<Value> for ParmValue {
 }
 
 /// A property (named `package/item`), or a parameter of an event or signal.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Parameter {
     pub name: Name,
     pub value: ParmValue,
@@ -150,7 +151,7 @@ impl Parameter {
 }
 
 /// TimeStamp: `yyyymmddThhmmssss`, the last two digits being hundredths of a second.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TimeStamp {
     pub date: u32,
     pub time: u32,

@@ -4,10 +4,11 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
+use serde::{Deserialize, Serialize};
 
 use crate::ast::TransactionId;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Timers {
     /// The wait before the first repetition.
     pub initial: Duration,

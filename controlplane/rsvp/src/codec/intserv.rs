@@ -3,6 +3,8 @@
 //! Each is a header, then a fragment for each service, each of which holds parameters. All three
 //! levels start with one word: a number, some flags, and the count of words that follow.
 
+use serde::{Deserialize, Serialize};
+
 use super::object::{Contents, Unusable};
 use crate::{Problem, RawObject};
 
@@ -59,7 +61,7 @@ fn find(fragment: &[u8], wanted: u8) -> Option<Vec<u32>> {
 }
 
 /// A TSpec. Rates are in bytes per second, and sizes in bytes from the IP header.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct TokenBucket {
     pub rate: f32,
     pub depth: f32,
@@ -112,13 +114,13 @@ impl Contents for TokenBucket {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Flowspec {
     pub bucket: TokenBucket,
     pub service: Service,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Service {
     /// RFC 2211.
     ControlledLoad,
@@ -160,10 +162,10 @@ impl Contents for Flowspec {
 }
 
 /// What the path offers. Services and parameters that are not known are kept, to be passed on.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Adspec(pub Vec<AdspecFragment>);
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct AdspecFragment {
     /// 1 for the general parameters, 2 for guaranteed service, 5 for controlled load.
     pub service: u8,

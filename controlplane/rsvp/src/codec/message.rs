@@ -2,10 +2,12 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use serde::{Deserialize, Serialize};
+
 use crate::{Adspec, ErrorSpec, Flowspec, Hop, RawObject, Session, Style, TokenBucket};
 
 /// The values are those of Msg Type.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Kind {
     Path = 1,
     Resv = 2,
@@ -38,7 +40,7 @@ impl Kind {
     }
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SenderDescriptor {
     pub template: SocketAddr,
     /// A Path has one. A PathTear need not.
@@ -48,14 +50,14 @@ pub struct SenderDescriptor {
 
 /// A FLOWSPEC and the FILTER_SPECs that follow it. With FF each sender gets the whole flowspec;
 /// with SE they share it; WF names none.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Flow {
     /// A ResvTear need not have one.
     pub flowspec: Option<Flowspec>,
     pub senders: Vec<SocketAddr>,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Message {
     pub kind: Kind,
     /// The TTL with which it is sent. A lower one on arrival shows a router that is not RSVP-aware.

@@ -2,6 +2,8 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use serde::{Deserialize, Serialize};
+
 use crate::RawObject;
 
 /// Why an object cannot be used.
@@ -15,7 +17,7 @@ pub(crate) enum Unusable {
 const WRONG_LENGTH: Unusable = Unusable::Malformed("an object has the wrong length for its C-Type");
 
 /// An Error Code and Error Value.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Problem {
     pub code: u8,
     pub value: u16,
@@ -142,7 +144,7 @@ impl Contents for Vec<IpAddr> {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Session {
     pub destination: SocketAddr,
     pub protocol: u8,
@@ -173,7 +175,7 @@ impl Contents for Session {
 }
 
 /// RSVP_HOP: the last node that spoke RSVP.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Hop {
     pub address: IpAddr,
     pub interface_handle: u32,
@@ -190,7 +192,7 @@ impl Contents for Hop {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ErrorSpec {
     pub node: IpAddr,
     pub problem: Problem,
@@ -215,7 +217,7 @@ impl Contents for ErrorSpec {
 }
 
 /// The values are option vectors.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Style {
     WildcardFilter = 0b10001,
     FixedFilter = 0b01010,

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 pub(crate) const HEADER: usize = 8;
 const VERSION: u8 = 1;
 
@@ -25,7 +27,7 @@ pub(crate) mod class {
 }
 
 /// An object whose contents are not interpreted.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RawObject {
     pub class: u8,
     pub c_type: u8,

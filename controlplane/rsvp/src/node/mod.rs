@@ -17,8 +17,8 @@ pub use input::{Effect, Interest, is_unicast};
 use limits::Guard;
 pub use limits::Limits;
 pub use output::{Announcement, Booking};
-use state::State;
-pub use state::{Offer, PathState, Request, ResvState};
+use serde::{Deserialize, Serialize};
+pub use state::{Offer, PathState, Request, ResvState, State};
 
 use crate::{Key, Kind, Session, Verifier};
 
@@ -26,7 +26,7 @@ use crate::{Key, Kind, Session, Verifier};
 pub type Link = u16;
 
 /// A session without its flags.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct SessionId {
     pub destination: SocketAddr,
     pub protocol: u8,
@@ -45,7 +45,7 @@ impl From<SessionId> for Session {
 }
 
 /// The node's own end of a link.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Attachment {
     pub link: Link,
     pub address: IpAddr,
@@ -155,6 +155,26 @@ impl Node {
 
     pub fn resv(&self, id: SessionId) -> Option<&ResvState> {
         self.sessions.get(&id)?.resv.as_deref()
+    }
+
+    pub fn state(&self, id: SessionId) -> Option<&State> {
+        self.sessions.get(&id).map(|state| &**state)
+    }
+
+    /// Takes up stored state as if it had just been refreshed. Returns `false` if it makes no sense.
+    pub fn restore(&mut self, now: Instant, id: SessionId, mut stored: State) -> bool {
+        if !stored.is_sound() || self.sessions.contains_key(&id) {
+            return false;
+        }
+        let heard = stored.paths.iter_mut().map(|path| &mut path.heard);
+        heard
+            .chain(stored.resv.iter_mut().flat_map(|resv| &mut resv.heard))
+            .for_each(|heard| heard.0 = now);
+        self.edit(id, |state, outbox| {
+            *state = stored;
+            state.resume_sending(now, outbox);
+        });
+        true
     }
 
     pub fn sessions(&self) -> usize {

@@ -3,6 +3,8 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
+use serde::{Deserialize, Serialize};
+
 use super::Outbox;
 use super::state::State;
 use crate::codec::Framed;
@@ -23,19 +25,21 @@ pub struct Announcement {
 }
 
 /// A reservation to keep sending, to each of its senders that has path state.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Booking {
     pub request: Request,
     /// Milliseconds.
     pub refresh: u32,
 }
 
+#[derive(Serialize, Deserialize)]
 pub(super) struct Sent {
     message: Message,
     pub(super) at: Attachment,
     to: IpAddr,
     /// The period that the neighbour was last told.
     told: u32,
+    #[serde(skip)]
     pub(super) due: Option<Instant>,
 }
 
@@ -120,6 +124,14 @@ fn succeed(
 }
 
 impl State {
+    /// The neighbours have missed refreshes, so the next come soon, spread over a quarter of their period.
+    pub(super) fn resume_sending(&mut self, now: Instant, outbox: &mut Outbox) {
+        for sent in self.sent_paths.iter_mut().chain(&mut self.sent_resvs) {
+            let wait = Duration::from_millis(sent.told.into()).mul_f64(outbox.random.f64() / 4.0);
+            sent.due = sent.message.refresh.and(Some(now + wait));
+        }
+    }
+
     pub(super) fn refresh(&mut self, now: Instant, outbox: &mut Outbox) {
         for sent in self.sent_paths.iter_mut().chain(&mut self.sent_resvs) {
             if sent.due.is_some_and(|due| due <= now) {

@@ -3,6 +3,8 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
+use serde::{Deserialize, Serialize};
+
 use super::output::Sent;
 use crate::{Adspec, Attachment, Booking, Flow, Flowspec, Hop, RawObject, Style, TokenBucket};
 
@@ -10,7 +12,7 @@ use crate::{Adspec, Attachment, Booking, Flow, Flowspec, Hop, RawObject, Style, 
 const LONGEST_PERIOD: u32 = 3_600_000;
 
 /// What a Path says about one sender.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Offer {
     pub sender: SocketAddr,
     pub tspec: TokenBucket,
@@ -20,7 +22,7 @@ pub struct Offer {
 }
 
 /// What a Resv asks for.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Request {
     pub style: Style,
     /// In order of sender. In a shared style all have one flowspec, and WF lists every sender.
@@ -45,7 +47,7 @@ impl Request {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct PathState {
     pub offer: Offer,
     pub previous_hop: Hop,
@@ -58,7 +60,7 @@ pub struct PathState {
     pub(super) weight: u32,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ResvState {
     pub request: Request,
     pub next_hop: Hop,
@@ -69,8 +71,11 @@ pub struct ResvState {
 }
 
 /// When the last refresh came, and its period in milliseconds.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Heard(pub(super) Instant, pub(super) u32);
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) struct Heard(
+    #[serde(skip, default = "Instant::now")] pub(super) Instant,
+    pub(super) u32,
+);
 
 impl Heard {
     /// Section 3.7: L = (K + 0.5) * 1.5 * R.
@@ -80,8 +85,9 @@ impl Heard {
     }
 }
 
-#[derive(Default)]
-pub(super) struct State {
+/// It can be stored, without its times, and given to [`super::Node::restore`].
+#[derive(Default, Serialize, Deserialize)]
+pub struct State {
     pub(super) paths: Vec<PathState>,
     /// A unicast session has one next hop.
     pub(super) resv: Option<Box<ResvState>>,
@@ -90,10 +96,22 @@ pub(super) struct State {
     /// One for each previous hop.
     pub(super) sent_resvs: Vec<Sent>,
     pub(super) lifetime: Option<Duration>,
+    #[serde(skip)]
     pub(super) scheduled: Option<Instant>,
 }
 
 impl State {
+    /// Whether a node could have made it.
+    pub(super) fn is_sound(&self) -> bool {
+        let resv_is_sound = |resv: &ResvState| {
+            !resv.heard.is_empty() && resv.heard.len() == resv.request.flows.len()
+        };
+        self.paths.len() <= super::input::MAX_SENDERS
+            && self.weights().all(|(_, weight)| (1..=128).contains(&weight))
+            && self.resv.as_deref().is_none_or(resv_is_sound)
+            && self.lifetime.is_none_or(|lifetime| lifetime.as_secs() <= u32::MAX.into())
+    }
+
     pub(super) fn is_empty(&self) -> bool {
         self.paths.is_empty() && self.sent_paths.is_empty() && self.booking.is_none()
     }

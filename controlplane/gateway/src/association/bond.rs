@@ -1,0 +1,39 @@
+//! What is stored of the association.
+
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Association, State};
+use crate::Lineage;
+
+/// The last controller that took the gateway's registration.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Bond {
+    controller: SocketAddr,
+    /// While it stands: where requests go, and the agreed version.
+    standing: Option<(SocketAddr, u8)>,
+}
+
+impl Association {
+    pub(crate) fn bond(&self) -> Option<Bond> {
+        let standing = (self.state == State::Registered).then_some((self.address, self.version));
+        Some(Bond { controller: self.controllers[self.previous?], standing })
+    }
+
+    /// The next registration says that state was kept, not that the gateway has booted.
+    pub(crate) fn resume(&mut self, bond: &Bond, lineage: Lineage) {
+        let Some(&first) = self.controllers.first() else { return };
+        let position = self.controllers.iter().position(|&known| known == bond.controller);
+        (self.current, self.previous) = (position.unwrap_or(0), position.or(Some(0)));
+        self.address = position.map_or(first, |_| bond.controller);
+        (self.state, self.has_lost_state) = (State::Waiting(None), lineage == Lineage::Doubtful);
+        // A connection ends with its process.
+        let goes_on = lineage == Lineage::HandedOver && position.is_some() && !self.is_reliable;
+        if let Some((address, version)) = bond.standing.filter(|_| goes_on)
+            && (1..=self.highest_version).contains(&version)
+        {
+            (self.state, self.address, self.version) = (State::Registered, address, version);
+        }
+    }
+}

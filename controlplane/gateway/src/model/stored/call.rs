@@ -1,0 +1,311 @@
+//! The record of a context, with its terminations and their streams.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+use tidegate_h248::ast::{Mode, Name, Parameter};
+use tidegate_shared::{Gauges, InterfaceId, MediaPlane, RealmId, RtpMeter, RtpQuality};
+
+use super::Restoring;
+use super::post::{PostRecord, WatchRecord, discards, names, statistics};
+use crate::model::account::{Flow, StreamGauges, Totals};
+use crate::model::latching::Latching;
+use crate::model::*;
+use crate::package::{Shaping, Site};
+use crate::sdp::{Formats, Wishes};
+use crate::state::{Unusable, decode, encode, ensure};
+
+#[derive(Serialize, Deserialize)]
+struct ContextRecord<'a> {
+    priority: u16,
+    emergency: bool,
+    ieps: bool,
+    topology: Topology,
+    #[serde(borrow)]
+    terminations: Vec<TerminationRecord<'a>>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct TerminationRecord<'a> {
+    number: TerminationNumber,
+    name: Name,
+    realm: RealmId,
+    gate: Option<InterfaceId>,
+    /// Milliseconds since 1970.
+    added: u64,
+    post: Option<PostRecord>,
+    watch: WatchRecord,
+    statistics: Option<Vec<Name>>,
+    discards: Vec<(u16, [[u64; 2]; 2])>,
+    gauges: Vec<GaugesRecord>,
+    former: Option<Box<[Totals; 2]>>,
+    #[serde(borrow)]
+    streams: Vec<StreamRecord<'a>>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct GaugesRecord {
+    stream: u16,
+    used: [bool; 3],
+    strays: u64,
+    too_large: u64,
+    quality: RtpQuality,
+}
+
+#[derive(Serialize, Deserialize)]
+struct StreamRecord<'a> {
+    id: u16,
+    mode: Mode,
+    reserved_value: bool,
+    reserved_group: bool,
+    properties: Vec<Parameter>,
+    local: Option<&'a [u8]>,
+    remote: Option<(&'a [u8], [Option<SocketAddr>; 2])>,
+    is_rtp: bool,
+    formats: Formats,
+    wishes: [Wishes; 2],
+    ports: Option<PortPair>,
+    statistics: Vec<Name>,
+    flows: [Totals; 2],
+    latching: Option<Box<[Latching; 2]>>,
+}
+
+fn stream_record(Stream { id, spec, flows, latching }: &Stream) -> StreamRecord<'_> {
+    StreamRecord {
+        id: *id,
+        mode: spec.mode,
+        reserved_value: spec.reserved_value,
+        reserved_group: spec.reserved_group,
+        properties: spec.settings.parameters().cloned().collect(),
+        local: spec.local.as_deref(),
+        remote: spec.remote.as_ref().map(|remote| (&remote.sdp[..], remote.addresses)),
+        is_rtp: spec.is_rtp,
+        formats: spec.formats,
+        wishes: spec.wishes,
+        ports: spec.ports,
+        statistics: names(&spec.statistics),
+        flows: flows.each_ref().map(Flow::totals),
+        latching: latching.clone(),
+    }
+}
+
+fn flows(totals: [Totals; 2]) -> Result<[Flow; 2], Unusable> {
+    ensure(totals.iter().all(|one| one.highest() < Totals::HIGHEST), "a count is too high")?;
+    Ok(totals.map(Flow::after))
+}
+
+impl GaugesRecord {
+    fn of(StreamGauges { stream, gauges, used }: &StreamGauges) -> Self {
+        let [strays, too_large] =
+            [&gauges.strays, &gauges.too_large].map(|count| count.load(Relaxed));
+        Self { stream: *stream, used: *used, strays, too_large, quality: gauges.rtp.read() }
+    }
+
+    fn restore(self) -> Result<StreamGauges, Unusable> {
+        let Self { stream, used, strays, too_large, quality } = self;
+        ensure(
+            strays.max(too_large).max(quality.expected).max(quality.jitter) < Totals::HIGHEST,
+            "a count is too high",
+        )?;
+        let gauges = Gauges {
+            strays: strays.into(),
+            too_large: too_large.into(),
+            rtp: RtpMeter::after(quality),
+        };
+        Ok(StreamGauges { stream, used, gauges: Arc::new(gauges) })
+    }
+}
+
+impl Model {
+    pub(super) fn save_context(&self, context: &Context) -> Vec<u8> {
+        let terminations = context.terminations.iter().map(|one| TerminationRecord {
+            number: one.number,
+            name: one.name.clone(),
+            realm: one.realm,
+            gate: one.gate,
+            added: self.unix_time(one.added).as_millis() as u64,
+            post: one.post.as_deref().map(PostRecord::of),
+            watch: WatchRecord::of(&one.watch),
+            statistics: one.statistics.as_deref().map(names),
+            discards: one.discards.iter().map(|(id, discards)| (*id, discards.read())).collect(),
+            gauges: one.gauges.iter().map(GaugesRecord::of).collect(),
+            former: one.former.as_ref().map(|flows| Box::new(flows.each_ref().map(Flow::totals))),
+            streams: one.streams.iter().map(stream_record).collect(),
+        });
+        let Context { priority, emergency, ieps, ref topology, .. } = *context;
+        encode(&ContextRecord {
+            priority,
+            emergency,
+            ieps,
+            topology: topology.clone(),
+            terminations: terminations.collect(),
+        })
+    }
+
+    pub(super) fn restore_context(
+        &mut self,
+        now: Instant,
+        (id, value): (u32, &[u8]),
+        restoring: &mut Restoring,
+        plane: &mut dyn MediaPlane,
+    ) -> Result<(), Unusable> {
+        let ContextRecord { priority, emergency, ieps, topology, terminations: records } =
+            decode(value)?;
+        let room = if self.group(id).is_some() { 0 } else { MAX_TERMINATIONS };
+        ensure(
+            records.len() <= room && topology.len() <= Topology::MAX_LINKS,
+            "it holds too much",
+        )?;
+        let (mut terminations, mut watchful) = (Vec::with_capacity(records.len()), Vec::new());
+        for record in records {
+            let number = record.number;
+            ensure(
+                (1..=LAST_ID).contains(&number) && self.context_of.insert(number, id).is_none(),
+                "a termination's number is taken",
+            )?;
+            let one =
+                terminations.push_mut(self.restore_termination(now, record, restoring, plane)?);
+            if one.watch.armed.is_some()
+                || one.gate.is_some()
+                || one.streams.iter().any(Stream::has_latch)
+            {
+                watchful.push(number);
+            }
+        }
+        let mut context = Context { terminations, topology, priority, emergency, ieps, counted: 0 };
+        if watchful.is_empty() {
+            context.publish(now, &self.config, plane);
+        }
+        self.contexts.insert(id, context);
+        for &number in &watchful {
+            self.supervise(now, number);
+            self.review_latches(now, number, plane);
+            self.review_reservations(now, number, plane);
+        }
+        watchful.first().inspect(|&&number| self.republish(now, number, plane));
+        Ok(())
+    }
+
+    fn restore_termination(
+        &mut self,
+        now: Instant,
+        record: TerminationRecord<'_>,
+        restoring: &mut Restoring,
+        plane: &mut dyn MediaPlane,
+    ) -> Result<Termination, Unusable> {
+        let TerminationRecord { number, name, realm, gate, .. } = record;
+        ensure(usize::from(realm) < self.config.realms.len(), "it names no realm")?;
+        ensure(
+            gate.is_none_or(|at| {
+                self.interfaces.get(usize::from(at)).is_some_and(|one| one.transit)
+            }),
+            "it is a gate on an interface that carries no transit now",
+        )?;
+        ensure(
+            record.streams.len() <= if gate.is_some() { 1 } else { MAX_STREAMS }
+                && record.discards.len().max(record.gauges.len()) <= 1024 * MAX_STREAMS,
+            "it has too many streams",
+        )?;
+        let age = self.unix_time(now).saturating_sub(Duration::from_millis(record.added));
+        let mut one = Termination::new(number, name, realm, now.checked_sub(age).unwrap_or(now));
+        one.gate = gate;
+        one.post = record
+            .post
+            .map(|post| self.restore_post(post, Site::Termination, restoring, plane).map(Box::new))
+            .transpose()?;
+        one.watch = self.restore_watch(now, number, record.watch)?;
+        one.statistics = record.statistics.as_deref().map(statistics).transpose()?;
+        one.discards = record
+            .discards
+            .into_iter()
+            .map(|(id, counts)| Ok((id, discards(counts)?)))
+            .collect::<Result<_, Unusable>>()?;
+        one.gauges =
+            record.gauges.into_iter().map(GaugesRecord::restore).collect::<Result<_, _>>()?;
+        one.former = record.former.map(|totals| flows(*totals).map(Box::new)).transpose()?;
+        one.streams.reserve_exact(record.streams.len());
+        for stream in record.streams {
+            ensure(one.streams.iter().all(|other| other.id != stream.id), "it has a stream twice")?;
+            let stream = self.restore_stream(&one, stream, restoring, plane)?;
+            one.streams.push(stream);
+        }
+        Ok(one)
+    }
+
+    fn restore_stream(
+        &mut self,
+        owner: &Termination,
+        record: StreamRecord<'_>,
+        restoring: &mut Restoring,
+        plane: &mut dyn MediaPlane,
+    ) -> Result<Stream, Unusable> {
+        let StreamRecord {
+            id,
+            mode,
+            reserved_value,
+            reserved_group,
+            is_rtp,
+            formats,
+            wishes,
+            ports,
+            ..
+        } = record;
+        let site = if owner.gate.is_some() { Site::Gate } else { Site::Stream };
+        let mut spec = StreamSpec {
+            mode,
+            reserved_value,
+            reserved_group,
+            is_rtp,
+            formats,
+            wishes,
+            ports,
+            settings: self.restore_settings(&record.properties, site, restoring, plane)?,
+            local: record.local.map(Into::into),
+            remote: record.remote.map(|(sdp, addresses)| Remote { sdp: sdp.into(), addresses }),
+            statistics: statistics(&record.statistics)?,
+            ..StreamSpec::new(owner.realm)
+        };
+        let remote = spec.remote_addresses();
+        let ipv6 = ports
+            .map(|pair| pair.rtp.address.is_ipv6())
+            .or(remote[RTP].map(|remote| remote.is_ipv6()));
+        let latched =
+            record.latching.iter().flat_map(|flows| flows.iter().map(|flow| flow.latched));
+        ensure(
+            remote.into_iter().chain(latched).flatten().all(|peer| Some(peer.is_ipv6()) == ipv6),
+            "its address families differ",
+        )?;
+        let shaping = Shaping {
+            remote: (site == Site::Stream).then_some(remote),
+            ipv6,
+            bandwidth: spec.bandwidth(),
+            ..Shaping::of_post(&spec.settings, &self.config, &self.group_names)
+        };
+        spec.plan = shaping.plan(owner.realm)?;
+        if let Some(pair) = ports {
+            if site == Site::Gate || !self.ports.claim(pair, &self.config.realms, owner.number) {
+                return Err(Unusable(format!(
+                    "its realm no longer has the address and port {}",
+                    pair.rtp
+                )));
+            }
+            // One silent call is better than none.
+            if let Err((pinhole, error)) = pair.open(None, plane) {
+                tracing::error!(
+                    "{} gets no media, because {pinhole} cannot be opened: {error}",
+                    owner.name.escape_debug()
+                );
+            }
+        }
+        let mut latching = record.latching;
+        latching
+            .iter_mut()
+            .flat_map(|flows| flows.iter_mut().enumerate())
+            .for_each(|(at, flow)| flow.pinhole = ports.and_then(|pair| pair.pinhole(at)));
+        self.ledger.replace(&mut [None; 2], spec.charge());
+        Ok(Stream { id, spec, flows: flows(record.flows)?, latching })
+    }
+}

@@ -1,0 +1,115 @@
+//! The record of one RSVP session: its claim, its soft state, and the signals that decide on it.
+
+use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
+use tidegate_h248::ast::{Descriptor, SignalItem};
+use tidegate_rsvp::{SessionId, State};
+use tidegate_shared::MediaPlane;
+
+use super::claim::{Claim, Standing};
+use super::reconcile::Cause;
+use crate::model::{Model, RTCP, Subject};
+use crate::state::{Unusable, decode, encode, ensure, read_descriptors, write_descriptors};
+
+/// Only whether a timer runs is stored. It starts anew.
+pub(super) mod timer {
+    use std::time::Instant;
+
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    pub(crate) fn serialize<S: Serializer>(
+        timer: &Option<Instant>,
+        to: S,
+    ) -> Result<S::Ok, S::Error> {
+        to.serialize_bool(timer.is_some())
+    }
+
+    /// `restore_session` puts the gateway's own time in place of this one.
+    pub(crate) fn deserialize<'de, D: Deserializer<'de>>(
+        from: D,
+    ) -> Result<Option<Instant>, D::Error> {
+        Ok(bool::deserialize(from)?.then(Instant::now))
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Record<C, S> {
+    claim: C,
+    /// As the flow arrives, and as it leaves if that is another session.
+    states: [Option<S>; 2],
+    /// For the Path and for the Resv.
+    signals: [Vec<u8>; 2],
+}
+
+fn sessions(id: SessionId, claim: &Claim) -> [Option<SessionId>; 2] {
+    [Some(id), claim.onward.map(|onward| onward.session).filter(|&onward| onward != id)]
+}
+
+impl Model {
+    pub(crate) fn save_session(&self, id: SessionId) -> Option<Vec<u8>> {
+        let claim = self.reservations.claims.get(&id)?;
+        let signals = [0, 1].map(|at| {
+            let watch = claim.speakers()[at].and_then(|speaker| self.watch(speaker));
+            let signal = watch
+                .and_then(|watch| watch.playing.get(&[Subject::Path(id), Subject::Resv(id)][at]));
+            write_descriptors(None, signal)
+        });
+        let states = sessions(id, claim).map(|id| self.reservations.node.state(id?));
+        Some(encode(&Record { claim, states, signals }))
+    }
+
+    /// Call once the terminations are back.
+    pub(crate) fn restore_session(
+        &mut self,
+        now: Instant,
+        id: SessionId,
+        record: &[u8],
+        plane: &mut dyn MediaPlane,
+    ) -> Result<(), Unusable> {
+        let Record::<Box<Claim>, State> { mut claim, states, signals } = decode(record)?;
+        let onward = claim.onward.map(|onward| onward.realm);
+        let mut realms =
+            claim.charge.iter().flatten().map(|charge| charge.0).chain(onward).chain([claim.realm]);
+        ensure(
+            realms.all(|realm| usize::from(realm) < self.config.realms.len()),
+            "it names no realm",
+        )?;
+        let seats = [claim.seat, claim.pinned, claim.onward.and_then(|onward| onward.seat)];
+        ensure(seats.iter().flatten().all(|seat| seat.flow <= RTCP), "it names no flow")?;
+        ensure(
+            claim.charge.iter().flatten().all(|charge| charge.1 <= u32::MAX.into()),
+            "its rate is too high",
+        )?;
+        ensure(
+            claim.admitted.as_ref().is_none_or(|request| !request.flows.is_empty()),
+            "it admits no flow",
+        )?;
+        for (session, state) in
+            sessions(id, &claim).into_iter().zip(states).filter_map(|(id, state)| id.zip(state))
+        {
+            ensure(
+                self.reservations.node.restore(now, session, state),
+                "its soft state makes no sense",
+            )?;
+        }
+        let subjects = [Subject::Path(id), Subject::Resv(id)];
+        for ((speaker, subject), text) in claim.speakers().into_iter().zip(subjects).zip(&signals) {
+            if let Some(Descriptor::Signals(mut items)) = read_descriptors(text)?.pop()
+                && let Some(SignalItem::Signal(signal)) = items.pop()
+                && let Some(watch) = speaker.and_then(|speaker| self.watch_mut(speaker))
+            {
+                watch.playing.insert(subject, signal);
+            }
+        }
+        claim.unanswered = claim.unanswered.and(Some(now));
+        for standing in [&mut claim.path, &mut claim.resv] {
+            if let Standing::Asked(Some(until)) = standing {
+                *until = now + self.config.rsvp.decision_timeout;
+            }
+        }
+        self.ledger.replace(&mut [None; 2], claim.charge);
+        self.settle(now, id, claim, Cause::Other, plane);
+        Ok(())
+    }
+}

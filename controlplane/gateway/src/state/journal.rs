@@ -1,0 +1,238 @@
+//! Makes batches of changes, one at a time, and puts a gateway back together from their records.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+use tidegate_h248::ast::TransactionId;
+use tidegate_shared::MediaPlane;
+
+use super::{Change, Key, Stored, Unusable, decode, encode, ensure};
+use crate::association::{Association, Bond};
+use crate::model::{LAST_ID, Model};
+use crate::outbox::Outbox;
+use crate::reply::Delivery;
+
+/// Contexts whose counters are looked at in one turn.
+const SWEPT: usize = 256;
+
+#[derive(Serialize, Deserialize)]
+struct Head {
+    last_context: u32,
+    last_termination: u32,
+    bond: Option<Bond>,
+    profiles: Option<Vec<String>>,
+    realms: Vec<String>,
+    interfaces: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Replies<'a> {
+    /// Since 1970.
+    made: Duration,
+    /// The controller, the digest of its MID, and the text. None is kept of a reply in segments.
+    #[serde(borrow)]
+    all: Vec<(SocketAddr, u64, TransactionId, &'a [u8])>,
+}
+
+#[derive(Default)]
+enum Stage {
+    #[default]
+    Open,
+    /// The records are written down. The batch waits for the replies of transactions up to this one.
+    Sealed(Vec<Change>, u64),
+    Storing,
+}
+
+#[derive(Default)]
+pub(crate) struct Journal {
+    stage: Stage,
+    /// As last written.
+    head: Vec<u8>,
+    next_replies: u64,
+    /// When each record of replies may go.
+    expiries: VecDeque<(Instant, u64)>,
+    /// When the pass over the counters goes on, and from which context.
+    sweep: Option<(Instant, u32)>,
+    sweep_began: Option<Instant>,
+}
+
+impl Head {
+    fn of(model: &Model, association: &Association) -> Self {
+        let Model { config, last_context, last_termination, .. } = model;
+        Self {
+            last_context: *last_context,
+            last_termination: *last_termination,
+            bond: association.bond(),
+            profiles: config
+                .chosen_profiles
+                .as_ref()
+                .map(|all| all.iter().map(ToString::to_string).collect()),
+            realms: config.realms.iter().map(|realm| realm.name.clone()).collect(),
+            interfaces: config.links(),
+        }
+    }
+}
+
+impl Journal {
+    pub(crate) fn is_idle(&self, model: &Model) -> bool {
+        matches!(self.stage, Stage::Open) && model.changes.0.as_ref().is_none_or(BTreeSet::is_empty)
+    }
+
+    pub(crate) fn poll_timeout(&self) -> Option<Instant> {
+        self.sweep.map(|(due, _)| due).filter(|_| matches!(self.stage, Stage::Open))
+    }
+
+    /// A pass takes what time the store needs, so the next begins half an interval after it began.
+    fn sweep(&mut self, now: Instant, model: &mut Model) {
+        let Some((_, first)) = self.sweep.filter(|(due, _)| *due <= now) else { return };
+        let began = *self.sweep_began.get_or_insert(now);
+        self.sweep = Some(match model.mark_counted(first, SWEPT) {
+            Some(next) => (now, next),
+            None => {
+                self.sweep_began = None;
+                (began + model.config.timing.counters / 2, 0)
+            }
+        });
+    }
+
+    pub(crate) fn take(
+        &mut self,
+        now: Instant,
+        (model, association): (&mut Model, &Association),
+        (delivery, outbox): (&mut Delivery, &mut Outbox),
+    ) -> Option<Vec<Change>> {
+        if matches!(self.stage, Stage::Open) {
+            self.sweep(now, model);
+            let keys = std::mem::take(model.changes.0.as_mut()?);
+            let mut changes: Vec<_> =
+                keys.into_iter().map(|key| (key.to_bytes(), model.save(key))).collect();
+            let head = encode(&Head::of(model, association));
+            if head != self.head {
+                changes.push((Key::Head.to_bytes(), Some(head.clone())));
+                self.head = head;
+            }
+            while let Some((_, batch)) = self.expiries.pop_front_if(|(expiry, _)| *expiry <= now) {
+                changes.push((Key::Replies(batch).to_bytes(), None));
+            }
+            outbox.seal();
+            self.stage = Stage::Sealed(changes, delivery.last_executed());
+        }
+        let Stage::Sealed(changes, last) = &mut self.stage else { return None };
+        let (replies, mut changes) = (delivery.take_replies(*last)?, std::mem::take(changes));
+        if !replies.is_empty() {
+            let all = replies.iter().map(|reply| {
+                (model.config.controllers[reply.peer.0], reply.peer.1, reply.id, &reply.text[..])
+            });
+            let record = encode(&Replies { made: model.unix_time(now), all: all.collect() });
+            changes.push((Key::Replies(self.next_replies).to_bytes(), Some(record)));
+            self.expiries.push_back((now + model.config.timing.long_timer, self.next_replies));
+            self.next_replies = self.next_replies.wrapping_add(1);
+        }
+        self.stage = Stage::Storing;
+        if changes.is_empty() {
+            self.handle_stored(outbox);
+            return None;
+        }
+        Some(changes)
+    }
+
+    pub(crate) fn handle_stored(&mut self, outbox: &mut Outbox) {
+        if matches!(self.stage, Stage::Storing) {
+            self.stage = Stage::Open;
+            outbox.release();
+        }
+    }
+
+    /// Provisions `model`, and adds what was stored.
+    pub(crate) fn restore(
+        now: Instant,
+        Stored { records, lineage }: &Stored,
+        (model, association): (&mut Model, &mut Association),
+        (delivery, plane): (&mut Delivery, &mut dyn MediaPlane),
+    ) -> Result<Self, Unusable> {
+        let keyed = records.iter().map(|(key, value)| Some((Key::from_bytes(key)?, &value[..])));
+        let keyed: Vec<_> = keyed
+            .collect::<Option<_>>()
+            .ok_or(Unusable("a record is of an unknown kind".into()))?;
+        ensure(records.is_sorted_by(|a, b| a.0 < b.0), "the records are out of order")?;
+        ensure(
+            matches!(keyed[..], [] | [(Key::Head, _), ..]),
+            "the gateway's own record is missing",
+        )?;
+        let mut journal =
+            Self { sweep: Some((now + model.config.timing.counters / 2, 0)), ..Self::default() };
+        let mut restoring = model.begin_restoring(keyed.iter().map(|(key, _)| *key), plane)?;
+        for &(key, value) in &keyed {
+            let restored = match key {
+                Key::Head => decode(value).and_then(|head: Head| {
+                    let has_calls = keyed
+                        .iter()
+                        .any(|(key, _)| matches!(key, Key::Context(_) | Key::Session(_)));
+                    head.bond.iter().for_each(|bond| association.resume(bond, *lineage));
+                    head.restore(model, has_calls)
+                }),
+                Key::Replies(batch) => decode(value)
+                    .map(|replies| journal.restore_replies(now, (batch, replies), model, delivery)),
+                _ => model.restore(now, (key, value), &mut restoring, plane),
+            };
+            restored.map_err(|why| Unusable(format!("{key}: {why}")))?;
+        }
+        model.end_restoring(restoring, plane);
+        model.changes.0 = Some(BTreeSet::new());
+        delivery.keep_replies();
+        Ok(journal)
+    }
+
+    fn restore_replies(
+        &mut self,
+        now: Instant,
+        (batch, Replies { made, all }): (u64, Replies<'_>),
+        model: &Model,
+        delivery: &mut Delivery,
+    ) {
+        let (config, age) = (&model.config, model.unix_time(now).saturating_sub(made));
+        self.next_replies = batch.wrapping_add(1);
+        self.expiries.push_back((now + config.timing.long_timer.saturating_sub(age), batch));
+        for (controller, digest, id, text) in
+            all.into_iter().filter(|_| age < config.timing.long_timer)
+        {
+            if let Some(position) = config.controllers.iter().position(|&known| known == controller)
+            {
+                delivery.remember(
+                    now.checked_sub(age).unwrap_or(now),
+                    (position, digest),
+                    id,
+                    text,
+                );
+            }
+        }
+    }
+}
+
+impl Head {
+    fn restore(self, model: &mut Model, has_calls: bool) -> Result<(), Unusable> {
+        let config = &mut model.config;
+        let realms: Vec<_> = config.realms.iter().map(|realm| realm.name.clone()).collect();
+        for (what, now, then) in
+            [("realms", realms, self.realms), ("interfaces", config.links(), self.interfaces)]
+        {
+            // Interfaces may be named otherwise on a standby.
+            let fits =
+                if what == "realms" { now.starts_with(&then) } else { now.len() >= then.len() };
+            ensure(
+                fits || !has_calls,
+                &format!(
+                    "its calls need the {what} {}, in this order, before any new ones",
+                    then.join(", ")
+                ),
+            )?;
+        }
+        ensure(self.last_context.max(self.last_termination) <= LAST_ID, "an id is too high")?;
+        let known = |names: Vec<String>| names.iter().map(|name| name.parse().ok()).collect();
+        config.chosen_profiles = self.profiles.and_then(known);
+        (model.last_context, model.last_termination) = (self.last_context, self.last_termination);
+        Ok(())
+    }
+}

@@ -1,0 +1,174 @@
+//! A standby's copy of what the active gateway writes to Redis.
+
+use std::time::{Duration, Instant};
+
+use redis::{Connection, RedisError};
+
+use crate::server::{LEASE, LONG_PATIENCE, PATIENCE, set_patience};
+use crate::{Change, Error, FORMAT, Origin, Publisher, Record, Server, Store};
+
+const RETRY: Duration = Duration::from_millis(200);
+/// For the time that a batch takes to reach the standby.
+const MARGIN: Duration = Duration::from_millis(250);
+
+type Head = (Option<u64>, Option<u64>, Option<u64>, Option<u32>);
+type Entries = Vec<(String, (String, Vec<u8>))>;
+
+enum Failure {
+    Redis(RedisError),
+    Store(Error),
+}
+
+impl From<RedisError> for Failure {
+    fn from(error: RedisError) -> Self {
+        Self::Redis(error)
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self::Store(error)
+    }
+}
+
+pub struct Follower {
+    server: Server,
+    connection: Option<Connection>,
+    /// The term and the number of the last batch that the store has.
+    position: Option<(u64, u64)>,
+    /// When the active gateway wrote that batch.
+    heard: Option<Instant>,
+    retry_at: Instant,
+    is_failing: bool,
+}
+
+impl Follower {
+    pub fn new(server: Server) -> Self {
+        Self {
+            server,
+            connection: None,
+            position: None,
+            heard: None,
+            retry_at: Instant::now(),
+            is_failing: false,
+        }
+    }
+
+    /// Whether another gateway is active, and the store has all that it has acknowledged.
+    pub fn is_current(&self) -> bool {
+        self.heard.is_some_and(|heard| heard.elapsed() < LEASE - MARGIN)
+    }
+
+    /// Copies what is new, and does not wait for more. A failure of Redis is only logged.
+    pub fn follow(&mut self, store: &mut Store) -> Result<(), Error> {
+        if Instant::now() < self.retry_at {
+            return Ok(());
+        }
+        let connection = self.connection.take().map_or_else(|| self.server.connect(), Ok);
+        let followed = connection
+            .map_err(Failure::Redis)
+            .and_then(|mut connection| self.catch_up(&mut connection, store).map(|()| connection));
+        match followed {
+            Ok(connection) => (self.connection, self.is_failing) = (Some(connection), false),
+            Err(Failure::Store(error)) => return Err(error),
+            Err(Failure::Redis(error)) => {
+                if !std::mem::replace(&mut self.is_failing, true) {
+                    tracing::error!(
+                        "the standby cannot follow the active gateway: Redis: {}",
+                        error.to_string().escape_debug()
+                    );
+                }
+                self.retry_at = Instant::now() + RETRY;
+            }
+        }
+        Ok(())
+    }
+
+    fn head(&self) -> redis::Pipeline {
+        let mut pipeline = redis::pipe();
+        pipeline
+            .atomic()
+            .cmd("HMGET")
+            .arg(self.server.key("head"))
+            .arg(&["term", "number", "at", "format"])
+            .cmd("TIME");
+        pipeline
+    }
+
+    fn catch_up(&mut self, connection: &mut Connection, store: &mut Store) -> Result<(), Failure> {
+        let asked = Instant::now();
+        let (mut head, mut time): (Head, (u64, u64)) = self.head().query(connection)?;
+        let (Some(term), Some(number), _, Some(format)) = head else { return Ok(()) };
+        let origin = store.origin()?;
+        if format > FORMAT {
+            return Err(Error::Newer("the state in Redis".into(), format).into());
+        } else if term < origin.term
+            || (term == origin.term && origin.is_own)
+            || self.position == Some((term, number))
+        {
+            return Ok(());
+        }
+        set_patience(connection, LONG_PATIENCE)?;
+        if let Some(changes) = self.batches(connection, (term, number))? {
+            if !changes.is_empty() {
+                store.commit(&changes)?;
+            }
+        } else {
+            let records: Vec<Record>;
+            (head, time, records) =
+                self.head().cmd("HGETALL").arg(self.server.key("records")).query(connection)?;
+            let Some(term) = head.0.filter(|&again| again == term) else { return Ok(()) };
+            store.set_origin(Origin { term, is_own: false }, Some(&records))?;
+            tracing::info!("the standby has copied the active gateway's {} records", records.len());
+        }
+        set_patience(connection, PATIENCE)?;
+        let now = time.0.saturating_mul(1_000_000).saturating_add(time.1);
+        self.heard =
+            head.2.and_then(|at| asked.checked_sub(Duration::from_micros(now.saturating_sub(at))));
+        self.position = head.0.zip(head.1);
+        Ok(())
+    }
+
+    /// The changes from the store's position up to `last`, if the log still has them all.
+    fn batches(
+        &self,
+        connection: &mut Connection,
+        (term, last): (u64, u64),
+    ) -> Result<Option<Vec<Change>>, Failure> {
+        let Some((_, first)) = self.position.filter(|&(own, number)| own == term && number < last)
+        else {
+            return Ok(None);
+        };
+        let range = [first + 1, last].map(|number| format!("{term}-{number}"));
+        let entries: Entries =
+            redis::cmd("XRANGE").arg(self.server.key("log")).arg(&range).query(connection)?;
+        let batches =
+            entries.iter().map(|(_, (_, batch))| postcard::from_bytes::<Vec<Change>>(batch).ok());
+        let batches: Option<Vec<_>> = batches.collect();
+        Ok(batches.filter(|all| all.len() as u64 == last - first).map(|all| all.concat()))
+    }
+
+    /// Shuts the last active gateway out, and takes what it wrote until then. Also gives whether
+    /// the store is sure to have all that it acknowledged.
+    pub fn promote(mut self, store: &mut Store) -> Result<(Publisher, bool), Error> {
+        let mut connection = self.connection.take().or_else(|| self.server.connect().ok());
+        let fence = connection.as_mut().and_then(|connection| {
+            redis::cmd("HGET")
+                .arg(self.server.key("head"))
+                .arg("fence")
+                .query::<Option<u64>>(connection)
+                .ok()?
+        });
+        let term = store.origin()?.term.max(fence.unwrap_or(0)).saturating_add(1);
+        let mut publisher = Publisher::new(self.server.clone(), term);
+        if let Some(mut connection) = connection
+            && publisher.claim(&mut connection)
+            && let Err(Failure::Store(error)) = self.catch_up(&mut connection, store)
+        {
+            return Err(error);
+        }
+        let is_whole = store.origin()?.is_own || self.is_current();
+        store.set_origin(Origin { term, is_own: true }, None)?;
+        Ok((publisher, is_whole))
+    }
+}

@@ -1,0 +1,191 @@
+//! The records in one SQLite file.
+
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use rusqlite::config::DbConfig;
+use rusqlite::{Connection, ErrorCode, OpenFlags};
+
+use crate::{Change, Error, FORMAT, Record};
+
+/// "Tide".
+const APPLICATION: u32 = 0x5469_6465;
+
+/// Who wrote the records.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Origin {
+    /// It rises each time that a gateway becomes the active one.
+    pub term: u64,
+    /// Otherwise they are a standby's copy.
+    pub is_own: bool,
+}
+
+pub struct Store {
+    connection: Connection,
+    path: PathBuf,
+    is_writing: bool,
+    _lock: File,
+}
+
+/// SQLite notices a broken page, but not a changed byte in a value.
+fn checksum(key: &[u8], value: &[u8]) -> u32 {
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(key);
+    hasher.update(value);
+    hasher.finalize()
+}
+
+fn explain(path: &Path, error: rusqlite::Error) -> Error {
+    match error.sqlite_error_code() {
+        Some(ErrorCode::DiskFull) => Error::Full(path.into()),
+        None | Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase | ErrorCode::Unknown) => {
+            Error::Damaged(path.into(), error.to_string())
+        }
+        _ => Error::Other(path.into(), error.to_string()),
+    }
+}
+
+fn explain_io(path: &Path, error: io::Error) -> Error {
+    match error.kind() {
+        io::ErrorKind::StorageFull => Error::Full(path.into()),
+        _ => Error::Other(path.into(), error.to_string()),
+    }
+}
+
+/// Under another name first, so that a file with the real one is never half made.
+fn create(path: &Path) -> Result<(), Error> {
+    let (new, log) = (path.with_extension("new"), path.with_extension("sqlite-wal"));
+    if log.metadata().is_ok_and(|log| log.len() > 0) {
+        return Err(Error::Damaged(path.into(), "only its log is there".into()));
+    }
+    let _ = fs::remove_file(&new);
+    let script = format!(
+        "PRAGMA journal_mode = OFF; PRAGMA page_size = 8192; PRAGMA application_id = {APPLICATION}; PRAGMA user_version = {FORMAT};
+         CREATE TABLE records (key BLOB PRIMARY KEY, value BLOB NOT NULL, checksum INTEGER NOT NULL) WITHOUT ROWID;
+         CREATE TABLE origin (term INTEGER NOT NULL, is_own INTEGER NOT NULL);
+         INSERT INTO origin VALUES (0, 1);"
+    );
+    Connection::open(&new)
+        .and_then(|new| new.execute_batch(&script))
+        .map_err(|error| explain(path, error))?;
+    fs::rename(&new, path).map_err(|error| explain_io(path, error))
+}
+
+impl Store {
+    /// Makes the directory if there is none. It writes nothing to a file that it cannot use.
+    pub fn open(directory: &Path) -> Result<Self, Error> {
+        let io = |error| explain_io(directory, error);
+        DirBuilder::new().recursive(true).mode(0o700).create(directory).map_err(io)?;
+        let lock = File::open(directory).map_err(io)?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => Error::InUse(directory.into()),
+            TryLockError::Error(error) => io(error),
+        })?;
+        let path = directory.join("state.sqlite");
+        match path.metadata() {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => create(&path)?,
+            Ok(file) if file.len() == 0 => return Err(Error::Damaged(path, "it is empty".into())),
+            file => _ = file.map_err(io)?,
+        }
+        let sql = |error| explain(&path, error);
+        let connection = Connection::open_with_flags(
+            &path,
+            OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX,
+        )
+        .map_err(sql)?;
+        connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true).map_err(sql)?;
+        connection.pragma_update(None, "locking_mode", "EXCLUSIVE").map_err(sql)?;
+        let read = |name| {
+            connection
+                .pragma_query_value(None, name, |row| row.get::<_, i64>(0))
+                .map(|value| value as u32)
+                .map_err(sql)
+        };
+        match (read("application_id")?, read("user_version")?) {
+            (APPLICATION, FORMAT) => Ok(Self { connection, path, is_writing: false, _lock: lock }),
+            (APPLICATION, newer) if newer > FORMAT => {
+                Err(Error::Newer(path.display().to_string(), newer))
+            }
+            _ => Err(Error::Damaged(path, "it is not a gateway's state".into())),
+        }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// In order of key.
+    pub fn records(&self) -> Result<Vec<Record>, Error> {
+        let read = || {
+            let mut rows =
+                self.connection.prepare("SELECT key, value, checksum FROM records ORDER BY key")?;
+            let rows = rows.query_map((), |row| {
+                let record: Record = (row.get(0)?, row.get(1)?);
+                Ok((checksum(&record.0, &record.1) == row.get::<_, u32>(2)?).then_some(record))
+            });
+            rows?.collect::<rusqlite::Result<Option<Vec<_>>>>()
+        };
+        let records = read().map_err(|error| explain(&self.path, error))?;
+        records
+            .ok_or_else(|| Error::Damaged(self.path.clone(), "a record's checksum is wrong".into()))
+    }
+
+    pub fn origin(&self) -> Result<Origin, Error> {
+        let read = |row: &rusqlite::Row<'_>| Ok(Origin { term: row.get(0)?, is_own: row.get(1)? });
+        self.connection
+            .query_row("SELECT term, is_own FROM origin", (), read)
+            .map_err(|error| explain(&self.path, error))
+    }
+
+    /// All or nothing. When it returns, they are on the disk.
+    pub fn commit(&mut self, changes: &[Change]) -> Result<(), Error> {
+        self.write(|connection| {
+            apply(connection, changes.iter().map(|(key, value)| (key, value.as_ref())))
+        })
+    }
+
+    /// With `records`, they replace all others in the same step.
+    pub fn set_origin(&mut self, origin: Origin, records: Option<&[Record]>) -> Result<(), Error> {
+        self.write(|connection| {
+            connection
+                .execute("UPDATE origin SET term = ?, is_own = ?", (origin.term, origin.is_own))?;
+            let Some(records) = records else { return Ok(()) };
+            connection.execute("DELETE FROM records", ())?;
+            apply(connection, records.iter().map(|(key, value)| (key, Some(value))))
+        })
+    }
+
+    fn write(
+        &mut self,
+        edit: impl FnOnce(&Connection) -> rusqlite::Result<()>,
+    ) -> Result<(), Error> {
+        let Self { connection, path, is_writing, .. } = self;
+        let write = || {
+            if !*is_writing {
+                connection.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 16777216; PRAGMA cache_size = -8192")?;
+                *is_writing = true;
+            }
+            let transaction = connection.transaction()?;
+            edit(&transaction)?;
+            transaction.commit()
+        };
+        write().map_err(|error| explain(path, error))
+    }
+}
+
+fn apply<'a>(
+    connection: &Connection,
+    changes: impl Iterator<Item = (&'a Vec<u8>, Option<&'a Vec<u8>>)>,
+) -> rusqlite::Result<()> {
+    let mut put = connection.prepare("REPLACE INTO records VALUES (?, ?, ?)")?;
+    let mut delete = connection.prepare("DELETE FROM records WHERE key = ?")?;
+    for (key, value) in changes {
+        match value {
+            Some(value) => put.execute((key, value, checksum(key, value)))?,
+            None => delete.execute((key,))?,
+        };
+    }
+    Ok(())
+}

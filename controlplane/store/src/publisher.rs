@@ -1,0 +1,159 @@
+//! The active gateway's writes to Redis.
+
+use std::hash::{BuildHasher, RandomState};
+use std::time::{Duration, Instant};
+
+use redis::{Cmd, Connection};
+
+use crate::server::{LEASE, LONG_PATIENCE, PATIENCE, set_patience};
+use crate::{Change, FORMAT, Server, Store};
+
+const RETRY: Duration = Duration::from_millis(50);
+/// Records in one command of a whole copy.
+const CHUNK: usize = 1000;
+
+/// Another gateway has become the active one.
+#[derive(Debug, thiserror::Error)]
+#[error("another gateway has become the active one")]
+pub struct Fenced;
+
+enum Failure {
+    Fenced,
+    Other(String),
+}
+
+impl<E: std::error::Error> From<E> for Failure {
+    fn from(error: E) -> Self {
+        Self::Other(error.to_string())
+    }
+}
+
+pub struct Publisher {
+    server: Server,
+    term: u64,
+    /// Tells two gateways apart that took the same term while Redis was away.
+    owner: u64,
+    number: u64,
+    /// While Redis has all that the store has.
+    connection: Option<Connection>,
+    lease_ends: Instant,
+    retry_at: Instant,
+    is_protected: Option<bool>,
+}
+
+impl Publisher {
+    /// How often [`Publisher::publish`] must be called, with an empty batch if there is no other.
+    pub const HEARTBEAT: Duration = Duration::from_millis(100);
+
+    pub(crate) fn new(server: Server, term: u64) -> Self {
+        let (owner, now) = (RandomState::new().hash_one(term), Instant::now());
+        Self {
+            server,
+            term,
+            owner,
+            number: 0,
+            connection: None,
+            lease_ends: now,
+            retry_at: now,
+            is_protected: None,
+        }
+    }
+
+    pub fn is_protected(&self) -> bool {
+        self.connection.is_some()
+    }
+
+    fn command(&self, verb: &str) -> Cmd {
+        let (mut command, keys) = (redis::cmd("EVAL"), ["head", "records", "log", "staged"]);
+        command
+            .arg(include_str!("write.lua"))
+            .arg(keys.len())
+            .arg(&keys.map(|part| self.server.key(part)));
+        command.arg(verb).arg(self.term).arg(self.owner).arg(self.number);
+        command
+    }
+
+    fn run(command: &Cmd, connection: &mut Connection) -> Result<(), Failure> {
+        match command.query(connection)? {
+            0i64 => Ok(()),
+            -1 => Err(Failure::Other("it has lost the records".into())),
+            _ => Err(Failure::Fenced),
+        }
+    }
+
+    /// From now on, no earlier term can write. Returns whether that is certain.
+    pub(crate) fn claim(&mut self, connection: &mut Connection) -> bool {
+        let is_claimed = Self::run(&self.command("begin"), connection).is_ok();
+        if is_claimed {
+            self.lease_ends = Instant::now() + LEASE;
+        }
+        is_claimed
+    }
+
+    fn append(&mut self, changes: &[Change], connection: &mut Connection) -> Result<(), Failure> {
+        self.number += 1;
+        let (mut command, deleted) =
+            (self.command("append"), changes.iter().filter(|(_, value)| value.is_none()));
+        command.arg(postcard::to_stdvec(changes)?).arg(deleted.clone().count());
+        deleted.for_each(|(key, _)| _ = command.arg(key));
+        changes
+            .iter()
+            .filter_map(|(key, value)| Some((key, value.as_ref()?)))
+            .for_each(|(key, value)| _ = command.arg(key).arg(value));
+        set_patience(connection, if changes.len() > CHUNK { LONG_PATIENCE } else { PATIENCE })?;
+        Self::run(&command, connection)
+    }
+
+    fn copy_all(&mut self, store: &Store) -> Result<Connection, Failure> {
+        let mut connection = self.server.connect()?;
+        Self::run(&self.command("begin"), &mut connection)?;
+        // The gap makes a standby read everything again.
+        self.number += 2;
+        let records = store.records()?;
+        for chunk in records.chunks(CHUNK) {
+            let mut command = self.command("stage");
+            chunk.iter().for_each(|(key, value)| _ = command.arg(key).arg(value));
+            Self::run(&command, &mut connection)?;
+        }
+        Self::run(self.command("replace").arg(FORMAT).arg(records.len()), &mut connection)?;
+        Ok(connection)
+    }
+
+    /// Repeats a batch that `store` has taken. If Redis does not answer, it waits until the lease
+    /// has run out, and from then on returns at once and tries again from time to time.
+    pub fn publish(&mut self, changes: &[Change], store: &Store) -> Result<(), Fenced> {
+        loop {
+            let began = Instant::now();
+            let written = match self.connection.take() {
+                Some(mut connection) => self.append(changes, &mut connection).map(|()| connection),
+                None if began < self.retry_at && self.is_protected == Some(false) => {
+                    return Ok(());
+                }
+                None => self.copy_all(store),
+            };
+            let now = Instant::now();
+            match written {
+                Ok(connection) => {
+                    if self.is_protected.replace(true) != Some(true) {
+                        tracing::info!("Redis has the state, so a standby can take over");
+                    }
+                    (self.connection, self.lease_ends) = (Some(connection), now + LEASE);
+                    return Ok(());
+                }
+                Err(Failure::Fenced) => return Err(Fenced),
+                Err(_) if now < self.lease_ends => std::thread::sleep(RETRY),
+                Err(Failure::Other(why)) => {
+                    if self.is_protected.replace(false) != Some(false) {
+                        tracing::error!(
+                            "calls go on, but a standby would lose the newest: Redis: {}",
+                            why.escape_debug()
+                        );
+                    }
+                    // Attempts hold up replies, so they get a fifth of the time at most.
+                    self.retry_at = now + RETRY.max(4 * (now - began));
+                    return Ok(());
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,49 @@
+-- Every write goes through here, so that only the holder of the highest term can make one.
+-- Gives 0 if it is done, -1 if a whole copy is needed first, or else the term that outranks it.
+local head, records, log, staged = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
+local verb, term, owner, number = ARGV[1], tonumber(ARGV[2]), ARGV[3], tonumber(ARGV[4])
+local known = redis.call('HMGET', head, 'fence', 'owner', 'term', 'number')
+local fence = tonumber(known[1]) or 0
+if fence > term or (fence == term and known[2] ~= owner) then
+  return fence
+end
+redis.call('HSET', head, 'fence', ARGV[2], 'owner', owner)
+
+local function put(hash, first, last)
+  for at = first, last, 2 do
+    redis.call('HSET', hash, ARGV[at], ARGV[at + 1])
+  end
+end
+
+if verb == 'begin' then
+  redis.call('UNLINK', staged)
+  return 0
+elseif verb == 'stage' then
+  put(staged, 5, #ARGV)
+  return 0
+elseif verb == 'replace' then
+  -- ARGV: the format, and how many records were staged.
+  if redis.call('HLEN', staged) ~= tonumber(ARGV[6]) then
+    return -1
+  end
+  redis.call('UNLINK', records, log)
+  if ARGV[6] ~= '0' then
+    redis.call('RENAME', staged, records)
+  end
+  redis.call('HSET', head, 'format', ARGV[5])
+  redis.call('XADD', log, ARGV[2] .. '-' .. ARGV[4], 'batch', '')
+else
+  -- ARGV: the batch, how many keys it deletes, those keys, and then keys with their values.
+  if tonumber(known[3]) ~= term or tonumber(known[4]) ~= number - 1 then
+    return -1
+  end
+  redis.call('XADD', log, 'MAXLEN', '~', 1000, ARGV[2] .. '-' .. ARGV[4], 'batch', ARGV[5])
+  local deleted = 6 + tonumber(ARGV[6])
+  for at = 7, deleted do
+    redis.call('HDEL', records, ARGV[at])
+  end
+  put(records, deleted + 1, #ARGV)
+end
+local time = redis.call('TIME')
+redis.call('HSET', head, 'term', ARGV[2], 'number', ARGV[4], 'at', time[1] .. string.format('%06d', time[2]))
+return 0

@@ -1,0 +1,52 @@
+//! Giving up what the gateway needed only to start. Capabilities belong to a thread, and a new
+//! thread has those of its maker. Workers give up theirs by themselves.
+
+use anyhow::{Context, Result};
+use nix::sys::prctl;
+use nix::unistd::{User, geteuid, setgroups, setresgid, setresuid};
+use rustix::thread::{CapabilitySet, CapabilitySets, capabilities, set_capabilities};
+
+/// To ask for neighbours, and to send from addresses that the controller names.
+pub(crate) const RUNNING: CapabilitySet = CapabilitySet::NET_ADMIN.union(CapabilitySet::NET_RAW);
+/// One of a pair may have to start its data plane at any time.
+pub(crate) const STARTING: CapabilitySet = RUNNING
+    .union(CapabilitySet::BPF)
+    .union(CapabilitySet::PERFMON)
+    .union(CapabilitySet::IPC_LOCK)
+    .union(CapabilitySet::NET_BIND_SERVICE);
+
+/// Call while there is one thread. It keeps its capabilities for now.
+pub(crate) fn become_user(user: Option<&User>) -> Result<()> {
+    prctl::set_no_new_privs()?;
+    let Some(User { name, uid, gid, .. }) = user.filter(|user| user.uid != geteuid()) else {
+        return Ok(());
+    };
+    prctl::set_keepcaps(true)
+        .and_then(|()| setgroups(&[]))
+        .and_then(|()| setresgid(*gid, *gid, *gid))
+        .and_then(|()| setresuid(*uid, *uid, *uid))
+        .with_context(|| format!("cannot become the user {name}; start as root or as {name}"))?;
+    keep(CapabilitySet::all())
+}
+
+/// For the calling thread.
+pub(crate) fn keep(wanted: CapabilitySet) -> Result<()> {
+    let kept = capabilities(None)?.permitted & wanted;
+    set_capabilities(
+        None,
+        CapabilitySets { effective: kept, permitted: kept, inheritable: CapabilitySet::empty() },
+    )
+    .context("cannot give up privileges")
+}
+
+/// A thread without any.
+pub(crate) fn spawn<T: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> std::io::Result<std::thread::JoinHandle<T>> {
+    std::thread::Builder::new().name(name.into()).spawn(|| {
+        // Giving up cannot be refused.
+        let _ = keep(CapabilitySet::empty());
+        work()
+    })
+}

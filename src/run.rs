@@ -1,0 +1,67 @@
+//! `tidegate run`: the life of the process, from its privileges to its role.
+
+use std::path::Path;
+
+use anyhow::Result;
+use nix::sched::{sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
+use tidegate_gateway::Lineage;
+use tidegate_store::Store;
+
+use crate::admin::Operator;
+use crate::config::Config;
+use crate::control_loop::{ControlLoop, Ending};
+use crate::keeper::Stores;
+use crate::signals::Signals;
+use crate::succession::Predecessor;
+use crate::{pair, privileges};
+
+pub(crate) fn run(path: &Path, takes_over: bool) -> Result<()> {
+    let (signals, config) = (Signals::from_process()?, Config::load(path)?);
+    privileges::become_user(config.user.as_ref())?;
+    let (predecessor, mut estate) =
+        takes_over.then(|| Predecessor::ask(&config)).transpose()?.unzip();
+    let mut operator = Operator::open(config.clone(), path.into(), estate.as_mut())?;
+    let local = config.state.as_ref().map(|state| Store::open(&state.directory)).transpose()?;
+    let predecessor = predecessor.zip(estate);
+    let lineage = if takes_over { Lineage::HandedOver } else { Lineage::Whole };
+    let server = config.state.as_ref().and_then(|state| state.redis.clone());
+    let (server, local) = match (server, local) {
+        (Some(server), Some(local)) => (server, local),
+        (_, local) => {
+            let stores = local.map(|local| (Stores { local, publisher: None }, lineage));
+            let gateway = ControlLoop::start(&config, stores, predecessor, &signals)?;
+            privileges::keep(privileges::RUNNING)?;
+            operator.serve(signals.waker())?;
+            return gateway.run(&signals, &mut operator).map(drop);
+        }
+    };
+
+    privileges::keep(privileges::STARTING)?;
+    let cores = sched_getaffinity(Pid::from_raw(0))?;
+    let mut role = match predecessor {
+        Some(_) => {
+            let stores = Stores { local, publisher: None };
+            let gateway =
+                ControlLoop::start(&config, Some((stores, lineage)), predecessor, &signals)?;
+            operator.serve(signals.waker())?;
+            gateway.run(&signals, &mut operator)?
+        }
+        None => {
+            operator.serve(signals.waker())?;
+            Ending::Standby { local, is_shut_out: false }
+        }
+    };
+    while let Ending::Standby { local, is_shut_out } = role {
+        // Workers can be pinned only to cores that their maker may use.
+        sched_setaffinity(Pid::from_raw(0), &cores)?;
+        let Some(stores) =
+            pair::stand_by((server.clone(), local), is_shut_out, &signals, &mut operator)?
+        else {
+            break;
+        };
+        role = ControlLoop::start(&operator.config, Some(stores), None, &signals)?
+            .run(&signals, &mut operator)?;
+    }
+    Ok(())
+}
