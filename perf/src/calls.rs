@@ -4,19 +4,21 @@
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
+use tempfile::TempDir;
 use tidegate_lab::{Border, Call, Controller, Leg, Process, sdp};
 
 use crate::gateway::{Binary, WHOLE_JOB};
 use crate::peers::Rtpengine;
 use crate::{Cores, on_core};
 
-const WINDOW: usize = 64;
+pub(crate) const WINDOW: usize = 64;
 /// Each address has ports for this many calls.
-const PAIRS: u32 = 25_000;
+pub(crate) const PAIRS: u32 = 25_000;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -26,6 +28,9 @@ pub(crate) struct Options {
     /// The length of the trial
     #[arg(long, default_value_t = 2000, value_parser = clap::value_parser!(u64).range(10..=600_000))]
     pub(crate) trial_ms: u64,
+    /// Store the state, in a new directory under this one
+    #[arg(long, value_name = "DIRECTORY")]
+    pub(crate) state: Option<PathBuf>,
     #[command(flatten)]
     pub(crate) cores: Cores,
     #[command(flatten)]
@@ -55,12 +60,16 @@ fn phones(hosts: [IpAddr; 2], window: usize) -> impl Iterator<Item = [SocketAddr
     (0..window as u16).map(move |at| hosts.map(|host| (host, 4000 + 2 * at).into()))
 }
 
-fn hosts() -> [IpAddr; 2] {
+pub(crate) fn hosts() -> [IpAddr; 2] {
     [0, 1].map(|side| Border::address(side, false, 2))
 }
 
 /// Sets up one window of calls.
-fn set_up(controller: &mut Controller, hosts: [IpAddr; 2], window: usize) -> Result<Vec<Call>> {
+pub(crate) fn set_up(
+    controller: &mut Controller,
+    hosts: [IpAddr; 2],
+    window: usize,
+) -> Result<Vec<Call>> {
     let offers = phones(hosts, window).map(|[caller, _]| {
         // Until it answers, the callee is on hold.
         let callee = SocketAddr::new(hosts[1], 0);
@@ -87,6 +96,10 @@ fn set_up(controller: &mut Controller, hosts: [IpAddr; 2], window: usize) -> Res
 /// One window of calls, from start to end.
 pub(crate) fn cycle(controller: &mut Controller, hosts: [IpAddr; 2], window: usize) -> Result<()> {
     let calls = set_up(controller, hosts, window)?;
+    release(controller, &calls)
+}
+
+pub(crate) fn release(controller: &mut Controller, calls: &[Call]) -> Result<()> {
     controller
         .transact_all(calls.iter().map(|call| format!("Context={}{{Subtract=*}}", call.context)))
         .map(drop)
@@ -103,7 +116,7 @@ fn rate(core: usize, trial_ms: u64, mut cycle: impl FnMut() -> Result<()> + Send
     })
 }
 
-fn resident_bytes(process: &Process) -> Result<f64> {
+pub(crate) fn resident_bytes(process: &Process) -> Result<f64> {
     let status = std::fs::read_to_string(format!("/proc/{}/status", process.id()))?;
     let kibibytes = status
         .split_once("VmRSS:")
@@ -111,33 +124,67 @@ fn resident_bytes(process: &Process) -> Result<f64> {
     Ok(1024.0 * kibibytes.context("the gateway's memory is not shown")?)
 }
 
-/// The control thread has the contender's core. The idle worker sleeps on the controller's.
-pub(crate) fn run(&Options { standing, trial_ms, cores, ref binary }: &Options) -> Result<Report> {
-    let border = crate::border()?;
-    let mut config =
-        format!("backend = \"af-xdp\"\nidle = \"sleep\"\ncores = [{}]\n", cores.source_core);
-    for (side, realm) in ["access", "core"].into_iter().enumerate() {
-        let interface = Border::INTERFACES[side][0];
-        let addresses: Vec<_> = (0..=(standing + 1000) / PAIRS)
-            .map(|at| Border::address(side, false, 10 + at as u8))
-            .collect();
-        addresses
-            .iter()
-            .try_for_each(|&address| border.gateway.add_address(interface, address, 24))?;
-        let addresses: Vec<_> = addresses.iter().map(ToString::to_string).collect();
-        config += &format!(
-            "[[realm]]\nname = {realm:?}\ninterface = {interface:?}\naddresses = {addresses:?}\nports = \"10000-59999\"\n"
-        );
+/// A gateway between two namespaces, with ports for some standing calls and a thousand more.
+pub(crate) struct Bed {
+    pub(crate) process: Process,
+    pub(crate) controller: Controller,
+    pub(crate) border: Border,
+    _state: Option<TempDir>,
+}
+
+impl Bed {
+    /// The control thread has the contender's core. The idle worker sleeps on the controller's.
+    pub(crate) fn new(
+        standing: u32,
+        (state, tables): (Option<&Path>, &str),
+        cores: Cores,
+        binary: &Binary,
+    ) -> Result<Self> {
+        let border = crate::border()?;
+        let mut config =
+            format!("backend = \"af-xdp\"\nidle = \"sleep\"\ncores = [{}]\n", cores.source_core);
+        for (side, realm) in ["access", "core"].into_iter().enumerate() {
+            let interface = Border::INTERFACES[side][0];
+            let addresses: Vec<_> = (0..=(standing + 1000) / PAIRS)
+                .map(|at| Border::address(side, false, 10 + at as u8))
+                .collect();
+            addresses
+                .iter()
+                .try_for_each(|&address| border.gateway.add_address(interface, address, 24))?;
+            let addresses: Vec<_> = addresses.iter().map(ToString::to_string).collect();
+            config += &format!(
+                "[[realm]]\nname = {realm:?}\ninterface = {interface:?}\naddresses = {addresses:?}\nports = \"10000-59999\"\n"
+            );
+        }
+        let state = state
+            .map(|parent| {
+                tempfile::tempdir_in(parent)
+                    .with_context(|| format!("cannot write in {}", parent.display()))
+            })
+            .transpose()?;
+        state.iter().for_each(|state| {
+            config +=
+                &format!("[state]\npath = {:?}\n", std::path::absolute(state).unwrap_or_default())
+        });
+        let (process, mut controller) =
+            border.gateway.run(|| binary.start_at(2944, &(config + tables)))?;
+        controller.0.spin()?;
+        Ok(Self { process, controller, border, _state: state })
     }
-    let (mut process, mut controller) = border.gateway.run(|| binary.start(&config))?;
-    controller.0.spin()?;
-    let (before, windows) = (resident_bytes(&process)?, (standing as usize).div_ceil(WINDOW));
+}
+
+pub(crate) fn run(
+    &Options { standing, trial_ms, ref state, cores, ref binary }: &Options,
+) -> Result<Report> {
+    let Bed { process, controller, .. } =
+        &mut Bed::new(standing, (state.as_deref(), ""), cores, binary)?;
+    let (before, windows) = (resident_bytes(process)?, (standing as usize).div_ceil(WINDOW));
     on_core(cores.source_core, || {
-        (0..windows).try_for_each(|_| set_up(&mut controller, hosts(), WINDOW).map(drop))
+        (0..windows).try_for_each(|_| set_up(controller, hosts(), WINDOW).map(drop))
     })?;
-    let bytes_per_call = (resident_bytes(&process)? - before) / (windows * WINDOW).max(1) as f64;
+    let bytes_per_call = (resident_bytes(process)? - before) / (windows * WINDOW).max(1) as f64;
     let calls_per_second =
-        rate(cores.source_core, trial_ms, || cycle(&mut controller, hosts(), WINDOW))?;
+        rate(cores.source_core, trial_ms, || cycle(controller, hosts(), WINDOW))?;
     ensure!(
         process.counters()?["contexts"] == (windows * WINDOW) as u64,
         "the gateway holds other calls than the standing ones"

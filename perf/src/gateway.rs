@@ -17,16 +17,28 @@ pub(crate) struct Binary {
 }
 
 impl Binary {
+    pub(crate) fn path(&self) -> Result<PathBuf> {
+        match &self.tidegate {
+            Some(path) => std::fs::canonicalize(path)
+                .with_context(|| format!("cannot find {}", path.display())),
+            None => Ok(std::env::current_exe()?.with_file_name("tidegate")),
+        }
+    }
+
     /// `dataplane` is the configuration from the `[dataplane]` line on.
     pub(crate) fn start(&self, dataplane: &str) -> Result<(Process, Controller)> {
-        let binary = match &self.tidegate {
-            Some(path) => std::fs::canonicalize(path)
-                .with_context(|| format!("cannot find {}", path.display()))?,
-            None => std::env::current_exe()?.with_file_name("tidegate"),
-        };
+        self.start_at(0, dataplane)
+    }
+
+    pub(crate) fn start_at(&self, port: u16, dataplane: &str) -> Result<(Process, Controller)> {
         let mut controller = Controller::new()?;
-        let mut process =
-            Process::start(&binary, &format!("{}[dataplane]\n{dataplane}", controller.table()))?;
+        let mut process = Process::start(
+            &self.path()?,
+            &format!(
+                "{}[dataplane]\n{dataplane}",
+                controller.table().replace(":0\"", &format!(":{port}\""))
+            ),
+        )?;
         process.wait_for_log("registering", 0)?;
         controller.expect(Verb::ServiceChange)?;
         Ok((process, controller))

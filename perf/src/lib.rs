@@ -8,8 +8,10 @@ mod filters;
 mod gateway;
 mod peers;
 mod pipeline;
+mod recovery;
 mod rsvp;
 mod rules;
+mod soak;
 mod suite;
 mod wire;
 
@@ -49,6 +51,10 @@ enum Command {
     },
     /// Calls set up and released over H.248, and the memory that they take. Needs root
     Calls(calls::Options),
+    /// How long media stops in a restart and in an upgrade
+    Recovery(recovery::Options),
+    /// Set up and release many calls, and check that nothing is left
+    Soak(soak::Options),
     /// Print a generated rule set in ClassBench's format
     Rules(rules::Options),
     /// The packet pipeline alone, in memory. This is not a wire rate
@@ -115,6 +121,8 @@ pub fn main() -> Result<()> {
             print(wire::run_remote(&remote, &traffic, source_core)?, json)
         }
         Command::Calls(options) => print(calls::run(&options)?, json),
+        Command::Recovery(options) => print(recovery::run(&options)?, json),
+        Command::Soak(options) => print(soak::run(&options)?, json),
         Command::Rules(options) => print(rules::generate(&options).trim_end(), json),
         Command::Wire(options) => print(wire::run(&options)?, json),
         Command::Pipeline(options) => print(pipeline::run(&options)?, json),

@@ -294,6 +294,7 @@ impl Options {
         let load = |standing| calls::Options {
             standing,
             trial_ms: 4 * self.trial_ms,
+            state: None,
             cores: self.cores,
             binary: self.binary.clone(),
         };
