@@ -1,0 +1,118 @@
+//! Fills `corpus/` from the project's call flows and state samples.
+
+use std::fs;
+use std::net::SocketAddr;
+
+use tidegate_dataplane::memory::{NEXT_HOP_MAC, OWN_MAC};
+use tidegate_fuzz::{CALLS, Records, Rig, SEPARATOR};
+use tidegate_lab::frame::Datagram;
+use tidegate_lab::{Border, rtp};
+use tidegate_rsvp::*;
+
+/// The actions of each transaction, scene by scene.
+fn scenes(flow: &str) -> Vec<Vec<String>> {
+    let joined = flow.replace("\n ", " ").replace(" | ", "\n\t").replace("\n\t", "\r");
+    let actions = |line: &str| match line.split_once(' ')? {
+        ("ok", actions) => Some(actions.into()),
+        ("error", rest) => Some(rest.split_once(' ')?.1.into()),
+        (">", text) if text.starts_with("T=") => {
+            Some(text.split_once('{')?.1.strip_suffix('}')?.into())
+        }
+        _ => None,
+    };
+    joined.split("\nstart").map(|scene| scene.lines().filter_map(actions).collect()).collect()
+}
+
+/// A Path from the caller of the first call, and a Resv from its callee. Neither has a checksum.
+fn rsvp() -> [Vec<u8>; 2] {
+    let at = |side, host, port| SocketAddr::new(Border::address(side, false, host), port);
+    let bucket = TokenBucket {
+        rate: 1000.0,
+        depth: 500.0,
+        peak_rate: 2000.0,
+        minimum_policed_unit: 40,
+        maximum_packet_size: 1500,
+    };
+    let message = |kind, side, destination| Message {
+        hop: Some(Hop { address: at(side, 2, 0).ip(), interface_handle: side as u32 }),
+        refresh: Some(30_000),
+        ..Message::new(kind, 64, Session { destination, protocol: 17, entry_police: false })
+    };
+    let sender =
+        Some(SenderDescriptor { template: at(0, 2, 5004), tspec: Some(bucket), adspec: None });
+    let flow = Flow {
+        flowspec: Some(Flowspec { bucket, service: Service::ControlledLoad }),
+        senders: vec![at(1, 1, 10_000)],
+    };
+    let path = Message { sender, ..message(Kind::Path, 0, at(0, 1, 10_000)) };
+    let resv = Message {
+        style: Some(Style::FixedFilter),
+        flows: vec![flow],
+        ..message(Kind::Resv, 1, at(1, 2, 5004))
+    };
+    [path, resv].map(|message| {
+        let mut bytes = message.encode().unwrap();
+        bytes[2..4].fill(0);
+        bytes
+    })
+}
+
+fn main() {
+    let mut count = 0;
+    let mut seed = |target: &str, bytes: &[u8]| {
+        count += 1;
+        fs::create_dir_all(format!("corpus/{target}")).unwrap();
+        fs::write(format!("corpus/{target}/seed-{count}"), bytes).unwrap();
+    };
+    let [path, resv] = rsvp();
+    let yes = b"C=1{MF=ip/1/access/1{SG{rsvp/path{session=000C0101C000020111002710}}}}".to_vec();
+    let mut sequences = vec![vec![
+        CALLS.into(),
+        yes,
+        [b"r0", &path[..]].concat(),
+        [b"r1", &resv[..]].concat(),
+        b"m2".into(),
+        b"l0".into(),
+        b"k".into(),
+        b"w\x10".into(),
+    ]];
+    for file in fs::read_dir("../tests/flows").unwrap() {
+        for scene in scenes(&fs::read_to_string(file.unwrap().path()).unwrap()) {
+            for actions in &scene {
+                seed("h248", format!("!/3 [192.0.2.1]:2944 T=1{{{actions}}}").as_bytes());
+                let sdp = |side: &str| Some(actions.split_once(side)?.1.split_once('}')?.0);
+                sdp("L{").inspect(|local| {
+                    seed(
+                        "sdp",
+                        &[local.as_bytes(), sdp("R{").unwrap_or_default().as_bytes()]
+                            .join(&SEPARATOR),
+                    )
+                });
+            }
+            sequences.push(scene.into_iter().take(10).map(String::into_bytes).collect());
+        }
+    }
+    for steps in sequences.into_iter().map(|steps| steps.join(&SEPARATOR)) {
+        seed("transactions", &steps);
+        let mut rig = Rig::new(Records::new(), false).unwrap();
+        rig.play(&steps);
+        let records: Records =
+            rig.records.into_iter().filter(|(key, _)| key[0] != 6 || key[8] == 0).collect();
+        seed("state", &postcard::to_stdvec(&records).unwrap());
+    }
+    seed("state", &fs::read("../tests/state/1/latching/state.sqlite").unwrap());
+    seed("rsvp", &path);
+    seed("rsvp", &[path, resv].join(&SEPARATOR));
+    for (ipv6, port, to) in
+        [(false, 10_000, (0, 1)), (true, 10_002, (0, 1)), (false, 53, (1, 2)), (true, 53, (1, 2))]
+    {
+        let (from, to) = (
+            (Border::address(0, ipv6, 2), 5004).into(),
+            (Border::address(to.0, ipv6, to.1), port).into(),
+        );
+        seed(
+            "packet",
+            &[vec![2], Datagram::new(from, to, &rtp(1)).frame(OWN_MAC, NEXT_HOP_MAC)].concat(),
+        );
+    }
+}
