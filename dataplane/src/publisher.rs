@@ -162,7 +162,7 @@ impl Dataplane {
         if now >= self.next_tick {
             self.next_tick = now + TICK;
             self.backend.tick(now);
-            self.workers.watch(now);
+            self.workers.watch();
             self.backend.wake_workers();
         }
         // A pass always ends before the next begins, so constant churn cannot starve any slot.

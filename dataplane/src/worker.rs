@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use crossbeam::channel::{Sender, bounded};
 use crossbeam::utils::CachePadded;
@@ -15,8 +15,9 @@ use tidegate_shared::rcu::Reader;
 use crate::pipeline::Pipeline;
 use crate::{Problem, Remains};
 
-/// A worker that has not ended a turn for so long has stalled.
-const STALL: Duration = Duration::from_secs(1);
+/// A worker that ends no turn between so many looks, which take a second, has stalled. They are
+/// counted, not timed, because the control thread may have been away itself.
+const STALL: u32 = 10;
 
 /// What every worker needs, whatever its back end.
 pub(crate) struct Seat {
@@ -43,8 +44,8 @@ struct Thread {
     core: usize,
     handle: JoinHandle<Vec<u64>>,
     turns: Arc<CachePadded<AtomicU64>>,
-    /// `turns` when it was last seen to change, and when that was.
-    seen: (u64, Instant),
+    /// `turns` when it was last seen to change, and the looks since.
+    seen: (u64, u32),
     is_stalled: bool,
 }
 
@@ -112,13 +113,7 @@ impl Workers {
             .name(format!("worker-{core}"))
             .spawn(body)
             .map_err(|error| no_thread(&error))?;
-        self.threads.push(Thread {
-            core,
-            handle,
-            turns,
-            seen: (0, Instant::now()),
-            is_stalled: false,
-        });
+        self.threads.push(Thread { core, handle, turns, seen: (0, 0), is_stalled: false });
         outcome.recv().map_err(|error| no_thread(&error))?
     }
 
@@ -137,13 +132,14 @@ impl Workers {
     }
 
     /// Logs each worker that has stalled, or has come back. Sleeping ones must be woken between calls.
-    pub(crate) fn watch(&mut self, now: Instant) {
+    pub(crate) fn watch(&mut self) {
         for Thread { core, turns, seen, is_stalled, .. } in &mut self.threads {
             let turns = turns.load(Relaxed);
-            if turns != seen.0 || self.held.is_some() {
-                *seen = (turns, now);
-            }
-            match (std::mem::replace(is_stalled, now - seen.1 > STALL), *is_stalled) {
+            *seen = (
+                turns,
+                if turns != seen.0 || self.held.is_some() { 0 } else { seen.1.saturating_add(1) },
+            );
+            match (std::mem::replace(is_stalled, seen.1 > STALL), *is_stalled) {
                 (false, true) => tracing::error!(
                     "the worker on core {core} has stalled, and its calls are silent"
                 ),

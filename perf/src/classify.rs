@@ -25,7 +25,7 @@ pub(crate) struct Report {
     build_ms: f64,
     /// One filter replaced, the group published, and the old snapshot freed.
     pub(crate) update_us: f64,
-    slowest_edit_us: f64,
+    slowest_insertion_us: f64,
     pub(crate) ns_per_lookup: f64,
     /// In a burst of one packet.
     ns_alone: f64,
@@ -39,7 +39,7 @@ impl fmt::Display for Report {
             rules,
             build_ms,
             update_us,
-            slowest_edit_us,
+            slowest_insertion_us,
             ns_per_lookup,
             ns_alone,
             nodes_per_lookup,
@@ -47,7 +47,7 @@ impl fmt::Display for Report {
         } = self;
         writeln!(
             f,
-            "a lookup alone visits {nodes_per_lookup:.1} nodes in {ns_alone:.1} ns, {bytes_per_rule} bytes per rule, slowest edit {slowest_edit_us:.0} us"
+            "a lookup alone visits {nodes_per_lookup:.1} nodes in {ns_alone:.1} ns, {bytes_per_rule} bytes per rule, slowest insertion {slowest_insertion_us:.0} us"
         )?;
         write!(
             f,
@@ -82,7 +82,8 @@ fn parse(line: &str, order: u32) -> Option<Line> {
         destination: end(1)?,
         protocols: [hex(8)? & hex(9)?, hex(8)? | !hex(9)?],
     };
-    conditions.covers(false).then(|| {
+    let is_prefix = hex(9)?.leading_ones() == hex(9)?.count_ones();
+    (is_prefix && conditions.covers(false)).then(|| {
         Line(Arc::new(Filter { order, conditions, permit: true, discards: None }), prefixes)
     })
 }
@@ -169,7 +170,7 @@ pub(crate) fn run(path: &Path) -> Result<Report> {
         rules: lines.len(),
         build_ms: inserts.iter().sum::<f64>() * 1e3,
         update_us,
-        slowest_edit_us: inserts.iter().copied().fold(0.0, f64::max) * 1e6,
+        slowest_insertion_us: inserts.iter().copied().fold(0.0, f64::max) * 1e6,
         ns_per_lookup: time(BURST, PASSES),
         ns_alone: time(1, PASSES / 4),
         nodes_per_lookup: headers.iter().map(|header| classifier.effort(header)).sum::<usize>()

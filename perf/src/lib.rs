@@ -105,7 +105,10 @@ fn border() -> Result<tidegate_lab::Border> {
 
 fn print(result: impl Display + Serialize, json: bool) -> Result<()> {
     let text = if json { serde_json::to_string(&result)? } else { result.to_string() };
-    Ok(writeln!(std::io::stdout(), "{text}")?)
+    match writeln!(std::io::stdout(), "{text}") {
+        Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Ok(()),
+        written => Ok(written?),
+    }
 }
 
 fn median(mut values: Vec<f64>) -> f64 {

@@ -2,7 +2,8 @@
 //! 64, as it would behind a NIC's hashing. Writing the frames is not timed. The best pass counts.
 
 use std::fmt;
-use std::sync::Barrier;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
@@ -40,22 +41,37 @@ impl fmt::Display for Report {
     }
 }
 
+/// Makes the workers' timed rounds overlap. It spins, because a round is shorter than a wake-up.
+struct Start {
+    workers: usize,
+    arrivals: AtomicUsize,
+}
+
+impl Start {
+    fn wait(&self) {
+        let all_here = (self.arrivals.fetch_add(1, SeqCst) + 1).next_multiple_of(self.workers);
+        while self.arrivals.load(SeqCst) < all_here {
+            std::hint::spin_loop();
+        }
+    }
+}
+
 /// Gives the time of each pass, and whether the packets came out right.
 fn work(
     worker: &mut MemoryWorker,
     mut next_flow: impl FnMut() -> u32,
     rounds: usize,
-    start: &Barrier,
+    start: &Start,
 ) -> ([Duration; PASSES], bool) {
     let (mut pool, origin) = (FramePool::new(FRAMES), Instant::now());
     let (mut order, mut is_right) = ([0; FRAMES], true);
     let times = [Duration::ZERO; PASSES].map(|mut timed| {
-        start.wait();
         for _ in 0..rounds {
             for (index, flow) in order.iter_mut().enumerate() {
                 *flow = next_flow();
                 pool.write(index, &Flows::frame(*flow));
             }
+            start.wait();
             let started = Instant::now();
             for first in (0..FRAMES).step_by(BURST) {
                 worker.run(&mut pool, first..first + BURST, origin.elapsed());
@@ -72,8 +88,10 @@ fn work(
 pub(crate) fn run(&Options { flows: count, packets, ref cores }: &Options) -> Result<Report> {
     let (workers, rounds) = (cores.len().max(1), packets as usize / FRAMES);
     ensure!(count as usize >= workers, "there must be a flow for each worker");
+    ensure!((1..cores.len()).all(|at| !cores[..at].contains(&cores[at])), "give each core once");
     cores.iter().try_for_each(|&core| crate::on_core(core, || Ok(())))?;
-    let ((flows, mut seats), start) = (Flows::new(count, workers), &Barrier::new(workers));
+    let ((flows, mut seats), start) =
+        (Flows::new(count, workers), &Start { workers, arrivals: 0.into() });
     let results = std::thread::scope(|scope| {
         let threads = seats.iter_mut().zip(0..).map(|(worker, at)| {
             let (mut random, stride) = (fastrand::Rng::with_seed(1), workers as u32);

@@ -6,6 +6,7 @@ mod cli;
 mod express;
 mod faults;
 mod flows;
+mod limits;
 mod loopback;
 mod manual;
 mod packets;

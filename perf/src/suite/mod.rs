@@ -181,7 +181,7 @@ impl Options {
 
     fn traffic(&self, report: &mut Report) -> Result<()> {
         type Change = fn(&mut wire::Options);
-        let cases: [(&str, Change, Target); 8] = [
+        let cases: [(&str, Change, Target); 9] = [
             ("", |_| (), Target::None),
             ("214-byte frames", |wire| wire.traffic.frame = 214, Target::None),
             ("1,400-byte frames", |wire| wire.traffic.frame = 1400, Target::None),
@@ -190,22 +190,32 @@ impl Options {
             ("A group of 10,000 filters", |wire| wire.traffic.filters = 10_000, Target::None),
             ("Good packets in an equal flood", |wire| wire.traffic.flood = true, Target::None),
             ("During 2,000 set-ups a second", |wire| wire.traffic.churn = 2000, AtLeast(0.9)),
+            // The machine drifts, so plain calls are measured before and after.
+            ("", |_| (), Target::None),
         ];
-        let [peaks @ .., churn]: [f64; 9] = self.medians(|| {
-            let (mut peaks, mut churn) = ([0.0; 9], 0.0);
+        let [peaks @ .., churn]: [f64; 10] = self.medians(|| {
+            let (mut peaks, mut churn) = ([0.0; 10], 0.0);
             for (peak, (_, change, _)) in peaks.iter_mut().zip(&cases) {
                 let mut options = wire::Options { rounds: 1, ..self.on_wire(&[Kind::Tidegate]) };
                 options.traffic.brief = true;
                 change(&mut options);
                 let figures = wire::run(&options)?.contenders.remove(0).1;
-                (*peak, churn) = (figures.peak / 1e3, figures.churn);
+                (*peak, churn) = (figures.peak / 1e3, figures.churn.max(churn));
             }
-            peaks[8] = churn;
+            peaks[9] = churn;
             Ok(peaks)
         })?;
-        for ((work, _, target), peak) in cases.into_iter().zip(peaks).skip(1) {
-            let work = work.replace("2,000", &format!("{churn:.0} of 2,000"));
-            report.add(Comparison::of(work, "plain calls", "kpps", [peak, peaks[0]], target));
+        for ((work, _, target), peak) in
+            cases.into_iter().zip(peaks).filter(|(case, _)| !case.0.is_empty())
+        {
+            let work = work.replace("2,000", &format!("{churn:.0}"));
+            report.add(Comparison::of(
+                work,
+                "plain calls",
+                "kpps",
+                [peak, f64::midpoint(peaks[0], peaks[8])],
+                target,
+            ));
         }
         Ok(())
     }
@@ -272,10 +282,7 @@ impl Options {
             Comparison::of("Lookup, geometric mean", "rte_acl", "ns", means, AtLeast(1.5))
                 .into_speed(),
         );
-        // The set that is least to Tidegate's advantage.
-        if let Some((name, times)) =
-            edits.into_iter().max_by(|(_, a), (_, b)| (a[0] / a[1]).total_cmp(&(b[0] / b[1])))
-        {
+        for (name, times) in edits {
             report.add(
                 Comparison::of(
                     format!("One edit, {name}"),

@@ -151,7 +151,7 @@ impl Contender {
         Ok(Self { paths, controller: Some(controller), ..Self::default() })
     }
 
-    /// The same job in the kernel: source filter, translation, a policer and a counter for each call, marking.
+    /// The same job in the kernel: translation by source and port, a policer for each call, one counter, marking.
     pub(super) fn nftables((border, bench, traffic): (&Border, &Bench, &Traffic)) -> Result<Self> {
         let paths = fixed_paths(bench, traffic);
         let list = |element: &dyn Fn(&Path) -> String| {

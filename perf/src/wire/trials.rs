@@ -101,7 +101,10 @@ impl Trials<'_> {
         for _ in 0..SEARCH_STEPS {
             let rate = f64::midpoint(passed, failed);
             match self.run(rate, CHECK_EVERY)? {
-                trial if trial.loss <= loss => passed = passed.max(trial.offered),
+                // Buffers can hide that a short trial was too fast, so what comes out late fails it too.
+                trial if trial.loss <= loss && trial.delivered >= 0.99 * trial.offered => {
+                    passed = passed.max(trial.offered)
+                }
                 _ => failed = rate,
             }
         }
