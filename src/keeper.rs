@@ -57,18 +57,20 @@ impl Desk {
                 Err(RecvTimeoutError::Timeout) => failed.take().map(|batch| (batch, true)),
                 Err(RecvTimeoutError::Disconnected) => return Ok(()),
             };
-            let stored = batch.and_then(|(batch, is_retry)| match local.commit(&batch) {
-                Ok(()) => {
-                    is_retry.then(|| tracing::warn!("the state is being stored again"));
-                    Some(batch)
-                }
-                Err(error) => {
-                    if !is_retry {
-                        tracing::error!("calls go on, but transactions are refused: {error}");
-                        self.tell(News::Failed(error.to_string()));
+            let stored = batch.and_then(|(batch, is_retry)| {
+                match local.commit(&batch, publisher.as_ref().map(Publisher::origin)) {
+                    Ok(()) => {
+                        is_retry.then(|| tracing::warn!("the state is being stored again"));
+                        Some(batch)
                     }
-                    failed = Some(batch);
-                    None
+                    Err(error) => {
+                        if !is_retry {
+                            tracing::error!("calls go on, but transactions are refused: {error}");
+                            self.tell(News::Failed(error.to_string()));
+                        }
+                        failed = Some(batch);
+                        None
+                    }
                 }
             });
             if let Some(publisher) = publisher {

@@ -6,7 +6,7 @@ use anyhow::Result;
 use nix::sched::{sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 use tidegate_gateway::Lineage;
-use tidegate_store::Store;
+use tidegate_store::{Publisher, Store};
 
 use crate::admin::Operator;
 use crate::config::Config;
@@ -41,7 +41,8 @@ pub(crate) fn run(path: &Path, takes_over: bool) -> Result<()> {
     let cores = sched_getaffinity(Pid::from_raw(0))?;
     let mut role = match predecessor {
         Some(_) => {
-            let stores = Stores { local, publisher: None };
+            let stores =
+                Stores { publisher: Some(Publisher::resume(server.clone(), &local)?), local };
             let gateway =
                 ControlLoop::start(&config, Some((stores, lineage)), predecessor, &signals)?;
             operator.serve(signals.waker())?;

@@ -12,9 +12,11 @@
 //!
 //! Until "ready" the predecessor's workers forward, and if the stream ends it carries on.
 
+use std::fs::File;
 use std::io::{ErrorKind, IoSlice, IoSliceMut, Read, Write};
 use std::mem::MaybeUninit;
 use std::os::fd::BorrowedFd;
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
@@ -33,6 +35,8 @@ use tidegate_dataplane::{Estate, Remains};
 
 use crate::config::Config;
 
+/// Its name among the descriptors.
+pub(crate) const STATE_DIRECTORY: &str = "state directory";
 const VERSION: u32 = 1;
 /// The kernel passes at most 253 in one message.
 const DESCRIPTORS: usize = 250;
@@ -104,7 +108,10 @@ pub(crate) struct Predecessor(UnixStream);
 
 impl Predecessor {
     pub(crate) fn ask(config: &Config) -> Result<(Self, Estate)> {
-        ensure!(config.state.is_some(), "--take-over needs [state], through which the calls pass");
+        let state = config
+            .state
+            .as_ref()
+            .context("--take-over needs [state], through which the calls pass")?;
         // On io_uring there is a descriptor for each port.
         let _ = getrlimit(Resource::RLIMIT_NOFILE)
             .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
@@ -136,7 +143,20 @@ impl Predecessor {
             descriptors.len(),
             names.len()
         );
-        Ok((Self(stream), Estate(names.into_iter().zip(descriptors).collect())))
+        let mut estate = Estate(names.into_iter().zip(descriptors).collect());
+        let theirs = estate
+            .0
+            .remove(STATE_DIRECTORY)
+            .and_then(|directory| File::from(directory).metadata().ok());
+        let is_same = theirs
+            .zip(state.directory.metadata().ok())
+            .is_some_and(|(a, b)| (a.dev(), a.ino()) == (b.dev(), b.ino()));
+        ensure!(
+            is_same,
+            "the running gateway keeps its calls elsewhere than in {}; keep state.path",
+            state.directory.display()
+        );
+        Ok((Self(stream), estate))
     }
 
     /// From here on nothing may fail.

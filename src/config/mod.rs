@@ -101,7 +101,7 @@ impl Complaint {
         let before = text.get(..span.start).unwrap_or(text);
         let line = before.matches('\n').count() + 1;
         let source = text.lines().nth(line - 1).unwrap_or_default().replace('\t', " ");
-        if ["secret", "token", "redis"].iter().any(|word| source.contains(word))
+        if ["secret", "token", "redis"].iter().any(|word| source.to_lowercase().contains(word))
             || holds_secrets(before)
         {
             return anyhow!("{name}, line {line}: {message}");

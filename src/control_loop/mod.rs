@@ -150,7 +150,7 @@ impl ControlLoop {
             return Ok(());
         };
         let all: Vec<_> = stores.local.records()?.into_iter().map(|(key, _)| (key, None)).collect();
-        stores.local.commit(&all)?;
+        stores.local.commit(&all, None)?;
         stores.publisher.map(|mut publisher| publisher.publish(&all, &stores.local));
         Ok(())
     }

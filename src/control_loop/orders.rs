@@ -11,7 +11,7 @@ use super::start::H248_SOCKET;
 use crate::admin::{Answer, Operator, Order, Request, Status};
 use crate::keeper::{Keeper, Stores};
 use crate::signals::Signals;
-use crate::succession::Successor;
+use crate::succession::{STATE_DIRECTORY, Successor};
 
 /// For a successor that has failed to let go of the store.
 const RELEASE: Duration = Duration::from_secs(5);
@@ -57,7 +57,7 @@ impl ControlLoop {
     fn reload(&mut self, operator: &mut Operator) -> Answer {
         let answer = operator.reload();
         self.gateway.reconfigure(&operator.config.gateway);
-        self.transport.set_tls(operator.config.tls.clone());
+        self.transport.reconfigure(&operator.config);
         answer
     }
 
@@ -89,11 +89,13 @@ impl ControlLoop {
         tracing::info!("handing over");
         let Stores { local, publisher } = keeper.stop()?;
         drop(local);
-        let bequest = self.plane.bequeath();
+        let (bequest, directory) = (self.plane.bequeath(), std::fs::File::open(&state.directory));
         let descriptors = bequest.iter().map(|(name, fd)| (name.clone(), fd.as_fd()));
         let descriptors = descriptors
             .chain(operator.bequeath())
             .chain([(H248_SOCKET.into(), self.transport.socket())]);
+        let descriptors = descriptors
+            .chain(directory.iter().map(|directory| (STATE_DIRECTORY.into(), directory.as_fd())));
         let Err(error) = successor.bequeath(descriptors.collect()) else {
             successor
                 .finish(&self.plane.retire())

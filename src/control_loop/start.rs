@@ -8,7 +8,6 @@ use nix::sched::{sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 use tidegate_dataplane::Estate;
 use tidegate_gateway::{Gateway, Lineage, Stored};
-use tidegate_store::Follower;
 
 use super::ControlLoop;
 use crate::config::Config;
@@ -52,7 +51,7 @@ impl ControlLoop {
         let (rsvp, status) = Rsvp::open(&mut config);
         let inherited = estate.as_mut().and_then(|estate| estate.0.remove(H248_SOCKET));
         let transport = Transport::open(&config, inherited.map(Into::into))?;
-        let Config { mid, gateway: mut settings, dataplane, state, .. } = config;
+        let Config { mid, gateway: mut settings, dataplane, .. } = config;
         settings.mid =
             mid.map_or_else(|| transport.own_address(settings.controllers[0]).map(Into::into), Ok)?;
         let mut plane = match estate {
@@ -94,7 +93,7 @@ impl ControlLoop {
             .link_states()
             .into_iter()
             .for_each(|event| gateway.handle_event(Instant::now(), event, &mut plane));
-        let mut stores = stores.map(|(stores, _)| stores);
+        let stores = stores.map(|(stores, _)| stores);
         if let Some(predecessor) = predecessor {
             plane.maintain(Instant::now());
             plane.overlap();
@@ -102,10 +101,6 @@ impl ControlLoop {
                 .succeed(predecessor.relieve()?)
                 .context("cannot put the new XDP program in place")?;
             tracing::info!("has taken over");
-            if let Some((server, stores)) = state.and_then(|state| state.redis).zip(stores.as_mut())
-            {
-                stores.publisher = Some(Follower::new(server).promote(&mut stores.local)?.0);
-            }
         }
         let keeper = stores.map(|stores| Keeper::start(stores, signals.waker())).transpose()?;
         Ok(Self {

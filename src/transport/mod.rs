@@ -16,7 +16,7 @@ use tcp::Connections;
 use tidegate_gateway::{Gateway, Transmit};
 use tidegate_shared::MediaPlane;
 
-use crate::config::{Config, Tls};
+use crate::config::Config;
 
 /// Messages handled before replies go out. They share one wait for the workers.
 const MESSAGES_PER_TURN: usize = 64;
@@ -100,9 +100,10 @@ impl Transport {
     }
 
     /// For later connections.
-    pub(crate) fn set_tls(&mut self, tls: Option<Tls>) {
+    pub(crate) fn reconfigure(&mut self, config: &Config) {
         if let Some(connections) = &mut self.connections {
-            connections.tls = tls;
+            (connections.tls, connections.patience) =
+                (config.tls.clone(), config.gateway.timing.requests.give_up);
         }
     }
 

@@ -34,7 +34,7 @@ struct Connection {
 
 pub(super) struct Connections {
     own: IpAddr,
-    patience: Duration,
+    pub(super) patience: Duration,
     all: Vec<Connection>,
     pub(super) tls: Option<Tls>,
 }

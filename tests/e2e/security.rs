@@ -62,6 +62,7 @@ fn a_reload_is_taken_whole_or_not_at_all() {
     for (nth, (text, complaint)) in [
         (limited.replace("12102-", "12104-"), "realm.ports cannot change"),
         (limited.replace("token", "toekn"), "unknown field"),
+        (limited.replace("[admin]", "[admn]").replace("token = \"", "Token = "), "line "),
         (limited.replace("too\"", "too"), "line "),
         (format!("{limited}redis = \"redis://:hidden@[\"\n"), "write redis as"),
     ]

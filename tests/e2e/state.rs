@@ -63,6 +63,7 @@ fn a_store_that_cannot_be_used_is_explained_and_left_alone() {
     assert!(failure(second).contains("another gateway uses"));
     drop(gateway);
     let file = node.state.path().join("state.sqlite");
+    assert_eq!(std::os::unix::fs::MetadataExt::mode(&file.metadata().unwrap()) & 0o77, 0);
     rusqlite::Connection::open(&file)
         .unwrap()
         .execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")
@@ -148,6 +149,9 @@ fn a_successor_takes_the_calls_and_one_that_fails_takes_nothing() {
             .contains("no longer has")
     );
     old.wait_for_log("carrying on", 0).unwrap();
+    let elsewhere = node.config.replace(node.state.path().to_str().unwrap(), "elsewhere");
+    assert!(failure(successor(&elsewhere)).contains("keep state.path"));
+    old.wait_for_log("carrying on", 1).unwrap();
     let other = node.call();
     talk.check(1);
 
@@ -279,6 +283,7 @@ fn stores_of_every_format_open_whole() {
                         .into_iter()
                         .map(|(key, value)| (key, Some(value)))
                         .collect::<Vec<_>>(),
+                    None,
                 )
                 .unwrap();
             rusqlite::Connection::open(directory.join("state.sqlite"))

@@ -124,6 +124,7 @@ impl Gateway {
 
     /// Takes from `new` the timers and the limits on calls and bandwidth. All else must be the same.
     pub fn reconfigure(&mut self, new: &Config) {
+        self.journal.sweep_by(self.model.clock.0 + new.timing.counters / 2);
         let Model { config, root, root_is_modified, .. } = &mut self.model;
         (config.max_contexts, config.max_call_rate) = (new.max_contexts, new.max_call_rate);
         (config.urgent_priority, config.release_unknown) =

@@ -11,7 +11,9 @@ const RETRY: Duration = Duration::from_millis(200);
 /// For the time that a batch takes to reach the standby.
 const MARGIN: Duration = Duration::from_millis(250);
 
-type Head = (Option<u64>, Option<u64>, Option<u64>, Option<u32>);
+/// Of the last write: its term, number, time, format and writer.
+type Head = (Option<u64>, Option<u64>, Option<u64>, Option<u32>, Option<u64>);
+type Time = (u64, u64);
 type Entries = Vec<(String, (String, Vec<u8>))>;
 
 enum Failure {
@@ -61,6 +63,10 @@ impl Follower {
 
     /// Copies what is new, and does not wait for more. A failure of Redis is only logged.
     pub fn follow(&mut self, store: &mut Store) -> Result<(), Error> {
+        if let origin @ Origin { is_own: true, .. } = store.origin()? {
+            // From now on another gateway may be active.
+            store.commit(&[], Some(Origin { is_own: false, ..origin }))?;
+        }
         if Instant::now() < self.retry_at {
             return Ok(());
         }
@@ -90,41 +96,46 @@ impl Follower {
             .atomic()
             .cmd("HMGET")
             .arg(self.server.key("head"))
-            .arg(&["term", "number", "at", "format"])
+            .arg(&["term", "number", "at", "format", "writer"])
             .cmd("TIME");
         pipeline
     }
 
     fn catch_up(&mut self, connection: &mut Connection, store: &mut Store) -> Result<(), Failure> {
         let asked = Instant::now();
-        let (mut head, mut time): (Head, (u64, u64)) = self.head().query(connection)?;
-        let (Some(term), Some(number), _, Some(format)) = head else { return Ok(()) };
+        let written = |head: &Head, time: Time| {
+            let now = time.0.saturating_mul(1_000_000).saturating_add(time.1);
+            asked.checked_sub(Duration::from_micros(now.saturating_sub(head.2?)))
+        };
+        let (mut head, mut time): (Head, Time) = self.head().query(connection)?;
+        let (Some(term), Some(number), _, Some(format), Some(writer)) = head else { return Ok(()) };
         let origin = store.origin()?;
+        // Terms that were taken without Redis prove nothing against a gateway that is writing now.
+        let is_alive = written(&head, time).is_some_and(|written| asked - written < LEASE);
+        let is_newer = is_alive || term > origin.term || (term == origin.term && !origin.is_own);
         if format > FORMAT {
             return Err(Error::Newer("the state in Redis".into(), format).into());
-        } else if term < origin.term
-            || (term == origin.term && origin.is_own)
-            || self.position == Some((term, number))
-        {
+        } else if writer == store.identity()? {
+            self.heard = written(&head, time);
+            return Ok(());
+        } else if !is_newer || self.position == Some((term, number)) {
             return Ok(());
         }
         set_patience(connection, LONG_PATIENCE)?;
         if let Some(changes) = self.batches(connection, (term, number))? {
             if !changes.is_empty() {
-                store.commit(&changes)?;
+                store.commit(&changes, None)?;
             }
         } else {
             let records: Vec<Record>;
             (head, time, records) =
                 self.head().cmd("HGETALL").arg(self.server.key("records")).query(connection)?;
             let Some(term) = head.0.filter(|&again| again == term) else { return Ok(()) };
-            store.set_origin(Origin { term, is_own: false }, Some(&records))?;
+            store.replace(&records, Origin { term, is_own: false })?;
             tracing::info!("the standby has copied the active gateway's {} records", records.len());
         }
         set_patience(connection, PATIENCE)?;
-        let now = time.0.saturating_mul(1_000_000).saturating_add(time.1);
-        self.heard =
-            head.2.and_then(|at| asked.checked_sub(Duration::from_micros(now.saturating_sub(at))));
+        self.heard = written(&head, time);
         self.position = head.0.zip(head.1);
         Ok(())
     }
@@ -160,15 +171,20 @@ impl Follower {
                 .ok()?
         });
         let term = store.origin()?.term.max(fence.unwrap_or(0)).saturating_add(1);
-        let mut publisher = Publisher::new(self.server.clone(), term);
+        let mut publisher = Publisher::new(self.server.clone(), term, store)?;
         if let Some(mut connection) = connection
             && publisher.claim(&mut connection)
-            && let Err(Failure::Store(error)) = self.catch_up(&mut connection, store)
         {
-            return Err(error);
+            match self.catch_up(&mut connection, store) {
+                Ok(()) => {}
+                Err(Failure::Store(error @ (Error::Newer(..) | Error::Damaged(..)))) => {
+                    return Err(error);
+                }
+                // Calls that are a little out of date are better than none.
+                Err(_) => return Ok((publisher, false)),
+            }
         }
-        let is_whole = store.origin()?.is_own || self.is_current();
-        store.set_origin(Origin { term, is_own: true }, None)?;
-        Ok((publisher, is_whole))
+
+        Ok((publisher, store.origin()?.is_own || self.is_current()))
     }
 }

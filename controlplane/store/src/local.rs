@@ -2,7 +2,7 @@
 
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io;
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use rusqlite::config::DbConfig;
@@ -18,7 +18,7 @@ const APPLICATION: u32 = 0x5469_6465;
 pub struct Origin {
     /// It rises each time that a gateway becomes the active one.
     pub term: u64,
-    /// Otherwise they are a standby's copy.
+    /// This gateway wrote them, and has not stood by since.
     pub is_own: bool,
 }
 
@@ -61,11 +61,18 @@ fn create(path: &Path) -> Result<(), Error> {
         return Err(Error::Damaged(path.into(), "only its log is there".into()));
     }
     let _ = fs::remove_file(&new);
+    // SDP may hold keys. SQLite gives its log the same mode.
+    File::options()
+        .write(true)
+        .create_new(true)
+        .mode(0o600)
+        .open(&new)
+        .map_err(|error| explain_io(path, error))?;
     let script = format!(
         "PRAGMA journal_mode = OFF; PRAGMA page_size = 8192; PRAGMA application_id = {APPLICATION}; PRAGMA user_version = {FORMAT};
          CREATE TABLE records (key BLOB PRIMARY KEY, value BLOB NOT NULL, checksum INTEGER NOT NULL) WITHOUT ROWID;
-         CREATE TABLE origin (term INTEGER NOT NULL, is_own INTEGER NOT NULL);
-         INSERT INTO origin VALUES (0, 1);"
+         CREATE TABLE origin (term INTEGER NOT NULL, is_own INTEGER NOT NULL, identity INTEGER NOT NULL);
+         INSERT INTO origin VALUES (0, 1, random());"
     );
     Connection::open(&new)
         .and_then(|new| new.execute_batch(&script))
@@ -139,19 +146,24 @@ impl Store {
             .map_err(|error| explain(&self.path, error))
     }
 
+    /// Tells this store from every other, even from a copy of its file.
+    pub(crate) fn identity(&self) -> Result<u64, Error> {
+        let stored = self
+            .connection
+            .query_row("SELECT identity FROM origin", (), |row| row.get::<_, i64>(0));
+        let file = self.path.metadata().map_err(|error| explain_io(&self.path, error))?;
+        Ok(stored.map_err(|error| explain(&self.path, error))?.cast_unsigned() ^ file.ino())
+    }
+
     /// All or nothing. When it returns, they are on the disk.
-    pub fn commit(&mut self, changes: &[Change]) -> Result<(), Error> {
-        self.write(|connection| {
+    pub fn commit(&mut self, changes: &[Change], origin: Option<Origin>) -> Result<(), Error> {
+        self.write(origin, |connection| {
             apply(connection, changes.iter().map(|(key, value)| (key, value.as_ref())))
         })
     }
 
-    /// With `records`, they replace all others in the same step.
-    pub fn set_origin(&mut self, origin: Origin, records: Option<&[Record]>) -> Result<(), Error> {
-        self.write(|connection| {
-            connection
-                .execute("UPDATE origin SET term = ?, is_own = ?", (origin.term, origin.is_own))?;
-            let Some(records) = records else { return Ok(()) };
+    pub(crate) fn replace(&mut self, records: &[Record], origin: Origin) -> Result<(), Error> {
+        self.write(Some(origin), |connection| {
             connection.execute("DELETE FROM records", ())?;
             apply(connection, records.iter().map(|(key, value)| (key, Some(value))))
         })
@@ -159,6 +171,7 @@ impl Store {
 
     fn write(
         &mut self,
+        origin: Option<Origin>,
         edit: impl FnOnce(&Connection) -> rusqlite::Result<()>,
     ) -> Result<(), Error> {
         let Self { connection, path, is_writing, .. } = self;
@@ -169,6 +182,9 @@ impl Store {
             }
             let transaction = connection.transaction()?;
             edit(&transaction)?;
+            if let Some(Origin { term, is_own }) = origin {
+                transaction.execute("UPDATE origin SET term = ?, is_own = ?", (term, is_own))?;
+            }
             transaction.commit()
         };
         write().map_err(|error| explain(path, error))

@@ -1,12 +1,11 @@
 //! The active gateway's writes to Redis.
 
-use std::hash::{BuildHasher, RandomState};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use redis::{Cmd, Connection};
 
 use crate::server::{LEASE, LONG_PATIENCE, PATIENCE, set_patience};
-use crate::{Change, FORMAT, Server, Store};
+use crate::{Change, Error, FORMAT, Origin, Server, Store};
 
 const RETRY: Duration = Duration::from_millis(50);
 /// Records in one command of a whole copy.
@@ -19,6 +18,8 @@ pub struct Fenced;
 
 enum Failure {
     Fenced,
+    /// By this term, whose gateway has fallen silent.
+    Outranked(u64),
     Other(String),
 }
 
@@ -34,6 +35,8 @@ pub struct Publisher {
     /// Tells two gateways apart that took the same term while Redis was away.
     owner: u64,
     number: u64,
+    /// Redis has taken the term. Until then it is a guess.
+    is_claimed: bool,
     /// While Redis has all that the store has.
     connection: Option<Connection>,
     lease_ends: Instant,
@@ -45,18 +48,34 @@ impl Publisher {
     /// How often [`Publisher::publish`] must be called, with an empty batch if there is no other.
     pub const HEARTBEAT: Duration = Duration::from_millis(100);
 
-    pub(crate) fn new(server: Server, term: u64) -> Self {
-        let (owner, now) = (RandomState::new().hash_one(term), Instant::now());
-        Self {
+    pub(crate) fn new(server: Server, term: u64, store: &Store) -> Result<Self, Error> {
+        // From the clock, so that a successor's numbers are not its predecessor's.
+        let (now, number) = (
+            Instant::now(),
+            SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64,
+        );
+        // An earlier process may have written a moment ago.
+        Ok(Self {
             server,
             term,
-            owner,
-            number: 0,
+            owner: store.identity()?,
+            number,
+            is_claimed: false,
             connection: None,
-            lease_ends: now,
+            lease_ends: now + LEASE,
             retry_at: now,
             is_protected: None,
-        }
+        })
+    }
+
+    /// Goes on in the term of the process that had the store.
+    pub fn resume(server: Server, store: &Store) -> Result<Self, Error> {
+        Self::new(server, store.origin()?.term, store)
+    }
+
+    /// To be stored with each batch.
+    pub fn origin(&self) -> Origin {
+        Origin { term: self.term, is_own: true }
     }
 
     pub fn is_protected(&self) -> bool {
@@ -77,17 +96,15 @@ impl Publisher {
         match command.query(connection)? {
             0i64 => Ok(()),
             -1 => Err(Failure::Other("it has lost the records".into())),
+            dead @ ..0 => Err(Failure::Outranked(dead.unsigned_abs() - 2)),
             _ => Err(Failure::Fenced),
         }
     }
 
     /// From now on, no earlier term can write. Returns whether that is certain.
     pub(crate) fn claim(&mut self, connection: &mut Connection) -> bool {
-        let is_claimed = Self::run(&self.command("begin"), connection).is_ok();
-        if is_claimed {
-            self.lease_ends = Instant::now() + LEASE;
-        }
-        is_claimed
+        self.is_claimed = Self::run(&self.command("begin"), connection).is_ok();
+        self.is_claimed
     }
 
     fn append(&mut self, changes: &[Change], connection: &mut Connection) -> Result<(), Failure> {
@@ -106,7 +123,19 @@ impl Publisher {
 
     fn copy_all(&mut self, store: &Store) -> Result<Connection, Failure> {
         let mut connection = self.server.connect()?;
-        Self::run(&self.command("begin"), &mut connection)?;
+        let mut begin = self.command("begin");
+        // A gateway that began without Redis is newer than one that has died.
+        match Self::run(
+            begin.arg((!self.is_claimed).then_some(LEASE.as_micros() as u64)),
+            &mut connection,
+        ) {
+            Err(Failure::Outranked(term)) => {
+                self.term = term + 1;
+                Self::run(&self.command("begin"), &mut connection)?;
+            }
+            begun => begun?,
+        }
+        self.is_claimed = true;
         // The gap makes a standby read everything again.
         self.number += 2;
         let records = store.records()?;
@@ -140,7 +169,7 @@ impl Publisher {
                     (self.connection, self.lease_ends) = (Some(connection), now + LEASE);
                     return Ok(());
                 }
-                Err(Failure::Fenced) => return Err(Fenced),
+                Err(Failure::Fenced | Failure::Outranked(_)) => return Err(Fenced),
                 Err(_) if now < self.lease_ends => std::thread::sleep(RETRY),
                 Err(Failure::Other(why)) => {
                     if self.is_protected.replace(false) != Some(false) {

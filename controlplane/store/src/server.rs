@@ -2,7 +2,7 @@
 //!
 //! | Key | Holds |
 //! |---|---|
-//! | `NAME:head` | `fence` and `owner`: who may write. `term`, `number`, `at` and `format`: the last write |
+//! | `NAME:head` | `fence`, `owner` and `seen`: who may write. `term`, `writer`, `number`, `at` and `format`: the last write |
 //! | `NAME:records` | A hash of the records |
 //! | `NAME:log` | A stream of the last batches, each with the id `term-number` |
 

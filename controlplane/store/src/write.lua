@@ -1,13 +1,17 @@
 -- Every write goes through here, so that only the holder of the highest term can make one.
--- Gives 0 if it is done, -1 if a whole copy is needed first, or else the term that outranks it.
+-- Gives 0 if it is done, -1 if a whole copy is needed first, or else the term that outranks it. With
+-- 'begin' and a time in microseconds, a term that has been silent for so long is given as -2 - term.
 local head, records, log, staged = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
 local verb, term, owner, number = ARGV[1], tonumber(ARGV[2]), ARGV[3], tonumber(ARGV[4])
-local known = redis.call('HMGET', head, 'fence', 'owner', 'term', 'number')
+local known = redis.call('HMGET', head, 'fence', 'owner', 'term', 'number', 'seen')
+local time = redis.call('TIME')
+local now = time[1] .. string.format('%06d', time[2])
 local fence = tonumber(known[1]) or 0
 if fence > term or (fence == term and known[2] ~= owner) then
-  return fence
+  local is_dead = verb == 'begin' and ARGV[5] and now - (known[5] or 0) > tonumber(ARGV[5])
+  return is_dead and -2 - fence or fence
 end
-redis.call('HSET', head, 'fence', ARGV[2], 'owner', owner)
+redis.call('HSET', head, 'fence', ARGV[2], 'owner', owner, 'seen', now)
 
 local function put(hash, first, last)
   for at = first, last, 2 do
@@ -44,6 +48,5 @@ else
   end
   put(records, deleted + 1, #ARGV)
 end
-local time = redis.call('TIME')
-redis.call('HSET', head, 'term', ARGV[2], 'number', ARGV[4], 'at', time[1] .. string.format('%06d', time[2]))
+redis.call('HSET', head, 'term', ARGV[2], 'number', ARGV[4], 'at', now, 'writer', owner)
 return 0

@@ -12,7 +12,7 @@ use crate::support::PATIENCE;
 
 pub(super) const PHONE: u16 = 5000;
 const GATEWAY: &str = "203.0.113.1:2944";
-const MOST_CALLS: usize = 20;
+const MOST_CALLS: usize = 12;
 
 /// What the controller has been told of one termination.
 #[derive(Clone, Debug, PartialEq)]

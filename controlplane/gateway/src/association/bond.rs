@@ -13,12 +13,18 @@ pub(crate) struct Bond {
     controller: SocketAddr,
     /// While it stands: where requests go, and the agreed version.
     standing: Option<(SocketAddr, u8)>,
+    /// It has yet to be told so.
+    has_lost_state: bool,
 }
 
 impl Association {
     pub(crate) fn bond(&self) -> Option<Bond> {
         let standing = (self.state == State::Registered).then_some((self.address, self.version));
-        Some(Bond { controller: self.controllers[self.previous?], standing })
+        Some(Bond {
+            controller: self.controllers[self.previous?],
+            standing,
+            has_lost_state: self.has_lost_state,
+        })
     }
 
     /// The next registration says that state was kept, not that the gateway has booted.
@@ -27,7 +33,8 @@ impl Association {
         let position = self.controllers.iter().position(|&known| known == bond.controller);
         (self.current, self.previous) = (position.unwrap_or(0), position.or(Some(0)));
         self.address = position.map_or(first, |_| bond.controller);
-        (self.state, self.has_lost_state) = (State::Waiting(None), lineage == Lineage::Doubtful);
+        (self.state, self.has_lost_state) =
+            (State::Waiting(None), bond.has_lost_state || lineage == Lineage::Doubtful);
         // A connection ends with its process.
         let goes_on = lineage == Lineage::HandedOver && position.is_some() && !self.is_reliable;
         if let Some((address, version)) = bond.standing.filter(|_| goes_on)

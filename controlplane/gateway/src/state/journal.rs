@@ -84,6 +84,10 @@ impl Journal {
         self.sweep.map(|(due, _)| due).filter(|_| matches!(self.stage, Stage::Open))
     }
 
+    pub(crate) fn sweep_by(&mut self, latest: Instant) {
+        self.sweep.iter_mut().for_each(|(due, _)| *due = latest.min(*due));
+    }
+
     /// A pass takes what time the store needs, so the next begins half an interval after it began.
     fn sweep(&mut self, now: Instant, model: &mut Model) {
         let Some((_, first)) = self.sweep.filter(|(due, _)| *due <= now) else { return };
