@@ -110,3 +110,9 @@ fn what_precedes_a_syntax_error_is_kept() {
         );
     }
 }
+
+#[test]
+fn an_audited_termination_may_be_named_like_the_context_keyword() {
+    assert_eq!(compact("P=1{C=3{AV=c{M{O{MO=SR}}}}}"), "P=1{C=3{AV=c{M{O{MO=SR}}}}}");
+    assert_eq!(compact("P=1{C=3{AV=Context{a,b}}}"), "P=1{C=3{AV=C{a,b}}}");
+}

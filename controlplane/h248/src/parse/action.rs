@@ -193,6 +193,10 @@ fn command_request(input: Input<'_>) -> Parsed<'_, Command> {
 fn command_reply(input: Input<'_>) -> Parsed<'_, Command> {
     let (input, verb): (_, Verb) = keyword(input)?;
     let (input, ()) = equal(input)?;
+    let of_termination = || {
+        let (rest, target) = target(input)?;
+        wrap(descriptors(rest, verb, true), |descriptors| (target, descriptors))
+    };
     let (rest, (target, descriptors)) = match (verb.token(), token(input)) {
         (Token::AuditValue | Token::AuditCapability, (rest, Some(Token::Context)))
             if opens(rest) =>
@@ -202,13 +206,12 @@ fn command_reply(input: Input<'_>) -> Parsed<'_, Command> {
                     let (rest, error) = error_descriptor(rest)?;
                     (close(rest)?.0, (Target::Context(Vec::new()), vec![Descriptor::Error(error)]))
                 }
-                _ => wrap(list(rest, termination_id), |ids| (Target::Context(ids), Vec::new()))?,
+                // The grammar lets a termination be called `c` or `Context` too.
+                _ => wrap(list(rest, termination_id), |ids| (Target::Context(ids), Vec::new()))
+                    .or_else(|_| of_termination())?,
             }
         }
-        _ => {
-            let (rest, target) = target(input)?;
-            wrap(descriptors(rest, verb, true), |descriptors| (target, descriptors))?
-        }
+        _ => of_termination()?,
     };
     Ok((rest, Command { verb, optional: false, wildcard_reply: false, target, descriptors }))
 }
