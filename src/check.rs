@@ -10,7 +10,7 @@ use crate::config::Config;
 pub(crate) fn run(path: &Path) -> Result<()> {
     let mut config = Config::load(path)?;
     let findings = tidegate_dataplane::check(&config.dataplane, &config.gateway.realms)?;
-    crate::transport::listen(config.listen)?;
+    crate::transport::listen(config.listen, "H.248", "h248.listen")?;
 
     let mut out = io::stdout().lock();
     writeln!(out, "back end: {}", findings.summary)?;

@@ -5,6 +5,7 @@ mod admin;
 mod check;
 mod config;
 mod control_loop;
+mod controller;
 mod convert;
 mod demo;
 mod keeper;
@@ -15,14 +16,16 @@ mod run;
 mod signals;
 mod succession;
 mod transport;
+mod usage;
 
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use admin::Target;
 use anyhow::Result;
 use clap::{Parser, Subcommand};
-use config::Config;
+
 use tracing::Level;
 
 #[global_allocator]
@@ -52,18 +55,19 @@ enum Command {
         #[arg(long)]
         take_over: bool,
     },
+    /// Run the policy controller. SIGTERM stops it, SIGHUP reloads, and SIGUSR1 logs its counters
+    Controller {
+        /// The TOML configuration
+        #[arg(long, value_name = "FILE")]
+        config: PathBuf,
+        /// error, warn, info, debug, or trace (which logs every H.248 message)
+        #[arg(long, value_name = "LEVEL", default_value = "info")]
+        log: Level,
+    },
     /// Make the running gateway take no new calls, and stop when the others have ended
-    Drain {
-        /// Its configuration
-        #[arg(long, value_name = "FILE")]
-        config: PathBuf,
-    },
-    /// Make the running gateway read its configuration again, and say what became of it
-    Reload {
-        /// Its configuration
-        #[arg(long, value_name = "FILE")]
-        config: PathBuf,
-    },
+    Drain(Target),
+    /// Make the running gateway or controller read its configuration again, and say what became of it
+    Reload(Target),
     /// Check a configuration and this host, and start nothing
     Check {
         /// The TOML configuration
@@ -104,8 +108,12 @@ fn execute(command: Command) -> Result<()> {
             log_to_stderr(log);
             run::run(&config, take_over)
         }
-        Command::Drain { config } => admin::ask(&Config::load(&config)?, "drain"),
-        Command::Reload { config } => admin::ask(&Config::load(&config)?, "reload"),
+        Command::Controller { config, log } => {
+            log_to_stderr(log);
+            controller::run(&config)
+        }
+        Command::Drain(target) => target.order("POST /drain"),
+        Command::Reload(target) => target.order("POST /reload"),
         Command::Check { config } => check::run(&config),
         Command::H248(H248Command::Convert { to, file }) => {
             convert::run(to.into(), file.as_deref())

@@ -78,7 +78,7 @@ pub(crate) fn stand_by(
             return Ok(None);
         }
         raised.hangup.then(|| operator.reload());
-        while let Some(Request { order, answer }) = operator.poll() {
+        while let Some(Request { order, answer }) = operator.doors.poll() {
             let behind = (!follower.is_current())
                 .then(|| "the standby does not hear the active gateway through Redis".into());
             let problems = behind
@@ -90,6 +90,9 @@ pub(crate) fn stand_by(
                     Answer::Status(Status { role: "standby", problems, ..Status::default() })
                 }
                 Order::Reload => operator.reload(),
+                Order::Query(_) => {
+                    Answer::Refused("this is the standby; ask the active gateway".into())
+                }
                 Order::Drain => Answer::Refused("a standby has no calls; stop it".into()),
                 Order::HandOver(stream) => {
                     Successor(stream).refuse("a standby has no calls; restart it");

@@ -115,7 +115,11 @@ impl Predecessor {
         // On io_uring there is a descriptor for each port.
         let _ = getrlimit(Resource::RLIMIT_NOFILE)
             .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
-        let stream = crate::admin::connect(config, "take over")?;
+        let stream = crate::admin::connect(
+            config.listen,
+            config.user.as_ref().map(|user| user.uid),
+            "take over",
+        )?;
         let (version, names): (u32, Vec<String>) = receive(&stream)?;
         ensure!(
             version == VERSION,

@@ -4,18 +4,22 @@
 mod border;
 mod call;
 mod controller;
+mod domain;
 mod flows;
 pub mod frame;
 mod namespace;
 mod native;
 mod phone;
 mod process;
+pub mod proxy;
+pub mod scf;
 mod sender;
 mod tap;
 
 pub use border::Border;
 pub use call::{Call, Leg, sdp, statistic};
 pub use controller::{Controller, Stack};
+pub use domain::{Domain, Node};
 pub use flows::Flows;
 pub use namespace::Namespace;
 pub use native::Native;

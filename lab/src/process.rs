@@ -1,4 +1,4 @@
-//! A `tidegate run` process.
+//! A `tidegate run` or `tidegate controller` process.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -45,10 +45,11 @@ impl Process {
     }
 
     pub fn start_with(binary: &Path, config: &str, arguments: &[&str]) -> Result<Self> {
+        let command = if config.contains("gateways =") { "controller" } else { "run" };
         let directory = tempfile::tempdir()?;
         fs::write(directory.path().join("tidegate.toml"), config)?;
         let child = Command::new(binary)
-            .args(["run", "--log", "debug", "--config", "tidegate.toml"])
+            .args([command, "--log", "debug", "--config", "tidegate.toml"])
             .args(arguments)
             .current_dir(&directory)
             .stdin(Stdio::null())

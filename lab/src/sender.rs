@@ -28,6 +28,16 @@ impl Sender {
 
     /// A Path or a PathTear. `period` is in milliseconds.
     pub fn datagram(&self, kind: Kind, period: u32) -> Result<Datagram, TooLong> {
+        self.with_token(kind, period, &[])
+    }
+
+    /// The same with a policy element, unless that is empty.
+    pub fn with_token(&self, kind: Kind, period: u32, token: &[u8]) -> Result<Datagram, TooLong> {
+        let policy = (!token.is_empty()).then(|| RawObject {
+            class: 14,
+            c_type: 1,
+            contents: [&[0, 8, 0, 0], token].concat(),
+        });
         let (rate, depth) = (self.rate as f32, self.depth as f32);
         let tspec = TokenBucket {
             rate,
@@ -38,6 +48,7 @@ impl Sender {
         };
         let message = Message {
             hop: Some(Hop { address: self.address.ip(), interface_handle: 0 }),
+            policy: policy.into_iter().collect(),
             refresh: (kind == Kind::Path).then_some(period),
             sender: Some(SenderDescriptor {
                 template: self.address,

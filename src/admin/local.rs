@@ -1,7 +1,8 @@
 //! The local socket. It is named after `h248.listen`, in the abstract namespace, so a command needs
 //! only the configuration to find it. Each side checks the other's user.
 //!
-//! A client sends one word and a line end. The answer is `+` or `-`, and text up to the end.
+//! A client sends a line: `http` or `take over`. The answer is `+`, and then that goes on; or `-` and
+//! text up to the end.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::linux::net::SocketAddrExt;
@@ -12,10 +13,9 @@ use nix::sys::socket::{getsockopt, sockopt};
 use nix::unistd::{Uid, geteuid};
 
 use super::{Answer, CLIENT_PATIENCE, Line, Order, PATIENCE};
-use crate::config::Config;
 
-fn address(config: &Config) -> io::Result<SocketAddr> {
-    SocketAddr::from_abstract_name(format!("tidegate {}", config.listen))
+fn address(h248: std::net::SocketAddr) -> io::Result<SocketAddr> {
+    SocketAddr::from_abstract_name(format!("tidegate {h248}"))
 }
 
 fn is_trusted(stream: &UnixStream, also: Option<Uid>) -> bool {
@@ -23,67 +23,57 @@ fn is_trusted(stream: &UnixStream, also: Option<Uid>) -> bool {
     peer.is_ok_and(|peer| peer.is_root() || peer == geteuid() || Some(peer) == also)
 }
 
-pub(super) fn listen(config: &Config) -> Option<UnixListener> {
-    let listener =
-        (config.listen.port() != 0).then(|| UnixListener::bind_addr(&address(config)?))?;
+pub(super) fn listen(h248: std::net::SocketAddr) -> Option<UnixListener> {
+    let listener = (h248.port() != 0).then(|| UnixListener::bind_addr(&address(h248)?))?;
     listener
         .inspect_err(|error| {
-            tracing::warn!("drain, reload and --take-over will not find this gateway: {error}")
+            tracing::warn!("commands with --config will not find this process: {error}")
         })
         .ok()
 }
 
-pub(super) fn handle(stream: UnixStream, line: &Line) {
+pub(super) fn handle(mut stream: UnixStream, line: &Line) {
     let (mut word, is_trusted) = (String::new(), is_trusted(&stream, None));
     let _ = stream
         .set_read_timeout(Some(CLIENT_PATIENCE))
         .and_then(|()| BufReader::new((&stream).take(16)).read_line(&mut word));
-    let answer = match word.trim_end() {
-        _ if !is_trusted => Answer::Refused("only root and the gateway's own user may ask".into()),
-        "drain" => line.put(Order::Drain),
-        "reload" => line.put(Order::Reload),
+    let _ = match word.trim_end() {
+        _ if !is_trusted => stream.write_all(b"-only root and the process's own user may ask"),
+        "http" => {
+            stream.write_all(b"+").and_then(|()| super::http::handle(stream.into(), line, true))
+        }
         // The control thread says all that follows.
-        "take over" => return drop(line.put(Order::HandOver(stream))),
-        _ => Answer::Refused("this version does not know the request".into()),
-    };
-    let _ = match answer {
-        Answer::Done(text) => write!(&stream, "+{text}"),
-        Answer::Refused(text) => write!(&stream, "-{text}"),
-        Answer::Status(_) => Ok(()),
+        "take over" => {
+            let _: Answer = line.put(Order::HandOver(stream));
+            Ok(())
+        }
+        _ => stream.write_all(b"-this version does not know the request"),
     };
 }
 
-/// Sends a request to the gateway that runs with this configuration, and reads the `+`.
-pub(crate) fn connect(config: &Config, request: &str) -> Result<UnixStream> {
-    let stream = address(config).and_then(|address| UnixStream::connect_addr(&address));
+/// Sends a request to the process that has this `h248.listen` and `user`, and reads the `+`.
+pub(crate) fn connect(
+    h248: std::net::SocketAddr,
+    user: Option<Uid>,
+    request: &str,
+) -> Result<UnixStream> {
+    let stream = address(h248).and_then(|address| UnixStream::connect_addr(&address));
     let mut stream = stream
-        .with_context(|| format!("no gateway runs here with h248.listen = {}", config.listen))?;
-    // What root asks of an impostor costs nothing, but what an impostor hands over would.
-    let is_safe = is_trusted(&stream, config.user.as_ref().map(|user| user.uid))
-        || (geteuid().is_root() && request != "take over");
+        .with_context(|| format!("no gateway or controller runs here with h248.listen = {h248}"))?;
+    // What is asked of an impostor costs nothing, but what an impostor hands over would.
+    let is_safe = is_trusted(&stream, user) || request != "take over";
     ensure!(
         is_safe,
-        "the gateway for {} runs as another user; set security.user to it, or ask as that user",
-        config.listen
+        "the gateway for {h248} runs as another user; set security.user to it, or ask as that user"
     );
     stream.set_read_timeout(Some(2 * PATIENCE))?;
     let mut verdict = [0];
     stream
         .write_all(format!("{request}\n").as_bytes())
         .and_then(|()| stream.read_exact(&mut verdict))
-        .context("the gateway does not answer")?;
+        .context("it does not answer")?;
     if verdict != *b"+" {
-        bail!("{}", rest(stream)?);
+        bail!("{}", io::read_to_string(stream.take(4096))?);
     }
     Ok(stream)
-}
-
-fn rest(stream: UnixStream) -> io::Result<String> {
-    io::read_to_string(stream.take(4096))
-}
-
-/// `tidegate drain` and `tidegate reload`.
-pub(crate) fn ask(config: &Config, request: &str) -> Result<()> {
-    let answer = rest(connect(config, request)?)?;
-    Ok(writeln!(io::stdout(), "{}", answer.escape_debug())?)
 }

@@ -63,6 +63,12 @@ pub(super) struct Security {
 }
 
 #[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Usage {
+    pub(super) path: PathBuf,
+}
+
+#[derive(Deserialize)]
 pub(super) struct Secret(#[serde(deserialize_with = "secret")] pub(super) String);
 
 #[derive(Deserialize)]
@@ -131,7 +137,7 @@ pub(super) struct Realm {
     pub(super) interface: Spanned<String>,
     pub(super) addresses: Spanned<Vec<Spanned<IpAddr>>>,
     pub(super) ports: Spanned<String>,
-    pub(super) bandwidth: Option<Spanned<Words>>,
+    pub(super) bandwidth: Option<super::units::Rate>,
     pub(super) rsvp: Option<RsvpWay>,
     pub(super) shaping: Option<Spanned<Words>>,
     pub(super) advertise: Option<Spanned<Vec<IpAddr>>>,

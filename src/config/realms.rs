@@ -153,7 +153,7 @@ pub(super) fn add_policies(
     tables: &[file::Realm],
 ) -> Result<(), Complaint> {
     for ((table, realm), policy) in tables.iter().zip(&gateway.realms).zip(&mut gateway.policies) {
-        policy.bandwidth = table.bandwidth.as_ref().map(units::bandwidth).transpose()?;
+        policy.bandwidth = table.bandwidth.map(|rate| rate.0);
         policy.shaping = table
             .shaping
             .as_ref()

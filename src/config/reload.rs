@@ -1,12 +1,10 @@
-//! What a running gateway can take from a changed file.
+//! What a running process can take from a changed file.
 
 use anyhow::{Result, bail};
 use toml::{Table, Value};
 
-use super::Config;
-
 /// Tables, and their keys that may change.
-const RELOADABLE: &[(&str, &[&str])] = &[
+pub(super) const OF_GATEWAY: &[(&str, &[&str])] = &[
     ("h248", &["max_contexts", "max_call_rate", "urgent_priority", "release_unknown"]),
     (
         "timers",
@@ -30,8 +28,8 @@ const RELOADABLE: &[(&str, &[&str])] = &[
     ("tls", &["certificate", "key", "authorities", "controller_name"]),
 ];
 
-pub(super) fn fixed_part(mut file: Table) -> Table {
-    for (name, keys) in RELOADABLE {
+pub(super) fn fixed_part(mut file: Table, reloadable: &[(&str, &[&str])]) -> Table {
+    for (name, keys) in reloadable {
         let tables = match file.get_mut(*name) {
             Some(Value::Array(tables)) => &mut tables[..],
             table => table.map_or(&mut [][..], std::slice::from_mut),
@@ -42,7 +40,8 @@ pub(super) fn fixed_part(mut file: Table) -> Table {
             .for_each(|table| table.retain(|key, _| !keys.contains(&key)));
     }
     file.retain(|name, table| {
-        name != "timers" || table.as_table().is_none_or(|table| !table.is_empty())
+        !["timers", "policy"].contains(&name)
+            || table.as_table().is_none_or(|table| !table.is_empty())
     });
     file
 }
@@ -67,18 +66,13 @@ fn differences(path: &str, old: Option<&Value>, new: Option<&Value>, names: &mut
     }
 }
 
-impl Config {
-    pub(crate) fn check_reload(&self, new: &Self) -> Result<()> {
-        let ([old, new], mut names) =
-            ([self, new].map(|config| Value::Table(config.written.clone())), Vec::new());
-        differences("", Some(&old), Some(&new), &mut names);
-        names.dedup();
-        if !names.is_empty() {
-            bail!(
-                "{} cannot change in a running gateway; use `tidegate run --take-over`, or restart it",
-                names.join(", ")
-            );
-        }
-        Ok(())
+/// `rest` ends the complaint.
+pub(super) fn check(old: &Table, new: &Table, rest: &str) -> Result<()> {
+    let ([old, new], mut names) = ([old, new].map(|table| Value::Table(table.clone())), Vec::new());
+    differences("", Some(&old), Some(&new), &mut names);
+    names.dedup();
+    if !names.is_empty() {
+        bail!("{} cannot change in {rest}", names.join(", "));
     }
+    Ok(())
 }

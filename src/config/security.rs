@@ -8,7 +8,8 @@ use std::sync::Arc;
 use nix::unistd::User;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
-use rustls::{ClientConfig, RootCertStore};
+use rustls::server::WebPkiClientVerifier;
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use toml::Spanned;
 
 use super::validate::complain;
@@ -69,6 +70,49 @@ fn pem<T: PemObject>(
     }
 }
 
+type Credentials = (RootCertStore, Vec<CertificateDer<'static>>, PrivateKeyDer<'static>);
+
+fn credentials(table: &file::Tls, directory: &Path) -> Result<Credentials, Complaint> {
+    let mut roots = RootCertStore::empty();
+    for authority in pem::<CertificateDer>(&table.authorities, directory, "certificate")? {
+        roots.add(authority).or_else(|error| complain(&table.authorities, error.to_string()))?;
+    }
+    let chain = pem(&table.certificate, directory, "certificate")?;
+    Ok((
+        roots,
+        chain,
+        pem::<PrivateKeyDer>(&table.key, directory, "private key without a passphrase")?.remove(0),
+    ))
+}
+
+#[expect(
+    deprecated,
+    reason = "ring has no post-quantum key exchange, but builds with a C compiler alone"
+)]
+fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
+fn mismatch<T>(table: &file::Tls, error: rustls::Error) -> Result<T, Complaint> {
+    complain(&table.key, format!("the key and the certificate cannot be used together: {error}"))
+}
+
+/// The controller's. Each client must show a certificate.
+pub(super) fn server(table: &file::Tls, directory: &Path) -> Result<Arc<ServerConfig>, Complaint> {
+    if let Some(name) = &table.controller_name {
+        return complain(name, "this setting is for a gateway");
+    }
+    let (roots, chain, key) = credentials(table, directory)?;
+    let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider()).build();
+    let verifier = verifier.or_else(|error| complain(&table.authorities, error.to_string()))?;
+    let server =
+        ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+    let server = server.and_then(|builder| {
+        builder.with_client_cert_verifier(verifier).with_single_cert(chain, key)
+    });
+    server.map(Arc::new).or_else(|error| mismatch(table, error))
+}
+
 pub(super) fn tls(
     h248: &file::H248,
     table: Option<Spanned<file::Tls>>,
@@ -87,28 +131,13 @@ pub(super) fn tls(
         }
         (Some(table), true) => table.into_inner(),
     };
-    let mut roots = RootCertStore::empty();
-    for authority in pem::<CertificateDer>(&table.authorities, directory, "certificate")? {
-        roots.add(authority).or_else(|error| complain(&table.authorities, error.to_string()))?;
-    }
-    let chain = pem(&table.certificate, directory, "certificate")?;
-    let key =
-        pem::<PrivateKeyDer>(&table.key, directory, "private key without a passphrase")?.remove(0);
-    #[expect(
-        deprecated,
-        reason = "ring has no post-quantum key exchange, but builds with a C compiler alone"
-    )]
-    let builder =
-        ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()));
-    let client = builder.with_safe_default_protocol_versions().and_then(|builder| {
+    let (roots, chain, key) = credentials(&table, directory)?;
+    let client =
+        ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+    let client = client.and_then(|builder| {
         builder.with_root_certificates(roots).with_client_auth_cert(chain, key)
     });
-    let client = client.or_else(|error| {
-        complain(
-            &table.key,
-            format!("the key and the certificate cannot be used together: {error}"),
-        )
-    })?;
+    let client = client.or_else(|error| mismatch(&table, error))?;
     let name = |written: Spanned<String>| {
         ServerName::try_from(written.get_ref().clone())
             .or_else(|_| complain(&written, "write a host name or an address"))

@@ -16,19 +16,28 @@ fn amount(text: &str, units: &[(&str, f64)]) -> Option<f64> {
     number.trim().parse::<f64>().ok().map(|number| number * scale)
 }
 
-/// Gives bytes per second. A bare number is bits per second.
-pub(super) fn bandwidth(written: &Spanned<Words>) -> Result<u64, Complaint> {
-    const PREFIXES: [(&str, f64); 5] = [("", 1.0), ("k", 1e3), ("M", 1e6), ("G", 1e9), ("T", 1e12)];
-    let bits = match written.get_ref() {
-        Words::Number(bits) => Some(*bits as f64),
-        Words::Text(text) => {
-            let stem = text.trim().strip_suffix("bit/s").or(text.trim().strip_suffix("bps"));
-            stem.and_then(|stem| stem.trim().parse().ok().or_else(|| amount(stem, &PREFIXES)))
+/// Bytes per second. A bare number is bits per second.
+#[derive(Clone, Copy, serde::Deserialize)]
+#[serde(try_from = "Words")]
+pub(super) struct Rate(pub(super) u64);
+
+impl TryFrom<Words> for Rate {
+    type Error = &'static str;
+
+    fn try_from(written: Words) -> Result<Self, Self::Error> {
+        const PREFIXES: [(&str, f64); 5] =
+            [("", 1.0), ("k", 1e3), ("M", 1e6), ("G", 1e9), ("T", 1e12)];
+        let bits = match written {
+            Words::Number(bits) => Some(bits as f64),
+            Words::Text(text) => {
+                let stem = text.trim().strip_suffix("bit/s").or(text.trim().strip_suffix("bps"));
+                stem.and_then(|stem| stem.trim().parse().ok().or_else(|| amount(stem, &PREFIXES)))
+            }
+        };
+        match bits {
+            Some(bits @ 8.0..=1e15) => Ok(Self((bits / 8.0) as u64)),
+            _ => Err("write a bandwidth such as \"64 kbit/s\" or \"10 Gbit/s\""),
         }
-    };
-    match bits {
-        Some(bits @ 8.0..=1e15) => Ok((bits / 8.0) as u64),
-        _ => complain(written, "write a bandwidth such as \"64 kbit/s\" or \"10 Gbit/s\""),
     }
 }
 

@@ -12,7 +12,7 @@ use super::file::{self, File};
 use super::{Complaint, Config};
 
 /// H.248 text over UDP (Annex D.1).
-const DEFAULT_PORT: u16 = 2944;
+pub(super) const DEFAULT_PORT: u16 = 2944;
 
 pub(super) fn complain<T, U>(at: &Spanned<T>, message: impl Into<String>) -> Result<U, Complaint> {
     Err(Complaint(at.span(), message.into()))
@@ -48,10 +48,10 @@ pub(super) fn validate(
     }: File,
     directory: &Path,
 ) -> Result<Config, Complaint> {
-    let listen = socket_address(&h248.listen)?;
+    let listen = socket_address(&h248.listen, DEFAULT_PORT)?;
     let mut gateway = tidegate_gateway::Config::new(
         listen.into(),
-        controllers(&h248, listen)?,
+        peers(&h248.controllers, "controller", listen)?,
         super::realms::realms(&realm)?,
     );
     if let Some(version) = &h248.version {
@@ -96,38 +96,53 @@ pub(super) fn validate(
     Ok(config)
 }
 
-fn socket_address(text: &Spanned<String>) -> Result<SocketAddr, Complaint> {
-    let with_default_port = || text.get_ref().parse().map(|ip: IpAddr| (ip, DEFAULT_PORT).into());
-    text.get_ref().parse().or_else(|_| with_default_port()).or_else(|_| {
-        complain(text, "write a numeric address and a port, such as \"192.0.2.1:2944\" or \"[2001:db8::1]:2944\"")
+pub(super) fn socket_address(
+    written: &Spanned<String>,
+    default_port: u16,
+) -> Result<SocketAddr, Complaint> {
+    let text = written.get_ref().trim();
+    let with_default_port = || text.parse().map(|ip: IpAddr| (ip, default_port).into());
+    text.parse().or_else(|_| with_default_port()).or_else(|_| {
+        complain(written, format!("write a numeric address and a port, such as \"192.0.2.1:{default_port}\" or \"[2001:db8::1]:{default_port}\""))
     })
 }
 
-fn controllers(h248: &file::H248, listen: SocketAddr) -> Result<Vec<SocketAddr>, Complaint> {
-    let mut controllers = Vec::new();
-    for text in h248.controllers.get_ref() {
-        let address = socket_address(text)?;
+/// The other ends of H.248. `what` each is.
+pub(super) fn peers(
+    written: &Spanned<Vec<Spanned<String>>>,
+    what: &str,
+    listen: SocketAddr,
+) -> Result<Vec<SocketAddr>, Complaint> {
+    let mut peers = Vec::new();
+    for text in written.get_ref() {
+        let address = socket_address(text, DEFAULT_PORT)?;
         if address.is_ipv4() != listen.is_ipv4() {
-            return complain(text, "a controller must be of the same address family as listen");
+            return complain(
+                text,
+                format!("a {what} must be of the same address family as listen"),
+            );
         } else if address.ip().is_unspecified()
             || address.ip().is_multicast()
             || address.port() == 0
         {
-            return complain(text, "give the address and port from which the controller sends");
-        } else if address == listen || controllers.contains(&address) {
+            return complain(
+                text,
+                format!("give the address and port from which the {what} sends"),
+            );
+        } else if address == listen || peers.contains(&address) {
             return complain(
                 text,
                 format!(
-                    "{address} is already in use here; list each controller once, apart from listen"
+                    "{address} is already in use here; list each {what} once, apart from listen"
                 ),
             );
         }
-        controllers.push(address);
+        peers.push(address);
     }
-    if controllers.is_empty() {
-        complain(&h248.controllers, "list at least one controller")
+    if peers.is_empty() {
+        complain(written, format!("list at least one {what}"))
     } else {
-        Ok(controllers)
+        Ok(peers)
     }
 }
 

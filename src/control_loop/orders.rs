@@ -31,10 +31,11 @@ impl ControlLoop {
         } else if raised.stop {
             self.gateway.leave(Instant::now());
         }
-        while let Some(Request { order, answer }) = operator.poll() {
+        while let Some(Request { order, answer }) = operator.doors.poll() {
             let _ = answer.send(match order {
                 Order::Status => Answer::Status(self.status()),
                 Order::Drain => self.drain(),
+                Order::Query(_) => Answer::no_route(),
                 Order::Reload => self.reload(operator),
                 Order::HandOver(stream) => {
                     match self.hand_over(Successor(stream), signals, operator)? {
@@ -92,7 +93,7 @@ impl ControlLoop {
         let (bequest, directory) = (self.plane.bequeath(), std::fs::File::open(&state.directory));
         let descriptors = bequest.iter().map(|(name, fd)| (name.clone(), fd.as_fd()));
         let descriptors = descriptors
-            .chain(operator.bequeath())
+            .chain(operator.doors.bequeath())
             .chain([(H248_SOCKET.into(), self.transport.socket())]);
         let descriptors = descriptors
             .chain(directory.iter().map(|directory| (STATE_DIRECTORY.into(), directory.as_fd())));
@@ -141,8 +142,6 @@ impl ControlLoop {
     }
 
     pub(super) fn report(&self) {
-        let all: Vec<_> =
-            self.counters().iter().map(|(name, value)| format!("{name}={value}")).collect();
-        tracing::info!("counters: {}", all.join(" "));
+        self.status().log();
     }
 }

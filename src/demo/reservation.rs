@@ -1,74 +1,90 @@
-//! The caller reserves its bandwidth with RSVP.
+//! A session in pull mode: it is authorised over Diameter, and the caller reserves it with RSVP.
 
-use std::io::{self, Write};
+use std::net::SocketAddr;
 
 use anyhow::{Context, Result};
-use tidegate_h248::ast::Verb;
-use tidegate_lab::{Call, Sender, wait_for};
+use tidegate_lab::scf::{self, Scf};
+use tidegate_lab::{Sender, wait_for};
 use tidegate_rsvp::{Kind, Message, Sockets};
 
-use super::script::{ALL, BURST, CALLER, FILTER, Script, heading};
+use super::script::{CALLEE, CALLER, Script};
+use super::transcript::{heading, show};
 
-/// 100 packets of 60 bytes a second.
+/// Bytes per second: 100 packets of 60 bytes, which is less than is authorised.
 const RESERVED: u64 = 6_000;
+const AUTHORISED_BITS: u32 = 96_000;
+const DEPTH: u64 = 1_200;
+const SESSION: &str = "scf.example;1;1";
 
 impl Script {
     /// `interface` is the index of the caller's.
     pub(super) fn reserve(
         &mut self,
-        call: &Call,
+        controller: SocketAddr,
         (sockets, interface): &mut (Sockets, u32),
     ) -> Result<()> {
-        let address = self.phones[CALLER].address;
+        heading("A service control function authorises another session, in pull mode")?;
+        show(
+            "SCF -> controller",
+            &format!("AAR {SESSION}: audio, {AUTHORISED_BITS} bit/s, Service-Class reserved"),
+        );
+        let (mut scf, ends) =
+            (Scf::connect(controller)?, [CALLER, CALLEE].map(|side| self.phones[side].address));
+        let answer = scf.succeed(&scf::aar(
+            SESSION,
+            &[
+                scf::avp(459, "reserved"),
+                scf::component(1, scf::ENABLED, AUTHORISED_BITS),
+                scf::bindings(&ends),
+            ],
+        ))?;
+        let locals: [_; 2] =
+            scf::outputs(&answer).try_into().ok().context("the AAA has no bindings")?;
+        let token = scf::find(&answer, &[506]).context("the AAA has no token")?;
+        show(
+            "controller -> SCF",
+            &format!("AAA 2001: bindings {locals:?}, and a token of {} octets", token.len()),
+        );
+        let passed = self.talk(locals, CALLER)?;
+        self.record("packets of a session that is only authorised", passed, 0..=0)?;
+
+        heading("The caller shows the token in a Path, and then floods")?;
         let sender = Sender {
-            address,
-            session: call.locals[CALLER],
+            address: ends[CALLER],
+            session: locals[CALLER],
             rate: RESERVED as u32,
-            depth: BURST as u32,
+            depth: DEPTH as u32,
         };
-        let modify = |descriptors: String| {
-            format!("Context={}{{Modify={}{{{descriptors}}}}}", call.context, call.names[CALLER])
+        show("caller -> gateway", &format!("RSVP Path for {}: {RESERVED} bytes/s", sender.session));
+        sockets.send(*interface, &sender.with_token(Kind::Path, 30_000, token)?)?;
+        let mut next = |kind| {
+            wait_for("RSVP", || {
+                Ok(sockets
+                    .receive()
+                    .ok()
+                    .and_then(|(_, datagram)| Message::decode(&datagram.payload).ok())
+                    .filter(|message| message.kind == kind))
+            })
         };
-
-        heading("It lifts the policer, and waits for the caller to ask with RSVP")?;
-        let events = "Events=1{plm/rdrr, plm/rdrl, rsvp/pathr}";
-        self.controller.transact(&modify(format!(
-            "Media{{LocalControl{{Mode=SendReceive, {FILTER}}}}}, {events}"
-        )))?;
-        writeln!(
-            io::stdout(),
-            "\ncaller -> gateway\nRSVP Path for {}: {RESERVED} bytes/s",
-            sender.session
-        )?;
-        sockets.send(*interface, &sender.datagram(Kind::Path, 30_000)?)?;
-        self.controller.expect(Verb::Notify)?;
-
-        heading("It agrees, the gateway reserves, and the caller floods")?;
-        self.controller.transact(&modify(format!(
-            "Signals{{rsvp/resv{{session={}, style=FF}}}}",
-            sender.session_in_hex()
-        )))?;
-        let resv = Message::decode(&wait_for("a Resv", || Ok(sockets.receive().ok()))?.1.payload)?;
-        let rate = resv
+        let rate = next(Kind::Resv)?
             .flows
             .first()
             .and_then(|flow| flow.flowspec)
             .context("the Resv has no FLOWSPEC")?
             .bucket
             .rate;
-        writeln!(
-            io::stdout(),
-            "\ngateway -> caller\nRSVP {:?} for {}: {rate} bytes/s",
-            resv.kind,
-            resv.session.destination
-        )?;
+        show("gateway -> caller", &format!("RSVP Resv for {}: {rate} bytes/s", sender.session));
         self.record("bytes per second that RSVP reserved", rate as u64, RESERVED..=RESERVED)?;
-        self.flood(call, "packets of a flood of 5000, at the reserved rate", RESERVED)?;
+        let passed =
+            self.flood(locals, "packets of a flood, at the reserved rate", RESERVED, DEPTH)?;
 
-        heading("The caller tears its reservation down")?;
-        sockets.send(*interface, &sender.datagram(Kind::PathTear, 0)?)?;
-        self.controller.expect(Verb::Notify)?;
-        let passed = self.talk(call, CALLER, 46)?;
-        Ok(self.record("packets with no reservation to police them", passed, ALL)?)
+        heading("The SCF releases the session")?;
+        show("SCF -> controller", &format!("STR {SESSION}"));
+        let answer = scf.succeed(&scf::termination(SESSION))?;
+        let used = scf::find(&answer, &[365])
+            .and_then(|count| count.try_into().ok())
+            .map(u64::from_be_bytes)
+            .context("the STA has no usage")?;
+        Ok(self.record("packets in the STA's usage report", used, passed..=passed)?)
     }
 }

@@ -1,57 +1,60 @@
 //! What the demo does to a call, and what it expects to measure.
 
 use std::io::{self, Write};
+use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use tidegate_h248::ast::Verb;
-use tidegate_lab::{Call, Controller, Leg, Native, Phone, rtp, statistic};
-use tidegate_rsvp::Sockets;
+use serde_json::{Value, json};
+use tidegate_lab::proxy::{self, Proxy};
+use tidegate_lab::{Phone, rtp};
+
+use super::transcript::{heading, show};
 
 pub(super) const CALLER: usize = 0;
-const CALLEE: usize = 1;
+pub(super) const CALLEE: usize = 1;
+/// At the caller's address. The gateway's own filter group denies the second.
 const STRANGER: usize = 2;
+pub(super) const BLOCKED: usize = 3;
 
-const PACKETS: u16 = 100;
-pub(super) const ALL: RangeInclusive<u64> = PACKETS as u64..=PACKETS as u64;
-pub(super) const FILTER: &str = "gm/saf=ON, gm/spf=ON";
-/// 200 packets of 60 bytes a second, with a burst of 20.
-const RATE: u64 = 12_000;
-pub(super) const BURST: u64 = 1_200;
+pub(super) const POLICY: &str = r#"
+[[service]]
+name = "reserved voice"
+service_class = "reserved"
+dscp = 46
+mode = "pull-with-token"
+
+[[service]]
+name = "voice"
+dscp = 46
+bandwidth = "128 kbit/s"
+"#;
+/// That bandwidth in bytes per second, and the half second that its bucket holds.
+const RATE: u64 = 16_000;
+const DEPTH: u64 = RATE / 2;
+const EF: u8 = 46;
+
+const PACKETS: u16 = 50;
+const ALL: RangeInclusive<u64> = PACKETS as u64..=PACKETS as u64;
+const FLOOD: u16 = 5_000;
+/// Over IPv4, from the IP header.
 const PACKET_BYTES: u64 = 60;
-/// How long a phone listens before it concludes that no more is coming.
+/// How long a phone listens before it concludes that no more is coming. Buckets fill meanwhile.
 const SILENCE: Duration = Duration::from_millis(250);
+const CALL: &str = "demo@example.net";
 
 pub(super) struct Script {
-    pub(super) controller: Controller,
-    pub(super) phones: [Phone; 3],
+    proxy: Proxy,
+    pub(super) phones: [Phone; 4],
     /// What was measured, its value, and the values that would be right.
     results: Vec<(&'static str, u64, RangeInclusive<u64>)>,
-    /// Packets that each phone has heard.
-    heard: [u64; 2],
-    /// Packets of floods that did not arrive.
-    policed: u64,
-}
-
-/// A controller that prints its exchange.
-pub(super) fn controller() -> Result<Controller> {
-    let stack = Native::new(|sent, text| {
-        let arrow = if sent { "controller -> gateway" } else { "gateway -> controller" };
-        let text = String::from_utf8_lossy(text).replace('\r', "");
-        let _ = writeln!(io::stdout(), "\n{arrow}\n{}", text.trim_end());
-    })?;
-    Ok(Controller(Box::new(stack)))
-}
-
-pub(super) fn heading(text: &str) -> io::Result<()> {
-    writeln!(io::stdout(), "\n== {text}")
 }
 
 impl Script {
-    pub(super) fn new(controller: Controller, phones: [Phone; 3]) -> Self {
-        Self { controller, phones, results: Vec::new(), heard: [0; 2], policed: 0 }
+    pub(super) fn new(proxy: Proxy, phones: [Phone; 4]) -> Self {
+        Self { proxy, phones, results: Vec::new() }
     }
 
     pub(super) fn record(
@@ -64,11 +67,10 @@ impl Script {
         writeln!(io::stdout(), "\n   {what}: {value}")
     }
 
-    /// Counts what `listener` hears. All of it must be intact, translated and marked `dscp`.
-    fn listen(&mut self, call: &Call, listener: usize, dscp: u8) -> Result<u64> {
+    /// Counts what `listener` hears. All of it must be intact, translated and marked.
+    fn listen(&self, locals: [SocketAddr; 2], listener: usize) -> Result<u64> {
         let mut right = 0;
         while let Some(heard) = self.phones[listener].hear(SILENCE)? {
-            self.heard[listener] += 1;
             let sequence = heard
                 .payload
                 .get(2..4)
@@ -76,150 +78,128 @@ impl Script {
                 .map_or(0, u16::from_be_bytes);
             ensure!(heard.payload == rtp(sequence), "a packet arrived changed");
             ensure!(
-                heard.from == call.locals[listener],
+                heard.from == locals[listener],
                 "a packet came from {}, not from the gateway",
                 heard.from
             );
-            ensure!(heard.traffic_class >> 2 == dscp, "a packet is not marked with DSCP {dscp}");
+            ensure!(heard.traffic_class >> 2 == EF, "a packet is not marked with DSCP {EF}");
             right += 1;
         }
         Ok(right)
     }
 
-    pub(super) fn talk(&mut self, call: &Call, speaker: usize, dscp: u8) -> Result<u64> {
+    pub(super) fn talk(&self, locals: [SocketAddr; 2], speaker: usize) -> Result<u64> {
         let side = usize::from(speaker == CALLEE);
         for sequence in 0..PACKETS {
-            self.phones[speaker].send(call.locals[side], &rtp(sequence))?;
+            self.phones[speaker].send(locals[side], &rtp(sequence))?;
             sleep(Duration::from_micros(200));
         }
-        self.listen(call, 1 - side, dscp)
+        self.listen(locals, 1 - side)
     }
 
-    /// The caller sends far more than `rate`, in bytes per second.
-    pub(super) fn flood(&mut self, call: &Call, what: &'static str, rate: u64) -> Result<()> {
-        let (started, offered) = (Instant::now(), 5_000);
-        for sequence in 0..offered {
-            self.phones[CALLER].send(call.locals[CALLER], &rtp(sequence))?;
+    /// The caller sends far more than `rate`, in bytes per second. Gives how many packets passed.
+    pub(super) fn flood(
+        &mut self,
+        locals: [SocketAddr; 2],
+        what: &'static str,
+        rate: u64,
+        depth: u64,
+    ) -> Result<u64> {
+        let started = Instant::now();
+        for sequence in 0..FLOOD {
+            self.phones[CALLER].send(locals[CALLER], &rtp(sequence))?;
             if sequence % 10 == 9 {
                 sleep(Duration::from_millis(1));
             }
         }
-        let allowed = (BURST + rate * started.elapsed().as_millis() as u64 / 1000) / PACKET_BYTES;
-        let passed = self.listen(call, CALLEE, 46)?;
-        self.policed += u64::from(offered) - passed;
+        let allowed = (depth + rate * started.elapsed().as_millis() as u64 / 1000) / PACKET_BYTES;
+        let passed = self.listen(locals, CALLEE)?;
         // The margins are for a machine that stalls the sender or the worker.
-        Ok(self.record(what, passed, allowed * 3 / 4..=allowed + 10)?)
+        self.record(what, passed, allowed * 3 / 4..=allowed + 10)?;
+        Ok(passed)
     }
 
-    /// `rsvp` is the caller's sockets, and the index of its interface.
-    pub(super) fn play(&mut self, mut rsvp: Option<(Sockets, u32)>) -> Result<()> {
-        heading("The gateway registers")?;
-        self.controller.expect(Verb::ServiceChange)?;
+    fn ask(&mut self, request: Value) -> Result<Value> {
+        let brief = |message: &Value, key: &str| {
+            format!(
+                "{}\n{}",
+                message[key].as_str().unwrap_or_default(),
+                message["sdp"].as_str().unwrap_or_default()
+            )
+        };
+        show("proxy -> controller", &brief(&request, "command"));
+        let reply = self.proxy.ask(&request)?;
+        ensure!(reply["result"] == "ok", "the controller says {reply}");
+        show("controller -> proxy", &brief(&reply, "result"));
+        Ok(reply)
+    }
 
-        heading("The controller reserves a call, with the caller's gate closed")?;
-        let call = self.controller.set_up([
-            Leg {
-                realm: "access",
-                remote: self.phones[CALLER].address,
-                control: &format!("Mode=Inactive, {FILTER}"),
-            },
-            Leg {
-                realm: "core",
-                remote: self.phones[CALLEE].address,
-                control: "Mode=SendReceive, ds/dscp=2E",
-            },
-        ])?;
-        let passed = self.talk(&call, CALLER, 46)?;
-        self.record("packets through the closed gate", passed, 0..=0)?;
+    /// Gives where the other party is to send.
+    fn offer(&mut self, attributes: &str) -> Result<SocketAddr> {
+        let family = if self.phones[CALLEE].address.is_ipv6() { "IP6" } else { "IP4" };
+        let offer =
+            proxy::offer(CALL, &proxy::description(self.phones[CALLER].address, attributes));
+        proxy::target(
+            &self.ask(proxy::with(
+                offer,
+                json!({"address family": family, "replace": ["origin"]}),
+            ))?,
+            0,
+        )
+    }
 
-        heading("It opens the gate")?;
-        self.controller.modify(
-            &call,
-            CALLER,
-            &format!("LocalControl{{Mode=SendReceive, {FILTER}}}"),
+    fn answer(&mut self, attributes: &str) -> Result<SocketAddr> {
+        let answer =
+            proxy::answer(CALL, &proxy::description(self.phones[CALLEE].address, attributes));
+        proxy::target(&self.ask(proxy::with(answer, json!({"replace": ["origin"]})))?, 0)
+    }
+
+    pub(super) fn call(&mut self) -> Result<()> {
+        heading(
+            "A SIP proxy passes on an offer. The controller reserves a call, with its gates closed",
         )?;
-        let passed = self.talk(&call, CALLER, 46)?;
-        self.record("packets from caller to callee, translated and marked EF", passed, ALL)?;
-        let passed = self.talk(&call, CALLEE, 0)?;
-        self.record("packets from callee to caller, translated", passed, ALL)?;
-        let passed = self.talk(&call, STRANGER, 46)?;
-        self.record("packets from a stranger", passed, 0..=0)?;
+        let core = self.offer("")?;
+        let passed = self.talk([core; 2], CALLEE)?;
+        self.record("packets before the answer", passed, 0..=0)?;
 
-        heading("It makes a filter group that denies the callee, and gives it to the call")?;
-        let (address, port) =
-            (self.phones[CALLEE].address.ip(), self.phones[CALLEE].address.port());
-        let group = self.controller.transact(&format!(
- "Context=${{ContextAttr{{filtgrp/fc=FILT, filtgrp/fgid=\"blocked\"}}, Add=callee{{Media{{LocalControl{{\
-                 gm/saf=ON, gm/sam=\"{address}\", gm/spf=ON, gm/spr={port}, ifb/fm=DENY, filtgrp/rfo=1}}}}}}}}"))?;
-        self.controller.modify(
-            &call,
-            CALLEE,
-            "LocalControl{ds/dscp=2E, filtgrp/fgid=[\"blocked\"]}",
-        )?;
-        let passed = self.talk(&call, CALLEE, 0)?;
-        self.record("packets that the group denies", passed, 0..=0)?;
-
-        heading("It edits the group, and the call follows")?;
-        let context = group.result?.first().context("the group has no context")?.context;
-        self.controller.transact(&format!(
-            "Context={context}{{Modify=callee{{Media{{LocalControl{{ifb/fm=PERMIT}}}}}}}}"
-        ))?;
-        let passed = self.talk(&call, CALLEE, 0)?;
-        self.record("packets once the group permits them", passed, ALL)?;
-
-        heading("It polices the caller to 200 packets a second, and the caller floods")?;
-        let policer = format!("tman/pol=ON, tman/sdr={RATE}, tman/mbs={BURST}");
-        self.controller.modify(
-            &call,
-            CALLER,
-            &format!("LocalControl{{Mode=SendReceive, {FILTER}, {policer}}}"),
-        )?;
-        self.flood(&call, "packets of a flood of 5000", RATE)?;
-        match &mut rsvp {
-            Some(rsvp) => self.reserve(&call, rsvp)?,
-            None => heading("A reservation with RSVP is left out, because it needs root")?,
-        }
-
-        heading("It closes the gate again")?;
-        self.controller.modify(
-            &call,
-            CALLER,
-            &format!("LocalControl{{Mode=Inactive, {FILTER}}}"),
-        )?;
-        let passed = self.talk(&call, CALLER, 46)?;
-        self.record("packets after the gate closed", passed, 0..=0)?;
-
-        heading("It releases the call")?;
-        let replies = self.controller.release(&call)?;
-        for (what, side, name, right) in [
-            (
-                "gateway's count of packets sent to the callee (rtp/ps)",
-                CALLEE,
-                "rtp/ps",
-                self.heard[CALLEE],
-            ),
-            (
-                "gateway's count of packets sent to the caller (rtp/ps)",
-                CALLER,
-                "rtp/ps",
-                self.heard[CALLER],
-            ),
-            ("gateway's count of the stranger's packets (gm/dp)", CALLER, "gm/dp", PACKETS.into()),
-            ("gateway's count of denied packets (gm/dp)", CALLEE, "gm/dp", PACKETS.into()),
-            ("gateway's count of policed packets (tmanr/dp)", CALLER, "tmanr/dp", self.policed),
+        heading("The answer opens the gates")?;
+        let locals = [self.answer("")?, core];
+        let mut passed = 0;
+        for (what, speaker, right) in [
+            ("packets that a filter group denies", BLOCKED, 0..=0),
+            ("packets from caller to callee, translated and marked EF", CALLER, ALL),
+            ("packets from callee to caller, translated and marked EF", CALLEE, ALL),
+            ("packets from a stranger, once the caller has latched", STRANGER, 0..=0),
         ] {
-            let value = replies
-                .get(side)
-                .and_then(|reply| statistic(reply, name))
-                .with_context(|| format!("Subtract gave no {name}"))?;
-            self.results.push((what, value, right..=right));
+            let heard = self.talk(locals, speaker)?;
+            self.record(what, heard, right)?;
+            passed += heard;
         }
-        Ok(heading("The gateway stops")?)
+
+        heading("The caller floods, and the policy allows 128 kbit/s")?;
+        let flooded = self.flood(locals, "packets of a flood of 5000", RATE, DEPTH)?;
+
+        heading("The call is put on hold")?;
+        self.offer("a=inactive\r\n").and_then(|_| self.answer("a=inactive\r\n"))?;
+        let held = self.talk(locals, CALLER)?;
+        self.record("packets on hold", held, 0..=0)?;
+
+        heading("The proxy deletes the call")?;
+        let reply = self.ask(proxy::delete(CALL))?;
+        let dropped = u64::from(FLOOD + PACKETS) - flooded;
+        for (what, name, right) in [
+            ("gateway's count of packets that passed", "packets", passed + flooded),
+            ("gateway's count of packets filtered or policed", "errors", dropped),
+        ] {
+            let count = reply["totals"]["RTP"][name]
+                .as_u64()
+                .with_context(|| format!("the reply has no {name}"))?;
+            self.record(what, count, right..=right)?;
+        }
+        Ok(())
     }
 
-    /// Call once the gateway has been told to stop.
-    pub(super) fn conclude(&mut self) -> Result<()> {
-        self.controller.expect(Verb::ServiceChange)?;
+    pub(super) fn conclude(&self) -> Result<()> {
         heading("Measured")?;
         let mut out = io::stdout().lock();
         for (what, value, right) in &self.results {

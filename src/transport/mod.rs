@@ -1,5 +1,6 @@
 //! H.248's sockets: UDP (Annex D.1) or TCP (Annex D.2), which may be under TLS.
 
+mod stream;
 mod tcp;
 
 use std::io::{self, ErrorKind, IoSliceMut};
@@ -12,6 +13,7 @@ use nix::poll::{PollFd, PollFlags};
 use nix::sys::socket::{
     ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt,
 };
+pub(crate) use stream::{Stream, is_fatal};
 use tcp::Connections;
 use tidegate_gateway::{Gateway, Transmit};
 use tidegate_shared::MediaPlane;
@@ -30,15 +32,26 @@ pub(crate) struct Transport {
     failed_sends: u64,
 }
 
-pub(crate) fn listen(address: SocketAddr) -> Result<UdpSocket> {
+/// `key` is the setting that names the address.
+pub(crate) fn listen(address: SocketAddr, protocol: &str, key: &str) -> Result<UdpSocket> {
     UdpSocket::bind(address).map_err(|error| {
         let cure = match error.kind() {
-            ErrorKind::AddrInUse => "stop the program that has the port, or change h248.listen",
-            ErrorKind::AddrNotAvailable => "set h248.listen to an address of this host",
-            _ => "change h248.listen",
+            ErrorKind::AddrInUse => format!("stop the program that has the port, or change {key}"),
+            ErrorKind::AddrNotAvailable => format!("set {key} to an address of this host"),
+            _ => format!("change {key}"),
         };
-        anyhow!("cannot listen for H.248 on {address}: {error}; {cure}")
+        anyhow!("cannot listen for {protocol} on {address}: {error}; {cure}")
     })
+}
+
+/// Makes it ready for a loop that polls, and for bursts.
+pub(crate) fn prepare(socket: UdpSocket) -> Result<UdpSocket> {
+    socket.set_nonblocking(true)?;
+    // With privilege, net.core.rmem_max does not bind.
+    setsockopt(&socket, sockopt::RcvBufForce, &SOCKET_BUFFER)
+        .or_else(|_| setsockopt(&socket, sockopt::RcvBuf, &SOCKET_BUFFER))?;
+    setsockopt(&socket, sockopt::SndBuf, &SOCKET_BUFFER)?;
+    Ok(socket)
 }
 
 /// Gives the length, the source of a datagram, and how long the kernel has had it.
@@ -83,12 +96,8 @@ impl Transport {
         let (address, gateway) = (config.listen, &config.gateway);
         // A connection that takes no data for so long has failed.
         let patience = gateway.is_reliable.then_some(gateway.timing.requests.give_up);
-        let socket = inherited.map_or_else(|| listen(address), Ok)?;
-        socket.set_nonblocking(true)?;
-        let options = socket2::SockRef::from(&socket);
-        options
-            .set_recv_buffer_size(SOCKET_BUFFER)
-            .and(options.set_send_buffer_size(SOCKET_BUFFER))?;
+        let socket =
+            prepare(inherited.map_or_else(|| listen(address, "H.248", "h248.listen"), Ok)?)?;
         setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
         let connections =
             patience.map(|patience| Connections::new(address.ip(), patience, config.tls.clone()));

@@ -3,6 +3,7 @@
 
 mod association;
 mod cli;
+mod controller;
 mod express;
 mod faults;
 mod flows;

@@ -8,7 +8,7 @@ use tidegate_lab::frame::Datagram;
 
 use crate::support::{erlang, flow, rsvp};
 
-fn tshark(frames: &[Vec<u8>], arguments: &str) -> String {
+pub(crate) fn tshark(frames: &[Vec<u8>], arguments: &str) -> String {
     // A pcap header: magic, version 2.4, no time zone, the longest frame, Ethernet.
     let mut capture =
         [0xa1b2_c3d4u32, 0x0004_0002, 0, 0, 1 << 17, 1].map(u32::to_le_bytes).concat();

@@ -142,7 +142,7 @@ fn another_local_user_cannot_drain_it() {
 }
 
 /// Makes `NAME.pem` and `NAME.key`, signed by `issuer` or by itself.
-fn certify(directory: &Path, name: &str, issuer: Option<&str>, address: &str) {
+pub(crate) fn certify(directory: &Path, name: &str, issuer: Option<&str>, address: &str) {
     let mut command = Command::new("openssl");
     command.args("req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2".split(' '));
     command.args(format!("-subj /CN={name} -keyout {name}.key -out {name}.pem").split(' '));

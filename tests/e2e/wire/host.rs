@@ -36,7 +36,7 @@ fn the_demo_passes_with_and_without_privilege() {
     for (user, backend) in [(0, "Back end: af-xdp"), (65_534, "Back end: io-uring")] {
         let (success, output) = run_as(user, &Border::new(1).unwrap(), &["demo"], "");
         assert!(
-            success && output.starts_with(backend) && output.contains("Subtract = *"),
+            success && output.starts_with(backend) && output.contains("Subtract = ip/"),
             "{output}"
         );
     }

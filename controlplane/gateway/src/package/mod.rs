@@ -41,6 +41,7 @@ mod rtcph;
 mod rtp;
 mod seg;
 mod tgfw;
+mod tgrec;
 mod tgsh;
 mod tman;
 mod tmanr;
@@ -73,6 +74,7 @@ pub(crate) static PACKAGES: &[&Package] = &[
     &hangterm::PACKAGE,
     &adid::PACKAGE,
     &mgcinfo::PACKAGE,
+    &tgrec::PACKAGE,
     &ipdc::PACKAGE,
     &ipra::PACKAGE,
     &vlan::PACKAGE,

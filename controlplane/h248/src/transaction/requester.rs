@@ -118,6 +118,14 @@ impl<T> Requester<T> {
         }
     }
 
+    /// A new segment came, so the peer gets its whole time again.
+    pub fn extend(&mut self, now: Instant, id: TransactionId) {
+        self.wait_until(id, now + self.timers.cap);
+        self.outstanding
+            .entry(id)
+            .and_modify(|request| request.give_up_at = now + self.timers.give_up);
+    }
+
     /// Forgets every request, oldest first.
     pub fn abandon(&mut self) -> Vec<T> {
         self.deadlines.clear();

@@ -1,0 +1,192 @@
+//! What the operator decides. Rates are in bytes per second, counted from the IP header.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use tidegate_h248::ast::Mid;
+
+use crate::Text;
+
+#[derive(Clone)]
+pub struct Config {
+    pub mid: Mid,
+    pub gateways: Vec<SocketAddr>,
+    /// A gateway that is silent for so long has failed.
+    pub gateway_timeout: Duration,
+    pub max_sessions: usize,
+    pub policy: Policy,
+    pub ng: NgSettings,
+    pub diameter: DiameterSettings,
+}
+
+impl Config {
+    /// It obeys ng from loopback, has no Diameter peers, and limits nothing.
+    pub fn new(listen: SocketAddr, gateways: Vec<SocketAddr>) -> Self {
+        let loopback = ["127.0.0.0/8", "::1/128"].iter().flat_map(|text| text.parse());
+        Self {
+            mid: listen.into(),
+            gateways,
+            gateway_timeout: Duration::from_secs(10),
+            max_sessions: 1_000_000,
+            policy: Policy::default(),
+            ng: NgSettings {
+                proxies: loopback.collect(),
+                direction: None,
+                latches_to_anyone: false,
+                media_timeout: Duration::from_secs(60),
+                silent_timeout: Duration::from_secs(3600),
+            },
+            diameter: DiameterSettings {
+                host: "tidegate.invalid".into(),
+                realm: "invalid".into(),
+                peers: Vec::new(),
+                direction: None,
+                watchdog: Duration::from_secs(30),
+            },
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct NgSettings {
+    /// No one else gets an answer.
+    pub proxies: Vec<IpNet>,
+    /// For an offer without one. `None` is the gateway's first realm on both sides.
+    pub direction: Option<[Text; 2]>,
+    /// Otherwise only to an address that the signalling showed.
+    pub latches_to_anyone: bool,
+    /// How long a call may pass no packet while it is open both ways, and while it is not.
+    pub media_timeout: Duration,
+    pub silent_timeout: Duration,
+}
+
+#[derive(Clone)]
+pub struct DiameterSettings {
+    /// Origin-Host and Origin-Realm.
+    pub host: Text,
+    pub realm: Text,
+    pub peers: Vec<DiameterPeer>,
+    /// The realms of the access and the core side. `None` is the gateway's first two.
+    pub direction: Option<[Text; 2]>,
+    pub watchdog: Duration,
+}
+
+#[derive(Clone)]
+pub struct DiameterPeer {
+    pub host: Text,
+    pub addresses: Vec<IpNet>,
+}
+
+/// The network policy rules of clause 7.2.3.2, and the topology of clause 7.2.3.3.
+#[derive(Clone)]
+pub struct Policy {
+    /// The first that matches applies. Media that none matches is refused.
+    pub services: Vec<Service>,
+    /// From this priority up, a session is an emergency call.
+    pub emergency_priority: Option<u8>,
+    /// A session needs a subscriber profile, unless it is an emergency call.
+    pub subscribers_only: bool,
+    /// The longest that a Diameter session stands without a refresh, and how long after that.
+    pub holding_time: Option<Duration>,
+    pub grace: Duration,
+    pub token_lifetime: Duration,
+    pub links: Vec<Link>,
+    /// The node at which each network is attached.
+    pub networks: Vec<(IpNet, Text)>,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        let service = |name: &str, media: Option<&str>, dscp| Service {
+            media: media.map(Into::into),
+            dscp,
+            ..Service::new(name.into())
+        };
+        Self {
+            services: vec![
+                service("voice", Some("audio"), 46),
+                service("video", Some("video"), 34),
+                service("other", None, 0),
+            ],
+            emergency_priority: None,
+            subscribers_only: false,
+            holding_time: None,
+            grace: Duration::from_secs(5),
+            token_lifetime: Duration::from_secs(3600),
+            links: Vec::new(),
+            networks: Vec::new(),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Service {
+    pub name: Text,
+    /// What it matches: SDP's media type, and the class that the request names. `None` is any.
+    pub media: Option<Text>,
+    pub service_class: Option<Text>,
+    /// The class in which links count it.
+    pub class: Text,
+    pub dscp: u8,
+    /// Each way, if the request names none. Without either, media is neither counted nor policed.
+    pub bandwidth: Option<u32>,
+    pub max_bandwidth: Option<u32>,
+    pub max_priority: u8,
+    pub inspects_deeply: bool,
+    pub mode: Mode,
+}
+
+impl Service {
+    /// It matches everything, and limits nothing.
+    pub fn new(name: Text) -> Self {
+        Self {
+            class: name.clone(),
+            name,
+            media: None,
+            service_class: None,
+            dscp: 0,
+            bandwidth: None,
+            max_bandwidth: None,
+            max_priority: 15,
+            inspects_deeply: false,
+            mode: Mode::Push,
+        }
+    }
+}
+
+/// Clause 6.1.1: who asks for the reservation.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Mode {
+    /// The session's owner.
+    #[default]
+    Push,
+    /// The endpoint, with RSVP.
+    Pull,
+    /// The same, and it must show its token.
+    PullWithToken,
+}
+
+#[derive(Clone)]
+pub struct Link {
+    pub name: Text,
+    /// Nodes. A gateway's node is named by its H.248 address.
+    pub ends: [Text; 2],
+    /// By class, in each direction. Other classes have none.
+    pub capacity: BTreeMap<Text, u64>,
+}
+
+/// A transport subscription (clause 8.4.3).
+#[derive(Clone, Debug, PartialEq, serde::Serialize)]
+pub struct Subscriber {
+    pub name: Text,
+    pub addresses: Vec<IpNet>,
+    /// For all its sessions together.
+    pub uplink: Option<u64>,
+    pub downlink: Option<u64>,
+    pub max_priority: u8,
+    /// `None` is all.
+    pub classes: Option<Vec<Text>>,
+}

@@ -1,0 +1,38 @@
+//! The deciding half of ITU-T Y.2111: a policy decision function (PD-FE) with a transport resource
+//! control function (TRC-FE). It is asked over Diameter (Rs) or rtpengine's ng protocol, and drives
+//! gateways over H.248 (Rw).
+//!
+//! Nothing here does I/O or reads a clock. Clause numbers are those of Y.2111 unless another is named.
+//!
+//! ```
+//! use std::time::{Instant, SystemTime};
+//! use tidegate_controller::{Config, Controller, Output};
+//!
+//! let config = Config::new("127.0.0.1:2945".parse()?, vec!["127.0.0.1:2944".parse()?]);
+//! let (now, proxy) = (Instant::now(), "127.0.0.1:5060".parse()?);
+//! let mut controller = Controller::new(config, now, SystemTime::now(), [7; 32]);
+//! controller.handle_ng(now, proxy, b"1 d7:command4:pinge");
+//! let mut sent = std::iter::from_fn(|| controller.poll_output());
+//! assert!(sent.any(|output| output == Output::Ng(proxy, b"1 d6:result4:ponge".into())));
+//! # Ok::<(), std::net::AddrParseError>(())
+//! ```
+#![forbid(unsafe_code)]
+
+mod config;
+mod controller;
+mod ng;
+mod pdfe;
+mod prefixes;
+mod report;
+mod rs;
+mod rw;
+mod terms;
+mod trcfe;
+mod turnstile;
+
+pub use config::*;
+pub use controller::{Connection, Controller, Output};
+pub use report::*;
+
+/// A name, held inline if it is short.
+pub type Text = compact_str::CompactString;

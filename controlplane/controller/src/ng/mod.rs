@@ -1,0 +1,376 @@
+//! rtpengine's ng protocol, for SIP proxies: a cookie, a space, and a dictionary, in one datagram.
+
+mod cookies;
+mod document;
+mod negotiation;
+mod request;
+mod sdp;
+mod statistics;
+
+use std::collections::VecDeque;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Instant;
+
+use cookies::{Cookies, Fingerprint};
+use document::{Encoding, Item, dictionary};
+use hashbrown::{HashMap, HashSet};
+use negotiation::{dialogue, keeps_direction};
+use request::{Command, Request};
+
+use crate::pdfe::{Notice, Pdfe, Refusal, Session};
+use crate::terms::{Key, SessionId, Terms};
+use crate::turnstile::Turnstile;
+use crate::{NgSettings, Output};
+
+const LONGEST_COOKIE: usize = 256;
+/// Bytes of Call-IDs in the reply to `list`, which must fit a datagram.
+const LONGEST_LIST: usize = 48 << 10;
+const DEFAULT_LIMIT: usize = 32;
+/// Sessions with one Call-ID.
+const MAX_BRANCHES: usize = 64;
+
+/// Where a reply goes.
+struct Envelope {
+    to: SocketAddr,
+    cookie: Vec<u8>,
+    encoding: Encoding,
+    /// For a request that changes something.
+    fingerprint: Option<Fingerprint>,
+}
+
+type Entries = Vec<(&'static str, Item)>;
+
+enum Failure {
+    Refused(Refusal),
+    Other(String),
+}
+
+impl<T: Into<String>> From<T> for Failure {
+    fn from(why: T) -> Self {
+        Self::Other(why.into())
+    }
+}
+
+enum Progress {
+    Done(Entries),
+    /// The reply follows this session's `Notice::Done`.
+    Waiting(SessionId),
+}
+
+pub(crate) struct Ng {
+    settings: NgSettings,
+    cookies: Cookies,
+    waiting: Turnstile<(Envelope, Request)>,
+    /// `None` for a branch that is deleted along with the one that is reported.
+    running: HashMap<SessionId, Option<(Envelope, Request)>>,
+    pub(crate) outbox: VecDeque<Output>,
+    pub(crate) requests: u64,
+    pub(crate) errors: u64,
+}
+
+fn warning(text: &str) -> Entries {
+    vec![("warning", text.into())]
+}
+
+/// The session that a request is about: by its branch, by both tags, or by one.
+fn select<'a>(request: &Request, pdfe: &'a Pdfe) -> Option<(SessionId, &'a Session)> {
+    let score = |session: &Session| {
+        let terms = &session.record.terms;
+        let own = dialogue(terms)?;
+        let [from, to] = [&request.from_tag, &request.to_tag].map(|tag| own.side_of(tag));
+        let is_same_branch = own.branch == request.branch;
+        let has_branches = !own.branch.is_empty() && !request.branch.is_empty();
+        let fit = match (from, to) {
+            (None, None) if !request.from_tag.is_empty() => return None,
+            (Some(_), Some(_)) => 3,
+            (None, _) if request.command == Command::Offer => return None,
+            (Some(0), None)
+                if request.command == Command::Offer && !keeps_direction(request, terms) =>
+            {
+                return None;
+            }
+            _ if is_same_branch => 2,
+            (Some(0), None) if has_branches && request.command != Command::Answer => return None,
+            _ => 1,
+        };
+        Some((session.ended.is_none(), fit))
+    };
+    let scored = pdfe
+        .find(&Key::CallId(request.call_id.clone()))
+        .filter_map(|(id, session)| Some((score(session)?, id, session)));
+    scored.max_by_key(|&(score, id, _)| (score, id)).map(|(_, id, session)| (id, session))
+}
+
+fn list(request: &Request, pdfe: &Pdfe) -> Entries {
+    let (mut seen, mut size) = (HashSet::new(), 0);
+    let all = pdfe
+        .standing(0)
+        .filter_map(|session| dialogue(&session.record.terms))
+        .map(|own| &*own.call_id);
+    let calls = all
+        .filter(|id| seen.insert(*id))
+        .take(request.limit.unwrap_or(DEFAULT_LIMIT))
+        .take_while(|id| {
+            size += id.len() + 4;
+            size <= LONGEST_LIST
+        });
+    let mut entries = vec![("calls", Item::List(calls.map(Item::from).collect()))];
+    entries.extend(if size > LONGEST_LIST {
+        warning("there are more than fit a datagram")
+    } else {
+        Vec::new()
+    });
+    entries
+}
+
+impl Ng {
+    pub(crate) fn new(settings: NgSettings) -> Self {
+        let (cookies, waiting, running, outbox) = Default::default();
+        Self { settings, cookies, waiting, running, outbox, requests: 0, errors: 0 }
+    }
+
+    pub(crate) fn knows(&self, proxy: IpAddr) -> bool {
+        self.settings.proxies.iter().any(|known| known.contains(&proxy.to_canonical()))
+    }
+
+    pub(crate) fn receive(
+        &mut self,
+        now: Instant,
+        from: SocketAddr,
+        datagram: &[u8],
+        pdfe: &mut Pdfe,
+    ) {
+        self.requests += 1;
+        // Without a cookie no reply could be matched.
+        let Some(space @ 1..) = datagram.iter().take(LONGEST_COOKIE).position(|&byte| byte == b' ')
+        else {
+            return self.errors += 1;
+        };
+        let (cookie, body) = datagram.split_at(space + 1);
+        let mut envelope = Envelope {
+            to: from,
+            cookie: cookie.into(),
+            encoding: Encoding::of(body),
+            fingerprint: None,
+        };
+        let request = document::decode(body)
+            .ok_or("the request is not a dictionary in bencode or JSON".into())
+            .and_then(Request::read);
+        let request = match request {
+            Err(why) => return self.reply(now, envelope, false, Err(why.into())),
+            Ok(Request { command: Command::Ping, .. }) => {
+                return self.send(now, envelope, vec![("result", "pong".into())]);
+            }
+            Ok(request) => request,
+        };
+        if !matches!(request.command, Command::Query | Command::List) {
+            let fingerprint =
+                *envelope.fingerprint.insert(cookies::fingerprint(from.ip(), datagram));
+            if let Err(reply) = self.cookies.begin(fingerprint) {
+                return self.outbox.extend(reply.map(|reply| Output::Ng(from, reply)));
+            }
+        }
+        let call_id = request.call_id.clone();
+        match self.waiting.push(&call_id, (envelope, request)) {
+            Some((envelope, _)) => {
+                self.reply(now, envelope, false, Err("too many requests are waiting".into()))
+            }
+            None => _ = self.take_turn(now, &call_id, pdfe),
+        }
+    }
+
+    /// Returns whether it has started a request.
+    pub(crate) fn advance(&mut self, now: Instant, pdfe: &mut Pdfe) -> bool {
+        self.cookies.expire(now);
+        self.waiting.keys().iter().filter(|call_id| self.take_turn(now, call_id, pdfe)).count() > 0
+    }
+
+    fn take_turn(&mut self, now: Instant, call_id: &str, pdfe: &mut Pdfe) -> bool {
+        let is_free = !pdfe.is_busy(&Key::CallId(call_id.into()));
+        let Some((envelope, request)) = is_free.then(|| self.waiting.pop(call_id)).flatten() else {
+            return false;
+        };
+        match self.start(now, &request, pdfe) {
+            Ok(Progress::Waiting(id)) => _ = self.running.insert(id, Some((envelope, request))),
+            Ok(Progress::Done(entries)) => self.reply(now, envelope, false, Ok(entries)),
+            Err(failure) => self.reply(now, envelope, request.knows_load_limit, Err(failure)),
+        }
+        true
+    }
+
+    fn start(
+        &mut self,
+        now: Instant,
+        request: &Request,
+        pdfe: &mut Pdfe,
+    ) -> Result<Progress, Failure> {
+        let (selected, wall_clock) = (select(request, pdfe), pdfe.wall_clock(now));
+        let negotiate = |terms: Terms| {
+            negotiation::negotiate(terms, request, &self.settings, wall_clock / 1000)
+        };
+        let ended = selected
+            .and_then(|(_, session)| session.ended.as_ref())
+            .map(|(cause, _)| Refusal::Ended(cause.clone()));
+        let id = match (request.command, selected, ended) {
+            (Command::List, ..) => return Ok(Progress::Done(list(request, pdfe))),
+            (Command::Delete, Some((id, _)), _) => return self.delete(now, id, request, pdfe),
+            (Command::Delete, None, _) if !request.is_fatal => {
+                return Ok(Progress::Done(warning("Call-ID not found or tags didn't match")));
+            }
+            // A new offer brings back a call that has lost its gateway.
+            (Command::Offer, None, _) | (Command::Offer, _, Some(_)) => {
+                let mut terms = negotiation::new_call(request, &self.settings);
+                if let Some((_, old)) = selected.filter(|_| request.direction.is_empty()) {
+                    let first = dialogue(&old.record.terms)
+                        .and_then(|own| own.side_of(&request.from_tag))
+                        .unwrap_or(0);
+                    terms.realms =
+                        [first, 1 - first].map(|side| old.record.terms.realms[side].clone());
+                }
+                if pdfe.find(&terms.owner.key()).count() >= MAX_BRANCHES {
+                    return Err(format!("a call has at most {MAX_BRANCHES} branches").into());
+                }
+                pdfe.open(now, negotiate(terms)?)
+            }
+            (_, None, _) => return Err("Unknown call-id".into()),
+            (_, _, Some(ended)) => Err(ended),
+            (Command::Query, Some((id, _)), None) => {
+                pdfe.measure(now, id);
+                Ok(id)
+            }
+            (_, Some((id, session)), None) => {
+                pdfe.change(now, id, negotiate(session.record.terms.clone())?).map(|()| id)
+            }
+        };
+        id.map(Progress::Waiting).map_err(Failure::Refused)
+    }
+
+    fn delete(
+        &mut self,
+        now: Instant,
+        id: SessionId,
+        request: &Request,
+        pdfe: &mut Pdfe,
+    ) -> Result<Progress, Failure> {
+        let session = pdfe.sessions.get(&id).ok_or("Unknown call-id")?;
+        let (terms, stands) = (&session.record.terms, session.ended.is_none());
+        let own = dialogue(terms).ok_or("Unknown call-id")?;
+        if stands
+            && !request.to_tag.is_empty()
+            && !own.tags[1].is_empty()
+            && own.side_of(&request.to_tag).is_none()
+        {
+            return Ok(Progress::Done(warning("another fork has the call")));
+        }
+        // Nothing tells a fork's failure from a BYE. After a BYE, the earlier fork ends by its silence.
+        if let Some(terms) =
+            negotiation::drop_fork(terms, &request.to_tag, &self.settings).filter(|_| stands)
+        {
+            return pdfe
+                .change(now, id, terms)
+                .map(|()| Progress::Waiting(id))
+                .map_err(Failure::Refused);
+        }
+        let is_whole = request.to_tag.is_empty() && request.branch.is_empty();
+        let is_sibling = |other: &Session| {
+            is_whole
+                && dialogue(&other.record.terms).is_some_and(|other| {
+                    other.tags[0] == own.tags[0] || request.from_tag.is_empty()
+                })
+        };
+        let all: Vec<_> = pdfe
+            .find(&terms.owner.key())
+            .filter(|&(other, session)| other == id || is_sibling(session))
+            .map(|(id, _)| id)
+            .collect();
+        for one in all {
+            let delayed =
+                pdfe.sessions.get(&one).filter(|_| request.delay > 0).map(|session| Terms {
+                    expires: Some(pdfe.wall_clock(now) + 1000 * u64::from(request.delay)),
+                    ..session.record.terms.clone()
+                });
+            if delayed.is_none_or(|terms| pdfe.change(now, one, terms).is_err()) {
+                pdfe.close(now, one);
+            }
+            self.running.insert(one, None);
+        }
+        Ok(Progress::Waiting(id))
+    }
+
+    /// Gives back what is not about one of its requests.
+    pub(crate) fn handle_notice(
+        &mut self,
+        now: Instant,
+        notice: Notice,
+        pdfe: &mut Pdfe,
+    ) -> Option<Notice> {
+        let Notice::Done(id, outcome) = notice else { return Some(notice) };
+        let Some(running) = self.running.remove(&id) else {
+            return Some(Notice::Done(id, outcome));
+        };
+        let is_delete =
+            running.as_ref().is_none_or(|(_, request)| request.command == Command::Delete);
+        let is_released = is_delete
+            && outcome.is_ok()
+            && pdfe.sessions.get(&id).is_some_and(|session| session.ended.is_some());
+        if let Some((envelope, request)) = running {
+            let entries = outcome.map_err(Failure::Refused).and_then(|()| {
+                let session = pdfe.sessions.get(&id).ok_or("Unknown call-id")?;
+                if !matches!(request.command, Command::Offer | Command::Answer) {
+                    let ended = session
+                        .ended
+                        .as_ref()
+                        .filter(|(cause, _)| *cause != crate::pdfe::Cause::Released);
+                    let ended =
+                        ended.map(|(cause, _)| warning(&Refusal::Ended(cause.clone()).to_string()));
+                    return Ok([statistics::describe(session), ended.unwrap_or_default()].concat());
+                }
+                let mut entries = vec![(
+                    "sdp",
+                    Item::Bytes(negotiation::rewrite(&session.record.terms, &request)?),
+                )];
+                if request.command == Command::Offer
+                    && !keeps_direction(&request, &session.record.terms)
+                {
+                    entries.extend(warning("a call keeps the direction of its first offer"));
+                }
+                Ok(entries)
+            });
+            self.reply(now, envelope, request.knows_load_limit, entries);
+        }
+        is_released.then(|| pdfe.forget(id));
+        None
+    }
+
+    fn reply(
+        &mut self,
+        now: Instant,
+        envelope: Envelope,
+        knows_load_limit: bool,
+        outcome: Result<Entries, Failure>,
+    ) {
+        self.errors += u64::from(outcome.is_err());
+        let error = |why: &str| vec![("result", "error".into()), ("error-reason", why.into())];
+        let entries = match outcome {
+            Ok(entries) => [entries, vec![("result", "ok".into())]].concat(),
+            // The proxy then tries its next controller.
+            Err(Failure::Refused(why @ Refusal::Full)) if knows_load_limit => {
+                vec![("result", "load limit".into()), ("message", (*why.to_string()).into())]
+            }
+            Err(Failure::Refused(why)) => error(&why.to_string()),
+            Err(Failure::Other(why)) => error(&why),
+        };
+        self.send(now, envelope, entries);
+    }
+
+    fn send(
+        &mut self,
+        now: Instant,
+        Envelope { to, cookie: mut datagram, encoding, fingerprint }: Envelope,
+        entries: Entries,
+    ) {
+        dictionary(entries).encode(encoding, &mut datagram);
+        fingerprint.into_iter().for_each(|request| self.cookies.finish(now, request, &datagram));
+        self.outbox.push_back(Output::Ng(to, datagram));
+    }
+}

@@ -1,0 +1,231 @@
+//! The final decision point: policy, then the subscriber's profile, then the resources on the path.
+
+use std::collections::BTreeSet;
+use std::time::Instant;
+
+use super::{Aim, Cause, Pdfe, Refusal, Session, Work, Write};
+use crate::rw::{self, LONGEST_RECORD};
+use crate::terms::{Grant, Media, Owner, Record, SIDES, SessionId, Terms};
+use crate::trcfe::{Account, Charges, Rank};
+use crate::{Service, Text};
+
+pub(super) fn rank(record: &Record) -> (SessionId, Rank) {
+    let Terms { is_emergency, priority, .. } = record.terms;
+    (record.id, if is_emergency { Rank::Emergency } else { Rank::Ordinary(priority) })
+}
+
+fn grant(service: &Service, media: &Media, is_ng: bool) -> Result<Grant, Refusal> {
+    let mut authorised = [None; 2];
+    for (authorised, asked) in authorised.iter_mut().zip(media.rates) {
+        *authorised = match (asked, service.max_bandwidth) {
+            // SDP's `b=` is a hint, and no reason to police what the operator does not.
+            _ if is_ng && service.bandwidth.is_none() && service.max_bandwidth.is_none() => None,
+            (Some(asked), Some(most)) if asked > most && !is_ng => {
+                return Err(Refusal::AboveService(service.name.clone(), 8 * u64::from(most)));
+            }
+            (_, most) => {
+                asked.or(service.bandwidth).or(most).map(|rate| rate.min(most.unwrap_or(rate)))
+            }
+        };
+    }
+    let Service { name, class, dscp, inspects_deeply, mode, .. } = service.clone();
+    // A SIP proxy can pass no token on, and its endpoints do not ask.
+    Ok(Grant {
+        service: name,
+        class,
+        dscp,
+        inspects_deeply,
+        mode: if is_ng { crate::Mode::Push } else { mode },
+        authorised,
+    })
+}
+
+impl Pdfe {
+    /// Clause 9.1.1.1.1, step 3. It fills in what is granted.
+    pub(super) fn authorise(&self, now: Instant, record: &mut Record) -> Result<(), Refusal> {
+        let terms = &mut record.terms;
+        terms.is_emergency |=
+            self.policy.emergency_priority.is_some_and(|least| terms.priority >= least);
+        let is_ng = matches!(terms.owner, Owner::Ng(_));
+        let profiles = SIDES.map(|side| {
+            let known =
+                terms.user.as_ref().filter(|_| side == 0).or(terms.subscribers[side].as_ref());
+            self.subscribers.find(known, terms.address(side, None))
+        });
+        let binding = || profiles.iter().flatten().filter(|_| !terms.is_emergency);
+        for media in &mut terms.media {
+            let class = media.service_class.as_ref().or(terms.service_class.as_ref());
+            let fits = |wanted: &Option<Text>, given: Option<&Text>| {
+                wanted.is_none() || wanted.as_ref() == given
+            };
+            let mut services = self.policy.services.iter();
+            let service = services
+                .find(|service| {
+                    fits(&service.media, Some(&media.kind)) && fits(&service.service_class, class)
+                })
+                .ok_or_else(|| Refusal::NoService(media.kind.clone()))?;
+            media.grant = grant(service, media, is_ng)?;
+            if terms.priority > service.max_priority && !terms.is_emergency {
+                return Err(Refusal::Priority(service.name.clone()));
+            } else if let Some(profile) = binding().find(|profile| {
+                profile.classes.as_ref().is_some_and(|classes| !classes.contains(&service.class))
+            }) {
+                return Err(Refusal::AboveProfile(profile.name.clone()));
+            }
+        }
+        if let Some(profile) = binding().find(|profile| terms.priority > profile.max_priority) {
+            return Err(Refusal::Priority(profile.name.clone()));
+        }
+        for (known, profile) in terms.subscribers.iter_mut().zip(profiles) {
+            *known = profile.map(|profile| profile.name.clone()).or(known.take());
+        }
+        // An offer does not show who will answer.
+        let is_due = !is_ng || terms.has_open_gate();
+        if self.policy.subscribers_only
+            && is_due
+            && !terms.is_emergency
+            && terms.subscribers == [None, None]
+        {
+            return Err(Refusal::NoProfile);
+        }
+        record.committed = record.committed.or(terms.has_open_gate().then(|| self.wall_clock(now)));
+        // The margin is for the names of the realms.
+        if rw::write::encode(record).len() > LONGEST_RECORD - 1024 {
+            Err(Refusal::TooLong)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn charges(&self, gateway: usize, terms: &Terms) -> Result<Charges, Refusal> {
+        let mut charges = Charges::default();
+        for (side, name) in terms
+            .subscribers
+            .iter()
+            .enumerate()
+            .filter_map(|(side, name)| Some((side, name.as_ref()?)))
+        {
+            for (is_uplink, direction) in [(true, side), (false, 1 - side)] {
+                let amount = terms
+                    .media
+                    .iter()
+                    .filter_map(|media| media.reserved(direction))
+                    .map(u64::from)
+                    .sum();
+                charges.add(Account::Subscriber { name: name.clone(), is_uplink }, amount);
+            }
+        }
+        for (media, side) in terms.media.iter().flat_map(|media| SIDES.map(|side| (media, side))) {
+            let Some(address) = terms.address(side, Some(media)) else { continue };
+            let amounts =
+                [side, 1 - side].map(|direction| media.reserved(direction).map_or(0, u64::from));
+            self.topology
+                .charge((gateway, address), &media.grant.class, amounts, &mut charges)
+                .map_err(Refusal::NoPath)?;
+        }
+        Ok(charges)
+    }
+
+    /// Step 4: all of it or nothing. Gives what it takes, and whom it would pre-empt.
+    pub(super) fn check_resources(
+        &self,
+        gateway: usize,
+        record: &Record,
+    ) -> Result<(Charges, BTreeSet<SessionId>), Refusal> {
+        let charges = self.charges(gateway, &record.terms)?;
+        let capacity = |account: &Account| match account {
+            Account::Link { name, class, .. } => self.topology.capacity(name, class),
+            Account::Subscriber { name, is_uplink } => {
+                let profile =
+                    self.subscribers.by_name.get(name).filter(|_| !record.terms.is_emergency);
+                profile
+                    .and_then(|profile| if *is_uplink { profile.uplink } else { profile.downlink })
+                    .unwrap_or(u64::MAX)
+            }
+        };
+        match self.ledger.make_room(rank(record), &charges, capacity) {
+            Ok(victims) => Ok((charges, victims)),
+            Err(Account::Link { name, class, .. }) => Err(Refusal::NoRoom(name, class)),
+            Err(Account::Subscriber { name, .. }) => Err(Refusal::AboveProfile(name)),
+        }
+    }
+
+    fn admit(
+        &mut self,
+        now: Instant,
+        record: &Record,
+        charges: &Charges,
+        victims: BTreeSet<SessionId>,
+    ) {
+        victims.into_iter().for_each(|victim| self.abort(now, victim, Cause::Preempted));
+        self.ledger.cover(rank(record), charges);
+    }
+
+    /// Network selection: of the gateways that have both realms and a path with room, the one that
+    /// pre-empts the fewest sessions, and then the one that has the fewest.
+    pub(super) fn place(
+        &mut self,
+        now: Instant,
+        mut record: Record,
+        mut tried: Vec<usize>,
+    ) -> Result<(), Refusal> {
+        let (mut best, mut refusal) = (None, Refusal::NoGateway);
+        let mut order: Vec<_> = (0..self.gateways.len())
+            .filter(|at| !tried.contains(at) && self.gateways[*at].takes_sessions(now))
+            .collect();
+        order.sort_by_key(|&at| self.gateways[at].sessions.len());
+        for at in order {
+            let Some(realms) = self.gateways[at].resolve(&record.terms.realms) else {
+                refusal = if refusal == Refusal::NoGateway { Refusal::NoRealm } else { refusal };
+                continue;
+            };
+            match self.check_resources(at, &record) {
+                Ok((charges, victims))
+                    if best.as_ref().is_none_or(|(.., others): &(_, _, _, BTreeSet<_>)| {
+                        victims.len() < others.len()
+                    }) =>
+                {
+                    if best.insert((at, realms, charges, victims)).3.is_empty() {
+                        break;
+                    }
+                }
+                Ok(_) => {}
+                Err(why) => refusal = why,
+            }
+        }
+        let (gateway, realms, charges, victims) = best.ok_or(refusal)?;
+        record.terms.realms = realms;
+        self.admit(now, &record, &charges, victims);
+        tried.push(gateway);
+        self.insert(Session::new(record.clone(), gateway));
+        self.begin(
+            now,
+            record.id,
+            Work::Write(Box::new(Write { record, charges, aim: Aim::Open(tried) })),
+        );
+        Ok(())
+    }
+
+    pub(super) fn rewrite(
+        &mut self,
+        now: Instant,
+        id: SessionId,
+        terms: Terms,
+        aim: Aim,
+    ) -> Result<(), Refusal> {
+        let session = self.sessions.get_mut(&id).ok_or(Refusal::Ended(Cause::Released))?;
+        if let Some((cause, _)) = &session.ended {
+            return Err(Refusal::Ended(cause.clone()));
+        }
+        let Record { revision, key, started, committed, .. } = session.record;
+        let (gateway, mut record) = (
+            session.gateway,
+            Record { id, revision: revision.wrapping_add(1), key, started, committed, terms },
+        );
+        self.authorise(now, &mut record)?;
+        let (charges, victims) = self.check_resources(gateway, &record)?;
+        self.admit(now, &record, &charges, victims);
+        self.begin(now, id, Work::Write(Box::new(Write { record, charges, aim })));
+        Ok(())
+    }
+}

@@ -1,0 +1,82 @@
+//! What the PD-FE tells the two ways in.
+
+use crate::Text;
+use crate::terms::SessionId;
+
+pub(crate) enum Notice {
+    /// Each request that was taken gets one, unless it was refused at once.
+    Done(SessionId, Result<(), Refusal>),
+    /// Its resources are gone. It is kept for a while, for its owner's release.
+    Aborted(SessionId, Cause),
+    /// Its usage is final.
+    Ended(SessionId),
+    Bearer(SessionId, Bearer),
+}
+
+/// The events of Table 8.
+#[derive(Clone, Copy)]
+pub(crate) enum Bearer {
+    /// An endpoint asks for it, and the decision waits for the owner (clause 9.1.2.1.1, step 3).
+    Requested,
+    Established(u16),
+    Released(u16),
+    /// Its gateway has restarted without it, and has it again.
+    Lost,
+    Recovered,
+    /// Its lifetime is over, and the grace has begun.
+    Expiring,
+}
+
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub(crate) enum Refusal {
+    #[error("the policy has no service for {0} media of this class")]
+    NoService(Text),
+    #[error("the service {0} allows at most {1} bit/s")]
+    AboveService(Text, u64),
+    #[error("the priority is above what {0} may have")]
+    Priority(Text),
+    #[error("the subscriber has no profile")]
+    NoProfile,
+    #[error("the profile of {0} does not cover it")]
+    AboveProfile(Text),
+    #[error("the link {0} has no room in the class {1}")]
+    NoRoom(Text, Text),
+    #[error("no path leads to {0}")]
+    NoPath(Text),
+    #[error("no gateway is in service")]
+    NoGateway,
+    #[error("no gateway in service has the realms that are asked for")]
+    NoRealm,
+    #[error("the controller has as many sessions as it may")]
+    Full,
+    #[error("the session's description is too long")]
+    TooLong,
+    #[error("the gateway refuses: {0}")]
+    Gateway(String),
+    #[error("the gateway does not answer")]
+    Silent,
+    #[error("the session has ended: {0}")]
+    Ended(Cause),
+}
+
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub(crate) enum Cause {
+    #[error("released")]
+    Released,
+    #[error("its holding time has passed")]
+    Expired,
+    #[error("its media has stopped")]
+    Silence,
+    #[error("an emergency call has pre-empted it")]
+    Preempted,
+    #[error("its subscriber has detached")]
+    Detached,
+    #[error("the link {0} has failed")]
+    Link(Text),
+    #[error("the realm {0} has failed")]
+    Realm(Text),
+    #[error("its gateway has failed")]
+    Gateway,
+    #[error("it could not be restored: {0}")]
+    NotRestored(Box<Refusal>),
+}

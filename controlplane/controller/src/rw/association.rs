@@ -1,0 +1,236 @@
+//! The transactions with one gateway (H.248.1 Annex D.1). `P` is what the caller wants a reply for.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::time::{Duration, Instant};
+
+use tidegate_h248::ast::*;
+use tidegate_h248::transaction::{Requester, Responder, Retry, Timers, Verdict};
+use tidegate_h248::{ErrorCode, Form, MAX_VERSION, parse, write_header};
+
+/// Requests that are under way at once. More would overflow a socket's buffer.
+const WINDOW: usize = 128;
+const KEEP_REPLIES: (Duration, usize) = (Duration::from_secs(30), 16 << 20);
+
+pub(crate) enum News<P> {
+    /// It has started, or come back.
+    Registered,
+    Draining,
+    Left,
+    Notified(ContextId, Name, Vec<Event>),
+    /// A segment, with more to come.
+    Part(Reply),
+    Answered(P, Reply),
+    /// The gateway has answered too slowly, or not at all.
+    GaveUp,
+}
+
+struct Sent<P> {
+    purpose: P,
+    text: Vec<u8>,
+    segments: BTreeSet<u16>,
+    last_segment: Option<u16>,
+}
+
+pub(crate) struct Association<P> {
+    mid: Mid,
+    requester: Requester<Sent<P>>,
+    responder: Responder<()>,
+    backlog: VecDeque<(P, Action)>,
+    /// They go with the next request.
+    acknowledged: Vec<TransactionId>,
+    outbox: VecDeque<Vec<u8>>,
+    pub(crate) last_heard: Instant,
+}
+
+fn message(mid: &Mid, version: u8, transactions: &[Transaction]) -> Vec<u8> {
+    let mut text = Vec::with_capacity(1024);
+    write_header(
+        &Header { authentication: None, version, mid: mid.clone() },
+        Form::Compact,
+        &mut text,
+    );
+    transactions.iter().for_each(|transaction| transaction.write(Form::Compact, &mut text));
+    text
+}
+
+/// Gives the reply to one of the gateway's commands.
+fn obey<P>(context: ContextId, command: Command, news: &mut Vec<News<P>>) -> Command {
+    let name = command.target.ids().first().cloned().unwrap_or_default();
+    let refusal = |code, text: &str| vec![Descriptor::Error(ErrorDescriptor::new(code, text))];
+    let descriptors = match command.descriptors.into_iter().next() {
+        Some(Descriptor::ObservedEvents(observed)) => {
+            news.push(News::Notified(
+                context,
+                name.clone(),
+                observed.events.into_iter().map(|(_, event)| event).collect(),
+            ));
+            Vec::new()
+        }
+        Some(Descriptor::Services(services)) if name.is("ROOT") => match services.method {
+            Some(Extensible::Known(Method::Graceful)) => {
+                news.push(News::Draining);
+                Vec::new()
+            }
+            Some(Extensible::Known(Method::Forced)) => {
+                news.push(News::Left);
+                Vec::new()
+            }
+            _ if services.version.unwrap_or(1) < MAX_VERSION => {
+                tracing::warn!(
+                    "a gateway offers an H.248 version below 3; remove its h248.version"
+                );
+                refusal(ErrorCode::VERSION_NOT_SUPPORTED, "audits need the segments of version 3")
+            }
+            _ => {
+                news.push(News::Registered);
+                let (version, profile) = (Some(MAX_VERSION), Some(("NoProfile".into(), 1)));
+                vec![Descriptor::Services(Box::new(Services {
+                    version,
+                    profile,
+                    ..Services::default()
+                }))]
+            }
+        },
+        // A termination's return to service shows in `ipra/arc` too.
+        Some(Descriptor::Services(_)) => Vec::new(),
+        _ => refusal(ErrorCode::UNSUPPORTED_COMMAND, "a controller takes Notify and ServiceChange"),
+    };
+    Command::new(command.verb, name, descriptors)
+}
+
+impl<P> Association<P> {
+    pub(crate) fn new(mid: Mid, now: Instant, give_up: Duration, seed: u64) -> Self {
+        Self {
+            mid,
+            requester: Requester::new(
+                Timers { cap: Duration::from_secs(1), give_up, ..Timers::default() },
+                seed,
+            ),
+            responder: Responder::new(KEEP_REPLIES.0, KEEP_REPLIES.1),
+            backlog: VecDeque::new(),
+            acknowledged: Vec::new(),
+            outbox: VecDeque::new(),
+            last_heard: now,
+        }
+    }
+
+    pub(crate) fn request(&mut self, now: Instant, purpose: P, action: Action) {
+        self.backlog.push_back((purpose, action));
+        self.fill_window(now);
+    }
+
+    fn fill_window(&mut self, now: Instant) {
+        while self.requester.outstanding() < WINDOW
+            && let Some((purpose, action)) = self.backlog.pop_front()
+        {
+            let acknowledged: Vec<_> = self.acknowledged.drain(..).map(|id| id..=id).collect();
+            let sent = self.requester.begin(now, |id| {
+                let mut transactions =
+                    vec![Transaction::Request(Request { id, actions: vec![action] })];
+                transactions.extend(
+                    (!acknowledged.is_empty()).then_some(Transaction::ResponseAck(acknowledged)),
+                );
+                let text = message(&self.mid, MAX_VERSION, &transactions);
+                Sent { purpose, text, segments: BTreeSet::new(), last_segment: None }
+            });
+            self.outbox.push_back(sent.text.clone());
+        }
+    }
+
+    pub(crate) fn is_idle(&self) -> bool {
+        self.requester.outstanding() == 0
+    }
+
+    /// Stops repeating. A gateway that has restarted may have given their ContextIDs to others.
+    pub(crate) fn abandon(&mut self) {
+        self.requester.abandon();
+        self.backlog.clear();
+    }
+
+    pub(crate) fn receive(&mut self, now: Instant, text: &[u8]) -> Result<Vec<News<P>>, String> {
+        let Message { header, body } = parse(text).map_err(|error| error.to_string())?;
+        let transactions = match body {
+            Body::Error(error) => return Err(error.to_string()),
+            Body::Transactions(transactions) => transactions,
+        };
+        self.last_heard = now;
+        let mut news = Vec::new();
+        for transaction in transactions {
+            match transaction {
+                Transaction::Request(request) => {
+                    self.answer(now, header.version, request, &mut news)
+                }
+                Transaction::Reply(reply) => news.extend(self.take_reply(now, reply)),
+                Transaction::Pending(id) => {
+                    news.extend(self.requester.handle_pending(now, id).map(|_| News::GaveUp))
+                }
+                Transaction::ResponseAck(ranges) => {
+                    ranges.iter().for_each(|ids| self.responder.handle_ack((), ids))
+                }
+                Transaction::SegmentReply(..) => {}
+            }
+        }
+        self.fill_window(now);
+        Ok(news)
+    }
+
+    fn answer(&mut self, now: Instant, version: u8, request: Request, news: &mut Vec<News<P>>) {
+        match self.responder.handle_request((), request.id) {
+            Verdict::Execute => {}
+            Verdict::Answered(text) => return self.outbox.push_back(text.into()),
+            Verdict::Running | Verdict::Acknowledged | Verdict::Full => return,
+        }
+        let actions = request.actions.into_iter().map(|Action { context, commands, .. }| {
+            Action::new(
+                context,
+                commands.into_iter().map(|command| obey(context, command, news)).collect(),
+            )
+        });
+        let text = message(
+            &self.mid,
+            version,
+            &[Transaction::Reply(Reply::new(request.id, Ok(actions.collect())))],
+        );
+        self.responder.finish(now, (), request.id, &text);
+        self.outbox.push_back(text);
+    }
+
+    fn take_reply(&mut self, now: Instant, reply: Reply) -> Option<News<P>> {
+        if let Some(segment) = reply.segment {
+            self.outbox.push_back(message(
+                &self.mid,
+                MAX_VERSION,
+                &[Transaction::SegmentReply(reply.id, segment)],
+            ));
+            let sent = self.requester.get_mut(reply.id)?;
+            sent.segments.insert(segment.number).then_some(())?;
+            sent.last_segment = sent.last_segment.or(segment.last.then_some(segment.number));
+            if sent.last_segment.is_none_or(|last| sent.segments.len() < last.into()) {
+                // A segment is a sign of life, as a Pending is, and there may be any number.
+                self.requester.extend(now, reply.id);
+                return Some(News::Part(reply));
+            }
+        }
+        let sent = self.requester.finish(reply.id)?;
+        self.acknowledged.push(reply.id);
+        Some(News::Answered(sent.purpose, reply))
+    }
+
+    pub(crate) fn advance(&mut self, now: Instant) -> Option<News<P>> {
+        self.responder.handle_timeout(now);
+        loop {
+            match self.requester.poll_retry(now)? {
+                Retry::Repeat(sent) => self.outbox.push_back(sent.text.clone()),
+                Retry::GaveUp(_) => return Some(News::GaveUp),
+            }
+        }
+    }
+
+    pub(crate) fn poll_transmit(&mut self) -> Option<Vec<u8>> {
+        self.outbox.pop_front()
+    }
+
+    pub(crate) fn poll_timeout(&self) -> Option<Instant> {
+        self.requester.poll_timeout()
+    }
+}

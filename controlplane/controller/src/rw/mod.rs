@@ -1,0 +1,26 @@
+//! Rw (clause 8.2), in H.248: the association with one gateway, what is said to it, and what it says.
+
+mod association;
+pub(crate) mod read;
+pub(crate) mod write;
+
+pub(crate) use association::{Association, News};
+use tidegate_h248::ast::Name;
+
+/// The property that holds a session's record. Its first octet is one of the next two.
+const RECORD: &str = "tgrec/data";
+/// Side 0 has the record, in this format. Side 1 has only its revision, so an audit shows a
+/// transaction that stopped half way.
+const FORMAT: u8 = 1;
+const REVISION: u8 = 0;
+pub(crate) const LONGEST_RECORD: usize = 16 << 10;
+
+/// Where a session is on its gateway.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Place {
+    pub(crate) context: u32,
+    /// By side. A set-up that failed may have left only one.
+    pub(crate) names: Vec<Name>,
+    /// Every stream that it may have.
+    pub(crate) streams: Vec<u16>,
+}

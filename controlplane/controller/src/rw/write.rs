@@ -1,0 +1,313 @@
+//! Decisions as H.248 actions. Each write states a session's whole state, so it can be repeated.
+
+use std::fmt::{Display, Write};
+use std::net::SocketAddr;
+
+use tidegate_h248::ast::{self, *};
+use tidegate_rsvp::{Flowspec, Object, Service, Session, TokenBucket};
+
+use super::{FORMAT, Place, RECORD, REVISION};
+use crate::terms::{End, Media, Owner, Pulled, Record, SIDES, Source, Terms};
+
+/// Bytes. A policer's bucket holds half a second, and at least this.
+const LEAST_DEPTH: u32 = 3000;
+const STATISTICS: &str =
+    "nt/or nt/os rtp/pr ipocs/ipor ipocs/ipos ippcs/ippr ippcs/ipps gm/dp tmanr/dp";
+
+fn set(name: &str, value: impl Display) -> Parameter {
+    Parameter::new(name, Value::bare(value))
+}
+
+fn events(events: Vec<RequestedEvent>) -> Descriptor {
+    Descriptor::Events(Some(Events { request_id: RequestId::Id(1), events }))
+}
+
+fn event(name: &str) -> RequestedEvent {
+    RequestedEvent { name: name.into(), parameters: Vec::new() }
+}
+
+fn signal(name: &str, parameters: impl IntoIterator<Item = Parameter>) -> Signal {
+    Signal {
+        name: name.into(),
+        parameters: parameters.into_iter().map(SignalParameter::Other).collect(),
+    }
+}
+
+fn audit(verb: Verb, name: impl Into<Name>, items: Vec<AuditItem>) -> Command {
+    Command::new(verb, name, vec![Descriptor::Audit(items)])
+}
+
+/// Asks for the realms that there are, those that are available, and the packages.
+pub(crate) fn probe() -> Action {
+    let realms = || {
+        AuditItem::Media(vec![MediaAudit::State(vec![StateAudit::Property(
+            "ipra/ar".into(),
+            None,
+        )])])
+    };
+    Action::new(
+        ContextId::Null,
+        vec![
+            Command::new(Verb::Modify, "ROOT", vec![events(vec![event("ipra/arc")])]),
+            audit(Verb::AuditCapability, "ROOT", vec![realms()]),
+            audit(
+                Verb::AuditValue,
+                "ROOT",
+                vec![realms(), AuditItem::Whole(DescriptorKind::Packages)],
+            ),
+        ],
+    )
+}
+
+pub(crate) fn heartbeat() -> Action {
+    Action::new(ContextId::Null, vec![audit(Verb::AuditValue, "ROOT", Vec::new())])
+}
+
+pub(crate) fn audit_all() -> Action {
+    Action::new(
+        ContextId::All,
+        vec![audit(Verb::AuditValue, "ip/*", vec![AuditItem::Whole(DescriptorKind::Media)])],
+    )
+}
+
+/// `verb` is AuditValue or Subtract.
+pub(crate) fn count(verb: Verb, place: &Place) -> Action {
+    let items = || STATISTICS.split(' ').map(|name| AuditItem::Statistic(name.into())).collect();
+    Action::new(
+        ContextId::Id(place.context),
+        place.names.iter().map(|name| audit(verb, name.clone(), items())).collect(),
+    )
+}
+
+pub(crate) fn encode(record: &Record) -> Vec<u8> {
+    postcard::to_extend(record, vec![FORMAT]).unwrap_or_default()
+}
+
+fn sdp(media: &Media, end: &End, address: Option<SocketAddr>) -> String {
+    let family = if end.is_ipv6 { 6 } else { 4 };
+    let [host, port] = address
+        .map_or(["$".into(), "$".into()], |own| [own.ip().to_string(), own.port().to_string()]);
+    let mut text = format!("v=0\r\nc=IN IP{family} {host}\r\nm=- {port} {}", media.protocol);
+    media.formats.iter().for_each(|format| _ = write!(text, " {format}"));
+    text += if media.formats.is_empty() { " -" } else { "" };
+    text += if end.multiplexes { "\r\na=rtcp-mux" } else { "" };
+    text
+}
+
+fn stream(terms: &Terms, media: &Media, side: usize) -> Stream {
+    let (end, grant) = (&media.ends[side], &media.grant);
+    let mut properties = vec![
+        Parameter::new("ipdc/realm", Value::quoted(terms.realms[side].name())),
+        set("ds/dscp", format_args!("{:02X}", terms.dscp.unwrap_or(grant.dscp))),
+    ];
+    match end.source {
+        Source::Remote => properties.push(set("gm/saf", "ON")),
+        Source::Given(network, port) => {
+            properties.extend(
+                network
+                    .into_iter()
+                    .flat_map(|network| [set("gm/saf", "ON"), set("gm/sam", network.trunc())]),
+            );
+            properties.extend(
+                port.into_iter().flat_map(|port| [set("gm/spf", "ON"), set("gm/spr", port)]),
+            );
+        }
+    }
+    if let Some(rate @ 1..) = media.reserved(side) {
+        properties.extend([
+            set("tman/pol", "ON"),
+            set("tman/sdr", rate),
+            set("tman/mbs", depth(rate)),
+        ]);
+    }
+    if grant.inspects_deeply {
+        properties.push(set("tgfw/mode", "DEEP"));
+        if media.formats.is_empty() {
+            properties.push(Parameter::new(
+                "tgfw/pt",
+                ParmValue::Sublist((0..128).map(Value::bare).collect()),
+            ));
+        }
+    }
+    let mode = match (media.is_open(side), media.is_open(1 - side)) {
+        (true, true) => Mode::SendReceive,
+        (true, false) => Mode::ReceiveOnly,
+        (false, true) => Mode::SendOnly,
+        (false, false) => Mode::Inactive,
+    };
+    let mut local = sdp(media, end, end.local);
+    if let Some(rate) = media.rtcp_rate {
+        _ = write!(local, "\r\nb=RS:{}\r\nb=RR:0", 8 * u64::from(rate));
+    }
+    let mut remote = end.remote.map(|remote| sdp(media, end, Some(remote)));
+    if let Some((remote, rtcp)) = remote.as_mut().zip(end.remote_rtcp.filter(|_| !end.multiplexes))
+    {
+        _ = write!(
+            remote,
+            "\r\na=rtcp:{} IN IP{} {}",
+            rtcp.port(),
+            if rtcp.is_ipv6() { 6 } else { 4 },
+            rtcp.ip()
+        );
+    }
+    Stream {
+        id: Some(media.number),
+        control: Some(LocalControl { mode: Some(mode), properties, ..LocalControl::default() }),
+        local: Some(local.into()),
+        remote: Some(remote.unwrap_or_default().into()),
+        statistics: None,
+    }
+}
+
+pub(crate) fn depth(rate: u32) -> u32 {
+    LEAST_DEPTH.max(rate / 2)
+}
+
+/// A Signals descriptor stops every latch that it leaves out, so each has them all.
+fn latches(terms: &Terms, side: usize) -> impl Iterator<Item = Signal> {
+    terms.media.iter().map(move |media| {
+        let end = &media.ends[side];
+        let order = if !end.latches {
+            "OFF"
+        } else if end.relatches > 0 {
+            "RELATCH"
+        } else {
+            "LATCH"
+        };
+        let mut latch = signal("ipnapt/latch", [set("napt", order)]);
+        latch.parameters.push(SignalParameter::Stream(media.number));
+        latch
+    })
+}
+
+fn latching(terms: &Terms, side: usize) -> impl Iterator<Item = (u16, u32, bool)> {
+    let latching = terms.media.iter().filter(move |media| media.ends[side].latches);
+    latching.map(move |media| {
+        (media.number, media.ends[side].relatches, media.ends[side].local.is_some())
+    })
+}
+
+/// Sets a session up, or with a `place` changes it. `enforced` is what the gateway is known to have.
+pub(crate) fn session(
+    record: &Record,
+    place: Option<&Place>,
+    enforced: Option<&Terms>,
+    has_rsvp: bool,
+) -> Action {
+    let terms = &record.terms;
+    let command = |side: usize| {
+        let note = if side == 0 {
+            encode(record)
+        } else {
+            [&[REVISION], &record.revision.to_be_bytes()[..]].concat()
+        };
+        let state = TerminationState {
+            properties: vec![set(RECORD, hex::encode(note))],
+            ..TerminationState::default()
+        };
+        let gone = place
+            .iter()
+            .flat_map(|place| &place.streams)
+            .filter(|&&number| terms.media(number).is_none());
+        let gone = gone.map(|&number| Stream {
+            id: Some(number),
+            local: Some(Vec::new()),
+            remote: Some(Vec::new()),
+            ..Stream::default()
+        });
+        let streams =
+            terms.media.iter().map(|media| stream(terms, media, side)).chain(gone).collect();
+        let mut descriptors = vec![Descriptor::Media(ast::Media { state: Some(state), streams })];
+
+        let mut armed = Vec::from_iter((side == 0).then(|| event("hangterm/thb")));
+        armed.extend(terms.silence.filter(|_| side == 0).map(|seconds| RequestedEvent {
+            parameters: vec![EventParameter::Other(set("dt", seconds))],
+            ..event("adid/ipstop")
+        }));
+        if has_rsvp && matches!(terms.owner, Owner::Rs(_)) {
+            armed.extend(
+                ["plm/rdrr", "plm/rdrm", "rsvp/pathr", "rsvp/resvr", "rsvp/teardown", "rsvp/se"]
+                    .map(event),
+            );
+        }
+        descriptors.extend((!armed.is_empty()).then(|| events(armed)));
+
+        let latches_differ = match enforced.filter(|_| place.is_some()) {
+            Some(enforced) => !latching(enforced, side).eq(latching(terms, side)),
+            None => place.is_some() || latching(terms, side).next().is_some(),
+        };
+        if latches_differ && !terms.media.is_empty() {
+            descriptors
+                .push(Descriptor::Signals(latches(terms, side).map(SignalItem::Signal).collect()));
+        }
+        match place.and_then(|place| place.names.get(side)) {
+            Some(name) => Command::new(Verb::Modify, name.clone(), descriptors),
+            // With the group, a late copy of a request cannot meet another session of the same number.
+            None => Command::new(
+                Verb::Add,
+                Name::from_display(format_args!("ip/{}/$/$", record.id as u16)),
+                descriptors,
+            ),
+        }
+    };
+    Action {
+        properties: vec![
+            ContextProperty::Priority(terms.priority.into()),
+            ContextProperty::Emergency(terms.is_emergency),
+        ],
+        ..Action::new(
+            place.map_or(ContextId::Choose, |place| ContextId::Id(place.context)),
+            SIDES.map(command).into(),
+        )
+    }
+}
+
+/// An answer to RSVP (H.248.65), about the session with this destination.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Verdict {
+    /// Let a Path through, or send one.
+    Path(SocketAddr, Option<Pulled>),
+    /// Admit a Resv, or send one.
+    Resv(SocketAddr, Option<Pulled>),
+    RefusePath(SocketAddr),
+    RefuseResv(SocketAddr),
+}
+
+fn object(name: &str, object: impl Object) -> Parameter {
+    let mut bytes = Vec::new();
+    object.append_to(&mut bytes);
+    set(name, hex::encode_upper(bytes))
+}
+
+pub(crate) fn verdicts(terms: &Terms, place: &Place, side: usize, verdicts: &[Verdict]) -> Action {
+    let session =
+        |destination| object("session", Session { destination, protocol: 17, entry_police: false });
+    let bucket = |Pulled { rate, depth }| TokenBucket {
+        rate: rate as f32,
+        depth: depth as f32,
+        peak_rate: f32::INFINITY,
+        minimum_policed_unit: 40,
+        maximum_packet_size: 1500,
+    };
+    let signals = verdicts.iter().map(|verdict| match *verdict {
+        Verdict::Path(to, amount) => signal(
+            "rsvp/path",
+            [session(to)].into_iter().chain(amount.map(|amount| object("stspec", bucket(amount)))),
+        ),
+        Verdict::Resv(to, amount) => {
+            let flowspec = amount.map(|amount| {
+                object(
+                    "flowspec",
+                    Flowspec { bucket: bucket(amount), service: Service::ControlledLoad },
+                )
+            });
+            signal("rsvp/resv", [session(to)].into_iter().chain(flowspec))
+        }
+        Verdict::RefusePath(to) => signal("rsvp/release", [session(to)]),
+        Verdict::RefuseResv(to) => signal("rsvp/release", [session(to), set("mtype", "ResvTear")]),
+    });
+    let signals =
+        Descriptor::Signals(signals.chain(latches(terms, side)).map(SignalItem::Signal).collect());
+    let name = place.names.get(side).cloned().unwrap_or_default();
+    Action::new(ContextId::Id(place.context), vec![Command::new(Verb::Modify, name, vec![signals])])
+}

@@ -1,0 +1,307 @@
+//! What a session is: what its owner asked for, and what was granted. The gateway holds all of it
+//! as a [`Record`] (clause 7.2.3.2), so these types are a stored format.
+//!
+//! A session has two sides: 0 is the access side or the first offerer. Direction `n` is the traffic
+//! that enters the gateway on side `n`. Rates are in bytes per second.
+
+use std::net::{IpAddr, SocketAddr};
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use crate::{Mode, Text};
+
+pub(crate) type SessionId = u64;
+
+pub(crate) const SIDES: [usize; 2] = [0, 1];
+pub(crate) const MAX_MEDIA: usize = 16;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Record {
+    pub(crate) id: SessionId,
+    /// Rises with each attempt to change it.
+    pub(crate) revision: u32,
+    /// Signs its tokens.
+    pub(crate) key: [u8; 16],
+    /// Milliseconds since 1970: when it was authorised, and when a gate first opened.
+    pub(crate) started: u64,
+    pub(crate) committed: Option<u64>,
+    pub(crate) terms: Terms,
+}
+
+impl Record {
+    /// What the rest relies on, for one that was read back.
+    pub(crate) fn is_sound(&self) -> bool {
+        let Terms { owner, media, .. } = &self.terms;
+        media.len() <= MAX_MEDIA
+            && media.is_sorted_by(|a, b| a.number < b.number)
+            && !matches!(owner, Owner::Ng(Dialogue { offerer: 2.., .. }))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Terms {
+    pub(crate) owner: Owner,
+    pub(crate) realms: [Realm; 2],
+    /// 0 to 15.
+    pub(crate) priority: u8,
+    pub(crate) is_emergency: bool,
+    pub(crate) service_class: Option<Text>,
+    /// Who is on side 0.
+    pub(crate) user: Option<Text>,
+    pub(crate) user_address: Option<IpAddr>,
+    /// Overrides the service's.
+    pub(crate) dscp: Option<u8>,
+    /// Seconds without a packet, after which it ends.
+    pub(crate) silence: Option<u32>,
+    /// Milliseconds since 1970.
+    pub(crate) expires: Option<u64>,
+    pub(crate) media: Vec<Media>,
+    /// The profiles that were found.
+    pub(crate) subscribers: [Option<Text>; 2],
+}
+
+impl Terms {
+    pub(crate) fn new(owner: Owner, realms: [Realm; 2]) -> Self {
+        Self {
+            owner,
+            realms,
+            priority: 0,
+            is_emergency: false,
+            service_class: None,
+            user: None,
+            user_address: None,
+            dscp: None,
+            silence: None,
+            expires: None,
+            media: Vec::new(),
+            subscribers: [None, None],
+        }
+    }
+
+    pub(crate) fn media(&self, number: u16) -> Option<&Media> {
+        self.media.iter().find(|media| media.number == number)
+    }
+
+    /// Makes it if there is none.
+    pub(crate) fn media_mut(&mut self, number: u16) -> &mut Media {
+        let at = self.media.partition_point(|media| media.number < number);
+        if self.media(number).is_none() {
+            self.media.insert(at, Media { number, ..Media::default() });
+        }
+        &mut self.media[at]
+    }
+
+    /// Where the party on this side is, for its profile and its path.
+    pub(crate) fn address(&self, side: usize, media: Option<&Media>) -> Option<IpAddr> {
+        let of_media =
+            media.into_iter().chain(&self.media).find_map(|media| media.ends[side].address());
+        self.user_address.filter(|_| side == 0).or(of_media)
+    }
+
+    pub(crate) fn has_open_gate(&self) -> bool {
+        self.media.iter().any(|media| SIDES.iter().any(|&direction| media.is_open(direction)))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Realm {
+    /// The gateway's realm at this position, or its last.
+    Nth(u8),
+    Named(Text),
+}
+
+impl Realm {
+    pub(crate) fn name(&self) -> &str {
+        if let Self::Named(name) = self { name } else { "" }
+    }
+}
+
+/// The states of clause 6.1.1.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) enum Phase {
+    #[default]
+    Authorised,
+    Reserved,
+    Committed,
+}
+
+/// A media component, and one stream of the gateway.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Media {
+    /// From 1. It is the StreamID.
+    pub(crate) number: u16,
+    /// The words of an `m=` line.
+    pub(crate) kind: Text,
+    pub(crate) protocol: Text,
+    pub(crate) formats: Vec<u8>,
+    pub(crate) service_class: Option<Text>,
+    pub(crate) phase: Phase,
+    /// By direction: whether the owner wants it open once it is committed, and the rate asked for.
+    pub(crate) gates: [bool; 2],
+    pub(crate) rates: [Option<u32>; 2],
+    pub(crate) rtcp_rate: Option<u32>,
+    /// Diameter's number for its RTP flow.
+    pub(crate) flow: Option<u32>,
+    /// By direction: its Flow-Descriptions leave that one out.
+    pub(crate) is_unlisted: [bool; 2],
+    pub(crate) ends: [End; 2],
+    pub(crate) grant: Grant,
+    /// By direction: what RSVP has reserved.
+    pub(crate) pulled: [Option<Pulled>; 2],
+}
+
+/// What policy has made of a media component.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Grant {
+    pub(crate) service: Text,
+    pub(crate) class: Text,
+    pub(crate) dscp: u8,
+    pub(crate) inspects_deeply: bool,
+    pub(crate) mode: Mode,
+    /// By direction. `None` is neither counted nor policed.
+    pub(crate) authorised: [Option<u32>; 2],
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Pulled {
+    pub(crate) rate: u32,
+    pub(crate) depth: u32,
+}
+
+impl Media {
+    /// Never more than is authorised. `None` is neither counted nor policed.
+    pub(crate) fn reserved(&self, direction: usize) -> Option<u32> {
+        let authorised = self.grant.authorised[direction];
+        match (self.grant.mode, self.pulled[direction]) {
+            (Mode::Push, _) if self.phase > Phase::Authorised => authorised,
+            (Mode::Push, _) | (_, None) => Some(0),
+            (_, Some(Pulled { rate, .. })) => Some(rate.min(authorised.unwrap_or(u32::MAX))),
+        }
+    }
+
+    /// What is committed is what is reserved, while this holds.
+    pub(crate) fn is_open(&self, direction: usize) -> bool {
+        let is_wanted = self.gates[direction] && !self.is_unlisted[direction];
+        self.phase == Phase::Committed && is_wanted && self.reserved(direction) != Some(0)
+    }
+}
+
+/// One side of a media component: the NAPT binding of clause 9.2.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct End {
+    pub(crate) is_ipv6: bool,
+    /// The gateway's, once it has chosen.
+    pub(crate) local: Option<SocketAddr>,
+    pub(crate) remote: Option<SocketAddr>,
+    /// If it is not the next port up.
+    pub(crate) remote_rtcp: Option<SocketAddr>,
+    pub(crate) multiplexes: bool,
+    pub(crate) source: Source,
+    pub(crate) latches: bool,
+    /// How often it was told to latch again.
+    pub(crate) relatches: u32,
+}
+
+/// Who may send.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Source {
+    /// Remote's address; no one until there is one.
+    #[default]
+    Remote,
+    /// A network and a port. `None` is any.
+    Given(Option<IpNet>, Option<u16>),
+}
+
+impl End {
+    fn address(&self) -> Option<IpAddr> {
+        match self.source {
+            Source::Given(Some(network), _) if network.prefix_len() > 0 => Some(network.addr()),
+            _ => self.remote.map(|remote| remote.ip()),
+        }
+    }
+
+    /// A binding of the other family is given up.
+    pub(crate) fn set_family(&mut self, is_ipv6: bool) {
+        if self.is_ipv6 != is_ipv6 {
+            *self = Self {
+                is_ipv6,
+                latches: self.latches,
+                multiplexes: self.multiplexes,
+                ..Self::default()
+            };
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Owner {
+    Ng(Dialogue),
+    Rs(Client),
+}
+
+/// What an owner finds its sessions by.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(crate) enum Key {
+    CallId(Text),
+    SessionId(Text),
+}
+
+impl Owner {
+    pub(crate) fn key(&self) -> Key {
+        match self {
+            Self::Ng(dialogue) => Key::CallId(dialogue.call_id.clone()),
+            Self::Rs(client) => Key::SessionId(client.session_id.clone()),
+        }
+    }
+}
+
+/// A SIP dialogue, or one branch of it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Dialogue {
+    pub(crate) call_id: Text,
+    /// By side. Like `branch`, one that is not known is empty.
+    pub(crate) tags: [Text; 2],
+    pub(crate) branch: Text,
+    /// The last offer's side, and those of its `m=` lines that are relayed.
+    pub(crate) offerer: u8,
+    pub(crate) offer: Vec<Option<Offered>>,
+    /// Earlier answers from other tags, with the media as each left it.
+    pub(crate) forks: Vec<(Text, Vec<Media>)>,
+    /// Seconds since 1970.
+    pub(crate) signalled: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Offered {
+    pub(crate) end: End,
+    pub(crate) sends: bool,
+    pub(crate) receives: bool,
+    pub(crate) rate: Option<u32>,
+    /// rtcp-mux: whether it was offered onward, and what the offerer is to be told if not what the answer says.
+    pub(crate) passes_multiplexing: bool,
+    pub(crate) accepts_multiplexing: Option<bool>,
+}
+
+/// The service control function of a Diameter session.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Client {
+    pub(crate) session_id: Text,
+    pub(crate) host: Text,
+    pub(crate) realm: Text,
+    /// The peer through which it was last heard.
+    pub(crate) peer: Text,
+    pub(crate) application: u32,
+    /// Bit n: it wants to hear of Specific-Action n.
+    pub(crate) actions: u32,
+    /// Seconds.
+    pub(crate) lifetime: Option<u32>,
+    pub(crate) charging_id: Option<Text>,
+}
+
+impl Client {
+    /// The Specific-Action SERVICE_INFORMATION_REQUEST.
+    pub(crate) fn wants_to_be_asked(&self) -> bool {
+        self.actions & 1 != 0
+    }
+}

@@ -1,0 +1,189 @@
+//! The shapes of the controller's three files. An unknown key is an error.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::path::PathBuf;
+
+use ipnet::IpNet;
+use serde::Deserialize;
+use tidegate_controller::{Mode, Text};
+use toml::Spanned;
+
+use crate::config::file::{Admin, Security, Tls, Transport, Usage, Words};
+use crate::config::units::Rate;
+
+/// An address, or one with the length of a prefix.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "String")]
+pub(super) struct Prefix(pub(super) IpNet);
+
+impl TryFrom<String> for Prefix {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let parsed =
+            text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
+        parsed
+            .map(Self)
+            .or(Err("write an address or a prefix, such as \"192.0.2.7\" or \"2001:db8::/32\""))
+    }
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "u8")]
+pub(super) struct UpTo<const MOST: u8>(pub(super) u8);
+
+impl<const MOST: u8> TryFrom<u8> for UpTo<MOST> {
+    type Error = String;
+
+    fn try_from(number: u8) -> Result<Self, String> {
+        if number <= MOST {
+            Ok(Self(number))
+        } else {
+            Err(format!("write a number from 0 to {MOST}"))
+        }
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct File {
+    pub(super) h248: H248,
+    pub(super) ng: Option<Ng>,
+    pub(super) diameter: Option<Diameter>,
+    #[serde(default)]
+    pub(super) policy: Files,
+    pub(super) admin: Option<Admin>,
+    pub(super) usage: Option<Usage>,
+    pub(super) tls: Option<Spanned<Tls>>,
+    pub(super) security: Option<Security>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct H248 {
+    pub(super) listen: Spanned<String>,
+    pub(super) gateways: Spanned<Vec<Spanned<String>>>,
+    pub(super) transport: Option<Transport>,
+    pub(super) gateway_timeout: Option<Spanned<Words>>,
+    pub(super) max_sessions: Option<Spanned<u32>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Ng {
+    pub(super) listen: Spanned<String>,
+    pub(super) proxies: Option<Vec<Prefix>>,
+    pub(super) direction: Option<[Text; 2]>,
+    pub(super) latch: Option<Latch>,
+    pub(super) media_timeout: Option<Spanned<Words>>,
+    pub(super) silent_timeout: Option<Spanned<Words>>,
+}
+
+#[derive(PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Latch {
+    Signalled,
+    Anyone,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Diameter {
+    pub(super) listen: Option<Spanned<String>>,
+    pub(super) tls_listen: Option<Spanned<String>>,
+    pub(super) host: Spanned<Text>,
+    pub(super) realm: Spanned<Text>,
+    pub(super) direction: Option<[Text; 2]>,
+    pub(super) watchdog: Option<Spanned<Words>>,
+    pub(super) peer: Vec<Peer>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Peer {
+    pub(super) host: Spanned<Text>,
+    pub(super) addresses: Vec<Prefix>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Files {
+    pub(super) file: Option<PathBuf>,
+    pub(super) subscribers: Option<PathBuf>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Policy {
+    pub(super) emergency_priority: Option<UpTo<15>>,
+    #[serde(default)]
+    pub(super) subscribers_only: bool,
+    pub(super) holding_time: Option<Spanned<Words>>,
+    pub(super) grace: Option<Spanned<Words>>,
+    pub(super) token_lifetime: Option<Spanned<Words>>,
+    #[serde(default)]
+    pub(super) service: Vec<Service>,
+    #[serde(default)]
+    pub(super) link: Vec<Link>,
+    #[serde(default)]
+    pub(super) network: Vec<Network>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Service {
+    pub(super) name: Spanned<Text>,
+    pub(super) media: Option<Text>,
+    pub(super) service_class: Option<Text>,
+    pub(super) class: Option<Text>,
+    pub(super) dscp: Option<UpTo<63>>,
+    pub(super) bandwidth: Option<Spanned<Rate>>,
+    pub(super) max_bandwidth: Option<Spanned<Rate>>,
+    pub(super) max_priority: Option<UpTo<15>>,
+    pub(super) firewall: Option<Firewall>,
+    #[serde(default)]
+    pub(super) mode: Mode,
+}
+
+#[derive(PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Firewall {
+    Dynamic,
+    Deep,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Link {
+    pub(super) name: Spanned<Text>,
+    pub(super) ends: [Spanned<Text>; 2],
+    pub(super) capacity: Spanned<BTreeMap<Text, Rate>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Network {
+    pub(super) node: Spanned<Text>,
+    pub(super) addresses: Vec<Spanned<Prefix>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Subscribers {
+    /// By name.
+    #[serde(default)]
+    pub(super) subscriber: BTreeMap<Text, Profile>,
+}
+
+/// The admin port takes the same in JSON.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Profile {
+    #[serde(default)]
+    pub(super) addresses: Vec<Prefix>,
+    pub(super) uplink: Option<Rate>,
+    pub(super) downlink: Option<Rate>,
+    pub(super) max_priority: Option<UpTo<15>>,
+    pub(super) classes: Option<Vec<Text>>,
+}

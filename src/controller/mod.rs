@@ -1,0 +1,187 @@
+//! `tidegate controller`: the one place where the controller's logic meets sockets and the clock.
+
+mod orders;
+mod streams;
+
+use std::net::{SocketAddr, UdpSocket};
+use std::os::fd::AsFd;
+use std::path::Path;
+use std::time::{Instant, SystemTime};
+
+use anyhow::{Context, Result, anyhow};
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, ppoll};
+use rustix::thread::CapabilitySet;
+use streams::Streams;
+use tidegate_controller::{Controller, Output};
+
+use crate::admin::{Doors, Request};
+use crate::config::{ControllerConfig, Protocol};
+use crate::signals::Signals;
+use crate::usage::Journal;
+use crate::{privileges, transport};
+
+/// From each socket, before what they lead to is sent.
+const MESSAGES_PER_TURN: usize = 64;
+
+/// Is shown each H.248 message over UDP, with whether it was sent.
+pub(crate) type Observer = fn(bool, &[u8]);
+
+pub(crate) struct ControllerLoop {
+    config: ControllerConfig,
+    controller: Controller,
+    /// Over TCP it only holds the port.
+    h248: UdpSocket,
+    ng: Option<UdpSocket>,
+    streams: Streams,
+    doors: Doors,
+    usage: Option<Journal>,
+    pub(crate) observer: Observer,
+}
+
+pub(crate) fn run(path: &Path) -> Result<()> {
+    let (signals, config) = (Signals::from_process()?, ControllerConfig::load(path)?);
+    privileges::become_user(config.user.as_ref())?;
+    let mut running = ControllerLoop::start(config)?;
+    running.doors = Doors::open(running.config.listen, running.config.admin.as_ref(), None)?;
+    privileges::keep(CapabilitySet::empty())?;
+    running.doors.serve(signals.waker(), running.config.admin.as_ref())?;
+    running.run(&signals, Some(path))
+}
+
+impl ControllerLoop {
+    pub(crate) fn start(config: ControllerConfig) -> Result<Self> {
+        let h248 = transport::prepare(transport::listen(config.listen, "H.248", "h248.listen")?)?;
+        let ng = config
+            .ng
+            .map(|address| transport::prepare(transport::listen(address, "ng", "ng.listen")?))
+            .transpose()?;
+        let mut settings = config.controller.clone();
+        settings.mid = h248.local_addr()?.into();
+        let mut secret = [0; 32];
+        getrandom::fill(&mut secret)
+            .map_err(|error| anyhow!("the kernel gives no random numbers: {error}"))?;
+        let mut controller = Controller::new(settings, Instant::now(), SystemTime::now(), secret);
+        config.subscribers.iter().for_each(|profile| controller.put_subscriber(profile.clone()));
+        let (streams, usage) =
+            (Streams::open(&config)?, config.usage.clone().map(Journal::open).transpose()?);
+        Ok(Self {
+            config,
+            controller,
+            h248,
+            ng,
+            streams,
+            doors: Doors::default(),
+            usage,
+            observer: |_, _| (),
+        })
+    }
+
+    /// Of ng and of Diameter.
+    pub(crate) fn ports(&self) -> [Option<SocketAddr>; 2] {
+        [
+            self.ng.as_ref().and_then(|socket| socket.local_addr().ok()),
+            self.streams.port(Protocol::Diameter),
+        ]
+    }
+
+    /// A datagram that cannot be sent counts as lost, and is asked for again.
+    fn transmit(&mut self) {
+        let is_reliable = self.is_reliable();
+        while let Some(output) = self.controller.poll_output() {
+            match output {
+                Output::H248(to, text) => {
+                    tracing::trace!("to {to}: {}", text.escape_ascii());
+                    (self.observer)(true, &text);
+                    if is_reliable {
+                        self.streams.send_h248(to, &text)
+                    } else {
+                        _ = self.h248.send_to(&text, to)
+                    }
+                }
+                Output::Ng(to, datagram) => {
+                    _ = self.ng.as_ref().map(|socket| socket.send_to(&datagram, to))
+                }
+                Output::Diameter(connection, bytes) => self.streams.send(connection, &bytes),
+                Output::Close(connection) => self.streams.close(connection),
+                Output::Usage(record) => self.usage.iter().for_each(|journal| journal.add(&record)),
+            }
+        }
+        self.streams.flush(&mut self.controller);
+    }
+
+    fn is_reliable(&self) -> bool {
+        self.config.ports.iter().any(|(protocol, ..)| *protocol == Protocol::H248)
+    }
+
+    /// Gives which are ready: the signals, H.248's socket, ng's, and then the streams.
+    fn wait(&self, signals: &Signals) -> Result<Vec<bool>> {
+        let h248 = (!self.is_reliable()).then_some(&self.h248);
+        let own = [Some(signals.as_fd()), h248.map(AsFd::as_fd), self.ng.as_ref().map(AsFd::as_fd)];
+        let own = own.map(|fd| {
+            fd.map_or(PollFd::new(signals.as_fd(), PollFlags::empty()), |fd| {
+                PollFd::new(fd, PollFlags::POLLIN)
+            })
+        });
+        let mut watched: Vec<_> = own.into_iter().chain(self.streams.poll_fds()).collect();
+        let patience = self
+            .controller
+            .poll_timeout()
+            .map(|deadline| deadline.saturating_duration_since(Instant::now()).into());
+        match ppoll(&mut watched, patience, None) {
+            Ok(_) | Err(Errno::EINTR) => {
+                Ok(watched.iter().map(|fd| fd.any() == Some(true)).collect())
+            }
+            Err(errno) => Err(errno).context("cannot wait for input"),
+        }
+    }
+
+    fn receive(&mut self, ready: &[bool], buffer: &mut [u8]) {
+        for _ in 0..MESSAGES_PER_TURN * usize::from(ready[1]) {
+            let Ok((length, from)) = self.h248.recv_from(buffer) else { break };
+            tracing::trace!("from {from}: {}", buffer[..length].escape_ascii());
+            (self.observer)(false, &buffer[..length]);
+            self.controller.handle_h248(Instant::now(), from, &buffer[..length]);
+        }
+        for _ in 0..MESSAGES_PER_TURN * usize::from(ready[2]) {
+            let Some(Ok((length, from))) = self.ng.as_ref().map(|socket| socket.recv_from(buffer))
+            else {
+                break;
+            };
+            self.controller.handle_ng(Instant::now(), from, &buffer[..length]);
+        }
+        self.streams.receive(&ready[3..], buffer, &mut self.controller);
+    }
+
+    /// `path` is the file to reload.
+    pub(crate) fn run(mut self, signals: &Signals, path: Option<&Path>) -> Result<()> {
+        let [ng, diameter] =
+            self.ports().map(|port| port.map_or("off".into(), |port| port.to_string()));
+        tracing::info!(
+            "listening: H.248 {}, ng {ng}, Diameter {diameter}",
+            self.h248.local_addr()?
+        );
+        let mut buffer = vec![0; 65_536];
+        loop {
+            self.controller.advance(Instant::now());
+            self.transmit();
+            let ready = self.wait(signals)?;
+            self.receive(&ready, &mut buffer);
+            if !ready[0] {
+                continue;
+            }
+            let raised = signals.take();
+            raised.report.then(|| self.status().log());
+            raised.hangup.then(|| self.reload(path));
+            if raised.stop {
+                tracing::info!("stopping; the calls go on, and are taken over at the next start");
+                self.controller.leave();
+                self.transmit();
+                return Ok(());
+            }
+            while let Some(Request { order, answer }) = self.doors.poll() {
+                let _ = answer.send(self.obey(order, path));
+            }
+        }
+    }
+}

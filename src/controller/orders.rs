@@ -1,0 +1,104 @@
+//! What the operator, and the network attachment functions (Ru), ask of a running controller.
+
+use std::path::Path;
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+
+use super::ControllerLoop;
+use crate::admin::{Answer, Order, Query, Status};
+use crate::config::{ControllerConfig, Profile};
+
+/// Profiles, and the bytes of one's name.
+const MAX_SUBSCRIBERS: usize = 10_000_000;
+const LONGEST_NAME: usize = 253;
+
+impl ControllerLoop {
+    pub(super) fn obey(&mut self, order: Order, path: Option<&Path>) -> Answer {
+        match order {
+            Order::Status => Answer::Status(self.status()),
+            Order::Reload => self.reload(path),
+            Order::Drain | Order::HandOver(_) => Answer::Refused(
+                "a controller's sessions are on its gateways; just restart it".into(),
+            ),
+            Order::Query(query) => self.answer(&query).unwrap_or_else(Answer::Invalid),
+        }
+    }
+
+    fn answer(&mut self, query: &Query) -> Result<Answer, String> {
+        let (controller, now) = (&mut self.controller, Instant::now());
+        Ok(match query.route()[..] {
+            ["GET", "gateways"] => Answer::json(controller.gateways()),
+            ["GET", "links"] => Answer::json(controller.links()),
+            ["GET", "calls"] => Answer::json(Vec::from_iter(
+                controller.sessions(query.number("after")?.unwrap_or(0)).take(query.limit()?),
+            )),
+            ["GET", "calls", name] => Answer::found(
+                Some(controller.sessions_named(name)).filter(|all| !all.is_empty()),
+                "call",
+            ),
+            ["POST", "links", name, state @ ("up" | "down")] => {
+                match controller.set_link(now, name, state == "up") {
+                    true => Answer::Done(format!("the link is {state}")),
+                    false => Answer::NotFound("there is no such link".into()),
+                }
+            }
+            ["GET", "subscribers", name] => {
+                Answer::found(controller.subscribers().get(name), "subscriber")
+            }
+            ["PUT", "subscribers", name] => {
+                let profile: Profile =
+                    serde_json::from_slice(&query.body).map_err(|error| error.to_string())?;
+                if !(1..=LONGEST_NAME).contains(&name.len())
+                    || controller.subscribers().len() >= MAX_SUBSCRIBERS
+                {
+                    return Err(format!(
+                        "a name has 1 to {LONGEST_NAME} bytes, and there are at most {MAX_SUBSCRIBERS} profiles"
+                    ));
+                }
+                controller.put_subscriber(profile.named(name.into()));
+                Answer::Done("the profile is in force".into())
+            }
+            ["DELETE", "subscribers", name] => {
+                Answer::found(controller.remove_subscriber(now, name), "subscriber")
+            }
+            _ => Answer::no_route(),
+        })
+    }
+
+    pub(super) fn status(&self) -> Status {
+        let gateways = self.controller.gateways();
+        let has_none = gateways.iter().all(|gateway| gateway.state != "up");
+        let counters = self
+            .controller
+            .counters()
+            .into_iter()
+            .chain(self.usage.as_ref().map(|journal| ("usage_records_lost", journal.lost())));
+        Status {
+            role: "controller",
+            problems: Vec::from_iter(has_none.then(|| "no gateway takes calls".into())),
+            counters: counters.map(|(name, value)| (name.into(), value)).collect(),
+        }
+    }
+
+    /// The files are taken whole, or not at all. Profiles that were pushed stay.
+    fn try_reload(&mut self, path: Option<&Path>) -> Result<()> {
+        let new = ControllerConfig::load(path.context("there is no file")?)?;
+        self.config.check_reload(&new)?;
+        self.controller.set_policy(new.controller.policy.clone());
+        let is_gone =
+            |name| new.subscribers.binary_search_by(|profile| profile.name.cmp(name)).is_err();
+        for old in self.config.subscribers.iter().filter(|old| is_gone(&old.name)) {
+            self.controller.remove_subscriber(Instant::now(), &old.name);
+        }
+        new.subscribers.iter().for_each(|profile| self.controller.put_subscriber(profile.clone()));
+        self.streams.tls = new.tls.clone();
+        self.doors.set_token(new.admin.as_ref());
+        self.config = new;
+        Ok(())
+    }
+
+    pub(super) fn reload(&mut self, path: Option<&Path>) -> Answer {
+        Answer::reloaded(self.try_reload(path))
+    }
+}
