@@ -1,5 +1,7 @@
 //! A gateway with the real pipeline, in memory and on a simulated clock, for the fuzz targets.
 
+pub mod policy;
+
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant, SystemTime};
 

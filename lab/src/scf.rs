@@ -155,9 +155,20 @@ impl Scf {
         scf.succeed(&cer()).map(|_| scf)
     }
 
-    /// The controller's own requests are passed over.
     pub fn succeed(&mut self, request: &[u8]) -> Result<Vec<u8>> {
         self.0.write_all(request)?;
+        self.success()
+    }
+
+    /// Sends all, and then waits for all.
+    pub fn succeed_all(&mut self, requests: impl Iterator<Item = Vec<u8>>) -> Result<()> {
+        let requests: Vec<_> = requests.collect();
+        self.0.write_all(&requests.concat())?;
+        requests.iter().try_for_each(|_| self.success().map(drop))
+    }
+
+    /// The controller's own requests are passed over.
+    fn success(&mut self) -> Result<Vec<u8>> {
         loop {
             let message = read_message(&self.0)?;
             if !is_request(&message) {

@@ -56,7 +56,10 @@ impl fmt::Display for Report {
 }
 
 /// A window's callers and callees.
-fn phones(hosts: [IpAddr; 2], window: usize) -> impl Iterator<Item = [SocketAddr; 2]> + Clone {
+pub(crate) fn phones(
+    hosts: [IpAddr; 2],
+    window: usize,
+) -> impl Iterator<Item = [SocketAddr; 2]> + Clone {
     (0..window as u16).map(move |at| hosts.map(|host| (host, 4000 + 2 * at).into()))
 }
 
@@ -124,6 +127,26 @@ pub(crate) fn resident_bytes(process: &Process) -> Result<f64> {
     Ok(1024.0 * kibibytes.context("the gateway's memory is not shown")?)
 }
 
+/// A configuration from the `[dataplane]` line on. It gives the border the addresses that it names.
+pub(crate) fn dataplane(border: &Border, standing: u32, cores: Cores) -> Result<String> {
+    let mut config =
+        format!("backend = \"af-xdp\"\nidle = \"sleep\"\ncores = [{}]\n", cores.source_core);
+    for (side, realm) in ["access", "core"].into_iter().enumerate() {
+        let interface = Border::INTERFACES[side][0];
+        let addresses: Vec<_> = (0..=(standing + 1000) / PAIRS)
+            .map(|at| Border::address(side, false, 10 + at as u8))
+            .collect();
+        addresses
+            .iter()
+            .try_for_each(|&address| border.gateway.add_address(interface, address, 24))?;
+        let addresses: Vec<_> = addresses.iter().map(ToString::to_string).collect();
+        config += &format!(
+            "[[realm]]\nname = {realm:?}\ninterface = {interface:?}\naddresses = {addresses:?}\nports = \"10000-59999\"\n"
+        );
+    }
+    Ok(config)
+}
+
 /// A gateway between two namespaces, with ports for some standing calls and a thousand more.
 pub(crate) struct Bed {
     pub(crate) process: Process,
@@ -141,21 +164,7 @@ impl Bed {
         binary: &Binary,
     ) -> Result<Self> {
         let border = crate::border()?;
-        let mut config =
-            format!("backend = \"af-xdp\"\nidle = \"sleep\"\ncores = [{}]\n", cores.source_core);
-        for (side, realm) in ["access", "core"].into_iter().enumerate() {
-            let interface = Border::INTERFACES[side][0];
-            let addresses: Vec<_> = (0..=(standing + 1000) / PAIRS)
-                .map(|at| Border::address(side, false, 10 + at as u8))
-                .collect();
-            addresses
-                .iter()
-                .try_for_each(|&address| border.gateway.add_address(interface, address, 24))?;
-            let addresses: Vec<_> = addresses.iter().map(ToString::to_string).collect();
-            config += &format!(
-                "[[realm]]\nname = {realm:?}\ninterface = {interface:?}\naddresses = {addresses:?}\nports = \"10000-59999\"\n"
-            );
-        }
+        let mut config = dataplane(&border, standing, cores)?;
         let state = state
             .map(|parent| {
                 tempfile::tempdir_in(parent)
@@ -202,10 +211,10 @@ pub(crate) fn run_rtpengine(&Options { standing, trial_ms, cores, .. }: &Options
             .map(|(phones, call)| (call, phones))
             .collect::<Vec<_>>()
     };
-    (0..standing).step_by(WINDOW).try_for_each(|_| peer.set_up(&window()).map(drop))?;
+    (0..standing).step_by(WINDOW).try_for_each(|_| peer.ng.set_up(&window()).map(drop))?;
     rate(cores.source_core, trial_ms, || {
         let calls = window();
-        peer.set_up(&calls)?;
-        peer.release(calls.iter().map(|(call, _)| *call))
+        peer.ng.set_up(&calls)?;
+        peer.ng.release(calls.iter().map(|(call, _)| *call))
     })
 }

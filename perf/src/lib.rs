@@ -6,11 +6,13 @@ mod classify;
 mod decode;
 mod filters;
 mod gateway;
+mod ng;
 mod peers;
 mod pipeline;
 mod recovery;
 mod rsvp;
 mod rules;
+mod sessions;
 mod soak;
 mod suite;
 mod wire;
@@ -51,6 +53,8 @@ enum Command {
     },
     /// Calls set up and released over H.248, and the memory that they take. Needs root
     Calls(calls::Options),
+    /// Sessions through the policy controller and a gateway. Needs root
+    Sessions(sessions::Options),
     /// How long media stops in a restart and in an upgrade
     Recovery(recovery::Options),
     /// Set up and release many calls, and check that nothing is left
@@ -124,6 +128,7 @@ pub fn main() -> Result<()> {
             print(wire::run_remote(&remote, &traffic, source_core)?, json)
         }
         Command::Calls(options) => print(calls::run(&options)?, json),
+        Command::Sessions(options) => print(sessions::run(&options)?, json),
         Command::Recovery(options) => print(recovery::run(&options)?, json),
         Command::Soak(options) => print(soak::run(&options)?, json),
         Command::Rules(options) => print(rules::generate(&options).trim_end(), json),

@@ -71,6 +71,7 @@ Max-Forwards: 70
 Content-Length: 0
 
 ]]></send>
+  <pause milliseconds="200"/>
   <send retrans="500"><![CDATA[
 BYE [next_url] SIP/2.0
 Via: SIP/2.0/UDP [local_ip]:[local_port];branch=[branch]

@@ -189,6 +189,10 @@ impl Controller {
             self.pdfe.tally;
         vec![
             ("sessions", self.gateways().iter().map(|gateway| gateway.sessions as u64).sum()),
+            (
+                "gateways_up",
+                self.gateways().iter().filter(|gateway| gateway.state == "up").count() as u64,
+            ),
             ("sessions_opened", opened),
             ("sessions_aborted", aborted),
             ("sessions_restored", restored),

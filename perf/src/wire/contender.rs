@@ -192,7 +192,7 @@ impl Contender {
     ) -> Result<Self> {
         let mut peer = Rtpengine::start(border, core)?;
         let set_up = |call: u16| {
-            let ports = peer.set_up(&[(call.into(), bench.phones(call))])?[0];
+            let ports = peer.ng.set_up(&[(call.into(), bench.phones(call))])?[0];
             let locals = [0, 1].map(|side| (Border::address(side, false, 1), ports[side]).into());
             let mut path = Path::through(locals, bench, call, traffic);
             path.expected.hop_limit = 64;
