@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
 use tidegate_store::{Change, Fenced, Publisher, Store};
@@ -16,7 +16,8 @@ use crate::signals::Waker;
 const RETRY: Duration = Duration::from_millis(200);
 
 pub(crate) enum News {
-    Stored,
+    /// With how long it took.
+    Stored(Duration),
     /// The batch will be tried again.
     Failed(String),
     Fenced,
@@ -57,6 +58,7 @@ impl Desk {
                 Err(RecvTimeoutError::Timeout) => failed.take().map(|batch| (batch, true)),
                 Err(RecvTimeoutError::Disconnected) => return Ok(()),
             };
+            let began = Instant::now();
             let stored = batch.and_then(|(batch, is_retry)| {
                 match local.commit(&batch, publisher.as_ref().map(Publisher::origin)) {
                     Ok(()) => {
@@ -77,7 +79,7 @@ impl Desk {
                 publisher.publish(stored.as_deref().unwrap_or_default(), local)?;
                 self.is_protected.store(publisher.is_protected(), Relaxed);
             }
-            stored.inspect(|_| self.tell(News::Stored));
+            stored.inspect(|_| self.tell(News::Stored(began.elapsed())));
         }
     }
 }

@@ -57,7 +57,10 @@ pub(crate) fn stand_by(
     operator: &mut Operator,
 ) -> Result<Option<(Stores, Lineage)>> {
     let (mut follower, began, mut has_said) = (Follower::new(server), Instant::now(), false);
+    let mut pulse = crate::supervisor::Pulse::default();
     loop {
+        pulse.beat(Instant::now());
+        crate::log::tick(Instant::now());
         let has_them = has_addresses(&operator.config, false);
         is_shut_out &= has_them && (follower.is_current() || began.elapsed() < SETTLING);
         if has_them && !is_shut_out {
@@ -87,7 +90,7 @@ pub(crate) fn stand_by(
                 .collect();
             let _ = answer.send(match order {
                 Order::Status => {
-                    Answer::Status(Status { role: "standby", problems, ..Status::default() })
+                    Answer::Status(Status::new::<String>("standby", problems, []).into())
                 }
                 Order::Reload => operator.reload(),
                 Order::Query(_) => {

@@ -14,11 +14,14 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 
 /// Records that may wait. More are lost, and counted.
-const BACKLOG: usize = 1 << 18;
+const BACKLOG: usize = 1 << 16;
 const BATCH: usize = 1024;
 
+/// Writing it out is the thread's work too.
+type Record = Box<dyn FnOnce() -> serde_json::Result<String> + Send>;
+
 pub(crate) struct Journal {
-    lines: Option<SyncSender<String>>,
+    lines: Option<SyncSender<Record>>,
     lost: Arc<AtomicU64>,
     thread: Option<JoinHandle<()>>,
 }
@@ -28,10 +31,12 @@ fn open(path: &Path) -> io::Result<File> {
 }
 
 /// The file is opened for each batch, so it can be rotated by renaming.
-fn write(path: &Path, lines: &Receiver<String>, lost: &AtomicU64) {
+fn write(path: &Path, lines: &Receiver<Record>, lost: &AtomicU64) {
     let mut is_failing = false;
     for first in lines {
-        let batch: Vec<_> = [first].into_iter().chain(lines.try_iter().take(BATCH)).collect();
+        let batch = [first].into_iter().chain(lines.try_iter().take(BATCH));
+        let batch: Vec<_> =
+            batch.filter_map(|record| record().ok()).map(|line| line + "\n").collect();
         let written = open(path).and_then(|mut file| {
             let length = file.metadata()?.len();
             // Half a line would spoil the next.
@@ -58,12 +63,19 @@ impl Journal {
         Ok(Self { lines: Some(lines), lost, thread: Some(thread) })
     }
 
-    pub(crate) fn add(&self, record: &impl Serialize) {
-        let sent = serde_json::to_string(record)
-            .ok()
-            .zip(self.lines.as_ref())
-            .map(|(line, lines)| lines.try_send(line + "\n"));
+    pub(crate) fn add(&self, record: impl Serialize + Send + 'static) {
+        let sent = self
+            .lines
+            .as_ref()
+            .map(|lines| lines.try_send(Box::new(move || serde_json::to_string(&record))));
         self.lost.fetch_add((!matches!(sent, Some(Ok(())))).into(), Relaxed);
+    }
+
+    /// It waits for room. For when there are no calls left to hold up.
+    pub(crate) fn add_patiently(&self, record: impl Serialize + Send + 'static) {
+        self.lines
+            .as_ref()
+            .map(|lines| lines.send(Box::new(move || serde_json::to_string(&record))));
     }
 
     pub(crate) fn lost(&self) -> u64 {

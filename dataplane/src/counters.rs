@@ -3,6 +3,7 @@
 use std::fmt;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use tidegate_shared::DropReason;
 
@@ -14,6 +15,8 @@ const REASONS: usize = DropReason::ALL.len();
 pub(crate) struct WorkerCounters {
     forwarded: AtomicU64,
     dropped: [AtomicU64; REASONS],
+    /// Nanoseconds.
+    busy: AtomicU64,
 }
 
 impl WorkerCounters {
@@ -28,6 +31,10 @@ impl WorkerCounters {
         counter.store(counter.load(Relaxed) + 1, Relaxed);
     }
 
+    pub(crate) fn set_busy(&self, in_all: Duration) {
+        self.busy.store(in_all.as_nanos() as u64, Relaxed);
+    }
+
     /// Packets sent, or why one was not.
     pub(crate) fn count(&self, fate: Result<i64, DropReason>) {
         fate.map_or_else(|reason| self.count_drop(reason), |sent| self.add_forwarded(sent));
@@ -36,6 +43,7 @@ impl WorkerCounters {
     pub(crate) fn add_to(&self, counts: &mut Counts) {
         let forwarded = self.forwarded.load(Relaxed);
         counts.forwarded_by_worker.push(forwarded);
+        counts.busy.push(Duration::from_nanos(self.busy.load(Relaxed)));
         for (total, counter) in counts.dropped.iter_mut().zip(&self.dropped) {
             *total += counter.load(Relaxed);
         }
@@ -46,12 +54,18 @@ impl WorkerCounters {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Counts {
     forwarded_by_worker: Vec<u64>,
+    busy: Vec<Duration>,
     dropped: [u64; REASONS],
 }
 
 impl Counts {
     pub fn forwarded(&self) -> u64 {
         self.forwarded_by_worker.iter().sum()
+    }
+
+    /// The packets that each has sent, and the time that it has spent on packets.
+    pub fn by_worker(&self) -> impl Iterator<Item = (u64, Duration)> {
+        self.forwarded_by_worker.iter().copied().zip(self.busy.iter().copied())
     }
 
     pub fn dropped(&self, reason: DropReason) -> u64 {

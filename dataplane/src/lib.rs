@@ -16,6 +16,7 @@ mod packet;
 mod pipeline;
 mod publisher;
 mod start;
+mod survey;
 #[allow(unsafe_code)]
 mod sys;
 mod transit;
@@ -28,8 +29,11 @@ pub use allocator::Allocator;
 pub use counters::Counts;
 pub use handover::{Bequest, Estate, Remains};
 pub use host::Netlink;
+pub use packet::Transport;
+pub use pipeline::{Capture, Captured, Probe, Sighting};
 pub use publisher::Dataplane;
-pub use start::{BackendChoice, Findings, Problem, Settings, check, start, take_over};
+pub use start::{BackendChoice, Problem, Settings, start, take_over};
+pub use survey::{Survey, survey};
 pub use transit::{Diverted, TransitSettings};
 #[doc(hidden)]
 pub use xdp::toolkit;

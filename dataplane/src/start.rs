@@ -71,24 +71,22 @@ impl fmt::Display for Problem {
 
 impl std::error::Error for Problem {}
 
-/// What [`check`] found on a host that can run the gateway.
-#[derive(Debug)]
-pub struct Findings {
+pub(crate) struct Findings {
     /// Never `Auto`.
-    pub backend: BackendChoice,
+    pub(crate) backend: BackendChoice,
     /// Names the back end, and why it was chosen.
-    pub summary: String,
-    pub warnings: Vec<Problem>,
+    pub(crate) summary: String,
+    pub(crate) warnings: Vec<Problem>,
     /// In the order of [`tidegate_shared::interfaces`].
-    links: Vec<Link>,
+    pub(crate) links: Vec<Link>,
 }
 
-/// Looks at the host and changes nothing.
-pub fn check(settings: &Settings, realms: &[Realm]) -> Result<Findings, Problem> {
-    examine(settings, realms, false)
-}
-
-fn examine(settings: &Settings, realms: &[Realm], is_successor: bool) -> Result<Findings, Problem> {
+/// What a start needs of the host.
+pub(crate) fn examine(
+    settings: &Settings,
+    realms: &[Realm],
+    is_successor: bool,
+) -> Result<Findings, Problem> {
     let cores = core_affinity::get_core_ids().unwrap_or_default();
     if let Some(&core) =
         settings.cores.iter().find(|&&core| !cores.iter().any(|usable| usable.id == core))

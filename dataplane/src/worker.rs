@@ -96,7 +96,7 @@ impl Workers {
             }
             for turn in (1..).take_while(|_| !stop.load(Relaxed)) {
                 if let Err(error) = worker.turn(&mut seat) {
-                    tracing::error!("the worker on core {core} failed: {error}");
+                    tracing::error!(core, %error, "a worker has failed");
                     return Vec::new();
                 }
                 own_turns.store(turn, Relaxed);
@@ -140,10 +140,10 @@ impl Workers {
                 if turns != seen.0 || self.held.is_some() { 0 } else { seen.1.saturating_add(1) },
             );
             match (std::mem::replace(is_stalled, seen.1 > STALL), *is_stalled) {
-                (false, true) => tracing::error!(
-                    "the worker on core {core} has stalled, and its calls are silent"
-                ),
-                (true, false) => tracing::warn!("the worker on core {core} runs again"),
+                (false, true) => {
+                    tracing::error!(core, "a worker has stalled, and its calls are silent")
+                }
+                (true, false) => tracing::warn!(core, "a worker runs again"),
                 _ => {}
             }
         }

@@ -11,8 +11,9 @@ pub const BREAK: &[u8] = b"\xff\xfe\xfd";
 fn requests(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || {
         let end = bytes.windows(BREAK.len()).position(|window| window == BREAK);
-        let request = end.map_or(bytes, |end| &bytes[..end]);
-        (!std::mem::replace(&mut bytes, end.map_or(&[], |end| &bytes[end + BREAK.len()..])).is_empty()).then_some(request)
+        let (request, rest) =
+            end.map_or((bytes, &[][..]), |end| (&bytes[..end], &bytes[end + BREAK.len()..]));
+        (!std::mem::replace(&mut bytes, rest).is_empty()).then_some(request)
     })
 }
 
@@ -20,12 +21,16 @@ fn requests(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
 /// and a restart must lose none.
 pub fn play(bytes: &[u8], send: impl Fn(&mut Domain, &[u8]), is_refusal: impl Fn(&Output) -> bool) {
     let mut domain = Domain::new(Domain::config(1), 1);
-    let sessions = |domain: &Domain| Vec::from_iter(domain.controller.sessions(0).map(|one| (one.id, one.media)));
+    let sessions = |domain: &Domain| {
+        Vec::from_iter(domain.controller.sessions(0).map(|one| (one.id, one.media)))
+    };
     for request in requests(bytes).take(8) {
         let before = sessions(&domain);
         send(&mut domain, request);
         domain.settle();
-        if let [only] = &std::mem::take(&mut domain.outputs)[..] && is_refusal(only) {
+        if let [only] = &std::mem::take(&mut domain.outputs)[..]
+            && is_refusal(only)
+        {
             assert_eq!(sessions(&domain), before);
         }
     }

@@ -58,9 +58,20 @@ fn rsvp() -> [Vec<u8>; 2] {
 }
 
 fn ng() -> Vec<Vec<u8>> {
-    let sdp = |side| tidegate_lab::proxy::description((Border::address(side, false, 2), 5004).into(), "b=AS:64\r\na=rtcp:5009\r\na=rtcp-mux\r\na=sendonly\r\na=ice-ufrag:x\r\nm=video 5006 RTP/SAVP 96\r\nc=IN IP6 2001:db8::1\r\na=crypto:1\r\nm=image 0 udptl t38\r\n");
+    let sdp = |side| {
+        tidegate_lab::proxy::description(
+            (Border::address(side, false, 2), 5004).into(),
+            "b=AS:64\r\na=rtcp:5009\r\na=rtcp-mux\r\na=sendonly\r\na=ice-ufrag:x\r\nm=video 5006 RTP/SAVP 96\r\nc=IN IP6 2001:db8::1\r\na=crypto:1\r\nm=image 0 udptl t38\r\n",
+        )
+    };
     let request = |cookie: u8, command: &str, side, more: &str| {
-        format!("{cookie} d7:command{}:{command}7:call-id1:c8:from-tag1:a3:sdp{}:{}{more}e", command.len(), sdp(side).len(), sdp(side)).into_bytes()
+        format!(
+            "{cookie} d7:command{}:{command}7:call-id1:c8:from-tag1:a3:sdp{}:{}{more}e",
+            command.len(),
+            sdp(side).len(),
+            sdp(side)
+        )
+        .into_bytes()
     };
     let flags = "9:directionl6:access4:coree5:flagsl10:asymmetric9:emergency14:replace-origine13:received-froml3:IP49:192.0.2.7e8:rtcp-muxl5:demuxe3:TOSi184e";
     vec![
@@ -77,8 +88,21 @@ fn ng() -> Vec<Vec<u8>> {
 fn diameter() -> Vec<Vec<u8>> {
     use tidegate_lab::scf::*;
     let ends = [0, 1].map(|side| (Border::address(side, side == 1, 2), 5004).into());
-    let flow = avp(519, [number(509, 1), avp(507, "permit in 17 from 192.0.2.2 5004 to 198.51.100.2 5006")].concat());
-    let more = [avp(1, "user"), number(457, 1), number(458, 3), number(291, 60), number(513, 2), avp(525, "sos"), number(523, 1), avp(300, [avp(8, [192, 0, 2, 2]), avp(301, "access")].concat())];
+    let flow = avp(
+        519,
+        [number(509, 1), avp(507, "permit in 17 from 192.0.2.2 5004 to 198.51.100.2 5006")]
+            .concat(),
+    );
+    let more = [
+        avp(1, "user"),
+        number(457, 1),
+        number(458, 3),
+        number(291, 60),
+        number(513, 2),
+        avp(525, "sos"),
+        number(523, 1),
+        avp(300, [avp(8, [192, 0, 2, 2]), avp(301, "access")].concat()),
+    ];
     vec![
         aar("s", &[component(1, DISABLED, 80_000), bindings(&ends), number(527, 1)]),
         aar("s", &[component(1, ENABLED, 64_000), more.concat()]),
@@ -133,9 +157,10 @@ fn main() {
     }
     seed("state", &fs::read("../tests/state/1/latching/state.sqlite").unwrap());
     for (target, requests) in [("ng", ng()), ("diameter", diameter())] {
-(1..=requests.len()).for_each(|count| seed(target, &requests[..count].join(tidegate_fuzz::policy::BREAK)));
-}
-seed("rsvp", &path);
+        (1..=requests.len())
+            .for_each(|count| seed(target, &requests[..count].join(tidegate_fuzz::policy::BREAK)));
+    }
+    seed("rsvp", &path);
     seed("rsvp", &[path, resv].join(&SEPARATOR));
     for (ipv6, port, to) in
         [(false, 10_000, (0, 1)), (true, 10_002, (0, 1)), (false, 53, (1, 2)), (true, 53, (1, 2))]

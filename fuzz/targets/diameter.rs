@@ -14,7 +14,9 @@ fn send(domain: &mut Domain, bytes: &[u8]) {
 }
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    tidegate_fuzz::policy::play(bytes, send, |output| {
-        matches!(output, Output::Diameter(_, answer) if scf::result(answer) > Some(2001))
-    });
+    tidegate_fuzz::policy::play(
+        bytes,
+        send,
+        |output| matches!(output, Output::Diameter(_, answer) if scf::result(answer) > Some(2001)),
+    );
 });

@@ -1,5 +1,6 @@
 //! What a filter can match (H.248.43).
 
+use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};
 use std::str::FromStr;
 
@@ -115,6 +116,32 @@ impl FromStr for AddressMask {
     }
 }
 
+/// In a form that can be read again.
+impl fmt::Display for AddressMask {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Some(ipv6) = self.ipv6 else { return f.write_str("any address") };
+        let [low, high] = [self.low, self.high].map(u128::from_be_bytes);
+        let (free, first) = (low ^ high, Ipv6Addr::from(low).to_canonical());
+        if free == 0 {
+            return first.fmt(f);
+        } else if free & free.wrapping_add(1) == 0 && low & free == 0 {
+            return write!(f, "{first}/{}", if ipv6 { 128 } else { 32 } - free.count_ones());
+        }
+        let group =
+            |(low, high): (u16, u16)| if low == high { format!("{low:x}") } else { "*".into() };
+        let octet = |at: usize| match (self.low[at], self.high[at]) {
+            (0, 255) => "*".into(),
+            (low, high) if low == high => low.to_string(),
+            (low, high) => format!("{low}-{high}"),
+        };
+        let [low, high] = [low, high].map(|end| Ipv6Addr::from(end).segments());
+        f.write_str(&match ipv6 {
+            true => Vec::from_iter(low.into_iter().zip(high).map(group)).join(":"),
+            false => [12, 13, 14, 15].map(octet).join("."),
+        })
+    }
+}
+
 /// Matches one end of a packet: its address and its port.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct EndpointFilter {
@@ -130,6 +157,17 @@ impl EndpointFilter {
     #[inline]
     pub fn admits(&self, address: &[u8; 16], port: u16) -> bool {
         self.address.matches(address) & (self.ports[0] <= port) & (port <= self.ports[1])
+    }
+}
+
+impl fmt::Display for EndpointFilter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.ports {
+            [0, u16::MAX] => self.address.fmt(f),
+            [low, high] if low > high => f.write_str("nobody"),
+            [low, high] if low == high => write!(f, "{} port {low}", self.address),
+            [low, high] => write!(f, "{} ports {low}-{high}", self.address),
+        }
     }
 }
 
@@ -186,6 +224,22 @@ impl Conditions {
     }
 }
 
+impl fmt::Display for Conditions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let protocol = match self.protocols {
+            [0, u8::MAX] => String::new(),
+            [6, 6] => "TCP".into(),
+            [17, 17] => "UDP".into(),
+            [low, high] if low == high => format!("protocol {low}"),
+            [low, high] => format!("protocols {low}-{high}"),
+        };
+        let ends = [("from", self.source), ("to", self.destination)].into_iter();
+        let ends = ends.filter(|(_, end)| *end != EndpointFilter::ANY);
+        let text = ends.fold(protocol, |text, (word, end)| format!("{text} {word} {end}"));
+        f.write_str(if text.is_empty() { "everything" } else { text.trim_start() })
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -207,6 +261,7 @@ mod tests {
             assert!(parsed.matches(&wide(inside.parse().unwrap())), "{mask}");
             assert!(!parsed.matches(&wide(outside.parse().unwrap())), "{mask}");
             assert_eq!(parsed.covers(false), !mask.contains(':'));
+            assert_eq!(parsed.to_string().parse(), Ok(parsed));
         }
     }
 

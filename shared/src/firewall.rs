@@ -3,8 +3,7 @@
 
 use std::sync::Arc;
 
-use crate::rcu::Guard;
-use crate::{Conditions, Direction, FiveTuple, FlowState, Inspection, Marking, Policer, Screen};
+use crate::{Conditions, FlowState, Inspection, Marking, Policer, Screen};
 
 /// An interface's position in [`crate::interfaces`].
 pub type InterfaceId = u16;
@@ -63,17 +62,5 @@ impl Policy {
             .iter()
             .flat_map(|interface| &interface.screens)
             .any(|screens| !screens.is_empty())
-    }
-}
-
-impl InterfacePolicy {
-    pub fn admits(
-        &self,
-        direction: Direction,
-        packet: &FiveTuple,
-        known: Option<crate::Lookup<'_>>,
-        guard: &Guard<'_>,
-    ) -> bool {
-        self.screens[direction as usize].iter().all(|screen| screen.admits(packet, known, guard))
     }
 }

@@ -51,6 +51,17 @@ impl Latch {
         }
     }
 
+    /// One in the same state, whose closing nobody hears of.
+    pub fn detached(&self) -> Self {
+        Self {
+            state: self.state.load(Acquire).into(),
+            address: self.address.each_ref().map(|half| half.load(Relaxed).into()),
+            reported: true.into(),
+            reports: self.reports.clone(),
+            ..*self
+        }
+    }
+
     pub fn shuns(&self, source: Option<SocketAddr>) -> bool {
         self.shunned == source.map(|at| (wide(at.ip()), at.port()))
     }

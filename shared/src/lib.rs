@@ -3,6 +3,7 @@
 
 mod classifier;
 mod counters;
+mod explanation;
 mod filter;
 mod firewall;
 mod flow;
@@ -17,6 +18,7 @@ mod screen;
 
 pub use classifier::{BURST, Classified, Classifier};
 pub use counters::{DropReason, FlowCounts, FlowState, Gauges, Tally, Volume, WorkerId};
+pub use explanation::{Explanation, Fate, Screening, Step};
 pub use filter::{AddressMask, Conditions, EndpointFilter, FiveTuple, wide};
 pub use firewall::{FirewallMode, Gate, InterfaceId, InterfacePolicy, Policy};
 pub use flow::{Bucket, Duplicate, FlowOptions, FlowRule, Marking, Pinhole, Policer, Target};

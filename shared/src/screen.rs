@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::rcu::{Guard, Slots, Writer};
-use crate::{Classified, Classifier, Conditions, FiveTuple};
+use crate::{Classified, Classifier, Conditions, FiveTuple, Screening};
 
 /// Seen from a termination or interface. It indexes arrays that hold something for each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -116,14 +116,26 @@ impl Screen {
         self.decide(packet, None, |group| writer.view(&group.0).get(0)).is_ok()
     }
 
-    /// The first match decides. A drop comes with the filter to blame, if there is one.
+    /// Nothing is counted.
+    pub fn explain(&self, packet: &FiveTuple, guard: &Guard<'_>) -> Screening {
+        let decision = self.decide(packet, None, |group| group.0.view(guard).get(0));
+        let (Ok(filter) | Err(filter)) = decision;
+        Screening {
+            discards: self.discards.clone(),
+            direction: self.direction,
+            filter: filter.filter(|filter| filter.conditions.matches(packet)).cloned(),
+            admits: decision.is_ok(),
+        }
+    }
+
+    /// The first match decides. It comes with the filter to thank or to blame, if there is one.
     #[inline]
     fn decide<'s>(
         &'s self,
         packet: &FiveTuple,
         known: Option<Lookup<'s>>,
         read: impl Fn(&'s Group) -> Option<&'s [Classifier<Filter>; 2]>,
-    ) -> Result<(), Option<&'s Filter>> {
+    ) -> Result<Option<&'s Filter>, Option<&'s Filter>> {
         let mut is_filtered = !self.own.is_empty();
         let mut groups = self.groups.iter().filter_map(|group| read(group));
         let matched =
@@ -138,10 +150,10 @@ impl Screen {
                 })
             });
         match matched {
-            Some(Filter { permit: true, .. }) => Ok(()),
+            Some(Filter { permit: true, .. }) => Ok(matched),
             Some(filter) => Err(Some(filter)),
             None => match self.own.iter().find(|filter| filter.permit) {
-                None if !(self.default_deny && is_filtered) => Ok(()),
+                None if !(self.default_deny && is_filtered) => Ok(None),
                 permit => Err(permit),
             },
         }

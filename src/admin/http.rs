@@ -1,25 +1,28 @@
 //! HTTP, on the admin port or the local socket: one request for each connection.
 
-use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
 use std::sync::PoisonError;
 use std::time::Instant;
 
-use percent_encoding::percent_decode_str;
+use clap::ValueEnum;
 use socket2::Socket;
 use subtle::ConstantTimeEq;
 
-use super::{Answer, CLIENT_PATIENCE, Line, Order, Query};
+use super::{Answer, CLIENT_PATIENCE, Line, Order, Query, Recording, metrics};
+use crate::log::{self, Level, Switch};
 
 const LONGEST_HEAD: usize = 8192;
 const LONGEST_BODY: usize = 65_536;
 const TEXT: &str = "text/plain; charset=utf-8";
 
-/// Its status, its type and its body.
-type Response = (&'static str, &'static str, Vec<u8>);
+enum Response {
+    /// Its status, its type and its body.
+    Whole(&'static str, &'static str, String),
+    Capture(Recording),
+}
 
 fn text(status: &'static str, text: impl Into<String>) -> Response {
-    (status, TEXT, (text.into() + "\n").into())
+    Response::Whole(status, TEXT, text.into() + "\n")
 }
 
 fn header<'a>(request: &httparse::Request<'_, 'a>, name: &str) -> Option<&'a [u8]> {
@@ -41,39 +44,39 @@ fn has_token(request: &httparse::Request<'_, '_>, line: &Line) -> bool {
         .is_some_and(|(token, (_, given))| token.as_bytes().ct_eq(given).into())
 }
 
-fn query(method: &str, target: &str, body: &[u8]) -> Query {
-    let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
-    let (path, arguments) = target.split_once('?').unwrap_or((target, ""));
-    let arguments = arguments
-        .split('&')
-        .filter(|pair| !pair.is_empty())
-        .map(|pair| pair.split_once('=').unwrap_or((pair, "")));
-    Query {
-        method: method.into(),
-        path: path.split('/').skip(1).map(decode).collect(),
-        arguments: arguments
-            .map(|(name, value)| (decode(name), decode(value)))
-            .collect::<BTreeMap<_, _>>(),
-        body: body.into(),
-    }
+fn change_log(query: &Query) -> Result<String, String> {
+    query.takes(&["level", "h248"])?;
+    let level = query.read("level", |word| Level::from_str(word, true).ok())?;
+    let said = log::set(level, query.read("h248", |word| Switch::from_str(word, true).ok())?);
+    tracing::info!(target: log::ASKED, "the log has {said}");
+    Ok(said)
 }
 
 fn respond(query: Query, line: &Line) -> Response {
-    let (is_get, is_health) = (query.method == "GET", query.path == ["healthz"]);
-    let order = match query.route()[..] {
-        ["GET", "healthz" | "status"] => Order::Status,
-        ["POST", "drain"] => Order::Drain,
-        ["POST", "reload"] => Order::Reload,
-        _ => Order::Query(query),
+    let (is_get, page) = (query.method == "GET", query.route().get(1).map(|page| page.to_string()));
+    let answer = match query.route()[..] {
+        ["GET", "healthz" | "status" | "metrics"] => line.put(Order::Status),
+        ["GET", "log"] => Answer::Done(log::set(None, None)),
+        ["POST", "log"] => change_log(&query).map_or_else(Answer::Invalid, Answer::Done),
+        ["POST", "drain"] => line.put(Order::Drain),
+        ["POST", "reload"] => line.put(Order::Reload),
+        _ => line.put(Order::Query(query)),
     };
-    let json = |value: String| ("200 OK", "application/json", (value + "\n").into());
-    match line.put(order) {
-        Answer::Status(status) if !is_health => {
-            json(serde_json::to_string(&status).unwrap_or_default())
-        }
-        Answer::Status(status) if status.problems.is_empty() => text("200 OK", status.role),
-        Answer::Status(status) => text("503 Service Unavailable", status.problems.join("\n")),
-        Answer::Json(value) => json(value.to_string()),
+    let json = |written: serde_json::Result<String>| match written {
+        Ok(value) => Response::Whole("200 OK", "application/json", value + "\n"),
+        Err(error) => text("500 Internal Server Error", error.to_string()),
+    };
+    match answer {
+        Answer::Status(status) => match page.as_deref() {
+            Some("metrics") => {
+                Response::Whole("200 OK", prometheus::TEXT_FORMAT, metrics::write(&status))
+            }
+            Some("status") => json(serde_json::to_string(&status)),
+            _ if status.problems.is_empty() => text("200 OK", status.role),
+            _ => text("503 Service Unavailable", status.problems.join("\n")),
+        },
+        Answer::Json(write) => json(write()),
+        Answer::Capture(recording) => Response::Capture(recording),
         Answer::Done(done) => text("200 OK", done),
         Answer::Invalid(why) => text("400 Bad Request", why),
         Answer::NotFound(what) => text("404 Not Found", what),
@@ -115,7 +118,7 @@ fn read(mut socket: &Socket, line: &Line, is_trusted: bool) -> Option<Response> 
         };
         let Some(body) = bytes.get(head..head + length) else { continue };
         return Some(match request.method? == "GET" || is_trusted || has_token(&request, line) {
-            true => respond(query(request.method?, request.path?, body), line),
+            true => respond(Query::new(request.method?, request.path?, body), line),
             false => text(
                 "401 Unauthorized",
                 "a change needs admin.token, as `Authorization: Bearer TOKEN`",
@@ -126,12 +129,22 @@ fn read(mut socket: &Socket, line: &Line, is_trusted: bool) -> Option<Response> 
 
 /// `is_trusted`: the client has shown local credentials, and needs no token.
 pub(super) fn handle(mut socket: Socket, line: &Line, is_trusted: bool) -> io::Result<()> {
-    let Some((status, kind, body)) = read(&socket, line, is_trusted) else { return Ok(()) };
-    let challenge = if status.starts_with("401") { "WWW-Authenticate: Bearer\r\n" } else { "" };
-    let head = format!(
-        "HTTP/1.1 {status}\r\nContent-Type: {kind}\r\nContent-Length: {}\r\nX-Content-Type-Options: nosniff\r\n{challenge}Connection: close\r\n\r\n",
-        body.len()
-    );
+    let Some(response) = read(&socket, line, is_trusted) else { return Ok(()) };
+    let head = |status: &str, kind: &str| {
+        let challenge = if status.starts_with("401") { "WWW-Authenticate: Bearer\r\n" } else { "" };
+        format!(
+            "HTTP/1.1 {status}\r\nContent-Type: {kind}\r\nX-Content-Type-Options: nosniff\r\n{challenge}Connection: close\r\n"
+        )
+    };
     socket.set_write_timeout(Some(CLIENT_PATIENCE))?;
-    socket.write_all(&[head.into_bytes(), body].concat())
+    match response {
+        Response::Whole(status, kind, body) => socket.write_all(
+            format!("{}Content-Length: {}\r\n\r\n{body}", head(status, kind), body.len())
+                .as_bytes(),
+        ),
+        Response::Capture(recording) => {
+            socket.write_all((head("200 OK", "application/x-pcapng") + "\r\n").as_bytes())?;
+            recording.stream(&socket).map_err(io::Error::other)
+        }
+    }
 }

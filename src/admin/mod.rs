@@ -1,11 +1,14 @@
 //! The operator's ways in: signals aside, a local socket and the admin port. Their threads only
 //! check who asks. The control thread does what is asked, between two turns.
 
-mod client;
+mod capture;
 mod http;
 mod local;
+mod metrics;
 mod operator;
 mod order;
+mod query;
+mod status;
 
 use std::net::{SocketAddr, TcpListener};
 use std::os::fd::{AsFd, BorrowedFd};
@@ -15,10 +18,12 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-pub(crate) use client::Target;
+pub(crate) use capture::Recording;
 pub(crate) use local::connect;
 pub(crate) use operator::Operator;
-pub(crate) use order::{Answer, Order, Query, Status};
+pub(crate) use order::{Answer, Order};
+pub(crate) use query::{End, LARGEST_PAGE, Query};
+pub(crate) use status::{Status, Worker};
 use tidegate_dataplane::Estate;
 
 use crate::config::Admin;
@@ -29,7 +34,7 @@ const MAX_CLIENTS: usize = 16;
 /// For a client to say what it wants.
 const CLIENT_PATIENCE: Duration = Duration::from_secs(2);
 /// For the control thread to answer.
-const PATIENCE: Duration = Duration::from_secs(10);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(10);
 
 pub(crate) struct Request {
     pub(crate) order: Order,
@@ -106,6 +111,7 @@ impl Doors {
     }
 
     pub(crate) fn serve(&mut self, waker: Waker, admin: Option<&Admin>) -> Result<()> {
+        status::start_clock();
         let (requests, inbox) = sync_channel(2 * MAX_CLIENTS);
         let line = Line { requests, waker, token: Arc::default() };
         self.requests = Some((line.clone(), inbox));
@@ -114,7 +120,7 @@ impl Doors {
             line.clone().serve(move || Ok(listener.accept()?.0), local::handle)?;
         }
         if let Some((_, listener)) = self.port.clone() {
-            tracing::info!("admin port: {}", listener.local_addr()?);
+            tracing::info!(address = %listener.local_addr()?, "the admin port is open");
             line.serve(
                 move || Ok(listener.accept()?.0),
                 |stream, line| _ = http::handle(stream.into(), line, false),

@@ -27,6 +27,7 @@ pub(super) struct File {
     pub(super) timers: Option<Spanned<Timers>>,
     pub(super) state: Option<State>,
     pub(super) admin: Option<Admin>,
+    pub(super) usage: Option<Usage>,
     pub(super) tls: Option<Spanned<Tls>>,
     pub(super) security: Option<Security>,
 }

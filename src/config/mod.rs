@@ -21,7 +21,7 @@ pub(crate) use controller::{ControllerConfig, Profile, Protocol};
 pub(crate) use file::TextForm;
 pub(crate) use security::{Admin, Tls};
 use source::Complaint;
-pub(crate) use source::{Source, read_text};
+pub(crate) use source::{Source, hint, read_text};
 pub(crate) use state::State;
 use tidegate_h248::ast::Mid;
 
@@ -34,6 +34,7 @@ pub(crate) struct Config {
     pub(crate) dataplane: tidegate_dataplane::Settings,
     pub(crate) state: Option<State>,
     pub(crate) admin: Option<Admin>,
+    pub(crate) usage: Option<std::path::PathBuf>,
     pub(crate) tls: Option<Tls>,
     /// To run as.
     pub(crate) user: Option<nix::unistd::User>,

@@ -59,7 +59,7 @@ fn suggest(message: &str) -> String {
     }
 }
 
-/// What a word processor or a web page puts in place of TOML's own characters.
+/// What a word processor or a web page puts in place of plain characters.
 fn impostor(character: char) -> Option<&'static str> {
     match character {
         '“' | '”' | '„' | '‘' | '’' => Some("a typographic quote; write \""),
@@ -68,6 +68,14 @@ fn impostor(character: char) -> Option<&'static str> {
         }
         _ => None,
     }
+}
+
+/// Empty unless `text`, which is a line or a file, has one.
+pub(crate) fn hint(text: &str, whole: &str) -> String {
+    text.chars()
+        .find_map(impostor)
+        .map(|what| format!("; the {whole} has {what}"))
+        .unwrap_or_default()
 }
 
 impl Source {
@@ -119,11 +127,7 @@ impl Source {
         let before = text.get(..span.start).unwrap_or(text);
         let line = before.matches('\n').count() + 1;
         let source = text.lines().nth(line - 1).unwrap_or_default().replace('\t', " ");
-        if let Some(what) =
-            source.split('#').next().and_then(|code| code.chars().find_map(impostor))
-        {
-            message = format!("{message}; the line has {what}");
-        }
+        message += &hint(source.split('#').next().unwrap_or_default(), "line");
         if ["secret", "token", "redis"].iter().any(|word| source.to_lowercase().contains(word))
             || holds_secrets(before)
         {

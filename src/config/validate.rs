@@ -43,6 +43,7 @@ pub(super) fn validate(
         timers,
         state,
         admin,
+        usage,
         tls,
         security,
     }: File,
@@ -60,6 +61,7 @@ pub(super) fn validate(
     if let Some(limit) = &h248.max_contexts {
         gateway.max_contexts = within(limit, "max_contexts", 1..=100_000_000)?;
     }
+    gateway.records_usage = usage.is_some();
     gateway.form = h248.form.map_or(gateway.form, Into::into);
     gateway.rtcp_by_default = h248.rtcp_by_default.unwrap_or(gateway.rtcp_by_default);
     gateway.mirrored_octets = h248.mirrored_octets.unwrap_or(gateway.mirrored_octets);
@@ -79,6 +81,7 @@ pub(super) fn validate(
         gateway,
         dataplane: settings(&dataplane)?,
         state: None,
+        usage: usage.map(|table| directory.join(table.path)),
         admin: admin.map(super::security::admin).transpose()?,
         tls: super::security::tls(&h248, tls, directory)?,
         user: security.map(super::security::user).transpose()?,

@@ -1,7 +1,9 @@
 //! The control thread: the one place where the gateway's logic meets sockets and the clock.
 
 mod orders;
+mod queries;
 mod start;
+mod tapping;
 
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant, SystemTime};
@@ -11,6 +13,7 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
 use tidegate_dataplane::Dataplane;
 use tidegate_gateway::Gateway;
+use tidegate_h248::transaction::Latencies;
 use tidegate_store::Store;
 
 use crate::admin::Operator;
@@ -18,7 +21,9 @@ use crate::keeper::{Keeper, News};
 use crate::pair;
 use crate::rsvp::Rsvp;
 use crate::signals::Signals;
+use crate::supervisor::Pulse;
 use crate::transport::Transport;
+use crate::usage::Journal;
 
 /// How often the workers are checked while a reply waits for them.
 const WORKER_POLL: Duration = Duration::from_micros(20);
@@ -35,7 +40,11 @@ pub(crate) struct ControlLoop {
     rsvp: Rsvp,
     keeper: Option<Keeper>,
     store_failure: Option<String>,
+    /// How long the store has taken for each.
+    batches: Latencies,
     is_shut_out: bool,
+    usage: Option<Journal>,
+    tapping: Option<tapping::Tapping>,
 }
 
 pub(crate) enum Ending {
@@ -53,7 +62,8 @@ impl ControlLoop {
         let is_storing = self.keeper.as_ref().is_none_or(Keeper::is_running);
         while let Some(news) = self.keeper.as_ref().and_then(Keeper::poll) {
             match news {
-                News::Stored => {
+                News::Stored(taken) => {
+                    self.batches.record(taken);
                     self.store_failure = None;
                     self.gateway.handle_stored();
                 }
@@ -75,6 +85,10 @@ impl ControlLoop {
         {
             keeper.store(batch);
         }
+        self.follow_capture();
+        self.usage.iter().for_each(|journal| {
+            self.gateway.take_usage().into_iter().for_each(|record| journal.add(record))
+        });
         self.transport.transmit(&mut self.gateway);
         self.rsvp.transmit(&mut self.gateway, &self.plane);
         let workers = self.gateway.is_waiting_for_workers().then(|| now + WORKER_POLL);
@@ -87,15 +101,22 @@ impl ControlLoop {
     pub(crate) fn run(mut self, signals: &Signals, operator: &mut Operator) -> Result<Ending> {
         let is_paired = self.keeper.as_ref().is_some_and(|keeper| keeper.is_protected().is_some());
         let (mut leave_by, mut look_at) = (None, is_paired.then(Instant::now));
+        let mut pulse = Pulse::default();
         loop {
             let now = Instant::now();
             let due = self.turn(now)?;
+            crate::log::tick(now);
+            // A worker that stays stalled needs a restart as much as this thread would.
+            (self.plane.stalled_workers() == 0).then(|| pulse.beat(now));
             if self.gateway.is_leaving() && leave_by.is_none() {
                 tracing::info!("stopping");
                 leave_by = Some(now + FAREWELL);
             }
             if leave_by.is_some_and(|deadline| now >= deadline || self.gateway.has_left()) {
-                self.report();
+                self.status(&operator.config).log();
+                self.usage.iter().for_each(|journal| {
+                    self.gateway.last_usage(now).for_each(|record| journal.add_patiently(record))
+                });
                 return self.forget_calls().map(|()| Ending::Stopped);
             }
             let looks = look_at

@@ -8,7 +8,7 @@ use tidegate_store::Store;
 
 use super::ControlLoop;
 use super::start::H248_SOCKET;
-use crate::admin::{Answer, Operator, Order, Request, Status};
+use crate::admin::{Answer, Operator, Order, Request};
 use crate::keeper::{Keeper, Stores};
 use crate::signals::Signals;
 use crate::succession::{STATE_DIRECTORY, Successor};
@@ -20,22 +20,22 @@ impl ControlLoop {
     /// Returns whether the process is to end.
     pub(super) fn obey(&mut self, signals: &Signals, operator: &mut Operator) -> Result<bool> {
         let raised = signals.take();
-        raised.report.then(|| self.report());
+        raised.report.then(|| self.status(&operator.config).log());
         raised.hangup.then(|| self.reload(operator));
         raised.drain.then(|| self.drain());
         if raised.stop && self.keeper.is_some() && !self.gateway.is_draining() {
             tracing::info!("stopping; the calls are stored, and go on at the next start");
             self.save()?;
-            self.report();
+            self.status(&operator.config).log();
             return Ok(true);
         } else if raised.stop {
             self.gateway.leave(Instant::now());
         }
         while let Some(Request { order, answer }) = operator.doors.poll() {
             let _ = answer.send(match order {
-                Order::Status => Answer::Status(self.status()),
+                Order::Status => Answer::Status(self.status(&operator.config).into()),
                 Order::Drain => self.drain(),
-                Order::Query(_) => Answer::no_route(),
+                Order::Query(query) => self.answer(&query).unwrap_or_else(Answer::Invalid),
                 Order::Reload => self.reload(operator),
                 Order::HandOver(stream) => {
                     match self.hand_over(Successor(stream), signals, operator)? {
@@ -115,33 +115,5 @@ impl ControlLoop {
         };
         self.keeper = Some(Keeper::start(Stores { local, publisher }, signals.waker())?);
         Ok(false)
-    }
-
-    fn counters(&self) -> Vec<(String, u64)> {
-        let own = self
-            .gateway
-            .counters()
-            .into_iter()
-            .chain([("stalled_workers", self.plane.stalled_workers() as u64)]);
-        own.map(|(name, value)| (name.into(), value)).chain(self.plane.counts().by_name()).collect()
-    }
-
-    fn status(&self) -> Status {
-        let is_unprotected = self.keeper.as_ref().and_then(Keeper::is_protected) == Some(false);
-        let problems = [
-            (self.plane.stalled_workers() > 0).then(|| "a worker has stalled".into()),
-            self.store_failure.clone(),
-            is_unprotected
-                .then(|| "Redis does not have the state, so a standby would lose calls".into()),
-        ];
-        Status {
-            role: if self.gateway.is_draining() { "draining" } else { "active" },
-            problems: problems.into_iter().flatten().collect(),
-            counters: self.counters().into_iter().collect(),
-        }
-    }
-
-    pub(super) fn report(&self) {
-        self.status().log();
     }
 }

@@ -16,6 +16,7 @@ use crate::rsvp::Rsvp;
 use crate::signals::Signals;
 use crate::succession::Predecessor;
 use crate::transport::Transport;
+use crate::usage::Journal;
 
 /// Its name in an estate.
 pub(super) const H248_SOCKET: &str = "H.248 socket";
@@ -51,7 +52,8 @@ impl ControlLoop {
         let (rsvp, status) = Rsvp::open(&mut config);
         let inherited = estate.as_mut().and_then(|estate| estate.0.remove(H248_SOCKET));
         let transport = Transport::open(&config, inherited.map(Into::into))?;
-        let Config { mid, gateway: mut settings, dataplane, .. } = config;
+        let Config { mid, gateway: mut settings, dataplane, usage, .. } = config;
+        let usage = usage.map(Journal::open).transpose()?;
         settings.mid =
             mid.map_or_else(|| transport.own_address(settings.controllers[0]).map(Into::into), Ok)?;
         let mut plane = match estate {
@@ -110,7 +112,10 @@ impl ControlLoop {
             rsvp,
             keeper,
             store_failure: None,
+            batches: Default::default(),
             is_shut_out: false,
+            usage,
+            tapping: None,
         })
     }
 }

@@ -91,7 +91,7 @@ impl ControllerLoop {
         while let Some(output) = self.controller.poll_output() {
             match output {
                 Output::H248(to, text) => {
-                    tracing::trace!("to {to}: {}", text.escape_ascii());
+                    crate::log::h248_sent(to, &text);
                     (self.observer)(true, &text);
                     if is_reliable {
                         self.streams.send_h248(to, &text)
@@ -104,7 +104,7 @@ impl ControllerLoop {
                 }
                 Output::Diameter(connection, bytes) => self.streams.send(connection, &bytes),
                 Output::Close(connection) => self.streams.close(connection),
-                Output::Usage(record) => self.usage.iter().for_each(|journal| journal.add(&record)),
+                Output::Usage(record) => _ = self.usage.as_ref().map(|journal| journal.add(record)),
             }
         }
         self.streams.flush(&mut self.controller);
@@ -139,7 +139,7 @@ impl ControllerLoop {
     fn receive(&mut self, ready: &[bool], buffer: &mut [u8]) {
         for _ in 0..MESSAGES_PER_TURN * usize::from(ready[1]) {
             let Ok((length, from)) = self.h248.recv_from(buffer) else { break };
-            tracing::trace!("from {from}: {}", buffer[..length].escape_ascii());
+            crate::log::h248_received(from, &buffer[..length]);
             (self.observer)(false, &buffer[..length]);
             self.controller.handle_h248(Instant::now(), from, &buffer[..length]);
         }
@@ -157,13 +157,13 @@ impl ControllerLoop {
     pub(crate) fn run(mut self, signals: &Signals, path: Option<&Path>) -> Result<()> {
         let [ng, diameter] =
             self.ports().map(|port| port.map_or("off".into(), |port| port.to_string()));
-        tracing::info!(
-            "listening: H.248 {}, ng {ng}, Diameter {diameter}",
-            self.h248.local_addr()?
-        );
-        let mut buffer = vec![0; 65_536];
+        tracing::info!(h248 = %self.h248.local_addr()?, %ng, %diameter, "listening");
+        let (mut buffer, mut pulse) = (vec![0; 65_536], crate::supervisor::Pulse::default());
         loop {
-            self.controller.advance(Instant::now());
+            let now = Instant::now();
+            pulse.beat(now);
+            crate::log::tick(now);
+            self.controller.advance(now);
             self.transmit();
             let ready = self.wait(signals)?;
             self.receive(&ready, &mut buffer);

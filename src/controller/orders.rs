@@ -6,7 +6,7 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 
 use super::ControllerLoop;
-use crate::admin::{Answer, Order, Query, Status};
+use crate::admin::{Answer, End, Order, Query, Status};
 use crate::config::{ControllerConfig, Profile};
 
 /// Profiles, and the bytes of one's name.
@@ -16,7 +16,7 @@ const LONGEST_NAME: usize = 253;
 impl ControllerLoop {
     pub(super) fn obey(&mut self, order: Order, path: Option<&Path>) -> Answer {
         match order {
-            Order::Status => Answer::Status(self.status()),
+            Order::Status => Answer::Status(self.status().into()),
             Order::Reload => self.reload(path),
             Order::Drain | Order::HandOver(_) => Answer::Refused(
                 "a controller's sessions are on its gateways; just restart it".into(),
@@ -30,9 +30,21 @@ impl ControllerLoop {
         Ok(match query.route()[..] {
             ["GET", "gateways"] => Answer::json(controller.gateways()),
             ["GET", "links"] => Answer::json(controller.links()),
-            ["GET", "calls"] => Answer::json(Vec::from_iter(
-                controller.sessions(query.number("after")?.unwrap_or(0)).take(query.limit()?),
-            )),
+            ["GET", "calls"] => {
+                query.takes(&["after", "limit", "address"])?;
+                let end: Option<End> = query.get("address")?;
+                query.page(controller.sessions(query.get("after")?.unwrap_or(0)).map(
+                    |session| {
+                        let mut ends = session
+                            .media
+                            .iter()
+                            .flat_map(|media| media.local.iter().chain(&media.remote))
+                            .flatten();
+                        let fits = end.is_none_or(|end| ends.any(|own| end.is(own)));
+                        (session.id, 2, fits.then_some(session))
+                    },
+                ))?
+            }
             ["GET", "calls", name] => Answer::found(
                 Some(controller.sessions_named(name)).filter(|all| !all.is_empty()),
                 "call",
@@ -40,11 +52,11 @@ impl ControllerLoop {
             ["POST", "links", name, state @ ("up" | "down")] => {
                 match controller.set_link(now, name, state == "up") {
                     true => Answer::Done(format!("the link is {state}")),
-                    false => Answer::NotFound("there is no such link".into()),
+                    false => Answer::missing("link"),
                 }
             }
             ["GET", "subscribers", name] => {
-                Answer::found(controller.subscribers().get(name), "subscriber")
+                Answer::found(controller.subscribers().get(name).cloned(), "subscriber")
             }
             ["PUT", "subscribers", name] => {
                 let profile: Profile =
@@ -62,22 +74,20 @@ impl ControllerLoop {
             ["DELETE", "subscribers", name] => {
                 Answer::found(controller.remove_subscriber(now, name), "subscriber")
             }
-            _ => Answer::no_route(),
+            _ => Answer::no_route("controller"),
         })
     }
 
     pub(super) fn status(&self) -> Status {
         let gateways = self.controller.gateways();
         let has_none = gateways.iter().all(|gateway| gateway.state != "up");
-        let counters = self
-            .controller
-            .counters()
-            .into_iter()
-            .chain(self.usage.as_ref().map(|journal| ("usage_records_lost", journal.lost())));
+        let problems = Vec::from_iter(has_none.then(|| "no gateway takes calls".into()));
+        let lost = ("usage_records_lost", self.usage.as_ref().map_or(0, |journal| journal.lost()));
+        let counters = self.controller.counters().into_iter().chain([lost]);
         Status {
-            role: "controller",
-            problems: Vec::from_iter(has_none.then(|| "no gateway takes calls".into())),
-            counters: counters.map(|(name, value)| (name.into(), value)).collect(),
+            gateways,
+            links: self.controller.links(),
+            ..Status::new("controller", problems, counters)
         }
     }
 

@@ -100,7 +100,7 @@ impl Client {
                 *party = Party::Gateway(gateway);
             }
             if let Party::Gateway(gateway) = party {
-                tracing::trace!("from {gateway}: {}", text.escape_ascii());
+                crate::log::h248_received(*gateway, text);
                 controller.handle_h248(now, *gateway, text);
             }
         })

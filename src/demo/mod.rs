@@ -74,7 +74,7 @@ fn set_stage(
          [[interface]]\nname = \"{access}\"\ngroups = [\"blocked\"]\n\
          [[group]]\nname = \"blocked\"\nfilters = [{{ action = \"deny\", protocol = \"udp\", source_ports = {blocked} }}]\n"
     )))?;
-    tidegate_dataplane::check(&gateway.dataplane, &gateway.gateway.realms)
+    tidegate_dataplane::survey(&gateway.dataplane, &gateway.gateway.realms, false)
         .map_err(|problem| anyhow!(problem.cause))?;
     let mut controller = ControllerConfig::parse(&source(format!(
         "[h248]\nlisten = \"{other}\"\ngateways = [\"{own}\"]\n{WAYS_IN}"
@@ -108,7 +108,8 @@ fn over_loopback() -> Result<Stage> {
     set_stage("io-uring", (LOOPBACK_REALMS, "lo"), [phone()?, phone()?, phone()?, phone()?], None)
 }
 
-pub(crate) fn run() -> Result<()> {
+pub(crate) fn run(shows_messages: bool) -> Result<()> {
+    transcript::set_whole(shows_messages);
     match across_border() {
         Ok((border, stage)) => {
             writeln!(

@@ -1,47 +1,72 @@
-//! What the demo prints of the exchange.
+//! What the demo prints of the exchange: a line for each message, or all of it.
 
 use std::io::{self, Write};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
-use tidegate_h248::ast::{Body, Transaction, Verb};
+use tidegate_h248::ast::{Body, Command, Transaction, Verb};
 use tidegate_h248::{Form, parse};
 
 /// Characters. A session's record is longer, and says nothing to a reader.
 const WIDTH: usize = 100;
 
+static IS_WHOLE: AtomicBool = AtomicBool::new(false);
+
+pub(super) fn set_whole(is_whole: bool) {
+    IS_WHOLE.store(is_whole, Relaxed);
+}
+
 pub(super) fn heading(text: &str) -> io::Result<()> {
     writeln!(io::stdout(), "\n== {text}")
 }
 
+/// The gist of `text` is its first line, and the addresses of its SDP.
 pub(super) fn show(arrow: &str, text: &str) {
     let shorten = |line: &str| {
         if line.len() > WIDTH { format!("{line:.WIDTH$}...\n") } else { format!("{line}\n") }
     };
-    let _ = write!(io::stdout(), "\n{arrow}\n{}", text.lines().map(shorten).collect::<String>());
+    let gist = text
+        .lines()
+        .take(1)
+        .chain(text.lines().filter(|line| line.starts_with("c=") || line.starts_with("m=")));
+    let _ = match IS_WHOLE.load(Relaxed) {
+        true => {
+            write!(io::stdout(), "\n{arrow}\n{}", text.lines().map(shorten).collect::<String>())
+        }
+        false => write!(
+            io::stdout(),
+            "{}",
+            shorten(&format!("{arrow:<23}{}", Vec::from_iter(gist).join("  ")))
+        ),
+    };
 }
 
-/// Audits, which are heartbeats too, are left out.
+/// None for a transaction with an audit, which heartbeats are too.
+fn commands(transaction: &Transaction) -> Vec<&Command> {
+    let actions = match transaction {
+        Transaction::Request(request) => &request.actions[..],
+        Transaction::Reply(reply) => reply.result.as_deref().unwrap_or_default(),
+        _ => &[],
+    };
+    let all: Vec<_> = actions.iter().flat_map(|action| &action.commands).collect();
+    if all.iter().any(|command| command.verb == Verb::AuditValue) { Vec::new() } else { all }
+}
+
 pub(super) fn h248(is_sent: bool, text: &[u8]) {
     let Ok(mut message) = parse(text) else { return };
-    if let Body::Transactions(all) = &mut message.body {
-        all.retain(|transaction| {
-            let actions = match transaction {
-                Transaction::Request(request) => &request.actions[..],
-                Transaction::Reply(reply) => reply.result.as_deref().unwrap_or_default(),
-                _ => &[],
-            };
-            let mut verbs = actions
-                .iter()
-                .flat_map(|action| &action.commands)
-                .map(|command| command.verb)
-                .peekable();
-            verbs.peek().is_some() && verbs.all(|verb| verb != Verb::AuditValue)
-        });
-        if all.is_empty() {
-            return;
+    let Body::Transactions(all) = &mut message.body else { return };
+    all.retain(|transaction| !commands(transaction).is_empty());
+    let arrow = if is_sent { "controller -> gateway" } else { "gateway -> controller" };
+    match &all[..] {
+        [] => {}
+        _ if IS_WHOLE.load(Relaxed) => {
+            show(arrow, &String::from_utf8_lossy(&message.to_text(Form::Pretty)))
         }
+        [request @ Transaction::Request(_), ..] => {
+            let name =
+                |command: &Command| format!("{:?} {}", command.verb, command.target.ids()[0]);
+            show(arrow, &Vec::from_iter(commands(request).into_iter().map(name)).join(", "));
+        }
+        _ => {}
     }
-    show(
-        if is_sent { "controller -> gateway" } else { "gateway -> controller" },
-        &String::from_utf8_lossy(&message.to_text(Form::Pretty)),
-    );
 }

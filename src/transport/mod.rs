@@ -84,7 +84,7 @@ fn deliver(
     age: Duration,
     plane: &mut dyn MediaPlane,
 ) {
-    tracing::trace!("from {from}: {}", text.escape_ascii());
+    crate::log::h248_received(from, text);
     let now = Instant::now();
     gateway.note_delay(now, age);
     gateway.handle_datagram(now, from, text, plane);
@@ -151,7 +151,7 @@ impl Transport {
     /// A datagram that cannot be sent counts as lost, which the transaction layer repairs.
     pub(crate) fn transmit(&mut self, gateway: &mut Gateway) {
         while let Some(Transmit { to, text }) = gateway.poll_transmit() {
-            tracing::trace!("to {to}: {}", text.escape_ascii());
+            crate::log::h248_sent(to, &text);
             if let Some(connections) = &mut self.connections {
                 connections.queue(to, &text, gateway);
             } else if let Err(error) = self.socket.send_to(&text, to) {

@@ -72,6 +72,9 @@ pub struct GatewayReport {
     pub sessions: usize,
     /// Those that are available.
     pub realms: Vec<Text>,
+    /// Of its transactions.
+    #[serde(skip)]
+    pub latencies: tidegate_h248::transaction::Latencies,
 }
 
 /// One class in one direction of a link.

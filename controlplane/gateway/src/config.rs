@@ -39,6 +39,8 @@ pub struct Config {
     pub urgent_priority: u16,
     /// Measure loss and jitter on every RTP stream that has no Statistics descriptor.
     pub measure_rtp: bool,
+    /// Keep a record of each call that ends, until [`crate::Gateway::take_usage`].
+    pub records_usage: bool,
     /// Subtract a termination when its heartbeat finds that the controller does not know it.
     pub release_unknown: bool,
     /// `rtcph/rsb` where the controller does not set it.
@@ -190,6 +192,7 @@ impl Config {
             max_call_rate: None,
             urgent_priority: 1,
             measure_rtp: false,
+            records_usage: false,
             release_unknown: false,
             rtcp_by_default: true,
             mirrored_octets: false,

@@ -37,13 +37,13 @@ fn digest(mid: &Mid) -> u64 {
 }
 
 pub struct Gateway {
-    model: Model,
-    association: Association,
-    delivery: Delivery,
+    pub(crate) model: Model,
+    pub(crate) association: Association,
+    pub(crate) delivery: Delivery,
     outbox: Outbox,
     journal: Journal,
     messages: u64,
-    ignored: u64,
+    pub(crate) ignored: u64,
 }
 
 impl Gateway {
@@ -147,6 +147,7 @@ impl Gateway {
 
     /// Tells how long the next message waited to be read, which is how overload shows.
     pub fn note_delay(&mut self, now: Instant, delay: Duration) {
+        self.delivery.delay = delay;
         self.model.note_delay(now, delay);
     }
 
@@ -168,9 +169,7 @@ impl Gateway {
             // A stranger gets no answer, and cannot fill the log either.
             if self.ignored.is_power_of_two() {
                 tracing::warn!(
-                    "ignored a datagram from {from}, which is not a configured controller ({} so far)",
-                    self.ignored
-                );
+                    %from, so_far = self.ignored, "ignored a datagram that is not from a configured controller");
             }
             return;
         }
@@ -325,11 +324,12 @@ impl Gateway {
         model.advance_overload(now);
         model.advance_latching(now, plane);
         for name in std::mem::take(&mut model.disowned) {
-            tracing::warn!("subtracting {name}, which the controller does not know");
+            tracing::warn!(termination = %name, "subtracting a termination that the controller does not know");
             let subtract =
                 Action::new(ContextId::All, vec![Command::new(Verb::Subtract, name, Vec::new())]);
             Execution::new(model, plane, &mut Visits::unlimited(), now, 3, usize::MAX)
-                .run(&[subtract], None);
+                .run(&[subtract], None)
+                .finish(model, 3);
         }
         outbox.set_message_size(model.root.peer_message_size as usize);
         delivery.advance(now, association, (model, plane, outbox));
@@ -385,26 +385,6 @@ impl Gateway {
     /// Whether the controller has answered `leave`, or there was none to tell.
     pub fn has_left(&self) -> bool {
         self.association.has_left()
-    }
-
-    /// By name.
-    pub fn counters(&self) -> Vec<(&'static str, u64)> {
-        let Model { reservations, ledger, .. } = &self.model;
-        let rsvp = reservations.node.counters();
-        vec![
-            ("contexts", self.contexts() as u64),
-            ("calls_refused_in_overload", self.model.overload.refused_in_all),
-            ("promised_bytes_per_second", ledger.total()),
-            ("rsvp_flows", reservations.claims() as u64),
-            ("rsvp_sessions", reservations.node.sessions() as u64),
-            ("rsvp_received", rsvp.received),
-            ("rsvp_sent", rsvp.sent),
-            ("rsvp_malformed", rsvp.malformed),
-            ("rsvp_forged", rsvp.forged),
-            ("rsvp_refused", rsvp.refused),
-            ("rsvp_limited", rsvp.limited),
-            ("rsvp_unmatched", rsvp.unmatched),
-        ]
     }
 
     pub fn is_draining(&self) -> bool {

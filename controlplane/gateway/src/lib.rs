@@ -15,6 +15,7 @@ mod outbox;
 mod package;
 mod profile;
 mod reply;
+mod report;
 mod reservation;
 mod sdp;
 mod state;
@@ -27,6 +28,10 @@ pub use gateway::Gateway;
 pub use outbox::Transmit;
 pub use package::{conformance, manual as package_manual};
 pub use profile::Profile;
+pub use report::{
+    CallReport, FilterReport, GroupReport, RealmReport, ReservationReport, StreamReport,
+    TerminationReport, Traffic, UsageRecord, Verdict,
+};
 pub use reservation::{RsvpSettings, Way};
 pub use state::{Change, Lineage, Stored, Unusable};
 

@@ -3,7 +3,7 @@
 pub(crate) mod ethtool;
 mod link;
 mod monitor;
-mod napi;
+mod netdev;
 mod netlink;
 mod paths;
 mod ports;
@@ -12,7 +12,8 @@ mod solicit;
 
 pub(crate) use link::Link;
 pub(crate) use monitor::{Change, Monitor};
-pub use napi::napi_ids;
+pub use netdev::napi_ids;
+pub(crate) use netdev::xdp_modes;
 pub use netlink::Netlink;
 pub(crate) use paths::Paths;
 pub(crate) use ports::HostPorts;

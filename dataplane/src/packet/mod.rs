@@ -1,9 +1,12 @@
 //! Reading and rewriting Ethernet frames that carry UDP.
 
+mod build;
 pub(crate) mod checksum;
 mod rewrite;
 mod view;
 
+pub use build::Transport;
+pub(crate) use build::build;
 pub(crate) use rewrite::{Translation, add_tag, set_link_addresses, translate};
 pub(crate) use view::{Arrival, destination, inspect, is_tagged};
 

@@ -1,7 +1,8 @@
 //! Validates a frame and reads what the pipeline needs from it.
 
-use tidegate_shared::DropReason::{self, BadChecksum, Fragment, LaterFragment, Malformed};
+use std::net::{Ipv6Addr, SocketAddr};
 
+use tidegate_shared::DropReason::{self, BadChecksum, Fragment, LaterFragment, Malformed};
 use tidegate_shared::{FiveTuple, wide};
 
 use super::checksum::{fold, number, sum};
@@ -46,6 +47,12 @@ impl Arrival {
             protocol: PROTOCOL_UDP,
             ipv6,
         }
+    }
+
+    /// Source and destination.
+    pub(crate) fn ends(&self) -> [SocketAddr; 2] {
+        [(self.source, self.source_port), (self.destination, self.destination_port)]
+            .map(|(address, port)| (Ipv6Addr::from(address).to_canonical(), port).into())
     }
 
     pub(crate) fn udp_header(&self, checksum: [u8; 2]) -> [u8; UDP] {

@@ -51,6 +51,11 @@ impl<'g, F: Frames> Burst<'g> for FrameBurst<'_, F> {
         self.0.transmit(index, interface)
     }
 
+    fn frame(&mut self, index: usize) -> Option<&[u8]> {
+        let (buffer, extent) = self.0.frame(index);
+        buffer.get(extent.start..extent.end)
+    }
+
     fn payload(&mut self, index: usize, arrival: &Arrival) -> &[u8] {
         let (buffer, extent) = self.0.frame(index);
         buffer[extent.start..].get(arrival.payload()).unwrap_or_default()
@@ -152,7 +157,14 @@ impl Pipeline {
         else {
             return false;
         };
-        let at = Arriving { guard, policy: table.policy.view(guard).get(0), interface, now };
+        let at = Arriving {
+            guard,
+            policy: table.policy.view(guard).get(0),
+            interface,
+            now,
+            witness: None,
+        };
+        let tap = table.tap.view(guard).get(0);
         for index in 0..frames.len() {
             let (buffer, extent) = frames.frame(index);
             let frame = buffer.get_mut(extent.start..extent.end).unwrap_or_default();
@@ -163,6 +175,9 @@ impl Pipeline {
                 continue;
             }
             let routed = transit.route(&at, frame, spill);
+            if let Some((tap, &reason)) = tap.zip(routed.as_ref().err()) {
+                tap.note_transit(now, frame, reason);
+            }
             extent.end = extent.start + routed.as_ref().map_or(0, |routed| routed.length);
             let spilled = spill.drain(|interface, frame| frames.transmit_new(frame, interface));
             let sent = routed.and_then(|Routed { interface, account, .. }| {

@@ -8,11 +8,11 @@ use tidegate_shared::{
 
 use super::loose::{Loose, Scratch};
 use super::shaper::Shaper;
-use super::{Burst, Exit, Pass, Route, Rule, STAGE, Ticks};
+use super::{Burst, Exit, Pass, Route, Rule, STAGE, Ticks, passes};
 use crate::packet::Arrival;
 
 /// Honest call legs chain a few times at most. A loop would otherwise live for 255 hops.
-const MAX_HAIRPINS: usize = 8;
+pub(super) const MAX_HAIRPINS: usize = 8;
 
 /// Room for packets outside their burst. A copy has neither, so it is not copied or delayed again.
 #[derive(Default)]
@@ -33,12 +33,7 @@ impl<'g> Pass<'g> {
     ) {
         let mut packets = packets
             .filter_map(|(at, arrival, rule)| {
-                let of_interface = self
-                    .policy
-                    .and_then(|policy| policy.interfaces.get(usize::from(rule.interface)));
-                let screens = of_interface
-                    .into_iter()
-                    .flat_map(|policy| &policy.screens[Direction::Incoming as usize]);
+                let screens = self.screens(rule.interface, Direction::Incoming).iter();
                 let mut screens =
                     screens.chain(rule.options().and_then(|options| options.incoming.as_ref()));
                 Some((at, screens.find_map(|screen| screen.first_classifier(self.guard))?, arrival))
@@ -114,8 +109,8 @@ impl<'g> Pass<'g> {
         let is_screened = self.policy.is_some() || own.is_some();
         let may_leave = || {
             let packet = route.translation.tuple();
-            own.is_none_or(|own| own.admits(&packet, None, self.guard))
-                && self.passes_interface(route.interface, Direction::Outgoing, &packet, None)
+            let screens = own.into_iter().chain(self.screens(route.interface, Direction::Outgoing));
+            passes(screens, (&packet, None), self.guard, self.witness)
         };
         match route.exit {
             _ if arrival.hop_limit <= 1 => Err(DropReason::TtlExpired),
@@ -170,15 +165,10 @@ impl<'g> Pass<'g> {
         self.counters.count(sent);
     }
 
-    fn passes_interface(
-        &self,
-        interface: InterfaceId,
-        direction: Direction,
-        packet: &FiveTuple,
-        known: Option<Lookup<'_>>,
-    ) -> bool {
+    /// ROOT's, and then the interface's.
+    fn screens(&self, interface: InterfaceId, direction: Direction) -> &'g [Screen] {
         let policy = self.policy.and_then(|policy| policy.interfaces.get(usize::from(interface)));
-        policy.is_none_or(|policy| policy.admits(direction, packet, known, self.guard))
+        policy.map_or(&[], |policy| &policy.screens[direction as usize])
     }
 
     /// Validate, filter, and only then latch. A closed gate does not stop the latching, or early
@@ -192,9 +182,8 @@ impl<'g> Pass<'g> {
     ) -> Result<(), DropReason> {
         let (options, packet) = (rule.options(), arrival.tuple());
         let own = options.and_then(|options| options.incoming.as_ref());
-        if !(self.passes_interface(rule.interface, Direction::Incoming, &packet, known)
-            && own.is_none_or(|own| own.admits(&packet, known, self.guard)))
-        {
+        let screens = self.screens(rule.interface, Direction::Incoming).iter().chain(own);
+        if !passes(screens, (&packet, known), self.guard, self.witness) {
             return Err(DropReason::FilteredIn);
         }
         let stray = || {

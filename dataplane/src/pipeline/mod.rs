@@ -8,9 +8,11 @@ mod frames;
 mod full;
 mod loose;
 mod policer;
+mod rehearsal;
 mod rule;
 mod shaper;
 mod table;
+mod tap;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -21,9 +23,14 @@ use full::Aside;
 pub(crate) use loose::refusal;
 use loose::{Loose, Scratch};
 pub(crate) use policer::{Buckets, Ticks};
+pub use rehearsal::Probe;
+pub(crate) use rehearsal::{Rehearsal, Witness, passes};
 pub(crate) use rule::{Branch, Exit, Extras, LinkExit, NextHop, Route, Rule};
 use shaper::Shaper;
 pub(crate) use table::Table;
+pub(crate) use tap::Tap;
+use tap::Tapped;
+pub use tap::{Capture, Captured, Sighting};
 use tidegate_shared::rcu::{Guard, View};
 use tidegate_shared::{DropReason, Policy, WorkerId};
 
@@ -46,6 +53,14 @@ pub(crate) trait Burst<'g> {
     fn headers(&mut self, _index: usize) -> Option<(&mut Headers, usize)> {
         None
     }
+
+    fn frame(&mut self, _index: usize) -> Option<&[u8]> {
+        None
+    }
+
+    /// Is told of packets that are dropped, and of the others outside the express path.
+    #[inline(always)]
+    fn note(&mut self, _index: usize, _fate: Result<i64, DropReason>) {}
 
     /// Queues a frame whose `headers` are done. `false` if there is no room.
     fn transmit(&mut self, _index: usize, _length: usize, _interface: u16) -> bool {
@@ -97,10 +112,14 @@ impl Pipeline {
             table,
             counters,
             spill: Spill::default(),
-            shaper: Shaper::default(),
+            shaper: Shaper::new(shaper::SLOTS),
             scratch: Default::default(),
             arrivals: Box::new([Arrival::default(); STAGE]),
         }
+    }
+
+    pub(crate) fn counters(&self) -> &WorkerCounters {
+        &self.counters
     }
 
     /// When `run` must next be called, even with an empty burst.
@@ -119,16 +138,7 @@ impl Pipeline {
         let Self {
             worker, table, counters, arrivals, shaper, scratch: [scratch, released], ..
         } = self;
-        let policy = table.policy.view(guard).get(0).filter(|policy| policy.has_screens());
-        let pass = Pass {
-            worker: *worker,
-            table,
-            rules: table.rules.view(guard),
-            policy,
-            counters,
-            guard,
-            now,
-        };
+        let pass = Pass::new(*worker, table, counters, guard, now);
         // Under the rule of now, so that a gate that has closed meanwhile stops them.
         while let Some(mut arrival) = shaper.release(now, released) {
             let mut loose = Loose {
@@ -141,8 +151,17 @@ impl Pipeline {
                 pass.forward_fully((&mut loose, 0), &mut arrival, rule, true, &mut aside)
             }));
         }
+        let tap = table.tap.view(guard).get(0);
         for first in (0..burst.len()).step_by(STAGE) {
-            pass.run_stages(burst, first, arrivals, (scratch, shaper));
+            match tap {
+                None => pass.run_stages(burst, first, arrivals, (scratch, shaper)),
+                Some(tap) => pass.run_stages(
+                    &mut Tapped { burst, tap, table, now },
+                    first,
+                    arrivals,
+                    (scratch, shaper),
+                ),
+            }
         }
         counters
     }
@@ -164,9 +183,31 @@ struct Pass<'g> {
     counters: &'g WorkerCounters,
     guard: &'g Guard<'g>,
     now: Ticks,
+    witness: Option<&'g Witness>,
 }
 
 impl<'g> Pass<'g> {
+    #[inline]
+    fn new(
+        worker: WorkerId,
+        table: &'g Table,
+        counters: &'g WorkerCounters,
+        guard: &'g Guard<'g>,
+        now: Ticks,
+    ) -> Self {
+        let policy = table.policy.view(guard).get(0).filter(|policy| policy.has_screens());
+        Self {
+            worker,
+            table,
+            rules: table.rules.view(guard),
+            policy,
+            counters,
+            guard,
+            now,
+            witness: None,
+        }
+    }
+
     #[inline(never)]
     fn run_stages(
         &self,
@@ -236,7 +277,9 @@ impl<'g> Pass<'g> {
             }
             let arrival = (&mut arrivals[at], found[at].is_some() && usual >> at & 1 == 0);
             aside.known = known.as_ref().and_then(|known| known[at]);
-            self.counters.count(self.forward((burst, first + at), arrival, found[at], &mut aside));
+            let fate = self.forward((burst, first + at), arrival, found[at], &mut aside);
+            burst.note(first + at, fate);
+            self.counters.count(fate);
             at += 1;
         }
     }
@@ -282,12 +325,14 @@ impl<'g> Pass<'g> {
         if !fits {
             state.policed.fetch_add(1, Relaxed);
             self.counters.count_drop(DropReason::Policed);
+            burst.note(index, Err(DropReason::Policed));
             return Some(false);
         }
         express.rewrite(headers, &checked);
         if !burst.transmit(index, ETHERNET + bytes as usize, express.interface) {
             state.unsent.count(checked.payload_length());
             self.counters.count_drop(DropReason::TxFailed);
+            burst.note(index, Err(DropReason::TxFailed));
             return Some(false);
         }
         state.count_forwarded(is_alone, checked.payload_length());

@@ -8,7 +8,7 @@ use super::loose::Scratch;
 use crate::packet::Arrival;
 
 /// When they are all in use, an early packet is dropped as the policer would drop it.
-const SLOTS: usize = 8192;
+pub(super) const SLOTS: usize = 8192;
 const PAYLOAD: usize = 1536;
 
 pub(super) struct Shaper {
@@ -21,19 +21,17 @@ pub(super) struct Shaper {
     payloads: Vec<u8>,
 }
 
-impl Default for Shaper {
-    fn default() -> Self {
+impl Shaper {
+    pub(super) fn new(slots: usize) -> Self {
         Self {
-            queue: BinaryHeap::with_capacity(SLOTS),
+            queue: BinaryHeap::with_capacity(slots),
             held: 0,
-            free: (0..SLOTS).rev().collect(),
-            headers: vec![Default::default(); SLOTS],
-            payloads: vec![0; SLOTS * PAYLOAD],
+            free: (0..slots).rev().collect(),
+            headers: vec![Default::default(); slots],
+            payloads: vec![0; slots * PAYLOAD],
         }
     }
-}
 
-impl Shaper {
     pub(super) fn has_room_for(&self, arrival: &Arrival) -> bool {
         !self.free.is_empty() && usize::from(arrival.payload_length) <= PAYLOAD
     }

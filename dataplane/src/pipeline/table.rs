@@ -5,7 +5,7 @@ use std::net::Ipv6Addr;
 use tidegate_shared::rcu::{Slots, Writer};
 use tidegate_shared::{Policy, Realm, wide};
 
-use super::Rule;
+use super::{Rule, Tap};
 use crate::transit::Transit;
 
 const PORTS: usize = 1 << 16;
@@ -17,6 +17,7 @@ pub(crate) struct Table {
     addresses: AddressIndex,
     pub(crate) rules: Slots<Rule>,
     pub(crate) policy: Slots<Policy>,
+    pub(crate) tap: Slots<Tap>,
     pub(crate) transit: Option<Transit>,
 }
 
@@ -35,6 +36,7 @@ impl Table {
         Self {
             transit,
             policy: writer.slots(1),
+            tap: writer.slots(1),
             rules: writer.slots(addresses.len() * PORTS),
             addresses: AddressIndex::new(addresses),
         }

@@ -10,7 +10,7 @@ use tidegate_shared::*;
 
 use super::parse::{Packet, TCP};
 use super::{Arriving, Transit};
-use crate::pipeline::Buckets;
+use crate::pipeline::{Buckets, passes};
 
 pub(crate) struct CompiledGate {
     id: u32,
@@ -128,9 +128,8 @@ impl<'g> Judge<'g, '_> {
         let (tuple, guard) = (&self.packet.tuple, self.at.guard);
         let own = gate.and_then(|compiled| compiled.gate.screens[direction as usize].as_ref());
         let policy = interface.map(|interface| self.policy(interface)).transpose()?;
-        let passes = policy.is_none_or(|policy| policy.admits(direction, tuple, None, guard))
-            && own.is_none_or(|own| own.admits(tuple, None, guard));
-        passes
+        let screens = policy.into_iter().flat_map(|policy| &policy.screens[direction as usize]);
+        passes(screens.chain(own), (tuple, None), guard, self.at.witness)
             .then_some(())
             .ok_or([DropReason::FilteredIn, DropReason::FilteredOut][direction as usize])
     }
@@ -138,6 +137,9 @@ impl<'g> Judge<'g, '_> {
     pub(super) fn admit(&self) -> Result<Admission<'g>, DropReason> {
         let (packet @ Packet { tuple, tcp_flags, .. }, at) = (self.packet, self.at);
         let (policy, gate) = (self.policy(at.interface)?, self.gate(at.interface, tuple));
+        at.witness
+            .zip(gate)
+            .inspect(|(witness, (compiled, _))| witness.note(Step::Gate(compiled.id)));
         self.screen(Direction::Incoming, Some(at.interface), gate.map(|(compiled, _)| compiled))?;
         let is_related = self.is_related_error();
         let gate = gate.filter(|_| !is_related);
@@ -185,15 +187,17 @@ impl<'g> Judge<'g, '_> {
                 inspected = self.inspect(&compiled.gate.inspection, &policy.inspection)?;
             }
         }
-        if let Some((CompiledGate { gate, buckets, .. }, _)) = gate
-            && !buckets.admit(&gate.state.full_at, at.now, packet.length as u32)
-        {
-            gate.state.policed.fetch_add(1, Relaxed);
-            return Err(DropReason::Policed);
+        if let Some((CompiledGate { gate, buckets, .. }, _)) = gate {
+            let understudy = at.witness.map(|_| gate.state.with_same_buckets());
+            let state = understudy.as_ref().unwrap_or(&gate.state);
+            if !buckets.admit(&state.full_at, at.now, packet.length as u32) {
+                state.policed.fetch_add(1, Relaxed);
+                return Err(DropReason::Policed);
+            }
         }
         // A packet that cannot leave must not open the way back.
-        if let Some((connection, from_opener)) =
-            connection.filter(|_| self.egress.is_some() && packet.hop_limit > 1)
+        if let Some((connection, from_opener)) = connection
+            .filter(|_| self.egress.is_some() && packet.hop_limit > 1 && at.witness.is_none())
         {
             connection.advance(from_opener, *tcp_flags, inspected)?;
         }
@@ -210,6 +214,9 @@ impl<'g> Judge<'g, '_> {
 
     /// Whether there was anything to inspect.
     fn inspect(&self, own: &Inspection, of_interface: &Inspection) -> Result<bool, DropReason> {
+        if self.at.witness.is_some_and(|witness| !witness.can_inspect()) {
+            return Ok(false);
+        }
         let inspection =
             if own.payload_types != 0 || !own.patterns.is_empty() { own } else { of_interface };
         let (payload, whole) =

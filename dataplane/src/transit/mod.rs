@@ -32,7 +32,7 @@ use tidegate_shared::{
 };
 
 use crate::packet::ETHERNET;
-use crate::pipeline::{Buckets, Ticks};
+use crate::pipeline::{Buckets, Ticks, Witness};
 
 /// ICMP errors for the whole gateway: 100 a second, 50 at once (RFC 1812 section 4.3.2.8).
 const ICMP_LIMIT: Policer =
@@ -68,6 +68,7 @@ pub(crate) struct Arriving<'g> {
     pub(crate) policy: Option<&'g Policy>,
     pub(crate) interface: InterfaceId,
     pub(crate) now: Ticks,
+    pub(crate) witness: Option<&'g Witness>,
 }
 
 impl Transit {
@@ -122,11 +123,15 @@ impl Transit {
         }
         let admission = judge.admit()?;
 
-        let account = admission.account.map(|state| (state, packet.payload_length()));
+        let account = admission
+            .account
+            .filter(|_| at.witness.is_none())
+            .map(|state| (state, packet.payload_length()));
         let leave = || {
             let mut refuse = |reason, error| {
                 // Only what the firewall let through draws an answer, so a stranger learns nothing.
-                if packet.may_draw_error(ip)
+                if at.witness.is_none()
+                    && packet.may_draw_error(ip)
                     && Buckets::new(ICMP_LIMIT).admit(&self.icmp_full_at, at.now, 1)
                 {
                     icmp::answer(

@@ -10,6 +10,7 @@ use hashbrown::HashMap;
 use io_uring::types::RecvMsgOut;
 use nix::errno::Errno;
 use nix::sys::eventfd::EventFd;
+use rustix::time::{ClockId, clock_gettime};
 use socket2::Socket;
 use tidegate_shared::{DropReason, Pinhole, wide};
 
@@ -126,6 +127,9 @@ impl Worker for UringWorker {
         if rang {
             // Read before the inbox, so that a command posted meanwhile rings again.
             let _ = self.bell.read();
+            // It sleeps when idle, so all its processor time is load. The bell rings at every tick.
+            let used = clock_gettime(ClockId::ThreadCPUTime).try_into();
+            seat.pipeline.counters().set_busy(used.unwrap_or_default());
             while let Ok(command) = self.inbox.try_recv() {
                 self.obey(command)?;
             }

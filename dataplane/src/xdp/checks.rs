@@ -1,7 +1,9 @@
 //! What AF_XDP needs of the host.
 
+use std::collections::BTreeSet;
 use std::fs;
 
+use rustix::thread::{CapabilitySet, capabilities};
 use tidegate_shared::Realm;
 
 use super::bpf::Map;
@@ -13,9 +15,8 @@ use crate::{Problem, Settings};
 const FRAME_OVERHEAD: u32 = 256 + 18;
 /// Drivers keep 320 bytes at the end of a page for themselves, and align the rest.
 const MAX_MTU: u32 = 3498;
-const CAP_NET_ADMIN: u32 = 12;
 
-pub(super) const NEED_PRIVILEGE: &str = "run as root, or grant CAP_NET_ADMIN, CAP_NET_RAW, CAP_BPF, CAP_PERFMON and CAP_IPC_LOCK, or set backend = \"io-uring\"";
+pub(super) const NEED_PRIVILEGE: &str = "run as root, or run `setcap cap_net_admin,cap_net_raw,cap_bpf,cap_perfmon,cap_ipc_lock+ep $(command -v tidegate)`, or set backend = \"io-uring\"";
 
 /// A reason why AF_XDP cannot serve these interfaces at all.
 pub(crate) fn obstacle(links: &[Link]) -> Option<Problem> {
@@ -34,7 +35,7 @@ pub(crate) fn obstacle(links: &[Link]) -> Option<Problem> {
     if let Err(error) = Map::sockets(1) {
         return Some(Problem::new(format!("this process cannot use BPF: {error}"), NEED_PRIVILEGE));
     }
-    if !may_administer_network() {
+    if !has(CapabilitySet::NET_ADMIN) {
         return Some(Problem::new("this process lacks CAP_NET_ADMIN", NEED_PRIVILEGE));
     }
     links.iter().find(|link| link.mtu > MAX_MTU).map(|Link { name, mtu, .. }| {
@@ -45,13 +46,15 @@ pub(crate) fn obstacle(links: &[Link]) -> Option<Problem> {
     })
 }
 
-/// Without /proc the answer is yes, and attaching will tell.
-fn may_administer_network() -> bool {
-    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let effective = status
-        .lines()
-        .find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
-    effective.is_none_or(|capabilities| capabilities & (1 << CAP_NET_ADMIN) != 0)
+/// If the kernel does not say, the answer is yes, and trying will tell.
+pub(crate) fn has(capability: CapabilitySet) -> bool {
+    capabilities(None).ok().is_none_or(|own| own.effective.contains(capability))
+}
+
+/// Bytes, for all workers. `queues` are those of all `links`.
+pub(crate) fn frame_memory(settings: &Settings, links: &[Link], queues: usize) -> u64 {
+    let rings = queues + settings.cores.len() * links.len();
+    rings as u64 * u64::from(settings.ring_size) * u64::from(frame_size(links))
 }
 
 pub(crate) fn check(
@@ -75,7 +78,7 @@ pub(crate) fn check(
                 .flatten(),
         );
     }
-    warnings.extend(realms.iter().filter(|realm| realm.vlan.is_none()).find_map(ephemeral_overlap));
+    warnings.extend(ephemeral_overlap(realms));
     Ok(())
 }
 
@@ -128,7 +131,7 @@ fn offloads(interface: &str) -> impl Iterator<Item = Problem> {
 }
 
 /// The kernel does not know which ports calls hold, so it may give one to a client of the host.
-fn ephemeral_overlap(realm: &Realm) -> Option<Problem> {
+fn ephemeral_overlap(realms: &[Realm]) -> Option<Problem> {
     let ranges = |name: &str| -> Option<Vec<(u16, u16)>> {
         let text = fs::read_to_string(format!("/proc/sys/net/ipv4/{name}")).ok()?;
         let range = |part: &str| {
@@ -142,13 +145,24 @@ fn ephemeral_overlap(realm: &Realm) -> Option<Problem> {
     let exposed = |port: &u16| {
         (low..=high).contains(port) && !reserved.iter().any(|&(a, b)| (a..=b).contains(port))
     };
-    let (first, last) = (realm.ports.start(), realm.ports.end());
-    realm.ports.clone().find(exposed).map(|_| {
-        Problem::new(
-            format!("the host picks its own clients' ports from {low}-{high}, and may pick one that a call in realm {} holds", realm.name),
-            format!("add {first}-{last} to the sysctl net.ipv4.ip_local_reserved_ports"),
-        )
-    })
+    let at_risk: Vec<_> = realms
+        .iter()
+        .filter(|realm| realm.vlan.is_none() && realm.ports.clone().any(|port| exposed(&port)))
+        .collect();
+    let all = reserved
+        .iter()
+        .copied()
+        .chain(at_risk.iter().map(|realm| (*realm.ports.start(), *realm.ports.end())));
+    let all = Vec::from_iter(
+        BTreeSet::from_iter(all).into_iter().map(|(first, last)| format!("{first}-{last}")),
+    );
+    Some(Problem::new(
+        format!(
+            "the host picks its own clients' ports from {low}-{high}, and may pick one that a call in realm {} holds",
+            at_risk.first()?.name
+        ),
+        format!("run `sysctl net.ipv4.ip_local_reserved_ports={}`", all.join(",")),
+    ))
 }
 
 /// The kernel would pass everything, unfiltered, whenever the gateway is not running.

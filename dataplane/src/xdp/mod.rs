@@ -7,6 +7,7 @@ mod asm;
 #[allow(unsafe_code)]
 mod bpf;
 mod checks;
+mod load;
 mod poller;
 mod program;
 #[allow(unsafe_code)]
@@ -34,7 +35,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Instant;
 
-pub(crate) use checks::{check, obstacle};
+pub(crate) use checks::{check, frame_memory, has, obstacle};
 use router::Router;
 use steering::Steering;
 use tidegate_shared::{DropReason, Pinhole, Realm};

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use nix::poll::{PollFd, PollFlags, poll};
 
 use super::checks::{NEED_PRIVILEGE, busy};
+use super::load::Load;
 use super::socket::{BATCH, Binding, Socket};
 use super::umem::{Frame, Umem};
 use crate::Problem;
@@ -72,6 +73,7 @@ pub(super) struct XdpWorker {
     umem: Umem,
     /// Turns since the last packet. `None` if it never sleeps.
     idle_turns: Option<u32>,
+    load: Load,
 }
 
 impl XdpWorker {
@@ -135,6 +137,7 @@ impl XdpWorker {
                 burst: Vec::with_capacity(BATCH as usize),
                 umem,
                 idle_turns: sleeps.then_some(0),
+                load: Load::new(),
             },
             bound,
         ))
@@ -169,6 +172,7 @@ impl Worker for XdpWorker {
     }
 
     fn turn(&mut self, seat: &mut Seat) -> io::Result<()> {
+        let mut was_busy = false;
         for index in 0..self.sockets.len() {
             let received = self.sockets[index].receive(&self.umem, |frame, extent| {
                 self.burst.push((Some(frame), Extent { start: extent.start, end: extent.end }));
@@ -176,7 +180,7 @@ impl Worker for XdpWorker {
             let is_due =
                 || seat.pipeline.next_due().is_some_and(|due| due <= seat.origin.elapsed().into());
             if received > 0 || is_due() {
-                self.idle_turns = self.idle_turns.and(Some(0));
+                (self.idle_turns, was_busy) = (self.idle_turns.and(Some(0)), true);
                 // The guard covers the kick: once an epoch has passed, its packets have left.
                 let guard = seat.reader.enter();
                 let now = seat.origin.elapsed().into();
@@ -198,9 +202,12 @@ impl Worker for XdpWorker {
             self.sockets[index].refill(&mut self.umem);
         }
         self.flush();
+        self.load.end_turn(was_busy);
+        seat.pipeline.counters().set_busy(self.load.busy);
         self.idle_turns = self.idle_turns.map(|turns| turns.saturating_add(1));
         if self.idle_turns > Some(TURNS_AWAKE) && seat.pipeline.next_due().is_none() {
             self.sleep();
+            self.load.end_turn(false);
         }
         Ok(())
     }

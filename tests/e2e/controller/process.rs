@@ -57,7 +57,7 @@ fn survives_restarts(first: u16, h248: &str, more: [String; 2]) {
     drop(controller);
     converse();
     let mut controller = start(1);
-    controller.wait_for_log("1 sessions to take over", 0).unwrap();
+    controller.wait_for_log("to_take_over=1 ", 0).unwrap();
     drop(gateway);
     let mut gateway = wait_for("the old gateway's ports", || {
         Ok(std::net::UdpSocket::bind(near).and(std::net::UdpSocket::bind(far)).ok().map(drop))

@@ -124,11 +124,7 @@ impl Gateway {
     fn complain(&mut self, what: impl std::fmt::Display) {
         self.complaints += 1;
         if self.complaints.is_power_of_two() {
-            tracing::warn!(
-                "gateway {}: {what} ({} complaints so far)",
-                self.address,
-                self.complaints
-            );
+            tracing::warn!(gateway = %self.address, so_far = self.complaints, "{}", what.to_string().escape_debug());
         }
     }
 
@@ -150,6 +146,7 @@ impl Gateway {
                 Standing::Away => "down",
             },
             sessions: self.sessions.len(),
+            latencies: self.association.latencies.clone(),
             realms: self
                 .realms
                 .iter()
@@ -181,7 +178,7 @@ impl Pdfe {
         let gateway = &mut self.gateways[at];
         match news {
             News::Registered => {
-                tracing::info!("gateway {} has registered", gateway.address);
+                tracing::info!(gateway = %gateway.address, "a gateway has registered");
                 (gateway.is_draining, gateway.next_tick) = (false, now);
                 self.suspend(now, at);
             }
@@ -340,11 +337,7 @@ impl Pdfe {
             _ => {}
         }
         if silence >= self.gateway_timeout && (gateway.is_up() || !gateway.sessions.is_empty()) {
-            tracing::error!(
-                "gateway {} has failed, with {} sessions",
-                gateway.address,
-                gateway.sessions.len()
-            );
+            tracing::error!(gateway = %gateway.address, sessions = gateway.sessions.len(), "a gateway has failed");
             self.suspend(now, at);
             self.sessions_on(at, |_| true)
                 .into_iter()
@@ -405,12 +398,7 @@ impl Pdfe {
                 (place, _) => self.gateways[at].discard(now, Some(place)),
             }
         }
-        tracing::info!(
-            "gateway {} is up: {} sessions to take over, {} to restore",
-            self.gateways[at].address,
-            strangers.len(),
-            missing.len()
-        );
+        tracing::info!(gateway = %self.gateways[at].address, to_take_over = strangers.len(), to_restore = missing.len(), "a gateway is up");
         // Those that have ports go first, so that no new one takes them.
         let mut missing = Vec::from_iter(missing);
         missing.sort_by_key(|id| self.sessions.get(id).map(|session| session.is_opening()));

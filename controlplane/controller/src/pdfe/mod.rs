@@ -279,6 +279,7 @@ impl Pdfe {
             self.notices.push_back(Notice::Done(id, Err(refusal)));
         }
         self.tally.aborted += 1;
+        tracing::info!(session = id, cause = cause.to_string(), "a session was aborted");
         self.notices.push_back(Notice::Aborted(id, cause.clone()));
         self.end(now, id, cause, false);
     }

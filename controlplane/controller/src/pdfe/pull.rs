@@ -146,7 +146,7 @@ impl Pdfe {
             Ok(()) => self.tally.pulls_granted += u64::from(granted.is_some()),
             Err(_) if granted.is_none() => {}
             Err(why) => {
-                tracing::info!("refusing RSVP for {to}: {why}");
+                tracing::info!(session = %to, why, "refusing an RSVP request");
                 self.tally.pulls_refused += 1;
                 self.pronounce(now, id, side, refused);
             }

@@ -86,7 +86,7 @@ impl Peers {
 
     pub(crate) fn disconnect(&mut self, connection: Connection) {
         if let Some(link) = self.links.remove(&connection).filter(|link| link.is_open) {
-            tracing::warn!("the Diameter peer {} has gone; its sessions stay", link.hosts[0]);
+            tracing::warn!(peer = %link.hosts[0], "a Diameter peer has gone; its sessions stay");
         }
     }
 
@@ -301,7 +301,7 @@ impl Peers {
             .into_iter()
             .filter(|&old| old != connection)
             .for_each(|old| self.close(old));
-        tracing::info!("the Diameter peer {host} has connected");
+        tracing::info!(peer = %host, "a Diameter peer has connected");
         self.answer(connection, request, Ok(Vec::new()));
         let unanswered = self.asked.values().filter(|asked| asked.peer == host);
         self.outbox

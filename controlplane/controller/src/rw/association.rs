@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 
 use tidegate_h248::ast::*;
-use tidegate_h248::transaction::{Requester, Responder, Retry, Timers, Verdict};
+use tidegate_h248::transaction::{Latencies, Requester, Responder, Retry, Timers, Verdict};
 use tidegate_h248::{ErrorCode, Form, MAX_VERSION, parse, write_header};
 
 /// Requests that are under way at once. More would overflow a socket's buffer.
@@ -25,6 +25,7 @@ pub(crate) enum News<P> {
 }
 
 struct Sent<P> {
+    at: Instant,
     purpose: P,
     text: Vec<u8>,
     segments: BTreeSet<u16>,
@@ -40,6 +41,7 @@ pub(crate) struct Association<P> {
     acknowledged: Vec<TransactionId>,
     outbox: VecDeque<Vec<u8>>,
     pub(crate) last_heard: Instant,
+    pub(crate) latencies: Latencies,
 }
 
 fn message(mid: &Mid, version: u8, transactions: &[Transaction]) -> Vec<u8> {
@@ -111,6 +113,7 @@ impl<P> Association<P> {
             acknowledged: Vec::new(),
             outbox: VecDeque::new(),
             last_heard: now,
+            latencies: Latencies::default(),
         }
     }
 
@@ -131,7 +134,7 @@ impl<P> Association<P> {
                     (!acknowledged.is_empty()).then_some(Transaction::ResponseAck(acknowledged)),
                 );
                 let text = message(&self.mid, MAX_VERSION, &transactions);
-                Sent { purpose, text, segments: BTreeSet::new(), last_segment: None }
+                Sent { at: now, purpose, text, segments: BTreeSet::new(), last_segment: None }
             });
             self.outbox.push_back(sent.text.clone());
         }
@@ -213,6 +216,7 @@ impl<P> Association<P> {
         }
         let sent = self.requester.finish(reply.id)?;
         self.acknowledged.push(reply.id);
+        self.latencies.record(now.saturating_duration_since(sent.at));
         Some(News::Answered(sent.purpose, reply))
     }
 

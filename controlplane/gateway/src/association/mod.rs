@@ -95,6 +95,8 @@ pub(crate) struct Association {
     /// Messages that the controller has said it cannot read.
     unread: u64,
     requester: Requester<Sent>,
+    /// Those that were accepted.
+    pub(crate) registrations: u64,
     random: fastrand::Rng,
 }
 
@@ -124,6 +126,7 @@ impl Association {
             controller_leaves: None,
             drain_ends: None,
             unread: 0,
+            registrations: 0,
             requester: Requester::new(Timers::default(), random.u64(..)),
             random,
         }
@@ -133,6 +136,10 @@ impl Association {
         let configured = self.controllers.iter().position(|&controller| controller == address);
         // Over TCP a ServiceChangeAddress has the only connection, which the gateway made itself.
         configured.or((self.is_reliable && address == self.address).then_some(self.current))
+    }
+
+    pub(crate) fn is_registered(&self) -> bool {
+        self.state == State::Registered
     }
 
     pub(crate) fn listens_to(&self, address: SocketAddr) -> bool {
@@ -253,7 +260,7 @@ impl Association {
     }
 
     fn fail_over(&mut self, now: Instant, why: std::fmt::Arguments<'_>) {
-        tracing::warn!("the controller {} {why}", self.address);
+        tracing::warn!(controller = %self.address, "the controller {why}");
         let next = match self.state {
             State::Leaving => return self.state = State::Left,
             // Clause 11.5: start at the head of the list, unless that is the one that failed.
@@ -344,7 +351,7 @@ impl Association {
             self.refused(now, error, &model.config);
         } else {
             self.unread += u64::from(self.is_current(from));
-            tracing::warn!("the controller {from} could not read a message: {error}");
+            tracing::warn!(controller = %from, error = error.to_string(), "the controller could not read a message");
         }
     }
 
@@ -370,7 +377,9 @@ impl Association {
         match (sent.map(|sent| sent.purpose), reply.error()) {
             (None | Some(Purpose::Graceful), _) => {}
             (Some(Purpose::Report(number)), error) => {
-                error.inspect(|error| tracing::debug!("the controller refused a Notify: {error}"));
+                error.inspect(|error| {
+                    tracing::debug!(error = error.to_string(), "the controller refused a Notify")
+                });
                 model.notify_ended(
                     number,
                     error.map_or(Answer::Taken, |error| Answer::Error(error.code)),

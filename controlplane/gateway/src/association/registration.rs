@@ -62,7 +62,7 @@ impl Association {
             }
             Some(_) => (Method::Failover, "909 MGC Impending Failure"),
         };
-        tracing::info!("registering with {}", self.address);
+        tracing::info!(controller = %self.address, "registering");
         self.state = State::Registering;
         self.service_change(now, why, model, outbox);
     }
@@ -125,7 +125,8 @@ impl Association {
         (self.is_handed_off, self.has_lost_state) = (false, false);
         (self.state, self.version, self.previous, self.attempts) =
             (State::Registered, version, Some(self.current), 0);
-        tracing::info!("registered with {}, version {version}", self.controllers[self.current]);
+        self.registrations += 1;
+        tracing::info!(controller = %self.controllers[self.current], version, "registered");
     }
 
     pub(super) fn follow(&mut self, address: Option<&ServiceAddress>) {

@@ -38,13 +38,15 @@ use tidegate_shared::MediaPlane;
 
 use crate::association::Redirection;
 use crate::model::{Context, Model, Post, Termination, next_id};
-use crate::{Config, Fault, refuse};
+use crate::{Fault, refuse};
 
 /// A transaction's reply, but for the last statistics of the terminations that it subtracted.
 #[derive(Default)]
 pub(crate) struct Outcome {
     actions: Vec<Action>,
     farewells: Vec<Farewell>,
+    /// If usage is recorded: the context of each termination in `farewells`.
+    departed_from: Vec<u32>,
     /// What a ServiceChange asked, and the version that it agreed on.
     pub(crate) redirection: Option<Redirection>,
     pub(crate) version: Option<u8>,
@@ -66,14 +68,25 @@ enum Departed {
 }
 
 impl Outcome {
-    pub(crate) fn finish(mut self, config: &Config, version: u8) -> Vec<Action> {
+    pub(crate) fn has_error(&self) -> bool {
+        self.actions.iter().any(|action| {
+            action.error.is_some()
+                || action.commands.iter().any(|command| command.error().is_some())
+        })
+    }
+
+    pub(crate) fn finish(mut self, model: &mut Model, version: u8) -> Vec<Action> {
+        let mut contexts = self.departed_from.into_iter().enumerate();
         for Farewell { at, departed, query } in self.farewells {
             self.actions[at.0].commands[at.1].descriptors = match departed {
                 Departed::Terminations(all, ended) => {
-                    query.answer(&all.iter().collect::<Vec<_>>(), ended, config, version)
+                    for (termination, (position, context)) in all.iter().zip(&mut contexts) {
+                        model.record_usage(context, termination, ended, position > 0);
+                    }
+                    query.answer(&all.iter().collect::<Vec<_>>(), ended, &model.config, version)
                 }
                 Departed::Filters(all, stream) => {
-                    query.answer_for_posts(&all.iter().collect::<Vec<_>>(), stream, config)
+                    query.answer_for_posts(&all.iter().collect::<Vec<_>>(), stream, &model.config)
                 }
             };
         }

@@ -318,6 +318,7 @@ impl Execution<'_> {
                 self.outcome.farewells.last_mut()
             {
                 all.push(termination);
+                self.outcome.departed_from.extend(self.model.config.records_usage.then_some(id));
             }
         }
         Ok(())

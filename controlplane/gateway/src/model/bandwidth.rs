@@ -62,6 +62,10 @@ impl Ledger {
         })
     }
 
+    pub(crate) fn promised(&self, realm: RealmId) -> [u64; 2] {
+        self.0[usize::from(realm)]
+    }
+
     /// Of all realms, both ways.
     pub(crate) fn total(&self) -> u64 {
         self.0.iter().flatten().sum()

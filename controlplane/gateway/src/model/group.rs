@@ -63,7 +63,7 @@ pub(crate) struct FilterTermination {
     pub(crate) name: Name,
     pub(crate) post: Post,
     /// By direction.
-    compiled: [Option<Arc<Filter>>; 2],
+    pub(crate) compiled: [Option<Arc<Filter>>; 2],
     /// Its discards when they were last looked at for storing.
     pub(super) counted: u64,
 }

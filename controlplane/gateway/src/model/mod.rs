@@ -23,7 +23,9 @@ use std::time::{Duration, Instant, SystemTime};
 pub(crate) use account::Reading;
 pub(crate) use bandwidth::{Charge, Ledger};
 pub(crate) use events::{Answer, Armed, ArmedEvent, Subject, Watch, text_length};
-pub(crate) use group::{FilterGroup, GroupNames, MAX_FILTERS, MAX_FILTERS_IN_GROUP};
+pub(crate) use group::{
+    FilterGroup, FilterTermination, GroupNames, MAX_FILTERS, MAX_FILTERS_IN_GROUP,
+};
 use hashbrown::HashMap;
 pub(crate) use latching::Napt;
 pub(crate) use name::{NameTemplate, matches_wildcard};
@@ -96,6 +98,7 @@ pub(crate) struct Model {
     pub(crate) is_draining: bool,
     /// Terminations that the controller does not know, and that are to be subtracted.
     pub(crate) disowned: Vec<Name>,
+    pub(crate) usage: Vec<crate::UsageRecord>,
     /// One moment on both clocks.
     pub(crate) clock: (Instant, SystemTime),
     /// Terminations with events to report and no Notify outstanding.
@@ -134,6 +137,7 @@ impl Model {
             overload: Overload::default(),
             is_draining: false,
             disowned: Vec::new(),
+            usage: Vec::new(),
             root_is_modified: false,
             root_watch: Watch::default(),
             changes: Changes::default(),

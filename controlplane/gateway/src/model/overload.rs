@@ -79,9 +79,7 @@ impl Model {
         };
         overload.window_ends = (reduction > 0).then_some(now + WINDOW);
         if std::mem::replace(&mut overload.reduction, reduction) != reduction {
-            tracing::warn!(
-                "overload: {refused} of {offered} new calls were refused in the last second"
-            );
+            tracing::warn!(refused, offered, "overload: new calls were refused in the last second");
             self.observe(now, ROOT, None, &Occurrence::Congestion(reduction));
         }
     }

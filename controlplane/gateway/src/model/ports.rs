@@ -190,6 +190,18 @@ impl PortPools {
         self.release(pair, kept, true, plane);
     }
 
+    pub(crate) fn free_pairs(&self, realm: RealmId) -> usize {
+        self.0.iter().filter(|pool| pool.realm == realm).map(|pool| pool.free.len()).sum()
+    }
+
+    /// Like `holder`, in every VLAN.
+    pub(crate) fn holders(&self, local: SocketAddr) -> impl Iterator<Item = TerminationNumber> {
+        self.0
+            .iter()
+            .filter(move |pool| pool.address == local.ip())
+            .map(move |pool| pool.holders[usize::from(local.port() / 2)])
+    }
+
     /// The termination that has a port, or had it last.
     pub(crate) fn holder(&self, local: SocketAddr) -> Option<TerminationNumber> {
         let pools = self.0.iter().filter(|pool| pool.address == local.ip() && !pool.is_tagged);

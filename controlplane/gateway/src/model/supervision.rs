@@ -103,10 +103,10 @@ impl Model {
         self.changes.mark(crate::state::Key::Root);
         let loss = Occurrence::LinkDown { interface: &link };
         if up {
-            tracing::info!("{link} has regained its carrier");
+            tracing::info!(interface = %link, "an interface has regained its carrier");
             was_reported.then(|| self.report_restored(now, ROOT, name));
         } else {
-            tracing::warn!("{link} has lost its carrier");
+            tracing::warn!(interface = %link, "an interface has lost its carrier");
             self.interfaces[usize::from(interface)].is_reported_down =
                 self.observe(now, ROOT, None, &loss);
         }

@@ -2,10 +2,10 @@
 //! changed.
 
 use std::collections::VecDeque;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use tidegate_h248::ast::{Action, Reply, Request, Transaction, TransactionId};
-use tidegate_h248::transaction::{Responder, Verdict};
+use tidegate_h248::transaction::{Latencies, Responder, Verdict};
 use tidegate_h248::{Damage, ErrorCode};
 use tidegate_shared::MediaPlane;
 
@@ -36,6 +36,14 @@ pub(crate) struct Delivery {
     unstored: Option<VecDeque<Unstored>>,
     /// Why nothing can be stored.
     pub(crate) store_failure: Option<String>,
+    /// How long the message in hand waited to be read.
+    pub(crate) delay: Duration,
+    /// Of those that have run.
+    pub(crate) latencies: Latencies,
+    /// Requests that ran into an error, that were not run, and that came again.
+    pub(crate) failed: u64,
+    pub(crate) refused: u64,
+    pub(crate) repeated: u64,
 }
 
 pub(crate) struct Unstored {
@@ -57,6 +65,11 @@ impl Delivery {
             paid: 0,
             unstored: None,
             store_failure: None,
+            delay: Duration::ZERO,
+            latencies: Latencies::default(),
+            failed: 0,
+            refused: 0,
+            repeated: 0,
         }
     }
 
@@ -120,7 +133,12 @@ impl Delivery {
             }
             _ => admitted,
         };
-        let refusal = match admitted.map(|()| self.responder.handle_request(peer, id)) {
+        let verdict = admitted.map(|()| self.responder.handle_request(peer, id));
+        self.repeated += u64::from(matches!(
+            verdict,
+            Ok(Verdict::Answered(_) | Verdict::Acknowledged | Verdict::Running)
+        ));
+        let refusal = match verdict {
             Err(fault) => fault,
             Ok(Verdict::Full) => {
                 Fault::new(ErrorCode::TEMPORARILY_BUSY, "too many stored replies; acknowledge them")
@@ -135,6 +153,7 @@ impl Delivery {
                     envelope,
                     next_pending: now + model.root.provisional_timer(),
                     pendings: 0,
+                    arrived: now.checked_sub(self.delay).unwrap_or(now),
                 };
                 let actions = if may_segment && damage.is_none() {
                     Sweep::of(request.actions, model)
@@ -166,6 +185,7 @@ impl Delivery {
                 });
             }
         };
+        self.refused += 1;
         outbox.send(envelope, &Transaction::Reply(Reply::new(id, Err(refusal))));
     }
 
@@ -231,13 +251,10 @@ impl Delivery {
             self.held.pop_front_if(|held| plane.has_passed(held.epoch))
         {
             self.paid += 1;
+            self.failed += u64::from(outcome.has_error());
+            self.latencies.record(now.saturating_duration_since(debt.arrived));
             let redirection = (outcome.redirection.take(), outcome.version);
-            match self.pay(
-                now,
-                &debt,
-                Ok(outcome.finish(&model.config, debt.envelope.version)),
-                outbox,
-            ) {
+            match self.pay(now, &debt, Ok(outcome.finish(model, debt.envelope.version)), outbox) {
                 None => {}
                 Some(actions) if may_segment => {
                     self.store(&debt, Vec::new());
@@ -269,7 +286,9 @@ impl Delivery {
                 .and_then(|sweep| sweep.step(now, segments.is_hungry(outbox), model, plane))
             {
                 segments.extend(actions, is_last, outbox);
-                sweep.take_if(|_| segments.is_complete());
+                if sweep.take_if(|_| segments.is_complete()).is_some() {
+                    self.latencies.record(now.saturating_duration_since(debt.arrived));
+                }
             }
             if let Some(whole) = segments.take_whole(outbox) {
                 let Some(actions) = self.pay(now, debt, Ok(whole), outbox) else { continue };

@@ -24,6 +24,7 @@ struct Debt {
     peer: Peer,
     id: TransactionId,
     envelope: Envelope,
+    arrived: Instant,
     next_pending: Instant,
     pendings: u32,
 }

@@ -81,7 +81,7 @@ impl Sweep {
                 Some((execution.run(std::slice::from_ref(&self.action), None), plane.mark()));
         }
         let (outcome, _) = self.running.take_if(|(_, epoch)| plane.has_passed(*epoch))?;
-        let mut actions = outcome.finish(&model.config, 3);
+        let mut actions = outcome.finish(model, 3);
         let error = actions.iter().find_map(|action| {
             action.commands.iter().find_map(Command::error).or(action.error.as_ref())
         });

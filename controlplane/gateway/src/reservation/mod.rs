@@ -12,6 +12,7 @@ mod place;
 mod receive;
 mod reconcile;
 mod relay;
+mod report;
 mod stored;
 
 use std::collections::{BTreeMap, BTreeSet};

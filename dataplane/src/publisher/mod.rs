@@ -1,5 +1,7 @@
 //! The control thread's handle: compiles rules, publishes them, and keeps them true to the host.
 
+mod insight;
+
 use std::io;
 use std::net::{IpAddr, Ipv6Addr};
 use std::ops::Range;
@@ -7,7 +9,7 @@ use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tidegate_shared::rcu::{self, Writer};
+use tidegate_shared::rcu::{self, Reader, Writer};
 use tidegate_shared::{
     Epoch, FlowRule, FlowState, Gate, InterfaceId, LatchReports, MediaPlane, Pinhole, PlaneEvent,
     Policer, Policy, Realm, RealmId, wide,
@@ -40,6 +42,8 @@ pub(crate) struct Core {
     /// By realm.
     pub(crate) interface_of: Vec<InterfaceId>,
     writer: Writer,
+    /// The control thread's own, for rehearsals.
+    reader: Reader,
     table: Arc<Table>,
     counters: Vec<Arc<WorkerCounters>>,
     /// The zero of the workers' clock.
@@ -52,7 +56,8 @@ impl Core {
         transit: &TransitSettings,
         workers: usize,
     ) -> (Self, Vec<Seat>) {
-        let (writer, readers) = rcu::domain(workers);
+        let (writer, mut readers) = rcu::domain(workers + 1);
+        let reader = readers.remove(workers);
         let interfaces = tidegate_shared::interfaces(realms, &transit.interfaces);
         let position = |realm: &Realm| {
             interfaces.iter().position(|name| *name == realm.interface).unwrap_or(0) as InterfaceId
@@ -70,7 +75,10 @@ impl Core {
                 origin,
             });
         let seats = seats.collect();
-        (Self { realms: realms.to_vec(), interface_of, writer, table, counters, origin }, seats)
+        (
+            Self { realms: realms.to_vec(), interface_of, writer, reader, table, counters, origin },
+            seats,
+        )
     }
 }
 
@@ -217,9 +225,13 @@ impl Dataplane {
         Compiler { realms, interface_of, backend: &mut *self.backend }
     }
 
+    fn slot(&self, pinhole: Pinhole) -> Option<usize> {
+        let vlan = self.realm(pinhole.realm)?.vlan_id();
+        self.core.table.slot(&wide(pinhole.address), vlan, pinhole.port)
+    }
+
     fn publish(&mut self, pinhole: Pinhole, rule: Option<Rule>) {
-        let vlan = self.realm(pinhole.realm).map_or(0, Realm::vlan_id);
-        if let Some(slot) = self.core.table.slot(&wide(pinhole.address), vlan, pinhole.port) {
+        if let Some(slot) = self.slot(pinhole) {
             self.core.writer.replace(&self.core.table.rules, slot, rule);
         }
     }

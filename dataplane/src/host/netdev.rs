@@ -1,4 +1,4 @@
-//! An interface's NAPI instances, from the `netdev` family of generic netlink (Linux 6.8).
+//! The `netdev` family of generic netlink: a driver's XDP modes (Linux 6.3) and NAPI instances (6.8).
 
 use std::io;
 
@@ -13,6 +13,11 @@ const FAMILY_NAME: u16 = 2;
 const GET_NAPI: u8 = 11;
 const NAPI_INTERFACE: u16 = 1;
 const NAPI_ID: u16 = 2;
+const GET_DEVICE: u8 = 1;
+const DEVICE_INTERFACE: u16 = 1;
+const DEVICE_XDP_FEATURES: u16 = 3;
+const XDP_REDIRECT: u64 = 1 << 1;
+const XDP_ZERO_COPY: u64 = 1 << 3;
 /// Netlink's header, and generic netlink's.
 const HEADERS: usize = 16 + 4;
 
@@ -51,13 +56,24 @@ fn ask(
     Ok(values)
 }
 
+fn family() -> io::Result<u16> {
+    let answers = ask(CONTROLLER, (GET_FAMILY, 0), (FAMILY_NAME, b"netdev\0\0"), FAMILY_ID)?;
+    let id = answers.first().and_then(|id| id.first_chunk()).ok_or(io::ErrorKind::Unsupported)?;
+    Ok(u16::from_ne_bytes(*id))
+}
+
+/// Whether the driver has native XDP, and zero-copy. `None` if the kernel does not say.
+pub(crate) fn xdp_modes(interface: u32) -> Option<[bool; 2]> {
+    let filter = (DEVICE_INTERFACE, &interface.to_ne_bytes()[..]);
+    let answers = ask(family().ok()?, (GET_DEVICE, 0), filter, DEVICE_XDP_FEATURES).ok()?;
+    let features = u64::from_ne_bytes(*answers.first()?.first_chunk()?);
+    Some([XDP_REDIRECT, XDP_ZERO_COPY].map(|feature| features & feature != 0))
+}
+
 /// In the order in which the driver made them, which is that of its queues.
 pub fn napi_ids(interface: u32) -> io::Result<Vec<u32>> {
-    let family = ask(CONTROLLER, (GET_FAMILY, 0), (FAMILY_NAME, b"netdev\0\0"), FAMILY_ID)?;
-    let family =
-        family.first().and_then(|id| id.first_chunk()).ok_or(io::ErrorKind::Unsupported)?;
     let filter = (NAPI_INTERFACE, &interface.to_ne_bytes()[..]);
-    let ids = ask(u16::from_ne_bytes(*family), (GET_NAPI, libc::NLM_F_DUMP), filter, NAPI_ID)?;
+    let ids = ask(family()?, (GET_NAPI, libc::NLM_F_DUMP), filter, NAPI_ID)?;
     let mut ids: Vec<_> =
         ids.iter().filter_map(|id| id.first_chunk().copied()).map(u32::from_ne_bytes).collect();
     ids.sort_unstable();

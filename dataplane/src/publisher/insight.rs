@@ -1,0 +1,42 @@
+//! What an operator can ask of the data plane about single packets.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use tidegate_shared::{Explanation, MediaPlane, Pinhole, Realm};
+
+use super::{Core, Dataplane};
+use crate::pipeline::{Rehearsal, Tap};
+use crate::{Capture, Probe, Transport};
+
+impl Dataplane {
+    /// What would become of a packet that arrived now. It changes nothing.
+    pub fn explain(&mut self, now: Instant, probe: &Probe) -> Explanation {
+        let way_in = self.interface_to(probe.from.ip());
+        let Core { realms, interface_of, reader, table, origin, .. } = &mut self.core;
+        let takes_it = |(realm, &interface): (&Realm, _)| {
+            realm.vlan_id() == probe.vlan
+                && realm.owns(probe.to.ip(), probe.to.port())
+                && probe.interface.is_none_or(|given| given == interface)
+        };
+        let is_media =
+            probe.transport == Transport::Udp && realms.iter().zip(&*interface_of).any(takes_it);
+        let guard = reader.enter();
+        let rehearsal =
+            Rehearsal::new(table, &guard, now.saturating_duration_since(*origin).into(), probe);
+        let fate = if is_media { rehearsal.relay() } else { rehearsal.route(way_in) };
+        rehearsal.conclude(fate)
+    }
+
+    /// Copies what arrives at these pinholes, or with `None` all that is dropped. It replaces any
+    /// earlier tap.
+    pub fn tap(&mut self, capture: Arc<Capture>, pinholes: Option<&[Pinhole]>) {
+        let slots =
+            pinholes.map(|all| all.iter().filter_map(|&pinhole| self.slot(pinhole)).collect());
+        self.core.writer.replace(&self.core.table.tap, 0, Some(Tap { capture, slots }));
+    }
+
+    pub fn untap(&mut self) {
+        self.core.writer.replace(&self.core.table.tap, 0, None);
+    }
+}

@@ -1,0 +1,125 @@
+//! A closer look at a host than a start needs: what will hold the gateway back, and the command for each.
+
+use std::fs;
+
+use rustix::process::{Resource, getrlimit};
+use rustix::thread::CapabilitySet;
+use tidegate_shared::Realm;
+
+use crate::host::{Link, ethtool, xdp_modes};
+use crate::start::examine;
+use crate::{BackendChoice, Problem, Settings, xdp};
+
+/// What [`survey`] found on a host that can run the gateway.
+#[derive(Debug)]
+pub struct Survey {
+    /// A line for each thing that was looked at.
+    pub facts: Vec<String>,
+    pub warnings: Vec<Problem>,
+}
+
+/// Looks at the host and changes nothing. `is_running`: the XDP programs that are there are the gateway's.
+pub fn survey(settings: &Settings, realms: &[Realm], is_running: bool) -> Result<Survey, Problem> {
+    let found = examine(settings, realms, is_running)?;
+    let mut survey = Survey { facts: Vec::new(), warnings: found.warnings };
+    survey.kernel(settings);
+    survey.facts.push(format!("back end: {}", found.summary));
+    if found.backend == BackendChoice::AfXdp {
+        let queues = found.links.iter().map(|link| survey.link(link, settings)).sum();
+        survey.locked_memory(xdp::frame_memory(settings, &found.links, queues))?;
+    } else {
+        let could = settings.backend == BackendChoice::Auto
+            && found.links.iter().all(|link| link.mac.is_some());
+        let obstacle = xdp::obstacle(&found.links).filter(|_| could);
+        survey
+            .warnings
+            .extend(obstacle.map(|problem| Problem::new("af-xdp would be faster", problem.cure)));
+        survey.open_files(realms);
+    }
+    Ok(survey)
+}
+
+impl Survey {
+    fn warn(&mut self, cause: String, cure: String) {
+        self.warnings.push(Problem::new(cause, cure));
+    }
+
+    fn kernel(&mut self, settings: &Settings) {
+        let release = rustix::system::uname().release().to_string_lossy().into_owned();
+        let version = release.split(['.', '-']).map_while(|part| part.parse::<u32>().ok());
+        let (minor, purpose) =
+            if settings.may_hand_over { (4, "an upgrade on af-xdp") } else { (1, "the gateway") };
+        if version.lt([6, minor]) {
+            self.warn(format!("{purpose} needs Linux 6.{minor}"), "install a newer kernel".into());
+        }
+        self.facts.push(format!("kernel: Linux {release}"));
+    }
+
+    /// Gives its queues.
+    fn link(&mut self, link @ Link { name, mtu, .. }: &Link, settings: &Settings) -> usize {
+        let (queues, workers, modes) =
+            (ethtool::receive_queues(link) as usize, settings.cores.len(), xdp_modes(link.index));
+        let mode = match modes {
+            Some([true, true]) => "native XDP with zero-copy",
+            Some([true, false]) => "native XDP in copy mode",
+            Some([false, _]) => "generic XDP",
+            None => "an XDP mode that this kernel does not tell",
+        };
+        self.facts.push(format!("interface {name}: {mode}, {queues} queue(s), MTU {mtu}"));
+        if let Some([false, _]) = modes {
+            self.warn(
+                format!("the driver of {name} has no XDP, so it will be slow"),
+                format!("see `ethtool -i {name}`, and update the driver or use another NIC"),
+            );
+        }
+        if queues % workers != 0 {
+            self.warn(
+                format!("{workers} workers cannot share the {queues} queues of {name} evenly"),
+                format!("run `ethtool -L {name} combined {workers}`"),
+            );
+        }
+        let timeout = if settings.sleeps { 200_000 } else { 2_000_000 };
+        for (file, value) in [("napi_defer_hard_irqs", 2), ("gro_flush_timeout", timeout)] {
+            let path = format!("/sys/class/net/{name}/{file}");
+            if settings.busy_poll && fs::read_to_string(&path).is_ok_and(|text| text.trim() == "0")
+            {
+                self.warn(
+                    format!("interrupts of {name} compete with busy polling"),
+                    format!("run `echo {value} > {path}`"),
+                );
+            }
+        }
+        queues
+    }
+
+    /// `needed` is in bytes.
+    fn locked_memory(&mut self, needed: u64) -> Result<(), Problem> {
+        let limit =
+            getrlimit(Resource::Memlock).current.filter(|_| !xdp::has(CapabilitySet::IPC_LOCK));
+        self.facts.push(format!("locked memory: {} MiB for frames", needed.div_ceil(1 << 20)));
+        match limit {
+            Some(limit) if limit < needed => Err(Problem::new(
+                format!(
+                    "the frames need {} KiB of locked memory, and the limit is {}",
+                    needed >> 10,
+                    limit >> 10
+                ),
+                format!("run `ulimit -l {}`, or grant CAP_IPC_LOCK", (2 * needed) >> 10),
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    /// The gateway raises its own limit to the hard one.
+    fn open_files(&mut self, realms: &[Realm]) {
+        let ports: usize =
+            realms.iter().map(|realm| 2 * realm.pairs().count() * realm.addresses.len()).sum();
+        let needed = ports as u64 + 256;
+        if let Some(limit) = getrlimit(Resource::Nofile).maximum.filter(|&limit| limit < needed) {
+            self.warn(
+                format!("the realms have {ports} ports, and only {limit} files may be open"),
+                format!("run `ulimit -n {needed}`"),
+            );
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! `tidegate check`.
+
+use std::io::{self, Write};
+use std::net::SocketAddr;
+use std::path::Path;
+
+use anyhow::Result;
+
+use crate::config::{Config, ControllerConfig, Source};
+use crate::controller::ControllerLoop;
+use crate::{admin, transport};
+
+/// Its ports are then its own.
+fn is_running(h248: SocketAddr) -> bool {
+    admin::connect(h248, None, "http").is_ok()
+}
+
+/// Gives the facts and the warnings.
+fn gateway(mut config: Config) -> Result<[Vec<String>; 2]> {
+    let is_running = is_running(config.listen);
+    let survey = tidegate_dataplane::survey(&config.dataplane, &config.gateway.realms, is_running)?;
+    let (mut facts, mut warnings) =
+        (survey.facts, Vec::from_iter(survey.warnings.iter().map(ToString::to_string)));
+    if !is_running {
+        transport::listen(config.listen, "H.248", "h248.listen")?;
+        admin::Doors::open(config.listen, config.admin.as_ref(), None)?;
+    }
+    for realm in &config.gateway.realms {
+        let pairs = realm.pairs().count() * realm.addresses.len();
+        facts.push(format!("realm {}: {pairs} port pairs on {}", realm.name, realm.interface));
+    }
+    crate::rsvp::Rsvp::open(&mut config)
+        .1
+        .map_or_else(|warning| warnings.push(warning), |status| facts.push(status));
+    facts.extend(is_running.then(|| "a gateway with this h248.listen is running".into()));
+    Ok([facts, warnings])
+}
+
+fn controller(mut config: ControllerConfig) -> Result<[Vec<String>; 2]> {
+    let (settings, profiles) = (&config.controller, config.subscribers.len());
+    let [gateways, services, links] =
+        [settings.gateways.len(), settings.policy.services.len(), settings.policy.links.len()];
+    let mut facts = vec![format!(
+        "controller: {gateways} gateway(s), {services} service(s), {links} link(s), {profiles} subscriber(s)"
+    )];
+    if is_running(config.listen) {
+        facts.push("a controller with this h248.listen is running".into());
+    } else {
+        admin::Doors::open(config.listen, config.admin.as_ref(), None)?;
+        // It opens the ports, and says nothing until it runs.
+        config.usage = None;
+        ControllerLoop::start(config)?;
+    }
+    Ok([facts, Vec::new()])
+}
+
+pub(super) fn run(path: &Path) -> Result<()> {
+    let source = Source::read(path)?;
+    let [facts, warnings] = match source.is_for_controller() {
+        true => controller(ControllerConfig::parse(&source)?)?,
+        false => gateway(Config::parse(&source)?)?,
+    };
+    let verdict = match warnings.is_empty() {
+        true => "ok: the configuration and this host are ready",
+        false => "ok: it can run, and will do better once the warnings are mended",
+    };
+    let warnings = warnings.iter().map(|warning| format!("warning: {warning}"));
+    let lines = Vec::from_iter(facts.into_iter().chain(warnings).chain([verdict.into()]));
+    Ok(writeln!(io::stdout(), "{}", super::printable_lines(&lines.join("\n")))?)
+}

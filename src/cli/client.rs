@@ -1,0 +1,104 @@
+//! A request to a running gateway or controller.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde_json::Value;
+use socket2::Socket;
+
+use crate::admin::{self, PATIENCE};
+use crate::config::{self, Source};
+
+/// Bytes.
+const LONGEST_HEAD: u64 = 8192;
+const LONGEST_ANSWER: u64 = 256 << 20;
+const INSTALLED: &str = "/etc/tidegate/tidegate.toml";
+const STRANGER: &str = "what answers there is not Tidegate's admin port";
+
+/// Which process to ask.
+#[derive(Clone, clap::Args)]
+#[command(
+    next_help_heading = "Whom to ask (by default the installed gateway, or else 127.0.0.1:9944)"
+)]
+pub(super) struct Target {
+    /// Its admin port. A change needs its token in TIDEGATE_TOKEN
+    #[arg(long, value_name = "ADDRESS")]
+    admin: Option<SocketAddr>,
+    /// Its configuration. For root and its own user, on its host; needs no [admin]
+    #[arg(long, value_name = "FILE", conflicts_with = "admin")]
+    config: Option<PathBuf>,
+}
+
+pub(super) fn encode(text: &str) -> String {
+    utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
+}
+
+/// `start` is a method and a path. Arguments without a value are left out.
+pub(super) fn request<'a>(
+    start: &str,
+    arguments: impl IntoIterator<Item = (&'a str, Option<String>)>,
+) -> String {
+    let pairs = arguments
+        .into_iter()
+        .filter_map(|(name, value)| Some(format!("{name}={}", encode(&value?))));
+    format!("{start}?{}", Vec::from_iter(pairs).join("&"))
+}
+
+fn connect_locally(path: &Path) -> Result<Socket> {
+    Ok(admin::connect(config::listen_of(&Source::read(path)?)?, None, "http")?.into())
+}
+
+impl Target {
+    fn connect(&self) -> Result<Socket> {
+        let address = match (&self.config, self.admin) {
+            (Some(path), _) => return connect_locally(path),
+            (_, Some(address)) => address,
+            _ if let Ok(socket) = connect_locally(INSTALLED.as_ref()) => return Ok(socket),
+            _ => ([127, 0, 0, 1], 9944).into(),
+        };
+        let advice = || {
+            format!(
+                "cannot reach {address}; give the address of its [admin] with --admin, or its file with --config"
+            )
+        };
+        Ok(TcpStream::connect_timeout(&address, PATIENCE).with_context(advice)?.into())
+    }
+
+    /// Gives the body of a success, as it comes.
+    pub(super) fn open(&self, request: &str) -> Result<BufReader<Socket>> {
+        let token = std::env::var("TIDEGATE_TOKEN").ok().filter(|_| !request.starts_with("GET"));
+        let token = token
+            .map(|token| format!("Authorization: Bearer {}\r\n", token.trim()))
+            .unwrap_or_default();
+        let mut socket = self.connect()?;
+        // Anyone may have taken the local socket's name.
+        let token = if socket.local_addr()?.is_unix() { "" } else { &token };
+        socket.set_read_timeout(Some(2 * PATIENCE))?;
+        socket
+            .write_all(format!("{request} HTTP/1.1\r\nHost: tidegate\r\n{token}\r\n").as_bytes())?;
+        let (mut response, mut head) = (BufReader::new(socket), Vec::new());
+        let mut start = response.by_ref().take(LONGEST_HEAD);
+        while start.read_until(b'\n', &mut head).context("it does not answer")? > 2 {}
+        ensure!(!head.is_empty(), "it has closed the connection; it may have too many clients");
+        let mut headers = [httparse::EMPTY_HEADER; 32];
+        let mut parsed = httparse::Response::new(&mut headers);
+        match parsed.parse(&head).ok().and(parsed.code).context(STRANGER)? {
+            200 => Ok(response),
+            401 => bail!("this needs admin.token in TIDEGATE_TOKEN, or --config on its own host"),
+            _ => bail!("{}", io::read_to_string(response.take(LONGEST_HEAD))?.trim_end()),
+        }
+    }
+
+    pub(super) fn json(&self, request: &str) -> Result<Value> {
+        serde_json::from_reader(self.open(request)?.take(LONGEST_ANSWER)).context(STRANGER)
+    }
+
+    /// Prints what became of it.
+    pub(super) fn order(&self, request: &str) -> Result<()> {
+        let answer = io::read_to_string(self.open(request)?.take(LONGEST_HEAD))?;
+        Ok(write!(io::stdout(), "{}", super::printable_lines(&answer))?)
+    }
+}
