@@ -39,9 +39,9 @@ fn notes(&Traffic { packets_in, filtered, not_latched, policed, .. }: &Traffic) 
     let notes = [
         (packets_in + policed == 0).then(|| "no packet has been let in yet".into()),
         (refused > 0).then(|| {
-            format!("{refused} packets were filtered out; `tidegate capture` shows their sources")
+            format!("{refused} packet(s) were filtered out; `tidegate capture` shows their sources")
         }),
-        (policed > 0).then(|| format!("{policed} packets were above the policer's rate")),
+        (policed > 0).then(|| format!("{policed} packet(s) were above the policer's rate")),
     ];
     notes.into_iter().flatten().collect()
 }

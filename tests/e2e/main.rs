@@ -10,6 +10,7 @@ mod flows;
 mod limits;
 mod loopback;
 mod manual;
+mod operating;
 mod packets;
 mod peers;
 mod router;

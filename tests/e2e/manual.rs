@@ -8,7 +8,7 @@ use crate::support::project;
 
 const MARKER: &str = "<!-- The rest is generated; see tests/e2e/manual.rs. -->\n";
 
-fn check(page: &str, generated: &str) {
+pub(crate) fn check(page: &str, generated: &str) {
     let text = fs::read_to_string(project(page)).unwrap();
     let (written, found) = text.split_once(MARKER).unwrap();
     if std::env::var_os("UPDATE_MANUAL").is_some() {

@@ -95,7 +95,8 @@ fn a_thousand_sip_calls_have_audio_both_ways_and_leave_nothing() {
     });
     controller.wait_for_log("is up", 1).unwrap();
 
-    for file in ["packaging/kamailio.cfg", "tests/peers/caller.xml", "tests/peers/callee.xml"] {
+    for file in ["packaging/kamailio.cfg", "packaging/sipp/caller.xml", "packaging/sipp/callee.xml"]
+    {
         fs::copy(project(file), files.join(Path::new(file).file_name().unwrap())).unwrap();
     }
     fs::write(files.join("tone.raw"), tone()).unwrap();

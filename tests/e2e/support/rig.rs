@@ -21,6 +21,8 @@ pub(crate) struct Setup<'a> {
     /// More lines for `[dataplane]`.
     pub(crate) settings: &'a str,
     pub(crate) realms: &'a str,
+    /// Of `h248.listen`. Commands find the gateway by it, unless it is 0.
+    pub(crate) port: u16,
     /// More lines for `[h248]`.
     pub(crate) h248: &'a str,
     /// The version and form of an Erlang controller.
@@ -32,6 +34,7 @@ pub(crate) const AF_XDP: Setup = Setup {
     queues: 1,
     workers: 1,
     settings: "",
+    port: 0,
     h248: "",
     realms: Border::REALMS,
     erlang: None,
@@ -60,7 +63,8 @@ impl Setup<'_> {
             None => Controller::new(),
         });
         let mut controller = controller.unwrap();
-        let config = self.config(&(controller.table() + self.h248));
+        let h248 = controller.table().replace(":0\"", &format!(":{}\"", self.port));
+        let config = self.config(&(h248 + self.h248));
         let mut gateway = border.gateway.run(|| Process::start(binary(), &config)).unwrap();
         gateway.wait_for_log("registering", 0).unwrap();
         controller.expect(Verb::ServiceChange).unwrap();
@@ -126,6 +130,11 @@ impl Rig {
         connect(&phones[0], call.locals[0], &phones[1]);
         connect(&phones[1], call.locals[1], &phones[0]);
         (call, phones)
+    }
+
+    /// What a command prints with `--json`.
+    pub(crate) fn json(&self, line: &str) -> serde_json::Value {
+        self.border.gateway.run(|| anyhow::Ok(crate::operating::json(&self.gateway, line))).unwrap()
     }
 
     pub(crate) fn counter(&mut self, name: &str) -> u64 {
