@@ -90,16 +90,20 @@ impl Successor {
             .set_nonblocking(true)
             .and_then(|()| (&self.0).read(&mut [0]))
             .is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
-        if is_open
-            && let Ok(peer) = getsockopt(&self.0, sockopt::PeerCredentials)
-            && peer.pid() > 0
-        {
-            let _ = kill(Pid::from_raw(peer.pid()), Signal::SIGKILL);
+        if is_open && let Some(pid) = self.pid() {
+            let _ = kill(Pid::from_raw(pid), Signal::SIGKILL);
         }
     }
 
+    /// `None` if it is in another PID namespace.
+    fn pid(&self) -> Option<i32> {
+        Some(getsockopt(&self.0, sockopt::PeerCredentials).ok()?.pid()).filter(|&pid| pid > 0)
+    }
+
     pub(crate) fn finish(&self, remains: &Remains) -> Result<()> {
-        send(&self.0, remains)
+        send(&self.0, remains)?;
+        self.pid().inspect(|&pid| crate::supervisor::name_successor(pid as u32));
+        Ok(())
     }
 }
 

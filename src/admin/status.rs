@@ -30,6 +30,9 @@ pub(crate) struct Status {
     /// `active`, `draining`, `standby` or `controller`.
     pub(crate) role: &'static str,
     pub(crate) version: &'static str,
+    pub(crate) pid: u32,
+    /// Its program file has been replaced since it started.
+    pub(crate) outdated: bool,
     /// Seconds.
     pub(crate) uptime: u64,
     /// Empty if all is well.
@@ -55,6 +58,9 @@ impl Status {
         Self {
             role,
             version: env!("CARGO_PKG_VERSION"),
+            pid: std::process::id(),
+            outdated: std::env::current_exe()
+                .is_ok_and(|path| path.to_string_lossy().ends_with(" (deleted)")),
             uptime: STARTED.elapsed().as_secs(),
             problems,
             counters: counters

@@ -52,6 +52,10 @@ fn connect_locally(path: &Path) -> Result<Socket> {
 }
 
 impl Target {
+    pub(super) fn local(config: PathBuf) -> Self {
+        Self { admin: None, config: Some(config) }
+    }
+
     fn connect(&self) -> Result<Socket> {
         let address = match (&self.config, self.admin) {
             (Some(path), _) => return connect_locally(path),

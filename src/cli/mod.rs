@@ -9,6 +9,7 @@ mod send;
 mod show;
 mod table;
 mod top;
+mod upgrade;
 
 use std::io;
 use std::path::PathBuf;
@@ -120,6 +121,8 @@ enum Command {
     },
     /// Make a running gateway or controller read its configuration again
     Reload(Target),
+    /// Start a new gateway in the background, and wait until it has the running one's calls
+    Upgrade(upgrade::Options),
     /// Make a running gateway take no new calls, and stop when the others have ended
     Drain(Target),
     /// Work with H.248 messages
@@ -179,6 +182,7 @@ pub(crate) fn run() -> Result<()> {
             [("level", level.map(log::word)), ("h248", h248.map(log::word))],
         )),
         Command::Reload(target) => target.order("POST /reload"),
+        Command::Upgrade(options) => upgrade::run(&options),
         Command::Drain(target) => target.order("POST /drain"),
         Command::H248(H248Command::Convert { to, file }) => {
             convert::run(to.into(), file.as_deref())

@@ -93,6 +93,9 @@ pub(super) fn headline(status: &Value) -> String {
         text(&status["role"]),
         duration(&status["uptime"])
     );
+    if status["outdated"] == true {
+        lines += "Another version has been installed since it started\n";
+    }
     if status["role"] == "controller" {
         lines += &format!(
             "Sessions: {}; Diameter peers: {}\n",

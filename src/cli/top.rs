@@ -142,8 +142,8 @@ impl Screen {
                 &Vec::from_iter(drops),
                 &[("DROPS/S", "/0", text), ("REASON", "/1", text), ("", "/2", text)],
             );
-        let head = headline(status)
-            + &self.trouble.as_ref().map(|why| format!("PROBLEM: {why}")).unwrap_or_default();
+        let trouble = self.trouble.as_ref().map(|why| format!("PROBLEM: {why}\n"));
+        let head = trouble.unwrap_or_default() + &headline(status);
         let head = Vec::from_iter(head.lines().map(|line| {
             match line.contains("PROBLEM") || line.contains("NOT REGISTERED") {
                 true => Line::from(line).red().bold(),

@@ -69,20 +69,21 @@ impl Classified for FibRoute {
 }
 
 impl Fib {
+    /// `wanted` takes hosts to resolve. Without it, nothing changes.
     pub(super) fn next_hop(
         &self,
         route: &FibRoute,
         tuple: &FiveTuple,
-        wanted: &ArrayQueue<[u8; 16]>,
+        wanted: Option<&ArrayQueue<[u8; 16]>>,
     ) -> Option<[u8; 6]> {
         let Some(route) =
             route.via.as_ref().and(Some(route)).or_else(|| self.hosts.classify(tuple))
         else {
             // If the queue is full, a later packet asks again.
-            let _ = wanted.push(tuple.destination);
+            let _ = wanted?.push(tuple.destination);
             return None;
         };
-        if !route.used.load(Relaxed) {
+        if !route.used.load(Relaxed) && wanted.is_some() {
             route.used.store(true, Relaxed);
         }
         route.via.as_ref()?.get()

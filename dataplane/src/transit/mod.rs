@@ -154,7 +154,7 @@ impl Transit {
                 return Err(refuse(DropReason::Oversize, IcmpError::TooBig(route.mtu)));
             }
             let next_hop = fib
-                .next_hop(route, &packet.tuple, &self.wanted)
+                .next_hop(route, &packet.tuple, at.witness.is_none().then_some(&self.wanted))
                 .ok_or(DropReason::NeighbourUnresolved)?;
             Ok((egress, route.mtu, next_hop))
         };

@@ -97,8 +97,7 @@ fn it_follows_transit_and_opens_no_connection() {
     let tables = ["g0", "g1"]
         .map(|name| format!("[[interface]]\nname = \"{name}\"\ntransit = \"stateful\"\n"));
     let rig = &mut rig(Setup { realms: &(Border::REALMS.to_owned() + &tables.concat()), ..AF_XDP });
-    // It resolves the neighbours.
-    rig.call([false; 2]);
+
     for side in 0..2 {
         rig.border.sides[side]
             .command(&format!("ip route add default via {}", Border::address(side, false, 1)))
@@ -109,9 +108,12 @@ fn it_follows_transit_and_opens_no_connection() {
     rig.controller.transact("C=${A=transit/g0/${M{O{MO=SR,dapf/dpf=ON,dapf/dpr=5004}}}}").unwrap();
     assert_eq!(
         rig.json(&format!("explain {} {}", inside.address, outside.address))["fate"],
-        "forwarded"
+        "neighbour_unresolved"
     );
     foretells(rig, &outside, inside.address, "out_of_state", "arrives on g1");
+    foretells(rig, &inside, outside.address, "neighbour_unresolved", "the firewall lets it pass");
+    connect(&inside, outside.address, &outside);
+    connect(&outside, inside.address, &inside);
     foretells(rig, &inside, outside.address, "forwarded", "routed out of g1");
     foretells(rig, &outside, inside.address, "forwarded", "routed out of g0");
     foretells(rig, &inside, "192.0.2.1:10000".parse().unwrap(), "unknown_port", "range");

@@ -11,7 +11,6 @@ use tidegate_lab::{Call, Leg, wait_for};
 use super::{ask, json, outcome};
 use crate::support::binary;
 use crate::support::node::Node;
-use crate::support::rig::OPEN;
 
 #[test]
 fn lists_span_pages_and_a_silent_call_is_diagnosed() {
@@ -90,7 +89,7 @@ fn each_call_leaves_one_usage_record_and_the_file_can_be_rotated() {
     // A transaction that fails sets up no call.
     let remote = talks[0].0.phones[0].address;
     node.controller
-        .transact(&Call::request([Leg { realm: "none", remote, control: OPEN }; 2]))
+        .transact(&Call::request([Leg { realm: "a", remote, control: "ipdc/realm=none" }; 2]))
         .unwrap_err();
     node.controller.release(&talks[0].0.call).unwrap();
     assert_eq!(record(), "1 \"subtracted\" 5 5");

@@ -5,9 +5,12 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixDatagram;
 use std::process::{Command, Stdio};
 
-use tidegate_lab::{Namespace, Owned};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use tidegate_h248::ast::Verb;
+use tidegate_lab::{Namespace, Owned, Process};
 
-use super::outcome;
+use super::{json, outcome};
 use crate::support::node::Node;
 use crate::support::{PATIENCE, binary};
 
@@ -35,7 +38,44 @@ fn the_service_manager_hears_of_readiness_and_then_of_life() {
         assert_eq!(heard[..length].trim_ascii(), expected.as_bytes());
         assert_eq!(node.http("GET /healthz", None).0, 200);
     }
-    node.controller.expect(tidegate_h248::ast::Verb::ServiceChange).unwrap();
+    node.controller.expect(Verb::ServiceChange).unwrap();
+}
+
+#[test]
+fn upgrade_starts_a_successor_only_if_a_reload_will_not_do() {
+    let (mut node, files) = (Node::new(16_800), tempfile::tempdir().unwrap());
+    let program = files.path().join("tidegate");
+    let install = || outcome(Command::new("install").arg(binary()).arg(&program)).unwrap();
+    install();
+    let gateway = Process::start(&program, &node.config).unwrap();
+    node.controller.expect(Verb::ServiceChange).unwrap();
+    let (talk, mut pids) = (node.call(), Successors(vec![gateway.id()]));
+    let mut upgrade = |config: &str| {
+        fs::write(gateway.config_file(), config).unwrap();
+        let mut command = Command::new(&program);
+        command.args(["upgrade", "--if-needed", "--config"]).arg(gateway.config_file());
+        let succeeded =
+            command.stdout(Stdio::null()).stderr(Stdio::null()).status().unwrap().success();
+        pids.0.push(json(&gateway, "status")["pid"].as_u64().unwrap() as u32);
+        pids.0.dedup();
+        talk.check(2);
+        (succeeded, pids.0.len())
+    };
+    assert_eq!(upgrade(&node.config), (true, 1));
+    assert_eq!(upgrade(&node.config.replace("[admin]", "[admit]")), (false, 1));
+    let more_ports = node.config.replace("16899", "16999");
+    assert_eq!(upgrade(&more_ports), (true, 2));
+    install();
+    assert_eq!(upgrade(&more_ports), (true, 3));
+}
+
+/// The last is the one that runs.
+struct Successors(Vec<u32>);
+
+impl Drop for Successors {
+    fn drop(&mut self) {
+        self.0.last().map(|&pid| kill(Pid::from_raw(pid as i32), Signal::SIGKILL));
+    }
 }
 
 /// It is installed over a copy-on-write view of this host, which ends with the test.

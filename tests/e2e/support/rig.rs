@@ -134,7 +134,8 @@ impl Rig {
 
     /// What a command prints with `--json`.
     pub(crate) fn json(&self, line: &str) -> serde_json::Value {
-        self.border.gateway.run(|| anyhow::Ok(crate::operating::json(&self.gateway, line))).unwrap()
+        let Self { gateway, border, .. } = self;
+        border.gateway.run(|| anyhow::Ok(crate::operating::json(gateway, line))).unwrap()
     }
 
     pub(crate) fn counter(&mut self, name: &str) -> u64 {

@@ -211,6 +211,7 @@ impl Gateway {
             Step::Latches => Some(format!("{} would latch to this source", place?)),
             Step::Uninspected => Some("deep inspection would judge its payload".into()),
         };
+        let is_transit = matches!(steps.first(), Some(Step::Transit(_)));
         let mut steps: Vec<_> = steps.iter().filter_map(&mut describe).collect();
         let (fate, conclusion) = match *fate {
             Fate::Relayed { from, to, dscp } => {
@@ -229,7 +230,8 @@ impl Gateway {
             Fate::Dropped(reason @ (DropReason::FilteredIn | DropReason::FilteredOut)) => {
                 (reason.name(), steps.pop().unwrap_or_default())
             }
-            Fate::Dropped(reason) => (
+            Fate::Dropped(reason @ DropReason::NeighbourUnresolved) if is_transit => (reason.name(), "the firewall lets it pass, but its next hop is not known; a first packet asks for it".into()),
+Fate::Dropped(reason) => (
                 reason.name(),
                 place
                     .and_then(|place| model.blame(reason, place))
