@@ -3,6 +3,35 @@
 //! [`start`] gives the control thread a [`Dataplane`], through which it publishes rules. The same
 //! pipeline runs behind AF_XDP, behind io_uring, and in [`memory`] for tests and benchmarks.
 //! Nothing here knows H.248.
+//!
+//! ```
+//! use std::time::Instant;
+//! use tidegate_dataplane::{Probe, memory};
+//! use tidegate_shared::{DropReason, EndpointFilter, Fate, FlowRule, MediaPlane, Pinhole, Realm};
+//!
+//! let realm = Realm {
+//!     name: "access".into(),
+//!     interface: "eth0".into(),
+//!     addresses: vec!["192.0.2.1".parse()?],
+//!     ports: 10_000..=10_099,
+//!     vlan: None,
+//! };
+//! let pinhole = Pinhole { realm: 0, address: realm.addresses[0], port: 10_000 };
+//! let (mut plane, _workers) = memory::start(&[realm], 1);
+//! plane.open(pinhole)?;
+//! plane.install(pinhole, FlowRule {
+//!     source: EndpointFilter::ANY,
+//!     options: None,
+//!     gate_open: false,
+//!     policer: Default::default(),
+//!     target: None,
+//!     state: Default::default(),
+//! });
+//!
+//! let packet = Probe::media("192.0.2.2:5004".parse()?, pinhole.socket_address(), 0);
+//! assert_eq!(plane.explain(Instant::now(), &packet).fate, Fate::Dropped(DropReason::GateClosed));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 
 #[allow(unsafe_code)]
 mod allocator;

@@ -1,5 +1,27 @@
 //! What the control plane and the data plane say to each other: realms, flow rules, counters,
 //! and the publication that carries rules to the workers. Nothing here does I/O.
+//!
+//! ```
+//! use std::sync::Arc;
+//! use tidegate_shared::{Classified, Classifier, Conditions, FiveTuple};
+//!
+//! struct Rule(u32, Conditions);
+//!
+//! impl Classified for Rule {
+//!     fn order(&self) -> u32 { self.0 }
+//!     fn conditions(&self) -> &Conditions { &self.1 }
+//! }
+//!
+//! let mut rules = Classifier::default();
+//! rules.insert(&Arc::new(Rule(2, Conditions::ANY)));
+//! let published = rules.clone();
+//! rules.insert(&Arc::new(Rule(1, Conditions::ANY)));
+//!
+//! // The lowest order wins, and an edit leaves earlier copies as they were.
+//! let packet = FiveTuple::default();
+//! assert_eq!(rules.classify(&packet).map(Rule::order), Some(1));
+//! assert_eq!(published.classify(&packet).map(Rule::order), Some(2));
+//! ```
 
 mod classifier;
 mod counters;

@@ -4,6 +4,36 @@
 //! A [`Gateway`] does no I/O and reads no clock. It takes datagrams and the time, changes a
 //! [`tidegate_shared::MediaPlane`], and gives back datagrams and its next deadline.
 //! Clause numbers are those of H.248.1.
+//!
+//! ```
+//! use std::net::SocketAddr;
+//! use std::time::{Instant, SystemTime};
+//! use tidegate_gateway::{Config, Gateway};
+//! use tidegate_h248::ast::{Body, Transaction};
+//! use tidegate_shared::Realm;
+//!
+//! let realm = Realm {
+//!     name: "access".into(),
+//!     interface: "eth0".into(),
+//!     addresses: vec!["192.0.2.1".parse()?],
+//!     ports: 10_000..=10_099,
+//!     vlan: None,
+//! };
+//! let (own, mgc): (SocketAddr, _) = ("127.0.0.1:2944".parse()?, "127.0.0.1:2945".parse()?);
+//! let (mut plane, _workers) = tidegate_dataplane::memory::start(&[realm.clone()], 1);
+//! let (config, now) = (Config::new(own.into(), vec![mgc], vec![realm]), Instant::now());
+//! let mut gateway = Gateway::new(config, now, SystemTime::now(), 1, &mut plane)?;
+//!
+//! // It registers, and obeys once that is answered.
+//! gateway.advance(now, &mut plane);
+//! let registration = tidegate_h248::parse(&gateway.poll_transmit().unwrap().text)?;
+//! let Body::Transactions(sent) = registration.body else { panic!() };
+//! let Transaction::Request(request) = &sent[0] else { panic!() };
+//! let text = format!("!/1 mgc P={}{{C=-{{SC=ROOT}}}} T=1{{C=${{A=$}}}}", request.id);
+//! gateway.handle_datagram(now, mgc, text.as_bytes(), &mut plane);
+//! assert_eq!(gateway.contexts(), 1);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 #![forbid(unsafe_code)]
 
 mod association;
