@@ -51,7 +51,7 @@ fn files_are_read_as_editors_save_them() {
 fn a_wrong_configuration_gets_its_line_and_its_cure() {
     let second_realm = format!("10999\"\n{}", REALM.replace("\"a\"", "\"b\""));
     for (old, new, complaint) in [
-        ("listen =", "lisen =", "line 2: unknown field `lisen`, expected one of `listen`"),
+        ("listen =", "lisen =", "line 2: unknown field `lisen`; did you mean `listen`?"),
         ("127.0.0.1:0", "localhost:0", "line 2: write a numeric address"),
         ("[\"127.0.0.1:2945\"]", "[]", "line 3: list at least one controller"),
         ("127.0.0.1:2945", "[::1]:2945", "line 3: a controller must be of the same address family"),

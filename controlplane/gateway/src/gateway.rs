@@ -1,48 +1,27 @@
-//! Messages and events in, messages out.
+//! The gateway's parts, and what its owner calls: time and events in, messages and changes out.
 
-use std::fmt::Write;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant, SystemTime};
 
-use tidegate_h248::ast::{
-    Action, Body, Command, ContextId, ErrorDescriptor, Message, Mid, Reply, Request, Transaction,
-    Verb,
-};
-use tidegate_h248::{Damage, ErrorCode, MAX_VERSION, Salvage, salvage};
+use tidegate_h248::ast::{Action, Command, ContextId, ErrorDescriptor, Verb};
 use tidegate_rsvp::Datagram;
 use tidegate_shared::{InterfaceId, MediaPlane, PlaneEvent};
 
 use crate::association::Association;
 use crate::command::{Execution, Visits};
-use crate::model::{Model, ROOT};
-use crate::outbox::{Envelope, Outbox};
-use crate::reply::{Delivery, Peer};
+use crate::model::Model;
+use crate::outbox::Outbox;
+use crate::reply::Delivery;
 use crate::state::Journal;
-use crate::{Change, Config, Fault, Stored, Transmit, Unusable, refuse};
-
-/// FNV-1a, without regard to case. It is stored, so it must never change.
-fn digest(mid: &Mid) -> u64 {
-    struct Digest(u64);
-    impl Write for Digest {
-        fn write_str(&mut self, text: &str) -> std::fmt::Result {
-            self.0 = text.bytes().fold(self.0, |digest, byte| {
-                (digest ^ u64::from(byte.to_ascii_lowercase())).wrapping_mul(0x100_0000_01b3)
-            });
-            Ok(())
-        }
-    }
-    let mut digest = Digest(0xcbf2_9ce4_8422_2325);
-    let _ = write!(digest, "{mid}");
-    digest.0
-}
+use crate::{Change, Config, Stored, Transmit, Unusable};
 
 pub struct Gateway {
     pub(crate) model: Model,
     pub(crate) association: Association,
     pub(crate) delivery: Delivery,
-    outbox: Outbox,
+    pub(crate) outbox: Outbox,
     journal: Journal,
-    messages: u64,
+    pub(crate) messages: u64,
     pub(crate) ignored: u64,
 }
 
@@ -154,140 +133,6 @@ impl Gateway {
     /// The connection to a controller has failed or ended.
     pub fn handle_disconnect(&mut self, now: Instant, from: SocketAddr, why: &str) {
         self.association.handle_disconnect(now, from, why, &mut self.model);
-    }
-
-    /// Call [`Gateway::advance`] after one or more of these.
-    pub fn handle_datagram(
-        &mut self,
-        now: Instant,
-        from: SocketAddr,
-        text: &[u8],
-        plane: &mut dyn MediaPlane,
-    ) {
-        if !self.association.listens_to(from) {
-            self.ignored += 1;
-            // A stranger gets no answer, and cannot fill the log either.
-            if self.ignored.is_power_of_two() {
-                tracing::warn!(
-                    %from, so_far = self.ignored, "ignored a datagram that is not from a configured controller");
-            }
-            return;
-        }
-        if self.association.is_current(from) {
-            self.model.touch(now, ROOT);
-        }
-        let Salvage { message: Message { header, body }, damage } = match salvage(text) {
-            Ok(salvage) => salvage,
-            Err(error) => {
-                return self.outbox.send_error(
-                    from,
-                    1,
-                    Fault::new(ErrorCode::SYNTAX_IN_MESSAGE, error.to_string()),
-                );
-            }
-        };
-        let transactions = match body {
-            Body::Transactions(transactions) => transactions,
-            Body::Error(error) => {
-                return self.association.handle_error(now, from, &error, &mut self.model);
-            }
-        };
-        let version = header.version;
-        if !(1..=MAX_VERSION).contains(&version) {
-            let text = format!("version {version} is not supported; use 1 to {MAX_VERSION}");
-            return self.outbox.send_error(
-                from,
-                version.clamp(1, MAX_VERSION),
-                Fault::new(ErrorCode::VERSION_NOT_SUPPORTED, text),
-            );
-        }
-        if header.authentication.is_some() {
-            let text = "the Authentication header is not supported; use IPsec";
-            return self.outbox.send_error(
-                from,
-                version,
-                Fault::new(ErrorCode::NOT_IMPLEMENTED, text),
-            );
-        }
-
-        let most = self.model.config.limits().transactions;
-        if transactions.iter().filter(|one| matches!(one, Transaction::Request(_))).count() > most {
-            let text = format!("the profile allows {most} transaction requests in a message");
-            return self.outbox.send_error(
-                from,
-                version,
-                Fault::new(ErrorCode::TOO_MANY_TRANSACTIONS, text),
-            );
-        }
-        self.messages += 1;
-        self.delivery.visits =
-            Visits::new(self.model.context_of.len() + self.model.filter_names.len());
-        let envelope = Envelope { to: from, version, message: Some(self.messages) };
-        let digest = digest(&header.mid);
-        let peer = self.association.position(from).map(|position| (position, digest));
-        for transaction in transactions {
-            match (transaction, peer) {
-                (Transaction::Request(request), Some(peer)) => {
-                    self.handle_request(now, (peer, envelope), (request, None), plane)
-                }
-                (Transaction::ResponseAck(ranges), Some(peer)) => {
-                    ranges.iter().for_each(|ids| self.delivery.responder.handle_ack(peer, ids));
-                }
-                (Transaction::Reply(reply), _) => {
-                    self.association.handle_reply(
-                        now,
-                        envelope,
-                        &reply,
-                        &mut self.model,
-                        &mut self.outbox,
-                    );
-                }
-                (Transaction::Pending(id), _) => {
-                    self.association.handle_pending(now, from, id, &mut self.model)
-                }
-                (Transaction::Request(Request { id, .. }), None) => {
-                    let refusal = refuse!(
-                        UNAUTHORIZED_ENTITY,
-                        "{from} is not among the configured controllers"
-                    );
-                    self.outbox.send(envelope, &Transaction::Reply(Reply::new(id, refusal)));
-                }
-                (Transaction::SegmentReply(id, segment), Some(peer)) => {
-                    self.delivery.handle_segment_reply(now, peer, id, segment.number)
-                }
-                _ => {}
-            }
-        }
-        if let Some(mut damage) = damage {
-            match (damage.request.take(), peer) {
-                (Some(request), Some(peer)) => {
-                    self.handle_request(now, (peer, envelope), (request, Some(&damage)), plane)
-                }
-                _ => self.outbox.send_error(from, version, damage.descriptor()),
-            }
-        }
-    }
-
-    fn handle_request(
-        &mut self,
-        now: Instant,
-        (peer, envelope): (Peer, Envelope),
-        request: (Request, Option<&Damage>),
-        plane: &mut dyn MediaPlane,
-    ) {
-        let Self { model, association, delivery, outbox, .. } = self;
-        let (commands, most) = (
-            request.0.actions.iter().map(|action| action.commands.len()).sum::<usize>(),
-            model.config.limits().commands,
-        );
-        let admitted = match association.admit(peer.0) {
-            Ok(()) if commands > most => refuse!(
-                INSUFFICIENT_RESOURCES,
-                "the profile allows {most} commands in a transaction"
-            ),
-            admitted => admitted,
-        };
-        delivery.handle_request(now, (peer, envelope, admitted), request, (model, plane, outbox));
     }
 
     pub fn handle_event(&mut self, now: Instant, event: PlaneEvent, plane: &mut dyn MediaPlane) {

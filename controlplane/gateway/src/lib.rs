@@ -40,6 +40,7 @@ mod association;
 mod command;
 mod config;
 mod gateway;
+mod intake;
 mod model;
 mod outbox;
 mod package;

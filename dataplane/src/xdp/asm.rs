@@ -106,16 +106,16 @@ impl Assembler {
         self.operate(ALU64 | 0x50, register, mask)
     }
 
-    pub fn shift_left(&mut self, register: Register, bits: i32) -> &mut Self {
+    pub(crate) fn shift_left(&mut self, register: Register, bits: i32) -> &mut Self {
         self.operate(ALU64 | 0x60, register, bits)
     }
 
-    pub fn shift_right(&mut self, register: Register, bits: impl Operand) -> &mut Self {
+    pub(crate) fn shift_right(&mut self, register: Register, bits: impl Operand) -> &mut Self {
         self.operate(ALU64 | 0x70, register, bits)
     }
 
     /// Turns 16 bits in network order into a number.
-    pub fn swap_network_u16(&mut self, register: Register) -> &mut Self {
+    pub(crate) fn swap_network_u16(&mut self, register: Register) -> &mut Self {
         self.emit(0xdc, register as u8, 0, 0, 16)
     }
 
@@ -139,7 +139,7 @@ impl Assembler {
         self.emit(0x63 | width as u8, base as u8, value as u8, offset, 0)
     }
 
-    pub fn set_map(&mut self, register: Register, map: impl AsFd) -> &mut Self {
+    pub(crate) fn set_map(&mut self, register: Register, map: impl AsFd) -> &mut Self {
         self.emit(0x18, register as u8, 1, 0, map.as_fd().as_raw_fd()).emit(0, 0, 0, 0, 0)
     }
 
@@ -169,7 +169,7 @@ impl Assembler {
         self
     }
 
-    pub fn jump(&mut self, label: &str) -> &mut Self {
+    pub(crate) fn jump(&mut self, label: &str) -> &mut Self {
         self.aim(label).emit(JUMP, 0, 0, 0, 0)
     }
 

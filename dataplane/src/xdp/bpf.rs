@@ -94,7 +94,7 @@ impl Map {
         self.update(key, value.to_ne_bytes())
     }
 
-    pub fn set_socket(&self, queue: u32, socket: impl AsFd) -> io::Result<()> {
+    pub(crate) fn set_socket(&self, queue: u32, socket: impl AsFd) -> io::Result<()> {
         let [a, b, c, d] = socket.as_fd().as_raw_fd().to_ne_bytes();
         self.update(queue, [a, b, c, d, 0, 0, 0, 0])
     }

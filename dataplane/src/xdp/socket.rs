@@ -187,7 +187,7 @@ impl Socket {
         }
     }
 
-    pub fn is_zero_copy(&self) -> bool {
+    pub(crate) fn is_zero_copy(&self) -> bool {
         self.zero_copy
     }
 
@@ -262,7 +262,7 @@ impl Socket {
     }
 
     /// The frames on this socket's rings, by the rings' own indices.
-    pub fn frames_on_rings(&self) -> usize {
+    pub(crate) fn frames_on_rings(&self) -> usize {
         [self.fill.occupied(), self.receive.occupied(), self.in_flight].iter().sum::<u32>() as usize
     }
 }

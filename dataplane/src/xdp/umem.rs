@@ -93,7 +93,7 @@ impl Umem {
 
     /// Never allocates: the list was made with every frame in it.
     #[inline]
-    pub fn give_back(&mut self, frame: Frame) {
+    pub(crate) fn give_back(&mut self, frame: Frame) {
         self.free.push(frame);
     }
 

@@ -164,6 +164,8 @@ fn policy_and_profiles_come_from_files_and_the_admin_port() {
     fs::write(&policy, sample.replace("100 Mbit/s", "8 Mbit/s")).unwrap();
     fs::write(&subscribers, "").unwrap();
     order("reload", &controller).unwrap();
-    assert!(get("/links").1.contains(r#""capacity":1000000,"class":"realtime","link":"uplink","reserved":0,"towards":"exchange","up":false"#));
+    let links: serde_json::Value = serde_json::from_str(&get("/links").1).unwrap();
+    let link = serde_json::json!({"capacity": 1_000_000, "class": "realtime", "link": "uplink", "reserved": 0, "towards": "exchange", "up": false});
+    assert!(links.as_array().unwrap().contains(&link), "{links}");
     assert_eq!(["/subscribers/home", "/subscribers/a%2Fb"].map(|path| get(path).0), [404, 200]);
 }

@@ -35,7 +35,7 @@ impl Kind {
     }
 
     /// Section 3.3: these are addressed end to end, so each router must be told to look at them.
-    pub fn needs_router_alert(self) -> bool {
+    pub(crate) fn needs_router_alert(self) -> bool {
         matches!(self, Self::Path | Self::PathTear | Self::ResvConf)
     }
 }

@@ -61,7 +61,7 @@ pub struct Datagram {
 }
 
 impl Datagram {
-    pub fn needs_router_alert(&self) -> bool {
+    pub(crate) fn needs_router_alert(&self) -> bool {
         let is_it = |kind: &Kind| self.payload.get(1) == Some(&(*kind as u8));
         Kind::ALL.into_iter().find(is_it).is_some_and(Kind::needs_router_alert)
     }

@@ -1,0 +1,165 @@
+//! A message from the network, up to where each of its transactions finds its owner.
+
+use std::fmt::Write;
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use tidegate_h248::ast::*;
+use tidegate_h248::{Damage, ErrorCode, MAX_VERSION, Salvage, salvage};
+use tidegate_shared::MediaPlane;
+
+use crate::command::Visits;
+use crate::model::ROOT;
+use crate::outbox::Envelope;
+use crate::reply::Peer;
+use crate::{Fault, Gateway, refuse};
+
+/// FNV-1a, without regard to case. It is stored, so it must never change.
+fn digest(mid: &Mid) -> u64 {
+    struct Digest(u64);
+    impl Write for Digest {
+        fn write_str(&mut self, text: &str) -> std::fmt::Result {
+            self.0 = text.bytes().fold(self.0, |digest, byte| {
+                (digest ^ u64::from(byte.to_ascii_lowercase())).wrapping_mul(0x100_0000_01b3)
+            });
+            Ok(())
+        }
+    }
+    let mut digest = Digest(0xcbf2_9ce4_8422_2325);
+    let _ = write!(digest, "{mid}");
+    digest.0
+}
+
+/// What refuses a whole message. `most` is the profile's limit on its requests.
+fn check(header: &Header, transactions: &[Transaction], most: usize) -> Result<(), Fault> {
+    let requests = transactions.iter().filter(|one| matches!(one, Transaction::Request(_)));
+    if !(1..=MAX_VERSION).contains(&header.version) {
+        refuse!(
+            VERSION_NOT_SUPPORTED,
+            "version {} is not supported; use 1 to {MAX_VERSION}",
+            header.version
+        )
+    } else if header.authentication.is_some() {
+        refuse!(NOT_IMPLEMENTED, "the Authentication header is not supported; use IPsec")
+    } else if requests.count() > most {
+        refuse!(
+            TOO_MANY_TRANSACTIONS,
+            "the profile allows {most} transaction requests in a message"
+        )
+    } else {
+        Ok(())
+    }
+}
+
+impl Gateway {
+    /// Call [`Gateway::advance`] after one or more of these.
+    pub fn handle_datagram(
+        &mut self,
+        now: Instant,
+        from: SocketAddr,
+        text: &[u8],
+        plane: &mut dyn MediaPlane,
+    ) {
+        if !self.association.listens_to(from) {
+            self.ignored += 1;
+            // A stranger gets no answer, and cannot fill the log either.
+            if self.ignored.is_power_of_two() {
+                let so_far = self.ignored;
+                tracing::warn!(%from, so_far, "ignored a datagram that is not from a configured controller");
+            }
+            return;
+        }
+        if self.association.is_current(from) {
+            self.model.touch(now, ROOT);
+        }
+        let Salvage { message: Message { header, body }, damage } = match salvage(text) {
+            Ok(salvage) => salvage,
+            Err(error) => {
+                return self.outbox.send_error(
+                    from,
+                    1,
+                    Fault::new(ErrorCode::SYNTAX_IN_MESSAGE, error.to_string()),
+                );
+            }
+        };
+        let transactions = match body {
+            Body::Transactions(transactions) => transactions,
+            Body::Error(error) => {
+                return self.association.handle_error(now, from, &error, &mut self.model);
+            }
+        };
+        let version = header.version;
+        if let Err(fault) = check(&header, &transactions, self.model.config.limits().transactions) {
+            return self.outbox.send_error(from, version.clamp(1, MAX_VERSION), fault);
+        }
+        self.messages += 1;
+        self.delivery.visits =
+            Visits::new(self.model.context_of.len() + self.model.filter_names.len());
+        let envelope = Envelope { to: from, version, message: Some(self.messages) };
+        let digest = digest(&header.mid);
+        let peer = self.association.position(from).map(|position| (position, digest));
+        for transaction in transactions {
+            match (transaction, peer) {
+                (Transaction::Request(request), Some(peer)) => {
+                    self.handle_request(now, (peer, envelope), (request, None), plane)
+                }
+                (Transaction::ResponseAck(ranges), Some(peer)) => {
+                    ranges.iter().for_each(|ids| self.delivery.responder.handle_ack(peer, ids));
+                }
+                (Transaction::Reply(reply), _) => {
+                    self.association.handle_reply(
+                        now,
+                        envelope,
+                        &reply,
+                        &mut self.model,
+                        &mut self.outbox,
+                    );
+                }
+                (Transaction::Pending(id), _) => {
+                    self.association.handle_pending(now, from, id, &mut self.model)
+                }
+                (Transaction::Request(Request { id, .. }), None) => {
+                    let refusal = refuse!(
+                        UNAUTHORIZED_ENTITY,
+                        "{from} is not among the configured controllers"
+                    );
+                    self.outbox.send(envelope, &Transaction::Reply(Reply::new(id, refusal)));
+                }
+                (Transaction::SegmentReply(id, segment), Some(peer)) => {
+                    self.delivery.handle_segment_reply(now, peer, id, segment.number)
+                }
+                _ => {}
+            }
+        }
+        if let Some(mut damage) = damage {
+            match (damage.request.take(), peer) {
+                (Some(request), Some(peer)) => {
+                    self.handle_request(now, (peer, envelope), (request, Some(&damage)), plane)
+                }
+                _ => self.outbox.send_error(from, version, damage.descriptor()),
+            }
+        }
+    }
+
+    fn handle_request(
+        &mut self,
+        now: Instant,
+        (peer, envelope): (Peer, Envelope),
+        request: (Request, Option<&Damage>),
+        plane: &mut dyn MediaPlane,
+    ) {
+        let Self { model, association, delivery, outbox, .. } = self;
+        let (commands, most) = (
+            request.0.actions.iter().map(|action| action.commands.len()).sum::<usize>(),
+            model.config.limits().commands,
+        );
+        let admitted = match association.admit(peer.0) {
+            Ok(()) if commands > most => refuse!(
+                INSUFFICIENT_RESOURCES,
+                "the profile allows {most} commands in a transaction"
+            ),
+            admitted => admitted,
+        };
+        delivery.handle_request(now, (peer, envelope, admitted), request, (model, plane, outbox));
+    }
+}
