@@ -36,6 +36,11 @@ struct Arguments {
     command: Command,
 }
 
+/// For its man pages.
+pub fn command() -> clap::Command {
+    <Arguments as clap::CommandFactory>::command()
+}
+
 #[derive(Subcommand)]
 enum Command {
     /// Every benchmark beside its peer, with JSON, tables and charts. Needs root

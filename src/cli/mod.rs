@@ -194,7 +194,9 @@ pub(crate) fn run() -> Result<()> {
             clap_complete::generate(shell, &mut Arguments::command(), "tidegate", &mut script);
             Ok(io::Write::write_all(&mut io::stdout(), &script)?)
         }
-        Command::Man { directory } => clap_mangen::generate_to(Arguments::command(), &directory)
+        Command::Man { directory } => [Arguments::command(), tidegate_perf::command()]
+            .into_iter()
+            .try_for_each(|command| clap_mangen::generate_to(command, &directory))
             .with_context(|| format!("cannot write to {}", directory.display())),
     }
 }

@@ -23,6 +23,7 @@ pub(super) struct Bench {
 
 /// A gateway on another host, with realms `access` and `core`.
 #[derive(Clone, clap::Args)]
+#[group(id = "far")]
 pub(crate) struct Remote {
     /// Where this controller listens. The gateway must list it, and start after this program
     #[arg(long)]
