@@ -35,6 +35,7 @@ pub struct Domain {
     /// For each realm of gateways that start from now on.
     pub realm_bandwidth: Option<u64>,
     pub rsvp_way: Way,
+    pub core_has_ipv6: bool,
     /// In 256, how many H.248 messages are lost, and as many again repeated or delayed.
     pub mishaps: u8,
     /// All but H.248.
@@ -74,6 +75,7 @@ impl Domain {
             disks: vec![BTreeMap::new(); count],
             realm_bandwidth: None,
             rsvp_way: Way::Termination,
+            core_has_ipv6: true,
             mishaps: 0,
             outputs: Vec::new(),
             connection: 0,
@@ -99,7 +101,11 @@ impl Domain {
         let realm = |side: usize| Realm {
             name: ["access", "core"][side].into(),
             interface: Border::INTERFACES[side][0].into(),
-            addresses: [false, true].map(|ipv6| Border::address(side, ipv6, 1 + at as u8)).into(),
+            addresses: [false, true]
+                .into_iter()
+                .filter(|&ipv6| !ipv6 || side == 0 || self.core_has_ipv6)
+                .map(|ipv6| Border::address(side, ipv6, 1 + at as u8))
+                .collect(),
             ports: 10_000..=11_999,
             vlan: None,
         };

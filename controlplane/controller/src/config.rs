@@ -169,7 +169,7 @@ pub enum Mode {
     PullWithToken,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Hash)]
 pub struct Link {
     pub name: Text,
     /// Nodes. A gateway's node is named by its H.248 address.

@@ -26,6 +26,8 @@ pub(crate) struct Record {
     /// Milliseconds since 1970: when it was authorised, and when a gate first opened.
     pub(crate) started: u64,
     pub(crate) committed: Option<u64>,
+    /// A digest of the topology under which it was admitted.
+    pub(crate) topology: u32,
     pub(crate) terms: Terms,
 }
 
@@ -49,7 +51,7 @@ pub(crate) struct Terms {
     pub(crate) service_class: Option<Text>,
     /// Who is on side 0.
     pub(crate) user: Option<Text>,
-    pub(crate) user_address: Option<IpAddr>,
+    pub(crate) user_address: Option<IpNet>,
     /// Overrides the service's.
     pub(crate) dscp: Option<u8>,
     /// Seconds without a packet, after which it ends.
@@ -96,7 +98,7 @@ impl Terms {
     pub(crate) fn address(&self, side: usize, media: Option<&Media>) -> Option<IpAddr> {
         let of_media =
             media.into_iter().chain(&self.media).find_map(|media| media.ends[side].address());
-        self.user_address.filter(|_| side == 0).or(of_media)
+        self.user_address.filter(|_| side == 0).map(|own| own.addr()).or(of_media)
     }
 
     pub(crate) fn has_open_gate(&self) -> bool {
@@ -263,13 +265,24 @@ pub(crate) struct Dialogue {
     /// By side. Like `branch`, one that is not known is empty.
     pub(crate) tags: [Text; 2],
     pub(crate) branch: Text,
-    /// The last offer's side, and those of its `m=` lines that are relayed.
+    /// The last offer's side.
     pub(crate) offerer: u8,
-    pub(crate) offer: Vec<Option<Offered>>,
+    /// By side: the offer that may still be answered, with those of its `m=` lines that are relayed.
+    pub(crate) offers: [Option<Vec<Option<Offered>>>; 2],
+    pub(crate) stage: Stage,
     /// Earlier answers from other tags, with the media as each left it.
     pub(crate) forks: Vec<(Text, Vec<Media>)>,
     /// Seconds since 1970.
     pub(crate) signalled: u64,
+}
+
+/// How far an INVITE has come (RFC 3261 section 12), if the proxy gives `sip-code`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Stage {
+    #[default]
+    Unknown,
+    Early,
+    Confirmed,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -230,3 +230,42 @@ fn flows_alone_give_the_ends_the_filters_and_the_directions() {
             .contains("tgfw/mode = DEEP")
     );
 }
+
+#[test]
+fn preliminary_information_opens_no_gate() {
+    let mut domain = plain(1);
+    let locals =
+        outputs(&domain.diameter(&aar("s", &[voice(DISABLED, 80_000)]))).try_into().unwrap();
+    for (status, is_open) in [(1, false), (0, true)] {
+        domain.diameter(&aar("s", &[voice(ENABLED, 80_000), number(527, status)]));
+        assert_eq!(heard(&mut domain, pair(0), locals), [is_open; 2]);
+    }
+}
+
+#[test]
+fn a_source_filter_keeps_its_prefix_and_moves_with_its_end() {
+    let mut domain = plain(1);
+    let caller: SocketAddr = "[2001:db8:a::100]:5004".parse().unwrap();
+    let prefix = avp(97, [0, 64, 0x20, 1, 0xd, 0xb8, 0, 0xa, 0, 0]);
+    let first =
+        [component(1, ENABLED, 80_000), bindings(&[caller, phone(1, 0)]), prefix, number(457, 0)];
+    let locals = outputs(&domain.diameter(&aar("s", &first))).try_into().unwrap();
+    assert_eq!(heard(&mut domain, [caller, phone(1, 0)], locals), [true; 2]);
+
+    let rules = [("in", 0), ("out", 1)].map(|(way, side)| {
+        avp(
+            507,
+            format!(
+                "permit {way} 17 from {} 5004 to {} 5004",
+                phone(side, 1).ip(),
+                phone(1 - side, 1).ip()
+            ),
+        )
+    });
+    let described =
+        avp(517, [number(518, 1), avp(519, [number(509, 1), rules.concat()].concat())].concat());
+    let locals = outputs(&domain.diameter(&aar("t", &[described]))).try_into().unwrap();
+    let moved = [phone(0, 1), phone(1, 2)];
+    domain.diameter(&aar("t", &[bindings(&moved)]));
+    assert_eq!(heard(&mut domain, moved, locals), [true; 2]);
+}

@@ -143,3 +143,14 @@ fn records_of_every_format_are_taken_over() {
     );
     assert_eq!(scf::result(&domain.diameter(&scf::termination("rs"))), Some(2001));
 }
+
+#[test]
+fn calls_above_a_lowered_capacity_outlive_a_restart() {
+    let mut domain = Domain::new(metered(1, [30_000; 2]), 1);
+    (0..3).for_each(|nth| _ = call(&mut domain, &nth.to_string(), nth));
+    domain.config = metered(1, [10_000; 2]);
+    domain.start_controller();
+    domain.wait(SECOND);
+    assert_eq!((contexts(&domain), reserved(&domain, "g0")), (vec![3], vec![30_000; 2]));
+    assert_eq!(domain.ng(&offer("late", &description(phone(0, 9), "")))["result"], "error");
+}

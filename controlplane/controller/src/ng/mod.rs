@@ -5,6 +5,7 @@ mod document;
 mod negotiation;
 mod request;
 mod sdp;
+mod selection;
 mod statistics;
 
 use std::collections::VecDeque;
@@ -16,6 +17,7 @@ use document::{Encoding, Item, dictionary};
 use hashbrown::{HashMap, HashSet};
 use negotiation::{dialogue, keeps_direction};
 use request::{Command, Request};
+use selection::select;
 
 use crate::pdfe::{Notice, Pdfe, Refusal, Session};
 use crate::terms::{Key, SessionId, Terms};
@@ -70,35 +72,6 @@ pub(crate) struct Ng {
 
 fn warning(text: &str) -> Entries {
     vec![("warning", text.into())]
-}
-
-/// The session that a request is about: by its branch, by both tags, or by one.
-fn select<'a>(request: &Request, pdfe: &'a Pdfe) -> Option<(SessionId, &'a Session)> {
-    let score = |session: &Session| {
-        let terms = &session.record.terms;
-        let own = dialogue(terms)?;
-        let [from, to] = [&request.from_tag, &request.to_tag].map(|tag| own.side_of(tag));
-        let is_same_branch = own.branch == request.branch;
-        let has_branches = !own.branch.is_empty() && !request.branch.is_empty();
-        let fit = match (from, to) {
-            (None, None) if !request.from_tag.is_empty() => return None,
-            (Some(_), Some(_)) => 3,
-            (None, _) if request.command == Command::Offer => return None,
-            (Some(0), None)
-                if request.command == Command::Offer && !keeps_direction(request, terms) =>
-            {
-                return None;
-            }
-            _ if is_same_branch => 2,
-            (Some(0), None) if has_branches && request.command != Command::Answer => return None,
-            _ => 1,
-        };
-        Some((session.ended.is_none(), fit))
-    };
-    let scored = pdfe
-        .find(&Key::CallId(request.call_id.clone()))
-        .filter_map(|(id, session)| Some((score(session)?, id, session)));
-    scored.max_by_key(|&(score, id, _)| (score, id)).map(|(_, id, session)| (id, session))
 }
 
 fn list(request: &Request, pdfe: &Pdfe) -> Entries {
@@ -190,12 +163,16 @@ impl Ng {
         let Some((envelope, request)) = is_free.then(|| self.waiting.pop(call_id)).flatten() else {
             return false;
         };
+        self.run(now, envelope, request, pdfe);
+        true
+    }
+
+    fn run(&mut self, now: Instant, envelope: Envelope, request: Request, pdfe: &mut Pdfe) {
         match self.start(now, &request, pdfe) {
             Ok(Progress::Waiting(id)) => _ = self.running.insert(id, Some((envelope, request))),
             Ok(Progress::Done(entries)) => self.reply(now, envelope, false, Ok(entries)),
             Err(failure) => self.reply(now, envelope, request.knows_load_limit, Err(failure)),
         }
-        true
     }
 
     fn start(
@@ -239,7 +216,12 @@ impl Ng {
                 Ok(id)
             }
             (_, Some((id, session)), None) => {
-                pdfe.change(now, id, negotiate(session.record.terms.clone())?).map(|()| id)
+                let terms = negotiate(session.record.terms.clone())?;
+                // A proxy can refuse an offer, and not its answer.
+                if let Some(answered) = negotiation::as_if_answered(&terms, request) {
+                    pdfe.foresee(now, id, answered).map_err(Failure::Refused)?;
+                }
+                pdfe.change(now, id, terms).map(|()| id)
             }
         };
         id.map(Progress::Waiting).map_err(Failure::Refused)
@@ -313,7 +295,17 @@ impl Ng {
         let is_released = is_delete
             && outcome.is_ok()
             && pdfe.sessions.get(&id).is_some_and(|session| session.ended.is_some());
-        if let Some((envelope, request)) = running {
+        if let Some((envelope, mut request)) = running {
+            // Only the gateway knows its realms' families.
+            if outcome.as_ref().is_err_and(Refusal::is_unsupported_value)
+                && !pdfe.sessions.contains_key(&id)
+                && request.wants_ipv6.is_none()
+                && let Some(is_ipv6) = negotiation::family(&request, &self.settings)
+            {
+                request.wants_ipv6 = Some(!is_ipv6);
+                self.run(now, envelope, request, pdfe);
+                return None;
+            }
             let entries = outcome.map_err(Failure::Refused).and_then(|()| {
                 let session = pdfe.sessions.get(&id).ok_or("Unknown call-id")?;
                 if !matches!(request.command, Command::Offer | Command::Answer) {

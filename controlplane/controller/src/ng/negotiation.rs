@@ -5,7 +5,9 @@ use std::net::{IpAddr, SocketAddr};
 
 use super::request::{Command, Request};
 use super::sdp::{Sdp, Section, Shown};
-use crate::terms::{Dialogue, End, Media, Offered, Owner, Phase, Realm, SIDES, Source, Terms};
+use crate::terms::{
+    Dialogue, End, Media, Offered, Owner, Phase, Realm, SIDES, Source, Stage, Terms,
+};
 use crate::{NgSettings, Text};
 
 /// Earlier answers that are remembered.
@@ -19,6 +21,14 @@ impl Dialogue {
             .position(|own| own == tag)
             .or_else(|| is_fork().then_some(1))
             .filter(|_| !tag.is_empty())
+    }
+
+    /// The side whose SDP a request has.
+    fn writer(&self, request: &Request) -> usize {
+        match self.side_of(&request.from_tag) {
+            side if request.command == Command::Offer => side.unwrap_or(0),
+            side => 1 - side.unwrap_or(self.offerer.into()),
+        }
     }
 
     /// The latest to speak on side 1 has the media.
@@ -159,23 +169,21 @@ fn offer(
     (request, sdp): (&Request, &Sdp<'_>),
     settings: &NgSettings,
 ) -> Result<(), String> {
-    let side = dialogue.side_of(&request.from_tag).unwrap_or(0);
+    let (side, mut lines) = (dialogue.writer(request), Vec::new());
     if side == 1 {
         dialogue.meet(&request.from_tag, &terms.media);
     }
     let known_family = terms.media.first().map(|media| media.ends[1 - side].is_ipv6);
-    (dialogue.offerer, dialogue.offer) = (side as u8, Vec::new());
+
     for (section, number) in sdp.sections.iter().zip(1..) {
         if !section.is_relayed() {
-            dialogue.offer.push(None);
+            lines.push(None);
             continue;
         }
         let end = describe(section, request, settings)?;
         let media = terms.media_mut(number);
         if end.remote.is_some() && media.ends.iter().any(|own| own.local == end.remote) {
-            return Err(
-                "this SDP has passed here already; give each pass its own via-branch".into()
-            );
+            return Err("this SDP has been rewritten already".into());
         }
         add_formats(media, section);
         // Media that flows changes only with the answer, because the offer may be refused.
@@ -186,6 +194,13 @@ fn offer(
             move_end(&mut media.ends[side], &end);
         }
         let far = &mut media.ends[1 - side];
+        if media.phase == Phase::Committed
+            && request.wants_ipv6.is_some_and(|wanted| wanted != far.is_ipv6)
+        {
+            return Err(
+                "address-family must be that of the recipient's media, which is flowing".into()
+            );
+        }
         far.set_family(
             request
                 .wants_ipv6
@@ -196,7 +211,7 @@ fn offer(
         let Section { sends, receives, rate, .. } = *section;
         let passes_multiplexing =
             section.is_rtp() && request.offers_multiplexing.unwrap_or(end.multiplexes);
-        dialogue.offer.push(Some(Offered {
+        lines.push(Some(Offered {
             end,
             sends,
             receives,
@@ -204,6 +219,10 @@ fn offer(
             passes_multiplexing,
             accepts_multiplexing: request.accepts_multiplexing,
         }));
+    }
+    (dialogue.offerer, dialogue.offers[side]) = (side as u8, Some(lines));
+    if dialogue.stage == Stage::Confirmed {
+        dialogue.stage = Stage::Unknown;
     }
     Ok(())
 }
@@ -214,16 +233,23 @@ fn answer(
     (request, sdp): (&Request, &Sdp<'_>),
     settings: &NgSettings,
 ) -> Result<(), String> {
-    let [near, far] = [usize::from(dialogue.offerer), 1 - usize::from(dialogue.offerer)];
-    if sdp.sections.len() > dialogue.offer.len() {
+    let far = dialogue.writer(request);
+    let near = 1 - far;
+    // A fork that has lost, or the repetition of an answer that later ones have overtaken.
+    let has_lost = dialogue.stage == Stage::Confirmed && request.to_tag != dialogue.tags[far];
+    let Some(lines) = dialogue.offers[near].clone().filter(|_| !has_lost) else { return Ok(()) };
+    if sdp.sections.len() > lines.len() {
         return Err("the answer has more m= lines than the offer".into());
     } else if far == 1 {
-        dialogue.meet(
-            if request.to_tag == dialogue.tags[0] { &request.from_tag } else { &request.to_tag },
-            &terms.media,
-        );
+        dialogue.meet(&request.to_tag, &terms.media);
     }
-    let offered = |number: u16| dialogue.offer.get(usize::from(number).checked_sub(1)?)?.as_ref();
+    dialogue.offers[far].take_if(|_| usize::from(dialogue.offerer) == near);
+    match request.code {
+        Some(200..) => (dialogue.stage, dialogue.forks) = (Stage::Confirmed, Vec::new()),
+        Some(100..200) if dialogue.stage == Stage::Unknown => dialogue.stage = Stage::Early,
+        _ => {}
+    }
+    let offered = |number: u16| lines.get(usize::from(number).checked_sub(1)?)?.as_ref();
     terms.media.retain(|media| offered(media.number).is_some());
     for (media, offered) in terms
         .media
@@ -244,6 +270,7 @@ fn answer(
             return Err("address-family in an answer must be that of the offer".into());
         }
         add_formats(media, section);
+        let was_held = SIDES.map(|side| media.phase == Phase::Committed && !media.gates[side]);
         (media.phase, media.kind, media.protocol) =
             (Phase::Committed, section.kind.into(), section.protocol.into());
         move_end(&mut media.ends[near], &offered.end);
@@ -255,6 +282,10 @@ fn answer(
             offered.end.multiplexes && accepts.unwrap_or(end.multiplexes);
         (media.gates[near], media.gates[far]) =
             (offered.sends && section.receives, section.sends && offered.receives);
+        // A NAT forgets an end that does not send.
+        for side in SIDES.into_iter().filter(|&side| was_held[side] && media.gates[side]) {
+            media.ends[side].relatches = media.ends[side].relatches.saturating_add(1);
+        }
         (media.rates[near], media.rates[far]) =
             (section.rate.or(offered.rate), offered.rate.or(section.rate));
     }
@@ -262,8 +293,12 @@ fn answer(
 }
 
 fn supervise(terms: &mut Terms, settings: &NgSettings) {
-    let is_talking =
-        terms.media.iter().any(|media| media.phase == Phase::Committed && media.gates == [true; 2]);
+    let is_ringing = dialogue(terms).is_some_and(|own| own.stage == Stage::Early);
+    let is_talking = !is_ringing
+        && terms
+            .media
+            .iter()
+            .any(|media| media.phase == Phase::Committed && media.gates == [true; 2]);
     let timeout = if is_talking { settings.media_timeout } else { settings.silent_timeout };
     terms.silence = u32::try_from(timeout.as_secs()).ok().filter(|&seconds| seconds > 0);
 }
@@ -288,6 +323,33 @@ pub(super) fn negotiate(
     terms.expires = None;
     supervise(&mut terms, settings);
     Ok(terms)
+}
+
+/// What an offer's media that flows would need once it is accepted. `None` if that is nothing new.
+pub(super) fn as_if_answered(terms: &Terms, request: &Request) -> Option<Terms> {
+    (request.command == Command::Offer
+        && terms.media.iter().any(|media| media.phase == Phase::Committed))
+    .then_some(())?;
+    let (sdp, side, mut answered) =
+        (Sdp::parse(&request.sdp).ok()?, dialogue(terms)?.writer(request), terms.clone());
+    for media in &mut answered.media {
+        if let Some(section) = sdp
+            .sections
+            .get(usize::from(media.number).checked_sub(1)?)
+            .filter(|section| section.is_relayed())
+        {
+            (media.kind, media.rates[1 - side]) =
+                (section.kind.into(), section.rate.or(media.rates[1 - side]));
+        }
+    }
+    (answered != *terms).then_some(answered)
+}
+
+/// Whether the writer of an offer has IPv6.
+pub(super) fn family(request: &Request, settings: &NgSettings) -> Option<bool> {
+    let sdp = Sdp::parse(&request.sdp).ok()?;
+    let section = sdp.sections.iter().find(|section| section.is_relayed())?;
+    Some(describe(section, request, settings).ok()?.is_ipv6)
 }
 
 /// The terms without the fork that has this tag, if another has answered too.
@@ -318,20 +380,15 @@ pub(super) fn drop_fork(terms: &Terms, tag: &str, settings: &NgSettings) -> Opti
 pub(super) fn rewrite(terms: &Terms, request: &Request) -> Result<Vec<u8>, String> {
     let (sdp, dialogue) =
         (Sdp::parse(&request.sdp)?, dialogue(terms).ok_or("it is not a SIP call")?);
-    let is_offer = request.command == Command::Offer;
-    let recipient = usize::from(dialogue.offerer) ^ usize::from(is_offer);
-    let show = |((section, offered), number): ((&Section<'_>, &Option<Offered>), u16)| {
-        let (offered, end) = (
-            offered.as_ref().filter(|_| section.is_relayed())?,
-            &terms.media(number)?.ends[recipient],
-        );
-        Some(Shown {
-            local: end.local?,
-            multiplexes: if is_offer { offered.passes_multiplexing } else { end.multiplexes },
-        })
+    let writer = dialogue.writer(request);
+    let offer = dialogue.offers[writer].as_ref().filter(|_| request.command == Command::Offer);
+    let show = |(at, section): (usize, &Section<'_>)| {
+        let end = &terms.media(at as u16 + 1).filter(|_| section.is_relayed())?.ends[1 - writer];
+        let multiplexes = match offer {
+            Some(lines) => lines.get(at)?.as_ref()?.passes_multiplexing,
+            None => end.multiplexes,
+        };
+        Some(Shown { local: end.local?, multiplexes })
     };
-    Ok(sdp.rewrite(
-        &sdp.sections.iter().zip(&dialogue.offer).zip(1..).map(show).collect::<Vec<_>>(),
-        request,
-    ))
+    Ok(sdp.rewrite(&Vec::from_iter(sdp.sections.iter().enumerate().map(show)), request))
 }

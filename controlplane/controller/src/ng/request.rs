@@ -28,6 +28,8 @@ pub(super) struct Request {
     pub(super) to_tag: Text,
     pub(super) branch: Text,
     pub(super) sdp: Vec<u8>,
+    /// Of the SIP response that has the SDP.
+    pub(super) code: Option<u16>,
     pub(super) direction: Vec<Text>,
     /// For the recipient of the SDP.
     pub(super) wants_ipv6: Option<bool>,
@@ -151,10 +153,7 @@ impl Request {
     fn take(&mut self, key: &str, written: &str, item: &Item) -> Result<(), String> {
         match (key, item) {
             // These only inform.
-            (
-                "command" | "label" | "from-label" | "to-label" | "sip-message-type" | "sip-code",
-                _,
-            ) => Ok(()),
+            ("command" | "label" | "from-label" | "to-label" | "sip-message-type", _) => Ok(()),
             (_, Item::Dictionary(entries)) if entries.is_empty() => Ok(()),
             (_, Item::Dictionary(_)) => Err(lacking(written)),
             ("supports", _) => texts(key, item)
@@ -222,6 +221,7 @@ impl Request {
             ("to-tag", _) => self.to_tag = value.into(),
             ("via-branch", _) => self.branch = value.into(),
             ("direction", _) => self.direction.push(value.into()),
+            ("sip-code", _) => self.code = Some(value.parse().map_err(|_| wrong("a number"))?),
             ("service-class", _) => self.service_class = Some(value.into()),
             ("address-family", family @ ("ip4" | "ip6")) => self.wants_ipv6 = Some(family == "ip6"),
             ("address-family", _) => return Err(wrong("IP4 or IP6")),

@@ -97,7 +97,7 @@ impl Pdfe {
         }
     }
 
-    fn charges(&self, gateway: usize, terms: &Terms) -> Result<Charges, Refusal> {
+    pub(super) fn charges(&self, gateway: usize, terms: &Terms) -> Result<Charges, Refusal> {
         let mut charges = Charges::default();
         for (side, name) in terms
             .subscribers
@@ -206,6 +206,21 @@ impl Pdfe {
         Ok(())
     }
 
+    /// Whether a change would be admitted now. It reserves nothing.
+    pub(crate) fn foresee(
+        &mut self,
+        now: Instant,
+        id: SessionId,
+        terms: Terms,
+    ) -> Result<(), Refusal> {
+        let session = self.sessions.get(&id).ok_or(Refusal::Ended(Cause::Released))?;
+        let mut record = Record { terms, ..session.record };
+        let admitted = self
+            .authorise(now, &mut record)
+            .and_then(|()| self.check_resources(session.gateway, &record));
+        admitted.map(drop).inspect_err(|_| self.tally.refused += 1)
+    }
+
     pub(super) fn rewrite(
         &mut self,
         now: Instant,
@@ -217,11 +232,8 @@ impl Pdfe {
         if let Some((cause, _)) = &session.ended {
             return Err(Refusal::Ended(cause.clone()));
         }
-        let Record { revision, key, started, committed, .. } = session.record;
-        let (gateway, mut record) = (
-            session.gateway,
-            Record { id, revision: revision.wrapping_add(1), key, started, committed, terms },
-        );
+        let (gateway, revision) = (session.gateway, session.record.revision.wrapping_add(1));
+        let mut record = Record { revision, terms, ..session.record };
         self.authorise(now, &mut record)?;
         let (charges, victims) = self.check_resources(gateway, &record)?;
         self.admit(now, &record, &charges, victims);

@@ -146,7 +146,7 @@ impl Pdfe {
         }
         let has_changed =
             session.place.is_none() || reply.commands().any(|command| command.error().is_none());
-        self.fail(now, write, Refusal::Gateway(error.to_string()), has_changed);
+        self.fail(now, write, Refusal::Gateway(error.clone()), has_changed);
     }
 
     /// Gives up a write that has been taken from its session. `has_changed`: the gateway may not have

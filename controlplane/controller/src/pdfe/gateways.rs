@@ -436,7 +436,16 @@ impl Pdfe {
         {
             return self.gateways[at].discard(now, Some(place));
         }
-        let resources = self.check_resources(at, &record);
+        let resources = match self.check_resources(at, &record) {
+            // The links have not changed, so one that does not fit was aborted or released.
+            checked @ (Ok(_) | Err(Refusal::NoRoom(..) | Refusal::NoPath(_)))
+                if record.topology == self.topology.digest =>
+            {
+                checked
+            }
+            // As after a reload, calls above a lowered limit stay.
+            _ => Ok((self.charges(at, &record.terms).unwrap_or_default(), BTreeSet::new())),
+        };
         self.next_id = self.next_id.max(id);
         self.tally.adopted += 1;
         self.gateways[at].by_context.insert(place.context, id);

@@ -228,8 +228,8 @@ impl Pdfe {
         self.next_id += 1;
         let id = self.next_id;
         let key = token::derive(&self.secret, id);
-        let mut record =
-            Record { id, revision: 0, key, started: self.wall_clock(now), committed: None, terms };
+        let (started, topology) = (self.wall_clock(now), self.topology.digest);
+        let mut record = Record { id, revision: 0, key, started, committed: None, topology, terms };
         let room = if self.sessions.len() < self.max_sessions || record.terms.is_emergency {
             Ok(())
         } else {

@@ -1,5 +1,8 @@
 //! What the PD-FE tells the two ways in.
 
+use tidegate_h248::ErrorCode;
+use tidegate_h248::ast::ErrorDescriptor;
+
 use crate::Text;
 use crate::terms::SessionId;
 
@@ -52,7 +55,7 @@ pub(crate) enum Refusal {
     #[error("the session's description is too long")]
     TooLong,
     #[error("the gateway refuses: {0}")]
-    Gateway(String),
+    Gateway(ErrorDescriptor),
     #[error("the gateway does not answer")]
     Silent,
     #[error("the session has ended: {0}")]
@@ -79,4 +82,10 @@ pub(crate) enum Cause {
     Gateway,
     #[error("it could not be restored: {0}")]
     NotRestored(Box<Refusal>),
+}
+
+impl Refusal {
+    pub(crate) fn is_unsupported_value(&self) -> bool {
+        matches!(self, Self::Gateway(error) if error.code == ErrorCode::UNSUPPORTED_VALUE)
+    }
 }

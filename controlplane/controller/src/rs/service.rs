@@ -17,17 +17,19 @@ const REMOVED: u32 = 4;
 /// By direction.
 const BANDWIDTHS: [Code; 2] = [MAX_REQUESTED_BANDWIDTH_UL, MAX_REQUESTED_BANDWIDTH_DL];
 
-fn address(avps: &Avps) -> Result<Option<IpAddr>, Failure> {
-    // A reserved octet, a length in bits, and no more of the prefix than that needs.
-    let prefix = |avp: &Avp| match avp.data.get(2..).filter(|octets| octets.len() <= 16) {
-        Some(octets) => Ok(IpAddr::from(std::array::from_fn::<u8, 16, _>(|at| {
-            octets.get(at).copied().unwrap_or(0)
-        }))),
-        None => Err(avp.fails(INVALID_AVP_LENGTH, "must have 2 to 18 octets")),
+fn network(avps: &Avps) -> Result<Option<IpNet>, Failure> {
+    // A reserved octet, a length in bits, and no more of the prefix than that needs (RFC 3162).
+    let prefix = |avp: &Avp| match avp.data[..] {
+        [_, length, ref octets @ ..] if octets.len() <= 16 => {
+            let address: [u8; 16] = std::array::from_fn(|at| octets.get(at).copied().unwrap_or(0));
+            IpNet::new(address.into(), length)
+                .map_err(|_| avp.fails(INVALID_AVP_VALUE, "has at most 128 bits"))
+        }
+        _ => Err(avp.fails(INVALID_AVP_LENGTH, "must have 2 to 18 octets")),
     };
     Ok(avps
         .get(FRAMED_IP_ADDRESS, Avp::array::<4>)?
-        .map(IpAddr::from)
+        .map(|octets| IpAddr::from(octets).into())
         .or(avps.get(FRAMED_IPV6_PREFIX, prefix)?))
 }
 
@@ -82,8 +84,17 @@ fn set_remote(media: &mut Media, side: usize, remote: SocketAddr) {
         end.set_family(remote.is_ipv6());
         if remote.port() != 0
             && !remote.ip().is_unspecified()
-            && end.remote.replace(remote).is_some_and(|old| old != remote)
+            && let Some(old) = end.remote.replace(remote).filter(|old| *old != remote)
         {
+            // A filter that named the old end moves with it.
+            if let Source::Given(Some(network), port) = &mut end.source
+                && *network == old.ip().into()
+            {
+                *network = remote.ip().into();
+                port.iter_mut()
+                    .filter(|port| **port == old.port())
+                    .for_each(|port| *port = remote.port());
+            }
             (end.remote_rtcp, end.relatches) = (None, end.relatches.saturating_add(1));
         }
     }
@@ -197,19 +208,17 @@ fn component(
             kept[direction] || (status < DISABLED && [ENABLED, direction as u32].contains(&status))
         });
     }
-    media.phase = match media.gates {
-        _ if all.is_preliminary && media.phase == Phase::Authorised => Phase::Authorised,
-        [false, false] => Phase::Reserved,
-        _ => Phase::Committed,
-    };
+    let wanted = if media.gates == [false; 2] { Phase::Reserved } else { Phase::Committed };
+    media.phase = if all.is_preliminary { media.phase.min(wanted) } else { wanted };
     Ok(flow_status == Some(REMOVED))
 }
 
 fn transport_address(avp: &Avp) -> Result<SocketAddr, Failure> {
     let members = avp.members(&[FRAMED_IP_ADDRESS, FRAMED_IPV6_PREFIX, PORT_NUMBER])?;
     let port = members.need(PORT_NUMBER, |port| port.number_in(0..=65_535))?;
-    let address =
-        address(&members)?.filter(|address| address.is_ipv6() == avp.is(V6_TRANSPORT_ADDRESS));
+    let address = network(&members)?
+        .map(|own| own.addr())
+        .filter(|address| address.is_ipv6() == avp.is(V6_TRANSPORT_ADDRESS));
     Ok((
         address.ok_or_else(|| avp.fails(BINDING_FAILURE, "has no address of its family"))?,
         port as u16,
@@ -238,7 +247,7 @@ pub(super) fn apply(avps: &Avps, terms: &mut Terms) -> Result<Vec<u16>, Failure>
             avp.members(&[FRAMED_IP_ADDRESS, FRAMED_IPV6_PREFIX, ADDRESS_REALM])
         })?
         .unwrap_or_default();
-    terms.user_address = address(&user)?.or(address(avps)?).or(terms.user_address);
+    terms.user_address = network(&user)?.or(network(avps)?).or(terms.user_address);
     match user.get(ADDRESS_REALM, Avp::text)? {
         Some(realm) if is_first => terms.realms[0] = Realm::Named(realm),
         Some(realm) if !realm.eq_ignore_ascii_case(terms.realms[0].name()) => {
@@ -327,7 +336,7 @@ pub(super) fn apply(avps: &Avps, terms: &mut Terms) -> Result<Vec<u16>, Failure>
         .filter(|end| end.latches && end.source == Source::Remote)
     {
         end.source = Source::Given(
-            terms.user_address.filter(|own| own.is_ipv6() == end.is_ipv6).map(IpNet::from),
+            terms.user_address.filter(|own| own.addr().is_ipv6() == end.is_ipv6),
             None,
         );
     }

@@ -1,6 +1,7 @@
 //! The links, and the path with the fewest of them from each gateway to each node.
 
 use std::collections::{BTreeSet, VecDeque};
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::{IpAddr, SocketAddr};
 
 use compact_str::ToCompactString;
@@ -21,6 +22,8 @@ pub(crate) struct Topology {
     networks: Prefixes,
     gateways: Vec<Text>,
     trees: Vec<Tree>,
+    /// Tells whether the links and networks have changed.
+    pub(crate) digest: u32,
 }
 
 impl Topology {
@@ -33,7 +36,9 @@ impl Topology {
 
     /// Links that are down stay down.
     pub(crate) fn reload(&mut self, policy: &Policy) {
-        self.links = policy.links.clone();
+        let mut hasher = DefaultHasher::new();
+        (&policy.links, &policy.networks).hash(&mut hasher);
+        (self.links, self.digest) = (policy.links.clone(), hasher.finish() as u32);
         self.by_name = self.links.iter().map(|link| link.name.clone()).zip(0..).collect();
         self.down.retain(|name| self.by_name.contains_key(name));
         self.networks = Prefixes::default();
