@@ -1,11 +1,15 @@
 //! The log: its form, its level, the tracing of H.248, and a limit on each line's rate.
 
 use std::collections::HashMap;
+use std::io::{self, Write};
 use std::net::SocketAddr;
+use std::os::fd::AsFd;
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use clap::ValueEnum;
+use nix::libc::PIPE_BUF;
+use nix::poll::{PollFd, PollFlags, poll};
 use tracing::callsite::Identifier;
 use tracing::subscriber::Interest;
 use tracing::{Event, Metadata, Subscriber};
@@ -18,6 +22,8 @@ pub(crate) const ASKED: &str = "asked";
 /// Lines from one place in the code in each period; and of H.248 messages, in each direction.
 const ALLOWANCE: [u32; 2] = [100, 10_000];
 const PERIOD: Duration = Duration::from_secs(10);
+/// Milliseconds.
+const READER_PATIENCE: u8 = 10;
 
 #[derive(Clone, Copy, Default, PartialEq, PartialOrd, ValueEnum)]
 pub(crate) enum Level {
@@ -103,11 +109,40 @@ impl<S: Subscriber> Layer<S> for Gate {
     }
 }
 
+/// Standard error. A reader that has stopped costs lines, and holds up no call.
+struct Outlet;
+
+impl Write for Outlet {
+    /// It is given whole lines.
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        /// Whether the last line was lost, and whether half of it was.
+        static LAST: Mutex<(bool, bool)> = Mutex::new((false, false));
+        let mut last = LAST.lock().unwrap_or_else(PoisonError::into_inner);
+        let (is_blocked, is_torn) = &mut *last;
+        let (mut stderr, ending) = (io::stderr(), is_torn.then_some(&b"\n"[..]));
+        for part in ending.into_iter().chain(line.chunks(PIPE_BUF)) {
+            let patience = if *is_blocked { 0 } else { READER_PATIENCE };
+            *is_blocked =
+                poll(&mut [PollFd::new(stderr.as_fd(), PollFlags::POLLOUT)], patience) == Ok(0);
+            if *is_blocked {
+                state().suppressed += 1;
+                break;
+            }
+            stderr.write_all(part)?;
+            *is_torn = !part.ends_with(b"\n");
+        }
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
 pub(crate) fn start(Options { log, log_format }: Options) {
     set(Some(log), None);
     // A closed log must not end the calls.
-    let writer =
-        tracing_subscriber::fmt::layer().with_writer(std::io::stderr).log_internal_errors(false);
+    let writer = tracing_subscriber::fmt::layer().with_writer(|| Outlet).log_internal_errors(false);
     let writer = match log_format {
         Format::Text => writer.with_target(false).boxed(),
         Format::Json => writer.json().flatten_event(true).boxed(),
@@ -115,14 +150,15 @@ pub(crate) fn start(Options { log, log_format }: Options) {
     tracing_subscriber::registry().with(writer).with(Gate).init();
 }
 
-/// Gives what is then in force. A new level also turns H.248's tracing on or off.
+/// Gives what is then in force. A move into or out of `trace` also switches H.248's tracing.
 pub(crate) fn set(level: Option<Level>, h248: Option<Switch>) -> String {
     let said = {
         let mut state = state();
+        let is_trace = level.map(|level| level == Level::Trace);
+        let implied = is_trace.filter(|&is_trace| is_trace || state.level == Level::Trace);
         state.level = level.unwrap_or(state.level);
-        let traces =
-            h248.map(|switch| switch == Switch::On).or(level.map(|level| level == Level::Trace));
-        state.traces_h248 = traces.unwrap_or(state.traces_h248);
+        state.traces_h248 =
+            h248.map(|switch| switch == Switch::On).or(implied).unwrap_or(state.traces_h248);
         format!(
             "level {}, H.248 tracing {}",
             word(state.level),

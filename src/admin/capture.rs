@@ -30,7 +30,7 @@ pub(crate) struct Recording {
     pub(crate) lease: Arc<()>,
     /// The zero of the workers' clock.
     origin: Instant,
-    reason: Option<DropReason>,
+
     packets: usize,
     length: Duration,
     snap: usize,
@@ -45,14 +45,17 @@ fn is_silent(mut socket: &Socket) -> bool {
 
 impl Recording {
     pub(crate) fn new(query: &Query, origin: Instant) -> Result<Self, String> {
+        let reason = query.read("reason", |name| {
+            DropReason::ALL.iter().copied().find(|reason| reason.name() == name)
+        })?;
+        if let Some(reason @ (DropReason::RxOverrun | DropReason::LaterFragment)) = reason {
+            return Err(format!("the workers never get the packets of {}", reason.name()));
+        }
         Ok(Self {
-            reason: query.read("reason", |name| {
-                DropReason::ALL.iter().copied().find(|reason| reason.name() == name)
-            })?,
             packets: query.number("packets", 10_000, 1_000_000)?,
             length: Duration::from_secs(query.number("seconds", 30, 3600)? as u64),
             snap: query.number("snap", 65_535, 65_535)?,
-            capture: Arc::default(),
+            capture: Capture::new(reason).into(),
             lease: Arc::default(),
             origin,
         })
@@ -86,6 +89,8 @@ impl Recording {
         let (zero, deadline) =
             (now().saturating_sub(self.origin.elapsed()), Instant::now() + self.length);
         socket.set_read_timeout(Some(POLL))?;
+        // A viewer may pause. The queue counts what is missed meanwhile.
+        socket.set_write_timeout(Some(self.length + super::PATIENCE))?;
         let (mut writer, mut count) = (PcapNgWriter::new(BufWriter::new(socket))?, 0);
         writer.write_pcapng_block(InterfaceDescriptionBlock::new(
             DataLink::ETHERNET,
@@ -94,10 +99,6 @@ impl Recording {
         while count < self.packets && Instant::now() < deadline {
             let is_wanted = Arc::strong_count(&self.lease) > 1;
             match self.capture.pop() {
-                Some(captured)
-                    if self
-                        .reason
-                        .is_some_and(|reason| captured.sighting != Sighting::Dropped(reason)) => {}
                 Some(captured) => {
                     count += writer.write_pcapng_block(self.block(&captured, zero)).map(|_| 1)?
                 }

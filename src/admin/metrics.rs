@@ -16,7 +16,7 @@ type Plain = (&'static str, &'static str, &'static str);
 const OF_BOTH: &[Plain] = &[
     ("strangers", "stranger_messages_total", "Control messages and connections from addresses that are not configured"),
     ("usage_records_lost", "usage_records_lost_total", "Usage records that could not be written"),
-    ("log_lines_suppressed", "log_lines_suppressed_total", "Lines that the log's rate limit has left out"),
+    ("log_lines_suppressed", "log_lines_suppressed_total", "Log lines that were left out, for their rate or because no one was reading"),
 ];
 
 #[rustfmt::skip]

@@ -12,6 +12,10 @@ use tidegate_shared::DropReason;
 
 use super::client::{Target, request};
 
+fn reasons() -> clap::builder::PossibleValuesParser {
+    DropReason::ALL.iter().map(|reason| reason.name()).into()
+}
+
 #[derive(clap::Args)]
 #[command(group(clap::ArgGroup::new("what").required(true)))]
 pub(super) struct Options {
@@ -19,7 +23,7 @@ pub(super) struct Options {
     #[arg(long, group = "what")]
     call: Option<String>,
     /// All dropped packets, or those of one counter
-    #[arg(long, group = "what", value_name = "REASON", num_args = 0..=1, value_parser = clap::builder::PossibleValuesParser::new(DropReason::ALL.iter().map(|reason| reason.name())))]
+    #[arg(long, group = "what", value_name = "REASON", num_args = 0..=1, value_parser = reasons())]
     dropped: Option<Option<String>>,
     /// A new file, or - for standard output
     #[arg(long, short, value_name = "FILE")]

@@ -4,7 +4,8 @@ use std::io::{self, Write};
 use std::net::SocketAddr;
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
+use rustix::fs::{Access, access};
 
 use crate::config::{Config, ControllerConfig, Source};
 use crate::controller::ControllerLoop;
@@ -15,8 +16,24 @@ fn is_running(h248: SocketAddr) -> bool {
     admin::connect(h248, None, "http").is_ok()
 }
 
+/// Whether `path` can be written, or else made in `within`.
+fn writable(path: &Path, within: &Path, key: &str) -> Result<()> {
+    let judged = if path.exists() { path.into() } else { Path::new(".").join(within).join(".") };
+    access(&judged, Access::WRITE_OK)
+        .with_context(|| format!("cannot write to {}; change {key}", path.display()))
+}
+
+fn usage(path: Option<&Path>) -> Result<()> {
+    path.map_or(Ok(()), |path| writable(path, path.parent().unwrap_or(path), "usage.path"))
+}
+
 /// Gives the facts and the warnings.
 fn gateway(mut config: Config) -> Result<[Vec<String>; 2]> {
+    usage(config.usage.as_deref())?;
+    if let Some(path) = config.state.as_ref().map(|state| &state.directory) {
+        let nearest = path.ancestors().find(|one| one.exists()).unwrap_or(Path::new(""));
+        writable(&path.join("state.sqlite"), nearest, "state.path")?;
+    }
     let is_running = is_running(config.listen);
     let survey = tidegate_dataplane::survey(&config.dataplane, &config.gateway.realms, is_running)?;
     let (mut facts, mut warnings) =
@@ -37,6 +54,7 @@ fn gateway(mut config: Config) -> Result<[Vec<String>; 2]> {
 }
 
 fn controller(mut config: ControllerConfig) -> Result<[Vec<String>; 2]> {
+    usage(config.usage.as_deref())?;
     let (settings, profiles) = (&config.controller, config.subscribers.len());
     let [gateways, services, links] =
         [settings.gateways.len(), settings.policy.services.len(), settings.policy.links.len()];
@@ -56,6 +74,12 @@ fn controller(mut config: ControllerConfig) -> Result<[Vec<String>; 2]> {
 
 pub(super) fn run(path: &Path) -> Result<()> {
     let source = Source::read(path)?;
+    let is_part =
+        !source.has("h248") && ["service", "link", "subscriber"].iter().any(|key| source.has(key));
+    ensure!(
+        !is_part,
+        "this is a policy or subscriber file; check the controller's, which names it"
+    );
     let [facts, warnings] = match source.is_for_controller() {
         true => controller(ControllerConfig::parse(&source)?)?,
         false => gateway(Config::parse(&source)?)?,

@@ -182,8 +182,9 @@ pub(super) fn run(options: &Options) -> Result<()> {
     let socket = crate::transport::listen(from, "H.248", "--from")?;
     socket.connect(to).with_context(|| format!("cannot send to {to}"))?;
     let mut exchange = Exchange { socket, header, open, failure: None, is_unregistered: false };
-    let (deadline, mut due, mut buffer) =
-        (Instant::now() + Duration::from_secs(options.seconds), Instant::now(), vec![0; 65_536]);
+    let mut due = Instant::now();
+    let deadline = due + Duration::from_secs(options.seconds);
+    let mut buffer = vec![0; 65_536];
     while !exchange.open.is_empty() {
         let now = Instant::now();
         match exchange.is_unregistered {

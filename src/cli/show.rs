@@ -113,6 +113,10 @@ pub(super) fn headline(status: &Value) -> String {
             count("rsvp_flows")
         );
     }
+    for realm in items(&status["realms"]).iter().filter(|realm| realm["up"] == false) {
+        lines +=
+            &format!("PROBLEM: the interface of realm {} has no carrier\n", text(&realm["name"]));
+    }
     items(&status["problems"])
         .iter()
         .fold(lines, |lines, problem| format!("{lines}PROBLEM: {}\n", text(problem)))
@@ -244,6 +248,13 @@ fn gateway_call(call: &Value) -> Vec<String> {
         table(&streams(std::slice::from_ref(call)), SETTINGS),
         table(items(&call["terminations"]), TRAFFIC),
         items(&call["paths"]).iter().map(path).collect(),
+        match items(&call["paths"]).iter().all(|path| items(&path["notes"]).is_empty()) {
+            true => String::new(),
+            false => format!(
+                "`tidegate capture --call {}` shows each packet that arrives, and why any is dropped.\n",
+                text(&call["context"])
+            ),
+        },
     ]
 }
 

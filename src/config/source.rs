@@ -106,8 +106,13 @@ impl Source {
         self.text.parse().unwrap_or_default()
     }
 
+    pub(crate) fn has(&self, key: &str) -> bool {
+        self.table().contains_key(key)
+    }
+
     pub(crate) fn is_for_controller(&self) -> bool {
-        self.table().get("h248").is_some_and(|table| table.get("gateways").is_some())
+        (!self.has("realm") && (self.has("ng") || self.has("diameter")))
+            || self.table().get("h248").is_some_and(|table| table.get("gateways").is_some())
     }
 
     pub(super) fn parse<F: DeserializeOwned, T>(

@@ -1,5 +1,6 @@
 //! The control thread: the one place where the gateway's logic meets sockets and the clock.
 
+mod diagnosis;
 mod orders;
 mod queries;
 mod start;
@@ -56,6 +57,14 @@ pub(crate) enum Ending {
     },
 }
 
+/// What has input.
+struct Ready {
+    signalled: bool,
+    host_changed: bool,
+    rsvp: bool,
+    h248: bool,
+}
+
 impl ControlLoop {
     /// Does what is due, and gives when more will be.
     fn turn(&mut self, now: Instant) -> Result<Instant> {
@@ -86,9 +95,9 @@ impl ControlLoop {
             keeper.store(batch);
         }
         self.follow_capture();
-        self.usage.iter().for_each(|journal| {
-            self.gateway.take_usage().into_iter().for_each(|record| journal.add(record))
-        });
+        if let Some(journal) = &self.usage {
+            self.gateway.take_usage().into_iter().for_each(|record| journal.add(record));
+        }
         self.transport.transmit(&mut self.gateway);
         self.rsvp.transmit(&mut self.gateway, &self.plane);
         let workers = self.gateway.is_waiting_for_workers().then(|| now + WORKER_POLL);
@@ -107,34 +116,35 @@ impl ControlLoop {
             let due = self.turn(now)?;
             crate::log::tick(now);
             // A worker that stays stalled needs a restart as much as this thread would.
-            (self.plane.stalled_workers() == 0).then(|| pulse.beat(now));
+            if self.plane.stalled_workers() == 0 {
+                pulse.beat(now);
+            }
             if self.gateway.is_leaving() && leave_by.is_none() {
                 tracing::info!("stopping");
                 leave_by = Some(now + FAREWELL);
             }
             if leave_by.is_some_and(|deadline| now >= deadline || self.gateway.has_left()) {
                 self.status(&operator.config).log();
-                self.usage.iter().for_each(|journal| {
-                    self.gateway.last_usage(now).for_each(|record| journal.add_patiently(record))
-                });
+                if let Some(journal) = &self.usage {
+                    self.gateway.last_usage(now).for_each(|record| journal.add_patiently(record));
+                }
                 return self.forget_calls().map(|()| Ending::Stopped);
             }
-            let looks = look_at
-                .as_mut()
-                .filter(|at| **at <= now)
-                .map(|at| *at = now + 2 * pair::WATCH)
-                .is_some();
+            let looks = look_at.is_some_and(|at| at <= now);
+            if looks {
+                look_at = Some(now + 2 * pair::WATCH);
+            }
             if self.is_shut_out || (looks && !pair::has_addresses(&operator.config, true)) {
                 return self.step_down();
             }
 
             let deadline = [leave_by, look_at].into_iter().flatten().fold(due, Instant::min);
-            let [datagrams, signalled, host_changed, rsvp] = self.wait(signals, deadline)?;
+            let Ready { h248, signalled, host_changed, rsvp } = self.wait(signals, deadline)?;
             let changes = if host_changed { self.plane.handle_changes() } else { Vec::new() };
             for event in changes.into_iter().chain(self.plane.take_events()) {
                 self.gateway.handle_event(Instant::now(), event, &mut self.plane);
             }
-            if datagrams {
+            if h248 {
                 self.transport.receive(&mut self.gateway, &mut self.plane);
             }
             if rsvp {
@@ -188,7 +198,7 @@ impl ControlLoop {
         Ok(Ending::Standby { local, is_shut_out: self.is_shut_out })
     }
 
-    fn wait(&self, signals: &Signals, deadline: Instant) -> Result<[bool; 4]> {
+    fn wait(&self, signals: &Signals, deadline: Instant) -> Result<Ready> {
         let host =
             self.plane.change_notifier().context("the data plane does not watch the host")?;
         let all = [signals.as_fd(), host].into_iter().chain(self.rsvp.fds());
@@ -200,8 +210,15 @@ impl ControlLoop {
             Some(deadline.saturating_duration_since(Instant::now()).into()),
             None,
         ) {
-            Ok(_) | Err(Errno::EINTR) => Ok([others..watched.len(), 0..1, 1..2, 2..others]
-                .map(|some| watched[some].iter().any(|fd| fd.any() == Some(true)))),
+            Ok(_) | Err(Errno::EINTR) => {
+                let any = |some: &[PollFd<'_>]| some.iter().any(|fd| fd.any() == Some(true));
+                Ok(Ready {
+                    signalled: any(&watched[..1]),
+                    host_changed: any(&watched[1..2]),
+                    rsvp: any(&watched[2..others]),
+                    h248: any(&watched[others..]),
+                })
+            }
             Err(errno) => Err(errno).context("cannot wait for input"),
         }
     }

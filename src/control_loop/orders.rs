@@ -20,9 +20,15 @@ impl ControlLoop {
     /// Returns whether the process is to end.
     pub(super) fn obey(&mut self, signals: &Signals, operator: &mut Operator) -> Result<bool> {
         let raised = signals.take();
-        raised.report.then(|| self.status(&operator.config).log());
-        raised.hangup.then(|| self.reload(operator));
-        raised.drain.then(|| self.drain());
+        if raised.report {
+            self.status(&operator.config).log();
+        }
+        if raised.hangup {
+            self.reload(operator);
+        }
+        if raised.drain {
+            self.drain();
+        }
         if raised.stop && self.keeper.is_some() && !self.gateway.is_draining() {
             tracing::info!("stopping; the calls are stored, and go on at the next start");
             self.save()?;

@@ -3,9 +3,8 @@
 use std::net::SocketAddr;
 use std::time::Instant;
 
-use serde::Serialize;
 use tidegate_dataplane::{Probe, Transport};
-use tidegate_gateway::{CallReport, StreamReport, Traffic, Verdict};
+use tidegate_gateway::Verdict;
 use tidegate_rsvp::SessionId;
 
 use super::ControlLoop;
@@ -15,36 +14,6 @@ use crate::keeper::Keeper;
 
 /// Filters whose hits are added up in the time that one call is looked at.
 const FILTERS_FOR_A_CALL: usize = 10;
-
-/// What becomes of the media that a stream's peer sends.
-#[derive(Serialize)]
-struct Path {
-    from: SocketAddr,
-    to: SocketAddr,
-    #[serde(flatten)]
-    verdict: Verdict,
-    /// What the counters say besides.
-    notes: Vec<String>,
-}
-
-#[derive(Serialize)]
-struct Diagnosis {
-    #[serde(flatten)]
-    call: CallReport,
-    paths: Vec<Path>,
-}
-
-fn notes(&Traffic { packets_in, filtered, not_latched, policed, .. }: &Traffic) -> Vec<String> {
-    let refused = filtered + not_latched;
-    let notes = [
-        (packets_in + policed == 0).then(|| "no packet has been let in yet".into()),
-        (refused > 0).then(|| {
-            format!("{refused} packet(s) were filtered out; `tidegate capture` shows their sources")
-        }),
-        (policed > 0).then(|| format!("{policed} packet(s) were above the policer's rate")),
-    ];
-    notes.into_iter().flatten().collect()
-}
 
 impl ControlLoop {
     pub(super) fn status(&self, config: &Config) -> Status {
@@ -94,28 +63,8 @@ impl ControlLoop {
         name.parse().ok().or_else(|| self.gateway.context_of(name))
     }
 
-    fn explain(&mut self, probe: &Probe) -> Verdict {
+    pub(super) fn explain(&mut self, probe: &Probe) -> Verdict {
         self.gateway.describe(&self.plane.explain(Instant::now(), probe))
-    }
-
-    fn diagnose(&mut self, name: &str) -> Option<Diagnosis> {
-        let call = self.gateway.call(Instant::now(), self.context_named(name)?)?;
-        let path = |stream: &StreamReport| {
-            let (from, to) = (stream.latched.or(stream.remote)?, stream.local?);
-            Some(Path {
-                from,
-                to,
-                verdict: self.explain(&Probe::media(from, to, stream.vlan)),
-                notes: notes(&stream.traffic),
-            })
-        };
-        let paths = call
-            .terminations
-            .iter()
-            .flat_map(|termination| &termination.streams)
-            .filter_map(path)
-            .collect();
-        Some(Diagnosis { call, paths })
     }
 
     fn probe(&self, query: &Query) -> Result<Probe, String> {

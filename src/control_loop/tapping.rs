@@ -24,7 +24,9 @@ impl ControlLoop {
             Some((context, self.gateway.pinholes(context).filter(|all| !all.is_empty())?))
         });
         if matches!(call, Some(None)) {
-            return Ok(Answer::missing("call with ports"));
+            return Ok(Answer::missing(
+                "call with ports; for a transit gate, capture what is dropped",
+            ));
         } else if self.tapping.is_some() {
             return Ok(Answer::Refused("another capture is running".into()));
         }

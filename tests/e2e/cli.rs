@@ -172,3 +172,19 @@ fn convert_goes_both_ways_and_locates_errors() {
         run(&["h248", "convert", "--to", "compact"], pretty.replace("Audit", "Audi")).unwrap_err();
     assert_eq!(error, "error: file: line 5, column 7: expected Audit, found 'Audi'\n");
 }
+
+#[test]
+fn check_knows_each_kind_of_file_and_tries_its_paths() {
+    let sample = |name: &str| fs::read_to_string(project("packaging").join(name)).unwrap();
+    for (file, complaint) in [
+        (sample("controller.toml").replace("gateways =", "gatways ="), "did you mean `gateways`?"),
+        (sample("policy.toml"), "this is a policy"),
+        (config() + "[usage]\npath = \"none/usage\"", "change usage.path"),
+        (config() + "[state]\npath = \"file/state\"", "change state.path"),
+    ] {
+        let error = run(&["check", "--config"], file).unwrap_err();
+        assert!(error.contains(complaint), "{error}");
+    }
+    run(&["check", "--config"], config() + "[usage]\npath = \"usage\"\n[state]\npath = \"a/b\"")
+        .unwrap();
+}

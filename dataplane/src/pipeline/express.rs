@@ -128,16 +128,16 @@ impl Express {
             >> self.source_host_bits;
         let pseudo_header = addresses + half(headers, 38) + number(UDP.into());
         let is_usual = (SHORTEST_FRAME..=frame_length).contains(&length)
- && ip_length <= self.mtu
- && udp_length == ip_length - 20
- // No flag but Don't Fragment, and no offset.
- && word(headers, 20) & term([!0x40, 0xff, 0, 0xff]) == term([0, 0, 0, UDP])
- && headers[22] > 1
- && is_zero(word(headers, 14) + word(headers, 18) + word(headers, 22) + addresses)
- && stranger == 0
- && self.source_ports[0] <= source_port && source_port <= self.source_ports[1]
- // Otherwise the UDP checksum is unfinished.
- && !is_zero(pseudo_header + ZERO - half(headers, 40));
+            && ip_length <= self.mtu
+            && udp_length == ip_length - 20
+            // No flag but Don't Fragment, and no offset.
+            && word(headers, 20) & term([!0x40, 0xff, 0, 0xff]) == term([0, 0, 0, UDP])
+            && headers[22] > 1
+            && is_zero(word(headers, 14) + word(headers, 18) + word(headers, 22) + addresses)
+            && stranger == 0
+            && self.source_ports[0] <= source_port && source_port <= self.source_ports[1]
+            // Otherwise the UDP checksum is unfinished.
+            && !is_zero(pseudo_header + ZERO - half(headers, 40));
         let next_hop = is_usual.then(|| self.next_hop.get_padded())??;
         Some(Checked { ip_length, next_hop, addresses })
     }

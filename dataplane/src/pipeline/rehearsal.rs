@@ -6,13 +6,11 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use tidegate_shared::rcu::Guard;
-use tidegate_shared::{
-    DropReason, Explanation, Fate, FiveTuple, InterfaceId, Lookup, Screen, Step,
-};
+use tidegate_shared::{DropReason, Explanation, Fate, InterfaceId, Step};
 
 use super::full::{Aside, MAX_HAIRPINS};
 use super::shaper::Shaper;
-use super::{Burst, Exit, Extras, FrameBurst, Frames, Pass, Route, Rule, Table, Ticks};
+use super::{Burst, Exit, Extras, FrameBurst, Frames, Pass, Route, Rule, Table, Ticks, Witness};
 use crate::counters::WorkerCounters;
 use crate::packet::{Arrival, Extent, Transport, build};
 use crate::transit::{Arriving, Spill};
@@ -53,45 +51,6 @@ impl Probe {
         payload.resize(self.size.max(payload.len()), 0);
         build(to_mac, [self.from, self.to], self.transport, [0, 64], &payload)
     }
-}
-
-/// Where one is present, the pipeline tells it what it finds, and changes nothing shared.
-pub(crate) struct Witness {
-    steps: RefCell<Vec<Step>>,
-    has_payload: bool,
-}
-
-impl Witness {
-    pub(crate) fn note(&self, step: Step) {
-        self.steps.borrow_mut().push(step);
-    }
-
-    /// For a packet that is due for inspection.
-    pub(crate) fn can_inspect(&self) -> bool {
-        (!self.has_payload).then(|| self.note(Step::Uninspected)).is_none()
-    }
-
-    #[cold]
-    fn screen(&self, screen: &Screen, packet: &FiveTuple, guard: &Guard<'_>) -> bool {
-        let screening = screen.explain(packet, guard);
-        let admits = screening.admits;
-        self.note(Step::Screen(screening));
-        admits
-    }
-}
-
-/// Whether a packet passes each of `screens`, in turn.
-#[inline]
-pub(crate) fn passes<'s>(
-    mut screens: impl Iterator<Item = &'s Screen>,
-    (packet, known): (&FiveTuple, Option<Lookup<'_>>),
-    guard: &Guard<'_>,
-    witness: Option<&Witness>,
-) -> bool {
-    screens.all(|screen| match witness {
-        None => screen.admits(packet, known, guard),
-        Some(witness) => witness.screen(screen, packet, guard),
-    })
 }
 
 /// The same rule, with copies of all that a packet writes to.
@@ -241,8 +200,9 @@ impl<'g> Rehearsal<'g> {
             let mut aside = Aside { shaper: Some(&mut shaper), ..Aside::default() };
             let sent = pass.forward_fully((&mut stage, 0), &mut arrival, &rule, false, &mut aside);
             latch.filter(|latch| !latch.is_open()).inspect(|_| witness.note(Step::Latches));
-            if sent.is_ok() && real.options().is_some_and(|options| options.inspection.is_some()) {
-                witness.can_inspect();
+            let inspects = real.options().is_some_and(|options| options.inspection.is_some());
+            if sent.is_ok() && inspects && !witness.has_payload {
+                witness.note(Step::Uninspected);
             }
             match stage.onward.take() {
                 Some((_, Exit::Hairpin { vlan })) => arrival.vlan = vlan,

@@ -74,16 +74,16 @@ impl Captured {
 /// Where workers put their copies. They never wait for its reader.
 pub struct Capture {
     queue: ArrayQueue<Captured>,
+    reason: Option<DropReason>,
     missed: AtomicU64,
 }
 
-impl Default for Capture {
-    fn default() -> Self {
-        Self { queue: ArrayQueue::new(BACKLOG), missed: 0.into() }
-    }
-}
-
 impl Capture {
+    /// With a `reason`, it takes only those drops.
+    pub fn new(reason: Option<DropReason>) -> Self {
+        Self { queue: ArrayQueue::new(BACKLOG), reason, missed: 0.into() }
+    }
+
     pub fn pop(&self) -> Option<Captured> {
         self.queue.pop()
     }
@@ -93,8 +93,9 @@ impl Capture {
         self.missed.load(Relaxed)
     }
 
-    fn push(&self, copy: impl FnOnce() -> Captured) {
-        if self.queue.is_full() || self.queue.push(copy()).is_err() {
+    fn push(&self, sighting: Sighting, copy: impl FnOnce() -> Captured) {
+        let is_wanted = self.reason.is_none_or(|reason| sighting == Sighting::Dropped(reason));
+        if is_wanted && (self.queue.is_full() || self.queue.push(copy()).is_err()) {
             self.missed.fetch_add(1, Relaxed);
         }
     }
@@ -109,7 +110,8 @@ pub(crate) struct Tap {
 impl Tap {
     pub(super) fn note_transit(&self, now: Ticks, frame: &[u8], reason: DropReason) {
         if self.slots.is_none() {
-            self.capture.push(|| Captured::new(now, Sighting::Dropped(reason), None, frame));
+            let sighting = Sighting::Dropped(reason);
+            self.capture.push(sighting, || Captured::new(now, sighting, None, frame));
         }
     }
 
@@ -172,8 +174,9 @@ impl<'g, B: Burst<'g>> Tapped<'_, B> {
             return leave(self.burst);
         }
         let copies = self.copies(index, &arrival, route);
-        leave(self.burst)
-            .map(|()| copies.into_iter().for_each(|copy| self.tap.capture.push(|| copy)))
+        leave(self.burst).map(|()| {
+            copies.into_iter().for_each(|copy| self.tap.capture.push(copy.sighting, || copy))
+        })
     }
 }
 
@@ -240,6 +243,8 @@ impl<'g, B: Burst<'g>> Burst<'g> for Tapped<'_, B> {
             Ok(()) => tap.slots.is_none() || self.is_of_call(&arrival),
             Err(_) => tap.slots.is_none() && self.burst.frame(index).is_some(),
         };
-        is_wanted.then(|| tap.capture.push(|| self.copy(index, &arrival, sighting)));
+        if is_wanted {
+            tap.capture.push(sighting, || self.copy(index, &arrival, sighting));
+        }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use tidegate_lab::{Border, Phone};
+use tidegate_lab::{Border, Phone, wait_for};
 
 use super::capture::rig;
 use crate::support::rig::*;
@@ -19,7 +19,7 @@ fn foretells(rig: &mut Rig, from: &Phone, to: SocketAddr, fate: &str, reason: &s
 }
 
 #[test]
-#[ignore = "needs root"]
+#[ignore = "needs root and iproute2"]
 fn it_names_what_decides_a_calls_packet() {
     for (setup, ipv6) in [(AF_XDP, false), (AF_XDP, true), (IO_URING, false)] {
         let rig = &mut rig(setup);
@@ -88,6 +88,12 @@ fn it_names_what_decides_a_calls_packet() {
         );
         foretells(rig, &moved, port, "forwarded", "would latch");
         foretells(rig, &caller, port, "not_latched", &format!("is latched to {}", moved.address));
+
+        rig.border.sides[1].command("ip link set b0 down").unwrap();
+        wait_for("the carrier", || {
+            Ok((rig.json("call 1")["paths"][0]["notes"][0] == "g1 has no carrier").then_some(()))
+        })
+        .unwrap();
     }
 }
 

@@ -55,6 +55,13 @@ fn lists_span_pages_and_a_silent_call_is_diagnosed() {
         )),
         "{shown}"
     );
+    node.controller.modify(&talk.call, 0, "LocalControl{Mode=SendReceive,pacs/m=59}").unwrap();
+    talk.phones[0].send(talk.call.locals[0], &[0; 100]).unwrap();
+    wait_for("the drop", || {
+        Ok(ask(&gateway, "call 1").unwrap().contains("but 1 packet(s) were larger").then_some(()))
+    })
+    .unwrap();
+    assert_eq!(json(&gateway, "call 1")["paths"][0]["fate"], "forwarded");
     assert_eq!(ask(&gateway, "call 9999").unwrap_err(), "error: there is no such call\n");
     for (request, status) in [
         ("GET /calls?limit=0", 400),

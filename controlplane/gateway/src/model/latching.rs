@@ -65,6 +65,12 @@ impl Stream {
         self.latching.is_some()
     }
 
+    pub(crate) fn awaits_first_source(&self) -> bool {
+        self.latching
+            .as_ref()
+            .is_some_and(|both| both[RTP].waiting.is_some() && both[RTP].latched.is_none())
+    }
+
     pub(crate) fn latched(&self) -> [Option<SocketAddr>; 2] {
         [RTP, RTCP].map(|flow| self.latching.as_ref()?[flow].latched)
     }

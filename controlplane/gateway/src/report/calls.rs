@@ -35,6 +35,8 @@ pub struct StreamReport {
     pub local: Option<SocketAddr>,
     pub remote: Option<SocketAddr>,
     pub latched: Option<SocketAddr>,
+    /// It waits for a first source.
+    pub is_latching: bool,
     /// What its own filter matches, or what a transit gate is for.
     pub filter: Option<String>,
     /// The policer's sustained rate.
@@ -105,6 +107,7 @@ impl Model {
                 local: spec.local_address(RTP),
                 remote: spec.remote_addresses()[RTP],
                 latched: stream.latched()[RTP],
+                is_latching: stream.awaits_first_source(),
                 filter,
                 rate: plan.policer[RTP].sustained.map(|bucket| bucket.rate),
                 traffic: stream.reading(termination, now).into(),

@@ -230,8 +230,11 @@ impl Gateway {
             Fate::Dropped(reason @ (DropReason::FilteredIn | DropReason::FilteredOut)) => {
                 (reason.name(), steps.pop().unwrap_or_default())
             }
-            Fate::Dropped(reason @ DropReason::NeighbourUnresolved) if is_transit => (reason.name(), "the firewall lets it pass, but its next hop is not known; a first packet asks for it".into()),
-Fate::Dropped(reason) => (
+            Fate::Dropped(reason @ DropReason::NeighbourUnresolved) if is_transit => {
+                let text = "the firewall lets it pass, but no packet has found its next hop yet";
+                (reason.name(), text.into())
+            }
+            Fate::Dropped(reason) => (
                 reason.name(),
                 place
                     .and_then(|place| model.blame(reason, place))
