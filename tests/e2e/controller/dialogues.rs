@@ -125,3 +125,15 @@ fn an_offer_takes_the_family_that_the_far_realm_has() {
         ([true; 2], vec![1])
     );
 }
+
+#[test]
+fn a_final_response_without_sdp_gives_its_fork_the_media() {
+    let mut domain = plain(1);
+    let far = target(&domain.ng(&offer("one", &description(phone(0, 0), ""))), 0).unwrap();
+    let [near, ..] = [1, 0, 2].map(|nth| {
+        let more = json!({"to-tag": nth.to_string(), "sip-code": 183});
+        target(&domain.ng(&with(answer("one", &description(phone(1, nth), "")), more)), 0).unwrap()
+    });
+    domain.ng(&json!({"command": "query", "call-id": "one", "from-tag": "0", "to-tag": "a", "sip-code": "200"}));
+    assert_eq!(heard(&mut domain, pair(0), [near, far]), [true; 2]);
+}

@@ -211,9 +211,14 @@ impl Ng {
             }
             (_, None, _) => return Err("Unknown call-id".into()),
             (_, _, Some(ended)) => Err(ended),
-            (Command::Query, Some((id, _)), None) => {
-                pdfe.measure(now, id);
-                Ok(id)
+            (Command::Query, Some((id, session)), None) => {
+                match negotiation::confirm(&session.record.terms, request, &self.settings) {
+                    Some(terms) => pdfe.change(now, id, terms).map(|()| id),
+                    None => {
+                        pdfe.measure(now, id);
+                        Ok(id)
+                    }
+                }
             }
             (_, Some((id, session)), None) => {
                 let terms = negotiate(session.record.terms.clone())?;

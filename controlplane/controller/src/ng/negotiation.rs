@@ -376,6 +376,26 @@ pub(super) fn drop_fork(terms: &Terms, tag: &str, settings: &NgSettings) -> Opti
     Some(terms)
 }
 
+/// The terms once a 2xx without SDP has ended the ringing, if the request tells of one. Its fork's
+/// answer came earlier (RFC 3262 section 5).
+pub(super) fn confirm(terms: &Terms, request: &Request, settings: &NgSettings) -> Option<Terms> {
+    let early = dialogue(terms)
+        .filter(|own| own.stage == Stage::Early && matches!(request.code, Some(200..300)))?;
+    let winner =
+        [&request.from_tag, &request.to_tag].into_iter().find(|tag| early.side_of(tag) == Some(1));
+    let losers = early
+        .forks
+        .iter()
+        .map(|(tag, _)| tag)
+        .chain([&early.tags[1]])
+        .filter(|&tag| winner.is_some_and(|winner| tag != winner));
+    let mut terms =
+        losers.fold(terms.clone(), |terms, tag| drop_fork(&terms, tag, settings).unwrap_or(terms));
+    terms.owner = Owner::Ng(Dialogue { stage: Stage::Confirmed, ..dialogue(&terms)?.clone() });
+    supervise(&mut terms, settings);
+    Some(terms)
+}
+
 /// The SDP for the other party, once the gateway has confirmed the terms.
 pub(super) fn rewrite(terms: &Terms, request: &Request) -> Result<Vec<u8>, String> {
     let (sdp, dialogue) =
