@@ -65,7 +65,13 @@ impl Proxy {
         self.cookie += 1;
         let (cookie, mut reply) = (format!("{} ", self.cookie), vec![0; 65_536]);
         self.socket.send(format!("{cookie}{request}").as_bytes())?;
-        let length = self.socket.recv(&mut reply).context("the controller is silent")?;
+        let length = loop {
+            match self.socket.recv(&mut reply) {
+                // With a timeout, the kernel does not restart it.
+                Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
+                received => break received.context("the controller is silent")?,
+            }
+        };
         Ok(serde_json::from_slice(
             reply[..length]
                 .strip_prefix(cookie.as_bytes())

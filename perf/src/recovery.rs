@@ -116,7 +116,7 @@ pub(crate) fn run(
         *process = start(&[])?;
         report.restart.push(milliseconds(talk(&phones, &call, |heard| heard > 0)?.0));
         controller.expect(Verb::ServiceChange)?;
-        process.wait_for_log("registered with", 0)?;
+        process.wait_for_log("registered controller=", 0)?;
 
         let (began, successor, mut took) = (Instant::now(), start(&["--take-over"])?, None);
         let (silence, lost) = talk(&phones, &call, |_| {

@@ -97,7 +97,8 @@ fn mangle(socket: &UdpSocket, controller: SocketAddr, running: &AtomicBool) -> [
         (fastrand::Rng::with_seed(5), None, VecDeque::new(), [0; 2]);
     let mut buffer = vec![0; 65_536];
     socket.set_read_timeout(Some(Duration::from_millis(20))).unwrap();
-    for _ in (0..100_000).take_while(|_| running.load(Relaxed)) {
+    // Few enough to end within minutes if the test fails.
+    for _ in (0..10_000).take_while(|_| running.load(Relaxed)) {
         let Ok((length, from)) = socket.recv_from(&mut buffer) else { continue };
         let to = if from == controller {
             gateway.unwrap()
@@ -140,7 +141,7 @@ fn lost_repeated_and_reordered_messages_run_once_and_leak_nothing() {
         // Four pairs of ports: an Add that ran twice would soon leave none.
         let mut gateway = start(&[proxy.local_addr().unwrap()], "", "15000-15007");
         let mut controller = Controller(Box::new(stack));
-        gateway.wait_for_log("registered with", 0).unwrap();
+        gateway.wait_for_log("registered controller=", 0).unwrap();
         let phones = [(); 2].map(|()| Phone::new(own_address(), 0).unwrap());
         let legs = [0, 1].map(|at| Leg { realm: "a", remote: phones[at].address, control: OPEN });
         let mut standing = controller.set_up(legs).unwrap();

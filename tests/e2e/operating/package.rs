@@ -91,7 +91,8 @@ grep -A1 '^\[state\]' /etc/tidegate/tidegate.toml
 tidegate demo
 setpriv --reuid tidegate --regid tidegate --clear-groups sh -c 'tidegate demo && tidegate check --config /etc/tidegate/controller.toml'
 zcat /usr/share/man/man1/tidegate-h248-send.1.gz
-bash -c '. /usr/share/bash-completion/completions/tidegate; COMP_WORDS=(tidegate expl) COMP_CWORD=1 _tidegate tidegate expl tidegate; echo "completes to $COMPREPLY"'
+bash -c '. /usr/share/bash-completion/completions/tidegate; COMP_WORDS=(tidegate expl) COMP_CWORD=1
+  _tidegate tidegate expl tidegate; echo "completes to $COMPREPLY"'
 for unit in /lib/systemd/system/tidegate*.service; do
   test -z "$(systemd-analyze verify --man=no --recursive-errors=no "$unit" 2>&1 | tee /dev/stderr)"
   systemd-analyze security --offline=true --threshold=25 "$unit"

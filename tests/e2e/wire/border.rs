@@ -223,7 +223,7 @@ fn hand_off_and_shut_down(mut rig: Rig) {
         ))
         .unwrap();
     assert_eq!(method(&rig.controller.expect(Verb::ServiceChange).unwrap()), Method::HandOff);
-    rig.gateway.wait_for_log("registered with", 1).unwrap();
+    rig.gateway.wait_for_log("registered controller=", 1).unwrap();
     rig.gateway.signal(Signal::SIGUSR2).unwrap();
     assert_eq!(method(&rig.controller.expect(Verb::ServiceChange).unwrap()), Method::Graceful);
     assert_eq!(refusal(&mut rig, "C=${EG,A=$}"), 503);

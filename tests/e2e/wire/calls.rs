@@ -107,7 +107,7 @@ fn lost_link_is_notified(rig: &mut Rig) {
 
 fn serve_erlang(setup: Setup, version: u8, form: &str) {
     let mut rig = Setup { erlang: Some((version, form)), ..setup }.start();
-    rig.gateway.wait_for_log(&format!("version {version}"), 0).unwrap();
+    rig.gateway.wait_for_log(&format!("version={version}"), 0).unwrap();
     for ipv6 in [[false, false], [false, true], [true, false], [true, true]] {
         whole_call(&mut rig, ipv6);
     }

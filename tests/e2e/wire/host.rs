@@ -36,7 +36,7 @@ fn the_demo_passes_with_and_without_privilege() {
     for (user, backend) in [(0, "Back end: af-xdp"), (65_534, "Back end: io-uring")] {
         let (success, output) = run_as(user, &Border::new(1).unwrap(), &["demo"], "");
         assert!(
-            success && output.starts_with(backend) && output.contains("Subtract = ip/"),
+            success && output.starts_with(backend) && output.contains("Subtract ip/"),
             "{output}"
         );
     }
@@ -55,7 +55,7 @@ fn a_missing_privilege_is_named_and_auto_falls_back() {
         )
     };
     let (success, output) = check(65_534, "af-xdp");
-    assert!(!success && output.contains("run as root, or grant CAP_NET_ADMIN"), "{output}");
+    assert!(!success && output.contains("run as root, or run `setcap cap_net_admin"), "{output}");
     for (user, choice) in [
         (65_534, "io-uring, because this process cannot open AF_XDP sockets"),
         (0, "af-xdp, because"),
