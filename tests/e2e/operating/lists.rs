@@ -19,7 +19,9 @@ fn lists_span_pages_and_a_silent_call_is_diagnosed() {
     let [talk, held] = [(); 2].map(|()| node.call());
     talk.check(3);
     node.controller.modify(&held.call, 0, "LocalControl{Mode=Inactive}").unwrap();
-    node.controller.transact_all((0..600).map(|_| "C=${A=$}".into())).unwrap();
+    for _ in 0..6 {
+        node.controller.transact(&["C=${A=$}"; 100].join(",")).unwrap();
+    }
     let filters = (1..=300).map(|order| {
         format!("A=${{M{{TS{{filtgrp/rfo={order},gm/spf=ON,gm/spr={order},ifb/fm=DENY}}}}}}")
     });
