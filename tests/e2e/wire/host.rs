@@ -115,3 +115,31 @@ fn an_interface_without_native_xdp_gets_generic() {
     assert!(rig.gateway.log().contains("br0 queue 0: generic XDP, copy mode"));
     rig.stop().unwrap();
 }
+
+#[test]
+#[ignore = "needs root and ethtool"]
+fn the_commands_that_check_prints_mend_its_findings() {
+    let files = tempfile::tempdir().unwrap();
+    let realms = Border::REALMS.replace("10000-30000", "30000-40000");
+    fs::write(files.path().join("config"), Setup { realms: &realms, ..AF_XDP }.config(H248))
+        .unwrap();
+    let script = r#"mount -t sysfs sysfs /sys
+"$0" check --config config | tee found
+sed -n 's/^warning: .*run `\(.*\)`$/\1/p' found | sh -e
+"$0" check --config config"#;
+    let mut shell = Command::new("unshare");
+    shell.args(["--mount", "sh", "-ec", script]).arg(binary()).current_dir(&files);
+    let output = Border::new(1).unwrap().gateway.run(|| shell.output()).unwrap();
+    let said = String::from_utf8([output.stderr, output.stdout].concat()).unwrap();
+    for finding in [
+        "kernel: Linux",
+        "g0: native XDP in copy mode, 1 queue(s), MTU 1500",
+        "locked memory: 16 MiB",
+        "ethtool -K g0",
+        "g1/gro_flush_timeout",
+        "ip_local_reserved_ports=30000-40000",
+    ] {
+        assert!(said.contains(finding), "no {finding} in\n{said}");
+    }
+    assert!(said.ends_with("ok: the configuration and this host are ready\n"), "{said}");
+}

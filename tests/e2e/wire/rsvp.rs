@@ -34,7 +34,7 @@ fn is_policed(rig: &mut Rig, from: &Phone, via: SocketAddr, to: &Phone) {
 #[ignore = "needs root, Erlang's megaco, scapy and tshark"]
 fn an_endpoint_reserves_and_its_reservation_expires() {
     for (backend, ipv6) in [("af-xdp", false), ("io-uring", true)] {
-        let mut rig = Setup { backend, ..ERLANG }.start();
+        let mut rig = Setup { backend, port: 2944, ..ERLANG }.start();
         let (call, [caller, callee]) = rig.call([ipv6; 2]);
         let (session, sender) = (call.locals[0], caller.address);
         let mut endpoint = Endpoint::start(&rig.border, 0, ipv6, None);
@@ -61,6 +61,15 @@ fn an_endpoint_reserves_and_its_reservation_expires() {
             );
         }
         is_policed(&mut rig, &caller, session, &callee);
+
+        let listed = rig.json(&format!("reservations --address {sender}"));
+        assert!(
+            listed[0]["state"] == "reserved"
+                && listed[0]["rate"] == 1
+                && listed[0]["destination"] == session.to_string(),
+            "{listed}"
+        );
+        assert_eq!(rig.json("reservations --address 203.0.113.9"), serde_json::json!([]));
 
         modify(&mut rig.controller, &call, 0, "Events=2{rsvp/se{sei=100}}");
         assert_eq!(
