@@ -26,6 +26,7 @@ mod prefixes;
 mod report;
 mod rs;
 mod rw;
+mod stored;
 mod terms;
 mod trcfe;
 mod turnstile;

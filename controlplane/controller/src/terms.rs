@@ -1,5 +1,5 @@
 //! What a session is: what its owner asked for, and what was granted. The gateway holds all of it
-//! as a [`Record`] (clause 7.2.3.2), so these types are a stored format.
+//! as a [`Record`] (clause 7.2.3.2), in the format of [`crate::stored`].
 //!
 //! A session has two sides: 0 is the access side or the first offerer. Direction `n` is the traffic
 //! that enters the gateway on side `n`. Rates are in bytes per second.
@@ -7,7 +7,6 @@
 use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
-use serde::{Deserialize, Serialize};
 
 use crate::{Mode, Text};
 
@@ -16,7 +15,7 @@ pub(crate) type SessionId = u64;
 pub(crate) const SIDES: [usize; 2] = [0, 1];
 pub(crate) const MAX_MEDIA: usize = 16;
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Record {
     pub(crate) id: SessionId,
     /// Rises with each attempt to change it.
@@ -41,7 +40,7 @@ impl Record {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Terms {
     pub(crate) owner: Owner,
     pub(crate) realms: [Realm; 2],
@@ -106,7 +105,7 @@ impl Terms {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Realm {
     /// The gateway's realm at this position, or its last.
     Nth(u8),
@@ -120,7 +119,7 @@ impl Realm {
 }
 
 /// The states of clause 6.1.1.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Phase {
     #[default]
     Authorised,
@@ -129,7 +128,7 @@ pub(crate) enum Phase {
 }
 
 /// A media component, and one stream of the gateway.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Media {
     /// From 1. It is the StreamID.
     pub(crate) number: u16,
@@ -154,7 +153,7 @@ pub(crate) struct Media {
 }
 
 /// What policy has made of a media component.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Grant {
     pub(crate) service: Text,
     pub(crate) class: Text,
@@ -165,7 +164,7 @@ pub(crate) struct Grant {
     pub(crate) authorised: [Option<u32>; 2],
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Pulled {
     pub(crate) rate: u32,
     pub(crate) depth: u32,
@@ -190,7 +189,7 @@ impl Media {
 }
 
 /// One side of a media component: the NAPT binding of clause 9.2.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct End {
     pub(crate) is_ipv6: bool,
     /// The gateway's, once it has chosen.
@@ -206,7 +205,7 @@ pub(crate) struct End {
 }
 
 /// Who may send.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) enum Source {
     /// Remote's address; no one until there is one.
     #[default]
@@ -236,7 +235,7 @@ impl End {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Owner {
     Ng(Dialogue),
     Rs(Client),
@@ -259,7 +258,7 @@ impl Owner {
 }
 
 /// A SIP dialogue, or one branch of it.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Dialogue {
     pub(crate) call_id: Text,
     /// By side. Like `branch`, one that is not known is empty.
@@ -277,7 +276,7 @@ pub(crate) struct Dialogue {
 }
 
 /// How far an INVITE has come (RFC 3261 section 12), if the proxy gives `sip-code`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) enum Stage {
     #[default]
     Unknown,
@@ -285,7 +284,7 @@ pub(crate) enum Stage {
     Confirmed,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Offered {
     pub(crate) end: End,
     pub(crate) sends: bool,
@@ -297,7 +296,7 @@ pub(crate) struct Offered {
 }
 
 /// The service control function of a Diameter session.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Client {
     pub(crate) session_id: Text,
     pub(crate) host: Text,

@@ -7,11 +7,9 @@ pub(crate) mod write;
 pub(crate) use association::{Association, News};
 use tidegate_h248::ast::Name;
 
-/// The property that holds a session's record. Its first octet is one of the next two.
+/// The property that holds a session's record. Side 0 has the record, as [`crate::stored`] writes it.
 const RECORD: &str = "tgrec/data";
-/// Side 0 has the record, in this format. Side 1 has only its revision, so an audit shows a
-/// transaction that stopped half way.
-const FORMAT: u8 = 1;
+/// Side 1 has only this octet and the revision, so an audit shows a transaction that stopped half way.
 const REVISION: u8 = 0;
 pub(crate) const LONGEST_RECORD: usize = 16 << 10;
 

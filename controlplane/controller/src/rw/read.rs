@@ -5,9 +5,9 @@ use std::net::SocketAddr;
 use tidegate_h248::ast::*;
 use tidegate_rsvp::{Flowspec, Object, PolicyData, Service, Session, TokenBucket};
 
-use super::{FORMAT, Place, RECORD, REVISION};
+use super::{Place, RECORD, REVISION};
 use crate::terms::{Pulled, Record, Terms};
-use crate::{Text, Traffic};
+use crate::{Text, Traffic, stored};
 
 fn media(command: &Command) -> Option<&Media> {
     command
@@ -141,15 +141,15 @@ impl Found {
 
     pub(crate) fn add(&mut self, command: &Command) {
         let side = match octets(state(command, RECORD)).as_deref() {
-            Some([FORMAT, bytes @ ..]) => {
-                self.record = postcard::from_bytes(bytes).ok().filter(Record::is_sound);
-                self.record.is_some().then_some(0)
-            }
             Some(&[REVISION, a, b, c, d]) => {
                 self.revision = Some(u32::from_be_bytes([a, b, c, d]));
                 Some(1)
             }
-            _ => None,
+            Some(bytes) => stored::decode(bytes).map(|record| {
+                self.record = Some(record);
+                0
+            }),
+            None => None,
         };
         match side.zip(command.target.ids().first()) {
             Some((side, name)) => self.sides[side] = Some((name.clone(), locals(command))),

@@ -6,7 +6,8 @@ use std::net::SocketAddr;
 use tidegate_h248::ast::{self, *};
 use tidegate_rsvp::{Flowspec, Object, Service, Session, TokenBucket};
 
-use super::{FORMAT, Place, RECORD, REVISION};
+use super::{Place, RECORD, REVISION};
+pub(crate) use crate::stored::encode;
 use crate::terms::{End, Media, Owner, Pulled, Record, SIDES, Source, Terms};
 
 /// Bytes. A policer's bucket holds half a second, and at least this.
@@ -77,10 +78,6 @@ pub(crate) fn count(verb: Verb, place: &Place) -> Action {
         ContextId::Id(place.context),
         place.names.iter().map(|name| audit(verb, name.clone(), items())).collect(),
     )
-}
-
-pub(crate) fn encode(record: &Record) -> Vec<u8> {
-    postcard::to_extend(record, vec![FORMAT]).unwrap_or_default()
 }
 
 fn sdp(media: &Media, end: &End, address: Option<SocketAddr>) -> String {

@@ -1,0 +1,144 @@
+//! Two records that use every field and variant between them, and the bytes that release 332aa75
+//! makes of them.
+
+use super::{decode, encode};
+use crate::Mode;
+use crate::terms::*;
+
+const NG_CALL: &str = include_str!("v1-ng-call.hex");
+const DIAMETER_SESSION: &str = include_str!("v1-diameter-session.hex");
+
+fn bytes(hex_lines: &str) -> Vec<u8> {
+    hex::decode(hex_lines.replace('\n', "")).unwrap()
+}
+
+fn ends() -> [End; 2] {
+    let ipv4 = End {
+        local: "192.0.2.1:10000".parse().ok(),
+        remote: "192.0.2.2:20000".parse().ok(),
+        remote_rtcp: "192.0.2.3:30001".parse().ok(),
+        latches: true,
+        relatches: 300,
+        ..End::default()
+    };
+    let ipv6 = End {
+        is_ipv6: true,
+        local: "[2001:db8::1]:10002".parse().ok(),
+        source: Source::Given("2001:db8:1::/48".parse().ok(), Some(5004)),
+        ..End::default()
+    };
+    [ipv4, ipv6]
+}
+
+fn media(number: u16, phase: Phase, mode: Mode) -> Media {
+    Media {
+        number,
+        kind: "audio".into(),
+        protocol: "RTP/AVP".into(),
+        formats: vec![0, 8, 101],
+        service_class: Some("gold".into()),
+        phase,
+        gates: [true, false],
+        rates: [Some(10_000), None],
+        rtcp_rate: Some(500),
+        flow: Some(2),
+        is_unlisted: [false, true],
+        ends: ends(),
+        grant: Grant {
+            service: "voice".into(),
+            class: "realtime".into(),
+            dscp: 46,
+            inspects_deeply: true,
+            mode,
+            authorised: [None, Some(12_000)],
+        },
+        pulled: [Some(Pulled { rate: 9000, depth: 1500 }), None],
+    }
+}
+
+fn record(terms: Terms) -> Record {
+    Record {
+        id: 0x1234_5678_9abc,
+        revision: 700,
+        key: *b"0123456789abcdef",
+        started: 1_800_000_000_000,
+        committed: Some(1_800_000_000_250),
+        topology: 0xdead_beef,
+        terms,
+    }
+}
+
+fn ng_call() -> Record {
+    let offered = Offered {
+        end: End { multiplexes: true, ..End::default() },
+        sends: true,
+        receives: false,
+        rate: Some(8000),
+        passes_multiplexing: true,
+        accepts_multiplexing: Some(false),
+    };
+    let dialogue = Dialogue {
+        call_id: "a84b4c76e66710@pc33.example.com".into(),
+        tags: ["caller".into(), "callee".into()],
+        branch: "z9hG4bK776".into(),
+        offerer: 1,
+        offers: [None, Some(vec![Some(offered), None])],
+        stage: Stage::Confirmed,
+        forks: vec![("voicemail".into(), vec![media(1, Phase::Reserved, Mode::Push)])],
+        signalled: 1_800_000_001,
+    };
+    record(Terms {
+        silence: Some(60),
+        media: vec![media(1, Phase::Committed, Mode::Push)],
+        ..Terms::new(Owner::Ng(dialogue), [Realm::Nth(200), Realm::Named("core".into())])
+    })
+}
+
+fn diameter_session() -> Record {
+    let client = Client {
+        session_id: "scf.example.com;1;2".into(),
+        host: "scf.example.com".into(),
+        realm: "example.com".into(),
+        peer: "agent.example.com".into(),
+        application: 16_777_235,
+        actions: 0b10110,
+        lifetime: Some(3600),
+        charging_id: Some("icid".into()),
+    };
+    record(Terms {
+        priority: 15,
+        is_emergency: true,
+        service_class: Some("urgent".into()),
+        user: Some("alice".into()),
+        user_address: "198.51.100.7/24".parse().ok(),
+        dscp: Some(40),
+        expires: Some(1_800_003_600_000),
+        media: vec![
+            media(1, Phase::Authorised, Mode::Pull),
+            media(300, Phase::Reserved, Mode::PullWithToken),
+        ],
+        subscribers: [Some("home".into()), None],
+        ..Terms::new(Owner::Rs(client), [Realm::Named("access".into()), Realm::Nth(1)])
+    })
+}
+
+#[test]
+fn format_1_is_read_and_written_as_it_was_released() {
+    for (record, released) in [(ng_call(), NG_CALL), (diameter_session(), DIAMETER_SESSION)] {
+        assert_eq!(encode(&record), bytes(released));
+        assert_eq!(decode(&bytes(released)), Some(record));
+    }
+}
+
+#[test]
+fn a_record_that_is_cut_short_unsound_or_of_an_unknown_format_is_not_read() {
+    let whole = bytes(NG_CALL);
+    for length in 0..whole.len() {
+        assert_eq!(decode(&whole[..length]), None);
+    }
+    assert_eq!(decode(&[&[0xff], &whole[1..]].concat()), None);
+
+    let mut unsorted = diameter_session();
+    unsorted.terms.media.reverse();
+    assert_eq!(decode(&encode(&unsorted)), None);
+}
