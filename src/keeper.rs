@@ -9,7 +9,8 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
-use tidegate_store::{Change, Fenced, Publisher, Store};
+use tidegate_gateway::Lineage;
+use tidegate_store::{Change, Fenced, Publisher, Store, internal};
 
 use crate::signals::Waker;
 
@@ -49,7 +50,14 @@ impl Desk {
         self.waker.wake();
     }
 
-    fn work(&self, Stores { local, publisher }: &mut Stores) -> Result<(), Fenced> {
+    fn work(
+        &self,
+        Stores { local, publisher }: &mut Stores,
+        lineage: Lineage,
+    ) -> Result<(), Fenced> {
+        // The gateway's first batch records that the controller must be told of a loss. Until it is
+        // stored Redis gets nothing, or a standby would take the records for whole.
+        let mut is_loss_unrecorded = lineage == Lineage::Doubtful;
         let mut failed = None;
         loop {
             let patience = if publisher.is_some() { Publisher::HEARTBEAT } else { RETRY };
@@ -60,8 +68,14 @@ impl Desk {
             };
             let began = Instant::now();
             let stored = batch.and_then(|(batch, is_retry)| {
-                match local.commit(&batch, publisher.as_ref().map(Publisher::origin)) {
+                let origin = publisher.as_ref().map(Publisher::origin);
+                let committed = match is_loss_unrecorded {
+                    true => internal::commit_with_loss_recorded(local, &batch, origin),
+                    false => local.commit(&batch, origin),
+                };
+                match committed {
                     Ok(()) => {
+                        is_loss_unrecorded = false;
                         is_retry.then(|| tracing::warn!("the state is being stored again"));
                         Some(batch)
                     }
@@ -75,7 +89,9 @@ impl Desk {
                     }
                 }
             });
-            if let Some(publisher) = publisher {
+            if let Some(publisher) = publisher
+                && !is_loss_unrecorded
+            {
                 publisher.publish(stored.as_deref().unwrap_or_default(), local)?;
                 self.is_protected.store(publisher.is_protected(), Relaxed);
             }
@@ -85,12 +101,13 @@ impl Desk {
 }
 
 impl Keeper {
-    pub(crate) fn start(mut stores: Stores, waker: Waker) -> Result<Self> {
+    /// `lineage` is what the gateway was restored with.
+    pub(crate) fn start(mut stores: Stores, lineage: Lineage, waker: Waker) -> Result<Self> {
         let ((batches, inbox), (outbox, news)) = (channel(), channel());
         let desk = Desk { batches: inbox, news: outbox, waker, is_protected: Arc::default() };
         let is_protected = stores.publisher.as_ref().map(|_| desk.is_protected.clone());
         let work = move || {
-            desk.work(&mut stores).unwrap_or_else(|Fenced| desk.tell(News::Fenced));
+            desk.work(&mut stores, lineage).unwrap_or_else(|Fenced| desk.tell(News::Fenced));
             stores
         };
         Ok(Self {

@@ -4,7 +4,10 @@
 use anyhow::{Context, Result};
 use nix::sys::prctl;
 use nix::unistd::{User, geteuid, setgroups, setresgid, setresuid};
-use rustix::thread::{CapabilitySet, CapabilitySets, capabilities, set_capabilities};
+use rustix::thread::{
+    CapabilitySet, CapabilitySets, Gid, Uid, capabilities, set_capabilities, set_thread_groups,
+    set_thread_res_gid, set_thread_res_uid,
+};
 
 /// To ask for neighbours, and to send from addresses that the controller names.
 pub(crate) const RUNNING: CapabilitySet = CapabilitySet::NET_ADMIN.union(CapabilitySet::NET_RAW);
@@ -37,6 +40,18 @@ pub(crate) fn keep(wanted: CapabilitySet) -> Result<()> {
         CapabilitySets { effective: kept, permitted: kept, inheritable: CapabilitySet::empty() },
     )
     .context("cannot give up privileges")
+}
+
+/// The calling thread gives up all capabilities, and becomes `user` if it is root.
+pub(crate) fn drop_for_thread(user: Option<&User>) -> Result<()> {
+    if let Some(User { name, uid, gid, .. }) = user.filter(|_| geteuid().is_root()) {
+        let (uid, gid) = (Uid::from_raw(uid.as_raw()), Gid::from_raw(gid.as_raw()));
+        set_thread_groups(&[])
+            .and_then(|()| set_thread_res_gid(gid, gid, gid))
+            .and_then(|()| set_thread_res_uid(uid, uid, uid))
+            .with_context(|| format!("cannot become the user {name}"))?;
+    }
+    keep(CapabilitySet::empty())
 }
 
 /// A thread without any.

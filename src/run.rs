@@ -6,7 +6,7 @@ use anyhow::Result;
 use nix::sched::{sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 use tidegate_gateway::Lineage;
-use tidegate_store::{Publisher, Store};
+use tidegate_store::{Error, Publisher, Store, internal};
 
 use crate::admin::Operator;
 use crate::config::Config;
@@ -16,15 +16,36 @@ use crate::signals::Signals;
 use crate::succession::Predecessor;
 use crate::{pair, privileges};
 
+/// For a gateway that goes on from its own store, without asking Redis.
+fn lineage(local: &Store, takes_over: bool) -> Result<Lineage> {
+    Ok(if internal::loss(local).is_some() {
+        Lineage::Doubtful
+    } else if takes_over {
+        Lineage::HandedOver
+    } else if local.origin()?.is_own {
+        Lineage::Whole
+    } else {
+        // The records are a standby's copy, and the active gateway may have gone on since.
+        Lineage::Doubtful
+    })
+}
+
 pub(crate) fn run(path: &Path, takes_over: bool) -> Result<()> {
     let (signals, config) = (Signals::from_process()?, Config::load(path)?);
     privileges::become_user(config.user.as_ref())?;
+    if let Some(state) = &config.state {
+        match state.obstacle(None)? {
+            // Stored calls can go on with a full disk. The store says so when it has to write.
+            None | Some(Error::Full(_)) => {}
+            Some(obstacle) => return Err(obstacle.into()),
+        }
+    }
     let (predecessor, mut estate) =
         takes_over.then(|| Predecessor::ask(&config)).transpose()?.unzip();
     let mut operator = Operator::open(config.clone(), path.into(), estate.as_mut())?;
     let local = config.state.as_ref().map(|state| Store::open(&state.directory)).transpose()?;
     let predecessor = predecessor.zip(estate);
-    let lineage = if takes_over { Lineage::HandedOver } else { Lineage::Whole };
+    let lineage = local.as_ref().map_or(Ok(Lineage::Whole), |local| lineage(local, takes_over))?;
     let server = config.state.as_ref().and_then(|state| state.redis.clone());
     let (server, local) = match (server, local) {
         (Some(server), Some(local)) => (server, local),

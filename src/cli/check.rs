@@ -30,9 +30,10 @@ fn usage(path: Option<&Path>) -> Result<()> {
 /// Gives the facts and the warnings.
 fn gateway(mut config: Config) -> Result<[Vec<String>; 2]> {
     usage(config.usage.as_deref())?;
-    if let Some(path) = config.state.as_ref().map(|state| &state.directory) {
-        let nearest = path.ancestors().find(|one| one.exists()).unwrap_or(Path::new(""));
-        writable(&path.join("state.sqlite"), nearest, "state.path")?;
+    if let Some(state) = &config.state
+        && let Some(obstacle) = state.obstacle(config.user.as_ref())?
+    {
+        return Err(obstacle.into());
     }
     let is_running = is_running(config.listen);
     let survey = tidegate_dataplane::survey(&config.dataplane, &config.gateway.realms, is_running)?;

@@ -39,6 +39,15 @@ pub(super) struct State {
     pub(super) counters: Option<Spanned<Words>>,
     pub(super) redis: Option<Spanned<Secret>>,
     pub(super) pair: Option<Spanned<String>>,
+    pub(super) tls: Option<Spanned<RedisTls>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct RedisTls {
+    pub(super) certificate: Option<Spanned<PathBuf>>,
+    pub(super) key: Option<Spanned<PathBuf>>,
+    pub(super) authorities: Option<Spanned<PathBuf>>,
 }
 
 #[derive(Deserialize)]

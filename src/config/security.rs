@@ -1,4 +1,4 @@
-//! `[admin]`, `[tls]` and `[security]`.
+//! `[admin]`, `[tls]`, `[state.tls]` and `[security]`.
 
 use std::fs::File;
 use std::net::SocketAddr;
@@ -9,7 +9,9 @@ use nix::unistd::User;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::server::WebPkiClientVerifier;
+use rustls::sign::CertifiedKey;
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use tidegate_store::internal;
 use toml::Spanned;
 
 use super::validate::complain;
@@ -54,6 +56,13 @@ pub(super) fn admin(table: file::Admin) -> Result<Admin, Complaint> {
     }
 }
 
+fn read(written: &Spanned<PathBuf>, directory: &Path) -> Result<Vec<u8>, Complaint> {
+    let path = directory.join(written.get_ref());
+    File::open(&path)
+        .and_then(read_text)
+        .or_else(|error| complain(written, format!("cannot read {}: {error}", path.display())))
+}
+
 /// A parser's own complaint could quote a line of a key.
 fn pem<T: PemObject>(
     written: &Spanned<PathBuf>,
@@ -61,10 +70,7 @@ fn pem<T: PemObject>(
     what: &str,
 ) -> Result<Vec<T>, Complaint> {
     let path = directory.join(written.get_ref());
-    let text = File::open(&path)
-        .and_then(read_text)
-        .or_else(|error| complain(written, format!("cannot read {}: {error}", path.display())))?;
-    match T::pem_slice_iter(&text).collect::<Result<Vec<_>, _>>() {
+    match T::pem_slice_iter(&read(written, directory)?).collect::<Result<Vec<_>, _>>() {
         Ok(all) if !all.is_empty() => Ok(all),
         _ => complain(written, format!("{} holds no {what} in PEM form", path.display())),
     }
@@ -72,17 +78,49 @@ fn pem<T: PemObject>(
 
 type Credentials = (RootCertStore, Vec<CertificateDer<'static>>, PrivateKeyDer<'static>);
 
-fn credentials(table: &file::Tls, directory: &Path) -> Result<Credentials, Complaint> {
+fn roots(authorities: &Spanned<PathBuf>, directory: &Path) -> Result<RootCertStore, Complaint> {
     let mut roots = RootCertStore::empty();
-    for authority in pem::<CertificateDer>(&table.authorities, directory, "certificate")? {
-        roots.add(authority).or_else(|error| complain(&table.authorities, error.to_string()))?;
+    for authority in pem::<CertificateDer>(authorities, directory, "certificate")? {
+        roots.add(authority).or_else(|error| complain(authorities, error.to_string()))?;
     }
+    Ok(roots)
+}
+
+fn private_key(
+    key: &Spanned<PathBuf>,
+    directory: &Path,
+) -> Result<PrivateKeyDer<'static>, Complaint> {
+    Ok(pem(key, directory, "private key without a passphrase")?.remove(0))
+}
+
+fn credentials(table: &file::Tls, directory: &Path) -> Result<Credentials, Complaint> {
+    let roots = roots(&table.authorities, directory)?;
     let chain = pem(&table.certificate, directory, "certificate")?;
-    Ok((
-        roots,
-        chain,
-        pem::<PrivateKeyDer>(&table.key, directory, "private key without a passphrase")?.remove(0),
-    ))
+    Ok((roots, chain, private_key(&table.key, directory)?))
+}
+
+/// `[state.tls]`. The files are checked here, because Redis's client would find a fault in them
+/// only when it connects.
+pub(super) fn redis(
+    table: &file::RedisTls,
+    directory: &Path,
+) -> Result<internal::Credentials, Complaint> {
+    let authorities = table.authorities.as_ref().map(|authorities| {
+        roots(authorities, directory).and_then(|_| read(authorities, directory))
+    });
+    let certificate_and_key = match (&table.certificate, &table.key) {
+        (None, None) => None,
+        (Some(alone), None) | (None, Some(alone)) => {
+            return complain(alone, "give both certificate and key, or neither");
+        }
+        (Some(certificate), Some(key)) => {
+            let chain = pem(certificate, directory, "certificate")?;
+            CertifiedKey::from_der(chain, private_key(key, directory)?, &provider())
+                .or_else(|error| mismatch(key, error))?;
+            Some((read(certificate, directory)?, read(key, directory)?))
+        }
+    };
+    Ok(internal::Credentials { authorities: authorities.transpose()?, certificate_and_key })
 }
 
 #[expect(
@@ -93,8 +131,8 @@ fn provider() -> Arc<rustls::crypto::CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
-fn mismatch<T>(table: &file::Tls, error: rustls::Error) -> Result<T, Complaint> {
-    complain(&table.key, format!("the key and the certificate cannot be used together: {error}"))
+fn mismatch<T>(key: &Spanned<PathBuf>, error: rustls::Error) -> Result<T, Complaint> {
+    complain(key, format!("the key and the certificate cannot be used together: {error}"))
 }
 
 /// The controller's. Each client must show a certificate.
@@ -110,7 +148,7 @@ pub(super) fn server(table: &file::Tls, directory: &Path) -> Result<Arc<ServerCo
     let server = server.and_then(|builder| {
         builder.with_client_cert_verifier(verifier).with_single_cert(chain, key)
     });
-    server.map(Arc::new).or_else(|error| mismatch(table, error))
+    server.map(Arc::new).or_else(|error| mismatch(&table.key, error))
 }
 
 pub(super) fn tls(
@@ -137,7 +175,7 @@ pub(super) fn tls(
     let client = client.and_then(|builder| {
         builder.with_root_certificates(roots).with_client_auth_cert(chain, key)
     });
-    let client = client.or_else(|error| mismatch(&table, error))?;
+    let client = client.or_else(|error| mismatch(&table.key, error))?;
     let name = |written: Spanned<String>| {
         ServerName::try_from(written.get_ref().clone())
             .or_else(|_| complain(&written, "write a host name or an address"))

@@ -2,17 +2,40 @@
 
 use std::path::{Path, PathBuf};
 
-use tidegate_store::Server;
+use anyhow::{Context, anyhow};
+use nix::unistd::User;
+use tidegate_store::{Error, Server, internal};
 
 use super::units::duration;
 use super::validate::complain;
-use super::{Complaint, Config, file};
+use super::{Complaint, Config, file, security};
 
 #[derive(Clone)]
 pub(crate) struct State {
     pub(crate) directory: PathBuf,
     /// With it, the gateway is one of a pair.
     pub(crate) redis: Option<Server>,
+}
+
+impl State {
+    /// What keeps the gateway from writing its store. `user` is the one that it has yet to become.
+    pub(crate) fn obstacle(&self, user: Option<&User>) -> anyhow::Result<Option<Error>> {
+        // The gateway makes the directory while it has its capabilities, but writes without them.
+        if !self.directory.exists() {
+            return Ok(internal::obstacle(&self.directory));
+        }
+        let judge = || {
+            crate::privileges::drop_for_thread(user)?;
+            Ok(internal::obstacle(&self.directory))
+        };
+        std::thread::scope(|scope| {
+            let thread = std::thread::Builder::new().spawn_scoped(scope, judge);
+            thread
+                .context("cannot start a thread")?
+                .join()
+                .map_err(|_| anyhow!("a thread has failed"))?
+        })
+    }
 }
 
 pub(super) fn add(
@@ -42,9 +65,21 @@ pub(super) fn add(
             );
             let server = Server::new(&url.get_ref().0, &name);
             Some(server.map_or_else(
-                || complain(url, "write redis as \"redis://USER:PASSWORD@192.0.2.9:6379\""),
+                || complain(url, "write redis as \"redis://USER:PASSWORD@192.0.2.9:6379\", or with rediss:// for TLS"),
                 Ok,
             )?)
+        }
+    };
+    let redis = match &table.tls {
+        None => redis,
+        Some(tls) => {
+            let credentials = security::redis(tls.get_ref(), directory)?;
+            match redis.and_then(|server| internal::with_credentials(server, credentials)) {
+                None => {
+                    return complain(tls, "[state.tls] needs a rediss:// address in state.redis");
+                }
+                secured => secured,
+            }
         }
     };
     config.state = Some(State { directory: directory.join(table.path.get_ref()), redis });

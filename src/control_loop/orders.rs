@@ -4,6 +4,7 @@ use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use tidegate_gateway::Lineage;
 use tidegate_store::Store;
 
 use super::ControlLoop;
@@ -119,7 +120,8 @@ impl ControlLoop {
                 opened => break opened?,
             }
         };
-        self.keeper = Some(Keeper::start(Stores { local, publisher }, signals.waker())?);
+        self.keeper =
+            Some(Keeper::start(Stores { local, publisher }, Lineage::HandedOver, signals.waker())?);
         Ok(false)
     }
 }

@@ -78,7 +78,7 @@ impl ControlLoop {
                     )
                 };
                 let gateway = restored.with_context(advice)?;
-                let doubt = if stored.lineage == Lineage::Doubtful {
+                let doubt = if stored.lineage == Lineage::Doubtful && !stored.records.is_empty() {
                     "; the newest may be missing"
                 } else {
                     ""
@@ -95,7 +95,6 @@ impl ControlLoop {
             .link_states()
             .into_iter()
             .for_each(|event| gateway.handle_event(Instant::now(), event, &mut plane));
-        let stores = stores.map(|(stores, _)| stores);
         if let Some(predecessor) = predecessor {
             plane.maintain(Instant::now());
             plane.overlap();
@@ -104,7 +103,9 @@ impl ControlLoop {
                 .context("cannot put the new XDP program in place")?;
             tracing::info!("has taken over");
         }
-        let keeper = stores.map(|stores| Keeper::start(stores, signals.waker())).transpose()?;
+        let keeper = stores
+            .map(|(stores, lineage)| Keeper::start(stores, lineage, signals.waker()))
+            .transpose()?;
         Ok(Self {
             transport,
             gateway,

@@ -11,8 +11,8 @@ const RETRY: Duration = Duration::from_millis(200);
 /// For the time that a batch takes to reach the standby.
 const MARGIN: Duration = Duration::from_millis(250);
 
-/// Of the last write: its term, number, time, format and writer.
-type Head = (Option<u64>, Option<u64>, Option<u64>, Option<u32>, Option<u64>);
+/// Of the last write: its term, number, time, format and writer, and the writer's count of commits.
+type Head = (Option<u64>, Option<u64>, Option<u64>, Option<u32>, Option<u64>, Option<u64>);
 type Time = (u64, u64);
 type Entries = Vec<(String, (String, Vec<u8>))>;
 
@@ -73,7 +73,7 @@ impl Follower {
         let connection = self.connection.take().map_or_else(|| self.server.connect(), Ok);
         let followed = connection
             .map_err(Failure::Redis)
-            .and_then(|mut connection| self.catch_up(&mut connection, store).map(|()| connection));
+            .and_then(|mut connection| self.catch_up(&mut connection, store).map(|_| connection));
         match followed {
             Ok(connection) => (self.connection, self.is_failing) = (Some(connection), false),
             Err(Failure::Store(error)) => return Err(error),
@@ -96,30 +96,49 @@ impl Follower {
             .atomic()
             .cmd("HMGET")
             .arg(self.server.key("head"))
-            .arg(&["term", "number", "at", "format", "writer"])
+            .arg(&["term", "number", "at", "format", "writer", "commits"])
             .cmd("TIME");
         pipeline
     }
 
-    fn catch_up(&mut self, connection: &mut Connection, store: &mut Store) -> Result<(), Failure> {
+    /// Returns whether the store now has the last write that Redis knows of.
+    fn catch_up(
+        &mut self,
+        connection: &mut Connection,
+        store: &mut Store,
+    ) -> Result<bool, Failure> {
         let asked = Instant::now();
         let written = |head: &Head, time: Time| {
             let now = time.0.saturating_mul(1_000_000).saturating_add(time.1);
             asked.checked_sub(Duration::from_micros(now.saturating_sub(head.2?)))
         };
         let (mut head, mut time): (Head, Time) = self.head().query(connection)?;
-        let (Some(term), Some(number), _, Some(format), Some(writer)) = head else { return Ok(()) };
+        let (Some(term), Some(number), _, Some(format), Some(writer), commits) = head else {
+            return Ok(false);
+        };
         let origin = store.origin()?;
         // Terms that were taken without Redis prove nothing against a gateway that is writing now.
         let is_alive = written(&head, time).is_some_and(|written| asked - written < LEASE);
-        let is_newer = is_alive || term > origin.term || (term == origin.term && !origin.is_own);
+        // A Redis that has started again from a snapshot may hold less than the store.
+        let has_gone_back = self.position.is_some_and(|position| position > (term, number));
+        let is_own = writer == store.identity()?;
+        let is_newer = match is_own {
+            true => store.loss().is_some_and(|loss| commits > Some(loss.kept)),
+            false => {
+                is_alive
+                    || term > origin.term
+                    || (term == origin.term && !origin.is_own && !has_gone_back)
+            }
+        };
         if format > FORMAT {
             return Err(Error::Newer("the state in Redis".into(), format).into());
-        } else if writer == store.identity()? {
-            self.heard = written(&head, time);
-            return Ok(());
-        } else if !is_newer || self.position == Some((term, number)) {
-            return Ok(());
+        } else if is_own && !is_newer {
+            self.heard = written(&head, time).filter(|_| store.loss().is_none());
+            return Ok(store.loss().is_none());
+        } else if self.position == Some((term, number)) {
+            return Ok(true);
+        } else if !is_newer {
+            return Ok(false);
         }
         set_patience(connection, LONG_PATIENCE)?;
         if let Some(changes) = self.batches(connection, (term, number))? {
@@ -130,14 +149,14 @@ impl Follower {
             let records: Vec<Record>;
             (head, time, records) =
                 self.head().cmd("HGETALL").arg(self.server.key("records")).query(connection)?;
-            let Some(term) = head.0.filter(|&again| again == term) else { return Ok(()) };
+            let Some(term) = head.0.filter(|&again| again == term) else { return Ok(false) };
             store.replace(&records, Origin { term, is_own: false })?;
             tracing::info!("the standby has copied the active gateway's {} records", records.len());
         }
         set_patience(connection, PATIENCE)?;
         self.heard = written(&head, time);
         self.position = head.0.zip(head.1);
-        Ok(())
+        Ok(true)
     }
 
     /// The changes from the store's position up to `last`, if the log still has them all.
@@ -160,7 +179,12 @@ impl Follower {
     }
 
     /// Shuts the last active gateway out, and takes what it wrote until then. Also gives whether
-    /// the store is sure to have all that it acknowledged.
+    /// the store is sure to have all that either gateway acknowledged.
+    ///
+    /// It is sure only if Redis has taken the claim, the store has the last write before the claim,
+    /// and that write's lease still runs. Without the claim, there may be writes that the store has
+    /// not seen. After the lease, a gateway may have gone on without Redis. Both hold for a store
+    /// that wrote last itself too, because the other host may have served while this one was down.
     pub fn promote(mut self, store: &mut Store) -> Result<(Publisher, bool), Error> {
         let mut connection = self.connection.take().or_else(|| self.server.connect().ok());
         let fence = connection.as_mut().and_then(|connection| {
@@ -172,19 +196,19 @@ impl Follower {
         });
         let term = store.origin()?.term.max(fence.unwrap_or(0)).saturating_add(1);
         let mut publisher = Publisher::new(self.server.clone(), term, store)?;
+        let mut has_last_write = false;
         if let Some(mut connection) = connection
             && publisher.claim(&mut connection)
         {
             match self.catch_up(&mut connection, store) {
-                Ok(()) => {}
+                Ok(has_it) => has_last_write = has_it,
                 Err(Failure::Store(error @ (Error::Newer(..) | Error::Damaged(..)))) => {
                     return Err(error);
                 }
                 // Calls that are a little out of date are better than none.
-                Err(_) => return Ok((publisher, false)),
+                Err(_) => {}
             }
         }
-
-        Ok((publisher, store.origin()?.is_own || self.is_current()))
+        Ok((publisher, has_last_write && self.is_current()))
     }
 }

@@ -12,7 +12,11 @@
 //! ```
 #![forbid(unsafe_code)]
 
+mod acknowledged;
+mod directory;
 mod follower;
+#[doc(hidden)]
+pub mod internal;
 mod local;
 mod publisher;
 mod server;

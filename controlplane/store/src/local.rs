@@ -8,6 +8,8 @@ use std::path::{Path, PathBuf};
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 
+use crate::acknowledged::{Acknowledged, Loss};
+use crate::directory::obstacle;
 use crate::{Change, Error, FORMAT, Record};
 
 /// "Tide".
@@ -26,6 +28,9 @@ pub struct Store {
     connection: Connection,
     path: PathBuf,
     is_writing: bool,
+    /// How many commits the file has had.
+    commits: u64,
+    acknowledged: Acknowledged,
     _lock: File,
 }
 
@@ -43,19 +48,32 @@ fn explain(path: &Path, error: rusqlite::Error) -> Error {
         None | Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase | ErrorCode::Unknown) => {
             Error::Damaged(path.into(), error.to_string())
         }
-        _ => Error::Other(path.into(), error.to_string()),
+        _ => path
+            .parent()
+            .and_then(obstacle)
+            .unwrap_or_else(|| Error::Other(path.into(), error.to_string())),
     }
 }
 
-fn explain_io(path: &Path, error: io::Error) -> Error {
+fn explain_io(directory: &Path, error: io::Error) -> Error {
     match error.kind() {
-        io::ErrorKind::StorageFull => Error::Full(path.into()),
-        _ => Error::Other(path.into(), error.to_string()),
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Error::Full(directory.into()),
+        _ => {
+            obstacle(directory).unwrap_or_else(|| Error::Other(directory.into(), error.to_string()))
+        }
     }
+}
+
+/// The count has a table of its own, which earlier versions neither make nor read.
+fn count_commits(connection: &Connection) -> rusqlite::Result<u64> {
+    if !connection.table_exists(None, "commits")? {
+        return Ok(0);
+    }
+    connection.query_row("SELECT number FROM commits", (), |row| row.get(0))
 }
 
 /// Under another name first, so that a file with the real one is never half made.
-fn create(path: &Path) -> Result<(), Error> {
+fn create(directory: &Path, path: &Path) -> Result<(), Error> {
     let (new, log) = (path.with_extension("new"), path.with_extension("sqlite-wal"));
     if log.metadata().is_ok_and(|log| log.len() > 0) {
         return Err(Error::Damaged(path.into(), "only its log is there".into()));
@@ -67,7 +85,7 @@ fn create(path: &Path) -> Result<(), Error> {
         .create_new(true)
         .mode(0o600)
         .open(&new)
-        .map_err(|error| explain_io(path, error))?;
+        .map_err(|error| explain_io(directory, error))?;
     let script = format!(
         "PRAGMA journal_mode = OFF; PRAGMA page_size = 8192; PRAGMA application_id = {APPLICATION}; PRAGMA user_version = {FORMAT};
          CREATE TABLE records (key BLOB PRIMARY KEY, value BLOB NOT NULL, checksum INTEGER NOT NULL) WITHOUT ROWID;
@@ -77,7 +95,7 @@ fn create(path: &Path) -> Result<(), Error> {
     Connection::open(&new)
         .and_then(|new| new.execute_batch(&script))
         .map_err(|error| explain(path, error))?;
-    fs::rename(&new, path).map_err(|error| explain_io(path, error))
+    fs::rename(&new, path).map_err(|error| explain_io(directory, error))
 }
 
 impl Store {
@@ -92,7 +110,7 @@ impl Store {
         })?;
         let path = directory.join("state.sqlite");
         match path.metadata() {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => create(&path)?,
+            Err(error) if error.kind() == io::ErrorKind::NotFound => create(directory, &path)?,
             Ok(file) if file.len() == 0 => return Err(Error::Damaged(path, "it is empty".into())),
             file => _ = file.map_err(io)?,
         }
@@ -111,7 +129,14 @@ impl Store {
                 .map_err(sql)
         };
         match (read("application_id")?, read("user_version")?) {
-            (APPLICATION, FORMAT) => Ok(Self { connection, path, is_writing: false, _lock: lock }),
+            (APPLICATION, FORMAT) => {
+                let commits = count_commits(&connection).map_err(sql)?;
+                let acknowledged = Acknowledged::compare(directory, commits);
+                if let Some(loss) = acknowledged.loss {
+                    tracing::error!("{} {loss}", path.display());
+                }
+                Ok(Self { connection, path, is_writing: false, commits, acknowledged, _lock: lock })
+            }
             (APPLICATION, newer) if newer > FORMAT => {
                 Err(Error::Newer(path.display().to_string(), newer))
             }
@@ -121,6 +146,23 @@ impl Store {
 
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    fn directory(&self) -> &Path {
+        self.path.parent().unwrap_or(&self.path)
+    }
+
+    pub(crate) fn commits(&self) -> u64 {
+        self.commits
+    }
+
+    pub(crate) fn loss(&self) -> Option<Loss> {
+        self.acknowledged.loss
+    }
+
+    pub(crate) fn forget_loss(&mut self) -> Result<(), Error> {
+        self.acknowledged.loss = None;
+        self.acknowledged.write(self.commits).map_err(|error| explain_io(self.directory(), error))
     }
 
     /// In order of key.
@@ -151,7 +193,7 @@ impl Store {
         let stored = self
             .connection
             .query_row("SELECT identity FROM origin", (), |row| row.get::<_, i64>(0));
-        let file = self.path.metadata().map_err(|error| explain_io(&self.path, error))?;
+        let file = self.path.metadata().map_err(|error| explain_io(self.directory(), error))?;
         Ok(stored.map_err(|error| explain(&self.path, error))?.cast_unsigned() ^ file.ino())
     }
 
@@ -166,7 +208,8 @@ impl Store {
         self.write(Some(origin), |connection| {
             connection.execute("DELETE FROM records", ())?;
             apply(connection, records.iter().map(|(key, value)| (key, Some(value))))
-        })
+        })?;
+        self.forget_loss()
     }
 
     fn write(
@@ -174,6 +217,10 @@ impl Store {
         origin: Option<Origin>,
         edit: impl FnOnce(&Connection) -> rusqlite::Result<()>,
     ) -> Result<(), Error> {
+        self.acknowledged
+            .prepare(self.commits)
+            .map_err(|error| explain_io(self.directory(), error))?;
+        let number = self.commits.saturating_add(1);
         let Self { connection, path, is_writing, .. } = self;
         let write = || {
             if !*is_writing {
@@ -185,9 +232,16 @@ impl Store {
             if let Some(Origin { term, is_own }) = origin {
                 transaction.execute("UPDATE origin SET term = ?, is_own = ?", (term, is_own))?;
             }
+            if number == 1 {
+                transaction
+                    .execute_batch("CREATE TABLE IF NOT EXISTS commits AS SELECT 0 AS number")?;
+            }
+            transaction.execute("UPDATE commits SET number = ?", (number,))?;
             transaction.commit()
         };
-        write().map_err(|error| explain(path, error))
+        write().map_err(|error| explain(path, error))?;
+        self.commits = number;
+        self.acknowledged.write(number).map_err(|error| explain_io(self.directory(), error))
     }
 }
 

@@ -35,6 +35,8 @@ pub struct Publisher {
     /// Tells two gateways apart that took the same term while Redis was away.
     owner: u64,
     number: u64,
+    /// The store's count. A store that is found below it can be mended from Redis.
+    commits: u64,
     /// Redis has taken the term. Until then it is a guess.
     is_claimed: bool,
     /// While Redis has all that the store has.
@@ -60,6 +62,7 @@ impl Publisher {
             term,
             owner: store.identity()?,
             number,
+            commits: store.commits(),
             is_claimed: false,
             connection: None,
             lease_ends: now + LEASE,
@@ -88,7 +91,7 @@ impl Publisher {
             .arg(include_str!("write.lua"))
             .arg(keys.len())
             .arg(&keys.map(|part| self.server.key(part)));
-        command.arg(verb).arg(self.term).arg(self.owner).arg(self.number);
+        command.arg(verb).arg(self.term).arg(self.owner).arg(self.number).arg(self.commits);
         command
     }
 
@@ -151,6 +154,7 @@ impl Publisher {
     /// Repeats a batch that `store` has taken. If Redis does not answer, it waits until the lease
     /// has run out, and from then on returns at once and tries again from time to time.
     pub fn publish(&mut self, changes: &[Change], store: &Store) -> Result<(), Fenced> {
+        self.commits = store.commits();
         loop {
             let began = Instant::now();
             let written = match self.connection.take() {

@@ -2,13 +2,17 @@
 //!
 //! | Key | Holds |
 //! |---|---|
-//! | `NAME:head` | `fence`, `owner` and `seen`: who may write. `term`, `writer`, `number`, `at` and `format`: the last write |
+//! | `NAME:head` | `fence`, `owner` and `seen`: who may write. `term`, `writer`, `number`, `at`, `format` and `commits`: the last write |
 //! | `NAME:records` | A hash of the records |
 //! | `NAME:log` | A stream of the last batches, each with the id `term-number` |
 
 use std::time::Duration;
 
-use redis::{Client, Connection, RedisResult};
+use redis::io::tcp::TcpSettings;
+use redis::{
+    Client, ClientTlsConfig, Connection, ConnectionAddr, ErrorKind, IntoConnectionInfo, RedisError,
+    RedisResult, TlsCertificates,
+};
 
 /// For a connection, and for the answer to one batch.
 pub(crate) const PATIENCE: Duration = Duration::from_millis(200);
@@ -17,6 +21,13 @@ pub(crate) const LONG_PATIENCE: Duration = Duration::from_secs(10);
 /// After its last write to Redis, the active gateway acknowledges nothing for so long that Redis
 /// lacks. So a standby that takes over sooner knows that it has everything.
 pub(crate) const LEASE: Duration = Duration::from_millis(1500);
+
+/// The contents of PEM files. It has no `Debug`, because it may hold a key.
+pub struct Credentials {
+    /// Without them, the host's own are trusted.
+    pub authorities: Option<Vec<u8>>,
+    pub certificate_and_key: Option<(Vec<u8>, Vec<u8>)>,
+}
 
 /// It has no `Debug`, because its address may hold a password.
 #[derive(Clone)]
@@ -28,7 +39,23 @@ pub struct Server {
 impl Server {
     /// `None` if `url` is not one that Redis clients take.
     pub fn new(url: &str, name: &str) -> Option<Self> {
-        Some(Self { client: Client::open(url).ok()?, name: name.into() })
+        // TLS sends a command in several writes, and none may wait for an acknowledgement.
+        let settings = TcpSettings::default().set_nodelay(true);
+        let info = url.into_connection_info().ok()?.set_tcp_settings(settings);
+        // The server's certificate is always checked, so `#insecure` is refused.
+        if matches!(info.addr(), ConnectionAddr::TcpTls { insecure: true, .. }) {
+            return None;
+        }
+        Some(Self { client: Client::open(info).ok()?, name: name.into() })
+    }
+
+    pub(crate) fn with_credentials(self, credentials: Credentials) -> Option<Self> {
+        let client_tls = credentials
+            .certificate_and_key
+            .map(|(client_cert, client_key)| ClientTlsConfig { client_cert, client_key });
+        let certificates = TlsCertificates { client_tls, root_cert: credentials.authorities };
+        let info = self.client.get_connection_info().clone();
+        Some(Self { client: Client::build_with_tls(info, certificates).ok()?, ..self })
     }
 
     /// The braces keep a pair's keys together in a cluster.
@@ -37,10 +64,26 @@ impl Server {
     }
 
     pub(crate) fn connect(&self) -> RedisResult<Connection> {
-        let connection = self.client.get_connection_with_timeout(PATIENCE)?;
+        let connection = self.client.get_connection_with_timeout(PATIENCE).map_err(advise)?;
         set_patience(&connection, PATIENCE)?;
         Ok(connection)
     }
+}
+
+/// Adds the cure to a failure of TLS. The redis crate passes it on only as text.
+fn advise(error: RedisError) -> RedisError {
+    let text = error.to_string();
+    let has = |words: &[&str]| words.iter().any(|word| text.contains(word));
+    let advice = if has(&["UnknownIssuer", "BadSignature"]) {
+        "its certificate is not from one of state.tls.authorities"
+    } else if has(&["not valid for name", "NotValidForName"]) {
+        "its certificate does not show the host that state.redis names"
+    } else if has(&["CertificateRequired", "UnknownCA", "BadCertificate"]) {
+        "it wants a certificate that it trusts in state.tls.certificate"
+    } else {
+        return error;
+    };
+    (ErrorKind::Io, advice, text).into()
 }
 
 pub(crate) fn set_patience(connection: &Connection, patience: Duration) -> RedisResult<()> {

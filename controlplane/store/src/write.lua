@@ -3,12 +3,14 @@
 -- 'begin' and a time in microseconds, a term that has been silent for so long is given as -2 - term.
 local head, records, log, staged = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
 local verb, term, owner, number = ARGV[1], tonumber(ARGV[2]), ARGV[3], tonumber(ARGV[4])
+-- How many commits the writer's own store has had.
+local commits = ARGV[5]
 local known = redis.call('HMGET', head, 'fence', 'owner', 'term', 'number', 'seen')
 local time = redis.call('TIME')
 local now = time[1] .. string.format('%06d', time[2])
 local fence = tonumber(known[1]) or 0
 if fence > term or (fence == term and known[2] ~= owner) then
-  local is_dead = verb == 'begin' and ARGV[5] and now - (known[5] or 0) > tonumber(ARGV[5])
+  local is_dead = verb == 'begin' and ARGV[6] and now - (known[5] or 0) > tonumber(ARGV[6])
   return is_dead and -2 - fence or fence
 end
 redis.call('HSET', head, 'fence', ARGV[2], 'owner', owner, 'seen', now)
@@ -23,30 +25,30 @@ if verb == 'begin' then
   redis.call('UNLINK', staged)
   return 0
 elseif verb == 'stage' then
-  put(staged, 5, #ARGV)
+  put(staged, 6, #ARGV)
   return 0
 elseif verb == 'replace' then
   -- ARGV: the format, and how many records were staged.
-  if redis.call('HLEN', staged) ~= tonumber(ARGV[6]) then
+  if redis.call('HLEN', staged) ~= tonumber(ARGV[7]) then
     return -1
   end
   redis.call('UNLINK', records, log)
-  if ARGV[6] ~= '0' then
+  if ARGV[7] ~= '0' then
     redis.call('RENAME', staged, records)
   end
-  redis.call('HSET', head, 'format', ARGV[5])
+  redis.call('HSET', head, 'format', ARGV[6])
   redis.call('XADD', log, ARGV[2] .. '-' .. ARGV[4], 'batch', '')
 else
   -- ARGV: the batch, how many keys it deletes, those keys, and then keys with their values.
   if tonumber(known[3]) ~= term or tonumber(known[4]) ~= number - 1 then
     return -1
   end
-  redis.call('XADD', log, 'MAXLEN', '~', 1000, ARGV[2] .. '-' .. ARGV[4], 'batch', ARGV[5])
-  local deleted = 6 + tonumber(ARGV[6])
-  for at = 7, deleted do
+  redis.call('XADD', log, 'MAXLEN', '~', 1000, ARGV[2] .. '-' .. ARGV[4], 'batch', ARGV[6])
+  local deleted = 7 + tonumber(ARGV[7])
+  for at = 8, deleted do
     redis.call('HDEL', records, ARGV[at])
   end
   put(records, deleted + 1, #ARGV)
 end
-redis.call('HSET', head, 'term', ARGV[2], 'number', ARGV[4], 'at', now, 'writer', owner)
+redis.call('HSET', head, 'term', ARGV[2], 'number', ARGV[4], 'at', now, 'writer', owner, 'commits', commits)
 return 0

@@ -5,7 +5,7 @@ use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
-use tidegate_store::{Follower, Publisher, Server, Store};
+use tidegate_store::{Follower, Publisher, Server, Store, internal};
 
 struct Redis(Child);
 
@@ -56,7 +56,7 @@ fn keys(store: &Store) -> Vec<u8> {
 #[ignore = "needs redis-server"]
 fn a_standby_follows_the_living_gateway_whatever_its_own_term() {
     let (directory, server, [mut a, mut b]) = pair();
-    assert!(serve(&server, &mut a, 1).1 && serve(&server, &mut a, 2).1);
+    assert!(!serve(&server, &mut a, 1).1 && !serve(&server, &mut a, 2).1, "Redis is away");
     let mut follower = Follower::new(server.clone());
     follower.follow(&mut a).unwrap();
     assert!(
@@ -88,4 +88,99 @@ fn a_dead_gateways_term_does_not_shut_out_one_that_began_without_redis() {
     until(|| active.publish(&[], &b).map(|()| active.is_protected()).unwrap());
     Follower::new(server).follow(&mut a).unwrap();
     assert_eq!([keys(&a), keys(&b)], [[3]; 2]);
+}
+
+/// Becomes active as [`serve`] does, on a Redis that runs, and lets `standby` copy the record.
+fn serve_followed(
+    server: &Server,
+    active: &mut Store,
+    standby: &mut Store,
+) -> (Publisher, Follower) {
+    let (mut publisher, mut follower) = (serve(server, active, 1).0, Follower::new(server.clone()));
+    until(|| {
+        publisher.publish(&[], active).unwrap();
+        follower.follow(standby).unwrap();
+        follower.is_current()
+    });
+    (publisher, follower)
+}
+
+fn acknowledge(publisher: &mut Publisher, store: &mut Store, key: u8) {
+    let batch = [(vec![key], Some(vec![key]))];
+    store.commit(&batch, Some(publisher.origin())).unwrap();
+    publisher.publish(&batch, store).unwrap();
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_store_with_the_last_write_is_whole_while_its_lease_runs() {
+    let (directory, server, [mut a, mut b]) = pair();
+    let _redis = Redis::start(&directory.path().join("redis"));
+    let (mut active, follower) = serve_followed(&server, &mut a, &mut b);
+    acknowledge(&mut active, &mut a, 2);
+    let (mut active, is_whole) = follower.promote(&mut b).unwrap();
+    assert!(is_whole, "a standby reads the rest after its claim");
+    acknowledge(&mut active, &mut b, 3);
+    assert!(serve(&server, &mut b, 4).1, "the active gateway starts again at once");
+    assert!(serve(&server, &mut a, 5).1, "the first host returns, and copies the other's writes");
+    assert_eq!(keys(&a), [1, 2, 3, 4, 5]);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_standby_is_not_whole_if_redis_has_ended_with_a_write_that_it_had_not_read() {
+    for returns_empty in [false, true] {
+        let (directory, server, [mut a, mut b]) = pair();
+        let socket = directory.path().join("redis");
+        let redis = Redis::start(&socket);
+        let (mut active, mut follower) = serve_followed(&server, &mut a, &mut b);
+        acknowledge(&mut active, &mut a, 2);
+        drop(redis);
+        follower.follow(&mut b).unwrap();
+        let _redis = returns_empty.then(|| Redis::start(&socket));
+        assert!(!follower.promote(&mut b).unwrap().1);
+        assert_eq!(keys(&b), [1]);
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_host_that_was_active_is_not_whole_if_redis_has_forgotten_its_successor() {
+    let (directory, server, [mut a, mut b]) = pair();
+    let socket = directory.path().join("redis");
+    let redis = Redis::start(&socket);
+    serve(&server, &mut a, 1);
+    serve(&server, &mut b, 2);
+    drop(redis);
+    let _redis = Redis::start(&socket);
+    assert!(!serve(&server, &mut a, 3).1);
+    assert_eq!(keys(&a), [1, 3]);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_host_that_wrote_last_is_not_whole_once_the_other_could_have_served_without_redis() {
+    let (directory, server, [mut a, mut b]) = pair();
+    let [socket, hidden] = ["redis", "hidden"].map(|name| directory.path().join(name));
+    let _redis = Redis::start(&socket);
+    serve(&server, &mut a, 1);
+    std::fs::rename(&socket, &hidden).unwrap();
+    serve(&server, &mut b, 2);
+    std::fs::rename(&hidden, &socket).unwrap();
+    assert!(!serve(&server, &mut a, 3).1);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_store_that_has_lost_commits_gets_them_back_from_redis() {
+    let (directory, server, [mut a, _]) = pair();
+    let _redis = Redis::start(&directory.path().join("redis"));
+    let (mut active, _) = serve(&server, &mut a, 1);
+    acknowledge(&mut active, &mut a, 2);
+    drop(a);
+    std::fs::remove_file(directory.path().join("a/state.sqlite-wal")).unwrap();
+    let mut a = Store::open(&directory.path().join("a")).unwrap();
+    assert!(internal::loss(&a).is_some() && keys(&a).is_empty());
+    assert!(serve(&server, &mut a, 3).1);
+    assert_eq!((keys(&a), internal::loss(&a)), (vec![1, 2, 3], None));
 }

@@ -8,6 +8,7 @@ mod log;
 mod metrics;
 mod package;
 mod send;
+mod store;
 
 use std::process::Command;
 
