@@ -5,7 +5,6 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use serde::{Deserialize, Serialize};
 use tidegate_shared::ClockRates;
 
 use crate::{Fault, fault, refuse};
@@ -26,10 +25,10 @@ pub(crate) struct Transport {
 }
 
 /// What deep inspection needs from the m= lines.
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Formats {
     /// A `u128` would widen the alignment of every stream.
-    halves: [u64; 2],
+    pub(crate) halves: [u64; 2],
     pub(crate) encrypted: bool,
 }
 
@@ -41,14 +40,14 @@ impl Formats {
 }
 
 /// Bytes per second, from the IP header.
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Bandwidth {
     pub(crate) media: Option<u32>,
     pub(crate) rtcp: Option<u32>,
 }
 
 /// What one side wants to receive.
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Wishes {
     pub(crate) bandwidth: Bandwidth,
     /// `a=rtcp-mux` (RFC 5761).

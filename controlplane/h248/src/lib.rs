@@ -23,5 +23,16 @@ pub use code::ErrorCode;
 pub use parse::{Damage, Salvage, SyntaxError, parse, salvage};
 pub use write::{Form, write_header};
 
+/// What only Tidegate's other crates use. It may change in any version.
+#[doc(hidden)]
+pub mod internal {
+    use crate::ast::Value;
+
+    /// A value exactly as it was stored, where [`Value::bare`] might add quotes.
+    pub fn value(text: &str, quoted: bool) -> Value {
+        Value::new(text, quoted)
+    }
+}
+
 /// The highest protocol version that this crate knows.
 pub const MAX_VERSION: u8 = 3;

@@ -22,10 +22,19 @@ mod codec;
 mod node;
 #[allow(unsafe_code)]
 mod socket;
+mod stored;
 
 pub use codec::*;
 pub use node::*;
 pub use socket::{Packet, Sockets};
+
+/// What only the gateway uses. It may change in any version.
+#[doc(hidden)]
+pub mod internal {
+    pub mod stored {
+        pub use crate::stored::v1;
+    }
+}
 
 /// The IP protocol number.
 pub const PROTOCOL: u8 = 46;

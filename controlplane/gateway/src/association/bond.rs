@@ -1,21 +1,8 @@
 //! What is stored of the association.
 
-use std::net::SocketAddr;
-
-use serde::{Deserialize, Serialize};
-
 use super::{Association, State};
 use crate::Lineage;
-
-/// The last controller that took the gateway's registration.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Bond {
-    controller: SocketAddr,
-    /// While it stands: where requests go, and the agreed version.
-    standing: Option<(SocketAddr, u8)>,
-    /// It has yet to be told so.
-    has_lost_state: bool,
-}
+use crate::stored::v1::Bond;
 
 impl Association {
     pub(crate) fn bond(&self) -> Option<Bond> {

@@ -7,7 +7,6 @@ mod registration;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-pub(crate) use bond::Bond;
 use tidegate_h248::ErrorCode;
 use tidegate_h248::ast::*;
 use tidegate_h248::transaction::{Requester, Retry, Timers};

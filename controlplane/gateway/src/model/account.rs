@@ -9,7 +9,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use serde::{Deserialize, Serialize};
 use tidegate_shared::{
     Discards, Epoch, FlowCounts, FlowState, Gauges, MediaPlane, Policer, RtpQuality, Volume,
 };
@@ -195,12 +194,12 @@ impl Flow {
 }
 
 /// A flow's counts, for storing.
-#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Totals {
-    received: FlowCounts,
-    sent: FlowCounts,
-    header: u8,
-    corrections: [i64; 2],
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) struct Totals {
+    pub(crate) received: FlowCounts,
+    pub(crate) sent: FlowCounts,
+    pub(crate) header: u8,
+    pub(crate) corrections: [i64; 2],
 }
 
 impl Totals {

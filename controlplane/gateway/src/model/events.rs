@@ -4,7 +4,6 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Instant;
 
-use serde::{Deserialize, Serialize};
 use tidegate_h248::ErrorCode;
 use tidegate_h248::ast::{
     self, Action, Command, CompletionReason, ContextId, Descriptor, Events, Extensible, Method,
@@ -45,19 +44,18 @@ pub(crate) struct ArmedEvent {
 }
 
 /// The events of one occurrence.
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Observation {
-    request_id: RequestId,
-    time: TimeStamp,
-    events: Vec<ast::Event>,
+#[derive(Clone)]
+pub(crate) struct Observation {
+    pub(crate) request_id: RequestId,
+    pub(crate) time: TimeStamp,
+    pub(crate) events: Vec<ast::Event>,
     /// In place of events: a termination that is back in service.
-    restored: Option<Name>,
+    pub(crate) restored: Option<Name>,
     /// The event, if a timer raised it.
-    #[serde(skip)]
-    timer: Option<&'static Event>,
-    size: usize,
+    pub(crate) timer: Option<&'static Event>,
+    pub(crate) size: usize,
     /// The RSVP request that an error in the reply refuses.
-    question: Option<(SessionId, Kind)>,
+    pub(crate) question: Option<(SessionId, Kind)>,
 }
 
 /// What a signal is about. A termination plays one signal for each.
@@ -92,8 +90,8 @@ pub(crate) fn text_length(parameters: &[ast::Parameter]) -> usize {
 
 impl Watch {
     /// The oldest. ROOT's record is written whole, and it may have very many.
-    pub(super) fn observations(&self) -> Vec<Observation> {
-        self.unreported.iter().take(256).cloned().collect()
+    pub(super) fn observations(&self) -> impl Iterator<Item = &Observation> {
+        self.unreported.iter().take(256)
     }
 
     /// Returns whether there are any.

@@ -5,7 +5,6 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
-use serde::{Deserialize, Serialize};
 use tidegate_h248::ast::{CompletionReason, SignalParameter};
 use tidegate_shared::{Direction, FiveTuple, Latch, MediaPlane, Pinhole, wide};
 
@@ -20,18 +19,16 @@ pub(crate) enum Napt {
 }
 
 /// Of RTP, or of RTCP.
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub(super) struct Latching {
-    pub(super) latched: Option<SocketAddr>,
+#[derive(Clone, Default)]
+pub(crate) struct Latching {
+    pub(crate) latched: Option<SocketAddr>,
     /// It is to latch, or latch again, once it has a port.
-    is_wanted: bool,
-    #[serde(skip)]
-    pub(super) waiting: Option<Arc<Latch>>,
+    pub(crate) is_wanted: bool,
+    pub(crate) waiting: Option<Arc<Latch>>,
     /// For a relatch of a flow that has not latched: Remote, which is its present source.
-    passed_over: Option<SocketAddr>,
+    pub(crate) passed_over: Option<SocketAddr>,
     /// The port that the rest is about.
-    #[serde(skip)]
-    pub(super) pinhole: Option<Pinhole>,
+    pub(crate) pinhole: Option<Pinhole>,
 }
 
 const CONTEXTS_PER_TURN: usize = 256;

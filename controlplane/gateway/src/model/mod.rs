@@ -20,14 +20,14 @@ mod topology;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::{Duration, Instant, SystemTime};
 
-pub(crate) use account::Reading;
+pub(crate) use account::{Reading, Totals};
 pub(crate) use bandwidth::{Charge, Ledger};
-pub(crate) use events::{Answer, Armed, ArmedEvent, Subject, Watch, text_length};
+pub(crate) use events::{Answer, Armed, ArmedEvent, Observation, Subject, Watch, text_length};
 pub(crate) use group::{
     FilterGroup, FilterTermination, GroupNames, MAX_FILTERS, MAX_FILTERS_IN_GROUP,
 };
 use hashbrown::HashMap;
-pub(crate) use latching::Napt;
+pub(crate) use latching::{Latching, Napt};
 pub(crate) use name::{NameTemplate, matches_wildcard};
 use overload::Overload;
 pub(crate) use ports::{GivenUp, PortPair, PortPools, PortRequest};
@@ -35,7 +35,7 @@ pub(crate) use post::{InterfaceTermination, Post};
 pub(crate) use termination::{Remote, Seat, Stream, StreamSpec, Termination};
 use tidegate_h248::ast::{Name, TimeStamp};
 use tidegate_shared::{InterfaceId, RealmId};
-pub(crate) use topology::Topology;
+pub(crate) use topology::{Link as TopologyLink, Passes, Topology};
 
 use crate::Config;
 use crate::package::RootSettings;

@@ -11,7 +11,6 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
 use hashbrown::HashMap;
-use serde::{Deserialize, Serialize};
 use tidegate_shared::{MediaPlane, Pinhole, Realm, RealmId};
 
 use super::{RTCP, RTP, TerminationNumber};
@@ -20,7 +19,7 @@ use crate::{Fault, refuse};
 /// Pairs to try when the host turns out to hold them.
 const ATTEMPTS: usize = 64;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct PortPair {
     pub(crate) rtp: Pinhole,
     /// Whether the odd port is open. It is reserved either way.

@@ -4,7 +4,6 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
-use serde::{Deserialize, Serialize};
 use thin_vec::ThinVec;
 use tidegate_h248::ast::{Mode, Name};
 use tidegate_shared::{Direction, Discards, InterfaceId, Pinhole, RealmId, wide};
@@ -45,7 +44,7 @@ pub(crate) struct Termination {
 const _: () = assert!(size_of::<Termination>() <= 256 && size_of::<Stream>() <= 640);
 
 /// RTP or RTCP of one termination's stream.
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Seat {
     pub(crate) number: TerminationNumber,
     pub(crate) stream: u16,

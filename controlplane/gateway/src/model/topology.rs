@@ -1,29 +1,30 @@
 //! Who hears whom in a context (clause 7.1.18). Without an entry, everyone hears everyone.
 
-use serde::{Deserialize, Serialize};
 use tidegate_h248::ast::TopologyDirection::{self, *};
 
 use super::TerminationNumber;
 
 /// What one termination passes to another.
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-struct Passes {
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Passes {
     /// What it receives from outside.
-    received: bool,
+    pub(crate) received: bool,
     /// Version 3: what it sends outside.
-    sent: bool,
+    pub(crate) sent: bool,
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
-struct Link {
-    ends: [TerminationNumber; 2],
+#[derive(Clone, Copy)]
+pub(crate) struct Link {
+    pub(crate) ends: [TerminationNumber; 2],
     /// `None` for all streams.
-    stream: Option<u16>,
-    passes: Passes,
+    pub(crate) stream: Option<u16>,
+    pub(crate) passes: Passes,
 }
 
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub(crate) struct Topology(Vec<Link>);
+#[derive(Clone, Default)]
+pub(crate) struct Topology {
+    pub(crate) links: Vec<Link>,
+}
 
 fn meaning(direction: TopologyDirection) -> [Passes; 2] {
     let received = [matches!(direction, Bothway | Oneway | OnewayBoth), direction == Bothway];
@@ -36,7 +37,7 @@ impl Topology {
     pub(crate) const MAX_LINKS: usize = 512;
 
     pub(crate) fn len(&self) -> usize {
-        self.0.len()
+        self.links.len()
     }
 
     pub(crate) fn set(
@@ -46,17 +47,18 @@ impl Topology {
         stream: Option<u16>,
     ) {
         for (ends, passes) in [[from, to], [to, from]].into_iter().zip(meaning(direction)) {
-            self.0.retain(|link| link.ends != ends || (stream.is_some() && link.stream != stream));
-            self.0.push(Link { ends, stream, passes });
+            self.links
+                .retain(|link| link.ends != ends || (stream.is_some() && link.stream != stream));
+            self.links.push(Link { ends, stream, passes });
         }
     }
 
     pub(crate) fn forget(&mut self, number: TerminationNumber) {
-        self.0.retain(|link| !link.ends.contains(&number));
+        self.links.retain(|link| !link.ends.contains(&number));
     }
 
     fn passes(&self, ends: [TerminationNumber; 2], stream: Option<u16>) -> Passes {
-        let mut newest_first = self.0.iter().rev();
+        let mut newest_first = self.links.iter().rev();
         let link = newest_first
             .find(|link| link.ends == ends && (link.stream.is_none() || link.stream == stream));
         link.map_or(meaning(Bothway)[0], |link| link.passes)
@@ -82,7 +84,7 @@ impl Topology {
         [a, b]: [TerminationNumber; 2],
     ) -> Vec<([TerminationNumber; 2], TopologyDirection, Option<u16>)> {
         let exceptions = self
-            .0
+            .links
             .iter()
             .filter(|link| link.ends == [a, b])
             .filter_map(|link| link.stream)

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
 use tidegate_h248::transaction::Timers;
 
 use super::*;
@@ -25,13 +24,13 @@ pub(super) static PACKAGE: Package = Package {
     ..Package::EMPTY
 };
 
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) struct RootSettings {
     /// For the gateway's own requests.
     pub(crate) timers: Timers,
     pub(crate) own_pending_limit: u32,
-    execution_time: Duration,
-    provisional_timer: Option<Duration>,
+    pub(crate) execution_time: Duration,
+    pub(crate) provisional_timer: Option<Duration>,
     /// These three are the segmentation package's.
     pub(crate) own_segment_timer: Duration,
     pub(crate) peer_segment_timer: Duration,

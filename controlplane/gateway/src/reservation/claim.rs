@@ -3,7 +3,6 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
-use serde::{Deserialize, Serialize};
 use tidegate_rsvp::*;
 use tidegate_shared::{InterfaceId, RealmId};
 
@@ -12,7 +11,7 @@ use super::demand::Demand;
 use crate::model::{Charge, Seat, TerminationNumber};
 
 /// The parameters of `rsvp/path`.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone)]
 pub(crate) struct PathTerms {
     pub(crate) tspec: Option<TokenBucket>,
     pub(crate) adspec: Option<Adspec>,
@@ -22,7 +21,7 @@ pub(crate) struct PathTerms {
 }
 
 /// The parameters of `rsvp/resv`.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone)]
 pub(crate) struct ResvTerms {
     pub(crate) style: Option<Style>,
     /// None, one for all senders, or one for each of `senders`.
@@ -34,76 +33,71 @@ pub(crate) struct ResvTerms {
 }
 
 /// A signal in force: the cached decision of TS 23.207.
-#[derive(Serialize, Deserialize)]
-pub(super) struct Decision<Terms, Limit> {
-    pub(super) speaker: TerminationNumber,
-    pub(super) terms: Terms,
+pub(crate) struct Decision<Terms, Limit> {
+    pub(crate) speaker: TerminationNumber,
+    pub(crate) terms: Terms,
     /// The amount that it gives, or else the amount that was asked for when it came.
-    pub(super) limit: Option<Limit>,
+    pub(crate) limit: Option<Limit>,
 }
 
 /// Where the request stands that no decision covers.
-#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) enum Standing {
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Standing {
     #[default]
     None,
     /// Until then, if the gateway holds it.
-    Asked(#[serde(with = "super::stored::timer")] Option<Instant>),
+    Asked(Option<Instant>),
     /// Each refresh of it draws this error.
     Refused(Problem),
 }
 
 /// Where the flow leaves.
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Onward {
-    pub(super) session: SessionId,
-    pub(super) realm: RealmId,
-    pub(super) at: Attachment,
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Onward {
+    pub(crate) session: SessionId,
+    pub(crate) realm: RealmId,
+    pub(crate) at: Attachment,
     /// The gateway's own port. A routed flow keeps its senders.
-    pub(super) sender: Option<SocketAddr>,
-    pub(super) seat: Option<Seat>,
+    pub(crate) sender: Option<SocketAddr>,
+    pub(crate) seat: Option<Seat>,
 }
 
-#[derive(Serialize, Deserialize)]
-pub(super) struct Claim {
+pub(crate) struct Claim {
     /// `None` where the gateway is the sender.
-    pub(super) way: Option<Way>,
+    pub(crate) way: Option<Way>,
     /// Where the flow arrives; or leaves, where the gateway is the sender.
-    pub(super) realm: RealmId,
-    pub(super) seat: Option<Seat>,
+    pub(crate) realm: RealmId,
+    pub(crate) seat: Option<Seat>,
     /// The stream that a signal named, for a session whose address names none.
-    pub(super) pinned: Option<Seat>,
+    pub(crate) pinned: Option<Seat>,
     /// The interface by which a routed Path would have left.
-    pub(super) egress: Option<InterfaceId>,
-    pub(super) onward: Option<Onward>,
-    pub(super) entry_police: bool,
+    pub(crate) egress: Option<InterfaceId>,
+    pub(crate) onward: Option<Onward>,
+    pub(crate) entry_police: bool,
 
-    pub(super) path_decision: Option<Box<Decision<PathTerms, TokenBucket>>>,
-    pub(super) resv_decision: Option<Box<Decision<ResvTerms, Demand>>>,
+    pub(crate) path_decision: Option<Box<Decision<PathTerms, TokenBucket>>>,
+    pub(crate) resv_decision: Option<Box<Decision<ResvTerms, Demand>>>,
     /// The controller has refused a Resv, so its `stspec` no longer admits one.
-    pub(super) resv_needs_decision: bool,
-    pub(super) path: Standing,
-    pub(super) resv: Standing,
+    pub(crate) resv_needs_decision: bool,
+    pub(crate) path: Standing,
+    pub(crate) resv: Standing,
 
     /// Since when the gateway's own Path has gone without any Resv.
-    #[serde(with = "super::stored::timer")]
-    pub(super) unanswered: Option<Instant>,
+    pub(crate) unanswered: Option<Instant>,
 
     /// The Paths that are passed on. The newest comes last.
-    pub(super) passing: Vec<Offer>,
+    pub(crate) passing: Vec<Offer>,
     /// The reservation in force.
-    pub(super) admitted: Option<Box<Request>>,
-    pub(super) charge: Charge,
+    pub(crate) admitted: Option<Box<Request>>,
+    pub(crate) charge: Charge,
     /// The receiver that last asked for a ResvConf.
-    pub(super) receiver: Option<IpAddr>,
+    pub(crate) receiver: Option<IpAddr>,
     /// Whether the receiver's wish, and the controller's, are still to be acted on.
-    pub(super) wants_confirmation: [bool; 2],
+    pub(crate) wants_confirmation: [bool; 2],
 
     /// Its entries in the indexes.
-    #[serde(skip)]
-    pub(super) attached: Vec<TerminationNumber>,
-    #[serde(skip)]
-    pub(super) deadline: Option<Instant>,
+    pub(crate) attached: Vec<TerminationNumber>,
+    pub(crate) deadline: Option<Instant>,
 }
 
 impl Claim {

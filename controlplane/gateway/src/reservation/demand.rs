@@ -2,7 +2,6 @@
 
 use std::net::SocketAddr;
 
-use serde::{Deserialize, Serialize};
 use tidegate_rsvp::{Flowspec, Request, Service, SessionId, Style, TokenBucket};
 use tidegate_shared::{Bucket, Direction, Policer};
 
@@ -12,15 +11,15 @@ use super::RsvpSettings;
 const LARGEST_PACKET: u32 = 1500;
 
 /// In bytes and bytes per second. Each is at most `u32::MAX`, as a policer's are.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Demand {
-    pub(super) rate: u32,
-    depth: u32,
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Demand {
+    pub(crate) rate: u32,
+    pub(crate) depth: u32,
     /// What is set aside: the rate, or guaranteed service's R.
-    pub(super) reserved: u32,
+    pub(crate) reserved: u32,
     /// Guaranteed service only.
-    peak: Option<Bucket>,
-    guaranteed: bool,
+    pub(crate) peak: Option<Bucket>,
+    pub(crate) guaranteed: bool,
 }
 
 /// A reservation's effect on a stream.

@@ -19,9 +19,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant, SystemTime};
 
-use claim::Claim;
-pub(crate) use claim::{PathTerms, ResvTerms};
-pub(crate) use demand::Grant;
+pub(crate) use claim::{Claim, Decision, Onward, PathTerms, ResvTerms, Standing};
+pub(crate) use demand::{Demand, Grant};
 pub(crate) use instruct::{Instruction, Speaker};
 use serde::{Deserialize, Serialize};
 use tidegate_rsvp::{Kind, Node, SessionId};

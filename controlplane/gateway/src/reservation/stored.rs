@@ -2,45 +2,17 @@
 
 use std::time::Instant;
 
-use serde::{Deserialize, Serialize};
+use tidegate_frozen::Frozen;
 use tidegate_h248::ast::{Descriptor, SignalItem};
-use tidegate_rsvp::{SessionId, State};
+use tidegate_rsvp::SessionId;
 use tidegate_shared::MediaPlane;
 
 use super::claim::{Claim, Standing};
 use super::reconcile::Cause;
 use crate::model::{Model, RTCP, Subject};
-use crate::state::{Unusable, decode, encode, ensure, read_descriptors, write_descriptors};
-
-/// Only whether a timer runs is stored. It starts anew.
-pub(super) mod timer {
-    use std::time::Instant;
-
-    use serde::{Deserialize, Deserializer, Serializer};
-
-    pub(crate) fn serialize<S: Serializer>(
-        timer: &Option<Instant>,
-        to: S,
-    ) -> Result<S::Ok, S::Error> {
-        to.serialize_bool(timer.is_some())
-    }
-
-    /// `restore_session` puts the gateway's own time in place of this one.
-    pub(crate) fn deserialize<'de, D: Deserializer<'de>>(
-        from: D,
-    ) -> Result<Option<Instant>, D::Error> {
-        Ok(bool::deserialize(from)?.then(Instant::now))
-    }
-}
-
-#[derive(Serialize, Deserialize)]
-struct Record<C, S> {
-    claim: C,
-    /// As the flow arrives, and as it leaves if that is another session.
-    states: [Option<S>; 2],
-    /// For the Path and for the Resv.
-    signals: [Vec<u8>; 2],
-}
+use crate::state::{Unusable, ensure, read_descriptors, write_descriptors};
+use crate::stored::v1::{self, SessionRecord};
+use crate::stored::{decode, encode};
 
 fn sessions(id: SessionId, claim: &Claim) -> [Option<SessionId>; 2] {
     [Some(id), claim.onward.map(|onward| onward.session).filter(|&onward| onward != id)]
@@ -55,8 +27,9 @@ impl Model {
                 .and_then(|watch| watch.playing.get(&[Subject::Path(id), Subject::Resv(id)][at]));
             write_descriptors(None, signal)
         });
-        let states = sessions(id, claim).map(|id| self.reservations.node.state(id?));
-        Some(encode(&Record { claim, states, signals }))
+        let states =
+            sessions(id, claim).map(|id| self.reservations.node.state(id?).map(v1::State::of));
+        Some(encode(&SessionRecord { claim: v1::Claim::of(claim), states, signals }))
     }
 
     /// Call once the terminations are back.
@@ -67,7 +40,8 @@ impl Model {
         record: &[u8],
         plane: &mut dyn MediaPlane,
     ) -> Result<(), Unusable> {
-        let Record::<Box<Claim>, State> { mut claim, states, signals } = decode(record)?;
+        let SessionRecord { claim, states, signals } = decode(record)?;
+        let mut claim = Box::new(claim.thaw());
         let onward = claim.onward.map(|onward| onward.realm);
         let mut realms =
             claim.charge.iter().flatten().map(|charge| charge.0).chain(onward).chain([claim.realm]);
@@ -89,7 +63,7 @@ impl Model {
             sessions(id, &claim).into_iter().zip(states).filter_map(|(id, state)| id.zip(state))
         {
             ensure(
-                self.reservations.node.restore(now, session, state),
+                self.reservations.node.restore(now, session, state.thaw()),
                 "its soft state makes no sense",
             )?;
         }

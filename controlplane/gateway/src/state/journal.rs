@@ -1,40 +1,20 @@
 //! Makes batches of changes, one at a time, and puts a gateway back together from their records.
 
 use std::collections::{BTreeSet, VecDeque};
-use std::net::SocketAddr;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use serde::{Deserialize, Serialize};
-use tidegate_h248::ast::TransactionId;
 use tidegate_shared::MediaPlane;
 
-use super::{Change, Key, Stored, Unusable, decode, encode, ensure};
-use crate::association::{Association, Bond};
+use super::{Change, Key, Stored, Unusable, ensure};
+use crate::association::Association;
 use crate::model::{LAST_ID, Model};
 use crate::outbox::Outbox;
 use crate::reply::Delivery;
+use crate::stored::v1::{Head, Replies};
+use crate::stored::{decode, encode};
 
 /// Contexts whose counters are looked at in one turn.
 const SWEPT: usize = 256;
-
-#[derive(Serialize, Deserialize)]
-struct Head {
-    last_context: u32,
-    last_termination: u32,
-    bond: Option<Bond>,
-    profiles: Option<Vec<String>>,
-    realms: Vec<String>,
-    interfaces: Vec<String>,
-}
-
-#[derive(Serialize, Deserialize)]
-struct Replies<'a> {
-    /// Since 1970.
-    made: Duration,
-    /// The controller, the digest of its MID, and the text. None is kept of a reply in segments.
-    #[serde(borrow)]
-    all: Vec<(SocketAddr, u64, TransactionId, &'a [u8])>,
-}
 
 #[derive(Default)]
 enum Stage {

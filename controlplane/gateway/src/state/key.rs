@@ -2,9 +2,10 @@
 
 use std::fmt;
 
+use tidegate_frozen::Frozen;
 use tidegate_rsvp::SessionId;
 
-use super::{decode, encode};
+use crate::stored::{decode, encode, v1};
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Key {
@@ -33,7 +34,7 @@ impl Key {
             }
             Self::Root => vec![3],
             Self::Context(id) => with(4, &id.to_be_bytes()),
-            Self::Session(id) => with(5, &encode(&id)),
+            Self::Session(id) => with(5, &encode(&v1::SessionId::of(&id))),
             Self::Replies(batch) => with(6, &batch.to_be_bytes()),
         }
     }
@@ -46,7 +47,7 @@ impl Key {
             [2, both @ ..] => Self::Filter(number(both.get(..4)?)?, number(&both[4..])?),
             [3] => Self::Root,
             [4, id @ ..] => Self::Context(number(id)?),
-            [5, id @ ..] => Self::Session(decode(id).ok()?),
+            [5, id @ ..] => Self::Session(decode::<v1::SessionId>(id).ok()?.thaw()),
             [6, batch @ ..] => Self::Replies(u64::from_be_bytes(batch.try_into().ok()?)),
             _ => return None,
         })

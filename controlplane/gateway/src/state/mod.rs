@@ -3,8 +3,7 @@
 //! The gateway notes which records have changed, and its owner takes them in batches and stores
 //! them. A reply is in the same batch as its transaction's changes, and leaves when that is stored.
 //!
-//! Values are in postcard's encoding, which has no field names. So the types that derive
-//! `Serialize` are the stored format, and `tests/state/` holds what each version must still read.
+//! [`crate::stored`] declares the format of the values.
 
 mod journal;
 mod key;
@@ -14,7 +13,6 @@ use std::fmt;
 
 pub(crate) use journal::Journal;
 pub(crate) use key::Key;
-use serde::{Deserialize, Serialize};
 use tidegate_h248::ast::{
     self, Action, Body, Command, ContextId, Descriptor, Events, Header, Message, Mid, Request,
     SignalItem, Transaction, Verb,
@@ -76,18 +74,6 @@ impl Changes {
         if let Some(keys) = &mut self.0 {
             keys.insert(key);
         }
-    }
-}
-
-pub(crate) fn encode(record: &impl Serialize) -> Vec<u8> {
-    // Only a sequence of unknown length fails, and no record has one.
-    postcard::to_extend(record, Vec::with_capacity(1024)).unwrap_or_default()
-}
-
-pub(crate) fn decode<'a, T: Deserialize<'a>>(value: &'a [u8]) -> Result<T, Unusable> {
-    match postcard::take_from_bytes(value) {
-        Ok((record, [])) => Ok(record),
-        _ => Err(Unusable("it cannot be read".into())),
     }
 }
 

@@ -16,8 +16,10 @@ use std::time::{Duration, Instant};
 pub use input::{Effect, Interest, is_unicast};
 use limits::Guard;
 pub use limits::Limits;
+pub(crate) use output::Sent;
 pub use output::{Announcement, Booking};
 use serde::{Deserialize, Serialize};
+pub(crate) use state::Heard;
 pub use state::{Offer, PathState, Request, ResvState, State};
 
 use crate::{Key, Kind, Session, Verifier};

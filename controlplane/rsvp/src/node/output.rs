@@ -33,14 +33,14 @@ pub struct Booking {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Sent {
-    message: Message,
-    pub(super) at: Attachment,
-    to: IpAddr,
+pub(crate) struct Sent {
+    pub(crate) message: Message,
+    pub(crate) at: Attachment,
+    pub(crate) to: IpAddr,
     /// The period that the neighbour was last told.
-    told: u32,
+    pub(crate) told: u32,
     #[serde(skip)]
-    pub(super) due: Option<Instant>,
+    pub(crate) due: Option<Instant>,
 }
 
 impl Attachment {

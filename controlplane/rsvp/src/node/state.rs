@@ -56,8 +56,8 @@ pub struct PathState {
     pub ttl: u8,
     /// Section 3.8: a router that does not speak RSVP lies between.
     pub crossed_plain_router: bool,
-    pub(super) heard: Heard,
-    pub(super) weight: u32,
+    pub(crate) heard: Heard,
+    pub(crate) weight: u32,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -66,15 +66,15 @@ pub struct ResvState {
     pub next_hop: Hop,
     pub at: Attachment,
     /// For each of the request's flows: with FF they are refreshed apart.
-    pub(super) heard: Vec<Heard>,
-    pub(super) weight: u32,
+    pub(crate) heard: Vec<Heard>,
+    pub(crate) weight: u32,
 }
 
 /// When the last refresh came, and its period in milliseconds.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(super) struct Heard(
-    #[serde(skip, default = "Instant::now")] pub(super) Instant,
-    pub(super) u32,
+pub(crate) struct Heard(
+    #[serde(skip, default = "Instant::now")] pub(crate) Instant,
+    pub(crate) u32,
 );
 
 impl Heard {
@@ -88,16 +88,16 @@ impl Heard {
 /// It can be stored, without its times, and given to [`super::Node::restore`].
 #[derive(Default, Serialize, Deserialize)]
 pub struct State {
-    pub(super) paths: Vec<PathState>,
+    pub(crate) paths: Vec<PathState>,
     /// A unicast session has one next hop.
-    pub(super) resv: Option<Box<ResvState>>,
-    pub(super) sent_paths: Vec<Sent>,
-    pub(super) booking: Option<Booking>,
+    pub(crate) resv: Option<Box<ResvState>>,
+    pub(crate) sent_paths: Vec<Sent>,
+    pub(crate) booking: Option<Booking>,
     /// One for each previous hop.
-    pub(super) sent_resvs: Vec<Sent>,
-    pub(super) lifetime: Option<Duration>,
+    pub(crate) sent_resvs: Vec<Sent>,
+    pub(crate) lifetime: Option<Duration>,
     #[serde(skip)]
-    pub(super) scheduled: Option<Instant>,
+    pub(crate) scheduled: Option<Instant>,
 }
 
 impl State {

@@ -1,98 +1,48 @@
 //! The record of a context, with its terminations and their streams.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use serde::{Deserialize, Serialize};
-use tidegate_h248::ast::{Mode, Name, Parameter};
-use tidegate_shared::{Gauges, InterfaceId, MediaPlane, RealmId, RtpMeter, RtpQuality};
+use tidegate_frozen::Frozen;
+use tidegate_shared::{Gauges, MediaPlane, RtpMeter};
 
 use super::Restoring;
-use super::post::{PostRecord, WatchRecord, discards, names, statistics};
-use crate::model::account::{Flow, StreamGauges, Totals};
-use crate::model::latching::Latching;
+use super::post::{discards, names, properties, statistics};
+use crate::model::account::{Flow, StreamGauges};
 use crate::model::*;
 use crate::package::{Shaping, Site};
-use crate::sdp::{Formats, Wishes};
-use crate::state::{Unusable, decode, encode, ensure};
-
-#[derive(Serialize, Deserialize)]
-struct ContextRecord<'a> {
-    priority: u16,
-    emergency: bool,
-    ieps: bool,
-    topology: Topology,
-    #[serde(borrow)]
-    terminations: Vec<TerminationRecord<'a>>,
-}
-
-#[derive(Serialize, Deserialize)]
-struct TerminationRecord<'a> {
-    number: TerminationNumber,
-    name: Name,
-    realm: RealmId,
-    gate: Option<InterfaceId>,
-    /// Milliseconds since 1970.
-    added: u64,
-    post: Option<PostRecord>,
-    watch: WatchRecord,
-    statistics: Option<Vec<Name>>,
-    discards: Vec<(u16, [[u64; 2]; 2])>,
-    gauges: Vec<GaugesRecord>,
-    former: Option<Box<[Totals; 2]>>,
-    #[serde(borrow)]
-    streams: Vec<StreamRecord<'a>>,
-}
-
-#[derive(Serialize, Deserialize)]
-struct GaugesRecord {
-    stream: u16,
-    used: [bool; 3],
-    strays: u64,
-    too_large: u64,
-    quality: RtpQuality,
-}
-
-#[derive(Serialize, Deserialize)]
-struct StreamRecord<'a> {
-    id: u16,
-    mode: Mode,
-    reserved_value: bool,
-    reserved_group: bool,
-    properties: Vec<Parameter>,
-    local: Option<&'a [u8]>,
-    remote: Option<(&'a [u8], [Option<SocketAddr>; 2])>,
-    is_rtp: bool,
-    formats: Formats,
-    wishes: [Wishes; 2],
-    ports: Option<PortPair>,
-    statistics: Vec<Name>,
-    flows: [Totals; 2],
-    latching: Option<Box<[Latching; 2]>>,
-}
+use crate::state::{Unusable, ensure};
+use crate::stored::v1::{
+    self, ContextRecord, GaugesRecord, PostRecord, StreamRecord, TerminationRecord, WatchRecord,
+};
+use crate::stored::{decode, encode};
 
 fn stream_record(Stream { id, spec, flows, latching }: &Stream) -> StreamRecord<'_> {
     StreamRecord {
         id: *id,
-        mode: spec.mode,
+        mode: Frozen::of(&spec.mode),
         reserved_value: spec.reserved_value,
         reserved_group: spec.reserved_group,
-        properties: spec.settings.parameters().cloned().collect(),
+        properties: properties(&spec.settings),
         local: spec.local.as_deref(),
         remote: spec.remote.as_ref().map(|remote| (&remote.sdp[..], remote.addresses)),
         is_rtp: spec.is_rtp,
-        formats: spec.formats,
-        wishes: spec.wishes,
-        ports: spec.ports,
+        formats: Frozen::of(&spec.formats),
+        wishes: Frozen::of(&spec.wishes),
+        ports: Frozen::of(&spec.ports),
         statistics: names(&spec.statistics),
-        flows: flows.each_ref().map(Flow::totals),
-        latching: latching.clone(),
+        flows: totals(flows),
+        latching: Frozen::of(latching),
     }
 }
 
-fn flows(totals: [Totals; 2]) -> Result<[Flow; 2], Unusable> {
+fn totals(flows: &[Flow; 2]) -> [v1::Totals; 2] {
+    flows.each_ref().map(|flow| v1::Totals::of(&flow.totals()))
+}
+
+fn flows(totals: [v1::Totals; 2]) -> Result<[Flow; 2], Unusable> {
+    let totals: [Totals; 2] = totals.thaw();
     ensure(totals.iter().all(|one| one.highest() < Totals::HIGHEST), "a count is too high")?;
     Ok(totals.map(Flow::after))
 }
@@ -101,11 +51,13 @@ impl GaugesRecord {
     fn of(StreamGauges { stream, gauges, used }: &StreamGauges) -> Self {
         let [strays, too_large] =
             [&gauges.strays, &gauges.too_large].map(|count| count.load(Relaxed));
-        Self { stream: *stream, used: *used, strays, too_large, quality: gauges.rtp.read() }
+        let quality = v1::RtpQuality::of(&gauges.rtp.read());
+        Self { stream: *stream, used: *used, strays, too_large, quality }
     }
 
     fn restore(self) -> Result<StreamGauges, Unusable> {
         let Self { stream, used, strays, too_large, quality } = self;
+        let quality = quality.thaw();
         ensure(
             strays.max(too_large).max(quality.expected).max(quality.jitter) < Totals::HIGHEST,
             "a count is too high",
@@ -123,7 +75,7 @@ impl Model {
     pub(super) fn save_context(&self, context: &Context) -> Vec<u8> {
         let terminations = context.terminations.iter().map(|one| TerminationRecord {
             number: one.number,
-            name: one.name.clone(),
+            name: v1::Name::of(&one.name),
             realm: one.realm,
             gate: one.gate,
             added: self.unix_time(one.added).as_millis() as u64,
@@ -132,7 +84,7 @@ impl Model {
             statistics: one.statistics.as_deref().map(names),
             discards: one.discards.iter().map(|(id, discards)| (*id, discards.read())).collect(),
             gauges: one.gauges.iter().map(GaugesRecord::of).collect(),
-            former: one.former.as_ref().map(|flows| Box::new(flows.each_ref().map(Flow::totals))),
+            former: one.former.as_ref().map(|flows| Box::new(totals(flows))),
             streams: one.streams.iter().map(stream_record).collect(),
         });
         let Context { priority, emergency, ieps, ref topology, .. } = *context;
@@ -140,7 +92,7 @@ impl Model {
             priority,
             emergency,
             ieps,
-            topology: topology.clone(),
+            topology: v1::Topology::of(topology),
             terminations: terminations.collect(),
         })
     }
@@ -154,6 +106,7 @@ impl Model {
     ) -> Result<(), Unusable> {
         let ContextRecord { priority, emergency, ieps, topology, terminations: records } =
             decode(value)?;
+        let topology = topology.thaw();
         let room = if self.group(id).is_some() { 0 } else { MAX_TERMINATIONS };
         ensure(
             records.len() <= room && topology.len() <= Topology::MAX_LINKS,
@@ -210,14 +163,15 @@ impl Model {
             "it has too many streams",
         )?;
         let age = self.unix_time(now).saturating_sub(Duration::from_millis(record.added));
-        let mut one = Termination::new(number, name, realm, now.checked_sub(age).unwrap_or(now));
+        let mut one =
+            Termination::new(number, name.thaw(), realm, now.checked_sub(age).unwrap_or(now));
         one.gate = gate;
         one.post = record
             .post
             .map(|post| self.restore_post(post, Site::Termination, restoring, plane).map(Box::new))
             .transpose()?;
         one.watch = self.restore_watch(now, number, record.watch)?;
-        one.statistics = record.statistics.as_deref().map(statistics).transpose()?;
+        one.statistics = record.statistics.map(statistics).transpose()?;
         one.discards = record
             .discards
             .into_iter()
@@ -242,38 +196,29 @@ impl Model {
         restoring: &mut Restoring,
         plane: &mut dyn MediaPlane,
     ) -> Result<Stream, Unusable> {
-        let StreamRecord {
-            id,
-            mode,
-            reserved_value,
-            reserved_group,
-            is_rtp,
-            formats,
-            wishes,
-            ports,
-            ..
-        } = record;
+        let StreamRecord { id, reserved_value, reserved_group, is_rtp, .. } = record;
+        let ports: Option<PortPair> = record.ports.thaw();
+        let mut latching: Option<Box<[Latching; 2]>> = record.latching.thaw();
         let site = if owner.gate.is_some() { Site::Gate } else { Site::Stream };
         let mut spec = StreamSpec {
-            mode,
+            mode: record.mode.thaw(),
             reserved_value,
             reserved_group,
             is_rtp,
-            formats,
-            wishes,
+            formats: record.formats.thaw(),
+            wishes: record.wishes.thaw(),
             ports,
-            settings: self.restore_settings(&record.properties, site, restoring, plane)?,
+            settings: self.restore_settings(record.properties, site, restoring, plane)?,
             local: record.local.map(Into::into),
             remote: record.remote.map(|(sdp, addresses)| Remote { sdp: sdp.into(), addresses }),
-            statistics: statistics(&record.statistics)?,
+            statistics: statistics(record.statistics)?,
             ..StreamSpec::new(owner.realm)
         };
         let remote = spec.remote_addresses();
         let ipv6 = ports
             .map(|pair| pair.rtp.address.is_ipv6())
             .or(remote[RTP].map(|remote| remote.is_ipv6()));
-        let latched =
-            record.latching.iter().flat_map(|flows| flows.iter().map(|flow| flow.latched));
+        let latched = latching.iter().flat_map(|flows| flows.iter().map(|flow| flow.latched));
         ensure(
             remote.into_iter().chain(latched).flatten().all(|peer| Some(peer.is_ipv6()) == ipv6),
             "its address families differ",
@@ -300,7 +245,6 @@ impl Model {
                 );
             }
         }
-        let mut latching = record.latching;
         latching
             .iter_mut()
             .flat_map(|flows| flows.iter_mut().enumerate())

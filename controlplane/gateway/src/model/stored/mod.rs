@@ -7,33 +7,16 @@ mod post;
 use std::sync::Arc;
 use std::time::Instant;
 
-use post::{PostRecord, WatchRecord};
-use serde::{Deserialize, Serialize};
-use tidegate_h248::ast::Name;
+use tidegate_frozen::Frozen;
 use tidegate_shared::{Group, MediaPlane};
 
 use super::{Context, LAST_ID, Model, ROOT, RTCP, RTP};
 use crate::package::{RootSettings, Site};
-use crate::state::{Key, Unusable, decode, encode, ensure};
-
-#[derive(Serialize, Deserialize)]
-struct RootRecord {
-    /// `None` while they are as configured.
-    settings: Option<RootSettings>,
-    post: PostRecord,
-    watch: WatchRecord,
-    interfaces: Vec<InterfaceRecord>,
-}
-
-#[derive(Serialize, Deserialize)]
-struct InterfaceRecord {
-    name: Name,
-    post: PostRecord,
-    is_modified: bool,
-    context: Option<u32>,
-    up: bool,
-    is_reported_down: bool,
-}
+use crate::state::{Key, Unusable, ensure};
+use crate::stored::v1::{
+    self, FilterRecord, GroupRecord, InterfaceRecord, PostRecord, RootRecord, WatchRecord,
+};
+use crate::stored::{decode, encode};
 
 #[derive(Default)]
 pub(crate) struct Restoring {
@@ -47,24 +30,28 @@ impl Model {
     pub(crate) fn save(&self, key: Key) -> Option<Vec<u8>> {
         let group = |context| self.group(context).filter(|group| !group.is_static);
         match key {
-            Key::Group(context) => group(context).map(|group| encode(&(&group.id, group.stream))),
-            Key::Filter(context, order) => group(context)?
-                .filters
-                .get(&order)
-                .map(|filter| encode(&(&filter.name, PostRecord::of(&filter.post)))),
+            Key::Group(context) => group(context).map(|group| {
+                encode(&GroupRecord { id: v1::Name::of(&group.id), stream: group.stream })
+            }),
+            Key::Filter(context, order) => group(context)?.filters.get(&order).map(|filter| {
+                encode(&FilterRecord {
+                    name: v1::Name::of(&filter.name),
+                    post: PostRecord::of(&filter.post),
+                })
+            }),
             Key::Context(id) if self.group(id).is_none_or(|group| !group.is_static) => {
                 self.contexts.get(&id).map(|context| self.save_context(context))
             }
             Key::Session(id) => self.save_session(id),
             Key::Root => Some(encode(&RootRecord {
-                settings: self.root_is_modified.then_some(self.root),
+                settings: self.root_is_modified.then(|| v1::RootSettings::of(&self.root)),
                 post: PostRecord::of(&self.root_post),
                 watch: WatchRecord::of(&self.root_watch),
                 interfaces: self
                     .interfaces
                     .iter()
                     .map(|one| InterfaceRecord {
-                        name: one.name.clone(),
+                        name: v1::Name::of(&one.name),
                         post: PostRecord::of(&one.post),
                         is_modified: one.is_modified,
                         context: one.context,
@@ -151,12 +138,13 @@ impl Model {
         }
         match key {
             Key::Group(context) => {
-                let (id, stream): (Name, _) = decode(value)?;
-                self.name_group(context, &id, plane)?;
+                let GroupRecord { id, stream } = decode(value)?;
+                self.name_group(context, &id.thaw(), plane)?;
                 self.groups.entry(context).and_modify(|group| group.stream = stream);
             }
             Key::Filter(context, order) => {
-                let (name, post): (Name, PostRecord) = decode(value)?;
+                let FilterRecord { name, post } = decode(value)?;
+                let name = name.thaw();
                 ensure(
                     self.group(context).is_some() && !self.is_taken(&name),
                     "its name is taken, or its group is missing",
@@ -190,18 +178,16 @@ impl Model {
         restoring: &mut Restoring,
         plane: &mut dyn MediaPlane,
     ) -> Result<(), Unusable> {
-        ensure(
-            record.settings.is_none_or(|settings| settings.is_sound()),
-            "a timer is out of range",
-        )?;
-        (self.root, self.root_is_modified) =
-            (record.settings.unwrap_or(self.root), record.settings.is_some());
+        let settings: Option<RootSettings> = record.settings.thaw();
+        ensure(settings.is_none_or(|settings| settings.is_sound()), "a timer is out of range")?;
+        (self.root, self.root_is_modified) = (settings.unwrap_or(self.root), settings.is_some());
         self.root_post = self.restore_post(record.post, Site::Termination, restoring, plane)?;
         self.root_watch = self.restore_watch(now, ROOT, record.watch)?;
         self.supervise(now, ROOT);
         for InterfaceRecord { name, mut post, is_modified, context, up, is_reported_down } in
             record.interfaces
         {
+            let name = name.thaw();
             let Some(at) = self.interface_named(&name) else {
                 ensure(
                     !is_modified && context.is_none(),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use serde::{Deserialize, Serialize};
+use tidegate_frozen::Frozen;
 use tidegate_h248::ast::{Descriptor, Name, Parameter, SignalItem};
 use tidegate_shared::{Discards, MediaPlane};
 
@@ -11,17 +11,21 @@ use super::Restoring;
 use crate::LocalControlUpdate;
 use crate::command::armed_events;
 use crate::model::account::Totals;
-use crate::model::events::Observation;
 use crate::model::{Armed, Model, Post, ROOT, Subject, TerminationNumber, Watch};
 use crate::package::{Settings, Shaping, Site, Statistic, filtgrp, find};
 use crate::state::{Unusable, ensure, read_descriptors, write_descriptors};
+use crate::stored::v1::{self, PostRecord, WatchRecord};
 
-pub(super) fn names(statistics: &[&'static Statistic]) -> Vec<Name> {
-    statistics.iter().map(|statistic| statistic.name.into()).collect()
+pub(super) fn names(statistics: &[&'static Statistic]) -> Vec<v1::Name> {
+    statistics.iter().map(|statistic| v1::Name::new(statistic.name)).collect()
 }
 
-pub(super) fn statistics(names: &[Name]) -> Result<Vec<&'static Statistic>, Unusable> {
-    names.iter().map(|name| Ok(find(name)?)).collect()
+pub(super) fn statistics(names: Vec<v1::Name>) -> Result<Vec<&'static Statistic>, Unusable> {
+    names.into_iter().map(|name| Ok(find(&name.thaw())?)).collect()
+}
+
+pub(super) fn properties(settings: &Settings) -> Vec<v1::Parameter> {
+    settings.parameters().map(v1::Parameter::of).collect()
 }
 
 pub(super) fn discards(counts: [[u64; 2]; 2]) -> Result<Arc<Discards>, Unusable> {
@@ -32,35 +36,19 @@ pub(super) fn discards(counts: [[u64; 2]; 2]) -> Result<Arc<Discards>, Unusable>
     Ok(Arc::new(Discards::after(counts)))
 }
 
-#[derive(Serialize, Deserialize)]
-pub(super) struct PostRecord {
-    properties: Vec<Parameter>,
-    in_stream: Vec<Name>,
-    discards: [[u64; 2]; 2],
-    statistics: Option<Vec<Name>>,
-}
-
 impl PostRecord {
     pub(super) fn of(post: &Post) -> Self {
         Self {
-            properties: post.settings.parameters().cloned().collect(),
-            in_stream: post.in_stream.clone(),
+            properties: properties(&post.settings),
+            in_stream: Frozen::of(&post.in_stream),
             discards: post.discards.read(),
             statistics: post.statistics.as_deref().map(names),
         }
     }
 
     pub(super) fn take_properties_of(&mut self, post: &Post) {
-        self.properties = post.settings.parameters().cloned().collect();
+        self.properties = properties(&post.settings);
     }
-}
-
-#[derive(Serialize, Deserialize)]
-pub(super) struct WatchRecord {
-    /// Its events and `ipnapt/latch`. RSVP's signals are stored with their sessions.
-    descriptors: Vec<u8>,
-    is_reported_down: bool,
-    unreported: Vec<Observation>,
 }
 
 impl WatchRecord {
@@ -69,7 +57,7 @@ impl WatchRecord {
         Self {
             descriptors: write_descriptors(events, watch.playing.get(&Subject::Latch)),
             is_reported_down: watch.is_reported_down,
-            unreported: watch.observations(),
+            unreported: watch.observations().map(v1::Observation::of).collect(),
         }
     }
 }
@@ -77,18 +65,19 @@ impl WatchRecord {
 impl Model {
     pub(super) fn restore_settings(
         &mut self,
-        properties: &[Parameter],
+        properties: Vec<v1::Parameter>,
         site: Site,
         restoring: &mut Restoring,
         plane: &mut dyn MediaPlane,
     ) -> Result<Settings, Unusable> {
+        let properties: Vec<Parameter> = properties.thaw();
         let lists = properties.iter().filter(|one| one.name.is(filtgrp::GROUP_ID.name));
         for id in lists.flat_map(|list| list.value.values()).map(|id| id.as_str()) {
             if !id.is_empty() && self.group_names.cell(id).is_none() {
                 restoring.cells.push(self.group_names.hold(&Name::new(id), plane));
             }
         }
-        Ok(Settings::default().updated(properties, site, LocalControlUpdate::Replace)?)
+        Ok(Settings::default().updated(&properties, site, LocalControlUpdate::Replace)?)
     }
 
     pub(super) fn restore_post(
@@ -98,13 +87,13 @@ impl Model {
         restoring: &mut Restoring,
         plane: &mut dyn MediaPlane,
     ) -> Result<Post, Unusable> {
-        let settings = self.restore_settings(&record.properties, site, restoring, plane)?;
+        let settings = self.restore_settings(record.properties, site, restoring, plane)?;
         Ok(Post {
             plan: Shaping::of_post(&settings, &self.config, &self.group_names).plan(0)?,
             settings,
-            in_stream: record.in_stream,
+            in_stream: record.in_stream.thaw(),
             discards: discards(record.discards)?,
-            statistics: record.statistics.as_deref().map(statistics).transpose()?,
+            statistics: record.statistics.map(statistics).transpose()?,
         })
     }
 
@@ -131,7 +120,7 @@ impl Model {
                 _ => {}
             }
         }
-        if watch.resume(record.unreported) {
+        if watch.resume(record.unreported.thaw()) {
             self.to_notify.push_back(number);
         }
         Ok(watch)
