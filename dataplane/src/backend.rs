@@ -38,6 +38,9 @@ pub(crate) trait Backend: Send {
         false
     }
 
+    /// A back end starts out standing by. The workers learn of the role from the table.
+    fn set_standby(&mut self, _is_standby: bool) {}
+
     /// Called a few times a second.
     fn tick(&mut self, _now: Instant) {}
 

@@ -1,6 +1,6 @@
 //! From flow rules to the rules that workers read, with the way out that the host has for each.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use tidegate_shared::{FlowRule, InterfaceId, Pinhole, Realm, RealmId, Target};
@@ -13,6 +13,8 @@ pub(crate) struct Compiler<'a> {
     pub(crate) realms: &'a [Realm],
     /// By realm.
     pub(crate) interface_of: &'a [InterfaceId],
+    /// The addresses whose flows `reroute` leaves as they are.
+    pub(crate) frozen: &'a [(RealmId, IpAddr)],
     pub(crate) backend: &'a mut dyn Backend,
 }
 
@@ -82,6 +84,9 @@ impl Compiler<'_> {
 
     fn reroute_one(&mut self, route: &mut Route) -> bool {
         let from = route.translation.from();
+        if self.frozen.contains(&(route.realm, from.ip())) {
+            return false;
+        }
         let exit = self.exit(
             Pinhole { realm: route.realm, address: from.ip(), port: from.port() },
             route.translation.to(),

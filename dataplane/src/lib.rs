@@ -40,6 +40,8 @@ mod compile;
 mod counters;
 mod handover;
 mod host;
+#[doc(hidden)]
+pub mod internal;
 pub mod memory;
 mod packet;
 mod pipeline;

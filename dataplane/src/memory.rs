@@ -12,6 +12,7 @@ use crate::backend::Backend;
 use crate::packet::Extent;
 use crate::pipeline::{Exit, FrameBurst, Frames, LinkExit, NextHop};
 use crate::publisher::Core;
+use crate::start::Role;
 use crate::sys::prefetch;
 use crate::transit::{Fib, FibLink, FibRoute, TransitSettings};
 use crate::worker::{Seat, Workers};
@@ -75,6 +76,7 @@ pub fn start_routing(
         Workers::default(),
         None,
         Vec::new(),
+        Role::Active,
     );
     (plane, seats.into_iter().map(MemoryWorker).collect())
 }

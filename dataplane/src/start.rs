@@ -81,10 +81,18 @@ pub(crate) struct Findings {
     pub(crate) links: Vec<Link>,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Role {
+    Active,
+    /// The host need not have the realms' addresses.
+    Standby,
+}
+
 /// What a start needs of the host.
 pub(crate) fn examine(
     settings: &Settings,
     realms: &[Realm],
+    role: Role,
     is_successor: bool,
 ) -> Result<Findings, Problem> {
     let cores = core_affinity::get_core_ids().unwrap_or_default();
@@ -95,6 +103,9 @@ pub(crate) fn examine(
     }
     let mut warnings = Vec::new();
     let mut links = links(realms, &settings.transit.interfaces, &mut warnings)?;
+    if role == Role::Active {
+        check_addresses(realms)?;
+    }
     links.iter_mut().for_each(|link| _ = link.xdp_program.take_if(|_| is_successor));
     let (backend, summary) = match (settings.backend, xdp::obstacle(&links)) {
         (BackendChoice::AfXdp, Some(problem)) => return Err(problem),
@@ -140,7 +151,7 @@ pub(crate) fn examine(
 }
 
 pub fn start(settings: &Settings, realms: &[Realm]) -> Result<Dataplane, Problem> {
-    launch(settings, realms, None)
+    launch(settings, realms, Role::Active, None)
 }
 
 /// Like [`start`], on a running gateway's sockets. It touches no packet until [`Dataplane::overlap`]
@@ -150,20 +161,21 @@ pub fn take_over(
     realms: &[Realm],
     estate: Estate,
 ) -> Result<Dataplane, Problem> {
-    launch(settings, realms, Some(estate))
+    launch(settings, realms, Role::Active, Some(estate))
 }
 
-fn launch(
+pub(crate) fn launch(
     settings: &Settings,
     realms: &[Realm],
+    role: Role,
     estate: Option<Estate>,
 ) -> Result<Dataplane, Problem> {
     let Findings { backend, summary, warnings, links } =
-        examine(settings, realms, estate.is_some())?;
+        examine(settings, realms, role, estate.is_some())?;
     tracing::info!("back end: {summary}");
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let af_xdp = backend == BackendChoice::AfXdp;
-    let monitor = Monitor::new(af_xdp).map_err(no_netlink)?;
+    let monitor = Monitor::new(realms, af_xdp).map_err(no_netlink)?;
     let (core, seats) = Core::new(realms, &settings.transit, settings.cores.len());
     let mut workers = if estate.is_some() { Workers::held() } else { Workers::default() };
     let backend = match af_xdp {
@@ -177,7 +189,7 @@ fn launch(
         )?,
         false => uring::start(settings, realms, &links, (seats, &mut workers), estate)?,
     };
-    Ok(Dataplane::new(core, backend, workers, Some(monitor), links))
+    Ok(Dataplane::new(core, backend, workers, Some(monitor), links, role))
 }
 
 fn links(
@@ -185,9 +197,7 @@ fn links(
     transit: &[String],
     warnings: &mut Vec<Problem>,
 ) -> Result<Vec<Link>, Problem> {
-    let mut netlink = Netlink::new().map_err(no_netlink)?;
-    let (all, assigned) =
-        (netlink.links().map_err(no_netlink)?, netlink.addresses().map_err(no_netlink)?);
+    let all = Netlink::new().and_then(|mut netlink| netlink.links()).map_err(no_netlink)?;
     let mut links = Vec::new();
     for interface in tidegate_shared::interfaces(realms, transit) {
         let Some(link) = all.iter().find(|link| link.name == interface) else {
@@ -211,7 +221,13 @@ fn links(
         }
         links.push(link.clone());
     }
-    // The host must own each untagged address, because the kernel answers ARP for it.
+    Ok(links)
+}
+
+/// The host must own each untagged address, because the kernel answers ARP for it.
+fn check_addresses(realms: &[Realm]) -> Result<(), Problem> {
+    let assigned =
+        Netlink::new().and_then(|mut netlink| netlink.addresses()).map_err(no_netlink)?;
     let is_foreign = |&&address: &&IpAddr| {
         !assigned.iter().any(|(_, own)| *own == address) && UdpSocket::bind((address, 0)).is_err()
     };
@@ -225,7 +241,7 @@ fn links(
             ));
         }
     }
-    Ok(links)
+    Ok(())
 }
 
 pub(crate) fn no_netlink(error: std::io::Error) -> Problem {

@@ -7,7 +7,7 @@ use rustix::thread::CapabilitySet;
 use tidegate_shared::Realm;
 
 use crate::host::{Link, ethtool, xdp_modes};
-use crate::start::examine;
+use crate::start::{Role, examine};
 use crate::{BackendChoice, Problem, Settings, xdp};
 
 /// What [`survey`] found on a host that can run the gateway.
@@ -20,7 +20,7 @@ pub struct Survey {
 
 /// Looks at the host and changes nothing. `is_running`: the XDP programs that are there are the gateway's.
 pub fn survey(settings: &Settings, realms: &[Realm], is_running: bool) -> Result<Survey, Problem> {
-    let found = examine(settings, realms, is_running)?;
+    let found = examine(settings, realms, Role::Active, is_running)?;
     let mut survey = Survey { facts: Vec::new(), warnings: found.warnings };
     survey.kernel(settings);
     survey.facts.push(format!("back end: {}", found.summary));

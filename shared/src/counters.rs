@@ -45,7 +45,7 @@ drop_reasons! {
     Martian "martian" "Transit: a router must not forward from or to its address, or it is for another MAC",
     Diverted "diverted" "Transit: it is RSVP, which the control thread takes over",
     NotDiverted "not_diverted" "Transit: it is RSVP, but a fragment, over 2048 bytes, or more than the control thread can take",
-    GateClosed "gate_closed" "The stream's mode does not receive",
+    GateClosed "gate_closed" "The stream's mode does not receive, or the gateway is a standby",
     TooLarge "too_large" "It is larger than `pacs/m`",
     Policed "policed" "It did not fit a token bucket",
     NoDestination "no_destination" "No other termination sends this stream, or that one has no Remote",

@@ -1,5 +1,6 @@
-//! What the kernel knows about links, routes and neighbours.
+//! What the kernel knows about links, addresses, routes and neighbours.
 
+mod addresses;
 pub(crate) mod ethtool;
 mod link;
 mod monitor;

@@ -24,14 +24,18 @@ use crate::pipeline::{Exit, LinkExit, NextHop};
 /// How often a next hop is looked at, and so the least time between prompts for it.
 const REVIEW: Duration = Duration::from_secs(1);
 const REVIEWS_PER_TICK: usize = 512;
+/// A review may ask the kernel, so the reviews of one tick are bounded in time as well.
+const REVIEW_SLICE: Duration = Duration::from_millis(4);
 
 /// An interface index and an address on its link.
 type NeighbourKey = (u32, IpAddr);
 
 struct Tracked {
     next_hop: Arc<NextHop>,
-    /// An address of ours on the link, and the MAC that goes with it.
-    own: (IpAddr, [u8; 6]),
+    /// The position of its link.
+    interface: u16,
+    /// An address of ours on the link.
+    own: IpAddr,
     /// `None` when the kernel must be asked.
     state: Option<NeighbourState>,
 }
@@ -42,12 +46,29 @@ pub(crate) struct Paths {
     routes: Routes,
     neighbours: HashMap<NeighbourKey, Tracked>,
     reviews: VecDeque<(Instant, NeighbourKey)>,
+    /// So many of the next reviews do not wait until they are due.
+    early_reviews: usize,
+    is_standby: bool,
 }
 
 impl Paths {
     pub(crate) fn new(links: Vec<Link>) -> std::io::Result<Self> {
         let (netlink, routes) = (Netlink::new()?, Routes::new()?);
-        Ok(Self { netlink, links, routes, neighbours: HashMap::new(), reviews: VecDeque::new() })
+        Ok(Self {
+            netlink,
+            links,
+            routes,
+            neighbours: HashMap::new(),
+            reviews: VecDeque::new(),
+            early_reviews: 0,
+            is_standby: true,
+        })
+    }
+
+    /// It stands by until it is told otherwise.
+    pub(crate) fn set_standby(&mut self, is_standby: bool) {
+        self.is_standby = is_standby;
+        self.early_reviews = self.reviews.len();
     }
 
     /// The way from `from` to `to` through `links[interface]`. Starts resolving its next hop.
@@ -71,19 +92,15 @@ impl Paths {
         from: IpAddr,
         neighbour: IpAddr,
     ) -> Arc<NextHop> {
-        let Link { index, mac, .. } = self.links[usize::from(interface)];
-        let key = (index, neighbour);
-        let tracked = self.neighbours.entry(key).or_insert_with(|| {
-            let mut tracked = Tracked {
-                next_hop: Arc::default(),
-                own: (from, mac.unwrap_or_default()),
-                state: None,
-            };
-            tracked.review(&mut self.netlink, key);
-            self.reviews.push_back((Instant::now() + REVIEW, key));
-            tracked
-        });
-        tracked.next_hop.clone()
+        let key = (self.links[usize::from(interface)].index, neighbour);
+        if let Some(tracked) = self.neighbours.get(&key) {
+            return tracked.next_hop.clone();
+        }
+        let next_hop = Arc::<NextHop>::default();
+        let tracked = Tracked { next_hop: next_hop.clone(), interface, own: from, state: None };
+        self.neighbours.insert(key, tracked);
+        self.review(Instant::now(), key);
+        next_hop
     }
 
     pub(crate) fn links(&self) -> &[Link] {
@@ -105,6 +122,10 @@ impl Paths {
                 }
                 _ => return false,
             },
+            Change::MissingAddresses(missing) => {
+                self.routes.set_missing(missing);
+                self.early_reviews = self.reviews.len();
+            }
             Change::Routes | Change::LinkGone(_) => {}
             Change::Overrun => {
                 self.neighbours.values_mut().for_each(|tracked| tracked.state = None)
@@ -116,15 +137,33 @@ impl Paths {
 
     /// Keeps the next hops in use fresh, and forgets the others.
     pub(crate) fn tick(&mut self, now: Instant) {
-        for _ in 0..REVIEWS_PER_TICK {
-            let Some((_, key)) = self.reviews.pop_front_if(|(due, _)| *due <= now) else { return };
-            match self.neighbours.get_mut(&key) {
-                Some(tracked) if Arc::strong_count(&tracked.next_hop) > 1 => {
-                    tracked.review(&mut self.netlink, key);
-                    self.reviews.push_back((now + REVIEW, key));
-                }
-                _ => drop(self.neighbours.remove(&key)),
-            }
+        let deadline = Instant::now() + REVIEW_SLICE;
+        for _ in (0..REVIEWS_PER_TICK).take_while(|_| Instant::now() < deadline) {
+            let is_early = self.early_reviews > 0;
+            let next = self.reviews.pop_front_if(|(due, _)| is_early || *due <= now);
+            let Some((_, key)) = next else { return };
+            self.early_reviews = self.early_reviews.saturating_sub(1);
+            self.review(now, key);
+        }
+    }
+
+    fn review(&mut self, now: Instant, key: NeighbourKey) {
+        let tracked = self.neighbours.get_mut(&key);
+        let Some(tracked) = tracked.filter(|one| Arc::strong_count(&one.next_hop) > 1) else {
+            self.neighbours.remove(&key);
+            return;
+        };
+        self.reviews.push_back((now + REVIEW, key));
+        let is_resolving = tracked.review(&mut self.netlink, key);
+        // A solicitation tells the neighbour that its source address is at this host.
+        let may_solicit = !self.is_standby && !self.routes.is_missing(tracked.own);
+        if is_resolving
+            && may_solicit
+            && let (IpAddr::V6(from), (index, IpAddr::V6(target))) = (tracked.own, key)
+            && let Some(mac) = self.links[usize::from(tracked.interface)].mac
+        {
+            // If this fails, the kernel's own attempts still go on.
+            let _ = super::solicit::solicit(index, from, mac, target);
         }
     }
 }
@@ -141,7 +180,8 @@ impl Tracked {
         self.state = Some(entry.state);
     }
 
-    fn review(&mut self, netlink: &mut Netlink, (interface, address): NeighbourKey) {
+    /// Returns whether it has made the kernel start to resolve the neighbour.
+    fn review(&mut self, netlink: &mut Netlink, (interface, address): NeighbourKey) -> bool {
         let mut message = NeighbourMessage::default();
         message.header.ifindex = interface;
         message.header.family = family(address);
@@ -165,18 +205,13 @@ impl Tracked {
         let prompted = match self.state {
             Some(NeighbourState::Stale) => NeighbourState::Delay,
             Some(NeighbourState::Failed | NeighbourState::None) => NeighbourState::Incomplete,
-            _ => return,
+            _ => return false,
         };
         message.header.flags = NeighbourFlags::Use;
         match netlink.request(Message::NewNeighbour(message), NLM_F_CREATE | NLM_F_REPLACE) {
             Ok(_) => self.state = Some(prompted),
             Err(error) => tracing::debug!("cannot resolve the next hop {address}: {error}"),
         }
-        if let (NeighbourState::Incomplete, (IpAddr::V6(from), mac), IpAddr::V6(target)) =
-            (prompted, self.own, address)
-        {
-            // If this fails, the kernel's own attempts still go on.
-            let _ = super::solicit::solicit(interface, from, mac, target);
-        }
+        prompted == NeighbourState::Incomplete
     }
 }

@@ -9,7 +9,8 @@ use netlink_packet_core::NLM_F_DUMP;
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::route::{
-    RouteAddress, RouteAttribute, RouteFlags, RouteMessage, RouteMetric, RouteType, RouteVia,
+    RouteAddress, RouteAttribute, RouteFlags, RouteMessage, RouteMetric, RouteProtocol, RouteType,
+    RouteVia,
 };
 
 use super::{Link, Netlink};
@@ -63,15 +64,27 @@ impl Path {
 pub(crate) struct Routes {
     netlink: Netlink,
     cache: HashMap<(u32, IpAddr, IpAddr), Option<Path>>,
+    /// The realms' addresses that the host lacks.
+    missing: Vec<IpAddr>,
 }
 
 impl Routes {
     pub(crate) fn new() -> io::Result<Self> {
-        Ok(Self { netlink: Netlink::new()?, cache: HashMap::new() })
+        Ok(Self { netlink: Netlink::new()?, cache: HashMap::new(), missing: Vec::new() })
     }
 
     pub(crate) fn forget(&mut self) {
         self.cache.clear();
+    }
+
+    pub(crate) fn set_missing(&mut self, addresses: &[IpAddr]) {
+        addresses.clone_into(&mut self.missing);
+        self.forget();
+    }
+
+    /// Whether it is a realm's address that the host lacks.
+    pub(crate) fn is_missing(&self, address: IpAddr) -> bool {
+        self.missing.contains(&address)
     }
 
     /// `None` unless a route leads to `to` through `interface`, or to the host itself.
@@ -82,13 +95,16 @@ impl Routes {
         *self.cache.entry((interface, from, to)).or_insert_with(|| {
             let mut ask = |from, flags| query(&mut self.netlink, interface, from, to, flags);
             let usable = |path: &Path| path.interface == interface || !path.unicast;
+            // IPv4 finds no route from an address that is not the host's. The route from no
+            // address in particular is the same, unless a policy rule names that source.
+            let from = Some(from).filter(|from| from.is_ipv6() || !self.missing.contains(from));
             // Given an interface and no route, IPv4 takes the destination to be on the link.
             if to.is_ipv4() {
-                ask(Some(from), RouteFlags::FibMatch)?;
+                ask(from, RouteFlags::FibMatch)?;
             }
             // Given a source, IPv6 takes the interface as a mere preference.
             let flags = RouteFlags::empty();
-            ask(Some(from), flags).filter(usable).or_else(|| ask(None, flags).filter(usable))
+            ask(from, flags).filter(usable).or_else(|| ask(None, flags).filter(usable))
         })
     }
 }
@@ -104,6 +120,16 @@ fn query(
     to: IpAddr,
     flags: RouteFlags,
 ) -> Option<Path> {
+    look_up(netlink, interface, from, to, flags).map(|route| Path::new(&route))
+}
+
+fn look_up(
+    netlink: &mut Netlink,
+    interface: u32,
+    from: Option<IpAddr>,
+    to: IpAddr,
+    flags: RouteFlags,
+) -> Option<RouteMessage> {
     let bits = if to.is_ipv4() { 32 } else { 128 };
     let mut query = RouteMessage::default();
     query.header.address_family = family(to);
@@ -113,7 +139,7 @@ fn query(
     query.attributes = vec![RouteAttribute::Destination(to.into()), RouteAttribute::Oif(interface)];
     query.attributes.extend(from.map(|from| RouteAttribute::Source(from.into())));
     match netlink.request(Message::GetRoute(query), 0).ok()?.pop()? {
-        Message::NewRoute(route) => Some(Path::new(&route)),
+        Message::NewRoute(route) => Some(route),
         _ => None,
     }
 }
@@ -131,6 +157,18 @@ impl Netlink {
     /// The index of the interface by which the host would send to an address.
     pub(crate) fn interface_to(&mut self, to: IpAddr) -> Option<u32> {
         query(self, 0, None, to, RouteFlags::empty()).map(|path| path.interface)
+    }
+
+    /// Whether a local route other than an assigned address's own covers it, as for 127.0.0.0/8.
+    /// An address's own route says nothing, because it outlasts the address for a moment.
+    pub(super) fn is_in_local_range(&mut self, address: IpAddr) -> bool {
+        let bits = if address.is_ipv4() { 32 } else { 128 };
+        look_up(self, 0, None, address, RouteFlags::FibMatch).is_some_and(|route| {
+            let header = route.header;
+            let is_own_route = header.protocol == RouteProtocol::Kernel
+                && header.destination_prefix_length == bits;
+            header.kind == RouteType::Local && !is_own_route
+        })
     }
 
     /// The main table, and the prefixes that the local table makes the host's own.

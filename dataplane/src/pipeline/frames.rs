@@ -142,7 +142,7 @@ impl<F: Frames> FrameBurst<'_, F> {
 
 impl Pipeline {
     /// Routes the frames that are not for the gateway's own addresses, and empties their extents.
-    /// Returns `false`, and does nothing, if `interface` carries no transit.
+    /// Returns `false`, and does nothing, if `interface` carries no transit or the gateway stands by.
     #[inline]
     pub(crate) fn route(
         &mut self,
@@ -157,6 +157,9 @@ impl Pipeline {
         else {
             return false;
         };
+        if table.standby.view(guard).get(0).is_some() {
+            return false;
+        }
         let at = Arriving {
             guard,
             policy: table.policy.view(guard).get(0),

@@ -29,7 +29,7 @@ pub(crate) use rehearsal::Rehearsal;
 pub(crate) use rule::{Branch, Exit, Extras, LinkExit, NextHop, Route, Rule};
 pub(crate) use screening::{Witness, passes};
 use shaper::Shaper;
-pub(crate) use table::Table;
+pub(crate) use table::{Standby, Table};
 pub(crate) use tap::Tap;
 use tap::Tapped;
 pub use tap::{Capture, Captured, Sighting};
@@ -140,6 +140,11 @@ impl Pipeline {
         let Self {
             worker, table, counters, arrivals, shaper, scratch: [scratch, released], ..
         } = self;
+        if table.standby.view(guard).get(0).is_some() {
+            let delayed = std::iter::from_fn(|| shaper.release(now, released)).count();
+            (0..delayed + burst.len()).for_each(|_| counters.count_drop(DropReason::GateClosed));
+            return counters;
+        }
         let pass = Pass::new(*worker, table, counters, guard, now);
         // Under the rule of now, so that a gate that has closed meanwhile stops them.
         while let Some(mut arrival) = shaper.release(now, released) {

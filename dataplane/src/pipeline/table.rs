@@ -13,11 +13,15 @@ const PORTS: usize = 1 << 16;
 /// An address, and its VLAN or 0.
 type Key = (u128, u16);
 
+/// While it is published, the workers drop all that arrives.
+pub(crate) struct Standby;
+
 pub(crate) struct Table {
     addresses: AddressIndex,
     pub(crate) rules: Slots<Rule>,
     pub(crate) policy: Slots<Policy>,
     pub(crate) tap: Slots<Tap>,
+    pub(crate) standby: Slots<Standby>,
     pub(crate) transit: Option<Transit>,
 }
 
@@ -37,6 +41,7 @@ impl Table {
             transit,
             policy: writer.slots(1),
             tap: writer.slots(1),
+            standby: writer.slots(1),
             rules: writer.slots(addresses.len() * PORTS),
             addresses: AddressIndex::new(addresses),
         }

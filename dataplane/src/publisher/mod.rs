@@ -1,6 +1,8 @@
 //! The control thread's handle: compiles rules, publishes them, and keeps them true to the host.
 
+mod availability;
 mod insight;
+mod media_plane;
 
 use std::io;
 use std::net::{IpAddr, Ipv6Addr};
@@ -10,16 +12,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tidegate_shared::rcu::{self, Reader, Writer};
-use tidegate_shared::{
-    Epoch, FlowRule, FlowState, Gate, InterfaceId, LatchReports, MediaPlane, Pinhole, PlaneEvent,
-    Policer, Policy, Realm, RealmId, wide,
-};
+use tidegate_shared::{InterfaceId, LatchReports, Pinhole, PlaneEvent, Realm, RealmId, wide};
 
 use crate::backend::Backend;
 use crate::compile::Compiler;
 use crate::counters::WorkerCounters;
-use crate::host::{Change, Link, Monitor, Netlink};
-use crate::pipeline::{Buckets, Pipeline, Rule, Table};
+use crate::host::{Change, Link, Monitor};
+use crate::internal::Availability;
+use crate::pipeline::{Pipeline, Rule, Standby, Table};
+use crate::start::Role;
 use crate::transit::{Diverted, Gates, Transit, TransitSettings};
 use crate::worker::{Seat, Workers};
 use crate::{Bequest, Counts, Remains};
@@ -95,17 +96,26 @@ pub struct Dataplane {
     /// The slots whose exits are still to be checked after a change on the host.
     rerouting: Range<usize>,
     reroute_again: bool,
+    has_address_change: bool,
     next_tick: Instant,
 }
 
 impl Dataplane {
     pub(crate) fn new(
-        core: Core,
-        backend: Box<dyn Backend>,
+        mut core: Core,
+        mut backend: Box<dyn Backend>,
         workers: Workers,
         monitor: Option<Monitor>,
         links: Vec<Link>,
+        role: Role,
     ) -> Self {
+        if let Some(monitor) = &monitor {
+            backend.handle_change(&monitor.address_change());
+        }
+        match role {
+            Role::Active => backend.set_standby(false),
+            Role::Standby => core.writer.replace(&core.table.standby, 0, Some(Standby)),
+        }
         let next_tick = Instant::now();
         let gates = Gates::default();
         let mut plane = Self {
@@ -118,13 +128,14 @@ impl Dataplane {
             links,
             rerouting: 0..0,
             reroute_again: false,
+            has_address_change: false,
             next_tick,
         };
         plane.maintain(next_tick);
         plane
     }
 
-    /// Becomes readable when the host's links, routes or neighbours change.
+    /// Becomes readable when the host's links, addresses, routes or neighbours change.
     pub fn change_notifier(&self) -> Option<BorrowedFd<'_>> {
         self.monitor.as_ref().map(Monitor::fd)
     }
@@ -134,6 +145,7 @@ impl Dataplane {
         let mut events = Vec::new();
         for change in self.monitor.as_mut().map(Monitor::drain).unwrap_or_default() {
             self.reroute_again |= self.backend.handle_change(&change);
+            self.has_address_change |= matches!(change, Change::MissingAddresses(_));
             let (Change::Link(link) | Change::LinkGone(link)) = &change else { continue };
             let Some((known, interface)) =
                 self.links.iter_mut().zip(0..).find(|(known, _)| known.index == link.index)
@@ -205,12 +217,15 @@ impl Dataplane {
     }
 
     fn reroute_some(&mut self) {
-        let mut checked = 0;
+        if self.rerouting.is_empty() {
+            return;
+        }
+        let (mut checked, frozen) = (0, self.frozen_addresses());
         for _ in 0..REROUTE_SLOTS {
             let Some(slot) = self.rerouting.next() else { return };
             let rules = self.core.writer.view(&self.core.table.rules);
             let Some(mut rule) = rules.get(slot).cloned() else { continue };
-            if self.compiler().reroute(&mut rule) {
+            if self.compiler(&frozen).reroute(&mut rule) {
                 self.core.writer.replace(&self.core.table.rules, slot, Some(rule));
             }
             checked += 1;
@@ -220,9 +235,15 @@ impl Dataplane {
         }
     }
 
-    fn compiler(&mut self) -> Compiler<'_> {
+    /// An address that leaves the host may take routes with it. Its flows keep their exits, so
+    /// that they forward the moment that it is back, however many they are.
+    fn frozen_addresses(&self) -> Vec<(RealmId, IpAddr)> {
+        if self.is_standby() { Vec::new() } else { self.missing_addresses().to_vec() }
+    }
+
+    fn compiler<'a>(&'a mut self, frozen: &'a [(RealmId, IpAddr)]) -> Compiler<'a> {
         let Core { realms, interface_of, .. } = &self.core;
-        Compiler { realms, interface_of, backend: &mut *self.backend }
+        Compiler { realms, interface_of, frozen, backend: &mut *self.backend }
     }
 
     fn slot(&self, pinhole: Pinhole) -> Option<usize> {
@@ -302,80 +323,6 @@ impl Dataplane {
 
     pub fn realm(&self, id: RealmId) -> Option<&Realm> {
         self.core.realms.get(usize::from(id))
-    }
-}
-
-impl MediaPlane for Dataplane {
-    fn open(&mut self, pinhole: Pinhole) -> io::Result<()> {
-        match self.realm(pinhole.realm) {
-            Some(realm)
-                if self
-                    .links
-                    .iter()
-                    .any(|link| link.index == GONE && link.name == realm.interface) =>
-            {
-                Err(io::Error::other(format!(
-                    "{} was removed; restart the gateway",
-                    realm.interface
-                )))
-            }
-            Some(realm) if realm.owns(pinhole.address, pinhole.port) => self.backend.open(pinhole),
-            _ => Err(io::ErrorKind::AddrNotAvailable.into()),
-        }
-    }
-
-    fn install(&mut self, pinhole: Pinhole, rule: FlowRule) {
-        let rule = self.compiler().rule(pinhole.realm, rule);
-        self.publish(pinhole, Some(rule));
-    }
-
-    fn check_source(&mut self, source: Pinhole) -> io::Result<()> {
-        self.backend.check_source(source)
-    }
-
-    fn latch_reports(&self) -> Arc<LatchReports> {
-        self.latch_reports.clone()
-    }
-
-    fn close(&mut self, pinhole: Pinhole) {
-        self.publish(pinhole, None);
-        self.backend.close(pinhole);
-    }
-
-    fn set_policy(&mut self, policy: Policy) {
-        self.core.writer.replace(&self.core.table.policy, 0, Some(policy));
-    }
-
-    fn set_gate(&mut self, id: u32, gate: Option<Gate>) {
-        let Some(transit) = &self.core.table.transit else { return };
-        let ends =
-            gate.iter().flat_map(|gate| [gate.conditions.source, gate.conditions.destination]);
-        ends.filter_map(|end| end.address.single())
-            .for_each(|address| self.backend.expect_transit(address));
-        self.gates.set(id, gate, transit, &mut self.core.writer);
-        self.update_fib();
-    }
-
-    fn interface_to(&self, address: IpAddr) -> Option<InterfaceId> {
-        let by_host = || self.interface_with_index(Netlink::new().ok()?.interface_to(address)?);
-        self.backend.interface_to(address).or_else(by_host)
-    }
-
-    fn carry_level(&self, now: Instant, from: (&FlowState, Policer), to: (&FlowState, Policer)) {
-        let now = now.saturating_duration_since(self.core.origin).into();
-        Buckets::new(to.1).take_over(&to.0.full_at, now, Buckets::new(from.1), &from.0.full_at);
-    }
-
-    fn writer(&mut self) -> &mut Writer {
-        &mut self.core.writer
-    }
-
-    fn mark(&mut self) -> Epoch {
-        self.core.writer.mark()
-    }
-
-    fn has_passed(&self, epoch: Epoch) -> bool {
-        self.core.writer.has_passed(epoch)
     }
 }
 

@@ -117,7 +117,7 @@ impl IoUring {
         }
         let address = pinhole.socket_address();
         let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
-        // FREEBIND covers an IPv6 address that is still being checked for duplicates.
+        // FREEBIND covers a standby's addresses, and one that is being checked for duplicates.
         let (level, switches, discovery) = match pinhole.address {
             IpAddr::V4(_) => (IPPROTO_IP, [IP_RECVTOS, IP_RECVTTL, IP_FREEBIND], IP_MTU_DISCOVER),
             IpAddr::V6(_) => (
@@ -142,7 +142,7 @@ impl IoUring {
         }
         let socket = Arc::new(self.bind(from)?);
         socket.set_recv_buffer_size(0)?;
-        if UdpSocket::bind((from.address, 0)).is_err() {
+        if !self.routes.is_missing(from.address) && UdpSocket::bind((from.address, 0)).is_err() {
             if from.address.is_ipv4() {
                 socket.set_ip_transparent_v4(true)
             } else {
@@ -198,7 +198,10 @@ impl Backend for IoUring {
         self.sender(source).map(drop)
     }
 
-    fn handle_change(&mut self, _: &Change) -> bool {
+    fn handle_change(&mut self, change: &Change) -> bool {
+        if let Change::MissingAddresses(missing) = change {
+            self.routes.set_missing(missing);
+        }
         self.routes.forget();
         true
     }

@@ -62,6 +62,19 @@ pub(super) struct Station {
 }
 
 impl Station {
+    /// The same station with a source that claims no realm's address: none for IPv4, as in a probe
+    /// of RFC 5227, and for IPv6 the link-local address that RFC 4291 derives from the MAC.
+    pub(super) fn anonymous(self) -> Self {
+        let [a, b, c, d, e, f] = self.mac;
+        let address = match self.address {
+            IpAddr::V4(_) => IpAddr::from([0; 4]),
+            IpAddr::V6(_) => {
+                IpAddr::from([0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ 2, b, c, 0xff, 0xfe, d, e, f])
+            }
+        };
+        Self { address, ..self }
+    }
+
     fn frame(self, to: Mac, rest: &[&[u8]]) -> Vec<u8> {
         let mut frame =
             [&to[..], &self.mac, &[0x81, 0], &(PRIORITY | self.vlan).to_be_bytes(), &rest.concat()]

@@ -4,6 +4,7 @@
 mod discovery;
 mod trunk;
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::net::IpAddr;
@@ -22,6 +23,8 @@ const REVIEW: Duration = Duration::from_secs(1);
 /// After this silence a next hop is asked again, and after that one it is taken to be gone.
 const STALE: Duration = Duration::from_secs(15);
 const GONE: Duration = Duration::from_secs(25);
+/// Announcements are repeated once after this time, because the first may be lost.
+const ANNOUNCE_AGAIN: Duration = Duration::from_secs(1);
 const WORK_PER_TURN: usize = 256;
 
 type Key = (InterfaceId, u16, IpAddr);
@@ -39,6 +42,11 @@ pub(crate) struct Vlans {
     trunks: BTreeMap<InterfaceId, Trunk>,
     neighbours: BTreeMap<Key, Neighbour>,
     reviews: VecDeque<(Instant, Key)>,
+    /// So many of the next reviews do not wait until they are due.
+    early_reviews: usize,
+    announce_again_at: Option<Instant>,
+    /// A standby only asks for next hops, and not from the realms' addresses.
+    is_standby: bool,
 }
 
 fn station(links: &[Link], (interface, vlan, address): Key) -> Station {
@@ -46,6 +54,7 @@ fn station(links: &[Link], (interface, vlan, address): Key) -> Station {
 }
 
 impl Vlans {
+    /// It stands by until it is told otherwise.
     pub(crate) fn new(
         realms: &[Realm],
         interface_of: &[InterfaceId],
@@ -53,16 +62,52 @@ impl Vlans {
     ) -> io::Result<Self> {
         let realms: Vec<_> = interface_of.iter().copied().zip(realms.iter().cloned()).collect();
         let mut trunks = BTreeMap::new();
-        for &(interface, ref realm) in realms.iter().filter(|(_, realm)| realm.vlan.is_some()) {
-            let trunk = trunks
-                .remove(&interface)
-                .map_or_else(|| Trunk::open(&links[usize::from(interface)]), Ok)?;
-            for &address in &realm.addresses {
-                trunk.send(station(links, (interface, realm.vlan_id(), address)).tell(None));
+        for &(interface, _) in realms.iter().filter(|(_, realm)| realm.vlan.is_some()) {
+            if let Entry::Vacant(entry) = trunks.entry(interface) {
+                entry.insert(Trunk::open(&links[usize::from(interface)])?);
             }
-            trunks.insert(interface, trunk);
         }
-        Ok(Self { realms, trunks, neighbours: BTreeMap::new(), reviews: VecDeque::new() })
+        Ok(Self {
+            realms,
+            trunks,
+            neighbours: BTreeMap::new(),
+            reviews: VecDeque::new(),
+            early_reviews: 0,
+            announce_again_at: None,
+            is_standby: true,
+        })
+    }
+
+    pub(crate) fn set_standby(&mut self, is_standby: bool, links: &[Link]) {
+        self.is_standby = is_standby;
+        self.greet(links);
+    }
+
+    /// Announces the realms' addresses, and asks at once for the next hops that are not known.
+    pub(crate) fn greet(&mut self, links: &[Link]) {
+        self.announce(links);
+        self.announce_again_at = Some(Instant::now() + ANNOUNCE_AGAIN);
+        self.early_reviews = self.reviews.len();
+    }
+
+    fn announce(&self, links: &[Link]) {
+        if self.is_standby {
+            return;
+        }
+        for (interface, realm) in self.realms.iter().filter(|(_, realm)| realm.vlan.is_some()) {
+            let Some(trunk) = self.trunks.get(interface) else { continue };
+            for &address in &realm.addresses {
+                trunk.send(station(links, (*interface, realm.vlan_id(), address)).tell(None));
+            }
+        }
+    }
+
+    fn ask(&self, (interface, vlan, wanted): Key, own: IpAddr, links: &[Link]) {
+        let station = station(links, (interface, vlan, own));
+        let station = if self.is_standby { station.anonymous() } else { station };
+        if let Some(trunk) = self.trunks.get(&interface) {
+            trunk.send(station.ask(wanted));
+        }
     }
 
     pub(crate) fn is_tagged(&self, realm: RealmId) -> bool {
@@ -81,17 +126,21 @@ impl Vlans {
         let (vlan, link) = (realm.vlan.as_ref()?, &links[usize::from(*interface)]);
         let router = vlan.routers.iter().find(|router| router.is_ipv6() == to.is_ipv6());
         let key = (*interface, vlan.id, *router.unwrap_or(&to));
-        let neighbour = self.neighbours.entry(key).or_insert_with(|| {
-            self.trunks[interface].send(station(links, (key.0, key.1, own)).ask(key.2));
+        if !self.neighbours.contains_key(&key) {
+            self.ask(key, own, links);
             self.reviews.push_back((Instant::now() + REVIEW, key));
-            Neighbour { next_hop: Arc::default(), own, heard: None }
-        });
+            self.neighbours.insert(key, Neighbour { next_hop: Arc::default(), own, heard: None });
+        }
+        let neighbour = &self.neighbours[&key];
         let mtu = link.mtu.min(u16::MAX.into()) as u16;
         Some(Exit::tagged(*interface, mtu, link.mac?, neighbour.next_hop.clone(), vlan))
     }
 
     /// Returns whether there are tagged realms, which need this every few milliseconds.
     pub(crate) fn poll(&mut self, now: Instant, links: &[Link]) -> bool {
+        if self.announce_again_at.take_if(|due| *due <= now).is_some() {
+            self.announce(links);
+        }
         let mut buffer = [0; 256];
         for (&interface, trunk) in &self.trunks {
             for _ in 0..WORK_PER_TURN {
@@ -102,6 +151,9 @@ impl Vlans {
                 if let Some(neighbour) = self.neighbours.get_mut(&(interface, vlan, speaker.0)) {
                     neighbour.next_hop.set(Some(speaker.1));
                     neighbour.heard = Some(now);
+                }
+                if self.is_standby {
+                    continue;
                 }
                 let is_own = |address: &IpAddr| {
                     let mut here = self
@@ -118,7 +170,10 @@ impl Vlans {
             }
         }
         for _ in 0..WORK_PER_TURN {
-            let Some((_, key)) = self.reviews.pop_front_if(|(due, _)| *due <= now) else { break };
+            let is_early = self.early_reviews > 0;
+            let next = self.reviews.pop_front_if(|(due, _)| is_early || *due <= now);
+            let Some((_, key)) = next else { break };
+            self.early_reviews = self.early_reviews.saturating_sub(1);
             let Some(neighbour) =
                 self.neighbours.get(&key).filter(|one| Arc::strong_count(&one.next_hop) > 1)
             else {
@@ -128,7 +183,7 @@ impl Vlans {
             let silence =
                 neighbour.heard.map_or(GONE, |heard| now.saturating_duration_since(heard));
             if silence >= STALE {
-                self.trunks[&key.0].send(station(links, (key.0, key.1, neighbour.own)).ask(key.2));
+                self.ask(key, neighbour.own, links);
             }
             if silence >= GONE {
                 neighbour.next_hop.set(None);

@@ -33,6 +33,8 @@ use std::io;
 use std::net::IpAddr;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 pub(crate) use checks::{check, frame_memory, has, obstacle};
@@ -59,6 +61,8 @@ struct AfXdp {
     host_ports: HostPorts,
     router: Option<Router>,
     vlans: Vlans,
+    /// Lets the workers sleep, whatever the settings say.
+    is_standby: Arc<AtomicBool>,
     /// Duplicates of the workers' sockets, for reading the kernel's counters and for a successor.
     sockets: Vec<(String, Arc<OwnedFd>)>,
     /// The files that hold the workers' frames.
@@ -107,6 +111,7 @@ pub(crate) fn start(
         host_ports: HostPorts::default(),
         router,
         vlans,
+        is_standby: Arc::new(AtomicBool::new(true)),
         sockets: Vec::new(),
         memories: Vec::new(),
     };
@@ -155,6 +160,7 @@ impl AfXdp {
                 ring_size,
                 busy_poll,
                 sleeps,
+                is_standby: self.is_standby.clone(),
                 memory: None,
                 inherited,
             };
@@ -227,6 +233,12 @@ impl Backend for AfXdp {
         let changed = self.paths.handle_change(change);
         self.router.iter_mut().for_each(|router| router.stale |= changed);
         changed
+    }
+
+    fn set_standby(&mut self, is_standby: bool) {
+        self.is_standby.store(is_standby, Relaxed);
+        self.paths.set_standby(is_standby);
+        self.vlans.set_standby(is_standby, self.paths.links());
     }
 
     fn tick(&mut self, now: Instant) {

@@ -4,6 +4,8 @@
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use nix::poll::{PollFd, PollFlags, poll};
 
@@ -37,6 +39,7 @@ pub(super) struct Layout {
     pub(super) ring_size: u32,
     pub(super) busy_poll: bool,
     pub(super) sleeps: bool,
+    pub(super) is_standby: Arc<AtomicBool>,
     /// The file for the frames, if they are to be in one.
     pub(super) memory: Option<Arc<OwnedFd>>,
     /// A predecessor's socket for each queue, or none.
@@ -73,6 +76,7 @@ pub(super) struct XdpWorker {
     umem: Umem,
     /// Turns since the last packet. `None` if it never sleeps.
     idle_turns: Option<u32>,
+    is_standby: Arc<AtomicBool>,
     load: Load,
 }
 
@@ -137,6 +141,7 @@ impl XdpWorker {
                 burst: Vec::with_capacity(BATCH as usize),
                 umem,
                 idle_turns: sleeps.then_some(0),
+                is_standby: layout.is_standby.clone(),
                 load: Load::new(),
             },
             bound,
@@ -205,7 +210,9 @@ impl Worker for XdpWorker {
         self.load.end_turn(was_busy);
         seat.pipeline.counters().set_busy(self.load.busy);
         self.idle_turns = self.idle_turns.map(|turns| turns.saturating_add(1));
-        if self.idle_turns > Some(TURNS_AWAKE) && seat.pipeline.next_due().is_none() {
+        let may_sleep =
+            self.idle_turns > Some(TURNS_AWAKE) || (!was_busy && self.is_standby.load(Relaxed));
+        if may_sleep && seat.pipeline.next_due().is_none() {
             self.sleep();
             self.load.end_turn(false);
         }

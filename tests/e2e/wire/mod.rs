@@ -1,5 +1,6 @@
 //! The binary in network namespaces, with the kernel's own sockets at both ends.
 
+mod addresses;
 mod border;
 mod calls;
 mod driver;
@@ -7,7 +8,9 @@ mod firewall;
 mod frames;
 mod host;
 mod next_hops;
+mod plane;
 mod remote;
 mod rsvp;
+mod standby;
 mod upgrade;
 mod vlans;

@@ -1,0 +1,90 @@
+//! The control plane's orders: pinholes, rules, gates and policy.
+
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use tidegate_shared::rcu::Writer;
+use tidegate_shared::{
+    Epoch, FlowRule, FlowState, Gate, InterfaceId, LatchReports, MediaPlane, Pinhole, Policer,
+    Policy,
+};
+
+use super::{Dataplane, GONE};
+use crate::host::Netlink;
+use crate::pipeline::Buckets;
+
+impl MediaPlane for Dataplane {
+    fn open(&mut self, pinhole: Pinhole) -> io::Result<()> {
+        match self.realm(pinhole.realm) {
+            Some(realm)
+                if self
+                    .links
+                    .iter()
+                    .any(|link| link.index == GONE && link.name == realm.interface) =>
+            {
+                Err(io::Error::other(format!(
+                    "{} was removed; restart the gateway",
+                    realm.interface
+                )))
+            }
+            Some(realm) if realm.owns(pinhole.address, pinhole.port) => self.backend.open(pinhole),
+            _ => Err(io::ErrorKind::AddrNotAvailable.into()),
+        }
+    }
+
+    fn install(&mut self, pinhole: Pinhole, rule: FlowRule) {
+        let rule = self.compiler(&[]).rule(pinhole.realm, rule);
+        self.publish(pinhole, Some(rule));
+    }
+
+    fn check_source(&mut self, source: Pinhole) -> io::Result<()> {
+        self.backend.check_source(source)
+    }
+
+    fn latch_reports(&self) -> Arc<LatchReports> {
+        self.latch_reports.clone()
+    }
+
+    fn close(&mut self, pinhole: Pinhole) {
+        self.publish(pinhole, None);
+        self.backend.close(pinhole);
+    }
+
+    fn set_policy(&mut self, policy: Policy) {
+        self.core.writer.replace(&self.core.table.policy, 0, Some(policy));
+    }
+
+    fn set_gate(&mut self, id: u32, gate: Option<Gate>) {
+        let Some(transit) = &self.core.table.transit else { return };
+        let ends =
+            gate.iter().flat_map(|gate| [gate.conditions.source, gate.conditions.destination]);
+        ends.filter_map(|end| end.address.single())
+            .for_each(|address| self.backend.expect_transit(address));
+        self.gates.set(id, gate, transit, &mut self.core.writer);
+        self.update_fib();
+    }
+
+    fn interface_to(&self, address: IpAddr) -> Option<InterfaceId> {
+        let by_host = || self.interface_with_index(Netlink::new().ok()?.interface_to(address)?);
+        self.backend.interface_to(address).or_else(by_host)
+    }
+
+    fn carry_level(&self, now: Instant, from: (&FlowState, Policer), to: (&FlowState, Policer)) {
+        let now = now.saturating_duration_since(self.core.origin).into();
+        Buckets::new(to.1).take_over(&to.0.full_at, now, Buckets::new(from.1), &from.0.full_at);
+    }
+
+    fn writer(&mut self) -> &mut Writer {
+        &mut self.core.writer
+    }
+
+    fn mark(&mut self) -> Epoch {
+        self.core.writer.mark()
+    }
+
+    fn has_passed(&self, epoch: Epoch) -> bool {
+        self.core.writer.has_passed(epoch)
+    }
+}
