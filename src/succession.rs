@@ -33,6 +33,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tidegate_dataplane::{Estate, Remains};
 
+use crate::admin::{self, Trusted};
 use crate::config::Config;
 
 /// Its name among the descriptors.
@@ -119,11 +120,11 @@ impl Predecessor {
         // On io_uring there is a descriptor for each port.
         let _ = getrlimit(Resource::RLIMIT_NOFILE)
             .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
-        let stream = crate::admin::connect(
-            config.listen,
-            config.user.as_ref().map(|user| user.uid),
-            "take over",
-        )?;
+        // What an impostor handed over would run with this process's privileges, so having bound the
+        // H.248 port is not enough here.
+        let users = Vec::from_iter(config.user.as_ref().map(|user| user.uid));
+        let stream =
+            admin::connect(config.listen, &Trusted { users, h248_owner: false }, "take over")?;
         let (version, names): (u32, Vec<String>) = receive(&stream)?;
         ensure!(
             version == VERSION,

@@ -5,26 +5,16 @@
 //! text up to the end.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::net::SocketAddr;
+use std::os::unix::net::{UnixListener, UnixStream};
 
-use anyhow::{Context, Result, bail, ensure};
-use nix::sys::socket::{getsockopt, sockopt};
-use nix::unistd::{Uid, geteuid};
+use anyhow::{Context, Result, bail};
 
+use super::discovery::{self, Trusted};
 use super::{Answer, CLIENT_PATIENCE, Line, Order, PATIENCE};
 
-fn address(h248: std::net::SocketAddr) -> io::Result<SocketAddr> {
-    SocketAddr::from_abstract_name(format!("tidegate {h248}"))
-}
-
-fn is_trusted(stream: &UnixStream, also: Option<Uid>) -> bool {
-    let peer = getsockopt(stream, sockopt::PeerCredentials).map(|peer| Uid::from_raw(peer.uid()));
-    peer.is_ok_and(|peer| peer.is_root() || peer == geteuid() || Some(peer) == also)
-}
-
-pub(super) fn listen(h248: std::net::SocketAddr) -> Option<UnixListener> {
-    let listener = (h248.port() != 0).then(|| UnixListener::bind_addr(&address(h248)?))?;
+pub(super) fn listen(h248: SocketAddr) -> Option<UnixListener> {
+    let listener = (h248.port() != 0).then(|| discovery::listen(h248))?;
     listener
         .inspect_err(|error| {
             tracing::warn!("commands with --config will not find this process: {error}")
@@ -32,13 +22,25 @@ pub(super) fn listen(h248: std::net::SocketAddr) -> Option<UnixListener> {
         .ok()
 }
 
+/// Another user is refused here, without waiting, so that its connections hold no slot.
+pub(super) fn accept(listener: &UnixListener) -> io::Result<Option<UnixStream>> {
+    let mut stream = listener.accept()?.0;
+    if discovery::peer(&stream).is_ok_and(discovery::is_root_or_own) {
+        return Ok(Some(stream));
+    }
+    let _ = stream
+        .set_nonblocking(true)
+        .and_then(|()| stream.write_all(b"-only root and the process's own user may ask"));
+    Ok(None)
+}
+
+/// For a client that [`accept`] has let in.
 pub(super) fn handle(mut stream: UnixStream, line: &Line) {
-    let (mut word, is_trusted) = (String::new(), is_trusted(&stream, None));
+    let mut word = String::new();
     let _ = stream
         .set_read_timeout(Some(CLIENT_PATIENCE))
         .and_then(|()| BufReader::new((&stream).take(16)).read_line(&mut word));
     let _ = match word.trim_end() {
-        _ if !is_trusted => stream.write_all(b"-only root and the process's own user may ask"),
         "http" => {
             stream.write_all(b"+").and_then(|()| super::http::handle(stream.into(), line, true))
         }
@@ -51,29 +53,18 @@ pub(super) fn handle(mut stream: UnixStream, line: &Line) {
     };
 }
 
-/// Sends a request to the process that has this `h248.listen` and `user`, and reads the `+`.
-pub(crate) fn connect(
-    h248: std::net::SocketAddr,
-    user: Option<Uid>,
-    request: &str,
-) -> Result<UnixStream> {
-    let stream = address(h248).and_then(|address| UnixStream::connect_addr(&address));
-    let mut stream = stream
-        .with_context(|| format!("no gateway or controller runs here with h248.listen = {h248}"))?;
-    // What is asked of an impostor costs nothing, but what an impostor hands over would.
-    let is_safe = is_trusted(&stream, user) || request != "take over";
-    ensure!(
-        is_safe,
-        "the gateway for {h248} runs as another user; set security.user to it, or ask as that user"
-    );
+/// Sends a request to the process that has this `h248.listen`, and reads the `+`.
+pub(crate) fn connect(h248: SocketAddr, trusted: &Trusted, request: &str) -> Result<UnixStream> {
+    let mut stream = discovery::find(h248, trusted)?;
     stream.set_read_timeout(Some(2 * PATIENCE))?;
+    // A process that refuses this user may have closed already. Its reason can still be read.
+    let _ = stream.write_all(format!("{request}\n").as_bytes());
     let mut verdict = [0];
-    stream
-        .write_all(format!("{request}\n").as_bytes())
-        .and_then(|()| stream.read_exact(&mut verdict))
-        .context("it does not answer")?;
+    stream.read_exact(&mut verdict).context("it does not answer")?;
     if verdict != *b"+" {
-        bail!("{}", io::read_to_string(stream.take(4096))?);
+        let mut reason = Vec::new();
+        let _ = stream.take(4096).read_to_end(&mut reason);
+        bail!("{}", String::from_utf8_lossy(&reason));
     }
     Ok(stream)
 }

@@ -2,6 +2,7 @@
 //! check who asks. The control thread does what is asked, between two turns.
 
 mod capture;
+mod discovery;
 mod http;
 mod local;
 mod metrics;
@@ -10,6 +11,7 @@ mod order;
 mod query;
 mod status;
 
+use std::io::{self, PipeWriter};
 use std::net::{SocketAddr, TcpListener};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixListener;
@@ -19,7 +21,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 pub(crate) use capture::Recording;
+pub(crate) use discovery::Trusted;
 pub(crate) use local::connect;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 pub(crate) use operator::Operator;
 pub(crate) use order::{Answer, Order};
 pub(crate) use query::{End, LARGEST_PAGE, Query};
@@ -41,8 +45,7 @@ pub(crate) struct Request {
     pub(crate) answer: Sender<Answer>,
 }
 
-/// What the serving threads hold.
-#[derive(Clone)]
+/// What the threads of one listener hold.
 struct Line {
     requests: SyncSender<Request>,
     waker: Waker,
@@ -58,16 +61,24 @@ impl Line {
         answer.unwrap_or_else(|| Answer::Refused("the control thread does not answer".into()))
     }
 
-    /// A thread for each client, so that a slow one holds up no other.
-    fn serve<S: Send + 'static>(
+    /// A thread for each client, so that a slow one holds up no other. `accept` gives `None` for a
+    /// client that it has refused. Clients are accepted until the result is dropped.
+    fn serve<L: AsFd + Send + Sync + 'static, S: Send + 'static>(
         self,
-        mut accept: impl FnMut() -> std::io::Result<S> + Send + 'static,
+        listener: Arc<L>,
+        accept: fn(&L) -> io::Result<Option<S>>,
         handle: fn(S, &Self),
-    ) -> Result<()> {
-        let line = Arc::new(self);
+    ) -> Result<PipeWriter> {
+        let (line, (closed, open)) = (Arc::new(self), io::pipe()?);
         let serve = move || loop {
-            match accept() {
-                Ok(client) if Arc::strong_count(&line) <= MAX_CLIENTS => {
+            let mut watched =
+                [closed.as_fd(), listener.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+            let polled = poll(&mut watched, PollTimeout::NONE);
+            if watched[0].any() == Some(true) {
+                return;
+            }
+            match polled.map_err(io::Error::from).and_then(|_| accept(&listener)) {
+                Ok(Some(client)) if Arc::strong_count(&line) <= MAX_CLIENTS => {
                     let line = line.clone();
                     let _ = std::thread::Builder::new().spawn(move || handle(client, &line));
                 }
@@ -75,14 +86,21 @@ impl Line {
                 Err(_) => std::thread::sleep(Duration::from_millis(100)),
             }
         };
-        crate::privileges::spawn::<()>("admin", serve).map(drop).context("cannot start a thread")
+        crate::privileges::spawn("admin", serve).context("cannot start a thread")?;
+        Ok(open)
     }
 }
 
 /// The control thread's end.
 #[derive(Default)]
 pub(crate) struct Doors {
-    requests: Option<(Line, Receiver<Request>)>,
+    /// The local socket's queue comes first. Each listener has its own, so that clients of the admin
+    /// port cannot use up root's room.
+    requests: Vec<Receiver<Request>>,
+    /// A process that has handed over may live on for its usage records. Dropping these stops its
+    /// listeners' threads, so that they take no client from the successor.
+    serving: Vec<PipeWriter>,
+    token: Arc<Mutex<Option<String>>>,
     local: Option<Arc<UnixListener>>,
     /// With its name in an estate.
     port: Option<(String, Arc<TcpListener>)>,
@@ -107,37 +125,38 @@ impl Doors {
                 format!("cannot open the admin port {listen}; change admin.listen")
             })
         });
-        Ok(Self { requests: None, local: local.map(Arc::new), port: port.transpose()? })
+        Ok(Self { local: local.map(Arc::new), port: port.transpose()?, ..Self::default() })
     }
 
     pub(crate) fn serve(&mut self, waker: Waker, admin: Option<&Admin>) -> Result<()> {
         status::start_clock();
-        let (requests, inbox) = sync_channel(2 * MAX_CLIENTS);
-        let line = Line { requests, waker, token: Arc::default() };
-        self.requests = Some((line.clone(), inbox));
         self.set_token(admin);
+        let mut line = || {
+            let (requests, inbox) = sync_channel(MAX_CLIENTS);
+            self.requests.push(inbox);
+            Line { requests, waker: waker.clone(), token: self.token.clone() }
+        };
         if let Some(listener) = self.local.clone() {
-            line.clone().serve(move || Ok(listener.accept()?.0), local::handle)?;
+            self.serving.push(line().serve(listener, local::accept, local::handle)?);
         }
         if let Some((_, listener)) = self.port.clone() {
             tracing::info!(address = %listener.local_addr()?, "the admin port is open");
-            line.serve(
-                move || Ok(listener.accept()?.0),
+            self.serving.push(line().serve(
+                listener,
+                |listener| Ok(Some(listener.accept()?.0)),
                 |stream, line| _ = http::handle(stream.into(), line, false),
-            )?;
+            )?);
         }
         Ok(())
     }
 
     pub(crate) fn set_token(&self, admin: Option<&Admin>) {
-        if let Some((line, _)) = &self.requests {
-            *line.token.lock().unwrap_or_else(PoisonError::into_inner) =
-                admin.and_then(|admin| admin.token.clone());
-        }
+        *self.token.lock().unwrap_or_else(PoisonError::into_inner) =
+            admin.and_then(|admin| admin.token.clone());
     }
 
     pub(crate) fn poll(&self) -> Option<Request> {
-        self.requests.as_ref()?.1.try_recv().ok()
+        self.requests.iter().find_map(|queue| queue.try_recv().ok())
     }
 
     pub(crate) fn bequeath(&self) -> impl Iterator<Item = (String, BorrowedFd<'_>)> {

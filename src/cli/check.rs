@@ -1,7 +1,6 @@
 //! `tidegate check`.
 
 use std::io::{self, Write};
-use std::net::SocketAddr;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
@@ -10,11 +9,6 @@ use rustix::fs::{Access, access};
 use crate::config::{Config, ControllerConfig, Source};
 use crate::controller::ControllerLoop;
 use crate::{admin, transport};
-
-/// Its ports are then its own.
-fn is_running(h248: SocketAddr) -> bool {
-    admin::connect(h248, None, "http").is_ok()
-}
 
 /// Whether `path` can be written, or else made in `within`.
 fn writable(path: &Path, within: &Path, key: &str) -> Result<()> {
@@ -28,14 +22,13 @@ fn usage(path: Option<&Path>) -> Result<()> {
 }
 
 /// Gives the facts and the warnings.
-fn gateway(mut config: Config) -> Result<[Vec<String>; 2]> {
+fn gateway(mut config: Config, is_running: bool) -> Result<[Vec<String>; 2]> {
     usage(config.usage.as_deref())?;
     if let Some(state) = &config.state
         && let Some(obstacle) = state.obstacle(config.user.as_ref())?
     {
         return Err(obstacle.into());
     }
-    let is_running = is_running(config.listen);
     let survey = tidegate_dataplane::survey(&config.dataplane, &config.gateway.realms, is_running)?;
     let (mut facts, mut warnings) =
         (survey.facts, Vec::from_iter(survey.warnings.iter().map(ToString::to_string)));
@@ -54,7 +47,7 @@ fn gateway(mut config: Config) -> Result<[Vec<String>; 2]> {
     Ok([facts, warnings])
 }
 
-fn controller(mut config: ControllerConfig) -> Result<[Vec<String>; 2]> {
+fn controller(mut config: ControllerConfig, is_running: bool) -> Result<[Vec<String>; 2]> {
     usage(config.usage.as_deref())?;
     let (settings, profiles) = (&config.controller, config.subscribers.len());
     let [gateways, services, links] =
@@ -62,7 +55,7 @@ fn controller(mut config: ControllerConfig) -> Result<[Vec<String>; 2]> {
     let mut facts = vec![format!(
         "controller: {gateways} gateway(s), {services} service(s), {links} link(s), {profiles} subscriber(s)"
     )];
-    if is_running(config.listen) {
+    if is_running {
         facts.push("a controller with this h248.listen is running".into());
     } else {
         admin::Doors::open(config.listen, config.admin.as_ref(), None)?;
@@ -81,9 +74,11 @@ pub(super) fn run(path: &Path) -> Result<()> {
         !is_part,
         "this is a policy or subscriber file; check the controller's, which names it"
     );
+    // If it runs, the ports that are taken are its own.
+    let is_running = super::client::connect_to(&source).is_ok();
     let [facts, warnings] = match source.is_for_controller() {
-        true => controller(ControllerConfig::parse(&source)?)?,
-        false => gateway(Config::parse(&source)?)?,
+        true => controller(ControllerConfig::parse(&source)?, is_running)?,
+        false => gateway(Config::parse(&source)?, is_running)?,
     };
     let verdict = match warnings.is_empty() {
         true => "ok: the configuration and this host are ready",

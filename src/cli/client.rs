@@ -9,7 +9,7 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 use socket2::Socket;
 
-use crate::admin::{self, PATIENCE};
+use crate::admin::{self, PATIENCE, Trusted};
 use crate::config::{self, Source};
 
 /// Bytes.
@@ -47,8 +47,14 @@ pub(super) fn request<'a>(
     format!("{start}?{}", Vec::from_iter(pairs).join("&"))
 }
 
+/// To the process that runs with this configuration.
+pub(super) fn connect_to(source: &Source) -> Result<Socket> {
+    let trusted = Trusted { users: config::users_of(source), h248_owner: true };
+    Ok(admin::connect(config::listen_of(source)?, &trusted, "http")?.into())
+}
+
 fn connect_locally(path: &Path) -> Result<Socket> {
-    Ok(admin::connect(config::listen_of(&Source::read(path)?)?, None, "http")?.into())
+    connect_to(&Source::read(path)?)
 }
 
 impl Target {
@@ -78,7 +84,7 @@ impl Target {
             .map(|token| format!("Authorization: Bearer {}\r\n", token.trim()))
             .unwrap_or_default();
         let mut socket = self.connect()?;
-        // Anyone may have taken the local socket's name.
+        // The local socket needs no token, so it is shown none.
         let token = if socket.local_addr()?.is_unix() { "" } else { &token };
         socket.set_read_timeout(Some(2 * PATIENCE))?;
         socket

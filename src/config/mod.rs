@@ -14,11 +14,13 @@ mod units;
 mod validate;
 
 use std::net::SocketAddr;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use anyhow::{Result, ensure};
 pub(crate) use controller::{ControllerConfig, Profile, Protocol};
 pub(crate) use file::TextForm;
+use nix::unistd::{Uid, User};
 pub(crate) use security::{Admin, Tls};
 use source::Complaint;
 pub(crate) use source::{Source, hint, read_text};
@@ -37,7 +39,7 @@ pub(crate) struct Config {
     pub(crate) usage: Option<std::path::PathBuf>,
     pub(crate) tls: Option<Tls>,
     /// To run as.
-    pub(crate) user: Option<nix::unistd::User>,
+    pub(crate) user: Option<User>,
     /// Without the keys that a reload may change.
     written: toml::Table,
 }
@@ -64,6 +66,21 @@ impl Config {
             "a running gateway; use `tidegate run --take-over`, or restart it",
         )
     }
+}
+
+/// The users that a gateway or a controller may run as, by its file: `security.user`, and the owner
+/// of `state.path`. A service manager may choose the user without the file's naming it.
+pub(crate) fn users_of(source: &Source) -> Vec<Uid> {
+    let file = source.table();
+    let text = |table: &str, key: &str| file.get(table)?.get(key)?.as_str();
+    let named = text("security", "user").and_then(|name| User::from_name(name).ok()?);
+    let state =
+        text("state", "path").and_then(|path| source.directory().join(path).metadata().ok());
+    named
+        .map(|user| user.uid)
+        .into_iter()
+        .chain(state.map(|state| Uid::from_raw(state.uid())))
+        .collect()
 }
 
 /// `h248.listen` of a gateway or a controller, whatever else the file holds.

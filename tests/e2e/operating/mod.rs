@@ -4,6 +4,7 @@ mod capture;
 mod examples;
 mod explain;
 mod lists;
+mod local_socket;
 mod log;
 mod metrics;
 mod package;

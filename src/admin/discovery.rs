@@ -1,0 +1,135 @@
+//! The local socket's name, and how a client finds the process behind it.
+//!
+//! Any user can take a name in the abstract namespace. So a process whose name is taken adds a
+//! random suffix, and a client tries every such name and believes only the peer's credentials.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, ErrorKind};
+use std::net::{IpAddr, SocketAddr};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{self, UnixListener, UnixStream};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use nix::sys::socket::{getsockopt, sockopt};
+use nix::unistd::{Uid, geteuid};
+use socket2::{Domain, SockAddr, Socket, Type};
+
+/// How long a client tries names whose queue of connections is full.
+const QUEUE_PATIENCE: Duration = Duration::from_secs(3);
+
+/// Who may be behind the socket, apart from root and the client's own user.
+pub(crate) struct Trusted {
+    /// Those that the configuration points to.
+    pub(crate) users: Vec<Uid>,
+    /// Whoever has bound `h248.listen`, if none of the others is found.
+    pub(crate) h248_owner: bool,
+}
+
+fn name(h248: SocketAddr) -> String {
+    format!("tidegate {h248}")
+}
+
+pub(super) fn peer(stream: &UnixStream) -> io::Result<Uid> {
+    Ok(Uid::from_raw(getsockopt(stream, sockopt::PeerCredentials)?.uid()))
+}
+
+pub(super) fn is_root_or_own(user: Uid) -> bool {
+    user.is_root() || user == geteuid()
+}
+
+pub(super) fn listen(h248: SocketAddr) -> io::Result<UnixListener> {
+    let bind = |name: &str| UnixListener::bind_addr(&net::SocketAddr::from_abstract_name(name)?);
+    match bind(&name(h248)) {
+        Err(error) if error.kind() == ErrorKind::AddrInUse => {
+            let suffix = getrandom::u64().map_err(|error| io::Error::other(error.to_string()))?;
+            let other = format!("{} {suffix:016x}", name(h248));
+            tracing::warn!("another process has the local socket's name, so it is @{other}");
+            bind(&other)
+        }
+        bound => bound,
+    }
+}
+
+/// The lines of a table in /proc/net, for this thread's network namespace. Names may not be UTF-8.
+fn table(name: &str) -> impl Iterator<Item = String> + use<> {
+    let file = File::open(format!("/proc/thread-self/net/{name}")).into_iter();
+    let lines = file.flat_map(|file| BufReader::new(file).split(b'\n').map_while(Result::ok));
+    lines.filter_map(|line| String::from_utf8(line).ok())
+}
+
+fn names_with_suffix(h248: SocketAddr) -> Vec<String> {
+    let start = name(h248) + " ";
+    let names = table("unix").filter_map(|line| Some(line.split_once(" @")?.1.to_owned()));
+    let mut names = Vec::from_iter(names.filter(|name| name.starts_with(&start)));
+    // Each accepted connection is listed under its listener's name too.
+    names.sort_unstable();
+    names.dedup();
+    names
+}
+
+/// A gateway or controller holds this UDP port even if it speaks H.248 over TCP.
+fn h248_owner(h248: SocketAddr) -> Option<Uid> {
+    let (name, octets) = match h248.ip() {
+        IpAddr::V4(address) => ("udp", address.octets().to_vec()),
+        IpAddr::V6(address) => ("udp6", address.octets().to_vec()),
+    };
+    // The kernel prints each four octets as a number in the host's byte order.
+    let words =
+        octets.as_chunks().0.iter().map(|&word| format!("{:08X}", u32::from_ne_bytes(word)));
+    let wanted = format!("{}:{:04X}", words.collect::<String>(), h248.port());
+    table(name).find_map(|line| match Vec::from_iter(line.split_whitespace())[..] {
+        [_, local, _, _, _, _, _, uid, ..] if local == wanted => {
+            uid.parse().ok().map(Uid::from_raw)
+        }
+        _ => None,
+    })
+}
+
+/// It does not wait, because an impostor could keep its queue full for ever.
+fn try_connect(name: &str) -> io::Result<(UnixStream, Uid)> {
+    let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
+    socket.connect(&SockAddr::unix(format!("\0{name}"))?)?;
+    socket.set_nonblocking(false)?;
+    let stream = socket.into();
+    let user = peer(&stream)?;
+    Ok((stream, user))
+}
+
+/// Connects to the process that has this `h248.listen`. Nothing is sent to any other.
+pub(super) fn find(h248: SocketAddr, trusted: &Trusted) -> Result<UnixStream> {
+    let is_trusted = |user| is_root_or_own(user) || trusted.users.contains(&user);
+    // The kernel's tables are long on a busy gateway, so they are read only if need be.
+    if let Ok((stream, user)) = try_connect(&name(h248))
+        && is_trusted(user)
+    {
+        return Ok(stream);
+    }
+    let owner = trusted.h248_owner.then(|| h248_owner(h248)).flatten();
+    let mut names = names_with_suffix(h248);
+    names.insert(0, name(h248));
+    let (mut of_owner, mut stranger) = (None, None);
+    let deadline = Instant::now() + QUEUE_PATIENCE;
+    while !names.is_empty() && Instant::now() < deadline {
+        for name in std::mem::take(&mut names) {
+            match try_connect(&name) {
+                Ok((stream, user)) if is_trusted(user) => return Ok(stream),
+                Ok((stream, user)) if Some(user) == owner => of_owner = of_owner.or(Some(stream)),
+                Ok((_, user)) => stranger = Some(user),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => names.push(name),
+                Err(_) => {}
+            }
+        }
+        std::thread::sleep(Duration::from_micros(200));
+    }
+    match (of_owner, stranger) {
+        (Some(stream), _) => Ok(stream),
+        (None, Some(user)) => bail!(
+            "the local socket for {h248} belongs to another user, {user}; if that is the gateway's, set security.user to it, or ask as that user"
+        ),
+        (None, None) if names.is_empty() => {
+            bail!("no gateway or controller runs here with h248.listen = {h248}")
+        }
+        (None, None) => bail!("the local socket for {h248} takes no connections"),
+    }
+}
