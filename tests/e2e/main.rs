@@ -1,5 +1,5 @@
 //! End-to-end tests. Those that need root or a third-party peer are ignored with the reason;
-//! `tests/run` runs them all.
+//! `tests/run --all` runs them all.
 
 mod association;
 mod cli;
@@ -13,6 +13,7 @@ mod manual;
 mod operating;
 mod packets;
 mod peers;
+mod released;
 mod router;
 mod security;
 mod state;

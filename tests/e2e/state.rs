@@ -1,6 +1,6 @@
 //! The store, through the binary: restarts, files that it cannot use, and a successor.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
 use std::process::Command;
@@ -208,8 +208,8 @@ fn the_gateway_that_became_active_last_shuts_the_other_out() {
     assert_eq!(active.counters().unwrap()["contexts"], 2);
 }
 
-/// Flows whose last stored state holds, between them, every kind of record.
-const SAMPLES: [(&str, &str); 6] = [
+/// Flows whose last stored state holds, between them, every kind of record but ROOT's.
+pub(crate) const SAMPLES: [(&str, &str); 6] = [
     ("latching", ""),
     ("h248.76-6.6.3-assignment", ""),
     ("transit", "transit=DYNAMIC"),
@@ -305,34 +305,4 @@ fn stores_of_every_format_open_whole() {
             );
         }
     }
-}
-
-#[test]
-fn stores_of_format_1_are_written_again_byte_for_byte() {
-    let mut kinds = BTreeSet::new();
-    for (name, settings) in SAMPLES {
-        let copy = tempfile::tempdir().unwrap();
-        let sample = project(&format!("tests/state/1/{name}/state.sqlite"));
-        fs::copy(sample, copy.path().join("state.sqlite")).unwrap();
-        let records = Store::open(copy.path()).unwrap().records().unwrap();
-        let config =
-            scene::configure(&settings.split_whitespace().collect::<Vec<_>>(), Form::Compact);
-        let (mut plane, _workers) = flow::plane(&config);
-        let now = plane.origin();
-        let moment = (now, SystemTime::UNIX_EPOCH + Duration::from_secs(1_900_000_000));
-        let stored = Stored { records, lineage: Lineage::HandedOver };
-        let mut gateway = Gateway::restore(config, moment, 1, &stored, &mut plane).unwrap();
-
-        // The first batch has the gateway's own record. Replies, of kind 6, are only written once.
-        let batch: BTreeMap<_, _> = gateway.take_changes(now).unwrap().into_iter().collect();
-        for (key, value) in stored.records.iter().filter(|(key, _)| key[0] != 6) {
-            let again = match key[0] {
-                0 => batch[key].clone(),
-                _ => tidegate_gateway::internal::record(&gateway, key),
-            };
-            assert_eq!(again.map(hex::encode), Some(hex::encode(value)), "{name}, key {key:?}");
-            kinds.insert(key[0]);
-        }
-    }
-    assert_eq!(kinds, [0, 1, 2, 4, 5].into());
 }
