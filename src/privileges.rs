@@ -9,13 +9,14 @@ use rustix::thread::{
     set_thread_res_gid, set_thread_res_uid,
 };
 
-/// To ask for neighbours, and to send from addresses that the controller names.
-pub(crate) const RUNNING: CapabilitySet = CapabilitySet::NET_ADMIN.union(CapabilitySet::NET_RAW);
+/// To ask for neighbours, to send from addresses that the controller names, and to bind AF_XDP
+/// sockets with their locked frames to an interface that was made again.
+pub(crate) const RUNNING: CapabilitySet =
+    CapabilitySet::NET_ADMIN.union(CapabilitySet::NET_RAW).union(CapabilitySet::IPC_LOCK);
 /// One of a pair may have to start its data plane at any time.
 pub(crate) const STARTING: CapabilitySet = RUNNING
     .union(CapabilitySet::BPF)
     .union(CapabilitySet::PERFMON)
-    .union(CapabilitySet::IPC_LOCK)
     .union(CapabilitySet::NET_BIND_SERVICE);
 
 /// Call while there is one thread. It keeps its capabilities for now.

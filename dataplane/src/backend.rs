@@ -6,10 +6,20 @@ use std::time::Instant;
 
 use tidegate_shared::{InterfaceId, Pinhole};
 
-use crate::host::Change;
+use crate::host::{Change, Link};
 use crate::pipeline::Exit;
 use crate::transit::Fib;
-use crate::{Bequest, Counts};
+use crate::{Bequest, Counts, Problem};
+
+/// How far a back end is with an interface that was made again.
+pub(crate) enum TakeUp {
+    /// The control thread has more to do.
+    Working,
+    /// Another thread has.
+    Waiting,
+    /// With the interfaces that cannot be used now. They may be others than the one taken up.
+    Done(Vec<(InterfaceId, Problem)>),
+}
 
 pub(crate) trait Backend: Send {
     fn open(&mut self, pinhole: Pinhole) -> io::Result<()>;
@@ -37,6 +47,23 @@ pub(crate) trait Backend: Send {
     fn handle_change(&mut self, _change: &Change) -> bool {
         false
     }
+
+    /// An interface was removed, or with a `link` has been made again.
+    fn replace_link(&mut self, _interface: InterfaceId, _link: Option<&Link>) {}
+
+    /// Starts to receive and send on an interface that was made again. `links` has that one and
+    /// those in use, by interface. Returns `false` if it cannot start yet.
+    fn begin_take_up(&mut self, _interface: InterfaceId, _links: Vec<Option<Link>>) -> bool {
+        true
+    }
+
+    /// Does a bounded share of that.
+    fn continue_take_up(&mut self) -> TakeUp {
+        TakeUp::Done(Vec::new())
+    }
+
+    /// An interface can carry packets again, and its neighbours may have changed meanwhile.
+    fn handle_carrier_return(&mut self) {}
 
     /// A back end starts out standing by. The workers learn of the role from the table.
     fn set_standby(&mut self, _is_standby: bool) {}

@@ -113,8 +113,9 @@ fn after_the_start_it_is_another_user_with_few_capabilities() {
             u64::from_str_radix(&status.split_once("CapPrm:\t").unwrap().1[..16], 16).unwrap(),
         );
     }
-    // The control thread has CAP_NET_ADMIN and CAP_NET_RAW. The worker and the admin port have none.
-    assert_eq!(permitted, [0x3000, 0, 0]);
+    // The control thread has CAP_NET_ADMIN, CAP_NET_RAW and CAP_IPC_LOCK.
+    // The worker and the admin port have none.
+    assert_eq!(permitted, [0x7000, 0, 0]);
 }
 
 #[test]

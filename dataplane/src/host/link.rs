@@ -10,6 +10,9 @@ use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkLayerType, LinkMe
 
 use super::Netlink;
 
+/// An index that the kernel gives to no interface.
+pub(crate) const NO_INTERFACE: u32 = 0;
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Link {
     pub(crate) index: u32,

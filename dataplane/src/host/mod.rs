@@ -11,7 +11,7 @@ mod ports;
 mod routes;
 mod solicit;
 
-pub(crate) use link::Link;
+pub(crate) use link::{Link, NO_INTERFACE};
 pub(crate) use monitor::{Change, Monitor};
 pub use netdev::napi_ids;
 pub(crate) use netdev::xdp_modes;

@@ -32,8 +32,11 @@ pub(crate) enum Change {
     Routes,
     /// The realms' addresses that the host lacks are now these.
     MissingAddresses(Vec<IpAddr>),
-    /// Announcements were lost, so anything may have changed.
-    Overrun,
+    /// Announcements were lost, so anything may have changed. A `Link` follows for each interface.
+    Overrun {
+        /// Those of all the interfaces that the host has now.
+        indexes: Vec<u32>,
+    },
 }
 
 pub(crate) struct Neighbour {
@@ -162,8 +165,9 @@ impl Monitor {
                 break;
             }
         }
-        changes.push(Change::Overrun);
-        changes.extend(self.netlink.links()?.into_iter().map(Change::Link));
+        let links = self.netlink.links()?;
+        changes.push(Change::Overrun { indexes: links.iter().map(|link| link.index).collect() });
+        changes.extend(links.into_iter().map(Change::Link));
         self.addresses.read_all(&mut self.netlink)
     }
 }

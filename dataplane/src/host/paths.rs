@@ -18,7 +18,7 @@ use netlink_packet_route::neighbour::{
 
 use super::monitor::Neighbour;
 use super::routes::family;
-use super::{Change, Link, Netlink, Routes};
+use super::{Change, Link, NO_INTERFACE, Netlink, Routes};
 use crate::pipeline::{Exit, LinkExit, NextHop};
 
 /// How often a next hop is looked at, and so the least time between prompts for it.
@@ -68,7 +68,22 @@ impl Paths {
     /// It stands by until it is told otherwise.
     pub(crate) fn set_standby(&mut self, is_standby: bool) {
         self.is_standby = is_standby;
+        self.review_early();
+    }
+
+    /// Has the next ticks ask for the next hops that are not known, without the usual wait.
+    pub(crate) fn review_early(&mut self) {
         self.early_reviews = self.reviews.len();
+    }
+
+    /// With `None`, no route leads through the interface any more.
+    pub(crate) fn replace_link(&mut self, interface: u16, link: Option<&Link>) {
+        let own = &mut self.links[usize::from(interface)];
+        match link {
+            Some(link) => own.clone_from(link),
+            None => own.index = NO_INTERFACE,
+        }
+        self.routes.forget();
     }
 
     /// The way from `from` to `to` through `links[interface]`. Starts resolving its next hop.
@@ -124,10 +139,10 @@ impl Paths {
             },
             Change::MissingAddresses(missing) => {
                 self.routes.set_missing(missing);
-                self.early_reviews = self.reviews.len();
+                self.review_early();
             }
             Change::Routes | Change::LinkGone(_) => {}
-            Change::Overrun => {
+            Change::Overrun { .. } => {
                 self.neighbours.values_mut().for_each(|tracked| tracked.state = None)
             }
         }

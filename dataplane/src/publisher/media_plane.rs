@@ -11,23 +11,17 @@ use tidegate_shared::{
     Policy,
 };
 
-use super::{Dataplane, GONE};
+use super::Dataplane;
 use crate::host::Netlink;
+use crate::internal::Availability;
 use crate::pipeline::Buckets;
 
 impl MediaPlane for Dataplane {
     fn open(&mut self, pinhole: Pinhole) -> io::Result<()> {
         match self.realm(pinhole.realm) {
-            Some(realm)
-                if self
-                    .links
-                    .iter()
-                    .any(|link| link.index == GONE && link.name == realm.interface) =>
-            {
-                Err(io::Error::other(format!(
-                    "{} was removed; restart the gateway",
-                    realm.interface
-                )))
+            // A standby must keep up with the calls of the active gateway.
+            Some(realm) if self.is_lost(pinhole.realm) && !self.is_standby() => {
+                Err(io::Error::other(format!("{} was removed", realm.interface)))
             }
             Some(realm) if realm.owns(pinhole.address, pinhole.port) => self.backend.open(pinhole),
             _ => Err(io::ErrorKind::AddrNotAvailable.into()),

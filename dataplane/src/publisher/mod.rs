@@ -2,6 +2,7 @@
 
 mod availability;
 mod insight;
+mod interfaces;
 mod media_plane;
 
 use std::io;
@@ -11,6 +12,7 @@ use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use interfaces::Interfaces;
 use tidegate_shared::rcu::{self, Reader, Writer};
 use tidegate_shared::{InterfaceId, LatchReports, Pinhole, PlaneEvent, Realm, RealmId, wide};
 
@@ -25,8 +27,6 @@ use crate::transit::{Diverted, Gates, Transit, TransitSettings};
 use crate::worker::{Seat, Workers};
 use crate::{Bequest, Counts, Remains};
 
-/// In place of the index of an interface that was removed. Its successor has no program or sockets.
-const GONE: u32 = 0;
 /// Workers make no system call to ask for a next hop, so their requests are polled.
 const TRANSIT_POLL: Duration = Duration::from_millis(5);
 /// For as long as this, at most, media goes on to the old address after a latch has closed.
@@ -91,8 +91,7 @@ pub struct Dataplane {
     monitor: Option<Monitor>,
     gates: Gates,
     latch_reports: Arc<LatchReports>,
-    /// As the workers know them.
-    links: Vec<Link>,
+    interfaces: Interfaces,
     /// The slots whose exits are still to be checked after a change on the host.
     rerouting: Range<usize>,
     reroute_again: bool,
@@ -125,7 +124,7 @@ impl Dataplane {
             monitor,
             gates,
             latch_reports: Arc::new(LatchReports::new(16_384)),
-            links,
+            interfaces: Interfaces::new(links),
             rerouting: 0..0,
             reroute_again: false,
             has_address_change: false,
@@ -142,39 +141,26 @@ impl Dataplane {
 
     /// Call when [`Dataplane::change_notifier`] is readable.
     pub fn handle_changes(&mut self) -> Vec<PlaneEvent> {
-        let mut events = Vec::new();
         for change in self.monitor.as_mut().map(Monitor::drain).unwrap_or_default() {
             self.reroute_again |= self.backend.handle_change(&change);
             self.has_address_change |= matches!(change, Change::MissingAddresses(_));
-            let (Change::Link(link) | Change::LinkGone(link)) = &change else { continue };
-            let Some((known, interface)) =
-                self.links.iter_mut().zip(0..).find(|(known, _)| known.index == link.index)
-            else {
-                continue;
-            };
-            if matches!(change, Change::LinkGone(_)) {
-                tracing::error!("{} was removed; restart the gateway once it is back", known.name);
-                known.index = GONE;
-            }
-            if std::mem::replace(&mut known.up, link.up) != link.up {
-                events.push(PlaneEvent::Link { interface, up: link.up });
-            }
+            self.interfaces.handle_change(&change, &mut *self.backend);
         }
-        events
+        self.interfaces.take_events()
     }
 
     /// Whether each link has a carrier, for a gateway that has just started.
     pub fn link_states(&self) -> Vec<PlaneEvent> {
-        self.links
-            .iter()
-            .zip(0..)
-            .map(|(link, interface)| PlaneEvent::Link { interface, up: link.up })
-            .collect()
+        self.interfaces.states()
     }
 
-    /// A bounded number of the workers' events. `maintain` is due again while more wait.
+    /// A bounded number of the workers' events, and those of interfaces that were taken up again.
+    /// `maintain` is due again while more wait.
     pub fn take_events(&mut self) -> Vec<PlaneEvent> {
-        std::iter::from_fn(|| self.latch_reports.pop()).take(256).map(PlaneEvent::Latched).collect()
+        let mut events = self.interfaces.take_events();
+        let latched = std::iter::from_fn(|| self.latch_reports.pop()).take(256);
+        events.extend(latched.map(PlaneEvent::Latched));
+        events
     }
 
     /// Frees old rules and does a bounded share of the upkeep. Returns when to call it again.
@@ -185,6 +171,8 @@ impl Dataplane {
             self.workers.watch();
             self.backend.wake_workers();
         }
+        let take_up_due = self.interfaces.take_up(now, &mut *self.backend);
+        self.reroute_again |= self.interfaces.take_rerouting();
         // A pass always ends before the next begins, so constant churn cannot starve any slot.
         if self.rerouting.is_empty() && std::mem::take(&mut self.reroute_again) {
             self.rerouting = 0..self.core.table.len();
@@ -193,9 +181,11 @@ impl Dataplane {
         self.update_fib();
         self.core.writer.reclaim();
         let is_polled = self.backend.poll(now) | self.core.table.transit.is_some();
-        let has_work =
-            !self.rerouting.is_empty() || self.reroute_again || !self.latch_reports.is_empty();
-        if has_work || self.diversions().any(|queue| !queue.is_empty()) {
+        let has_work = !self.rerouting.is_empty()
+            || self.reroute_again
+            || !self.latch_reports.is_empty()
+            || self.interfaces.has_events();
+        let due = if has_work || self.diversions().any(|queue| !queue.is_empty()) {
             now
         } else if Arc::strong_count(&self.latch_reports) > 1 {
             now + LATCH_POLL
@@ -203,7 +193,8 @@ impl Dataplane {
             now + TRANSIT_POLL
         } else {
             self.next_tick
-        }
+        };
+        take_up_due.map_or(due, |take_up_due| take_up_due.min(due))
     }
 
     fn update_fib(&mut self) {
@@ -236,9 +227,17 @@ impl Dataplane {
     }
 
     /// An address that leaves the host may take routes with it. Its flows keep their exits, so
-    /// that they forward the moment that it is back, however many they are.
+    /// that they forward the moment that it is back, however many they are. Exits through
+    /// an interface that was removed are of no use, so those are not kept.
     fn frozen_addresses(&self) -> Vec<(RealmId, IpAddr)> {
-        if self.is_standby() { Vec::new() } else { self.missing_addresses().to_vec() }
+        let is_frozen =
+            |&(realm, _): &(RealmId, IpAddr)| !self.is_standby() && !self.is_lost(realm);
+        self.missing_addresses().iter().copied().filter(is_frozen).collect()
+    }
+
+    /// Whether a realm's interface was removed, and has not been taken up again yet.
+    fn is_lost(&self, realm: RealmId) -> bool {
+        self.interfaces.is_lost(self.core.interface_of[usize::from(realm)])
     }
 
     fn compiler<'a>(&'a mut self, frozen: &'a [(RealmId, IpAddr)]) -> Compiler<'a> {
@@ -258,12 +257,12 @@ impl Dataplane {
     }
 
     pub fn interface_with_index(&self, index: u32) -> Option<InterfaceId> {
-        self.links.iter().position(|link| link.index == index).map(|at| at as InterfaceId)
+        self.interfaces.with_index(index)
     }
 
     /// The host's index of an interface, unless it was removed.
     pub fn index_of(&self, interface: InterfaceId) -> Option<u32> {
-        Some(self.links.get(usize::from(interface))?.index).filter(|&index| index != GONE)
+        self.interfaces.link(interface).map(|link| link.index)
     }
 
     /// Up to `most` packets from each interface. `maintain` is due again while more wait.
@@ -299,7 +298,14 @@ impl Dataplane {
     }
 
     /// For the successor's [`crate::take_over`]. Nothing changes here.
+    ///
+    /// Hold the result until the upgrade has ended or failed: that long, no socket in it is
+    /// replaced. It is empty while an interface is waiting to be taken up again.
     pub fn bequeath(&self) -> Bequest {
+        if let Some(name) = self.interfaces.any_lost() {
+            tracing::error!("cannot hand over until {name} has been taken up again");
+            return Bequest::new();
+        }
         self.backend.bequeath()
     }
 

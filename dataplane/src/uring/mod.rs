@@ -5,6 +5,7 @@
 mod receiver;
 #[allow(unsafe_code)]
 mod sender;
+mod take_up;
 mod worker;
 
 use std::collections::VecDeque;
@@ -19,13 +20,14 @@ use hashbrown::HashMap;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use socket2::{Domain, Socket, Type};
-use tidegate_shared::{Pinhole, Realm};
+use take_up::Rebinding;
+use tidegate_shared::{InterfaceId, Pinhole, Realm};
 use worker::{Command, UringWorker};
 
-use crate::backend::Backend;
-use crate::host::{Change, Link, Routes};
+use crate::backend::{Backend, TakeUp};
+use crate::host::{Change, Link, NO_INTERFACE, Routes};
 use crate::pipeline::Exit;
-use crate::sys::set_option;
+use crate::sys::{get_option, set_option};
 use crate::worker::{Seat, Workers};
 use crate::{Bequest, Estate, Problem, Settings};
 
@@ -39,17 +41,25 @@ const PMTUDISC_INTERFACE: i32 = 4;
 /// Names a descriptor that only shows which back end an estate is from.
 const MARK: &str = "io-uring back end";
 
+/// A socket, or a weak reference to one, and the index of the interface that it is bound to.
+struct Bound<S> {
+    socket: S,
+    index: u32,
+}
+
 struct IoUring {
+    realms: Vec<Realm>,
     /// By realm.
     links: Vec<Link>,
     routes: Routes,
     mailboxes: Vec<(Sender<Command>, Arc<EventFd>)>,
-    sockets: HashMap<Pinhole, Arc<Socket>>,
+    sockets: HashMap<Pinhole, Bound<Arc<Socket>>>,
     /// For explicit sources.
-    senders: HashMap<Pinhole, Weak<Socket>>,
+    senders: HashMap<Pinhole, Bound<Weak<Socket>>>,
     lingering: VecDeque<(Instant, Pinhole)>,
     /// The predecessor's sockets that no call has asked for yet.
     inherited: Estate,
+    rebinding: Option<Rebinding>,
 }
 
 fn unavailable(error: io::Error) -> Problem {
@@ -57,6 +67,11 @@ fn unavailable(error: io::Error) -> Problem {
         format!("io_uring is not available: {error}"),
         "use Linux 6.1 or later, set the sysctl kernel.io_uring_disabled to 0, and allow io_uring in any seccomp profile",
     )
+}
+
+/// IPv6 binds no socket to the index of an interface that was removed. IPv4 does.
+fn is_interface_removed(error: &io::Error) -> bool {
+    error.raw_os_error() == Some(libc::ENODEV)
 }
 
 pub(crate) fn check() -> Result<(), Problem> {
@@ -77,6 +92,7 @@ pub(crate) fn start(
         tracing::info!("the limit of {hard} open files allows about {} calls with RTCP", hard / 4);
     }
     let mut backend = IoUring {
+        realms: realms.to_vec(),
         links: realms
             .iter()
             .filter_map(|realm| links.iter().find(|link| link.name == realm.interface))
@@ -88,6 +104,7 @@ pub(crate) fn start(
         senders: HashMap::new(),
         lingering: VecDeque::new(),
         inherited: estate.unwrap_or_default(),
+        rebinding: None,
     };
     for (seat, &core) in seats.into_iter().zip(&settings.cores) {
         let ((commands, inbox), busy_poll) = (unbounded(), settings.busy_poll);
@@ -108,10 +125,18 @@ impl IoUring {
         format!("socket {pinhole} on {}", self.links[usize::from(pinhole.realm)].name)
     }
 
+    /// The index of a pinhole's interface, or the last one that it had.
+    fn index(&self, pinhole: Pinhole) -> u32 {
+        self.links[usize::from(pinhole.realm)].index
+    }
+
     fn bind(&mut self, pinhole: Pinhole) -> io::Result<Socket> {
         use libc::*;
+        let index = self.index(pinhole);
+        // The predecessor's socket may be of an interface that was removed.
         if !self.inherited.0.is_empty()
             && let Some(socket) = self.inherited.0.remove(&self.name(pinhole))
+            && get_option::<u32>(&socket, SOL_SOCKET, SO_BINDTOIFINDEX)? == index
         {
             return Ok(socket.into());
         }
@@ -128,16 +153,37 @@ impl IoUring {
         };
         switches.into_iter().try_for_each(|option| set_option(&socket, level, option, 1))?;
         set_option(&socket, level, discovery, PMTUDISC_INTERFACE)?;
-        socket.bind_device(Some(self.links[usize::from(pinhole.realm)].name.as_bytes()))?;
+        set_option(&socket, SOL_SOCKET, SO_BINDTOIFINDEX, index)?;
         socket.bind(&address.into())?;
         Ok(socket)
     }
 
+    /// Gives a pinhole a new socket, on which a worker receives.
+    fn listen(&mut self, pinhole: Pinhole) -> io::Result<()> {
+        let (socket, index) = match self.bind(pinhole) {
+            Ok(socket) => (socket, self.index(pinhole)),
+            // An unbound socket holds the pinhole's place until the interface is taken up again.
+            Err(error) if is_interface_removed(&error) => {
+                (Socket::new(Domain::IPV6, Type::DGRAM.nonblocking(), None)?, NO_INTERFACE)
+            }
+            Err(error) => return Err(error),
+        };
+        let socket = Arc::new(socket);
+        self.post(pinhole, Command::Listen(socket.clone(), pinhole));
+        self.sockets.insert(pinhole, Bound { socket, index });
+        Ok(())
+    }
+
     /// A pinhole's own socket, or one that lives while rules send from it.
     fn sender(&mut self, from: Pinhole) -> io::Result<Arc<Socket>> {
-        if let Some(socket) =
-            self.sockets.get(&from).cloned().or_else(|| self.senders.get(&from)?.upgrade())
-        {
+        let index = self.index(from);
+        if let Some(own) = self.sockets.get(&from) {
+            // No rule must keep a socket open that is about to be replaced.
+            let socket = (own.index == index).then(|| own.socket.clone());
+            return socket.ok_or(io::Error::from_raw_os_error(libc::ENODEV));
+        }
+        let earlier = self.senders.get(&from).filter(|sender| sender.index == index);
+        if let Some(socket) = earlier.and_then(|sender| sender.socket.upgrade()) {
             return Ok(socket);
         }
         let socket = Arc::new(self.bind(from)?);
@@ -149,7 +195,7 @@ impl IoUring {
                 socket.set_ip_transparent_v6(true)
             }?;
         }
-        self.senders.insert(from, Arc::downgrade(&socket));
+        self.senders.insert(from, Bound { socket: Arc::downgrade(&socket), index });
         Ok(socket)
     }
 
@@ -162,7 +208,7 @@ impl IoUring {
 
     fn release_oldest(&mut self) {
         if let Some((_, pinhole)) = self.lingering.pop_front()
-            && let Some(socket) = self.sockets.remove(&pinhole)
+            && let Some(Bound { socket, .. }) = self.sockets.remove(&pinhole)
         {
             self.post(pinhole, Command::Forget(socket.as_raw_fd()));
         }
@@ -175,10 +221,7 @@ impl Backend for IoUring {
             self.lingering.retain(|(_, lingering)| *lingering != pinhole);
             return Ok(());
         }
-        let socket = Arc::new(self.bind(pinhole)?);
-        self.post(pinhole, Command::Listen(socket.clone(), pinhole));
-        self.sockets.insert(pinhole, socket);
-        Ok(())
+        self.listen(pinhole)
     }
 
     fn close(&mut self, pinhole: Pinhole) {
@@ -190,12 +233,15 @@ impl Backend for IoUring {
 
     fn exit(&mut self, from: Pinhole, own: IpAddr, to: IpAddr) -> Exit {
         // A socket that is bound to an interface would send even without a route.
-        let route = self.routes.find(self.links[usize::from(from.realm)].index, own, to);
+        let route = self.routes.find(self.index(from), own, to);
         route.and_then(|_| self.sender(from).ok()).map_or(Exit::Unreachable, Exit::Socket)
     }
 
     fn check_source(&mut self, source: Pinhole) -> io::Result<()> {
-        self.sender(source).map(drop)
+        match self.sender(source) {
+            Err(error) if !is_interface_removed(&error) => Err(error),
+            _ => Ok(()),
+        }
     }
 
     fn handle_change(&mut self, change: &Change) -> bool {
@@ -206,18 +252,37 @@ impl Backend for IoUring {
         true
     }
 
+    fn replace_link(&mut self, _: InterfaceId, link: Option<&Link>) {
+        let Some(link) = link else { return };
+        for own in self.links.iter_mut().filter(|own| own.name == link.name) {
+            own.clone_from(link);
+        }
+    }
+
+    fn begin_take_up(&mut self, interface: InterfaceId, links: Vec<Option<Link>>) -> bool {
+        let link = links[usize::from(interface)].as_ref();
+        self.rebinding = link.map(|link| Rebinding::new(interface, &link.name, &self.realms));
+        true
+    }
+
+    fn continue_take_up(&mut self) -> TakeUp {
+        self.rebind_some()
+    }
+
     fn tick(&mut self, now: Instant) {
-        self.senders.retain(|_, socket| socket.strong_count() > 0);
+        self.senders.retain(|_, sender| sender.socket.strong_count() > 0);
         while self.lingering.front().is_some_and(|(until, _)| *until <= now) {
             self.release_oldest();
         }
     }
 
     fn bequeath(&self) -> Bequest {
-        let senders =
-            self.senders.iter().filter_map(|(pinhole, socket)| Some((*pinhole, socket.upgrade()?)));
+        let senders = self
+            .senders
+            .iter()
+            .filter_map(|(pinhole, one)| Some((*pinhole, one.socket.upgrade()?)));
         let all =
-            self.sockets.iter().map(|(pinhole, socket)| (*pinhole, socket.clone())).chain(senders);
+            self.sockets.iter().map(|(pinhole, one)| (*pinhole, one.socket.clone())).chain(senders);
         let all = all.map(|(pinhole, socket)| (self.name(pinhole), socket as Arc<dyn AsFd>));
         let mark =
             self.mailboxes.first().map(|(_, bell)| (MARK.into(), bell.clone() as Arc<dyn AsFd>));

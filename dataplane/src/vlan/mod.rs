@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use discovery::{Statement, Station};
 use tidegate_shared::{InterfaceId, Realm, RealmId};
-use trunk::Trunk;
+pub(crate) use trunk::Trunk;
 
 use crate::host::Link;
 use crate::pipeline::{Exit, NextHop};
@@ -45,6 +45,8 @@ pub(crate) struct Vlans {
     /// So many of the next reviews do not wait until they are due.
     early_reviews: usize,
     announce_again_at: Option<Instant>,
+    /// A next hop that was last heard before this time is asked again.
+    greeted_at: Instant,
     /// A standby only asks for next hops, and not from the realms' addresses.
     is_standby: bool,
 }
@@ -74,6 +76,7 @@ impl Vlans {
             reviews: VecDeque::new(),
             early_reviews: 0,
             announce_again_at: None,
+            greeted_at: Instant::now(),
             is_standby: true,
         })
     }
@@ -83,10 +86,11 @@ impl Vlans {
         self.greet(links);
     }
 
-    /// Announces the realms' addresses, and asks at once for the next hops that are not known.
+    /// Announces the realms' addresses, and asks for the next hops again without the usual wait.
     pub(crate) fn greet(&mut self, links: &[Link]) {
         self.announce(links);
-        self.announce_again_at = Some(Instant::now() + ANNOUNCE_AGAIN);
+        self.greeted_at = Instant::now();
+        self.announce_again_at = Some(self.greeted_at + ANNOUNCE_AGAIN);
         self.early_reviews = self.reviews.len();
     }
 
@@ -107,6 +111,22 @@ impl Vlans {
         let station = if self.is_standby { station.anonymous() } else { station };
         if let Some(trunk) = self.trunks.get(&interface) {
             trunk.send(station.ask(wanted));
+        }
+    }
+
+    pub(crate) fn has_realms_on(&self, interface: InterfaceId) -> bool {
+        self.realms.iter().any(|(own, realm)| *own == interface && realm.vlan.is_some())
+    }
+
+    /// Gives the old one. An interface has none while it is being taken up again.
+    pub(crate) fn replace_trunk(
+        &mut self,
+        interface: InterfaceId,
+        trunk: Option<Trunk>,
+    ) -> Option<Trunk> {
+        match trunk {
+            Some(trunk) => self.trunks.insert(interface, trunk),
+            None => self.trunks.remove(&interface),
         }
     }
 
@@ -182,7 +202,7 @@ impl Vlans {
             };
             let silence =
                 neighbour.heard.map_or(GONE, |heard| now.saturating_duration_since(heard));
-            if silence >= STALE {
+            if silence >= STALE || neighbour.heard < Some(self.greeted_at) {
                 self.ask(key, neighbour.own, links);
             }
             if silence >= GONE {

@@ -31,10 +31,10 @@ fn filter() -> [SockFilter; 9] {
     .map(|(code, yes, no, value)| SockFilter::new(code, yes, no, value))
 }
 
-pub(super) struct Trunk(Socket);
+pub(crate) struct Trunk(Socket);
 
 impl Trunk {
-    pub(super) fn open(link: &Link) -> io::Result<Self> {
+    pub(crate) fn open(link: &Link) -> io::Result<Self> {
         let everything = i32::from((libc::ETH_P_ALL as u16).to_be());
         let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), Some(everything.into()))?;
         socket.attach_filter(&filter())?;

@@ -20,11 +20,8 @@ pub(super) const NEED_PRIVILEGE: &str = "run as root, or run `setcap cap_net_adm
 
 /// A reason why AF_XDP cannot serve these interfaces at all.
 pub(crate) fn obstacle(links: &[Link]) -> Option<Problem> {
-    if let Some(Link { name, .. }) = links.iter().find(|link| link.mac.is_none()) {
-        return Some(Problem::new(
-            format!("{name} is not an Ethernet interface"),
-            "set backend = \"io-uring\"",
-        ));
+    if let Some(problem) = links.iter().find_map(not_ethernet) {
+        return Some(problem);
     }
     if let Err(error) = socket::unbound() {
         return Some(Problem::new(
@@ -38,7 +35,24 @@ pub(crate) fn obstacle(links: &[Link]) -> Option<Problem> {
     if !has(CapabilitySet::NET_ADMIN) {
         return Some(Problem::new("this process lacks CAP_NET_ADMIN", NEED_PRIVILEGE));
     }
-    links.iter().find(|link| link.mtu > MAX_MTU).map(|Link { name, mtu, .. }| {
+    links.iter().find_map(mtu_too_large)
+}
+
+pub(super) fn not_ethernet(Link { name, mac, .. }: &Link) -> Option<Problem> {
+    mac.is_none().then(|| {
+        Problem::new(format!("{name} is not an Ethernet interface"), "set backend = \"io-uring\"")
+    })
+}
+
+pub(super) fn no_packet_socket(error: std::io::Error) -> Problem {
+    Problem::new(
+        format!("cannot open a packet socket for the tagged realms: {error}"),
+        NEED_PRIVILEGE,
+    )
+}
+
+pub(super) fn mtu_too_large(Link { name, mtu, .. }: &Link) -> Option<Problem> {
+    (*mtu > MAX_MTU).then(|| {
         Problem::new(
             format!("the MTU of {name} is {mtu}, and AF_XDP frames hold at most {MAX_MTU}"),
             format!("run `ip link set {name} mtu 1500`, or set backend = \"io-uring\""),
@@ -108,8 +122,8 @@ pub(super) fn enough_queues(
     ))
 }
 
-pub(super) fn frame_size(links: &[Link]) -> u32 {
-    if links.iter().all(|link| link.mtu + FRAME_OVERHEAD <= 2048) { 2048 } else { 4096 }
+pub(super) fn frame_size<'l>(links: impl IntoIterator<Item = &'l Link>) -> u32 {
+    if links.into_iter().all(|link| link.mtu + FRAME_OVERHEAD <= 2048) { 2048 } else { 4096 }
 }
 
 fn offloads(interface: &str) -> impl Iterator<Item = Problem> {

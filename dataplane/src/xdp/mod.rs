@@ -4,6 +4,8 @@
 //! fill the rings, bind, and only then enter each socket in the program's map.
 
 mod asm;
+mod attachment;
+mod bindings;
 #[allow(unsafe_code)]
 mod bpf;
 mod checks;
@@ -12,10 +14,12 @@ mod poller;
 mod program;
 #[allow(unsafe_code)]
 mod ring;
+mod rings;
 mod router;
 #[allow(unsafe_code)]
 mod socket;
 mod steering;
+mod take_up;
 #[allow(unsafe_code)]
 mod umem;
 mod worker;
@@ -31,20 +35,20 @@ pub mod toolkit {
 
 use std::io;
 use std::net::IpAddr;
-use std::os::fd::{AsFd, OwnedFd};
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
+use bindings::Bindings;
 pub(crate) use checks::{check, frame_memory, has, obstacle};
 use router::Router;
 use steering::Steering;
-use tidegate_shared::{DropReason, Pinhole, Realm};
-use worker::{Layout, Queue, XdpWorker};
+use take_up::{Attempt, Outcome, Task};
+use tidegate_shared::{DropReason, InterfaceId, Pinhole, Realm};
 
-use crate::backend::Backend;
-use crate::host::{Change, HostPorts, Link, Paths, ethtool};
+use crate::backend::{Backend, TakeUp};
+use crate::host::{Change, HostPorts, Link, Paths};
 use crate::pipeline::Exit;
 use crate::start::no_netlink;
 use crate::transit::Fib;
@@ -63,10 +67,11 @@ struct AfXdp {
     vlans: Vlans,
     /// Lets the workers sleep, whatever the settings say.
     is_standby: Arc<AtomicBool>,
-    /// Duplicates of the workers' sockets, for reading the kernel's counters and for a successor.
-    sockets: Vec<(String, Arc<OwnedFd>)>,
-    /// The files that hold the workers' frames.
-    memories: Vec<(String, Arc<OwnedFd>)>,
+    /// The thread of an `attempt` holds the lock for long, so none is taken while there is one.
+    bindings: Arc<Mutex<Bindings>>,
+    attempt: Option<Attempt>,
+    /// The kernel's count, as it was when the attempt began.
+    drops_before_attempt: u64,
 }
 
 pub(crate) fn start(
@@ -97,102 +102,37 @@ pub(crate) fn start(
             estate.as_mut(),
         )
     };
-    let steering = links.iter().map(attach).collect::<Result<_, _>>()?;
-    let vlans = Vlans::new(realms, &interface_of, &links).map_err(|error| {
-        Problem::new(
-            format!("cannot open a packet socket for the tagged realms: {error}"),
-            checks::NEED_PRIVILEGE,
-        )
-    })?;
-    let mut backend = AfXdp {
+    let (steering, attachments) = links.iter().map(attach).collect::<Result<_, _>>()?;
+    let vlans = Vlans::new(realms, &interface_of, &links).map_err(checks::no_packet_socket)?;
+    let (mut bindings, is_standby) =
+        (Bindings::new(settings, attachments), Arc::new(AtomicBool::new(true)));
+    if let Err(problem) = bindings.start_workers(&links, seats, workers, &is_standby, estate) {
+        workers.stop(|| ());
+        return Err(problem);
+    }
+    Ok(Box::new(AfXdp {
         steering,
         interface_of,
         paths,
         host_ports: HostPorts::default(),
         router,
         vlans,
-        is_standby: Arc::new(AtomicBool::new(true)),
-        sockets: Vec::new(),
-        memories: Vec::new(),
-    };
-    if let Err(problem) = backend.bind(settings, &links, (seats, workers), estate) {
-        workers.stop(|| ());
-        return Err(problem);
-    }
-    Ok(Box::new(backend))
+        is_standby,
+        bindings: Arc::new(Mutex::new(bindings)),
+        attempt: None,
+        drops_before_attempt: 0,
+    }))
 }
 
 impl AfXdp {
-    /// Deals every queue of every interface out to the workers.
-    fn bind(
-        &mut self,
-        settings: &Settings,
-        links: &[Link],
-        (seats, workers): (Vec<Seat>, &mut Workers),
-        mut estate: Option<Estate>,
-    ) -> Result<(), Problem> {
-        let mut shares = vec![Vec::new(); seats.len()];
-        for (link, interface) in links.iter().zip(0..) {
-            let queues = ethtool::receive_queues(link);
-            checks::enough_queues(link, queues, seats.len())?;
-            for id in 0..queues {
-                shares[id as usize % seats.len()].push(Queue { interface, link: link.clone(), id });
-            }
-        }
-        for (((queues, seat), &core), worker) in
-            shares.into_iter().zip(seats).zip(&settings.cores).zip(1..)
-        {
-            let Settings { ring_size, busy_poll, sleeps, .. } = *settings;
-            let name = |queue: &Queue| {
-                format!(
-                    "socket of worker {worker} for queue {} of {}, with rings of {ring_size}",
-                    queue.id, queue.link.name
-                )
-            };
-            let inherited = estate
-                .as_mut()
-                .map(|estate| queues.iter().map(|queue| estate.claim(&name(queue))).collect());
-            let (frame_size, inherited) =
-                (checks::frame_size(links), inherited.unwrap_or(Ok(Vec::new()))?);
-            let mut layout = Layout {
-                queues: queues.clone(),
-                frame_size,
-                ring_size,
-                busy_poll,
-                sleeps,
-                is_standby: self.is_standby.clone(),
-                memory: None,
-                inherited,
-            };
-            let memory = format!(
-                "memory of worker {worker} for {} frames of {frame_size} bytes",
-                layout.frames()
-            );
-            let no_file = |error| {
-                Problem::new(
-                    format!("cannot make the {memory}: {error}"),
-                    "lower dataplane.ring_size",
-                )
-            };
-            let file = match &mut estate {
-                Some(estate) => Some(estate.claim(&memory)),
-                None => settings
-                    .may_hand_over
-                    .then(|| umem::Umem::file(layout.frames(), frame_size).map_err(no_file)),
-            };
-            layout.memory = file.transpose()?.map(Arc::new);
-            self.memories.extend(layout.memory.clone().map(|file| (memory, file)));
-            let bound = workers.spawn(core, seat, move || XdpWorker::new(&layout))?;
-            for (queue, socket) in queues.iter().zip(bound) {
-                let steering = &self.steering[usize::from(queue.interface)];
-                steering.enter(queue, &socket.fd)?;
-                let copying = if socket.zero_copy { "zero-copy" } else { "copy" };
-                let (link, id, mode) = (&queue.link.name, queue.id, steering.mode());
-                tracing::info!("{link} queue {id}: {mode} XDP, {copying} mode, core {core}");
-                self.sockets.push((name(queue), Arc::new(socket.fd)));
-            }
-        }
-        Ok(())
+    /// `None` while an interface is being taken up.
+    fn bindings(&self) -> Option<MutexGuard<'_, Bindings>> {
+        let lock = || self.bindings.lock().unwrap_or_else(PoisonError::into_inner);
+        self.attempt.is_none().then(lock)
+    }
+
+    fn receive_drops(&self) -> u64 {
+        self.bindings().map_or(self.drops_before_attempt, |bindings| bindings.receive_drops())
     }
 
     fn steering(&mut self, pinhole: Pinhole) -> &mut Steering {
@@ -235,6 +175,38 @@ impl Backend for AfXdp {
         changed
     }
 
+    fn replace_link(&mut self, interface: InterfaceId, link: Option<&Link>) {
+        self.paths.replace_link(interface, link);
+        self.router.iter_mut().for_each(|router| router.stale = true);
+    }
+
+    fn begin_take_up(&mut self, interface: InterfaceId, links: Vec<Option<Link>>) -> bool {
+        // Sockets cannot be replaced while the other process of an upgrade holds them too.
+        if self.bindings().is_none_or(|bindings| bindings.is_shared()) {
+            return false;
+        }
+        self.drops_before_attempt = self.receive_drops();
+        let has_tagged_realms = self.vlans.has_realms_on(interface);
+        let old_trunk = self.vlans.replace_trunk(interface, None);
+        let task = Task { interface, links, has_tagged_realms, old_trunk };
+        self.attempt = Some(Attempt::start(task, self.bindings.clone()));
+        true
+    }
+
+    fn continue_take_up(&mut self) -> TakeUp {
+        let Some(mut attempt) = self.attempt.take_if(|attempt| attempt.is_finished()) else {
+            return TakeUp::Waiting;
+        };
+        let Outcome { trunk, failures } = attempt.finish();
+        self.vlans.replace_trunk(attempt.interface, trunk);
+        TakeUp::Done(failures)
+    }
+
+    fn handle_carrier_return(&mut self) {
+        self.paths.review_early();
+        self.vlans.greet(self.paths.links());
+    }
+
     fn set_standby(&mut self, is_standby: bool) {
         self.is_standby.store(is_standby, Relaxed);
         self.paths.set_standby(is_standby);
@@ -262,23 +234,15 @@ impl Backend for AfXdp {
     }
 
     fn bequeath(&self) -> Bequest {
-        let own = self
-            .sockets
-            .iter()
-            .chain(&self.memories)
-            .map(|(name, fd)| (name.clone(), fd.clone() as Arc<dyn AsFd>));
-        own.chain(self.steering.iter().map(Steering::bequeath)).collect()
+        self.bindings().map_or_else(Bequest::new, |bindings| bindings.bequeath())
     }
 
     fn succeed(&mut self) -> io::Result<()> {
-        self.steering.iter_mut().try_for_each(Steering::succeed)
+        self.bindings().map_or(Ok(()), |mut bindings| bindings.succeed())
     }
 
     fn add_counts(&self, counts: &mut Counts) {
-        counts.add_dropped(
-            DropReason::RxOverrun,
-            self.sockets.iter().map(|(_, socket)| socket::receive_drops(socket)).sum(),
-        );
+        counts.add_dropped(DropReason::RxOverrun, self.receive_drops());
         counts.add_dropped(
             DropReason::LaterFragment,
             self.steering.iter().map(Steering::later_fragments).sum(),

@@ -7,6 +7,7 @@ mod driver;
 mod firewall;
 mod frames;
 mod host;
+mod interfaces;
 mod next_hops;
 mod plane;
 mod remote;

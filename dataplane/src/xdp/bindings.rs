@@ -1,0 +1,235 @@
+//! What ties the workers to the interfaces: the attached programs, and a socket for each queue.
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use tidegate_shared::InterfaceId;
+
+use super::attachment::Attachment;
+use super::rings::{Binder, Bound, Layout, Queue, Rings};
+use super::umem::Umem;
+use super::worker::{RingChannel, XdpWorker};
+use super::{checks, socket};
+use crate::host::{Link, ethtool};
+use crate::worker::{Seat, Workers};
+use crate::{Bequest, Estate, Problem, Settings};
+
+/// The control side's share of one worker.
+struct WorkerSockets {
+    channel: RingChannel,
+    sockets: Vec<Bound>,
+    /// The file that holds the frames, and its name in a bequest.
+    memory: Option<(String, Arc<OwnedFd>)>,
+}
+
+pub(super) struct Bindings {
+    settings: Settings,
+    /// By interface.
+    attachments: Vec<Attachment>,
+    /// By interface: its receive queues, as counted when the program was attached.
+    queues: Vec<u32>,
+    workers: Vec<WorkerSockets>,
+    /// What the kernel had dropped on the sockets that have been closed.
+    earlier_drops: u64,
+}
+
+/// `worker` counts from 0. This name and the next are a contract between versions.
+fn socket_name(worker: usize, Queue { id, link, .. }: &Queue, ring_size: u32) -> String {
+    let (number, name) = (worker + 1, &link.name);
+    format!("socket of worker {number} for queue {id} of {name}, with rings of {ring_size}")
+}
+
+fn memory_name(worker: usize, layout: &Layout) -> String {
+    let (number, frames, size) = (worker + 1, layout.frames(), layout.frame_size);
+    format!("memory of worker {number} for {frames} frames of {size} bytes")
+}
+
+fn new_memory(worker: usize, layout: &Layout) -> Result<Arc<OwnedFd>, Problem> {
+    Umem::file(layout.frames(), layout.frame_size).map(Arc::new).map_err(|error| {
+        let cause = format!("cannot make the {}: {error}", memory_name(worker, layout));
+        Problem::new(cause, "lower dataplane.ring_size")
+    })
+}
+
+impl Bindings {
+    pub(super) fn new(settings: &Settings, attachments: Vec<Attachment>) -> Self {
+        let (settings, queues) = (settings.clone(), vec![0; attachments.len()]);
+        Self { settings, attachments, queues, workers: Vec::new(), earlier_drops: 0 }
+    }
+
+    pub(super) fn start_workers(
+        &mut self,
+        links: &[Link],
+        seats: Vec<Seat>,
+        workers: &mut Workers,
+        is_standby: &Arc<AtomicBool>,
+        mut estate: Option<Estate>,
+    ) -> Result<(), Problem> {
+        for (link, interface) in links.iter().zip(0..) {
+            self.count_queues(interface, link)?;
+        }
+        let links = Vec::from_iter(links.iter().cloned().map(Some));
+        let Settings { ring_size, sleeps, may_hand_over, .. } = self.settings;
+        for (worker, seat) in seats.into_iter().enumerate() {
+            let mut layout = self.layout(worker, &links);
+            let name = memory_name(worker, &layout);
+            if let Some(estate) = &mut estate {
+                let claim = |queue| estate.claim(&socket_name(worker, queue, ring_size));
+                layout.inherited = layout.queues.iter().map(claim).collect::<Result<_, _>>()?;
+                layout.memory = Some(Arc::new(estate.claim(&name)?));
+            } else if may_hand_over {
+                layout.memory = Some(new_memory(worker, &layout)?);
+            }
+            let (memory, is_standby) = (layout.memory.clone(), is_standby.clone());
+            let (channel, sockets) =
+                workers.spawn(self.settings.cores[worker], seat, move || {
+                    let (rings, sockets) = Rings::new(&layout)?;
+                    let (worker, channel) = XdpWorker::new(rings, sleeps, is_standby);
+                    Ok((worker, (channel, sockets)))
+                })?;
+            sockets.iter().try_for_each(|socket| self.enter(worker, socket))?;
+            let memory = memory.map(|file| (name, file));
+            self.workers.push(WorkerSockets { channel, sockets, memory });
+        }
+        Ok(())
+    }
+
+    fn count_queues(&mut self, interface: InterfaceId, link: &Link) -> Result<(), Problem> {
+        let queues = ethtool::receive_queues(link);
+        self.queues[usize::from(interface)] = queues;
+        checks::enough_queues(link, queues, self.settings.cores.len())
+    }
+
+    /// Deals every queue of every interface out to the workers, and gives one worker's share.
+    fn layout(&self, worker: usize, links: &[Option<Link>]) -> Layout {
+        let mut queues = Vec::new();
+        for ((link, &count), interface) in links.iter().zip(&self.queues).zip(0..) {
+            let Some(link) = link else { continue };
+            let own = (worker as u32..count).step_by(self.settings.cores.len());
+            queues.extend(own.map(|id| Queue { interface, link: link.clone(), id }));
+        }
+        let Settings { ring_size, busy_poll, .. } = self.settings;
+        let frame_size = checks::frame_size(links.iter().flatten());
+        Layout { queues, frame_size, ring_size, busy_poll, memory: None, inherited: Vec::new() }
+    }
+
+    /// Has the program redirect the socket's queue to it.
+    fn enter(&self, worker: usize, Bound { queue, fd, zero_copy }: &Bound) -> Result<(), Problem> {
+        let attachment = &self.attachments[usize::from(queue.interface)];
+        attachment.enter(queue, fd)?;
+        let copying = if *zero_copy { "zero-copy" } else { "copy" };
+        let (link, id, core) = (&queue.link.name, queue.id, self.settings.cores[worker]);
+        tracing::info!("{link} queue {id}: {} XDP, {copying} mode, core {core}", attachment.mode());
+        Ok(())
+    }
+
+    /// Attaches to an interface that was made again, and gives every worker new rings on all of
+    /// `links`. It blocks, and moves the calling thread from core to core.
+    ///
+    /// The old UMEMs cannot be kept, because a removed driver never hands back the frames that it
+    /// held. An error leaves the workers as they were. Otherwise it gives the interfaces that have
+    /// lost their sockets.
+    pub(super) fn take_up(
+        &mut self,
+        interface: InterfaceId,
+        link: &Link,
+        links: &[Option<Link>],
+    ) -> Result<Vec<(InterfaceId, Problem)>, Problem> {
+        if let Some(problem) = checks::not_ethernet(link).or_else(|| checks::mtu_too_large(link)) {
+            return Err(problem);
+        }
+        self.attachments[usize::from(interface)].attach(link)?;
+        self.count_queues(interface, link)?;
+        let mut layouts = Vec::new();
+        for (worker, old) in self.workers.iter().enumerate() {
+            let mut layout = self.layout(worker, links);
+            layout.memory = old.memory.as_ref().map(|_| new_memory(worker, &layout)).transpose()?;
+            layouts.push(layout);
+        }
+        // The new interface is bound first, so that a failure there disturbs no other.
+        let mut binders = Vec::new();
+        for (worker, (layout, old)) in layouts.iter().zip(&self.workers).enumerate() {
+            self.move_to_core_of(worker);
+            // One driver without zero-copy decides for all, and it may be that of another interface.
+            let mut binder = Binder::new(layout, old.sockets.iter().any(|one| !one.zero_copy))?;
+            // If only another worker had failed, this one's old sockets still hold the queues.
+            if !old.sockets.iter().any(|one| one.queue.link.index == link.index) {
+                binder.bind(interface)?;
+            }
+            binders.push(binder);
+        }
+        let mut failures = Vec::new();
+        for (worker, (binder, layout)) in binders.into_iter().zip(&layouts).enumerate() {
+            self.move_to_core_of(worker);
+            failures.extend(self.replace_rings(worker, binder, layout));
+        }
+        Ok(failures)
+    }
+
+    /// Memory is local to the core that first touches it. Elsewhere it is only slower.
+    fn move_to_core_of(&self, worker: usize) {
+        core_affinity::set_for_current(core_affinity::CoreId { id: self.settings.cores[worker] });
+    }
+
+    /// The worker relays nothing while this runs, because a queue takes one socket at a time.
+    fn replace_rings(
+        &mut self,
+        worker: usize,
+        mut binder: Binder<'_>,
+        layout: &Layout,
+    ) -> Vec<(InterfaceId, Problem)> {
+        let own = &mut self.workers[worker];
+        drop(own.channel.exchange(None));
+        let mut old = std::mem::take(&mut own.sockets);
+        self.earlier_drops += old.iter().map(|one| socket::receive_drops(&one.fd)).sum::<u64>();
+        // Closing a socket waits for the kernel, so those that are not in the way are closed last.
+        old.retain(|one| layout.queues.iter().all(|new| new.link.index != one.queue.link.index));
+
+        let mut failures = Vec::new();
+        for interface in layout.interfaces() {
+            if !binder.has_bound(interface)
+                && let Err(error) = binder.bind(interface)
+            {
+                failures.push((interface, error.into()));
+            }
+        }
+        let (rings, sockets) = binder.finish();
+        for socket in &sockets {
+            if let Err(problem) = self.enter(worker, socket) {
+                failures.push((socket.queue.interface, problem));
+            }
+        }
+        let own = &mut self.workers[worker];
+        own.channel.exchange(Some(rings));
+        own.sockets = sockets;
+        own.memory = layout.memory.clone().map(|file| (memory_name(worker, layout), file));
+        failures
+    }
+
+    pub(super) fn receive_drops(&self) -> u64 {
+        let sockets = self.workers.iter().flat_map(|worker| &worker.sockets);
+        self.earlier_drops + sockets.map(|one| socket::receive_drops(&one.fd)).sum::<u64>()
+    }
+
+    pub(super) fn bequeath(&self) -> Bequest {
+        let mut bequest = Bequest::new();
+        for (worker, WorkerSockets { sockets, memory, .. }) in self.workers.iter().enumerate() {
+            let name = |queue| socket_name(worker, queue, self.settings.ring_size);
+            let all = sockets.iter().map(|one| (name(&one.queue), one.fd.clone()));
+            bequest.extend(all.chain(memory.clone()).map(|(name, fd)| (name, fd as Arc<dyn AsFd>)));
+        }
+        bequest.extend(self.attachments.iter().filter_map(Attachment::bequeath));
+        bequest
+    }
+
+    /// Whether an upgrade is under way, in which two processes hold the sockets.
+    pub(super) fn is_shared(&self) -> bool {
+        self.attachments.iter().any(Attachment::is_shared)
+    }
+
+    pub(super) fn succeed(&mut self) -> io::Result<()> {
+        self.attachments.iter_mut().try_for_each(Attachment::succeed)
+    }
+}

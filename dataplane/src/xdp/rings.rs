@@ -1,0 +1,226 @@
+//! One worker's sockets and their UMEM. All share it, so a packet is rewritten in place and goes
+//! from any receive ring to any transmit ring without a copy.
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+
+use super::checks::{NEED_PRIVILEGE, busy};
+use super::socket::{BATCH, Binding, Socket};
+use super::umem::{Frame, Umem};
+use crate::Problem;
+use crate::host::Link;
+use crate::packet::Extent;
+use crate::pipeline::Frames;
+
+/// In place of the position of a sending socket, for an interface that has none.
+const NO_SOCKET: usize = usize::MAX;
+
+#[derive(Clone)]
+pub(super) struct Queue {
+    /// The position of `link` among the back end's interfaces.
+    pub(super) interface: u16,
+    pub(super) link: Link,
+    pub(super) id: u32,
+}
+
+pub(super) struct Layout {
+    /// In order of interface, with at least one of each that the host has.
+    pub(super) queues: Vec<Queue>,
+    pub(super) frame_size: u32,
+    pub(super) ring_size: u32,
+    pub(super) busy_poll: bool,
+    /// The file for the frames, if they are to be in one.
+    pub(super) memory: Option<Arc<OwnedFd>>,
+    /// A predecessor's socket for each queue, or none.
+    pub(super) inherited: Vec<OwnedFd>,
+}
+
+impl Layout {
+    pub(super) fn interfaces(&self) -> Vec<u16> {
+        let mut interfaces = Vec::from_iter(self.queues.iter().map(|queue| queue.interface));
+        interfaces.dedup();
+        interfaces
+    }
+
+    /// Enough for every fill ring to be full while every transmit ring is.
+    pub(super) fn frames(&self) -> u32 {
+        (self.queues.len() + self.interfaces().len()) as u32 * self.ring_size
+    }
+}
+
+/// A duplicate of a worker's socket, for the control side.
+pub(super) struct Bound {
+    pub(super) queue: Queue,
+    pub(super) fd: Arc<OwnedFd>,
+    pub(super) zero_copy: bool,
+}
+
+pub(super) struct BindError(Queue, io::Error);
+
+impl From<BindError> for Problem {
+    fn from(BindError(Queue { link, id, .. }, error): BindError) -> Self {
+        let cause = format!("cannot bind queue {id} of {}: {error}", link.name);
+        match error.raw_os_error() {
+            Some(libc::EBUSY) => busy(&link, &format!("another AF_XDP socket holds queue {id}")),
+            Some(libc::ENOBUFS | libc::ENOMEM) => Problem::new(
+                cause,
+                "grant CAP_IPC_LOCK, raise `ulimit -l`, or lower dataplane.ring_size",
+            ),
+            Some(libc::EPERM) => Problem::new(cause, NEED_PRIVILEGE),
+            _ => Problem::new(
+                cause,
+                "look for the driver's reason in `dmesg`, or set backend = \"io-uring\"",
+            ),
+        }
+    }
+}
+
+/// Makes [`Rings`], one interface at a time and in any order.
+pub(super) struct Binder<'l> {
+    layout: &'l Layout,
+    force_copy: bool,
+    sockets: Vec<(Socket, Bound)>,
+    umem: Umem,
+}
+
+impl<'l> Binder<'l> {
+    pub(super) fn new(layout: &'l Layout, force_copy: bool) -> Result<Self, BindError> {
+        let umem = match &layout.memory {
+            Some(file) => Umem::in_file(file, layout.frames(), layout.frame_size),
+            None => Umem::new(layout.frames(), layout.frame_size),
+        };
+        let umem = umem.map_err(|error| BindError(layout.queues[0].clone(), error))?;
+        Ok(Self { layout, force_copy, sockets: Vec::new(), umem })
+    }
+
+    pub(super) fn has_bound(&self, interface: u16) -> bool {
+        self.sockets.iter().any(|(_, bound)| bound.queue.interface == interface)
+    }
+
+    /// Binds all the layout's queues of an interface, or none of them.
+    pub(super) fn bind(&mut self, interface: u16) -> Result<(), BindError> {
+        let before = self.sockets.len();
+        let queues = self.layout.queues.iter().enumerate();
+        for (position, queue) in queues.filter(|(_, queue)| queue.interface == interface) {
+            if let Err(error) = self.bind_queue(queue, self.layout.inherited.get(position)) {
+                self.sockets.truncate(before);
+                return Err(BindError(queue.clone(), error));
+            }
+        }
+        Ok(())
+    }
+
+    fn bind_queue(&mut self, queue: &Queue, inherited: Option<&OwnedFd>) -> io::Result<()> {
+        let binding = Binding {
+            interface: queue.link.index,
+            queue: queue.id,
+            ring_size: self.layout.ring_size,
+            force_copy: self.force_copy,
+            busy_poll: self.layout.busy_poll,
+        };
+        let first = self.sockets.first().map(|(socket, _)| socket);
+        let socket = match inherited {
+            Some(fd) => Socket::adopt(fd.try_clone()?, binding)?,
+            None => Socket::bind(&mut self.umem, first, binding)?,
+        };
+        let fd = Arc::new(socket.as_fd().try_clone_to_owned()?);
+        let bound = Bound { queue: queue.clone(), fd, zero_copy: socket.is_zero_copy() };
+        self.sockets.push((socket, bound));
+        Ok(())
+    }
+
+    pub(super) fn finish(mut self) -> (Rings, Vec<Bound>) {
+        // A successor expects the sockets in this order.
+        self.sockets.sort_by_key(|(_, bound)| (bound.queue.interface, bound.queue.id));
+        let (sockets, bound): (Vec<_>, Vec<_>) = self.sockets.into_iter().unzip();
+        let interfaces = Vec::from_iter(bound.iter().map(|bound| bound.queue.interface));
+        let sender = |interface| interfaces.iter().position(|&own| own == interface);
+        let last = interfaces.last().copied().unwrap_or(0);
+        let senders = (0..=last).map(|interface| sender(interface).unwrap_or(NO_SOCKET)).collect();
+        let burst = Vec::with_capacity(BATCH as usize);
+        (Rings { sockets, interfaces, senders, burst, umem: self.umem }, bound)
+    }
+}
+
+pub(super) struct Rings {
+    pub(super) sockets: Vec<Socket>,
+    /// For each socket, its interface.
+    pub(super) interfaces: Vec<u16>,
+    /// For each interface, the socket that sends on it.
+    senders: Vec<usize>,
+    /// The burst in hand. A frame is `None` once it is on a transmit ring.
+    pub(super) burst: Vec<(Option<Frame>, Extent)>,
+    pub(super) umem: Umem,
+}
+
+impl Rings {
+    pub(super) fn new(layout: &Layout) -> Result<(Self, Vec<Bound>), BindError> {
+        let bind = |force_copy| {
+            let mut binder = Binder::new(layout, force_copy)?;
+            layout.interfaces().into_iter().try_for_each(|interface| binder.bind(interface))?;
+            Ok(binder.finish())
+        };
+        // Sockets that share a UMEM share its mode, so one driver without zero-copy decides for all.
+        match bind(false) {
+            Err(BindError(_, error)) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => {
+                bind(true)
+            }
+            result => result,
+        }
+    }
+
+    #[inline]
+    pub(super) fn flush(&mut self) {
+        for &sender in &self.senders {
+            if let Some(socket) = self.sockets.get_mut(sender) {
+                socket.flush(&mut self.umem);
+            }
+        }
+    }
+}
+
+impl Frames for Rings {
+    #[inline]
+    fn len(&self) -> usize {
+        self.burst.len()
+    }
+
+    #[inline]
+    fn frame(&mut self, index: usize) -> (&mut [u8], &mut Extent) {
+        let (frame, extent) = &mut self.burst[index];
+        (frame.as_ref().map_or(&mut [], |frame| self.umem.bytes(frame)), extent)
+    }
+
+    #[inline(always)]
+    fn transmit(&mut self, index: usize, interface: u16) -> bool {
+        let Some(socket) = sender(&mut self.sockets, &self.senders, interface) else {
+            return false;
+        };
+        let (frame, extent) = &mut self.burst[index];
+        let Some(frame) = frame.take_if(|_| socket.can_queue()) else { return false };
+        socket.queue(frame, extent.start..extent.end);
+        true
+    }
+
+    fn transmit_new(&mut self, bytes: &[u8], interface: u16) -> bool {
+        let Some(socket) = sender(&mut self.sockets, &self.senders, interface) else {
+            return false;
+        };
+        let Some(frame) = socket.can_queue().then(|| self.umem.take()).flatten() else {
+            return false;
+        };
+        self.umem.bytes(&frame)[..bytes.len()].copy_from_slice(bytes);
+        socket.queue(frame, 0..bytes.len());
+        true
+    }
+}
+
+#[inline(always)]
+fn sender<'s>(
+    sockets: &'s mut [Socket],
+    senders: &[usize],
+    interface: u16,
+) -> Option<&'s mut Socket> {
+    sockets.get_mut(*senders.get(usize::from(interface))?)
+}

@@ -1,0 +1,85 @@
+//! The thread that takes up an interface that was made again.
+//!
+//! Attaching a program, and binding or closing a socket, can block for tens of milliseconds or
+//! for seconds, which is too long for the control thread. The thread has that one's capabilities.
+
+use std::io;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread::{self, JoinHandle};
+
+use tidegate_shared::InterfaceId;
+
+use super::bindings::Bindings;
+use super::checks::no_packet_socket;
+use crate::Problem;
+use crate::host::Link;
+use crate::vlan::Trunk;
+
+pub(super) struct Task {
+    pub(super) interface: InterfaceId,
+    /// By interface: all that are to have sockets afterwards, including this one.
+    pub(super) links: Vec<Option<Link>>,
+    pub(super) has_tagged_realms: bool,
+    /// The removed interface's, which is to be closed.
+    pub(super) old_trunk: Option<Trunk>,
+}
+
+#[derive(Default)]
+pub(super) struct Outcome {
+    pub(super) trunk: Option<Trunk>,
+    /// The interfaces that are left without sockets.
+    pub(super) failures: Vec<(InterfaceId, Problem)>,
+}
+
+impl Task {
+    fn run(self, bindings: &Mutex<Bindings>) -> Result<Outcome, Problem> {
+        let Self { interface, links, has_tagged_realms, old_trunk } = self;
+        drop(old_trunk);
+        let Some(link) = &links[usize::from(interface)] else { return Ok(Outcome::default()) };
+        let trunk = has_tagged_realms.then(|| Trunk::open(link));
+        let trunk = trunk.transpose().map_err(no_packet_socket)?;
+        let mut bindings = bindings.lock().unwrap_or_else(PoisonError::into_inner);
+        Ok(Outcome { trunk, failures: bindings.take_up(interface, link, &links)? })
+    }
+}
+
+/// Dropping it waits for the thread, so that nothing stays attached after the data plane.
+pub(super) struct Attempt {
+    pub(super) interface: InterfaceId,
+    thread: Option<io::Result<JoinHandle<Result<Outcome, Problem>>>>,
+}
+
+impl Attempt {
+    pub(super) fn start(task: Task, bindings: Arc<Mutex<Bindings>>) -> Self {
+        let interface = task.interface;
+        let thread =
+            thread::Builder::new().name("take-up".into()).spawn(move || task.run(&bindings));
+        Self { interface, thread: Some(thread) }
+    }
+
+    pub(super) fn is_finished(&self) -> bool {
+        self.thread.iter().flatten().all(JoinHandle::is_finished)
+    }
+
+    /// Waits for the thread.
+    pub(super) fn finish(&mut self) -> Outcome {
+        let result = match self.thread.take() {
+            None => Ok(Outcome::default()),
+            Some(Ok(thread)) => thread.join().unwrap_or_else(|_| {
+                Err(Problem::new("the thread that binds it has died", "restart the gateway"))
+            }),
+            Some(Err(error)) => Err(Problem::new(
+                format!("cannot start a thread: {error}"),
+                "check the limits on threads and memory",
+            )),
+        };
+        let failed = |problem| Outcome { trunk: None, failures: vec![(self.interface, problem)] };
+        result.unwrap_or_else(failed)
+    }
+}
+
+impl Drop for Attempt {
+    fn drop(&mut self) {
+        self.finish();
+    }
+}
