@@ -139,13 +139,27 @@ impl Write for Outlet {
     }
 }
 
+/// [`Outlet`] for lines of JSON.
+struct JsonOutlet;
+
+impl Write for JsonOutlet {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        let text = String::from_utf8_lossy(line);
+        Outlet.write_all(crate::admin::json::escape(&text).as_bytes()).map(|()| line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
 pub(crate) fn start(Options { log, log_format }: Options) {
     set(Some(log), None);
     // A closed log must not end the calls.
     let writer = tracing_subscriber::fmt::layer().with_writer(|| Outlet).log_internal_errors(false);
     let writer = match log_format {
         Format::Text => writer.with_target(false).boxed(),
-        Format::Json => writer.json().flatten_event(true).boxed(),
+        Format::Json => writer.with_writer(|| JsonOutlet).json().flatten_event(true).boxed(),
     };
     tracing_subscriber::registry().with(writer).with(Gate).init();
 }

@@ -18,6 +18,8 @@ use std::mem::MaybeUninit;
 use std::os::fd::BorrowedFd;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -44,6 +46,13 @@ const DESCRIPTORS: usize = 250;
 const LONGEST_MESSAGE: usize = 64 << 20;
 /// How long a controller may go unanswered for a successor that hangs.
 const PATIENCE: Duration = Duration::from_secs(25);
+
+static HAS_HANDED_OVER: AtomicBool = AtomicBool::new(false);
+
+/// Whether a successor has this process's calls.
+pub(crate) fn has_handed_over() -> bool {
+    HAS_HANDED_OVER.load(Relaxed)
+}
 
 fn send(mut stream: &UnixStream, message: &impl Serialize) -> Result<()> {
     let bytes = postcard::to_stdvec(message)?;
@@ -103,6 +112,7 @@ impl Successor {
 
     pub(crate) fn finish(&self, remains: &Remains) -> Result<()> {
         send(&self.0, remains)?;
+        HAS_HANDED_OVER.store(true, Relaxed);
         self.pid().inspect(|&pid| crate::supervisor::name_successor(pid as u32));
         Ok(())
     }

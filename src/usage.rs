@@ -1,91 +1,296 @@
-//! Usage records, as JSON Lines. A thread writes them, so a slow disk holds up no call.
+//! Usage records, as JSON Lines. One thread encodes them and another writes them, so neither a
+//! burst of records nor a slow disk holds up a call, and the backlog can be measured in bytes.
 
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::{self, ErrorKind, Seek, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use serde::Serialize;
 
-/// Records that may wait. More are lost, and counted.
-const BACKLOG: usize = 1 << 16;
-const BATCH: usize = 1024;
+/// Records that may wait to be encoded. That takes only CPU time, so this has to cover one burst.
+const MAX_UNENCODED: u64 = 1 << 20;
+/// Bytes that may wait for the disk. The record of a call with two streams has about 1,200.
+const MAX_BACKLOG: u64 = 2 << 30;
+/// Bytes in one write, roughly.
+const BATCH: usize = 1 << 20;
+const RETRY: Duration = Duration::from_millis(200);
+/// How long a stopping process retries a write that fails. The next start waits for it meanwhile.
+const PATIENCE_AT_STOP: Duration = Duration::from_secs(2);
+/// The same after an upgrade, when nothing waits for the old process.
+const PATIENCE_AFTER_UPGRADE: Duration = Duration::from_secs(60);
 
-/// Writing it out is the thread's work too.
+/// Gives its JSON.
 type Record = Box<dyn FnOnce() -> serde_json::Result<String> + Send>;
 
-pub(crate) struct Journal {
-    lines: Option<SyncSender<Record>>,
-    lost: Arc<AtomicU64>,
-    thread: Option<JoinHandle<()>>,
+/// What the threads share.
+#[derive(Default)]
+struct Backlog {
+    path: PathBuf,
+    max_bytes: u64,
+    unencoded: AtomicU64,
+    bytes: AtomicU64,
+    lost: AtomicU64,
+    is_overflowing: AtomicBool,
+    /// It is set when the process ends. A write that fails later than this is not retried.
+    give_up_at: OnceLock<Instant>,
 }
+
+#[derive(Clone)]
+pub(crate) struct Journal {
+    /// `None` ends the threads, once they have written all before it.
+    records: Sender<Option<Record>>,
+    backlog: Arc<Backlog>,
+}
+
+/// The journals with their writing threads. They last until [`finish`], so a gateway that becomes
+/// the standby neither waits for its backlog nor loses it.
+static OPEN: Mutex<Vec<(Journal, JoinHandle<()>)>> = Mutex::new(Vec::new());
 
 fn open(path: &Path) -> io::Result<File> {
     File::options().append(true).create(true).mode(0o640).open(path)
 }
 
-/// The file is opened for each batch, so it can be rotated by renaming.
-fn write(path: &Path, lines: &Receiver<Record>, lost: &AtomicU64) {
-    let mut is_failing = false;
-    for first in lines {
-        let batch = [first].into_iter().chain(lines.try_iter().take(BATCH));
-        let batch: Vec<_> =
-            batch.filter_map(|record| record().ok()).map(|line| line + "\n").collect();
-        let written = open(path).and_then(|mut file| {
-            let length = file.metadata()?.len();
-            // Half a line would spoil the next.
-            file.write_all(batch.concat().as_bytes()).inspect_err(|_| _ = file.set_len(length))
-        });
-        if let Err(error) = &written {
-            lost.fetch_add(batch.len() as u64, Relaxed);
-            (!is_failing).then(|| {
-                tracing::error!("usage records are being lost: {}: {error}", path.display())
-            });
+/// Lines on their way into the file.
+struct Batch {
+    lines: Vec<u8>,
+    written: usize,
+    /// A file that ends in half a line of this batch, and could not be shortened.
+    torn: Option<File>,
+}
+
+impl Batch {
+    /// Goes on where the last attempt ended. The file is opened each time, so that it can be
+    /// rotated by renaming.
+    fn append_to(&mut self, path: &Path) -> io::Result<()> {
+        let mut file = self.torn.take().map_or_else(|| open(path), Ok)?;
+        while self.written < self.lines.len() {
+            let error = match file.write(&self.lines[self.written..]) {
+                Ok(0) => ErrorKind::WriteZero.into(),
+                Ok(length) => {
+                    self.written += length;
+                    continue;
+                }
+                Err(error) => error,
+            };
+            self.take_back_half_line(file);
+            return Err(error);
         }
-        is_failing = written.is_err();
+        Ok(())
+    }
+
+    /// A reader must not see half a line, and the next process must not append to one.
+    fn take_back_half_line(&mut self, mut file: File) {
+        let half =
+            self.lines[..self.written].iter().rev().take_while(|&&byte| byte != b'\n').count();
+        let mut shorten = || {
+            // During an upgrade the other process may have appended since, and its lines must stay.
+            let end = file.stream_position().ok()?;
+            (file.metadata().ok()?.len() == end).then_some(())?;
+            file.set_len(end.checked_sub(half as u64)?).ok()
+        };
+        if half == 0 || shorten().is_some() {
+            self.written -= half;
+        } else {
+            self.torn = Some(file);
+        }
+    }
+}
+
+impl Backlog {
+    fn overflow(&self) {
+        self.lost.fetch_add(1, Relaxed);
+        if !self.is_overflowing.swap(true, Relaxed) {
+            tracing::error!(
+                "usage records are being lost, because too many wait for {}",
+                self.path.display()
+            );
+        }
+    }
+
+    fn encode(&self, records: &Receiver<Option<Record>>, lines: &Sender<Box<str>>) {
+        while let Ok(Some(record)) = records.recv() {
+            match record().map(|json| (json + "\n").into_boxed_str()) {
+                Ok(line) if self.bytes.load(Relaxed) + line.len() as u64 <= self.max_bytes => {
+                    self.bytes.fetch_add(line.len() as u64, Relaxed);
+                    let _ = lines.send(line);
+                }
+                Ok(_) => self.overflow(),
+                Err(error) => {
+                    self.lost.fetch_add(1, Relaxed);
+                    tracing::error!("a usage record is lost: {error}");
+                }
+            }
+            self.unencoded.fetch_sub(1, Relaxed);
+        }
+    }
+
+    fn write(&self, lines: &Receiver<Box<str>>) {
+        for first in lines {
+            let mut batch =
+                Batch { lines: first.into_boxed_bytes().into(), written: 0, torn: None };
+            while batch.lines.len() < BATCH
+                && let Ok(line) = lines.try_recv()
+            {
+                batch.lines.extend(line.as_bytes());
+            }
+            if let Err(error) = self.write_with_retries(&mut batch) {
+                let unwritten = batch.lines[batch.written..].iter().filter(|&&byte| byte == b'\n');
+                let count = unwritten.count() + lines.iter().count();
+                self.lost.fetch_add(count as u64, Relaxed);
+                tracing::error!("{count} usage records are lost: {}: {error}", self.path.display());
+                return;
+            }
+            let length = batch.lines.len() as u64;
+            let is_empty = self.bytes.fetch_sub(length, Relaxed) == length;
+            if is_empty && self.is_overflowing.swap(false, Relaxed) {
+                let lost = self.lost.load(Relaxed);
+                tracing::warn!("no usage record waits any more; {lost} were lost since the start");
+            }
+        }
+    }
+
+    /// It fails only when the process is ending.
+    fn write_with_retries(&self, batch: &mut Batch) -> io::Result<()> {
+        let mut has_failed = false;
+        while let Err(error) = batch.append_to(&self.path) {
+            if self.give_up_at.get().is_some_and(|&deadline| Instant::now() >= deadline) {
+                return Err(error);
+            } else if !std::mem::replace(&mut has_failed, true) {
+                tracing::error!("usage records wait in memory: {}: {error}", self.path.display());
+            }
+            std::thread::sleep(RETRY);
+        }
+        if has_failed {
+            tracing::warn!("usage records are being written again");
+        }
+        Ok(())
     }
 }
 
 impl Journal {
     pub(crate) fn open(path: PathBuf) -> Result<Self> {
+        let mut all = OPEN.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some((journal, _)) = all.iter().find(|(journal, _)| journal.backlog.path == path) {
+            return Ok(journal.clone());
+        }
         open(&path)
             .with_context(|| format!("cannot write to {}; change usage.path", path.display()))?;
-        let ((lines, inbox), lost) = (sync_channel(BACKLOG), Arc::<AtomicU64>::default());
-        let count = lost.clone();
-        let thread = crate::privileges::spawn("usage", move || write(&path, &inbox, &count))
-            .context("cannot start a thread")?;
-        Ok(Self { lines: Some(lines), lost, thread: Some(thread) })
+        // Running out of memory would end the calls, which is worse than losing their records.
+        let host = rustix::system::sysinfo();
+        let memory = (host.totalram as u64).saturating_mul(host.mem_unit.into());
+        let (journal, writer) =
+            Self::start(path, MAX_BACKLOG.min(memory / 2)).context("cannot start a thread")?;
+        all.push((journal.clone(), writer));
+        Ok(journal)
+    }
+
+    fn start(path: PathBuf, max_bytes: u64) -> io::Result<(Self, JoinHandle<()>)> {
+        let backlog = Arc::new(Backlog { path, max_bytes, ..Backlog::default() });
+        let ((records, unencoded), (lines, unwritten)) = (channel(), channel());
+        let (encoder, writer) = (backlog.clone(), backlog.clone());
+        crate::privileges::spawn("usage encoder", move || encoder.encode(&unencoded, &lines))?;
+        let writer = crate::privileges::spawn("usage", move || writer.write(&unwritten))?;
+        Ok((Self { records, backlog }, writer))
     }
 
     pub(crate) fn add(&self, record: impl Serialize + Send + 'static) {
-        let sent = self
-            .lines
-            .as_ref()
-            .map(|lines| lines.try_send(Box::new(move || serde_json::to_string(&record))));
-        self.lost.fetch_add((!matches!(sent, Some(Ok(())))).into(), Relaxed);
+        if self.backlog.unencoded.load(Relaxed) >= MAX_UNENCODED {
+            return self.backlog.overflow();
+        }
+        self.backlog.unencoded.fetch_add(1, Relaxed);
+        let _ = self.records.send(Some(Box::new(move || crate::admin::json::to_string(&record))));
     }
 
-    /// It waits for room. For when there are no calls left to hold up.
+    /// It waits for the encoder. For when there are no calls left to hold up.
     pub(crate) fn add_patiently(&self, record: impl Serialize + Send + 'static) {
-        self.lines
-            .as_ref()
-            .map(|lines| lines.send(Box::new(move || serde_json::to_string(&record))));
+        while self.backlog.unencoded.load(Relaxed) >= MAX_UNENCODED {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        self.add(record);
     }
 
     pub(crate) fn lost(&self) -> u64 {
-        self.lost.load(Relaxed)
+        self.backlog.lost.load(Relaxed)
+    }
+
+    fn close(&self, writer: JoinHandle<()>, patience: Duration) {
+        let _ = self.backlog.give_up_at.set(Instant::now() + patience);
+        let _ = (self.records.send(None), writer.join());
     }
 }
 
-impl Drop for Journal {
-    fn drop(&mut self) {
-        self.lines = None;
-        self.thread.take().map(JoinHandle::join);
+/// Writes the backlog. Call it last, before the process ends.
+pub(crate) fn finish() {
+    let is_upgrade = crate::succession::has_handed_over();
+    let patience = if is_upgrade { PATIENCE_AFTER_UPGRADE } else { PATIENCE_AT_STOP };
+    for (journal, writer) in OPEN.lock().unwrap_or_else(PoisonError::into_inner).drain(..) {
+        journal.close(writer, patience);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use tidegate_lab::wait_for;
+
+    use super::*;
+
+    fn numbers(path: &Path) -> Vec<u32> {
+        fs::read_to_string(path).unwrap().lines().map(|line| line.parse().unwrap()).collect()
+    }
+
+    /// Every write fails until the file's directory is made.
+    fn without_directory(max_bytes: u64) -> (tempfile::TempDir, PathBuf, Journal, JoinHandle<()>) {
+        let files = tempfile::tempdir().unwrap();
+        let path = files.path().join("later/usage");
+        let (journal, writer) = Journal::start(path.clone(), max_bytes).unwrap();
+        (files, path, journal, writer)
+    }
+
+    fn wait_for_encoder(journal: &Journal) {
+        wait_for(
+            "the encoder",
+            || Ok((journal.backlog.unencoded.load(Relaxed) == 0).then_some(())),
+        )
+        .unwrap();
+    }
+
+    #[test]
+    fn a_million_records_outlast_a_failing_disk() {
+        let (_files, path, journal, writer) = without_directory(MAX_BACKLOG);
+        (0..1_000_000).for_each(|number| journal.add(number));
+        fs::create_dir(path.parent().unwrap()).unwrap();
+        journal.close(writer, PATIENCE_AT_STOP);
+        assert_eq!(journal.lost(), 0);
+        assert!(numbers(&path).into_iter().eq(0..1_000_000));
+    }
+
+    #[test]
+    fn records_beyond_the_limit_are_counted_and_later_ones_are_written() {
+        let (_files, path, journal, writer) = without_directory(40);
+        (100..200).for_each(|number| journal.add(number));
+        wait_for_encoder(&journal);
+        fs::create_dir(path.parent().unwrap()).unwrap();
+        wait_for("room", || Ok((journal.backlog.bytes.load(Relaxed) == 0).then_some(()))).unwrap();
+        journal.add(200);
+        journal.close(writer, PATIENCE_AT_STOP);
+        assert_eq!((numbers(&path), journal.lost()), ((100..110).chain([200]).collect(), 90));
+    }
+
+    #[test]
+    fn a_disk_that_never_recovers_does_not_keep_the_process() {
+        let (_files, _, journal, writer) = without_directory(MAX_BACKLOG);
+        (0..100).for_each(|number| journal.add(number));
+        journal.close(writer, Duration::ZERO);
+        assert_eq!(journal.lost(), 100);
     }
 }

@@ -71,7 +71,7 @@ fn respond(query: Query, line: &Line) -> Response {
             Some("metrics") => {
                 Response::Whole("200 OK", prometheus::TEXT_FORMAT, metrics::write(&status))
             }
-            Some("status") => json(serde_json::to_string(&status)),
+            Some("status") => json(super::json::to_string(&status)),
             _ if status.problems.is_empty() => text("200 OK", status.role),
             _ => text("503 Service Unavailable", status.problems.join("\n")),
         },

@@ -4,6 +4,7 @@
 mod capture;
 mod discovery;
 mod http;
+pub(crate) mod json;
 mod local;
 mod metrics;
 mod operator;

@@ -28,7 +28,7 @@ pub(crate) enum Answer {
 
 impl Answer {
     pub(crate) fn json(value: impl Serialize + Send + 'static) -> Self {
-        Self::Json(Box::new(move || serde_json::to_string(&value)))
+        Self::Json(Box::new(move || super::json::to_string(&value)))
     }
 
     pub(crate) fn missing(what: &str) -> Self {

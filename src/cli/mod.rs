@@ -153,6 +153,12 @@ enum H248Command {
 }
 
 pub(crate) fn run() -> Result<()> {
+    let outcome = run_command();
+    crate::usage::finish();
+    outcome
+}
+
+fn run_command() -> Result<()> {
     match Arguments::parse().command {
         Command::Demo { messages } => {
             log::start(log::Options { log: Level::Error, ..Default::default() });

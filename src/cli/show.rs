@@ -36,7 +36,11 @@ impl View {
         paragraphs: impl FnOnce(&Value) -> Vec<String>,
     ) -> Result<()> {
         if self.json {
-            return Ok(writeln!(io::stdout(), "{value:#}")?);
+            return Ok(writeln!(
+                io::stdout(),
+                "{}",
+                crate::admin::json::escape(&format!("{value:#}"))
+            )?);
         }
         let mut paragraphs = paragraphs(value);
         paragraphs.retain(|paragraph| !paragraph.is_empty());

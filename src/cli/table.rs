@@ -8,8 +8,9 @@ use serde_json::Value;
 pub(super) type Column = (&'static str, &'static str, fn(&Value) -> String);
 
 fn printable(text: &str, kept: &[char]) -> String {
-    let is_bidirectional = |c| matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    let one = |c: char| match (c.is_control() || is_bidirectional(c)) && !kept.contains(&c) {
+    let one = |c: char| match (c.is_control() || crate::admin::json::is_hidden_control(c))
+        && !kept.contains(&c)
+    {
         true => c.escape_default().to_string(),
         false => c.into(),
     };

@@ -1,6 +1,7 @@
 //! What an operator sees and does, through the commands.
 
 mod capture;
+mod escaping;
 mod examples;
 mod explain;
 mod lists;
@@ -10,6 +11,7 @@ mod metrics;
 mod package;
 mod send;
 mod store;
+mod usage;
 
 use std::process::Command;
 
