@@ -6,6 +6,8 @@
 //! | `NAME:records` | A hash of the records |
 //! | `NAME:log` | A stream of the last batches, each with the id `term-number` |
 
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use redis::io::tcp::TcpSettings;
@@ -64,7 +66,18 @@ impl Server {
     }
 
     pub(crate) fn connect(&self) -> RedisResult<Connection> {
-        let connection = self.client.get_connection_with_timeout(PATIENCE).map_err(advise)?;
+        // The redis crate reads the host's authorities during a process's first TLS connection,
+        // which can use up the patience. A starting gateway would then go without Redis's records.
+        static HAS_TRIED_TLS: AtomicBool = AtomicBool::new(false);
+        let is_tls =
+            matches!(self.client.get_connection_info().addr(), ConnectionAddr::TcpTls { .. });
+        let is_first_with_tls = is_tls && !HAS_TRIED_TLS.swap(true, Relaxed);
+        let attempt = || self.client.get_connection_with_timeout(PATIENCE);
+        let connection = match attempt() {
+            Err(error) if is_first_with_tls && error.is_timeout() => attempt(),
+            outcome => outcome,
+        };
+        let connection = connection.map_err(advise)?;
         set_patience(&connection, PATIENCE)?;
         Ok(connection)
     }
