@@ -67,6 +67,7 @@ pub(super) fn add_timers(
         (&table.inactivity, "inactivity", &mut timing.inactivity, 10),
         (&table.port_rest, "port_rest", &mut timing.port_rest, 0),
         (&table.overload_delay, "overload_delay", &mut timing.overload_delay, 1),
+        (&table.carrier_hold_down, "carrier_hold_down", &mut timing.carrier_hold_down, 0),
         (&table.drain, "drain", &mut timing.drain, 0),
     ] {
         *setting =

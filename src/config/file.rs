@@ -127,6 +127,7 @@ pub(super) struct Timers {
     pub(super) inactivity: Option<Spanned<Words>>,
     pub(super) port_rest: Option<Spanned<Words>>,
     pub(super) overload_delay: Option<Spanned<Words>>,
+    pub(super) carrier_hold_down: Option<Spanned<Words>>,
     pub(super) drain: Option<Spanned<Words>>,
 }
 

@@ -19,6 +19,7 @@ pub(super) const OF_GATEWAY: &[(&str, &[&str])] = &[
             "inactivity",
             "port_rest",
             "overload_delay",
+            "carrier_hold_down",
             "drain",
         ],
     ),

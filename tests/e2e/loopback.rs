@@ -68,7 +68,11 @@ fn a_transaction_stops_before_its_reply_or_its_work_grows_too_large() {
     };
     let (code, added) = run("C=${A=${AT{SA}}}", 500);
     assert_eq!((code, added), (533, gateway.counters().unwrap()["contexts"]));
-    assert_eq!(run("C=*{W-MF=*}", 100), (510, 2 + 4096 / added));
+    // So few are not worth slices, and one message gets a limited number of passes over them.
+    let surplus =
+        Vec::from_iter((31..=added).map(|id| format!("C={id}{{S=*{{AT{{}}}}}}"))).join(",");
+    assert_eq!(run(&format!("{surplus},C=31{{S=*}}"), 1), (411, added - 30));
+    assert_eq!(run("C=*{W-MF=*}", 200), (510, 2 + 4096 / 30));
 }
 
 #[test]

@@ -18,4 +18,5 @@ mod router;
 mod security;
 mod state;
 mod support;
+mod wildcards;
 mod wire;

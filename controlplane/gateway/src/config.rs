@@ -107,6 +107,8 @@ pub struct Timing {
     pub overload_delay: Duration,
     /// How long a Graceful shutdown waits for calls. Zero is until they have all ended.
     pub drain: Duration,
+    /// How long a realm may lack its carrier or its addresses before the controller is told.
+    pub carrier_hold_down: Duration,
     /// The most that stored counters may lag.
     pub counters: Duration,
 }
@@ -124,6 +126,7 @@ impl Default for Timing {
             port_rest: Duration::from_secs(60),
             overload_delay: Duration::from_millis(100),
             drain: Duration::ZERO,
+            carrier_hold_down: Duration::from_secs(5),
             counters: Duration::from_secs(30),
         }
     }

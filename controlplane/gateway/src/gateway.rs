@@ -9,6 +9,7 @@ use tidegate_shared::{InterfaceId, MediaPlane, PlaneEvent};
 
 use crate::association::Association;
 use crate::command::{Execution, Visits};
+use crate::intake::Restart;
 use crate::model::Model;
 use crate::outbox::Outbox;
 use crate::reply::Delivery;
@@ -23,6 +24,7 @@ pub struct Gateway {
     journal: Journal,
     pub(crate) messages: u64,
     pub(crate) ignored: u64,
+    pub(crate) last_restart: Option<Restart>,
 }
 
 impl Gateway {
@@ -47,11 +49,12 @@ impl Gateway {
         Self {
             outbox: Outbox::new(config.mid.clone(), config.form),
             association: Association::new(&config, now, random.fork()),
-            delivery: Delivery::new(&config),
+            delivery: Delivery::new(&config, now),
             model: Model::new(config, now, wall_clock, &mut random),
             journal: Journal::default(),
             messages: 0,
             ignored: 0,
+            last_restart: None,
         }
     }
 
@@ -81,10 +84,10 @@ impl Gateway {
 
     pub fn handle_stored(&mut self) {
         self.delivery.store_failure = None;
-        self.journal.handle_stored(&mut self.outbox);
+        self.journal.handle_stored(&mut self.delivery, &mut self.outbox);
     }
 
-    /// The batch is not stored yet. Until it is, new transactions are refused.
+    /// The batch is not stored yet. Until it is, new transactions other than audits are refused.
     pub fn handle_store_failure(&mut self, why: String) {
         self.delivery.store_failure = Some(why);
     }
@@ -99,6 +102,7 @@ impl Gateway {
         self.journal.is_idle(&self.model)
             && self.outbox.waiting() == 0
             && !self.is_waiting_for_workers()
+            && !self.delivery.is_half_way()
     }
 
     /// Takes from `new` the timers and the limits on calls and bandwidth. All else must be the same.
@@ -166,6 +170,7 @@ impl Gateway {
         let Self { model, association, delivery, outbox, .. } = self;
         model.advance_reservations(now, plane);
         model.advance_supervision(now);
+        model.advance_availability(now);
         model.advance_overload(now);
         model.advance_latching(now, plane);
         for name in std::mem::take(&mut model.disowned) {
@@ -196,6 +201,7 @@ impl Gateway {
         let own = [
             model.timers.first().map(|(due, _)| *due),
             model.overload.window_ends,
+            model.availability_timeout(),
             model.latch_reviews.poll_timeout(model.clock.0),
             model.reservations.poll_timeout(),
             self.journal.poll_timeout(),
@@ -206,7 +212,7 @@ impl Gateway {
             .min()
     }
 
-    /// Starts a Graceful shutdown: no new calls are taken, and the gateway leaves when the others
+    /// Starts a Graceful shutdown: only emergency calls are taken, and the gateway leaves when the others
     /// have ended or `Timing::drain` has passed.
     pub fn drain(&mut self, now: Instant) {
         self.association.drain(now, &mut self.model, &mut self.outbox);

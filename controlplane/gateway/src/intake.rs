@@ -2,17 +2,36 @@
 
 use std::fmt::Write;
 use std::net::SocketAddr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use tidegate_h248::ast::*;
 use tidegate_h248::{Damage, ErrorCode, MAX_VERSION, Salvage, salvage};
 use tidegate_shared::MediaPlane;
 
-use crate::command::Visits;
+use crate::command::{Execution, Visits};
 use crate::model::ROOT;
 use crate::outbox::Envelope;
-use crate::reply::Peer;
+use crate::reply::{Peer, needs_slices, only_audits};
 use crate::{Fault, Gateway, refuse};
+
+/// A controller repeats a request at least this often (D.1.3).
+const REPETITION: Duration = Duration::from_secs(4);
+
+/// The last ServiceChange by which a controller has said that it has restarted.
+pub(crate) struct Restart {
+    peer: Peer,
+    request: Request,
+    last_seen: Instant,
+}
+
+fn announces_restart(request: &Request) -> bool {
+    let commands = request.actions.iter().flat_map(|action| &action.commands);
+    let on_root =
+        commands.filter(|command| command.target.ids().iter().any(|name| name.is("ROOT")));
+    on_root.flat_map(|command| &command.descriptors).any(|descriptor| {
+        matches!(descriptor, Descriptor::Services(services) if services.method == Some(Extensible::Known(Method::Restart)))
+    })
+}
 
 /// FNV-1a, without regard to case. It is stored, so it must never change.
 fn digest(mid: &Mid) -> u64 {
@@ -141,6 +160,60 @@ impl Gateway {
         }
     }
 
+    /// A controller that has restarted may number its requests from the start again, and this very
+    /// request may have the id of an old one. Only a repetition of it must not forget anything.
+    fn note_restart(&mut self, now: Instant, peer: Peer, request: &Request) {
+        let is_repetition = self.last_restart.as_ref().is_some_and(|last| {
+            last.peer == peer && last.request == *request && now <= last.last_seen + REPETITION
+        });
+        if !is_repetition {
+            self.delivery.forget_controller(peer.0);
+        }
+        self.last_restart = Some(Restart { peer, request: request.clone(), last_seen: now });
+    }
+
+    /// See [`crate::internal::Operations::stall`].
+    pub(crate) fn answer_stalled(
+        &mut self,
+        now: Instant,
+        from: SocketAddr,
+        text: &[u8],
+        plane: &mut dyn MediaPlane,
+    ) -> bool {
+        let Some(position) = self.association.position(from) else { return false };
+        let Ok(Message { header, body: Body::Transactions(transactions) }) =
+            tidegate_h248::parse(text)
+        else {
+            return true;
+        };
+        let Self { model, association, outbox, .. } = self;
+        if check(&header, &transactions, model.config.limits().transactions).is_err() {
+            return true;
+        }
+        let (version, mut is_left) = (header.version, false);
+        let envelope = Envelope { to: from, version, message: None };
+        let mut visits = Visits::new(0);
+        for transaction in transactions {
+            let Transaction::Request(Request { id, actions }) = transaction else {
+                is_left |= !matches!(transaction, Transaction::ResponseAck(_));
+                continue;
+            };
+            if association.admit(position).is_ok()
+                && only_audits(&actions)
+                && !needs_slices(&actions, model)
+            {
+                let execution =
+                    Execution::new(model, plane, &mut visits, now, version, outbox.limit);
+                let actions = execution.run(&actions, None).finish(model, version);
+                outbox.send(envelope, &Transaction::Reply(Reply::new(id, Ok(actions))));
+            } else {
+                outbox.send(envelope, &Transaction::Pending(id));
+                is_left = true;
+            }
+        }
+        is_left
+    }
+
     fn handle_request(
         &mut self,
         now: Instant,
@@ -148,6 +221,9 @@ impl Gateway {
         request: (Request, Option<&Damage>),
         plane: &mut dyn MediaPlane,
     ) {
+        if announces_restart(&request.0) {
+            self.note_restart(now, peer, &request.0);
+        }
         let Self { model, association, delivery, outbox, .. } = self;
         let (commands, most) = (
             request.0.actions.iter().map(|action| action.commands.len()).sum::<usize>(),

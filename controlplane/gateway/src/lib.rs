@@ -41,6 +41,8 @@ mod command;
 mod config;
 mod gateway;
 mod intake;
+#[doc(hidden)]
+pub mod internal;
 mod model;
 mod outbox;
 mod package;
@@ -66,19 +68,6 @@ pub use report::{
 };
 pub use reservation::{RsvpSettings, Way};
 pub use state::{Change, Lineage, Stored, Unusable};
-
-/// What only Tidegate's other crates and its tests use. It may change in any version.
-#[doc(hidden)]
-pub mod internal {
-    use crate::Gateway;
-    use crate::state::Key;
-
-    /// The value that the gateway would store now for a context, a filter, a group, an RSVP session
-    /// or ROOT.
-    pub fn record(gateway: &Gateway, key: &[u8]) -> Option<Vec<u8>> {
-        gateway.model.save(Key::from_bytes(key)?)
-    }
-}
 
 /// A refusal: its H.248.8 code, and a text that names the cause.
 type Fault = tidegate_h248::ast::ErrorDescriptor;

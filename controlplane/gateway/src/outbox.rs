@@ -12,7 +12,7 @@ use crate::Fault;
 const BUNDLE: usize = 16 << 10;
 /// The largest UDP payload. TPKT holds a little more.
 pub(crate) const MAX_MESSAGE: usize = 65_507;
-/// Datagrams that may wait for the store.
+/// Transactions that may wait for the store.
 pub(crate) const MAX_WAITING: usize = 16_384;
 const LONGEST_HEADER: usize = 100;
 
@@ -47,10 +47,25 @@ type Queue = VecDeque<(Option<Envelope>, Transmit)>;
 #[derive(Default)]
 struct Waiting {
     /// For the batch that is being stored.
-    sealed: Queue,
+    sealed: Vec<Parked>,
     /// For the next.
-    open: Queue,
+    open: Vec<Parked>,
+    /// How many batches have been sealed, and how many of them stored.
+    batches_sealed: u64,
+    batches_stored: u64,
 }
+
+/// A transaction that leaves when the changes before it are stored.
+pub(crate) struct Parked {
+    pub(crate) envelope: Envelope,
+    pub(crate) text: Vec<u8>,
+    /// It answers a request, for which Pending is sent meanwhile.
+    pub(crate) is_reply: bool,
+}
+
+/// The number of the batch that holds the changes up to some moment.
+#[derive(Clone, Copy)]
+pub(crate) struct StoreMark(u64);
 
 impl Outbox {
     pub(crate) fn new(mid: Mid, form: Form) -> Self {
@@ -99,23 +114,35 @@ impl Outbox {
     }
 
     pub(crate) fn send_alone(&mut self, envelope: Envelope, transaction: &[u8]) {
-        self.send_encoded(Envelope { message: None, ..envelope }, transaction);
-    }
-
-    /// For what tells of no change, and so need not wait for the store.
-    pub(crate) fn send_at_once(&mut self, envelope: Envelope, transaction: &[u8]) {
-        self.enqueue(envelope, transaction, false);
+        self.send_at_once(Envelope { message: None, ..envelope }, transaction);
     }
 
     /// It leaves once all changes so far are stored.
     pub(crate) fn send_encoded(&mut self, envelope: Envelope, transaction: &[u8]) {
-        self.enqueue(envelope, transaction, true);
+        self.park(Parked { envelope, text: transaction.into(), is_reply: false });
+    }
+
+    pub(crate) fn park(&mut self, parked: Parked) {
+        match &mut self.waiting {
+            Some(waiting) => waiting.open.push(parked),
+            None => self.send_at_once(parked.envelope, &parked.text),
+        }
     }
 
     /// For what needs no storing, but must not pass anything that waits.
     pub(crate) fn send_in_turn(&mut self, envelope: Envelope, transaction: &[u8]) {
-        if self.waiting() < MAX_WAITING {
-            self.enqueue(envelope, transaction, self.waiting() > 0);
+        match self.waiting() {
+            0 => self.send_at_once(envelope, transaction),
+            ..MAX_WAITING => self.send_encoded(envelope, transaction),
+            _ => {}
+        }
+    }
+
+    /// Adds ImmAckRequired to an encoded reply, where the grammar has it: first in the braces.
+    pub(crate) fn ask_for_ack(&self, reply: &mut Vec<u8>) {
+        let token: &[u8] = if self.form == Form::Compact { b"IA," } else { b" ImmAckRequired," };
+        if let Some(brace) = reply.iter().position(|&byte| byte == b'{') {
+            reply.splice(brace + 1..brace + 1, token.iter().copied());
         }
     }
 
@@ -127,20 +154,31 @@ impl Outbox {
         self.waiting.as_ref().map_or(0, |waiting| waiting.sealed.len() + waiting.open.len())
     }
 
+    pub(crate) fn mark(&self) -> StoreMark {
+        StoreMark(self.waiting.as_ref().map_or(0, |waiting| waiting.batches_sealed + 1))
+    }
+
+    pub(crate) fn has_stored(&self, StoreMark(batch): StoreMark) -> bool {
+        self.waiting.as_ref().is_none_or(|waiting| waiting.batches_stored >= batch)
+    }
+
     pub(crate) fn seal(&mut self) {
-        self.waiting.iter_mut().for_each(|Waiting { sealed, open }| sealed.append(open));
+        if let Some(waiting) = &mut self.waiting {
+            waiting.sealed.append(&mut waiting.open);
+            waiting.batches_sealed += 1;
+        }
     }
 
-    pub(crate) fn release(&mut self) {
-        self.waiting.iter_mut().for_each(|waiting| self.queue.append(&mut waiting.sealed));
+    /// The sealed batch is stored. Gives what has waited for it.
+    pub(crate) fn release(&mut self) -> Vec<Parked> {
+        let Some(waiting) = &mut self.waiting else { return Vec::new() };
+        waiting.batches_stored = waiting.batches_sealed;
+        std::mem::take(&mut waiting.sealed)
     }
 
-    fn enqueue(&mut self, envelope: Envelope, transaction: &[u8], waits: bool) {
-        let queue = self
-            .waiting
-            .as_mut()
-            .filter(|_| waits)
-            .map_or(&mut self.queue, |waiting| &mut waiting.open);
+    /// For what tells of no change, and so need not wait for the store.
+    pub(crate) fn send_at_once(&mut self, envelope: Envelope, transaction: &[u8]) {
+        let queue = &mut self.queue;
         match queue.back_mut() {
             Some((Some(open), last))
                 if *open == envelope

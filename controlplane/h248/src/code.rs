@@ -59,6 +59,7 @@ impl ErrorCode {
     pub const UNSUPPORTED_MODE: Self = Self(517);
     pub const UNSUPPORTED_TOPOLOGY: Self = Self(522);
     pub const INSUFFICIENT_BANDWIDTH: Self = Self(526);
+    pub const TEMPORARY_NETWORK_FAILURE: Self = Self(530);
     pub const AUDITED_ITEM_ABSENT: Self = Self(532);
     pub const REPLY_TOO_LARGE: Self = Self(533);
     pub const READ_ONLY: Self = Self(534);

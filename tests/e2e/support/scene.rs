@@ -83,6 +83,9 @@ pub(crate) fn configure(settings: &[&str], form: Form) -> Config {
             ("drain", seconds) => {
                 config.timing.drain = Duration::from_secs(seconds.parse().unwrap())
             }
+            ("hold_down", seconds) => {
+                config.timing.carrier_hold_down = Duration::from_secs(seconds.parse().unwrap())
+            }
             ("give_up", seconds) => {
                 config.timing.requests.give_up = Duration::from_secs(seconds.parse().unwrap())
             }

@@ -162,7 +162,20 @@ impl Query {
         config: &Config,
         version: u8,
     ) -> Vec<Descriptor> {
+        self.answer_adding(terminations, &mut None, now, config, version)
+    }
+
+    /// The same, where the statistics are added to `sum`, which earlier slices may have begun.
+    pub(super) fn answer_adding(
+        &self,
+        terminations: &[&Termination],
+        sum: &mut Option<Reading>,
+        now: Instant,
+        config: &Config,
+        version: u8,
+    ) -> Vec<Descriptor> {
         let Some(first) = terminations.first() else { return Vec::new() };
+        let is_alone = terminations.len() == 1 && sum.is_none();
         let view = View { termination: first, now, config, version };
         let answer = |(kind, whole)| match kind {
             DescriptorKind::Media if whole => Descriptor::Media(view.media()),
@@ -171,7 +184,8 @@ impl Query {
                 let reading = terminations
                     .iter()
                     .map(|one| one.reading(now))
-                    .fold(Reading::default(), Reading::merge);
+                    .fold(sum.unwrap_or_default(), Reading::merge);
+                *sum = Some(reading);
                 Descriptor::Statistics(match (whole, &first.statistics) {
                     (true, None) => values(
                         package::offered::<Statistic>(config)
@@ -186,7 +200,7 @@ impl Query {
         };
         let mut descriptors: Vec<_> = self.kinds().map(answer).collect();
         // Version 3: statistics kept for a stream come back in its Stream descriptor.
-        if terminations.len() == 1
+        if is_alone
             && self.whole.contains(&DescriptorKind::Statistics)
             && self.kinds().all(|(kind, _)| kind != DescriptorKind::Media)
         {
@@ -222,19 +236,38 @@ impl Query {
         stream: Option<u16>,
         config: &Config,
     ) -> Vec<Descriptor> {
+        self.answer_for_posts_adding(posts, &mut None, stream, config)
+    }
+
+    pub(super) fn answer_for_posts_adding(
+        &self,
+        posts: &[&Post],
+        sum: &mut Option<Reading>,
+        stream: Option<u16>,
+        config: &Config,
+    ) -> Vec<Descriptor> {
         let answer = |(kind, whole): (_, bool)| match (kind, posts) {
             (DescriptorKind::Media, [post, ..]) => {
                 non_empty(post_media(post, stream, (!whole).then_some(&self.media)))
             }
-            (DescriptorKind::Statistics, [_, ..]) => self.post_statistics(posts, whole, config),
+            (DescriptorKind::Statistics, [_, ..]) => {
+                self.post_statistics(posts, sum, whole, config)
+            }
             _ => self.common(kind, whole, &Watch::default(), config),
         };
         self.kinds().map(answer).collect()
     }
 
-    fn post_statistics(&self, posts: &[&Post], whole: bool, config: &Config) -> Descriptor {
+    fn post_statistics(
+        &self,
+        posts: &[&Post],
+        sum: &mut Option<Reading>,
+        whole: bool,
+        config: &Config,
+    ) -> Descriptor {
         let reading =
-            posts.iter().map(|post| post.reading()).fold(Reading::default(), Reading::merge);
+            posts.iter().map(|post| post.reading()).fold(sum.unwrap_or_default(), Reading::merge);
+        *sum = Some(reading);
         Descriptor::Statistics(match (whole, &posts[0].statistics) {
             (true, None) => values(
                 package::offered::<Statistic>(config).filter(|one| one.scope.is_for_filters()),
@@ -277,7 +310,7 @@ impl Query {
                 non_empty(Media { state, streams: Vec::new() })
             }
             DescriptorKind::Statistics => {
-                self.post_statistics(&[&model.root_post], whole, &model.config)
+                self.post_statistics(&[&model.root_post], &mut None, whole, &model.config)
             }
             _ => self.common(kind, whole, &model.root_watch, &model.config),
         };

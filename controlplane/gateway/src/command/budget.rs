@@ -23,6 +23,14 @@ impl ReplyRoom {
         Self { left: size - (2 * ERROR).min(size / 4), each_more: 0 }
     }
 
+    pub(super) fn left(&self) -> usize {
+        self.left
+    }
+
+    pub(super) fn take(&mut self, bytes: usize) {
+        self.left = self.left.saturating_sub(bytes);
+    }
+
     pub(super) fn reserve(&mut self, bytes: usize) -> Result<(), Fault> {
         self.reserve_each([bytes].into_iter())
     }

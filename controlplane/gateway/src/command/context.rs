@@ -103,7 +103,7 @@ impl Execution<'_> {
         {
             return refuse!(ILLEGAL_ACTION, "a ContextAudit under * goes with audits only");
         }
-        let contexts = self.model.contexts.range(self.range.clone());
+        let contexts = self.model.contexts.range(self.scope.contexts.clone());
         self.visits.spend(contexts.clone().count())?;
         let selected = contexts.filter(|(_, context)| is_selected(context, action));
         let sizes = selected

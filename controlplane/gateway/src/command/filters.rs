@@ -117,6 +117,9 @@ impl Execution<'_> {
             .filter_map(|&at| self.filter(at));
         let sizes: Vec<_> = answered.map(|(name, post)| query.size_for_post(name, post)).collect();
         self.room.reserve_each(sizes.into_iter())?;
+        if self.scope.is_rehearsal {
+            return Ok(());
+        }
 
         let found = if command.verb == Verb::Modify {
             self.modify_filters(&found, &read(command)?)?
@@ -136,16 +139,23 @@ impl Execution<'_> {
                 let departed =
                     Departed::Filters(removed.map(|filter| filter.post).collect(), stream);
                 let at = self.answer(context, Verb::Subtract, &name, Vec::new());
-                self.outcome.farewells.push(Farewell { at, departed, query: query.clone() });
+                self.outcome.farewells.push(Farewell {
+                    at,
+                    departed,
+                    is_merged: merged,
+                    query: query.clone(),
+                });
             } else {
+                let at = self.answer(context, command.verb, &name, Vec::new());
+                let filter = |&(id, order): &Located| self.model.group(id)?.filters.get(&order);
                 let posts: Vec<_> =
-                    together.iter().filter_map(|&at| Some(self.filter(at)?.1)).collect();
-                self.answer(
-                    context,
-                    command.verb,
-                    &name,
-                    query.answer_for_posts(&posts, stream, &self.model.config),
-                );
+                    together.iter().filter_map(filter).map(|one| &one.post).collect();
+                let mut alone = None;
+                let sums = self.outcome.merged.as_deref_mut().filter(|_| merged);
+                let sum = sums.map_or(&mut alone, |sums| sums.filters.answered_at(at));
+                let descriptors =
+                    query.answer_for_posts_adding(&posts, sum, stream, &self.model.config);
+                self.outcome.actions[at.0].commands[at.1].descriptors.extend(descriptors);
             }
         }
         self.edited_groups.extend(found.iter().map(|&(id, _)| id).filter(|_| changes));
@@ -191,13 +201,16 @@ impl Execution<'_> {
             (_, ContextId::Id(id)) => {
                 if changes { self.check_editable(id) } else { Ok(()) }.map(|()| id..=id)?
             }
-            _ => self.range.clone(),
+            _ => self.scope.contexts.clone(),
         };
         let groups =
             self.model.groups.range(groups).filter(|(_, group)| !(changes && group.is_static));
         self.visits.spend(groups.clone().map(|(_, group)| group.filters.len()).sum())?;
         let all = groups.flat_map(|(&id, group)| {
-            group.filters.iter().map(move |(&order, filter)| ((id, order), &filter.name))
+            group
+                .filters
+                .range(self.scope.orders.clone())
+                .map(move |(&order, filter)| ((id, order), &filter.name))
         });
         let found: Vec<_> =
             all.filter(|(_, own)| matches_wildcard(name, own)).map(|(at, _)| at).collect();

@@ -27,11 +27,11 @@ impl Execution<'_> {
     pub(super) fn interfaces_matching(&self, context: ContextId, pattern: &Name) -> Vec<usize> {
         let is_here = |own: Option<u32>| {
             own.map_or(context == ContextId::Null, |id| {
-                (context == ContextId::All && self.range.contains(&id))
+                (context == ContextId::All && self.scope.contexts.contains(&id))
                     || context == ContextId::Id(id)
             })
         };
-        let all = self.model.interfaces.iter().enumerate();
+        let all = self.model.interfaces.iter().enumerate().filter(|_| !self.scope.is_rehearsal);
         all.filter(|(_, interface)| {
             is_here(interface.context) && matches_wildcard(pattern, &interface.name)
         })

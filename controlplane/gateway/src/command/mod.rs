@@ -15,6 +15,7 @@ mod group_context;
 mod interfaces;
 mod offer;
 mod root;
+mod scope;
 mod selection;
 mod service_change;
 mod signals;
@@ -23,13 +24,13 @@ mod terminations;
 mod topology;
 
 use std::collections::BTreeSet;
-use std::ops::RangeInclusive;
 use std::time::Instant;
 
 use audit::Query;
 use budget::ReplyRoom;
 pub(crate) use budget::Visits;
 pub(crate) use change::requested as armed_events;
+pub(crate) use scope::{Merged, Scope};
 use tidegate_h248::ast::{
     Action, Command, ContextId, ContextProperty, Descriptor, Name, TopologyTriple, Verb,
 };
@@ -50,6 +51,15 @@ pub(crate) struct Outcome {
     /// What a ServiceChange asked, and the version that it agreed on.
     pub(crate) redirection: Option<Redirection>,
     pub(crate) version: Option<u8>,
+    /// A command that was not optional has failed, so nothing after it has run.
+    pub(crate) is_stopped: bool,
+    /// The error that stopped it, unless that was the failure of some of a wildcard's matches.
+    pub(crate) refusal: Option<ErrorCode>,
+    pub(crate) has_partly_failed: bool,
+    /// Bytes of the reply's room.
+    pub(crate) room_used: usize,
+    /// For a slice, the sums of its `W-` command.
+    merged: Option<Box<Merged>>,
 }
 
 /// A Subtract reply to be filled in when the workers have let go.
@@ -57,6 +67,7 @@ struct Farewell {
     /// The positions of the action and of the command in the reply.
     at: (usize, usize),
     departed: Departed,
+    is_merged: bool,
     query: Query,
 }
 
@@ -76,21 +87,37 @@ impl Outcome {
     }
 
     pub(crate) fn finish(mut self, model: &mut Model, version: u8) -> Vec<Action> {
-        let mut contexts = self.departed_from.into_iter().enumerate();
-        for Farewell { at, departed, query } in self.farewells {
+        self.answer_farewells(model, version);
+        self.actions
+    }
+
+    /// The same for a slice. The reply to a `W-` command is left out, and goes on to the next slice.
+    pub(crate) fn finish_slice(mut self, model: &mut Model, version: u8) -> (Vec<Action>, Merged) {
+        self.answer_farewells(model, version);
+        let mut merged = *self.merged.unwrap_or_default();
+        merged.extract(&mut self.actions);
+        (self.actions, merged)
+    }
+
+    fn answer_farewells(&mut self, model: &mut Model, version: u8) {
+        let mut contexts = std::mem::take(&mut self.departed_from).into_iter().enumerate();
+        for Farewell { at, departed, is_merged, query } in std::mem::take(&mut self.farewells) {
+            let merged = self.merged.as_deref_mut().filter(|_| is_merged);
+            let mut alone = None;
             self.actions[at.0].commands[at.1].descriptors = match departed {
                 Departed::Terminations(all, ended) => {
                     for (termination, (position, context)) in all.iter().zip(&mut contexts) {
                         model.record_usage(context, termination, ended, position > 0);
                     }
-                    query.answer(&all.iter().collect::<Vec<_>>(), ended, &model.config, version)
+                    let sum = merged.map_or(&mut alone, |merged| merged.calls.answered_at(at));
+                    query.answer_adding(&Vec::from_iter(&all), sum, ended, &model.config, version)
                 }
                 Departed::Filters(all, stream) => {
-                    query.answer_for_posts(&all.iter().collect::<Vec<_>>(), stream, &model.config)
+                    let sum = merged.map_or(&mut alone, |merged| merged.filters.answered_at(at));
+                    query.answer_for_posts_adding(&Vec::from_iter(&all), sum, stream, &model.config)
                 }
             };
         }
-        self.actions
     }
 }
 
@@ -108,8 +135,7 @@ pub(crate) struct Execution<'a> {
     partly_failed: bool,
     /// They are published when the action ends, so a packet sees all its edits or none.
     edited_groups: BTreeSet<u32>,
-    /// The contexts that ALL stands for.
-    pub(crate) range: RangeInclusive<u32>,
+    scope: Scope,
     /// The current action's, for the terminations that it brings in.
     topology: Vec<TopologyTriple>,
     /// While an AuditCapability runs.
@@ -130,7 +156,7 @@ impl<'a> Execution<'a> {
     ) -> Self {
         Self {
             room: ReplyRoom::new(reply_size),
-            range: 0..=u32::MAX,
+            scope: Scope::default(),
             topology: Vec::new(),
             capabilities: None,
             visits,
@@ -145,14 +171,26 @@ impl<'a> Execution<'a> {
         }
     }
 
+    /// Earlier steps of the transaction have taken so many bytes of the reply.
+    pub(crate) fn use_room(&mut self, bytes: usize) {
+        self.room.take(bytes);
+    }
+
+    /// Makes it one slice of a wildcard, after slices that have summed up `merged`.
+    pub(crate) fn continue_pass(&mut self, scope: Scope, merged: Option<Merged>, has_failed: bool) {
+        (self.scope, self.partly_failed) = (scope, has_failed);
+        self.outcome.merged = merged.map(Box::new);
+    }
+
     /// `damage` is a syntax error that follows the last of `actions` (clause 8.2.2).
     pub(crate) fn run(mut self, actions: &[Action], damage: Option<&Damage>) -> Outcome {
-        let last = actions.len().saturating_sub(1);
+        let (last, room) = (actions.len().saturating_sub(1), self.room.left());
         let damaged = |position| damage.filter(|damage| damage.in_last_action && position == last);
         let ran = actions
             .iter()
             .enumerate()
             .try_for_each(|(position, action)| self.action(action, damaged(position)));
+        (self.outcome.is_stopped, self.outcome.room_used) = (ran.is_err(), room - self.room.left());
         if let (Ok(()), Some(damage)) = (ran, damage) {
             self.outcome.actions.push(Action::failed(ContextId::Null, damage.descriptor()));
         }
@@ -236,15 +274,22 @@ impl<'a> Execution<'a> {
         let adds = action.commands.iter().filter(|command| command.verb == Verb::Add).count();
         let is_for_others = action.commands.iter().any(|command| command.verb == Verb::Move)
             || action.properties.iter().any(|one| matches!(one, ContextProperty::Attributes(_)));
-        let is_urgent = action.properties.iter().any(|one| match *one {
-            ContextProperty::Emergency(on) | ContextProperty::Ieps(on) => on,
-            ContextProperty::Priority(priority) => priority >= self.model.config.urgent_priority,
-            _ => false,
+        let is_emergency = action.properties.iter().any(|one| {
+            matches!(one, ContextProperty::Emergency(true) | ContextProperty::Ieps(true))
         });
+        let least = self.model.config.urgent_priority;
+        let is_urgent = is_emergency
+            || action
+                .properties
+                .iter()
+                .any(|one| matches!(one, ContextProperty::Priority(own) if *own >= least));
         if adds == 0 || is_for_others {
             Ok(())
-        } else if self.model.is_draining {
-            refuse!(SERVICE_UNAVAILABLE, "the gateway is shutting down, and takes no new calls")
+        } else if self.model.is_draining && !is_emergency {
+            refuse!(
+                SERVICE_UNAVAILABLE,
+                "the gateway is shutting down, and takes only emergency calls"
+            )
         } else if !self.model.admit_call(self.now, adds, is_urgent) {
             refuse!(TEMPORARILY_BUSY, "the gateway is overloaded, and takes only urgent calls")
         } else {
@@ -273,8 +318,9 @@ impl<'a> Execution<'a> {
         fault: Fault,
     ) -> Result<(), Stopped> {
         let fits = self.room.reserve(budget::BARE_REPLY + fault.to_string().len()).is_ok();
+        self.outcome.refusal = (!(command.optional && fits)).then_some(fault.code);
         self.answer(context, command.verb, name, vec![Descriptor::Error(fault)]);
-        if command.optional && fits { Ok(()) } else { Err(Stopped) }
+        if self.outcome.refusal.is_none() { Ok(()) } else { Err(Stopped) }
     }
 
     /// The reply to the current action for `context`. Under ALL there is one for each context.
@@ -307,6 +353,7 @@ impl<'a> Execution<'a> {
 
     fn fail(&mut self, context: ContextId, fault: Fault) -> Stopped {
         let context = if context == ContextId::Choose { ContextId::Null } else { context };
+        self.outcome.refusal = Some(fault.code);
         self.reply_for(context).error = Some(fault);
         Stopped
     }

@@ -48,12 +48,12 @@ impl Execution<'_> {
 
     /// Clause 7.2.5: ROOT under ALL lists the contexts.
     fn list_contexts(&mut self) -> Result<(), Fault> {
-        let ids = self.model.contexts.range(self.range.clone()).map(|(&id, _)| id);
+        let ids = self.model.contexts.range(self.scope.contexts.clone()).map(|(&id, _)| id);
         self.room
             .reserve_each(ids.clone().map(|id| "C=0{AV=ROOT},".len() + id.ilog10() as usize))?;
         let mut contexts: Vec<_> = ids.map(ContextId::Id).collect();
         self.visits.spend(contexts.len())?;
-        if contexts.is_empty() && *self.range.start() == 0 {
+        if contexts.is_empty() && *self.scope.contexts.start() == 0 {
             contexts.push(ContextId::Null);
         }
         for context in contexts {

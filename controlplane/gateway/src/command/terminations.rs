@@ -113,6 +113,7 @@ impl Execution<'_> {
         self.room.reserve_each(
             answered.iter().map(|&(_, number)| echo + query.size(self.model.termination(number))),
         )?;
+        found.retain(|_| !self.scope.is_rehearsal);
         found.iter().for_each(|&(_, number)| self.model.touch(self.now, number));
         Ok(found)
     }
@@ -123,12 +124,13 @@ impl Execution<'_> {
             ContextId::All => self
                 .visits
                 .spend(self.model.context_of.len())
-                .map(|()| self.model.contexts.range(self.range.clone()))?,
+                .map(|()| self.model.contexts.range(self.scope.contexts.clone()))?,
             _ => self.model.contexts.range(0..0),
         };
         let all = contexts
             .flat_map(|(&id, context)| context.terminations.iter().map(move |one| (id, one)));
         let found: Vec<_> = all
+            .filter(|(_, one)| self.scope.added_by.is_none_or(|latest| one.added <= latest))
             .filter(|(_, one)| matches_wildcard(name, &one.name))
             .map(|(id, one)| (id, one.number))
             .collect();
@@ -230,6 +232,7 @@ impl Execution<'_> {
                     let name =
                         self.model.termination(number).map_or(name, |failed| &failed.name).clone();
                     let fits = self.room.reserve(BARE_REPLY + fault.to_string().len()).is_ok();
+                    self.outcome.has_partly_failed = true;
                     if !std::mem::replace(&mut self.partly_failed, true) || fits {
                         self.answer(
                             ContextId::Id(id),
@@ -311,6 +314,7 @@ impl Execution<'_> {
                 self.outcome.farewells.push(Farewell {
                     at,
                     departed: Departed::Terminations(Vec::new(), self.now),
+                    is_merged: merged,
                     query: query.clone(),
                 });
             }
@@ -358,10 +362,15 @@ impl Execution<'_> {
         found: &[Located],
         query: &Query,
     ) {
+        let at = self.answer(context, verb, name, Vec::new());
         let terminations: Vec<_> =
             found.iter().filter_map(|&(_, number)| self.model.termination(number)).collect();
-        let descriptors = query.answer(&terminations, self.now, &self.model.config, self.version);
-        self.answer(context, verb, name, descriptors);
+        let mut alone = None;
+        let merged = self.outcome.merged.as_deref_mut();
+        let sum = merged.map_or(&mut alone, |merged| merged.calls.answered_at(at));
+        let descriptors =
+            query.answer_adding(&terminations, sum, self.now, &self.model.config, self.version);
+        self.outcome.actions[at.0].commands[at.1].descriptors.extend(descriptors);
     }
 
     fn stage_for<'c>(

@@ -1,6 +1,7 @@
 //! The connection model (clause 6): contexts, their terminations, and the ports that these hold.
 
 mod account;
+mod availability;
 mod bandwidth;
 mod compile;
 mod events;
@@ -94,6 +95,7 @@ pub(crate) struct Model {
     /// When each termination's armed events next need a look.
     pub(crate) timers: BTreeSet<(Instant, TerminationNumber)>,
     pub(crate) overload: Overload,
+    availability: availability::Availability,
     /// A Graceful shutdown has begun.
     pub(crate) is_draining: bool,
     /// Terminations that the controller does not know, and that are to be subtracted.
@@ -135,6 +137,7 @@ impl Model {
             latch_reviews: Default::default(),
             timers: BTreeSet::new(),
             overload: Overload::default(),
+            availability: Default::default(),
             is_draining: false,
             disowned: Vec::new(),
             usage: Vec::new(),

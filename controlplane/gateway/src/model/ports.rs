@@ -93,6 +93,8 @@ struct Pool {
     /// By half the port: who had it last.
     holders: Vec<TerminationNumber>,
     is_tagged: bool,
+    /// Why it gives out no port now.
+    obstacle: Option<String>,
     /// By port: when it was freed, and where it had been sending.
     former_peers: HashMap<u16, (Instant, SocketAddr)>,
     /// A secret, and a count.
@@ -114,12 +116,19 @@ impl PortPools {
                     free: free.into(),
                     holders: vec![0; 1 << 15],
                     is_tagged: declared.vlan.is_some(),
+                    obstacle: None,
                     former_peers: HashMap::new(),
                     draws: (random.u64(..), 0),
                 });
             }
         }
         Self(pools)
+    }
+
+    pub(super) fn set_obstacles(&mut self, obstacle: impl Fn(RealmId, IpAddr) -> Option<String>) {
+        for pool in &mut self.0 {
+            pool.obstacle = obstacle(pool.realm, pool.address);
+        }
     }
 
     pub(crate) fn set_holder(
@@ -236,8 +245,15 @@ impl PortPools {
                 ),
             };
         }
+        let is_allowed = |pool: &Pool| request.allows(pool.realm, pool.address);
+        let obstacles =
+            self.0.iter().filter(|pool| is_allowed(pool)).map(|pool| pool.obstacle.as_ref());
+        if let Some(Some(why)) = obstacles.min() {
+            return refuse!(TEMPORARY_NETWORK_FAILURE, "realm {name} is unavailable: {why}");
+        }
         for _ in 0..ATTEMPTS {
-            let pools = self.0.iter_mut().filter(|pool| request.allows(pool.realm, pool.address));
+            let pools =
+                self.0.iter_mut().filter(|pool| is_allowed(pool) && pool.obstacle.is_none());
             let offers = pools.filter_map(|pool| {
                 let at = pool
                     .free

@@ -95,7 +95,7 @@ pub(crate) struct InterfaceTermination {
     /// The network interface's own name.
     pub(crate) link: String,
     pub(crate) transit: bool,
-    /// It has a carrier.
+    /// It has a carrier, as far as the controller has been told.
     pub(crate) up: bool,
     /// ROOT has reported that it has none.
     pub(super) is_reported_down: bool,

@@ -1,10 +1,8 @@
-//! Events that silence raises, and those of a link's carrier.
+//! Events that silence raises.
 
 use std::time::{Duration, Instant};
 
-use tidegate_shared::InterfaceId;
-
-use super::{ArmedEvent, Model, ROOT, RTCP, RTP, TerminationNumber};
+use super::{ArmedEvent, Model, RTCP, RTP, TerminationNumber};
 use crate::package::{Occurrence, Silence};
 
 /// Terminations whose timers run in one turn.
@@ -88,60 +86,6 @@ impl Model {
             };
             self.timers.pop_first();
             self.supervise(now, number);
-        }
-    }
-
-    /// Whoever reported the loss of a carrier also reports its return, by a ServiceChange.
-    pub(crate) fn set_carrier(&mut self, now: Instant, interface: InterfaceId, up: bool) {
-        let Some(own) = self.interfaces.get_mut(usize::from(interface)).filter(|own| own.up != up)
-        else {
-            return;
-        };
-        let (link, name, was_reported) =
-            (own.link.clone(), own.name.clone(), std::mem::take(&mut own.is_reported_down));
-        own.up = up;
-        self.changes.mark(crate::state::Key::Root);
-        let loss = Occurrence::LinkDown { interface: &link };
-        if up {
-            tracing::info!(interface = %link, "an interface has regained its carrier");
-            was_reported.then(|| self.report_restored(now, ROOT, name));
-        } else {
-            tracing::warn!(interface = %link, "an interface has lost its carrier");
-            self.interfaces[usize::from(interface)].is_reported_down =
-                self.observe(now, ROOT, None, &loss);
-        }
-        self.observe(now, ROOT, None, &Occurrence::Realms { interface: &link, up });
-
-        let is_on_it: Vec<bool> =
-            self.config.realms.iter().map(|realm| realm.interface == link).collect();
-        let watching = self
-            .contexts
-            .values()
-            .flat_map(|context| &context.terminations)
-            .filter(|one| one.watch.armed.is_some() || one.watch.is_reported_down);
-        let affected = watching.filter_map(|termination| {
-            let streams = termination.streams.iter().filter(|stream| {
-                termination
-                    .gate
-                    .map_or(is_on_it[usize::from(stream.spec.plan.realm)], |own| own == interface)
-            });
-            let streams: Vec<u16> = streams.map(|stream| stream.id).collect();
-            (!streams.is_empty()).then(|| (termination.number, termination.name.clone(), streams))
-        });
-        for (number, name, streams) in affected.collect::<Vec<_>>() {
-            let is_down = !up
-                && self.observe_where(
-                    now,
-                    number,
-                    |limit| limit.is_none_or(|id| streams.contains(&id)),
-                    &loss,
-                );
-            let Some(watch) = self.watch_mut(number) else { continue };
-            if !up {
-                watch.is_reported_down |= is_down;
-            } else if std::mem::take(&mut watch.is_reported_down) {
-                self.report_restored(now, number, name);
-            }
         }
     }
 }

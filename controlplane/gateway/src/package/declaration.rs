@@ -181,9 +181,9 @@ pub(crate) enum Occurrence<'a> {
         is_decided: bool,
     },
     RsvpExpired(SessionId),
-    /// The realms on this interface have come or gone.
+    /// These realms have come or gone.
     Realms {
-        interface: &'a str,
+        realms: &'a [tidegate_shared::RealmId],
         up: bool,
     },
     /// RTP's address and RTCP's.

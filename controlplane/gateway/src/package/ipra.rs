@@ -1,4 +1,5 @@
-//! The IP realm availability package. A realm is available while its interface has a carrier.
+//! The IP realm availability package. A realm is available while its interface has a carrier and
+//! the host has one of its addresses.
 
 use tidegate_h248::ast::{ParmValue, Value};
 
@@ -15,21 +16,20 @@ pub(super) static PACKAGE: Package = Package {
         kind: Kind::List(&Kind::Text, 256),
         place: Place::RootList(|model| {
             let realms = model.config.realms.iter().zip(0..);
-            let available =
-                realms.filter(|&(_, id)| model.interfaces[usize::from(model.interface_of(id))].up);
+            let available = realms.filter(|&(_, id)| model.is_available(id));
             available.map(|(realm, _)| Value::quoted(&realm.name)).collect()
         }),
         default: None,
         spelling: Spelling::Unverified,
-        summary: "The realms whose interface has a carrier",
+        summary: "The realms that have a carrier and an address",
     }],
     events: &[&Event {
         name: "ipra/arc",
         spelling: Spelling::Unverified,
         summary: "Realms have become available (`nar`) or unavailable (`nur`)",
         detect: |occurrence, config| {
-            let Occurrence::Realms { interface, up } = *occurrence else { return None };
-            let realms = config.realms.iter().filter(|realm| realm.interface == interface);
+            let Occurrence::Realms { realms, up } = *occurrence else { return None };
+            let realms = realms.iter().filter_map(|&id| config.realms.get(usize::from(id)));
             let names: Vec<_> = realms.map(|realm| Value::quoted(&realm.name)).collect();
             (!names.is_empty()).then(|| {
                 vec![Parameter::new(if up { "nar" } else { "nur" }, ParmValue::Sublist(names))]

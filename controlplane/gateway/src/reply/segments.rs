@@ -76,8 +76,13 @@ impl Segments {
         }
     }
 
-    pub(super) fn has_started(&self) -> bool {
+    fn has_started(&self) -> bool {
         self.sent > 0
+    }
+
+    /// Whether a segment has been sent and not acknowledged.
+    pub(super) fn awaits_controller(&self) -> bool {
+        !self.unacknowledged.is_empty()
     }
 
     /// Whether it should be given more. The first segment waits until one message would not do.
@@ -87,7 +92,8 @@ impl Segments {
 
     /// The whole reply, if it turns out to need no segments.
     pub(super) fn take_whole(&mut self, outbox: &Outbox) -> Option<Vec<Action>> {
-        let fits = self.is_complete && !self.has_started() && self.unsent_size <= outbox.limit;
+        let is_untouched = !self.has_started() && !self.is_abandoned;
+        let fits = self.is_complete && is_untouched && self.unsent_size <= outbox.limit;
         fits.then(|| self.unsent.drain(..).map(|(action, _)| action).collect())
     }
 
@@ -112,14 +118,16 @@ impl Segments {
         }
     }
 
+    /// New segments leave only if what they tell of `is_stored`.
     pub(super) fn transmit(
         &mut self,
         now: Instant,
         debt: &Debt,
         root: &RootSettings,
+        is_stored: bool,
         outbox: &mut Outbox,
     ) {
-        if self.opens_at().is_some_and(|opens| opens <= now) {
+        if is_stored && self.opens_at().is_some_and(|opens| opens <= now) {
             let room =
                 if self.is_acknowledging { WINDOW - self.unacknowledged.len() } else { WINDOW };
             for _ in 0..room {
@@ -173,9 +181,9 @@ impl Segments {
     }
 
     pub(super) fn repeat(&mut self, now: Instant, debt: &Debt, outbox: &mut Outbox) {
-        self.unacknowledged.values().take(WINDOW).for_each(|text| {
-            outbox.send_in_turn(crate::outbox::Envelope { message: None, ..debt.envelope }, text)
-        });
+        for text in self.unacknowledged.values().take(WINDOW) {
+            outbox.send_alone(debt.envelope, text);
+        }
         self.last_sent = now;
     }
 
@@ -189,21 +197,34 @@ impl Segments {
         self.is_complete
     }
 
+    pub(super) fn abandon(&mut self) {
+        (self.unsent, self.unsent_size, self.unacknowledged) = Default::default();
+        self.is_abandoned = true;
+    }
+
     /// Whether it is complete, and acknowledged or abandoned. A Subtract must not stop half done.
     pub(super) fn is_over(&mut self, now: Instant, root: &RootSettings) -> bool {
         if !self.unacknowledged.is_empty() && self.last_progress + root.peer_segment_timer <= now {
-            (self.unsent, self.unsent_size, self.unacknowledged) = Default::default();
-            self.is_abandoned = true;
+            self.abandon();
         }
         self.is_complete && self.unsent.is_empty() && self.unacknowledged.is_empty()
     }
 
-    pub(super) fn poll_timeout(&self, root: &RootSettings, outbox: &Outbox) -> Option<Instant> {
+    pub(super) fn poll_timeout(
+        &self,
+        root: &RootSettings,
+        outbox: &Outbox,
+        is_stored: bool,
+    ) -> Option<Instant> {
         let gives_up =
             (!self.unacknowledged.is_empty()).then(|| self.last_progress + root.peer_segment_timer);
-        [self.opens_at().filter(|_| self.can_cut(outbox)), self.repeats_at(root), gives_up]
-            .into_iter()
-            .flatten()
-            .min()
+        [
+            self.opens_at().filter(|_| is_stored && self.can_cut(outbox)),
+            self.repeats_at(root),
+            gives_up,
+        ]
+        .into_iter()
+        .flatten()
+        .min()
     }
 }

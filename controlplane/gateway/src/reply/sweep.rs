@@ -1,59 +1,72 @@
-//! An audit or a Subtract over all contexts, run a slice at a time so that other transactions are
-//! answered in between.
+//! A transaction with wildcards over many contexts, run a slice at a time so that other
+//! transactions are answered in between.
 
-use std::ops::RangeInclusive;
+use std::collections::VecDeque;
 use std::time::Instant;
 
 use tidegate_h248::ErrorCode;
-use tidegate_h248::ast::{
-    Action, Command, ContextAudit, ContextId, ContextProperty, Descriptor, Verb,
-};
+use tidegate_h248::ast::{Action, ContextId, Verb};
 use tidegate_shared::{Epoch, MediaPlane};
 
-use crate::command::{Execution, Outcome, Visits};
+use super::plan::{self, Cursor, Step};
+use crate::Fault;
+use crate::association::Redirection;
+use crate::command::{Execution, Merged, Outcome, Visits};
 use crate::model::Model;
 
-/// Contexts. A slice of audits takes about a millisecond.
-const SLICE: usize = 128;
-
 pub(super) struct Sweep {
-    action: Action,
-    /// Contexts that are made meanwhile lie beyond it.
-    left: RangeInclusive<u32>,
-    /// The slice that waits for the workers.
+    steps: VecDeque<Step>,
+    /// Where each sliced step starts. Calls that other transactions make meanwhile lie beyond it.
+    start: Cursor,
+    pass: Option<Pass>,
+    /// The step or slice that waits for the workers.
     running: Option<(Outcome, Epoch)>,
+    version: u8,
+    /// The bytes of a reply that has to fit one message, and how many of them are spoken for.
+    room: Option<usize>,
+    room_used: usize,
+    /// The syntax error that follows the last action.
+    damage: Option<Fault>,
+    pub(super) changes_state: bool,
+    pub(super) has_error: bool,
+    /// What a ServiceChange asked, and the version that it agreed on.
+    pub(super) redirection: (Option<Redirection>, Option<u8>),
+}
+
+/// A sliced step that has begun.
+struct Pass {
+    action: Action,
+    is_optional: bool,
+    cursor: Cursor,
+    /// While the replies are only measured: `Sweep::room_used` before that. A command whose replies
+    /// would not fit must change nothing.
+    rehearsal: Option<usize>,
+    merged: Merged,
     has_matched: bool,
+    /// Some match has failed. The others are still tried (clause 8).
+    has_failed: bool,
 }
 
 impl Sweep {
-    /// Gives the actions back unless they are worth a sweep, and come out the same in slices.
-    pub(super) fn of(mut actions: Vec<Action>, model: &Model) -> Result<Self, Vec<Action>> {
-        let is_sliceable = |command: &Command| {
-            let lists = matches!(&command.descriptors[..], [] | [Descriptor::Audit(_)])
-                && command.descriptors.iter().all(|one| *one == Descriptor::Audit(Vec::new()));
-            matches!(command.verb, Verb::AuditValue | Verb::AuditCapability | Verb::Subtract)
-                && !command.wildcard_reply
-                && matches!(command.target.ids(), [name] if name.contains('*') || (name.is("ROOT") && lists && command.verb != Verb::Subtract))
-        };
-        let suits = |action: &mut Action| {
-            (action.context == ContextId::All
-                && action.properties.is_empty()
-                && action.commands.len() <= 1)
-                && action.commands.iter().all(is_sliceable)
-                && !action.audit.iter().any(|item| {
-                    matches!(item, ContextAudit::Select(ContextProperty::Attributes(_)))
-                })
-        };
-        let last = model
-            .contexts
-            .last_key_value()
-            .map(|(&last, _)| last)
-            .filter(|_| model.contexts.len() > SLICE && actions.len() == 1);
-        match last.and_then(|last| Some((last, actions.pop_if(suits)?))) {
-            Some((last, action)) => {
-                Ok(Self { action, left: 0..=last, running: None, has_matched: false })
-            }
-            None => Err(actions),
+    pub(super) fn new(
+        now: Instant,
+        actions: Vec<Action>,
+        damage: Option<Fault>,
+        (version, room): (u8, Option<usize>),
+        model: &Model,
+    ) -> Self {
+        Self {
+            changes_state: !plan::only_audits(&actions),
+            steps: plan::steps(actions, model),
+            start: Cursor::new(now, model),
+            pass: None,
+            running: None,
+            version,
+            room,
+            room_used: 0,
+            damage,
+            has_error: false,
+            redirection: (None, None),
         }
     }
 
@@ -61,39 +74,133 @@ impl Sweep {
         self.running.is_some()
     }
 
-    /// Starts the next slice if `may_start`, and gives the replies of one that the workers have
-    /// seen, with whether it was the last.
-    pub(super) fn step(
-        &mut self,
-        now: Instant,
-        may_start: bool,
-        model: &mut Model,
-        plane: &mut dyn MediaPlane,
-    ) -> Option<(Vec<Action>, bool)> {
-        if self.running.is_none() && may_start {
-            let (first, last) = self.left.clone().into_inner();
-            let end = model.contexts.range(first..=last).nth(SLICE - 1).map_or(last, |(&id, _)| id);
-            self.left = end + 1..=last;
-            let mut visits = Visits::unlimited();
-            let mut execution = Execution::new(model, plane, &mut visits, now, 3, usize::MAX);
-            execution.range = first..=end;
-            self.running =
-                Some((execution.run(std::slice::from_ref(&self.action), None), plane.mark()));
-        }
-        let (outcome, _) = self.running.take_if(|(_, epoch)| plane.has_passed(*epoch))?;
-        let mut actions = outcome.finish(model, 3);
-        let error = actions.iter().find_map(|action| {
-            action.commands.iter().find_map(Command::error).or(action.error.as_ref())
+    /// It changes calls no faster than the store takes them.
+    pub(super) fn can_run(&self, model: &Model) -> bool {
+        self.running.is_none() && (!self.changes_state || model.changes.has_room())
+    }
+
+    fn begin_pass(&mut self, mut action: Action) {
+        // A slice has to stop at a refusal. Whether the transaction stops is decided here.
+        let alone = action.commands.first_mut().filter(|_| action.audit.is_empty());
+        let (is_optional, is_merged) = alone.map_or((false, false), |command| {
+            (std::mem::take(&mut command.optional), command.wildcard_reply)
         });
-        let (is_unmatched, has_failed) = (
-            error.is_some_and(|error| error.code == ErrorCode::WILDCARD_UNMATCHED),
-            error.is_some(),
-        );
-        let is_last = self.left.is_empty() || (has_failed && !is_unmatched);
-        if is_unmatched && (self.has_matched || !is_last) {
-            actions.clear();
+        self.pass = Some(Pass {
+            action,
+            is_optional,
+            cursor: self.start.clone(),
+            rehearsal: (self.room.is_some() && !is_merged).then_some(self.room_used),
+            merged: Merged::default(),
+            has_matched: false,
+            has_failed: false,
+        });
+    }
+
+    /// Runs the next step or slice.
+    pub(super) fn run(&mut self, now: Instant, model: &mut Model, plane: &mut dyn MediaPlane) {
+        let mut whole = Vec::new();
+        if self.pass.is_none() {
+            match self.steps.pop_front() {
+                Some(Step::Sliced(action)) => self.begin_pass(action),
+                Some(Step::Whole(actions)) => whole = actions,
+                None => {}
+            }
         }
-        self.has_matched |= !is_unmatched;
+        let scope = self.pass.as_mut().and_then(|pass| pass.cursor.next_slice(&pass.action, model));
+        let mut visits = match scope {
+            Some(_) => Visits::unlimited(),
+            None => Visits::new(model.context_of.len() + model.filter_names.len()),
+        };
+        let size = self.room.unwrap_or(usize::MAX);
+        let mut execution = Execution::new(model, plane, &mut visits, now, self.version, size);
+        execution.use_room(self.room_used);
+        let outcome = match self.pass.as_mut().zip(scope) {
+            Some((pass, mut scope)) => {
+                scope.is_rehearsal = pass.rehearsal.is_some();
+                // Under a ContextAudit, a `W-` command has a reply for each context.
+                let merged = pass.action.audit.is_empty().then(|| std::mem::take(&mut pass.merged));
+                execution.continue_pass(scope, merged, pass.has_failed);
+                execution.run(std::slice::from_ref(&pass.action), None)
+            }
+            None => execution.run(&whole, None),
+        };
+        let mut commands = whole.iter().flat_map(|action| &action.commands);
+        if commands.any(|command| matches!(command.verb, Verb::Add | Verb::Move)) {
+            self.start = Cursor::new(now, model);
+        }
+        self.running = Some((outcome, plane.mark()));
+    }
+
+    /// The replies of what the workers have now seen, with whether they are the last.
+    pub(super) fn collect(
+        &mut self,
+        model: &mut Model,
+        plane: &dyn MediaPlane,
+    ) -> Option<(Vec<Action>, bool)> {
+        let (mut outcome, _) = self.running.take_if(|(_, epoch)| plane.has_passed(*epoch))?;
+        if outcome.redirection.is_some() {
+            self.redirection = (outcome.redirection.take(), outcome.version);
+        }
+        let (mut actions, is_stopped) = match self.pass.take() {
+            Some(pass) => self.collect_slice(pass, outcome, model),
+            None => {
+                self.room_used += outcome.room_used;
+                let is_stopped = outcome.is_stopped;
+                (outcome.finish(model, self.version), is_stopped)
+            }
+        };
+        let is_last = is_stopped || (self.pass.is_none() && self.steps.is_empty());
+        if is_last && !is_stopped {
+            actions.extend(self.damage.take().map(|fault| Action::failed(ContextId::Null, fault)));
+        }
+        self.has_error |= actions.iter().any(|action| {
+            action.error.is_some() || action.commands.iter().any(|one| one.error().is_some())
+        });
         Some((actions, is_last))
+    }
+
+    /// Gives the slice's replies, and whether the transaction stops. It puts back a pass that goes on.
+    fn collect_slice(
+        &mut self,
+        mut pass: Pass,
+        outcome: Outcome,
+        model: &mut Model,
+    ) -> (Vec<Action>, bool) {
+        let (refusal, room_used) = (outcome.refusal, outcome.room_used);
+        pass.has_failed |= outcome.has_partly_failed;
+        let mut actions;
+        (actions, pass.merged) = outcome.finish_slice(model, self.version);
+        let is_done = pass.cursor.is_done();
+        match refusal {
+            // Only if no slice has a match is that the answer.
+            Some(ErrorCode::WILDCARD_UNMATCHED) if pass.has_matched || !is_done => actions.clear(),
+            Some(_) => {
+                if let Some(before) = pass.rehearsal {
+                    self.room_used = before;
+                    actions.drain(..actions.len().saturating_sub(1));
+                }
+                return (actions, !pass.is_optional);
+            }
+            None => {
+                pass.has_matched = true;
+                // Each slice of a `W-` command reserves the same one reply, so it is counted once.
+                let is_merged = pass.action.commands.iter().any(|command| command.wildcard_reply);
+                self.room_used += if is_merged && actions.is_empty() { 0 } else { room_used };
+            }
+        }
+        if let Some(before) = pass.rehearsal {
+            if is_done {
+                (self.room_used, pass.rehearsal) = (before, None);
+                (pass.cursor, pass.has_matched) = (self.start.clone(), false);
+            }
+            self.pass = Some(pass);
+            return (Vec::new(), false);
+        } else if !is_done {
+            self.pass = Some(pass);
+            return (actions, false);
+        } else if !pass.has_failed {
+            actions.extend(pass.merged.into_replies());
+        }
+        (actions, pass.has_failed && !pass.is_optional)
     }
 }

@@ -81,7 +81,7 @@ impl Gateway {
         let report = |(realm, id): (&tidegate_shared::Realm, _)| RealmReport {
             name: realm.name.clone(),
             interface: realm.interface.clone(),
-            up: model.interfaces.get(usize::from(model.interface_of(id))).is_some_and(|own| own.up),
+            up: model.has_carrier(model.interface_of(id)),
             port_pairs: realm.pairs().count() * realm.addresses.len(),
             free_port_pairs: model.ports.free_pairs(id),
             promised: model.ledger.promised(id),

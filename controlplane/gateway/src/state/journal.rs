@@ -97,7 +97,10 @@ impl Journal {
                 changes.push((Key::Head.to_bytes(), Some(head.clone())));
                 self.head = head;
             }
-            while let Some((_, batch)) = self.expiries.pop_front_if(|(expiry, _)| *expiry <= now) {
+            let are_all_due = std::mem::take(&mut delivery.has_forgotten);
+            while let Some((_, batch)) =
+                self.expiries.pop_front_if(|(expiry, _)| are_all_due || *expiry <= now)
+            {
                 changes.push((Key::Replies(batch).to_bytes(), None));
             }
             outbox.seal();
@@ -116,16 +119,16 @@ impl Journal {
         }
         self.stage = Stage::Storing;
         if changes.is_empty() {
-            self.handle_stored(outbox);
+            self.handle_stored(delivery, outbox);
             return None;
         }
         Some(changes)
     }
 
-    pub(crate) fn handle_stored(&mut self, outbox: &mut Outbox) {
+    pub(crate) fn handle_stored(&mut self, delivery: &mut Delivery, outbox: &mut Outbox) {
         if matches!(self.stage, Stage::Storing) {
             self.stage = Stage::Open;
-            outbox.release();
+            delivery.release(outbox);
         }
     }
 

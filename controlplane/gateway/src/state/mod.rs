@@ -68,7 +68,14 @@ pub(crate) fn ensure(condition: bool, otherwise: &str) -> Result<(), Unusable> {
 #[derive(Default)]
 pub(crate) struct Changes(pub(crate) Option<BTreeSet<Key>>);
 
+/// Records in a batch, beyond which work over all calls waits. They are encoded within one turn.
+const FULL_BATCH: usize = 1024;
+
 impl Changes {
+    pub(crate) fn has_room(&self) -> bool {
+        self.0.as_ref().is_none_or(|keys| keys.len() < FULL_BATCH)
+    }
+
     #[inline]
     pub(crate) fn mark(&mut self, key: Key) {
         if let Some(keys) = &mut self.0 {

@@ -89,6 +89,15 @@ impl<P: Copy + Ord> Responder<P> {
         }
     }
 
+    /// Drops all that is known of the peers that `has_restarted` picks. Their ids are new again, so
+    /// [`Responder::finish`] must not be called for a transaction that they began before.
+    pub fn forget(&mut self, has_restarted: impl Fn(P) -> bool) {
+        let ids = self.seen.extract_if(.., |(peer, _), _| has_restarted(*peer)).count();
+        let replies = self.replies.extract_if(.., |(peer, _), _| has_restarted(*peer));
+        self.used -= OVERHEAD * ids + replies.map(|(_, reply)| reply.len()).sum::<usize>();
+        self.expiries.retain(|(_, peer, _)| !has_restarted(*peer));
+    }
+
     pub fn poll_timeout(&self) -> Option<Instant> {
         self.expiries.front().map(|(expiry, ..)| *expiry)
     }

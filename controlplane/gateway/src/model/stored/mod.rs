@@ -218,5 +218,6 @@ impl Model {
     pub(crate) fn end_restoring(&mut self, mut restoring: Restoring, plane: &mut dyn MediaPlane) {
         self.publish_restored_groups(&mut restoring, plane);
         self.ports.settle_claims();
+        self.resume_availability();
     }
 }

@@ -1,0 +1,68 @@
+//! What a wildcard reaches when it runs in slices, and what one slice hands to the next.
+
+use std::ops::RangeInclusive;
+use std::time::Instant;
+
+use tidegate_h248::ast::Action;
+
+use crate::model::Reading;
+
+#[derive(Clone)]
+pub(crate) struct Scope {
+    /// The contexts that ALL stands for.
+    pub(crate) contexts: RangeInclusive<u32>,
+    /// The filters that a wildcard reaches in a group, by `rfo`.
+    pub(crate) orders: RangeInclusive<u32>,
+    /// A termination that was added later is not meant, even if its context's id is in range.
+    pub(crate) added_by: Option<Instant>,
+    /// Only the room for the replies is reserved, and nothing is changed.
+    pub(crate) is_rehearsal: bool,
+}
+
+impl Default for Scope {
+    fn default() -> Self {
+        Self { contexts: 0..=u32::MAX, orders: 0..=u32::MAX, added_by: None, is_rehearsal: false }
+    }
+}
+
+/// The replies to a `W-` command, summed over the slices so far. Calls and filters have one each.
+#[derive(Default)]
+pub(crate) struct Merged {
+    pub(super) calls: MergedPart,
+    pub(super) filters: MergedPart,
+}
+
+#[derive(Default)]
+pub(super) struct MergedPart {
+    reading: Option<Reading>,
+    /// The positions of the action and of the command in this slice's reply.
+    at: Option<(usize, usize)>,
+    reply: Option<Action>,
+}
+
+impl MergedPart {
+    /// Notes where this slice's reply stands, and gives the sum so far to add to.
+    pub(super) fn answered_at(&mut self, at: (usize, usize)) -> &mut Option<Reading> {
+        self.at = Some(at);
+        &mut self.reading
+    }
+}
+
+impl Merged {
+    /// Takes this slice's sums out of its reply. They replace those of the slices before.
+    pub(super) fn extract(&mut self, actions: &mut Vec<Action>) {
+        // The filters are answered after the calls, so their position is taken first.
+        for part in [&mut self.filters, &mut self.calls] {
+            let Some((action, command)) = part.at.take() else { continue };
+            let sum = actions[action].commands.remove(command);
+            part.reply = Some(Action::new(actions[action].context, vec![sum]));
+            if actions[action].commands.is_empty() && actions[action].error.is_none() {
+                actions.remove(action);
+            }
+        }
+    }
+
+    pub(crate) fn into_replies(self) -> impl Iterator<Item = Action> {
+        self.calls.reply.into_iter().chain(self.filters.reply)
+    }
+}
