@@ -13,6 +13,7 @@ mod pair;
 mod privileges;
 mod rsvp;
 mod run;
+mod share;
 mod signals;
 mod succession;
 mod supervisor;

@@ -9,7 +9,7 @@ use serde_json::Value;
 use tidegate_controller::{Config, Connection, Controller, DiameterPeer, Output};
 use tidegate_dataplane::Dataplane;
 use tidegate_dataplane::memory::{self, MemoryWorker, NEXT_HOP_MAC, OWN_MAC};
-use tidegate_gateway::{Gateway, Lineage, Stored, Way};
+use tidegate_gateway::{Change, Gateway, Lineage, Stored, Way};
 use tidegate_shared::{PlaneEvent, Realm};
 
 use crate::frame::Datagram;
@@ -17,12 +17,32 @@ use crate::{Border, rtp, scf};
 
 const CONTROLLER: ([u8; 4], u16) = ([203, 0, 113, 100], 2945);
 const PROXY: ([u8; 4], u16) = ([127, 0, 0, 1], 5060);
+/// Messages that a paused process's socket holds.
+const SOCKET_BUFFER: usize = 512;
+const LONGEST_DATAGRAM: usize = 65_507;
 const STEP: Duration = Duration::from_millis(100);
 
 pub struct Node {
     pub gateway: Gateway,
     pub plane: Dataplane,
     worker: MemoryWorker,
+    /// The batch that its store has been given and has not finished.
+    storing: Option<Vec<Change>>,
+}
+
+/// What goes wrong with a process, for as long as it is set.
+#[derive(Clone, Copy, Default, PartialEq)]
+#[non_exhaustive]
+pub enum Trouble {
+    #[default]
+    None,
+    /// It does not run. What is sent to it waits in its socket.
+    Paused,
+    /// It runs, and every H.248 message to or from it is lost.
+    CutOff,
+    /// A gateway's store neither finishes nor fails.
+    SlowDisk,
+    FullDisk,
 }
 
 pub struct Domain {
@@ -38,6 +58,11 @@ pub struct Domain {
     pub core_has_ipv6: bool,
     /// In 256, how many H.248 messages are lost, and as many again repeated or delayed.
     pub mishaps: u8,
+    pub controller_trouble: Trouble,
+    /// By gateway.
+    pub troubles: Vec<Trouble>,
+    /// Whether the Diameter peer answers a DWR. Those that it answers are not among `outputs`.
+    pub answers_watchdog: bool,
     /// All but H.248.
     pub outputs: Vec<Output>,
     pub connection: Connection,
@@ -59,7 +84,7 @@ impl Domain {
         (config.diameter.host, config.diameter.realm) = ("racf.example".into(), "example".into());
         config.diameter.peers =
             vec![DiameterPeer { host: scf::HOST.into(), addresses: config.ng.proxies.clone() }];
-        // Nothing here answers a watchdog.
+        // A test that is about the watchdog sets its own.
         config.diameter.watchdog = Duration::from_secs(1 << 20);
         config
     }
@@ -77,6 +102,9 @@ impl Domain {
             rsvp_way: Way::Termination,
             core_has_ipv6: true,
             mishaps: 0,
+            controller_trouble: Trouble::None,
+            troubles: vec![Trouble::None; count],
+            answers_watchdog: true,
             outputs: Vec::new(),
             connection: 0,
             now: origin,
@@ -129,8 +157,8 @@ impl Domain {
             &stored,
             &mut plane,
         );
-        self.nodes[at] =
-            gateway.ok().map(|gateway| Node { gateway, plane, worker: workers.remove(0) });
+        let worker = workers.remove(0);
+        self.nodes[at] = gateway.ok().map(|gateway| Node { gateway, plane, worker, storing: None });
     }
 
     /// It remembers nothing.
@@ -148,51 +176,78 @@ impl Domain {
         self.controller.handle_diameter(self.now, self.connection, &scf::cer());
     }
 
-    /// Lets everything speak, and delivers what it has said. Returns whether there was anything.
-    pub fn exchange(&mut self) -> bool {
+    /// Returns whether it has more to do at once.
+    fn run_controller(&mut self) -> bool {
         let now = self.now;
         self.controller.advance(now);
         while let Some(output) = self.controller.poll_output() {
             match output {
-                Output::H248(to, text) => self.flying.extend(
-                    self.config
-                        .gateways
-                        .iter()
-                        .position(|own| *own == to)
-                        .map(|at| (at, false, text)),
-                ),
+                Output::H248(to, text) => {
+                    let at = self.config.gateways.iter().position(|own| *own == to);
+                    self.flying.extend(at.map(|at| (at, false, text)));
+                }
+                Output::Diameter(connection, message)
+                    if self.answers_watchdog && scf::is_watchdog_request(&message) =>
+                {
+                    self.controller.handle_diameter(now, connection, &scf::success(&message));
+                }
                 other => self.outputs.push(other),
             }
         }
-        for (at, Node { gateway, plane, .. }) in
-            self.nodes.iter_mut().enumerate().filter_map(|(at, node)| Some((at, node.as_mut()?)))
-        {
-            plane
-                .take_events()
-                .into_iter()
-                .for_each(|event| gateway.handle_event(now, event, plane));
-            gateway.advance(now, plane);
-            plane.maintain(now);
-            for (key, value) in gateway.take_changes(now).unwrap_or_default() {
-                _ = if let Some(value) = value {
-                    self.disks[at].insert(key, value)
-                } else {
-                    self.disks[at].remove(&key)
+        self.controller.poll_timeout().is_some_and(|due| due <= now)
+    }
+
+    /// Returns whether it has more to do at once.
+    fn run_gateway(&mut self, at: usize) -> bool {
+        let (now, trouble) = (self.now, self.troubles[at]);
+        let Some(Node { gateway, plane, storing, .. }) = &mut self.nodes[at] else { return false };
+        for event in plane.take_events() {
+            gateway.handle_event(now, event, plane);
+        }
+        gateway.advance(now, plane);
+        plane.maintain(now);
+        if storing.is_none() {
+            *storing = gateway.take_changes(now);
+        }
+        if trouble == Trouble::FullDisk && storing.is_some() {
+            gateway.handle_store_failure("No space left on device".into());
+        } else if let Some(batch) = storing.take_if(|_| trouble != Trouble::SlowDisk) {
+            for (key, value) in batch {
+                match value {
+                    Some(value) => self.disks[at].insert(key, value),
+                    None => self.disks[at].remove(&key),
                 };
             }
             gateway.handle_stored();
-            gateway.advance(now, plane);
-            self.flying.extend(
-                std::iter::from_fn(|| gateway.poll_transmit()).map(|sent| (at, true, sent.text)),
-            );
         }
-        let flying = std::mem::take(&mut self.flying);
-        let has_any = !flying.is_empty();
-        for (at, is_upward, text) in flying {
+        gateway.advance(now, plane);
+        let sent = std::iter::from_fn(|| gateway.poll_transmit());
+        self.flying.extend(sent.map(|sent| (at, true, sent.text)));
+        storing.is_none() && gateway.poll_timeout().is_some_and(|due| due <= now)
+    }
+
+    /// Lets everything speak, and delivers what it has said. Returns whether there was anything.
+    pub fn exchange(&mut self) -> bool {
+        let now = self.now;
+        let mut has_any = self.controller_trouble != Trouble::Paused && self.run_controller();
+        for at in 0..self.nodes.len() {
+            has_any |= self.troubles[at] != Trouble::Paused && self.run_gateway(at);
+        }
+        let mut unread = 0;
+        for (at, is_upward, text) in std::mem::take(&mut self.flying) {
+            let troubles = [self.troubles[at], self.controller_trouble];
+            if troubles[usize::from(is_upward)] == Trouble::Paused {
+                unread += 1;
+                self.flying.extend((unread <= SOCKET_BUFFER).then_some((at, is_upward, text)));
+                continue;
+            }
+            has_any = true;
             let [is_lost, is_late] = [(); 2].map(|()| self.random.u8(..) < self.mishaps);
             self.flying.extend(is_late.then(|| (at, is_upward, text.clone())));
             match &mut self.nodes[at] {
-                _ if is_lost => {}
+                _ if is_lost
+                    || text.len() > LONGEST_DATAGRAM
+                    || troubles.contains(&Trouble::CutOff) => {}
                 _ if is_upward => self.controller.handle_h248(now, Self::address(at), &text),
                 Some(Node { gateway, plane, .. }) => {
                     gateway.handle_datagram(now, CONTROLLER.into(), &text, plane)

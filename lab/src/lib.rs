@@ -19,7 +19,7 @@ mod tap;
 pub use border::Border;
 pub use call::{Call, Leg, sdp, statistic};
 pub use controller::{Controller, Stack};
-pub use domain::{Domain, Node};
+pub use domain::{Domain, Node, Trouble};
 pub use flows::Flows;
 pub use namespace::Namespace;
 pub use native::Native;

@@ -120,6 +120,21 @@ pub fn is_request(message: &[u8]) -> bool {
     message.get(4).is_some_and(|flags| flags & 0x80 != 0)
 }
 
+pub(crate) fn is_watchdog_request(message: &[u8]) -> bool {
+    is_request(message) && command(message) == 280
+}
+
+/// The answer 2001 (DIAMETER_SUCCESS) to one of the controller's requests.
+pub(crate) fn success(asked: &[u8]) -> Vec<u8> {
+    let mut answer = request(command(asked), 0, &[number(268, 2001), origin()].concat());
+    answer[4] = 0;
+    // The application and both identifiers are the request's.
+    for (own, theirs) in answer.iter_mut().zip(asked).take(20).skip(8) {
+        *own = *theirs;
+    }
+    answer
+}
+
 /// Result-Code or Experimental-Result-Code.
 pub fn result(message: &[u8]) -> Option<u32> {
     find(message, &[268]).or(find(message, &[297, 298])).and_then(word)

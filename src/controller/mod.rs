@@ -1,6 +1,7 @@
 //! `tidegate controller`: the one place where the controller's logic meets sockets and the clock.
 
 mod orders;
+mod reload;
 mod streams;
 
 use std::net::{SocketAddr, UdpSocket};
@@ -11,12 +12,14 @@ use std::time::{Instant, SystemTime};
 use anyhow::{Context, Result, anyhow};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
+use reload::Reloading;
 use rustix::thread::CapabilitySet;
 use streams::Streams;
 use tidegate_controller::{Controller, Output};
 
-use crate::admin::{Doors, Request};
+use crate::admin::Doors;
 use crate::config::{ControllerConfig, Protocol};
+use crate::share::AdminShare;
 use crate::signals::Signals;
 use crate::usage::Journal;
 use crate::{privileges, transport};
@@ -35,7 +38,11 @@ pub(crate) struct ControllerLoop {
     ng: Option<UdpSocket>,
     streams: Streams,
     doors: Doors,
+    admin_share: AdminShare,
+    reloading: Reloading,
     usage: Option<Journal>,
+    /// Datagrams that the kernel has refused.
+    unsent: u64,
     pub(crate) observer: Observer,
 }
 
@@ -72,7 +79,10 @@ impl ControllerLoop {
             ng,
             streams,
             doors: Doors::default(),
+            admin_share: AdminShare::default(),
+            reloading: Reloading::default(),
             usage,
+            unsent: 0,
             observer: |_, _| (),
         })
     }
@@ -85,7 +95,15 @@ impl ControllerLoop {
         ]
     }
 
-    /// A datagram that cannot be sent counts as lost, and is asked for again.
+    /// A datagram that cannot be sent counts as lost: it is repeated, or asked for again.
+    fn note_sent(&mut self, to: SocketAddr, length: usize, sent: std::io::Result<usize>) {
+        let Err(error) = sent else { return };
+        self.unsent += 1;
+        if self.unsent.is_power_of_two() {
+            tracing::warn!(%to, length, so_far = self.unsent, "cannot send a datagram: {error}");
+        }
+    }
+
     fn transmit(&mut self) {
         let is_reliable = self.is_reliable();
         while let Some(output) = self.controller.poll_output() {
@@ -96,11 +114,13 @@ impl ControllerLoop {
                     if is_reliable {
                         self.streams.send_h248(to, &text)
                     } else {
-                        _ = self.h248.send_to(&text, to)
+                        self.note_sent(to, text.len(), self.h248.send_to(&text, to))
                     }
                 }
                 Output::Ng(to, datagram) => {
-                    _ = self.ng.as_ref().map(|socket| socket.send_to(&datagram, to))
+                    if let Some(socket) = &self.ng {
+                        self.note_sent(to, datagram.len(), socket.send_to(&datagram, to));
+                    }
                 }
                 Output::Diameter(connection, bytes) => self.streams.send(connection, &bytes),
                 Output::Close(connection) => self.streams.close(connection),
@@ -124,10 +144,14 @@ impl ControllerLoop {
             })
         });
         let mut watched: Vec<_> = own.into_iter().chain(self.streams.poll_fds()).collect();
-        let patience = self
-            .controller
-            .poll_timeout()
-            .map(|deadline| deadline.saturating_duration_since(Instant::now()).into());
+        let now = Instant::now();
+        let deadlines = [
+            self.controller.poll_timeout(),
+            self.admin_share.poll_timeout(now),
+            self.reloading.is_due().then_some(now),
+        ];
+        let deadline = deadlines.into_iter().flatten().min();
+        let patience = deadline.map(|deadline| deadline.saturating_duration_since(now).into());
         match ppoll(&mut watched, patience, None) {
             Ok(_) | Err(Errno::EINTR) => {
                 Ok(watched.iter().map(|fd| fd.any() == Some(true)).collect())
@@ -163,24 +187,30 @@ impl ControllerLoop {
             let now = Instant::now();
             pulse.beat(now);
             crate::log::tick(now);
+            self.controller.set_wall_clock(Instant::now(), SystemTime::now());
+            self.advance_reload(|| signals.waker());
             self.controller.advance(now);
             self.transmit();
             let ready = self.wait(signals)?;
             self.receive(&ready, &mut buffer);
-            if !ready[0] {
-                continue;
+            if ready[0] {
+                let raised = signals.take();
+                raised.report.then(|| self.status().log());
+                raised.hangup.then(|| self.reloading.ask(path, None));
+                if raised.stop {
+                    tracing::info!(
+                        "stopping; the calls go on, and are taken over at the next start"
+                    );
+                    self.controller.leave();
+                    self.transmit();
+                    return Ok(());
+                }
+                self.admin_share.wake();
             }
-            let raised = signals.take();
-            raised.report.then(|| self.status().log());
-            raised.hangup.then(|| self.reload(path));
-            if raised.stop {
-                tracing::info!("stopping; the calls go on, and are taken over at the next start");
-                self.controller.leave();
-                self.transmit();
-                return Ok(());
-            }
-            while let Some(Request { order, answer }) = self.doors.poll() {
-                let _ = answer.send(self.obey(order, path));
+            let began = Instant::now();
+            if let Some(request) = self.admin_share.take(began, || self.doors.poll()) {
+                self.obey(request, path);
+                self.admin_share.served(began, Instant::now());
             }
         }
     }

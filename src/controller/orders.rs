@@ -3,26 +3,24 @@
 use std::path::Path;
 use std::time::Instant;
 
-use anyhow::{Context, Result};
-
 use super::ControllerLoop;
-use crate::admin::{Answer, End, Order, Query, Status};
-use crate::config::{ControllerConfig, Profile};
+use crate::admin::{Answer, End, Order, Query, Request, Status};
+use crate::config::Profile;
 
 /// Profiles, and the bytes of one's name.
 const MAX_SUBSCRIBERS: usize = 10_000_000;
 const LONGEST_NAME: usize = 253;
 
 impl ControllerLoop {
-    pub(super) fn obey(&mut self, order: Order, path: Option<&Path>) -> Answer {
-        match order {
+    pub(super) fn obey(&mut self, Request { order, answer }: Request, path: Option<&Path>) {
+        let _ = answer.send(match order {
             Order::Status => Answer::Status(self.status().into()),
-            Order::Reload => self.reload(path),
+            Order::Reload => return self.reloading.ask(path, Some(answer)),
             Order::Drain | Order::HandOver(_) => Answer::Refused(
                 "a controller's sessions are on its gateways; just restart it".into(),
             ),
             Order::Query(query) => self.answer(&query).unwrap_or_else(Answer::Invalid),
-        }
+        });
     }
 
     fn answer(&mut self, query: &Query) -> Result<Answer, String> {
@@ -83,32 +81,12 @@ impl ControllerLoop {
         let has_none = gateways.iter().all(|gateway| gateway.state != "up");
         let problems = Vec::from_iter(has_none.then(|| "no gateway takes calls".into()));
         let lost = ("usage_records_lost", self.usage.as_ref().map_or(0, |journal| journal.lost()));
-        let counters = self.controller.counters().into_iter().chain([lost]);
+        let unsent = ("datagrams_not_sent", self.unsent);
+        let counters = self.controller.counters().into_iter().chain([lost, unsent]);
         Status {
             gateways,
             links: self.controller.links(),
             ..Status::new("controller", problems, counters)
         }
-    }
-
-    /// The files are taken whole, or not at all. Profiles that were pushed stay.
-    fn try_reload(&mut self, path: Option<&Path>) -> Result<()> {
-        let new = ControllerConfig::load(path.context("there is no file")?)?;
-        self.config.check_reload(&new)?;
-        self.controller.set_policy(new.controller.policy.clone());
-        let is_gone =
-            |name| new.subscribers.binary_search_by(|profile| profile.name.cmp(name)).is_err();
-        for old in self.config.subscribers.iter().filter(|old| is_gone(&old.name)) {
-            self.controller.remove_subscriber(Instant::now(), &old.name);
-        }
-        new.subscribers.iter().for_each(|profile| self.controller.put_subscriber(profile.clone()));
-        self.streams.tls = new.tls.clone();
-        self.doors.set_token(new.admin.as_ref());
-        self.config = new;
-        Ok(())
-    }
-
-    pub(super) fn reload(&mut self, path: Option<&Path>) -> Answer {
-        Answer::reloaded(self.try_reload(path))
     }
 }

@@ -30,6 +30,8 @@ pub struct Controller {
     rs: Rs,
     usage: VecDeque<Output>,
     strangers: u64,
+    /// Remembered releases wait for nothing but the next turn.
+    has_replays: bool,
 }
 
 impl Controller {
@@ -37,11 +39,19 @@ impl Controller {
     pub fn new(config: Config, now: Instant, wall_clock: SystemTime, secret: [u8; 32]) -> Self {
         let pdfe = Pdfe::new(&config, now, wall_clock, secret);
         let rs = Rs::new(config.diameter, pdfe.wall_clock(now));
-        Self { pdfe, ng: Ng::new(config.ng), rs, usage: VecDeque::new(), strangers: 0 }
+        Self {
+            pdfe,
+            ng: Ng::new(config.ng),
+            rs,
+            usage: VecDeque::new(),
+            strangers: 0,
+            has_replays: false,
+        }
     }
 
     /// Anything but a configured gateway is counted and ignored.
     pub fn handle_h248(&mut self, now: Instant, from: SocketAddr, text: &[u8]) {
+        self.pdfe.note_time(now);
         match self.pdfe.gateways.iter().position(|gateway| gateway.address == from) {
             Some(gateway) => self.pdfe.handle_h248(now, gateway, text),
             None => self.strangers += 1,
@@ -51,6 +61,7 @@ impl Controller {
 
     /// Anything but a configured proxy is counted and ignored.
     pub fn handle_ng(&mut self, now: Instant, from: SocketAddr, datagram: &[u8]) {
+        self.pdfe.note_time(now);
         match self.ng.knows(from.ip()) {
             true => self.ng.receive(now, from, datagram, &mut self.pdfe),
             false => self.strangers += 1,
@@ -78,6 +89,7 @@ impl Controller {
 
     /// The next bytes of a connection, cut anywhere.
     pub fn handle_diameter(&mut self, now: Instant, connection: Connection, bytes: &[u8]) {
+        self.pdfe.note_time(now);
         self.rs.receive(now, connection, bytes, &mut self.pdfe);
         self.deliver(now);
     }
@@ -88,13 +100,8 @@ impl Controller {
 
     fn deliver(&mut self, now: Instant) {
         while let Some(notice) = self.pdfe.notices.pop_front() {
-            if let Notice::Ended(id) = notice {
-                self.usage.extend(
-                    self.pdfe
-                        .sessions
-                        .get(&id)
-                        .map(|session| Output::Usage(self.pdfe.report(session).into())),
-                );
+            if let Notice::Ended(usage) = notice {
+                self.usage.push_back(Output::Usage(usage));
             } else if let Some(notice) = self.ng.handle_notice(now, notice, &mut self.pdfe) {
                 self.rs.handle_notice(now, notice, &mut self.pdfe);
             }
@@ -103,8 +110,12 @@ impl Controller {
 
     /// Call after input, and when [`Controller::poll_timeout`] says.
     pub fn advance(&mut self, now: Instant) {
+        self.pdfe.note_time(now);
         self.pdfe.advance(now);
         self.rs.peers.advance(now);
+        self.deliver(now);
+        self.has_replays = self.ng.replay_deletes(now, &mut self.pdfe)
+            | self.rs.replay_terminations(now, &mut self.pdfe);
         self.deliver(now);
         // A request that is answered without its gateway frees the next at once.
         while self.ng.advance(now, &mut self.pdfe) | self.rs.advance(now, &mut self.pdfe) {
@@ -113,7 +124,8 @@ impl Controller {
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
-        [self.pdfe.poll_timeout(), self.rs.peers.poll_timeout()].into_iter().flatten().min()
+        let replay = self.has_replays.then(|| self.pdfe.last_turn());
+        [replay, self.pdfe.poll_timeout(), self.rs.peers.poll_timeout()].into_iter().flatten().min()
     }
 
     pub fn poll_output(&mut self) -> Option<Output> {
@@ -132,6 +144,11 @@ impl Controller {
         self.rs.peers.leave();
     }
 
+    /// Keeps the times in reports true when the wall clock is stepped. No session ends of it.
+    pub fn set_wall_clock(&mut self, now: Instant, wall_clock: SystemTime) {
+        self.pdfe.set_wall_clock(now, wall_clock);
+    }
+
     /// For later requests. Sessions keep what they have.
     pub fn set_policy(&mut self, policy: Policy) {
         self.pdfe.topology.reload(&policy);
@@ -148,6 +165,11 @@ impl Controller {
     /// Clause 8.4.4.3. It applies to later requests.
     pub fn put_subscriber(&mut self, profile: Subscriber) {
         self.pdfe.subscribers.put(profile);
+    }
+
+    /// Takes a profile away from later requests. Its sessions go on.
+    pub fn retire_subscriber(&mut self, name: &str) -> Option<Subscriber> {
+        self.pdfe.subscribers.remove(name)
     }
 
     /// Aborts its sessions too, except emergency calls.

@@ -23,6 +23,7 @@ mod controller;
 mod ng;
 mod pdfe;
 mod prefixes;
+mod remembered;
 mod report;
 mod rs;
 mod rw;

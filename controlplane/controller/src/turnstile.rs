@@ -31,6 +31,10 @@ impl<T> Turnstile<T> {
         None
     }
 
+    pub(crate) fn has(&self, key: &str) -> bool {
+        self.queues.contains_key(key)
+    }
+
     pub(crate) fn keys(&self) -> Vec<Text> {
         self.queues.keys().cloned().collect()
     }

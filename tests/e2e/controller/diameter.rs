@@ -89,6 +89,7 @@ fn only_a_configured_peer_gets_past_the_capabilities_and_a_silent_one_is_dropped
     let mut config = Domain::config(1);
     config.diameter.watchdog = 6 * SECOND;
     let mut domain = Domain::new(config, 1);
+    domain.answers_watchdog = false;
     assert!(domain.controller.diameter_peers(phone(0, 0).ip()).is_empty());
     let hello = |host: &str, more: Vec<u8>| request(257, 0, &[avp(264, host), more].concat());
     for (first, code) in [
@@ -127,7 +128,7 @@ fn only_a_configured_peer_gets_past_the_capabilities_and_a_silent_one_is_dropped
 }
 
 #[test]
-fn a_holding_time_is_refreshed_and_its_end_reaches_a_peer_that_was_away() {
+fn a_holding_time_is_refreshed_and_runs_only_while_its_peer_is_connected() {
     let mut config = Domain::config(1);
     config.policy.holding_time = Some(4 * SECOND);
     let mut domain = Domain::new(config, 1);
@@ -139,16 +140,16 @@ fn a_holding_time_is_refreshed_and_its_end_reaches_a_peer_that_was_away() {
     assert_eq!(outputs(&domain.diameter(&aar("s", &[]))), outputs(&granted));
     domain.start_controller();
     domain.controller.handle_disconnect(domain.connection);
-    domain.wait(8 * SECOND);
-    assert_eq!(contexts(&domain), [1]);
-    domain.wait(SECOND + SECOND / 10);
-    assert_eq!(contexts(&domain), [0]);
+    domain.wait(30 * SECOND);
     domain.take_diameter();
     domain.connect();
-    assert_eq!(
-        domain.take_diameter().iter().map(|message| command(message)).collect::<Vec<_>>(),
-        [257, 258, 274]
-    );
+    domain.wait(4 * SECOND);
+    assert_eq!(contexts(&domain), [1]);
+    domain.wait(20 * SECOND);
+    assert_eq!(contexts(&domain), [0]);
+    let mut told: Vec<_> = domain.take_diameter().iter().map(|message| command(message)).collect();
+    told.dedup();
+    assert_eq!(told, [257, 258, 274]);
     assert_eq!(
         [aar("s", &[]), termination("s"), termination("s")]
             .map(|request| result(&domain.diameter(&request)).unwrap()),

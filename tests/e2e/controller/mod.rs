@@ -3,12 +3,14 @@
 mod dialogues;
 mod diameter;
 mod erlang;
+mod hiccups;
 mod kamailio;
 mod model;
 mod ng;
 mod process;
 mod pull;
 mod recovery;
+mod ruling;
 
 use std::net::SocketAddr;
 use std::time::Duration;

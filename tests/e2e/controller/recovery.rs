@@ -57,7 +57,7 @@ fn gateways_are_chosen_by_realm_load_and_health() {
     let mut domain = plain(3);
     domain.set_carrier(0, 1, false);
     domain.nodes[1].as_mut().unwrap().gateway.drain(domain.now);
-    domain.settle();
+    domain.wait(6 * SECOND);
     let first = call(&mut domain, "one", 0);
     assert_eq!(first[0].ip(), Border::address(0, false, 3));
     domain.set_carrier(0, 1, true);
@@ -70,25 +70,20 @@ fn gateways_are_chosen_by_realm_load_and_health() {
     domain.wait(2 * SECOND);
     assert_eq!(domain.ng(&json!({"command": "list"}))["calls"], json!(["one", "two", "three"]));
     domain.wait(9 * SECOND);
-    assert!(
-        domain.ng(&json!({"command": "query", "call-id": "two"}))["error-reason"]
-            .as_str()
-            .unwrap()
-            .contains("its gateway has failed")
-    );
-    let again = with(
-        offer("two", &description(phone(1, 1), "")),
-        json!({"from-tag": "b", "to-tag": "a", "direction": []}),
-    );
-    assert_eq!(target(&domain.ng(&again), 0).unwrap().ip(), first[0].ip());
+    let query = domain.ng(&json!({"command": "query", "call-id": "two"}));
+    assert!(query["warning"].as_str().unwrap().contains("not up to date"));
 
-    // It comes back with a call that has been aborted.
+    // Its call stays, and a new offer moves it. The answer ends the old session.
+    let reversed = json!({"from-tag": "b", "to-tag": "a", "direction": []});
+    let again = with(offer("two", &description(phone(1, 1), "")), reversed.clone());
+    let access = target(&domain.ng(&again), 0).unwrap();
+    assert_eq!((access.ip(), domain.controller.sessions(0).count()), (first[0].ip(), 4));
+    let answered = domain.ng(&with(answer("two", &description(phone(0, 1), "")), reversed));
+    assert_eq!(heard(&mut domain, pair(1), [access, target(&answered, 0).unwrap()]), [true; 2]);
     domain.start_gateway(0);
-    assert_eq!(contexts(&domain)[0], 1);
+    assert_eq!(contexts(&domain), [1, 0, 3]);
     domain.wait(SECOND);
-    domain.set_carrier(2, 0, false);
-    domain.settle();
-    assert_eq!(contexts(&domain), [0; 3]);
+    assert_eq!(contexts(&domain), [0, 0, 3]);
 }
 
 /// `tests/state/records` holds what each format left on a gateway.

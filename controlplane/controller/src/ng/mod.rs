@@ -1,6 +1,7 @@
 //! rtpengine's ng protocol, for SIP proxies: a cookie, a space, and a dictionary, in one datagram.
 
 mod cookies;
+mod deletion;
 mod document;
 mod negotiation;
 mod request;
@@ -10,7 +11,7 @@ mod statistics;
 
 use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use cookies::{Cookies, Fingerprint};
 use document::{Encoding, Item, dictionary};
@@ -19,7 +20,8 @@ use negotiation::{dialogue, keeps_direction};
 use request::{Command, Request};
 use selection::select;
 
-use crate::pdfe::{Notice, Pdfe, Refusal, Session};
+use crate::pdfe::{Cause, Notice, Pdfe, Refusal, Session};
+use crate::remembered::Remembered;
 use crate::terms::{Key, SessionId, Terms};
 use crate::turnstile::Turnstile;
 use crate::{NgSettings, Output};
@@ -30,6 +32,8 @@ const LONGEST_LIST: usize = 48 << 10;
 const DEFAULT_LIMIT: usize = 32;
 /// Sessions with one Call-ID.
 const MAX_BRANCHES: usize = 64;
+/// How long `delete` and `query` wait for a gateway. Kamailio gives a relay up after five seconds.
+const PATIENCE: Duration = Duration::from_millis(1500);
 
 /// Where a reply goes.
 struct Envelope {
@@ -65,6 +69,7 @@ pub(crate) struct Ng {
     waiting: Turnstile<(Envelope, Request)>,
     /// `None` for a branch that is deleted along with the one that is reported.
     running: HashMap<SessionId, Option<(Envelope, Request)>>,
+    remembered: Remembered<Request>,
     pub(crate) outbox: VecDeque<Output>,
     pub(crate) requests: u64,
     pub(crate) errors: u64,
@@ -96,10 +101,24 @@ fn list(request: &Request, pdfe: &Pdfe) -> Entries {
     entries
 }
 
+/// What the reply to a `delete` or a `query` has to add to the statistics.
+fn caveat(session: &Session) -> Entries {
+    match &session.ended {
+        Some((Cause::Released, _)) if session.is_releasing() => warning(
+            "the gateway has not confirmed it; the call is deleted there as soon as it does",
+        ),
+        Some((Cause::Released, _)) | None if !session.is_counted => {
+            warning("the gateway has not given its counters; the totals are not up to date")
+        }
+        Some((Cause::Released, _)) | None => Vec::new(),
+        Some((cause, _)) => warning(&Refusal::Ended(cause.clone()).to_string()),
+    }
+}
+
 impl Ng {
     pub(crate) fn new(settings: NgSettings) -> Self {
-        let (cookies, waiting, running, outbox) = Default::default();
-        Self { settings, cookies, waiting, running, outbox, requests: 0, errors: 0 }
+        let (cookies, waiting, running, remembered, outbox) = Default::default();
+        Self { settings, cookies, waiting, running, remembered, outbox, requests: 0, errors: 0 }
     }
 
     pub(crate) fn knows(&self, proxy: IpAddr) -> bool {
@@ -181,7 +200,15 @@ impl Ng {
         request: &Request,
         pdfe: &mut Pdfe,
     ) -> Result<Progress, Failure> {
-        let (selected, wall_clock) = (select(request, pdfe), pdfe.wall_clock(now));
+        match request.command {
+            Command::List => return Ok(Progress::Done(list(request, pdfe))),
+            Command::Delete => return self.delete(now, request, pdfe),
+            Command::Offer if let Some(id) = self.move_call(now, request, pdfe) => {
+                return Ok(Progress::Waiting(id));
+            }
+            _ => {}
+        }
+        let (selected, wall_clock) = (select(request, None, pdfe), pdfe.wall_clock(now));
         let negotiate = |terms: Terms| {
             negotiation::negotiate(terms, request, &self.settings, wall_clock / 1000)
         };
@@ -189,25 +216,15 @@ impl Ng {
             .and_then(|(_, session)| session.ended.as_ref())
             .map(|(cause, _)| Refusal::Ended(cause.clone()));
         let id = match (request.command, selected, ended) {
-            (Command::List, ..) => return Ok(Progress::Done(list(request, pdfe))),
-            (Command::Delete, Some((id, _)), _) => return self.delete(now, id, request, pdfe),
-            (Command::Delete, None, _) if !request.is_fatal => {
-                return Ok(Progress::Done(warning("Call-ID not found or tags didn't match")));
-            }
-            // A new offer brings back a call that has lost its gateway.
+            // A new offer brings back a call that has been aborted.
             (Command::Offer, None, _) | (Command::Offer, _, Some(_)) => {
-                let mut terms = negotiation::new_call(request, &self.settings);
-                if let Some((_, old)) = selected.filter(|_| request.direction.is_empty()) {
-                    let first = dialogue(&old.record.terms)
-                        .and_then(|own| own.side_of(&request.from_tag))
-                        .unwrap_or(0);
-                    terms.realms =
-                        [first, 1 - first].map(|side| old.record.terms.realms[side].clone());
-                }
-                if pdfe.find(&terms.owner.key()).count() >= MAX_BRANCHES {
-                    return Err(format!("a call has at most {MAX_BRANCHES} branches").into());
-                }
+                let terms = self.first_terms(request, selected.map(|(_, old)| old), pdfe)?;
                 pdfe.open(now, negotiate(terms)?)
+            }
+            (_, None, _) if pdfe.has_unaudited_gateway() => {
+                return Err(
+                    "Unknown call-id; a gateway that may have it has not answered yet".into()
+                );
             }
             (_, None, _) => return Err("Unknown call-id".into()),
             (_, _, Some(ended)) => Err(ended),
@@ -215,7 +232,7 @@ impl Ng {
                 match negotiation::confirm(&session.record.terms, request, &self.settings) {
                     Some(terms) => pdfe.change(now, id, terms).map(|()| id),
                     None => {
-                        pdfe.measure(now, id);
+                        pdfe.measure(now, id, PATIENCE);
                         Ok(id)
                     }
                 }
@@ -232,56 +249,38 @@ impl Ng {
         id.map(Progress::Waiting).map_err(Failure::Refused)
     }
 
-    fn delete(
-        &mut self,
-        now: Instant,
-        id: SessionId,
+    /// The terms of a new session, before its offer. It takes the realms of the `old` one.
+    fn first_terms(
+        &self,
         request: &Request,
-        pdfe: &mut Pdfe,
-    ) -> Result<Progress, Failure> {
-        let session = pdfe.sessions.get(&id).ok_or("Unknown call-id")?;
-        let (terms, stands) = (&session.record.terms, session.ended.is_none());
-        let own = dialogue(terms).ok_or("Unknown call-id")?;
-        if stands
-            && !request.to_tag.is_empty()
-            && !own.tags[1].is_empty()
-            && own.side_of(&request.to_tag).is_none()
-        {
-            return Ok(Progress::Done(warning("another fork has the call")));
-        }
-        // Nothing tells a fork's failure from a BYE. After a BYE, the earlier fork ends by its silence.
-        if let Some(terms) =
-            negotiation::drop_fork(terms, &request.to_tag, &self.settings).filter(|_| stands)
-        {
-            return pdfe
-                .change(now, id, terms)
-                .map(|()| Progress::Waiting(id))
-                .map_err(Failure::Refused);
-        }
-        let is_whole = request.to_tag.is_empty() && request.branch.is_empty();
-        let is_sibling = |other: &Session| {
-            is_whole
-                && dialogue(&other.record.terms).is_some_and(|other| {
-                    other.tags[0] == own.tags[0] || request.from_tag.is_empty()
-                })
-        };
-        let all: Vec<_> = pdfe
-            .find(&terms.owner.key())
-            .filter(|&(other, session)| other == id || is_sibling(session))
-            .map(|(id, _)| id)
-            .collect();
-        for one in all {
-            let delayed =
-                pdfe.sessions.get(&one).filter(|_| request.delay > 0).map(|session| Terms {
-                    expires: Some(pdfe.wall_clock(now) + 1000 * u64::from(request.delay)),
-                    ..session.record.terms.clone()
-                });
-            if delayed.is_none_or(|terms| pdfe.change(now, one, terms).is_err()) {
-                pdfe.close(now, one);
+        old: Option<&Session>,
+        pdfe: &Pdfe,
+    ) -> Result<Terms, Failure> {
+        let mut terms = negotiation::new_call(request, &self.settings);
+        if let Some(old) = old.map(|old| &old.record.terms) {
+            let first = dialogue(old).and_then(|own| own.side_of(&request.from_tag)).unwrap_or(0);
+            if request.direction.is_empty() {
+                terms.realms = [first, 1 - first].map(|side| old.realms[side].clone());
             }
-            self.running.insert(one, None);
+            terms.is_emergency = old.is_emergency;
         }
-        Ok(Progress::Waiting(id))
+        if pdfe.find(&terms.owner.key()).count() >= MAX_BRANCHES {
+            return Err(format!("a call has at most {MAX_BRANCHES} branches").into());
+        }
+        Ok(terms)
+    }
+
+    /// A new offer for a call whose gateway cannot serve it gets a new session, if any gateway can.
+    /// The old one stays until the answer, because its media may still be flowing.
+    fn move_call(&mut self, now: Instant, request: &Request, pdfe: &mut Pdfe) -> Option<SessionId> {
+        let (old, session) = select(request, None, pdfe)
+            .filter(|(_, session)| session.stands() && pdfe.is_stranded(now, session))?;
+        let terms = self.first_terms(request, Some(session), pdfe).ok()?;
+        let seconds = pdfe.wall_clock(now) / 1000;
+        let terms = negotiation::negotiate(terms, request, &self.settings, seconds).ok()?;
+        let new = pdfe.try_open(now, terms).ok()?;
+        pdfe.supersede(new, old);
+        Some(new)
     }
 
     /// Gives back what is not about one of its requests.
@@ -291,6 +290,9 @@ impl Ng {
         notice: Notice,
         pdfe: &mut Pdfe,
     ) -> Option<Notice> {
+        if let Notice::TakenOver = notice {
+            self.remembered.replay();
+        }
         let Notice::Done(id, outcome) = notice else { return Some(notice) };
         let Some(running) = self.running.remove(&id) else {
             return Some(Notice::Done(id, outcome));
@@ -311,16 +313,13 @@ impl Ng {
                 self.run(now, envelope, request, pdfe);
                 return None;
             }
+            if request.command == Command::Answer && outcome.is_ok() {
+                pdfe.end_replaced(now, id);
+            }
             let entries = outcome.map_err(Failure::Refused).and_then(|()| {
                 let session = pdfe.sessions.get(&id).ok_or("Unknown call-id")?;
                 if !matches!(request.command, Command::Offer | Command::Answer) {
-                    let ended = session
-                        .ended
-                        .as_ref()
-                        .filter(|(cause, _)| *cause != crate::pdfe::Cause::Released);
-                    let ended =
-                        ended.map(|(cause, _)| warning(&Refusal::Ended(cause.clone()).to_string()));
-                    return Ok([statistics::describe(session), ended.unwrap_or_default()].concat());
+                    return Ok([statistics::describe(session), caveat(session)].concat());
                 }
                 let mut entries = vec![(
                     "sdp",

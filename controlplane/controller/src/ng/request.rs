@@ -20,7 +20,7 @@ pub(super) enum Command {
 }
 
 /// What is missing is empty.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Request {
     pub(super) command: Command,
     pub(super) call_id: Text,

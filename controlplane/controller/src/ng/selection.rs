@@ -7,6 +7,7 @@ use super::negotiation::{dialogue, keeps_direction};
 use super::request::{Command, Request};
 use super::sdp::Sdp;
 use crate::pdfe::{Pdfe, Session};
+use crate::remembered::FoundSince;
 use crate::terms::{End, Key, SessionId, Terms};
 
 /// The greatest is chosen. The fields are in the order of their weight.
@@ -38,8 +39,16 @@ fn target(request: &Request) -> Option<SocketAddr> {
     Some((section.address?, section.port).into())
 }
 
-pub(super) fn select<'a>(request: &Request, pdfe: &'a Pdfe) -> Option<(SessionId, &'a Session)> {
-    let all = Vec::from_iter(pdfe.find(&Key::CallId(request.call_id.clone())));
+/// `among` is the scope of a remembered `delete`.
+pub(super) fn select<'a>(
+    request: &Request,
+    among: Option<FoundSince>,
+    pdfe: &'a Pdfe,
+) -> Option<(SessionId, &'a Session)> {
+    let mut all = Vec::from_iter(pdfe.find(&Key::CallId(request.call_id.clone())));
+    all.retain(|(_, session)| {
+        !session.is_superseded && among.is_none_or(|among| among.includes(session))
+    });
     let all_terms = || all.iter().map(|(id, session)| (*id, &session.record.terms));
     let target = (!all.is_empty()).then(|| target(request)).flatten();
     let is_target = |end: &End| {

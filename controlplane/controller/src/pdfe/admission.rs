@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Instant;
 
+use super::gateway::SUSPECT;
 use super::{Aim, Cause, Pdfe, Refusal, Session, Work, Write};
 use crate::rw::{self, LONGEST_RECORD};
 use crate::terms::{Grant, Media, Owner, Record, SIDES, SessionId, Terms};
@@ -162,7 +163,8 @@ impl Pdfe {
     }
 
     /// Network selection: of the gateways that have both realms and a path with room, the one that
-    /// pre-empts the fewest sessions, and then the one that has the fewest.
+    /// pre-empts the fewest sessions, and then the one that has the fewest. One that is slow to
+    /// answer, or that drains, comes last.
     pub(super) fn place(
         &mut self,
         now: Instant,
@@ -171,9 +173,13 @@ impl Pdfe {
     ) -> Result<(), Refusal> {
         let (mut best, mut refusal) = (None, Refusal::NoGateway);
         let mut order: Vec<_> = (0..self.gateways.len())
-            .filter(|at| !tried.contains(at) && self.gateways[*at].takes_sessions(now))
+            .filter(|at| !tried.contains(at))
+            .filter(|&at| self.gateways[at].takes_session(now, record.terms.is_emergency))
             .collect();
-        order.sort_by_key(|&at| self.gateways[at].sessions.len());
+        order.sort_by_key(|&at| {
+            let gateway = &self.gateways[at];
+            (gateway.association.delay(now) >= SUSPECT, gateway.is_draining, gateway.sessions.len())
+        });
         for at in order {
             let Some(realms) = self.gateways[at].resolve(&record.terms.realms) else {
                 refusal = if refusal == Refusal::NoGateway { Refusal::NoRealm } else { refusal };
@@ -204,6 +210,19 @@ impl Pdfe {
             Work::Write(Box::new(Write { record, charges, aim: Aim::Open(tried) })),
         );
         Ok(())
+    }
+
+    /// What today's policy makes of a record, if it admits it without pre-emption.
+    pub(super) fn regrant(
+        &self,
+        now: Instant,
+        gateway: usize,
+        old: &Record,
+    ) -> Option<(Record, Charges)> {
+        let mut record = old.clone();
+        self.authorise(now, &mut record).ok()?;
+        let (charges, victims) = self.check_resources(gateway, &record).ok()?;
+        victims.is_empty().then_some((record, charges))
     }
 
     /// Whether a change would be admitted now. It reserves nothing.

@@ -3,8 +3,8 @@
 use tidegate_h248::ErrorCode;
 use tidegate_h248::ast::ErrorDescriptor;
 
-use crate::Text;
 use crate::terms::SessionId;
+use crate::{SessionReport, Text};
 
 pub(crate) enum Notice {
     /// Each request that was taken gets one, unless it was refused at once.
@@ -12,8 +12,12 @@ pub(crate) enum Notice {
     /// Its resources are gone. It is kept for a while, for its owner's release.
     Aborted(SessionId, Cause),
     /// Its usage is final.
-    Ended(SessionId),
+    Ended(Box<SessionReport>),
     Bearer(SessionId, Bearer),
+    /// Its lifetime and its grace are over. The front end answers with [`super::Pdfe::judge_lapse`].
+    Lapsed(SessionId),
+    /// A gateway has had its first audit, and the sessions on it are known.
+    TakenOver,
 }
 
 /// The events of Table 8.
@@ -23,7 +27,7 @@ pub(crate) enum Bearer {
     Requested,
     Established(u16),
     Released(u16),
-    /// Its gateway has restarted without it, and has it again.
+    /// Its gateway has left service, has restarted without it, or has lost one of its realms.
     Lost,
     Recovered,
     /// Its lifetime is over, and the grace has begun.
@@ -62,26 +66,33 @@ pub(crate) enum Refusal {
     Ended(Cause),
 }
 
+/// All that may end a session: its signalling, its media time-out, pre-emption, and the operator's
+/// order. Silence on a control link, a slow disk, a reload and a lost carrier are not among them.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub(crate) enum Cause {
+    /// Signalling: a `delete` or an STR.
     #[error("released")]
     Released,
+    /// Signalling: an owner that was in contact has let its lifetime run out.
     #[error("its holding time has passed")]
     Expired,
+    /// The media time-out, as the gateway's counters show it.
     #[error("its media has stopped")]
     Silence,
-    #[error("an emergency call has pre-empted it")]
-    Preempted,
-    #[error("its subscriber has detached")]
-    Detached,
-    #[error("the link {0} has failed")]
-    Link(Text),
-    #[error("the realm {0} has failed")]
-    Realm(Text),
-    #[error("its gateway has failed")]
-    Gateway,
+    /// The media time-out of a session that its gateway has lost and will not take back.
     #[error("it could not be restored: {0}")]
     NotRestored(Box<Refusal>),
+    #[error("an emergency call has pre-empted it")]
+    Preempted,
+    /// The operator has deleted its subscriber's profile.
+    #[error("its subscriber has detached")]
+    Detached,
+    /// The operator has taken a link down.
+    #[error("the link {0} has failed")]
+    Link(Text),
+    /// The same, for a session that was taken over after that order.
+    #[error("a link to {0} has failed")]
+    NoPath(Text),
 }
 
 impl Refusal {

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::gateways::Purpose;
+use super::gateway::Purpose;
 use super::{Aim, Bearer, Notice, Pdfe, token};
 use crate::Mode;
 use crate::rw::read::{Pull, Wish};

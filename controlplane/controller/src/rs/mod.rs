@@ -2,6 +2,7 @@
 
 mod codec;
 mod dictionary;
+mod notices;
 mod peers;
 mod service;
 
@@ -10,9 +11,11 @@ use std::time::Instant;
 use codec::{Avp, Code, Failure, Message};
 use dictionary::*;
 use hashbrown::HashMap;
+use notices::RESERVATION_EXPIRATION;
 use peers::{Arrival, Peers};
 
-use crate::pdfe::{Bearer, Cause, Notice, Pdfe, Refusal, Session};
+use crate::pdfe::{Pdfe, Refusal, SLICE, Session};
+use crate::remembered::Remembered;
 use crate::terms::{Client, Key, Owner, Realm, SessionId, Terms};
 use crate::turnstile::Turnstile;
 use crate::{Connection, DiameterSettings, Text};
@@ -53,15 +56,6 @@ const KNOWN: &[Code] = &[
     SERVICE_CLASS,
 ];
 
-/// Specific-Action, as Gq' numbers it.
-const SERVICE_INFORMATION_REQUEST: u32 = 0;
-const LOSS_OF_BEARER: u32 = 2;
-const RECOVERY_OF_BEARER: u32 = 3;
-const RELEASE_OF_BEARER: u32 = 4;
-const ESTABLISHMENT_OF_BEARER: u32 = 5;
-const SUBSCRIBER_DETACHMENT: u32 = 6;
-const RESERVATION_EXPIRATION: u32 = 7;
-
 /// A request, or an RAA with service information.
 struct Job {
     connection: Connection,
@@ -81,6 +75,8 @@ pub(crate) struct Rs {
     pub(crate) peers: Peers,
     waiting: Turnstile<Job>,
     running: HashMap<SessionId, Running>,
+    /// The Session-Ids of STRs.
+    remembered: Remembered<Text>,
     pub(crate) requests: u64,
 }
 
@@ -103,7 +99,8 @@ fn explain(refusal: Refusal, of_gateway: codec::Outcome) -> Failure {
     outcome.because(refusal.to_string())
 }
 
-/// Table 7, as the subscriber's side saw it. The time counts from when a gate first opened.
+/// Table 7, as the subscriber's side saw it. The time counts from when a gate first opened. The
+/// counts are left out unless the gateway has given them.
 fn usage(session: &Session) -> Vec<Avp> {
     let ended = session.ended.as_ref().map_or(0, |(_, at)| *at);
     let seconds = session
@@ -117,9 +114,10 @@ fn usage(session: &Session) -> Vec<Avp> {
         (ACCOUNTING_INPUT_PACKETS, traffic.packets_in),
         (ACCOUNTING_OUTPUT_PACKETS, traffic.packets_out),
     ];
+    let counts = counts.into_iter().map(|(code, count)| code.bytes(count.to_be_bytes()));
     [ACCT_SESSION_TIME.number(seconds as u32)]
         .into_iter()
-        .chain(counts.map(|(code, count)| code.bytes(count.to_be_bytes())))
+        .chain(counts.filter(|_| session.is_counted))
         .collect()
 }
 
@@ -157,6 +155,7 @@ impl Rs {
             peers: Peers::new(settings, wall_clock),
             waiting: Turnstile::default(),
             running: HashMap::new(),
+            remembered: Remembered::default(),
             requests: 0,
         }
     }
@@ -240,13 +239,38 @@ impl Rs {
             > 0
     }
 
+    /// Carries out a slice of the remembered STRs. Returns whether more could run at once.
+    pub(crate) fn replay_terminations(&mut self, now: Instant, pdfe: &mut Pdfe) -> bool {
+        for _ in 0..SLICE {
+            let Some((among, session_id)) = self.remembered.peek(pdfe.has_unaudited_gateway())
+            else {
+                return false;
+            };
+            let key = Key::SessionId(session_id);
+            let found = pdfe.find(&key).filter(|(_, session)| among.includes(session));
+            for id in Vec::from_iter(found.map(|(id, _)| id)) {
+                pdfe.close_unasked(now, id);
+            }
+            self.remembered.step();
+        }
+        true
+    }
+
     fn take_turn(&mut self, now: Instant, session_id: &Text, pdfe: &mut Pdfe) -> bool {
         let key = Key::SessionId(session_id.clone());
         let Some(job) = (!pdfe.is_busy(&key)).then(|| self.waiting.pop(session_id)).flatten()
         else {
             return false;
         };
-        let known = pdfe.find(&key).next().map(|(id, session)| (id, session.record.terms.clone()));
+        let known = pdfe.find(&key).find(|(_, session)| !session.is_superseded);
+        let known = known.map(|(id, session)| (id, session.record.terms.clone()));
+        if job.message.command == SESSION_TERMINATION && pdfe.has_unaudited_gateway() {
+            self.remembered.push(pdfe.tally.adopted, session_id.clone());
+            if known.is_none() {
+                self.answer(&job, Ok(Vec::new()));
+                return true;
+            }
+        }
         let resumed = known.as_ref().filter(|_| !job.message.is_request()).map(|(id, _)| *id);
         match self.start(now, &job, (session_id, known), pdfe) {
             Ok((id, components, failure)) => {
@@ -269,7 +293,7 @@ impl Rs {
     ) -> Result<(SessionId, Vec<u16>, codec::Outcome), Failure> {
         let (id, mut terms) = match (job.message.command, known) {
             (SESSION_TERMINATION, Some((id, _))) => {
-                pdfe.close(now, id);
+                pdfe.close(now, id, pdfe.gateway_timeout);
                 return Ok((id, Vec::new(), UNKNOWN_SESSION_ID));
             }
             (_, Some((id, terms))) => (Some(id), terms),
@@ -288,6 +312,11 @@ impl Rs {
                     ),
                 )
             }
+            _ if pdfe.has_unaudited_gateway() => {
+                return Err(
+                    TOO_BUSY.because("a gateway that may have this session has not answered yet")
+                );
+            }
             // It must not look like a refresh that has worked.
             _ => {
                 return Err(UNKNOWN_SESSION_ID.because(
@@ -298,11 +327,15 @@ impl Rs {
         let phases = |terms: &Terms| {
             terms.media.iter().filter(|media| media.phase == crate::terms::Phase::Committed).count()
         };
-        let committed = phases(&terms);
+        let (committed, before) = (phases(&terms), terms.clone());
         let components = service::apply(&job.message.avps, &mut terms)?;
+        let is_refresh = job.message.is_request() && terms == before;
         job.message.is_request().then(|| renew(now, job, &mut terms, pdfe)).transpose()?;
         let (failure, started) = match id {
             None => (BINDING_FAILURE, pdfe.open(now, terms)),
+            Some(id) if is_refresh => {
+                (MODIFICATION_FAILURE, pdfe.renew(now, id, terms).map(|()| id))
+            }
             Some(id) => (
                 if phases(&terms) > committed { COMMIT_FAILURE } else { MODIFICATION_FAILURE },
                 pdfe.change(now, id, terms).map(|()| id),
@@ -345,96 +378,5 @@ impl Rs {
             avps.map(Option::unwrap_or_default).map_err(|refusal| explain(refusal, failure)),
         );
         if is_release { pdfe.forget(id) } else { pdfe.resume_pulls(now, id) }
-    }
-
-    /// Returns whether the client's peer is connected.
-    fn tell(
-        &mut self,
-        now: Instant,
-        (client, waiting): (&Client, Option<SessionId>),
-        command: u32,
-        more: Vec<Avp>,
-    ) -> bool {
-        let route = [
-            DESTINATION_REALM.bytes(client.realm.as_bytes()),
-            DESTINATION_HOST.bytes(client.host.as_bytes()),
-            AUTH_APPLICATION_ID.number(client.application),
-        ];
-        let session_id = SESSION_ID.bytes(client.session_id.as_bytes());
-        self.peers.ask(
-            now,
-            (&client.peer, waiting),
-            (command, client.application),
-            session_id,
-            route.into_iter().chain(more).collect(),
-        )
-    }
-
-    /// An RAR, if the client has asked for this action.
-    fn notify(
-        &mut self,
-        now: Instant,
-        (id, client): (SessionId, &Client),
-        action: u32,
-        more: Vec<Avp>,
-    ) -> bool {
-        let avps = [RE_AUTH_REQUEST_TYPE.number(0), SPECIFIC_ACTION.number(action)]
-            .into_iter()
-            .chain(more)
-            .collect();
-        client.actions & 1 << action != 0
-            && self.tell(
-                now,
-                (client, (action == SERVICE_INFORMATION_REQUEST).then_some(id)),
-                RE_AUTH,
-                avps,
-            )
-    }
-
-    pub(crate) fn handle_notice(&mut self, now: Instant, notice: Notice, pdfe: &mut Pdfe) {
-        let owner = |id| pdfe.sessions.get(&id).and_then(|session| client(&session.record.terms));
-        match notice {
-            Notice::Done(id, outcome) => self.finish(now, id, outcome, pdfe),
-            Notice::Aborted(id, cause) => {
-                let Some(client) = owner(id) else { return };
-                // BEARER_RELEASED, INSUFFICIENT_SERVER_RESOURCES or INSUFFICIENT_BEARER_RESOURCES.
-                let (action, abort_cause) = match cause {
-                    Cause::Expired | Cause::Released | Cause::Silence => (None, 0),
-                    Cause::Detached => (Some(SUBSCRIBER_DETACHMENT), 0),
-                    Cause::Gateway => (Some(LOSS_OF_BEARER), 1),
-                    Cause::Preempted | Cause::Link(_) | Cause::Realm(_) | Cause::NotRestored(_) => {
-                        (Some(LOSS_OF_BEARER), 2)
-                    }
-                };
-                action.map(|action| self.notify(now, (id, client), action, Vec::new()));
-                self.tell(
-                    now,
-                    (client, None),
-                    ABORT_SESSION,
-                    vec![ABORT_CAUSE.number(abort_cause)],
-                );
-            }
-            Notice::Bearer(id, bearer) => {
-                let Some(client) = owner(id) else { return };
-                let flows =
-                    |number: u16| FLOWS.group([MEDIA_COMPONENT_NUMBER.number(number.into())]);
-                let (action, more) = match bearer {
-                    Bearer::Requested => (SERVICE_INFORMATION_REQUEST, Vec::new()),
-                    Bearer::Established(number) => (ESTABLISHMENT_OF_BEARER, vec![flows(number)]),
-                    Bearer::Released(number) => {
-                        (RELEASE_OF_BEARER, vec![flows(number), ABORT_CAUSE.number(0)])
-                    }
-                    Bearer::Lost => (LOSS_OF_BEARER, Vec::new()),
-                    Bearer::Recovered => (RECOVERY_OF_BEARER, Vec::new()),
-                    Bearer::Expiring => (RESERVATION_EXPIRATION, Vec::new()),
-                };
-                if !self.notify(now, (id, client), action, more)
-                    && action == SERVICE_INFORMATION_REQUEST
-                {
-                    pdfe.resume_pulls(now, id);
-                }
-            }
-            Notice::Ended(_) => {}
-        }
     }
 }

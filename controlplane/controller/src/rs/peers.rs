@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::codec::*;
 use super::dictionary::*;
+use crate::pdfe::Contact;
 use crate::terms::SessionId;
 use crate::{Connection, DiameterSettings, Output, Text};
 
@@ -13,6 +14,7 @@ const LONGEST_MESSAGE: usize = 64 << 10;
 const CAPABILITIES_PATIENCE: Duration = Duration::from_secs(10);
 /// A request of ours waits so long for its answer, and is sent again if its peer reconnects.
 const ANSWER_PATIENCE: Duration = Duration::from_secs(60);
+const PROBE_INTERVAL: Duration = Duration::from_millis(100);
 const MAX_ASKED: usize = 1 << 20;
 
 struct Link {
@@ -25,6 +27,9 @@ struct Link {
     to_skip: usize,
     deadline: Instant,
     is_probed: bool,
+    contact: Contact,
+    /// When [`Peers::probe`] last sent a DWR.
+    last_asked: Option<Instant>,
 }
 
 struct Asked {
@@ -80,6 +85,8 @@ impl Peers {
             to_skip: 0,
             deadline: now + CAPABILITIES_PATIENCE,
             is_probed: false,
+            contact: Contact { since: now, last_heard: now },
+            last_asked: None,
         };
         self.links.insert(connection, link);
     }
@@ -104,6 +111,21 @@ impl Peers {
             .iter()
             .find(|(_, link)| link.is_open && link.hosts[0] == peer)
             .map(|(connection, _)| *connection)
+    }
+
+    pub(super) fn contact(&self, peer: &str) -> Option<Contact> {
+        self.links.get(&self.connection_of(peer)?).map(|link| link.contact)
+    }
+
+    /// Asks a peer for a sign of life, unless it has just been asked.
+    pub(super) fn probe(&mut self, now: Instant, peer: &str) {
+        let Some(connection) = self.connection_of(peer) else { return };
+        let Some(link) = self.links.get_mut(&connection) else { return };
+        if link.last_asked.is_none_or(|asked| now >= asked + PROBE_INTERVAL) {
+            link.last_asked = Some(now);
+            let probe = self.request((DEVICE_WATCHDOG, 0), None, Vec::new());
+            self.outbox.push_back(Output::Diameter(connection, probe));
+        }
     }
 
     fn origin(&self) -> [Avp; 2] {
@@ -232,6 +254,7 @@ impl Peers {
             let was_open = link.is_open;
             if was_open {
                 (link.deadline, link.is_probed) = (now + self.settings.watchdog, false);
+                link.contact.last_heard = now;
             }
             match read {
                 Ok(()) => arrivals.extend(self.handle(now, connection, message)),

@@ -1,14 +1,18 @@
 //! The transactions with one gateway (H.248.1 Annex D.1). `P` is what the caller wants a reply for.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use tidegate_h248::ast::*;
 use tidegate_h248::transaction::{Latencies, Requester, Responder, Retry, Timers, Verdict};
 use tidegate_h248::{ErrorCode, Form, MAX_VERSION, parse, write_header};
 
+use super::parts::{self, LONGEST_REQUEST};
+
 /// Requests that are under way at once. More would overflow a socket's buffer.
 const WINDOW: usize = 128;
+/// Segments of one reply that are put together here. A session's needs two or three.
+const MAX_JOINED: usize = 16;
 const KEEP_REPLIES: (Duration, usize) = (Duration::from_secs(30), 16 << 20);
 
 pub(crate) enum News<P> {
@@ -17,18 +21,28 @@ pub(crate) enum News<P> {
     Draining,
     Left,
     Notified(ContextId, Name, Vec<Event>),
-    /// A segment, with more to come.
+    /// A segment of the reply to [`Association::request_in_parts`], with more to come.
     Part(Reply),
     Answered(P, Reply),
     /// The gateway has answered too slowly, or not at all.
     GaveUp,
 }
 
-struct Sent<P> {
-    at: Instant,
+/// A request, from when it is asked for until its whole reply has come.
+struct Errand<P> {
     purpose: P,
+    /// Its caller takes each segment of the reply as it comes.
+    is_streamed: bool,
+    /// For an action that takes several transactions: the replies so far, and what is left to send.
+    earlier: Option<Reply>,
+    rest: Option<Action>,
+}
+
+struct Sent<P> {
+    errand: Errand<P>,
     text: Vec<u8>,
-    segments: BTreeSet<u16>,
+    /// By number. One that the caller has taken is `None`.
+    segments: BTreeMap<u16, Option<Reply>>,
     last_segment: Option<u16>,
 }
 
@@ -36,7 +50,11 @@ pub(crate) struct Association<P> {
     mid: Mid,
     requester: Requester<Sent<P>>,
     responder: Responder<()>,
-    backlog: VecDeque<(P, Action)>,
+    backlog: VecDeque<(Errand<P>, Action)>,
+    /// When each request that is under way was first sent.
+    under_way: BTreeMap<TransactionId, Instant>,
+    /// Replies that were made here, to requests that no message can hold.
+    refused: VecDeque<(P, Reply)>,
     /// They go with the next request.
     acknowledged: Vec<TransactionId>,
     outbox: VecDeque<Vec<u8>>,
@@ -110,6 +128,8 @@ impl<P> Association<P> {
             ),
             responder: Responder::new(KEEP_REPLIES.0, KEEP_REPLIES.1),
             backlog: VecDeque::new(),
+            under_way: BTreeMap::new(),
+            refused: VecDeque::new(),
             acknowledged: Vec::new(),
             outbox: VecDeque::new(),
             last_heard: now,
@@ -117,26 +137,77 @@ impl<P> Association<P> {
         }
     }
 
+    /// An action that is too long for one message goes in one transaction for each command.
     pub(crate) fn request(&mut self, now: Instant, purpose: P, action: Action) {
-        self.backlog.push_back((purpose, action));
+        let errand = Errand { purpose, is_streamed: false, earlier: None, rest: None };
+        self.backlog.push_back((errand, action));
+        self.fill_window(now);
+    }
+
+    /// For a reply of any length, which comes as [`News::Part`]s before its last segment.
+    pub(crate) fn request_in_parts(&mut self, now: Instant, purpose: P, action: Action) {
+        let errand = Errand { purpose, is_streamed: true, earlier: None, rest: None };
+        self.backlog.push_back((errand, action));
         self.fill_window(now);
     }
 
     fn fill_window(&mut self, now: Instant) {
         while self.requester.outstanding() < WINDOW
-            && let Some((purpose, action)) = self.backlog.pop_front()
+            && let Some((errand, action)) = self.backlog.pop_front()
         {
-            let acknowledged: Vec<_> = self.acknowledged.drain(..).map(|id| id..=id).collect();
-            let sent = self.requester.begin(now, |id| {
-                let mut transactions =
-                    vec![Transaction::Request(Request { id, actions: vec![action] })];
-                transactions.extend(
-                    (!acknowledged.is_empty()).then_some(Transaction::ResponseAck(acknowledged)),
-                );
-                let text = message(&self.mid, MAX_VERSION, &transactions);
-                Sent { at: now, purpose, text, segments: BTreeSet::new(), last_segment: None }
-            });
-            self.outbox.push_back(sent.text.clone());
+            self.send(now, errand, action);
+        }
+    }
+
+    fn send(&mut self, now: Instant, errand: Errand<P>, action: Action) {
+        let acknowledged: Vec<_> = self.acknowledged.drain(..).map(|id| id..=id).collect();
+        let (mut transactions, mut own_id) = (Vec::new(), 0);
+        let sent = self.requester.begin(now, |id| {
+            own_id = id;
+            transactions.push(Transaction::Request(Request { id, actions: vec![action] }));
+            transactions.extend(
+                (!acknowledged.is_empty()).then_some(Transaction::ResponseAck(acknowledged)),
+            );
+            let text = message(&self.mid, MAX_VERSION, &transactions);
+            Sent { errand, text, segments: BTreeMap::new(), last_segment: None }
+        });
+        if sent.text.len() <= LONGEST_REQUEST {
+            self.under_way.insert(own_id, now);
+            return self.outbox.push_back(sent.text.clone());
+        }
+        let (Some(Sent { mut errand, .. }), Transaction::Request(mut request)) =
+            (self.requester.finish(own_id), transactions.swap_remove(0))
+        else {
+            return;
+        };
+        let mut action = request.actions.swap_remove(0);
+        if let Some(rest) = parts::split(&mut action) {
+            errand.rest = Some(rest);
+            return self.backlog.push_front((errand, action));
+        }
+        let text = "the session's description is too long for an H.248 message";
+        let error = ErrorDescriptor::new(ErrorCode::INSUFFICIENT_RESOURCES, text);
+        let reply = parts::join(errand.earlier, Reply::new(own_id, Err(error)));
+        self.refused.push_back((errand.purpose, reply));
+    }
+
+    /// Whether work that no one waits for may be sent. It leaves half the window to the rest.
+    pub(crate) fn has_room(&self) -> bool {
+        self.requester.outstanding() < WINDOW / 2
+    }
+
+    /// How long the oldest request has been under way.
+    pub(crate) fn delay(&self, now: Instant) -> Duration {
+        let oldest = self.under_way.values().next();
+        oldest.map_or(Duration::ZERO, |sent| now.saturating_duration_since(*sent))
+    }
+
+    /// The controller has stood still for `pause`, which does not count against the gateway.
+    pub(crate) fn excuse(&mut self, now: Instant, pause: Duration) {
+        self.last_heard = now.min(self.last_heard + pause);
+        for (id, sent) in &mut self.under_way {
+            *sent = now.min(*sent + pause);
+            self.requester.extend(now, *id);
         }
     }
 
@@ -148,6 +219,8 @@ impl<P> Association<P> {
     pub(crate) fn abandon(&mut self) {
         self.requester.abandon();
         self.backlog.clear();
+        self.under_way.clear();
+        self.refused.clear();
     }
 
     pub(crate) fn receive(&mut self, now: Instant, text: &[u8]) -> Result<Vec<News<P>>, String> {
@@ -199,29 +272,50 @@ impl<P> Association<P> {
     }
 
     fn take_reply(&mut self, now: Instant, reply: Reply) -> Option<News<P>> {
-        if let Some(segment) = reply.segment {
-            self.outbox.push_back(message(
-                &self.mid,
-                MAX_VERSION,
-                &[Transaction::SegmentReply(reply.id, segment)],
-            ));
-            let sent = self.requester.get_mut(reply.id)?;
-            sent.segments.insert(segment.number).then_some(())?;
+        let id = reply.id;
+        let mut last = Some(reply);
+        if let Some(segment) = last.as_ref()?.segment {
+            let acknowledgement = [Transaction::SegmentReply(id, segment)];
+            self.outbox.push_back(message(&self.mid, MAX_VERSION, &acknowledgement));
+            let sent = self.requester.get_mut(id)?;
+            let is_joined = !sent.errand.is_streamed;
+            if sent.segments.contains_key(&segment.number)
+                || (is_joined && sent.segments.len() >= MAX_JOINED)
+            {
+                return None;
+            }
+            sent.segments.insert(segment.number, last.take_if(|_| is_joined));
             sent.last_segment = sent.last_segment.or(segment.last.then_some(segment.number));
             if sent.last_segment.is_none_or(|last| sent.segments.len() < last.into()) {
                 // A segment is a sign of life, as a Pending is, and there may be any number.
-                self.requester.extend(now, reply.id);
-                return Some(News::Part(reply));
+                self.requester.extend(now, id);
+                return last.map(News::Part);
             }
         }
-        let sent = self.requester.finish(reply.id)?;
-        self.acknowledged.push(reply.id);
-        self.latencies.record(now.saturating_duration_since(sent.at));
-        Some(News::Answered(sent.purpose, reply))
+        let Sent { mut errand, segments, .. } = self.requester.finish(id)?;
+        self.acknowledged.push(id);
+        if let Some(sent) = self.under_way.remove(&id) {
+            self.latencies.record(now.saturating_duration_since(sent));
+        }
+        let all = segments.into_values().flatten().chain(last);
+        let reply =
+            all.fold(errand.earlier.take(), |whole, part| Some(parts::join(whole, part)))?;
+        let context = reply.result.as_ref().ok().and_then(|actions| actions.first());
+        match (errand.rest.take(), context.map(|action| action.context)) {
+            (Some(rest), Some(context)) if reply.error().is_none() => {
+                errand.earlier = Some(reply);
+                self.backlog.push_front((errand, Action { context, ..rest }));
+                None
+            }
+            _ => Some(News::Answered(errand.purpose, reply)),
+        }
     }
 
     pub(crate) fn advance(&mut self, now: Instant) -> Option<News<P>> {
         self.responder.handle_timeout(now);
+        if let Some((purpose, reply)) = self.refused.pop_front() {
+            return Some(News::Answered(purpose, reply));
+        }
         loop {
             match self.requester.poll_retry(now)? {
                 Retry::Repeat(sent) => self.outbox.push_back(sent.text.clone()),
@@ -235,6 +329,6 @@ impl<P> Association<P> {
     }
 
     pub(crate) fn poll_timeout(&self) -> Option<Instant> {
-        self.requester.poll_timeout()
+        if self.refused.is_empty() { self.requester.poll_timeout() } else { Some(self.last_heard) }
     }
 }

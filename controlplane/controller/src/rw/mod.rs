@@ -1,6 +1,7 @@
 //! Rw (clause 8.2), in H.248: the association with one gateway, what is said to it, and what it says.
 
 mod association;
+mod parts;
 pub(crate) mod read;
 pub(crate) mod write;
 

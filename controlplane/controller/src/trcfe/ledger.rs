@@ -84,6 +84,18 @@ impl Ledger {
             .collect()
     }
 
+    /// Whether a session is an ordinary one that shares a class on a link with an emergency call.
+    pub(crate) fn yields(&self, (id, rank): (SessionId, Rank), link: &str, class: &str) -> bool {
+        let accounts = self.held.get(&id).into_iter().flat_map(|(_, charges)| &charges.0);
+        let mut shared = accounts.filter_map(|(account, _)| match account {
+            Account::Link { name, class: own, .. } if name == link && own == class => {
+                self.balances.get(account)?.holders.last()
+            }
+            _ => None,
+        });
+        rank != Rank::Emergency && shared.any(|(highest, _)| *highest == Rank::Emergency)
+    }
+
     fn held_on(&self, id: SessionId, account: &Account) -> u64 {
         self.held.get(&id).map_or(0, |(_, charges)| charges.on(account))
     }
