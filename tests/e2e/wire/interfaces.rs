@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
+use rustix::time::ClockId;
 use tidegate_dataplane::internal::{Availability, start_standby};
 use tidegate_dataplane::{BackendChoice, Settings, start};
 use tidegate_h248::ast::Verb;
@@ -90,6 +91,36 @@ fn an_interface_is_taken_up_even_if_the_announcements_are_lost() {
             make_again(border, 0, 1);
             expect_events(&mut control, &[link(0, false), link(1, false), link(0, true)]);
             make_again(border, 1, 1);
+            control.connect(&call);
+        });
+    }
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn taking_up_an_interface_with_many_flows_comes_in_short_turns() {
+    for backend in BACKENDS {
+        on_border(1, |border| {
+            let mut control = Control::new(start(&settings(backend), &realms()).unwrap());
+            let call = Call::new(border, false, 30_000);
+            call.install(&mut control.plane);
+            for port in 10_000..15_000 {
+                let pinhole = Pinhole { port, ..call.pinholes[1] };
+                control.plane.open(pinhole).unwrap();
+                control.plane.install(pinhole, rule(pinhole, call.phones[1].address));
+            }
+            delete(border, 1);
+            make_again(border, 1, 1);
+            // Processor time is measured, so that a busy machine does not count.
+            let mut longest = Duration::ZERO;
+            let mut turn_began = processor_time(ClockId::ThreadCPUTime);
+            control.until("the link", |control| {
+                let now = processor_time(ClockId::ThreadCPUTime);
+                longest = longest.max(now - std::mem::replace(&mut turn_began, now));
+                control.events.contains(&link(1, true))
+            });
+            println!("{backend:?}: the longest turn took {longest:?}");
+            assert!(longest < Duration::from_millis(10), "{longest:?}");
             control.connect(&call);
         });
     }

@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, poll};
+use rustix::time::{ClockId, clock_gettime};
 use tidegate_dataplane::{BackendChoice, Dataplane, Settings};
 use tidegate_lab::{Border, Phone};
 use tidegate_shared::{
@@ -141,6 +142,10 @@ impl Control {
             while hear(listener).payload != b"ready" {}
         }
     }
+}
+
+pub(super) fn processor_time(clock: ClockId) -> Duration {
+    clock_gettime(clock).try_into().unwrap()
 }
 
 /// Makes a side send to the gateway's MAC whether or not the gateway answers for `address`.

@@ -4,13 +4,14 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use rustix::time::{ClockId, clock_gettime};
+use rustix::time::ClockId;
 use tidegate_dataplane::BackendChoice;
 use tidegate_dataplane::internal::{Availability, start_standby};
 use tidegate_lab::frame::Datagram;
 use tidegate_lab::{Border, Phone, Tap, rtp};
 use tidegate_shared::{
-    DropReason, FlowOptions, FlowRule, Latch, MediaPlane, Pinhole, PlaneEvent, Realm, Vlan, wide,
+    DropReason, FlowOptions, FlowRule, Latch, MediaPlane, Pinhole, PlaneEvent, Policy, Realm, Vlan,
+    wide,
 };
 
 use super::plane::*;
@@ -123,6 +124,31 @@ fn a_standby_is_silent_and_relays_the_first_packet_once_it_is_active() {
     }
 }
 
+#[test]
+#[ignore = "needs root and iproute2"]
+fn a_standby_routes_no_transit_traffic() {
+    on_border(1, |border| {
+        let mut settings = settings(BackendChoice::AfXdp);
+        settings.transit.interfaces = vec!["g0".into(), "g1".into()];
+        let mut control = Control::new(start_standby(&settings, &realms()).unwrap());
+        control.plane.set_policy(Policy { interfaces: vec![Default::default(); 2] });
+        border.sides[0].command("ip route add default via 192.0.2.1").unwrap();
+        let [caller, callee] = Call::new(border, false, 10_000).phones;
+        caller.send(callee.address, b"flooded").unwrap();
+        control.until("the drop", |control| {
+            control.plane.counts().dropped(DropReason::GateClosed) == 1
+        });
+
+        border.sides[1].command("ip route add default via 198.51.100.1").unwrap();
+        control.plane.set_standby(false);
+        control.until("routed traffic", |_| {
+            caller.send(callee.address, b"routed").unwrap();
+            let heard = callee.hear(Duration::from_millis(5)).unwrap();
+            heard.inspect(|heard| assert_eq!(heard.payload, b"routed")).is_some()
+        });
+    });
+}
+
 /// How often the worker has gone to sleep.
 fn sleeps() -> u64 {
     let threads = std::fs::read_dir("/proc/self/task").unwrap();
@@ -133,10 +159,6 @@ fn sleeps() -> u64 {
         rest.split_whitespace().next()?.parse::<u64>().ok()
     };
     statuses.filter(|status| status.starts_with("Name:\tworker-")).filter_map(count).sum()
-}
-
-fn processor_time(clock: ClockId) -> Duration {
-    clock_gettime(clock).try_into().unwrap()
 }
 
 #[test]
