@@ -9,7 +9,6 @@ mod controller;
 mod demo;
 mod keeper;
 mod log;
-mod pair;
 mod privileges;
 mod rsvp;
 mod run;

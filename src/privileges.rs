@@ -13,11 +13,6 @@ use rustix::thread::{
 /// sockets with their locked frames to an interface that was made again.
 pub(crate) const RUNNING: CapabilitySet =
     CapabilitySet::NET_ADMIN.union(CapabilitySet::NET_RAW).union(CapabilitySet::IPC_LOCK);
-/// One of a pair may have to start its data plane at any time.
-pub(crate) const STARTING: CapabilitySet = RUNNING
-    .union(CapabilitySet::BPF)
-    .union(CapabilitySet::PERFMON)
-    .union(CapabilitySet::NET_BIND_SERVICE);
 
 /// Call while there is one thread. It keeps its capabilities for now.
 pub(crate) fn become_user(user: Option<&User>) -> Result<()> {

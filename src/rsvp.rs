@@ -76,6 +76,14 @@ impl Rsvp {
         }
     }
 
+    /// A standby holds no RSVP state. The next refresh reaches the active gateway.
+    pub(crate) fn discard_input(&mut self, is_ready: bool, plane: &mut Dataplane) {
+        for sockets in self.sockets.iter_mut().filter(|_| is_ready) {
+            (0..DATAGRAMS_PER_TURN).find(|_| sockets.receive().is_err());
+        }
+        drop(plane.take_diverted(DATAGRAMS_PER_TURN));
+    }
+
     /// Reads what the workers took out of routed traffic.
     pub(crate) fn receive_diverted(gateway: &mut Gateway, plane: &mut Dataplane) {
         for packet in plane.take_diverted(DATAGRAMS_PER_TURN) {

@@ -2,15 +2,17 @@
 //!
 //! ```text
 //! successor                          predecessor
-//! "take over" ---------------------> stops reading H.248, and stores everything
+//! "take over" ---------------------> stops changing anything, and stores everything
 //!             <--------------------- "+", its descriptors
 //! restores the calls
 //! ready       ---------------------> stops its workers
-//!             <--------------------- their remains, and exits
+//!             <--------------------- their remains
 //! starts its workers
+//!             <--------------------- the requests that it has held, and exits
 //! ```
 //!
-//! Until "ready" the predecessor's workers forward, and if the stream ends it carries on.
+//! Until "ready" the predecessor's workers forward, and if the stream ends it carries on. The last
+//! message may be missing or left unread, so each side also works with one that lacks it.
 
 use std::fs::File;
 use std::io::{ErrorKind, IoSlice, IoSliceMut, Read, Write};
@@ -37,6 +39,7 @@ use tidegate_dataplane::{Estate, Remains};
 
 use crate::admin::{self, Trusted};
 use crate::config::Config;
+use crate::transport::Received;
 
 /// Its name among the descriptors.
 pub(crate) const STATE_DIRECTORY: &str = "state directory";
@@ -44,7 +47,7 @@ const VERSION: u32 = 1;
 /// The kernel passes at most 253 in one message.
 const DESCRIPTORS: usize = 250;
 const LONGEST_MESSAGE: usize = 64 << 20;
-/// How long a controller may go unanswered for a successor that hangs.
+/// How long a controller's requests may be held for a successor that hangs.
 const PATIENCE: Duration = Duration::from_secs(25);
 
 static HAS_HANDED_OVER: AtomicBool = AtomicBool::new(false);
@@ -110,8 +113,10 @@ impl Successor {
         Some(getsockopt(&self.0, sockopt::PeerCredentials).ok()?.pid()).filter(|&pid| pid > 0)
     }
 
-    pub(crate) fn finish(&self, remains: &Remains) -> Result<()> {
+    pub(crate) fn finish(&self, remains: &Remains, stalled: &[Received]) -> Result<()> {
         send(&self.0, remains)?;
+        // If they do not arrive, the controller repeats them.
+        let _ = send(&self.0, &stalled);
         HAS_HANDED_OVER.store(true, Relaxed);
         self.pid().inspect(|&pid| crate::supervisor::name_successor(pid as u32));
         Ok(())
@@ -179,9 +184,15 @@ impl Predecessor {
     }
 
     /// From here on nothing may fail.
-    pub(crate) fn relieve(self) -> Result<Remains> {
+    pub(crate) fn relieve(&self) -> Result<Remains> {
         send(&self.0, &())
             .and_then(|()| receive(&self.0))
             .context("the running gateway has gone, or has given up waiting")
+    }
+
+    /// The requests that it has answered with Pending. Call it after `relieve`.
+    pub(crate) fn stalled(self) -> Vec<Received> {
+        let is_patient = self.0.set_read_timeout(Some(Duration::from_secs(1))).is_ok();
+        is_patient.then(|| receive(&self.0).ok()).flatten().unwrap_or_default()
     }
 }

@@ -35,6 +35,19 @@ groups:
           severity: critical
         annotations:
           summary: "{{ $labels.instance }} cannot write its state, so it refuses changes"
+      - alert: TidegateStoreStalled
+        expr: tidegate_store_stalled == 1
+        labels:
+          severity: critical
+        annotations:
+          summary: "The store of {{ $labels.instance }} has stalled, so changes to calls wait"
+      - alert: TidegateAddressMissing
+        expr: tidegate_addresses_missing > 0
+        for: 10s
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} lacks an address of a realm, and takes no calls on it"
       - alert: TidegateUnprotected
         expr: tidegate_store_unprotected == 1
         for: 1m

@@ -37,7 +37,15 @@ const OF_GATEWAY: &[Plain] = &[
     ("rsvp_received", "rsvp_received_total", "RSVP messages received"),
     ("rsvp_sent", "rsvp_sent_total", "RSVP messages sent"),
     ("store_failing", "store_failing", "1 while the state cannot be written to the disk"),
+    ("store_stalled", "store_stalled", "1 while a write to the store has taken over 2 s"),
+    ("addresses_missing", "addresses_missing", "Addresses of realms that the host does not have"),
     ("store_unprotected", "store_unprotected", "1 while Redis is configured and does not have the state"),
+];
+
+#[rustfmt::skip]
+const OF_STANDBY: &[Plain] = &[
+    ("standby_contexts", "standby_contexts", "Contexts that a standby has ready"),
+    ("standby_backlog", "standby_backlog", "Records that a standby has yet to put in force"),
 ];
 
 #[rustfmt::skip]
@@ -54,6 +62,7 @@ const OF_CONTROLLER: &[Plain] = &[
     ("diameter_requests", "controller_diameter_requests_total", "Requests over Diameter, without the base protocol's"),
     ("diameter_errors", "controller_diameter_errors_total", "Requests over Diameter that got an error"),
     ("diameter_peers", "controller_diameter_peers", "Diameter peers that are connected"),
+    ("datagrams_not_sent", "controller_datagrams_not_sent_total", "H.248 and ng datagrams that the kernel refused to send"),
     ("subscribers", "controller_subscribers", "Subscriber profiles"),
 ];
 
@@ -277,6 +286,7 @@ pub(super) fn write(status: &Status) -> String {
     all.add("uptime_seconds", "Time since the process started", &[], status.uptime as f64);
     all.add("problems", "The problems that /healthz names", &[], status.problems.len() as f64);
     all.add_plain(OF_BOTH, status);
+    all.add_plain(OF_STANDBY, status);
     match &status.latencies {
         Some(latencies) => all.add_gateway(status, latencies),
         None => all.add_controller(status),

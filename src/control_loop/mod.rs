@@ -1,7 +1,9 @@
 //! The control thread: the one place where the gateway's logic meets sockets and the clock.
 
 mod diagnosis;
+mod handover;
 mod orders;
+mod pair;
 mod queries;
 mod start;
 mod tapping;
@@ -9,18 +11,22 @@ mod tapping;
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant, SystemTime};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
+use pair::Pair;
+pub(crate) use start::StartFrom;
 use tidegate_dataplane::Dataplane;
+use tidegate_dataplane::internal::Availability;
 use tidegate_gateway::Gateway;
+use tidegate_gateway::internal::{Operations, Standing};
 use tidegate_h248::transaction::Latencies;
-use tidegate_store::Store;
+use tidegate_store::internal::Update;
 
 use crate::admin::Operator;
 use crate::keeper::{Keeper, News};
-use crate::pair;
 use crate::rsvp::Rsvp;
+use crate::share::AdminShare;
 use crate::signals::Signals;
 use crate::supervisor::Pulse;
 use crate::transport::Transport;
@@ -30,9 +36,8 @@ use crate::usage::Journal;
 const WORKER_POLL: Duration = Duration::from_micros(20);
 /// How long a stopping gateway waits for the controller's answer. It allows one repetition.
 const FAREWELL: Duration = Duration::from_millis(500);
-
-/// How long the last changes may take to be stored.
-const SAVING: Duration = Duration::from_secs(5);
+/// A store that has had a batch for so long has stalled. The loss of Redis takes less.
+const STORE_STALL: Duration = Duration::from_secs(2);
 
 pub(crate) struct ControlLoop {
     transport: Transport,
@@ -40,21 +45,17 @@ pub(crate) struct ControlLoop {
     plane: Dataplane,
     rsvp: Rsvp,
     keeper: Option<Keeper>,
+    /// `None` without Redis.
+    pair: Option<Pair>,
     store_failure: Option<String>,
+    /// When the store was given the batch that it has, and whether its stall has been logged.
+    storing_since: Option<(Instant, bool)>,
     /// How long the store has taken for each.
     batches: Latencies,
-    is_shut_out: bool,
     usage: Option<Journal>,
     tapping: Option<tapping::Tapping>,
-}
-
-pub(crate) enum Ending {
-    Stopped,
-    /// It has lost the active role.
-    Standby {
-        local: Store,
-        is_shut_out: bool,
-    },
+    admin_share: AdminShare,
+    pulse: Pulse,
 }
 
 /// What has input.
@@ -66,58 +67,135 @@ struct Ready {
 }
 
 impl ControlLoop {
-    /// Does what is due, and gives when more will be.
-    fn turn(&mut self, now: Instant) -> Result<Instant> {
+    fn take_news(&mut self) -> Result<()> {
         let is_storing = self.keeper.as_ref().is_none_or(Keeper::is_running);
         while let Some(news) = self.keeper.as_ref().and_then(Keeper::poll) {
-            match news {
-                News::Stored(taken) => {
+            match (news, &mut self.pair) {
+                (News::Fatal(error), _) => return Err(error.into()),
+                (News::Fenced, _) => self.stand_by(true),
+                (News::Followed(Update::All(records)), _) => self.gateway.follow_all(records),
+                (News::Followed(Update::Changes(changes)), _) => self.gateway.follow(changes),
+                (News::Following(outlook), Some(pair)) => {
+                    if pair.outlook.replace(outlook).is_none() {
+                        tracing::info!("standing by");
+                    }
+                }
+                (News::Promoted(lineage), Some(pair)) => pair.note_promoted(lineage),
+                (News::Checked, Some(pair)) => pair.note_checked(),
+                (News::LossReported, _) => {
+                    tracing::error!(
+                        "the other gateway had acknowledged transactions that this one lacks"
+                    );
+                    self.gateway.announce_loss();
+                }
+                // The rest is about a batch from before it stood by.
+                (_, Some(pair)) if !pair.is_active() => {}
+                (News::Stored(taken), _) => {
                     self.batches.record(taken);
-                    self.store_failure = None;
+                    if let (Some((_, true)), None) =
+                        (self.storing_since.take(), self.store_failure.take())
+                    {
+                        tracing::warn!(
+                            seconds = taken.as_secs_f32(),
+                            "the store has finished its write"
+                        );
+                    }
                     self.gateway.handle_stored();
                 }
-                News::Failed(why) => {
+                (News::Failed(why), _) => {
                     self.gateway.handle_store_failure(self.store_failure.insert(why).clone())
                 }
-                News::Fenced => self.is_shut_out = true,
+                _ => {}
             }
         }
-        ensure!(
-            is_storing || self.is_shut_out,
-            "the store's thread has died, so the gateway stops"
-        );
+        ensure!(is_storing, "the store's thread has died, so the gateway stops");
         ensure!(self.plane.is_healthy(), "a worker has died, so the gateway stops");
-        self.gateway.set_wall_clock(now, SystemTime::now());
+        Ok(())
+    }
+
+    fn is_store_stalled(&self) -> bool {
+        self.store_failure.is_none()
+            && self.storing_since.is_some_and(|(since, _)| since.elapsed() >= STORE_STALL)
+    }
+
+    /// Does what is due for the active gateway, and gives when more will be.
+    fn serve(&mut self, now: Instant) -> Option<Instant> {
         self.gateway.advance(now, &mut self.plane);
         if let Some(keeper) = &self.keeper
             && let Some(batch) = self.gateway.take_changes(now)
         {
             keeper.store(batch);
+            self.storing_since = Some((now, false));
         }
-        self.follow_capture();
+        if self.is_store_stalled()
+            && let Some((_, is_logged @ false)) = &mut self.storing_since
+        {
+            tracing::error!("the store has stalled; calls go on, and their changes wait for it");
+            *is_logged = true;
+        }
         if let Some(journal) = &self.usage {
             self.gateway.take_usage().into_iter().for_each(|record| journal.add(record));
         }
         self.transport.transmit(&mut self.gateway);
         self.rsvp.transmit(&mut self.gateway, &self.plane);
         let workers = self.gateway.is_waiting_for_workers().then(|| now + WORKER_POLL);
-        Ok([self.gateway.poll_timeout(), workers]
-            .into_iter()
-            .flatten()
-            .fold(self.plane.maintain(now), Instant::min))
+        let backlog = (self.transport.has_backlog() && self.reads_h248()).then_some(now);
+        [self.gateway.poll_timeout(), workers, backlog].into_iter().flatten().min()
     }
 
-    pub(crate) fn run(mut self, signals: &Signals, operator: &mut Operator) -> Result<Ending> {
-        let is_paired = self.keeper.as_ref().is_some_and(|keeper| keeper.is_protected().is_some());
-        let (mut leave_by, mut look_at) = (None, is_paired.then(Instant::now));
-        let mut pulse = Pulse::default();
+    /// Tells the gateway of the carriers and the addresses as they are now.
+    fn read_host(&mut self, now: Instant) {
+        for event in self.plane.link_states() {
+            self.gateway.handle_event(now, event, &mut self.plane);
+        }
+        self.gateway.set_missing_addresses(now, self.plane.missing_addresses());
+    }
+
+    fn reads_h248(&self) -> bool {
+        self.pair.as_ref().is_none_or(Pair::reads_h248)
+    }
+
+    /// Each source gets a bounded share of the turn.
+    fn receive(&mut self, ready: &Ready) {
+        let changes = if ready.host_changed { self.plane.handle_changes() } else { Vec::new() };
+        let (events, now) = (changes.into_iter().chain(self.plane.take_events()), Instant::now());
+        let have_addresses_changed = self.plane.take_address_change();
+        if let Some(pair) = self.pair.as_mut().filter(|pair| !pair.is_active()) {
+            events.for_each(|event| pair.note_event(event));
+            ready.h248.then(|| self.transport.discard_input());
+            return self.rsvp.discard_input(ready.rsvp, &mut self.plane);
+        }
+        for event in events {
+            self.gateway.handle_event(now, event, &mut self.plane);
+        }
+        if have_addresses_changed {
+            self.gateway.set_missing_addresses(now, self.plane.missing_addresses());
+        }
+        let has_h248 = ready.h248 || (self.transport.has_backlog() && self.reads_h248());
+        let mut pair = self.pair.as_mut().zip(self.keeper.as_ref());
+        if has_h248 && pair.take().is_none_or(|(pair, keeper)| pair.may_read_h248(now, keeper)) {
+            self.transport.receive(&mut self.gateway, &mut self.plane);
+        }
+        if ready.rsvp {
+            self.rsvp.receive(&mut self.gateway, &mut self.plane);
+        }
+        Rsvp::receive_diverted(&mut self.gateway, &mut self.plane);
+    }
+
+    pub(crate) fn run(mut self, signals: &Signals, operator: &mut Operator) -> Result<()> {
+        let mut leave_by = None;
         loop {
+            self.take_news()?;
             let now = Instant::now();
-            let due = self.turn(now)?;
+            self.gateway.set_wall_clock(now, SystemTime::now());
+            let pair_due = self.advance_pair(now, &operator.config)?;
+            let gateway_due = self.is_active().then(|| self.serve(now)).flatten();
+            self.follow_capture();
+            let plane_due = self.plane.maintain(now);
             crate::log::tick(now);
             // A worker that stays stalled needs a restart as much as this thread would.
             if self.plane.stalled_workers() == 0 {
-                pulse.beat(now);
+                self.pulse.beat(now);
             }
             if self.gateway.is_leaving() && leave_by.is_none() {
                 tracing::info!("stopping");
@@ -125,59 +203,29 @@ impl ControlLoop {
             }
             if leave_by.is_some_and(|deadline| now >= deadline || self.gateway.has_left()) {
                 self.status(&operator.config).log();
-                if let Some(journal) = &self.usage {
+                if let Some(journal) = self.usage.as_ref().filter(|_| self.is_active()) {
                     self.gateway.last_usage(now).for_each(|record| journal.add_patiently(record));
                 }
-                return self.forget_calls().map(|()| Ending::Stopped);
-            }
-            let looks = look_at.is_some_and(|at| at <= now);
-            if looks {
-                look_at = Some(now + 2 * pair::WATCH);
-            }
-            if self.is_shut_out || (looks && !pair::has_addresses(&operator.config, true)) {
-                return self.step_down();
+                return self.forget_calls();
             }
 
-            let deadline = [leave_by, look_at].into_iter().flatten().fold(due, Instant::min);
-            let Ready { h248, signalled, host_changed, rsvp } = self.wait(signals, deadline)?;
-            let changes = if host_changed { self.plane.handle_changes() } else { Vec::new() };
-            for event in changes.into_iter().chain(self.plane.take_events()) {
-                self.gateway.handle_event(Instant::now(), event, &mut self.plane);
+            let others = [pair_due, gateway_due, leave_by, self.admin_share.poll_timeout(now)];
+            let ready =
+                self.wait(signals, others.into_iter().flatten().fold(plane_due, Instant::min))?;
+            self.receive(&ready);
+            if (ready.signalled && self.obey_signals(signals, operator)?)
+                || self.obey_request(signals, operator)?
+            {
+                return Ok(());
             }
-            if h248 {
-                self.transport.receive(&mut self.gateway, &mut self.plane);
-            }
-            if rsvp {
-                self.rsvp.receive(&mut self.gateway, &mut self.plane);
-            }
-            Rsvp::receive_diverted(&mut self.gateway, &mut self.plane);
-            if signalled && self.obey(signals, operator)? {
-                return Ok(Ending::Stopped);
-            }
-        }
-    }
-
-    /// Stores all that has changed, with the counters, and reads nothing meanwhile.
-    fn save(&mut self) -> Result<()> {
-        let deadline = Instant::now() + SAVING;
-        self.gateway.save_counters();
-        loop {
-            self.turn(Instant::now())?;
-            match &self.store_failure {
-                Some(why) => bail!("{why}"),
-                None if self.gateway.is_saved() => return Ok(()),
-                None => ensure!(
-                    !self.is_shut_out && Instant::now() < deadline,
-                    "the store does not take the last changes"
-                ),
-            }
-            std::thread::sleep(Duration::from_micros(200));
         }
     }
 
     /// The controller has been told that they are gone.
     fn forget_calls(&mut self) -> Result<()> {
-        let Some(mut stores) = self.keeper.take().map(Keeper::stop).transpose()? else {
+        let is_active = self.is_active();
+        let Some(mut stores) = self.keeper.take_if(|_| is_active).map(Keeper::stop).transpose()?
+        else {
             return Ok(());
         };
         let all: Vec<_> = stores.local.records()?.into_iter().map(|(key, _)| (key, None)).collect();
@@ -186,25 +234,15 @@ impl ControlLoop {
         Ok(())
     }
 
-    fn step_down(mut self) -> Result<Ending> {
-        self.plane.retire();
-        let why = if self.is_shut_out {
-            "another gateway has become the active one"
-        } else {
-            "this host has lost the addresses"
-        };
-        tracing::warn!("giving up the calls, because {why}");
-        let local = self.keeper.take().context("there is no store")?.stop()?.local;
-        Ok(Ending::Standby { local, is_shut_out: self.is_shut_out })
-    }
-
     fn wait(&self, signals: &Signals, deadline: Instant) -> Result<Ready> {
         let host =
             self.plane.change_notifier().context("the data plane does not watch the host")?;
         let all = [signals.as_fd(), host].into_iter().chain(self.rsvp.fds());
         let mut watched: Vec<_> = all.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
         let others = watched.len();
-        watched.extend(self.transport.poll_fds());
+        if self.reads_h248() {
+            watched.extend(self.transport.poll_fds());
+        }
         match ppoll(
             &mut watched,
             Some(deadline.saturating_duration_since(Instant::now()).into()),

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Instant;
 
+use tidegate_dataplane::internal::Availability;
 use tidegate_dataplane::{Probe, Transport};
 use tidegate_gateway::Verdict;
 use tidegate_rsvp::SessionId;
@@ -17,16 +18,27 @@ const FILTERS_FOR_A_CALL: usize = 10;
 
 impl ControlLoop {
     pub(super) fn status(&self, config: &Config) -> Status {
+        if let Some(pair) = self.pair.as_ref().filter(|pair| !pair.is_active()) {
+            return self.standby_status(pair);
+        }
+        let missing = self.plane.missing_addresses().iter().map(|&(realm, address)| {
+            let name =
+                config.gateway.realms.get(usize::from(realm)).map_or("", |realm| &realm.name);
+            format!("this host does not have {address}, so realm {name} takes no calls on it")
+        });
         let is_unprotected = self.keeper.as_ref().and_then(Keeper::is_protected) == Some(false);
         let problems = [
             (self.plane.stalled_workers() > 0).then(|| "a worker has stalled".into()),
             self.store_failure.clone(),
+            self.is_store_stalled().then(|| "the store has stalled, so changes wait for it".into()),
             is_unprotected
                 .then(|| "Redis does not have the state, so a standby would lose calls".into()),
         ];
         let own = [
             ("stalled_workers", self.plane.stalled_workers() as u64),
             ("store_failing", self.store_failure.is_some().into()),
+            ("store_stalled", self.is_store_stalled().into()),
+            ("addresses_missing", self.plane.missing_addresses().len() as u64),
             ("store_unprotected", is_unprotected.into()),
             ("usage_records_lost", self.usage.as_ref().map_or(0, |journal| journal.lost())),
         ];
@@ -52,7 +64,7 @@ impl ControlLoop {
             latencies: Some([self.gateway.latencies().clone(), self.batches.clone()]),
             ..Status::new(
                 role,
-                problems.into_iter().flatten().collect(),
+                problems.into_iter().flatten().chain(missing).collect(),
                 counters.chain(counts.by_name()),
             )
         }

@@ -6,12 +6,15 @@ use std::time::{Instant, SystemTime};
 use anyhow::{Context, Result};
 use nix::sched::{sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
-use tidegate_dataplane::Estate;
+use tidegate_dataplane::internal::start_standby;
+use tidegate_dataplane::{Dataplane, Estate};
+use tidegate_gateway::internal::new_standby;
 use tidegate_gateway::{Gateway, Lineage, Stored};
+use tidegate_store::Store;
 
-use super::ControlLoop;
+use super::{ControlLoop, Pair};
 use crate::config::Config;
-use crate::keeper::{Keeper, Stores};
+use crate::keeper::{Duty, Keeper, Stores};
 use crate::rsvp::Rsvp;
 use crate::signals::Signals;
 use crate::succession::Predecessor;
@@ -34,31 +37,69 @@ fn avoid_cores(cores: &[usize]) {
     }
 }
 
+/// What the calls go on from.
+pub(crate) enum StartFrom {
+    Nothing,
+    Stores(Stores, Lineage),
+    /// One of a pair starts as a standby, and takes over if its host has the addresses.
+    Standby(Store),
+}
+
+/// For a store whose records do not fit the configuration.
+pub(super) fn advice(config: &Config) -> String {
+    let directory = config.state.as_ref().map(|state| state.directory.display().to_string());
+    format!(
+        "cannot go on from {}, which was left as it is; mend the configuration, or move the directory away to start without calls",
+        directory.unwrap_or_default()
+    )
+}
+
+fn restore(
+    settings: tidegate_gateway::Config,
+    stored: &Stored,
+    seed: u64,
+    plane: &mut Dataplane,
+) -> Result<Gateway> {
+    let now = Instant::now();
+    let gateway = Gateway::restore(settings, (now, SystemTime::now()), seed, stored, plane)?;
+    let is_doubtful = stored.lineage == Lineage::Doubtful && !stored.records.is_empty();
+    let doubt = if is_doubtful { "; the newest may be missing" } else { "" };
+    tracing::info!(
+        "restored {} contexts in {} ms{doubt}",
+        gateway.contexts(),
+        now.elapsed().as_millis()
+    );
+    Ok(gateway)
+}
+
 impl ControlLoop {
     pub(crate) fn start(
         config: &Config,
-        stores: Option<(Stores, Lineage)>,
+        source: StartFrom,
         predecessor: Option<(Predecessor, Estate)>,
         signals: &Signals,
     ) -> Result<Self> {
         let (mut config, (predecessor, mut estate)) = (config.clone(), predecessor.unzip());
-        let stored = stores.as_ref().map(|(stores, lineage)| {
-            anyhow::Ok((
-                stores.local.path(),
-                Stored { records: stores.local.records()?, lineage: *lineage },
-            ))
-        });
-        let stored = stored.transpose()?;
+        let stored = match &source {
+            StartFrom::Stores(stores, lineage) => {
+                Some(Stored { records: stores.local.records()?, lineage: *lineage })
+            }
+            StartFrom::Nothing | StartFrom::Standby(_) => None,
+        };
         let (rsvp, status) = Rsvp::open(&mut config);
         let inherited = estate.as_mut().and_then(|estate| estate.0.remove(H248_SOCKET));
-        let transport = Transport::open(&config, inherited.map(Into::into))?;
-        let Config { mid, gateway: mut settings, dataplane, usage, .. } = config;
-        let usage = usage.map(Journal::open).transpose()?;
-        settings.mid =
-            mid.map_or_else(|| transport.own_address(settings.controllers[0]).map(Into::into), Ok)?;
+        let mut transport = Transport::open(&config, inherited.map(Into::into))?;
+        let usage = config.usage.clone().map(Journal::open).transpose()?;
+        let (mut settings, dataplane) = (config.gateway.clone(), &config.dataplane);
+        settings.mid = match config.mid.clone() {
+            Some(mid) => mid,
+            None => transport.own_address(settings.controllers[0])?.into(),
+        };
+        let is_standby = matches!(source, StartFrom::Standby(_));
         let mut plane = match estate {
-            Some(estate) => tidegate_dataplane::take_over(&dataplane, &settings.realms, estate)?,
-            None => tidegate_dataplane::start(&dataplane, &settings.realms)?,
+            Some(estate) => tidegate_dataplane::take_over(dataplane, &settings.realms, estate)?,
+            None if is_standby => start_standby(dataplane, &settings.realms)?,
+            None => tidegate_dataplane::start(dataplane, &settings.realms)?,
         };
         avoid_cores(&dataplane.cores);
         match status {
@@ -66,57 +107,49 @@ impl ControlLoop {
             Err(warning) => tracing::warn!("{warning}"),
         }
         let (seed, now) = (RandomState::new().hash_one(0), Instant::now());
-        let mut gateway = match stored {
-            None => Gateway::new(settings, now, SystemTime::now(), seed, &mut plane)?,
-            Some((path, stored)) => {
-                let restored =
-                    Gateway::restore(settings, (now, SystemTime::now()), seed, &stored, &mut plane);
-                let advice = || {
-                    format!(
-                        "cannot go on from {}, which was left as it is; mend the configuration, or move the directory away to start without calls",
-                        path.display()
-                    )
-                };
-                let gateway = restored.with_context(advice)?;
-                let doubt = if stored.lineage == Lineage::Doubtful && !stored.records.is_empty() {
-                    "; the newest may be missing"
-                } else {
-                    ""
-                };
-                tracing::info!(
-                    "restored {} contexts in {} ms{doubt}",
-                    gateway.contexts(),
-                    now.elapsed().as_millis()
-                );
-                gateway
+        let gateway = match stored {
+            Some(stored) => {
+                restore(settings, &stored, seed, &mut plane).with_context(|| advice(&config))?
             }
+            None if is_standby => new_standby(settings, now, SystemTime::now(), seed, &mut plane)?,
+            None => Gateway::new(settings, now, SystemTime::now(), seed, &mut plane)?,
         };
-        plane
-            .link_states()
-            .into_iter()
-            .for_each(|event| gateway.handle_event(Instant::now(), event, &mut plane));
         if let Some(predecessor) = predecessor {
             plane.maintain(Instant::now());
             plane.overlap();
             plane
                 .succeed(predecessor.relieve()?)
                 .context("cannot put the new XDP program in place")?;
+            transport.inherit(predecessor.stalled());
             tracing::info!("has taken over");
         }
-        let keeper = stores
-            .map(|(stores, lineage)| Keeper::start(stores, lineage, signals.waker()))
-            .transpose()?;
-        Ok(Self {
+        let server = config.state.as_ref().and_then(|state| state.redis.clone());
+        let pair = server.is_some().then(|| Pair::new(!is_standby));
+        let keeper = match source {
+            StartFrom::Nothing => None,
+            StartFrom::Stores(stores, lineage) => Some((stores, Duty::Write(lineage))),
+            StartFrom::Standby(local) => Some((Stores { local, publisher: None }, Duty::Follow)),
+        };
+        let keeper =
+            keeper.map(|(stores, duty)| Keeper::start(stores, server, duty, signals.waker()));
+        let mut started = Self {
             transport,
             gateway,
             plane,
             rsvp,
-            keeper,
+            keeper: keeper.transpose()?,
+            pair,
             store_failure: None,
+            storing_since: None,
             batches: Default::default(),
-            is_shut_out: false,
             usage,
             tapping: None,
-        })
+            admin_share: Default::default(),
+            pulse: Default::default(),
+        };
+        if !is_standby {
+            started.read_host(Instant::now());
+        }
+        Ok(started)
     }
 }

@@ -18,7 +18,7 @@ use transcript::heading;
 
 use crate::admin::Operator;
 use crate::config::{Config, ControllerConfig, Source};
-use crate::control_loop::ControlLoop;
+use crate::control_loop::{ControlLoop, StartFrom};
 use crate::controller::ControllerLoop;
 use crate::signals::Signals;
 
@@ -130,8 +130,10 @@ pub(crate) fn run(shows_messages: bool) -> Result<()> {
 
 fn play(Stage { gateway: config, controller, phones, mut rsvp }: Stage) -> Result<()> {
     let [to_gateway, to_controller] = [Signals::new()?, Signals::new()?];
-    let (gateway, mut operator) =
-        (ControlLoop::start(&config, None, None, &to_gateway)?, Operator::none(config));
+    let (gateway, mut operator) = (
+        ControlLoop::start(&config, StartFrom::Nothing, None, &to_gateway)?,
+        Operator::none(config),
+    );
     let mut controller = ControllerLoop::start(controller)?;
     controller.observer = transcript::h248;
     let [Some(ng), Some(diameter)] = controller.ports() else {

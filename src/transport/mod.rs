@@ -1,8 +1,10 @@
 //! H.248's sockets: UDP (Annex D.1) or TCP (Annex D.2), which may be under TLS.
 
+mod stalled;
 mod stream;
 mod tcp;
 
+use std::collections::VecDeque;
 use std::io::{self, ErrorKind, IoSliceMut};
 use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
@@ -13,6 +15,8 @@ use nix::poll::{PollFd, PollFlags};
 use nix::sys::socket::{
     ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt,
 };
+pub(crate) use stalled::Received;
+use stalled::Stalled;
 pub(crate) use stream::{Stream, is_fatal};
 use tcp::Connections;
 use tidegate_gateway::{Gateway, Transmit};
@@ -22,6 +26,8 @@ use crate::config::Config;
 
 /// Messages handled before replies go out. They share one wait for the workers.
 const MESSAGES_PER_TURN: usize = 64;
+/// Long messages end a turn sooner.
+const TIME_PER_TURN: Duration = Duration::from_millis(10);
 const SOCKET_BUFFER: usize = 4 << 20;
 
 pub(crate) struct Transport {
@@ -30,11 +36,33 @@ pub(crate) struct Transport {
     connections: Option<Connections>,
     buffer: Vec<u8>,
     failed_sends: u64,
+    /// `Some` while the gateway must change nothing.
+    stalled: Option<Stalled>,
+    /// What was kept during a stall, here or by a predecessor. It comes before the socket.
+    backlog: VecDeque<Received>,
 }
 
 /// `key` is the setting that names the address.
 pub(crate) fn listen(address: SocketAddr, protocol: &str, key: &str) -> Result<UdpSocket> {
-    UdpSocket::bind(address).map_err(|error| {
+    explain_binding(UdpSocket::bind(address), address, protocol, key)
+}
+
+/// For one of a pair, whose host may not have the address yet.
+fn bind_ahead(address: SocketAddr) -> io::Result<UdpSocket> {
+    let socket =
+        socket2::Socket::new(socket2::Domain::for_address(address), socket2::Type::DGRAM, None)?;
+    if address.is_ipv6() { socket.set_freebind_v6(true) } else { socket.set_freebind_v4(true) }?;
+    socket.bind(&address.into())?;
+    Ok(socket.into())
+}
+
+fn explain_binding(
+    bound: io::Result<UdpSocket>,
+    address: SocketAddr,
+    protocol: &str,
+    key: &str,
+) -> Result<UdpSocket> {
+    bound.map_err(|error| {
         let cure = match error.kind() {
             ErrorKind::AddrInUse => format!("stop the program that has the port, or change {key}"),
             ErrorKind::AddrNotAvailable => format!("set {key} to an address of this host"),
@@ -82,9 +110,13 @@ fn deliver(
     gateway: &mut Gateway,
     (from, text): (SocketAddr, &[u8]),
     age: Duration,
+    stalled: Option<&mut Stalled>,
     plane: &mut dyn MediaPlane,
 ) {
     crate::log::h248_received(from, text);
+    if let Some(stalled) = stalled {
+        return stalled.take(from, text, gateway, plane);
+    }
     let now = Instant::now();
     gateway.note_delay(now, age);
     gateway.handle_datagram(now, from, text, plane);
@@ -96,12 +128,25 @@ impl Transport {
         let (address, gateway) = (config.listen, &config.gateway);
         // A connection that takes no data for so long has failed.
         let patience = gateway.is_reliable.then_some(gateway.timing.requests.give_up);
-        let socket =
-            prepare(inherited.map_or_else(|| listen(address, "H.248", "h248.listen"), Ok)?)?;
+        let bound = match inherited {
+            Some(socket) => Ok(socket),
+            None if config.state.as_ref().is_some_and(|state| state.redis.is_some()) => {
+                bind_ahead(address)
+            }
+            None => UdpSocket::bind(address),
+        };
+        let socket = prepare(explain_binding(bound, address, "H.248", "h248.listen")?)?;
         setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
         let connections =
             patience.map(|patience| Connections::new(address.ip(), patience, config.tls.clone()));
-        Ok(Self { socket, connections, buffer: vec![0; 65_536], failed_sends: 0 })
+        Ok(Self {
+            socket,
+            connections,
+            buffer: vec![0; 65_536],
+            failed_sends: 0,
+            stalled: None,
+            backlog: VecDeque::new(),
+        })
     }
 
     pub(crate) fn socket(&self) -> BorrowedFd<'_> {
@@ -137,15 +182,63 @@ impl Transport {
     }
 
     pub(crate) fn receive(&mut self, gateway: &mut Gateway, plane: &mut dyn MediaPlane) {
-        if let Some(connections) = &mut self.connections {
-            return connections.receive(&mut self.buffer, gateway, plane);
-        }
+        let deadline = Instant::now() + TIME_PER_TURN;
         for _ in 0..MESSAGES_PER_TURN {
-            let Ok((length, Some(from), age)) = read(&self.socket, &mut self.buffer) else {
+            let stalled = self.stalled.as_mut();
+            if let Some((from, text)) = self.backlog.pop_front() {
+                deliver(gateway, (from, &text), Duration::ZERO, stalled, plane);
+            } else if let Some(connections) = &mut self.connections {
+                return connections.receive(&mut self.buffer, gateway, stalled, plane);
+            } else if let Ok((length, Some(from), age)) = read(&self.socket, &mut self.buffer) {
+                deliver(gateway, (from, &self.buffer[..length]), age, stalled, plane);
+            } else {
                 return;
-            };
-            deliver(gateway, (from, &self.buffer[..length]), age, plane);
+            }
+            if Instant::now() >= deadline {
+                return;
+            }
         }
+    }
+
+    /// A standby answers nothing. The controller repeats its requests to the active gateway.
+    pub(crate) fn discard_input(&mut self) {
+        self.backlog.clear();
+        (0..MESSAGES_PER_TURN).find(|_| read(&self.socket, &mut self.buffer).is_err());
+    }
+
+    pub(crate) fn close_connections(&mut self) {
+        self.connections.iter_mut().for_each(Connections::close);
+    }
+
+    /// Whether `receive` has something to do, whatever the sockets say.
+    pub(crate) fn has_backlog(&self) -> bool {
+        !self.backlog.is_empty()
+    }
+
+    /// From now on `receive` changes nothing in the gateway. See [`Stalled`].
+    pub(crate) fn begin_stall(&mut self) {
+        self.stalled.get_or_insert_with(|| Stalled::new(std::mem::take(&mut self.backlog)));
+    }
+
+    pub(crate) fn repeat_pendings(&mut self, gateway: &mut Gateway, plane: &mut dyn MediaPlane) {
+        if let Some(stalled) = &mut self.stalled {
+            stalled.repeat_pendings(gateway, plane);
+        }
+    }
+
+    /// This process goes on, so it runs what was kept.
+    pub(crate) fn end_stall(&mut self) {
+        self.backlog.extend(self.stalled.take().into_iter().flat_map(|stalled| stalled.kept));
+    }
+
+    /// For a successor. Over TCP its replies would have no connection, so it gets none.
+    pub(crate) fn take_stalled(&mut self) -> Vec<Received> {
+        self.end_stall();
+        self.backlog.drain(..).filter(|_| self.connections.is_none()).collect()
+    }
+
+    pub(crate) fn inherit(&mut self, stalled: Vec<Received>) {
+        self.backlog.extend(stalled);
     }
 
     /// A datagram that cannot be sent counts as lost, which the transaction layer repairs.

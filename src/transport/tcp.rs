@@ -11,6 +11,7 @@ use socket2::{Domain, Socket, Type};
 use tidegate_gateway::Gateway;
 use tidegate_shared::MediaPlane;
 
+use super::stalled::Stalled;
 use super::stream::{Stream, is_fatal};
 use crate::config::Tls;
 
@@ -53,6 +54,10 @@ impl Connections {
         }
     }
 
+    pub(super) fn close(&mut self) {
+        self.all.clear();
+    }
+
     pub(super) fn poll_fds(&self) -> Vec<PollFd<'_>> {
         self.all.iter().map(|(_, stream)| stream.poll_fd()).collect()
     }
@@ -61,11 +66,14 @@ impl Connections {
         &mut self,
         buffer: &mut [u8],
         gateway: &mut Gateway,
+        mut stalled: Option<&mut Stalled>,
         plane: &mut dyn MediaPlane,
     ) {
         self.all.retain_mut(|(peer, stream)| {
             let read = stream.fill(buffer).and_then(|age| {
-                stream.unframe(|text| super::deliver(gateway, (*peer, text), age, plane))
+                stream.unframe(|text| {
+                    super::deliver(gateway, (*peer, text), age, stalled.as_deref_mut(), plane)
+                })
             });
             survives(*peer, read, gateway)
         });

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use tidegate_h248::Form;
 
+use crate::support::flow::Successor;
 use crate::support::{flow, project};
 
 pub(crate) fn files() -> Vec<PathBuf> {
@@ -22,11 +23,20 @@ fn every_flow_plays_as_written() {
     assert!(!played.is_empty() && !played.contains(&false));
 }
 
+fn play_with(successor: Successor) {
+    let outcomes = files().into_iter().map(|path| {
+        std::panic::catch_unwind(|| flow::play_scenes(&path, Form::Compact, successor, usize::MAX))
+    });
+    let changes: Vec<_> = outcomes.map(|sent| sent.map(|sent| sent.states.len()).ok()).collect();
+    assert!(changes.into_iter().sum::<Option<usize>>() > Some(200));
+}
+
 #[test]
 fn every_flow_plays_the_same_through_restarts() {
-    let outcomes = files().into_iter().map(|path| {
-        std::panic::catch_unwind(|| flow::play_scenes(&path, Form::Compact, true, usize::MAX))
-    });
-    let restarts: Vec<_> = outcomes.map(|sent| sent.map(|sent| sent.states.len()).ok()).collect();
-    assert!(restarts.into_iter().sum::<Option<usize>>() > Some(200));
+    play_with(Successor::Restored);
+}
+
+#[test]
+fn every_flow_plays_the_same_through_failovers() {
+    play_with(Successor::Standby);
 }

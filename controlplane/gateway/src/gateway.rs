@@ -13,6 +13,7 @@ use crate::intake::Restart;
 use crate::model::Model;
 use crate::outbox::Outbox;
 use crate::reply::Delivery;
+use crate::standby::Standby;
 use crate::state::Journal;
 use crate::{Change, Config, Stored, Transmit, Unusable};
 
@@ -21,7 +22,9 @@ pub struct Gateway {
     pub(crate) association: Association,
     pub(crate) delivery: Delivery,
     pub(crate) outbox: Outbox,
-    journal: Journal,
+    pub(crate) journal: Journal,
+    /// `None` while it is the active gateway.
+    pub(crate) standby: Option<Box<Standby>>,
     pub(crate) messages: u64,
     pub(crate) ignored: u64,
     pub(crate) last_restart: Option<Restart>,
@@ -44,7 +47,7 @@ impl Gateway {
         Ok(gateway)
     }
 
-    fn empty(config: Config, now: Instant, wall_clock: SystemTime, seed: u64) -> Self {
+    pub(crate) fn empty(config: Config, now: Instant, wall_clock: SystemTime, seed: u64) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
         Self {
             outbox: Outbox::new(config.mid.clone(), config.form),
@@ -52,6 +55,7 @@ impl Gateway {
             delivery: Delivery::new(&config, now),
             model: Model::new(config, now, wall_clock, &mut random),
             journal: Journal::default(),
+            standby: None,
             messages: 0,
             ignored: 0,
             last_restart: None,

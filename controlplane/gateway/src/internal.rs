@@ -1,17 +1,108 @@
 //! What is public only for the `tidegate` binary and its tests. It is not a stable interface.
 
 use std::net::{IpAddr, SocketAddr};
-use std::time::Instant;
+use std::time::{Instant, SystemTime};
 
 use tidegate_shared::{MediaPlane, RealmId};
 
-use crate::Gateway;
 use crate::state::Key;
+use crate::{Change, Config, Gateway, Lineage, Unusable};
 
 /// The value that the gateway would store now for a context, a filter, a group, an RSVP session or
 /// ROOT.
 pub fn record(gateway: &Gateway, key: &[u8]) -> Option<Vec<u8>> {
     gateway.model.save(Key::from_bytes(key)?)
+}
+
+/// Whether a batch holds a reply, so that a controller relies on it once it is stored.
+pub fn acknowledges(batch: &[Change]) -> bool {
+    batch.iter().any(|(key, value)| {
+        value.is_some() && matches!(Key::from_bytes(key), Some(Key::Replies(_)))
+    })
+}
+
+/// A gateway without calls that stands by. See [`Standing`].
+pub fn new_standby(
+    config: Config,
+    now: Instant,
+    wall_clock: SystemTime,
+    seed: u64,
+    plane: &mut dyn MediaPlane,
+) -> Result<Gateway, Unusable> {
+    let mut gateway = Gateway::empty(config, now, wall_clock, seed);
+    gateway.model.provision(plane)?;
+    gateway.become_standby(now);
+    Ok(gateway)
+}
+
+/// A gateway's role in a pair. A standby takes records, and no datagram, event or `advance`.
+pub trait Standing {
+    /// Its calls stay in force. [`Standing::follow_all`] has to come next.
+    fn stand_by(&mut self, now: Instant);
+
+    /// Takes all the records that there are.
+    fn follow_all(&mut self, records: Vec<(Vec<u8>, Vec<u8>)>);
+
+    /// Takes the records that have changed since the last call.
+    fn follow(&mut self, changes: Vec<Change>);
+
+    /// Puts a slice of them in force. Gives how many are left.
+    fn catch_up(&mut self, now: Instant, plane: &mut dyn MediaPlane) -> usize;
+
+    /// Why it could not take over, such as a realm that its configuration lacks.
+    fn standby_fault(&self) -> Option<String>;
+
+    /// Call until it gives `true`. The gateway then goes on as after [`Gateway::restore`].
+    fn take_over(
+        &mut self,
+        now: Instant,
+        lineage: Lineage,
+        plane: &mut dyn MediaPlane,
+    ) -> Result<bool, Unusable>;
+
+    /// The other gateway has acknowledged transactions that this one lacks.
+    fn announce_loss(&mut self);
+}
+
+impl Standing for Gateway {
+    fn stand_by(&mut self, now: Instant) {
+        self.become_standby(now);
+    }
+
+    fn follow_all(&mut self, records: Vec<(Vec<u8>, Vec<u8>)>) {
+        if let Some(standby) = &mut self.standby {
+            standby.take_all(records, &self.model);
+        }
+    }
+
+    fn follow(&mut self, changes: Vec<Change>) {
+        if let Some(standby) = &mut self.standby {
+            standby.take(changes);
+        }
+    }
+
+    fn catch_up(&mut self, now: Instant, plane: &mut dyn MediaPlane) -> usize {
+        let Some(standby) = &mut self.standby else { return 0 };
+        standby.advance(now, &mut self.model, plane);
+        standby.backlog()
+    }
+
+    fn standby_fault(&self) -> Option<String> {
+        self.standby.as_ref()?.fault(&self.model)
+    }
+
+    fn take_over(
+        &mut self,
+        now: Instant,
+        lineage: Lineage,
+        plane: &mut dyn MediaPlane,
+    ) -> Result<bool, Unusable> {
+        self.leave_standby(now, lineage, plane)
+    }
+
+    fn announce_loss(&mut self) {
+        self.association.announce_loss(&mut self.model);
+    }
 }
 
 pub trait Operations {

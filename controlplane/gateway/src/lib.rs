@@ -51,6 +51,7 @@ mod reply;
 mod report;
 mod reservation;
 mod sdp;
+mod standby;
 mod state;
 mod stored;
 

@@ -1,18 +1,24 @@
 //! A standby's copy of what the active gateway writes to Redis.
 
+use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant};
 
 use redis::{Connection, RedisError};
 
+use crate::internal::Update;
 use crate::server::{LEASE, LONG_PATIENCE, PATIENCE, set_patience};
 use crate::{Change, Error, FORMAT, Origin, Publisher, Record, Server, Store};
 
 const RETRY: Duration = Duration::from_millis(200);
 /// For the time that a batch takes to reach the standby.
 const MARGIN: Duration = Duration::from_millis(250);
+/// How long a resignation shows that nothing has been acknowledged since.
+const RESIGNATION: Duration = Duration::from_secs(10);
 
 /// Of the last write: its term, number, time, format and writer, and the writer's count of commits.
 type Head = (Option<u64>, Option<u64>, Option<u64>, Option<u32>, Option<u64>, Option<u64>);
+/// Who has the highest term, when it was last seen, and the write after which it has resigned.
+type Holder = (Option<u64>, Option<u64>, Option<String>);
 type Time = (u64, u64);
 type Entries = Vec<(String, (String, Vec<u8>))>;
 
@@ -40,8 +46,16 @@ pub struct Follower {
     position: Option<(u64, u64)>,
     /// When the active gateway wrote that batch.
     heard: Option<Instant>,
+    /// It has resigned after that batch.
+    has_resigned: bool,
+    /// Whether another gateway held the highest term and was alive, and when that was last asked.
+    rival: (bool, Instant),
     retry_at: Instant,
     is_failing: bool,
+    /// The store has acknowledged transactions that Redis never got.
+    pub(crate) has_diverged: bool,
+    /// Gets what the store has taken.
+    pub(crate) updates: Option<Sender<Update>>,
 }
 
 impl Follower {
@@ -51,14 +65,31 @@ impl Follower {
             connection: None,
             position: None,
             heard: None,
+            has_resigned: false,
+            rival: (true, Instant::now()),
             retry_at: Instant::now(),
             is_failing: false,
+            has_diverged: false,
+            updates: None,
         }
     }
 
     /// Whether another gateway is active, and the store has all that it has acknowledged.
     pub fn is_current(&self) -> bool {
         self.heard.is_some_and(|heard| heard.elapsed() < LEASE - MARGIN)
+    }
+
+    /// Whether another gateway is active, or has claimed to be. Without Redis, that is assumed for
+    /// as long as a lease lasts.
+    pub(crate) fn has_rival(&self) -> bool {
+        let (has_rival, asked) = self.rival;
+        has_rival && !(self.is_failing && asked.elapsed() > LEASE)
+    }
+
+    fn tell(&self, update: Update) {
+        if let Some(updates) = &self.updates {
+            let _ = updates.send(update);
+        }
     }
 
     /// Copies what is new, and does not wait for more. A failure of Redis is only logged.
@@ -97,6 +128,9 @@ impl Follower {
             .cmd("HMGET")
             .arg(self.server.key("head"))
             .arg(&["term", "number", "at", "format", "writer", "commits"])
+            .cmd("HMGET")
+            .arg(self.server.key("head"))
+            .arg(&["owner", "seen", "resigned"])
             .cmd("TIME");
         pipeline
     }
@@ -108,11 +142,24 @@ impl Follower {
         store: &mut Store,
     ) -> Result<bool, Failure> {
         let asked = Instant::now();
-        let written = |head: &Head, time: Time| {
+        let age = |at: u64, time: Time| {
             let now = time.0.saturating_mul(1_000_000).saturating_add(time.1);
-            asked.checked_sub(Duration::from_micros(now.saturating_sub(head.2?)))
+            Duration::from_micros(now.saturating_sub(at))
         };
-        let (mut head, mut time): (Head, Time) = self.head().query(connection)?;
+        let written = |head: &Head, time: Time| asked.checked_sub(age(head.2?, time));
+        let (mut head, (owner, seen, resigned), mut time): (Head, Holder, Time) =
+            self.head().query(connection)?;
+        let is_last = |head: &Head| {
+            head.0
+                .zip(head.1)
+                .is_some_and(|(term, number)| resigned == Some(format!("{term}-{number}")))
+        };
+        self.has_resigned = is_last(&head);
+        let identity = store.identity()?;
+        let has_rival = owner.is_some_and(|owner| owner != identity)
+            && seen.is_some_and(|seen| age(seen, time) < LEASE)
+            && !(self.has_resigned && owner == head.4);
+        self.rival = (has_rival, asked);
         let (Some(term), Some(number), _, Some(format), Some(writer), commits) = head else {
             return Ok(false);
         };
@@ -121,7 +168,7 @@ impl Follower {
         let is_alive = written(&head, time).is_some_and(|written| asked - written < LEASE);
         // A Redis that has started again from a snapshot may hold less than the store.
         let has_gone_back = self.position.is_some_and(|position| position > (term, number));
-        let is_own = writer == store.identity()?;
+        let is_own = writer == identity;
         let is_newer = match is_own {
             true => store.loss().is_some_and(|loss| commits > Some(loss.kept)),
             false => {
@@ -144,14 +191,26 @@ impl Follower {
         if let Some(changes) = self.batches(connection, (term, number))? {
             if !changes.is_empty() {
                 store.commit(&changes, None)?;
+                self.tell(Update::Changes(changes));
             }
         } else {
             let records: Vec<Record>;
-            (head, time, records) =
+            let _holder: Holder;
+            (head, _holder, time, records) =
                 self.head().cmd("HGETALL").arg(self.server.key("records")).query(connection)?;
             let Some(term) = head.0.filter(|&again| again == term) else { return Ok(false) };
+            if self.has_diverged && !is_own {
+                tracing::error!("giving up transactions that were acknowledged without Redis");
+                redis::cmd("HSET")
+                    .arg(self.server.key("head"))
+                    .arg("lost")
+                    .arg(1)
+                    .exec(connection)?;
+            }
             store.replace(&records, Origin { term, is_own: false })?;
             tracing::info!("the standby has copied the active gateway's {} records", records.len());
+            (self.has_diverged, self.has_resigned) = (false, is_last(&head));
+            self.tell(Update::All(records));
         }
         set_patience(connection, PATIENCE)?;
         self.heard = written(&head, time);
@@ -182,7 +241,7 @@ impl Follower {
     /// the store is sure to have all that either gateway acknowledged.
     ///
     /// It is sure only if Redis has taken the claim, the store has the last write before the claim,
-    /// and that write's lease still runs. Without the claim, there may be writes that the store has
+    /// and that write's lease still ran, or its gateway had just resigned. Without the claim, there may be writes that the store has
     /// not seen. After the lease, a gateway may have gone on without Redis. Both hold for a store
     /// that wrote last itself too, because the other host may have served while this one was down.
     pub fn promote(mut self, store: &mut Store) -> Result<(Publisher, bool), Error> {
@@ -196,12 +255,18 @@ impl Follower {
         });
         let term = store.origin()?.term.max(fence.unwrap_or(0)).saturating_add(1);
         let mut publisher = Publisher::new(self.server.clone(), term, store)?;
-        let mut has_last_write = false;
+        let (mut has_last_write, claimed) = (false, Instant::now());
         if let Some(mut connection) = connection
             && publisher.claim(&mut connection)
         {
             match self.catch_up(&mut connection, store) {
-                Ok(has_it) => has_last_write = has_it,
+                Ok(has_it) => {
+                    let lost = redis::cmd("HDEL")
+                        .arg(self.server.key("head"))
+                        .arg("lost")
+                        .query(&mut connection);
+                    has_last_write = has_it && lost == Ok(false);
+                }
                 Err(Failure::Store(error @ (Error::Newer(..) | Error::Damaged(..)))) => {
                     return Err(error);
                 }
@@ -209,6 +274,9 @@ impl Follower {
                 Err(_) => {}
             }
         }
-        Ok((publisher, has_last_write && self.is_current()))
+        let lease = if self.has_resigned { RESIGNATION } else { LEASE - MARGIN };
+        let is_whole = has_last_write && self.heard.is_some_and(|heard| claimed < heard + lease);
+        publisher.inherited = self.position.filter(|_| is_whole);
+        Ok((publisher, is_whole))
     }
 }

@@ -1,9 +1,12 @@
 //! What only the `tidegate` binary uses. It may change in any release.
 
+use std::sync::mpsc::{Receiver, channel};
+use std::time::Instant;
+
 pub use crate::acknowledged::Loss;
 pub use crate::directory::obstacle;
 pub use crate::server::Credentials;
-use crate::{Change, Error, Origin, Server, Store};
+use crate::{Change, Error, Fenced, Follower, Origin, Publisher, Record, Server, Store};
 
 /// `None` if the server's address is not a `rediss://` one, or a file is not in PEM form.
 pub fn with_credentials(server: Server, credentials: Credentials) -> Option<Server> {
@@ -24,4 +27,74 @@ pub fn commit_with_loss_recorded(
 ) -> Result<(), Error> {
     store.commit(changes, origin)?;
     store.forget_loss()
+}
+
+/// What a standby's store has taken from Redis.
+pub enum Update {
+    All(Vec<Record>),
+    Changes(Vec<Change>),
+}
+
+/// A follower, and what it copies. `has_diverged`: the store has acknowledged transactions that
+/// Redis never got. If they are given up, the active gateway is told.
+pub fn follower(server: Server, has_diverged: bool) -> (Follower, Receiver<Update>) {
+    let (mut follower, (sender, updates)) = (Follower::new(server), channel());
+    (follower.updates, follower.has_diverged) = (Some(sender), has_diverged);
+    (follower, updates)
+}
+
+/// Whether another gateway has the highest term, is alive, and has not resigned.
+pub fn has_rival(follower: &Follower) -> bool {
+    follower.has_rival()
+}
+
+pub fn has_diverged(follower: &Follower) -> bool {
+    follower.has_diverged
+}
+
+/// The active gateway's part in a change of roles.
+pub trait Term {
+    /// Whether Redis has taken its term.
+    fn is_claimed(&self) -> bool;
+
+    /// While it has acknowledged nothing, a publisher that began without Redis has nothing to
+    /// defend. It is then fenced by any other gateway's records, even if that one has died.
+    fn set_yielding(&mut self, yields: bool);
+
+    /// The next `publish` tries Redis, however recently that has failed.
+    fn retry_now(&mut self);
+
+    /// In place of `publish`, while the store must not be copied.
+    fn renew_claim(&mut self) -> Result<(), Fenced>;
+
+    /// Whether the other gateway has given up transactions that it had acknowledged.
+    fn take_reported_loss(&mut self) -> bool;
+
+    fn resign(self);
+}
+
+impl Term for Publisher {
+    fn is_claimed(&self) -> bool {
+        self.is_claimed
+    }
+
+    fn set_yielding(&mut self, yields: bool) {
+        self.yields = yields;
+    }
+
+    fn retry_now(&mut self) {
+        self.retry_at = Instant::now();
+    }
+
+    fn renew_claim(&mut self) -> Result<(), Fenced> {
+        Publisher::renew_claim(self)
+    }
+
+    fn take_reported_loss(&mut self) -> bool {
+        Publisher::take_reported_loss(self)
+    }
+
+    fn resign(self) {
+        Publisher::resign(self);
+    }
 }

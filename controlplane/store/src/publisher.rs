@@ -38,11 +38,15 @@ pub struct Publisher {
     /// The store's count. A store that is found below it can be mended from Redis.
     commits: u64,
     /// Redis has taken the term. Until then it is a guess.
-    is_claimed: bool,
+    pub(crate) is_claimed: bool,
+    /// While it is unclaimed, it gives way to any other gateway that has written.
+    pub(crate) yields: bool,
+    /// The write of an earlier term that the store equals, which spares a whole copy.
+    pub(crate) inherited: Option<(u64, u64)>,
     /// While Redis has all that the store has.
     connection: Option<Connection>,
     lease_ends: Instant,
-    retry_at: Instant,
+    pub(crate) retry_at: Instant,
     is_protected: Option<bool>,
 }
 
@@ -64,6 +68,8 @@ impl Publisher {
             number,
             commits: store.commits(),
             is_claimed: false,
+            yields: false,
+            inherited: None,
             connection: None,
             lease_ends: now + LEASE,
             retry_at: now,
@@ -124,14 +130,49 @@ impl Publisher {
         Self::run(&command, connection)
     }
 
+    fn continue_from(
+        &mut self,
+        position: (u64, u64),
+        changes: &[Change],
+    ) -> Result<Connection, Failure> {
+        let mut connection = self.server.connect()?;
+        Self::run(self.command("continue").arg(position), &mut connection)?;
+        self.append(changes, &mut connection).map(|()| connection)
+    }
+
+    /// Shows that it is alive, while it has nothing that it may publish.
+    pub(crate) fn renew_claim(&mut self) -> Result<(), Fenced> {
+        let connection = self.is_claimed.then(|| self.server.connect().ok()).flatten();
+        match connection.map(|mut connection| Self::run(&self.command("begin"), &mut connection)) {
+            Some(Err(Failure::Fenced)) => Err(Fenced),
+            _ => Ok(()),
+        }
+    }
+
+    /// Says that Redis has its last write, so that no one need wait for it to fall silent.
+    pub(crate) fn resign(mut self) {
+        if let Some(mut connection) = self.connection.take() {
+            let _ = Self::run(&self.command("resign"), &mut connection);
+        }
+    }
+
+    /// Whether a gateway has given up acknowledged transactions since this was last asked.
+    pub(crate) fn take_reported_loss(&mut self) -> bool {
+        let Some(connection) = &mut self.connection else { return false };
+        let taken = redis::cmd("HDEL").arg(self.server.key("head")).arg("lost").query(connection);
+        // After a failure its replies may be out of step.
+        self.connection.take_if(|_| taken.is_err());
+        taken.unwrap_or(false)
+    }
+
     fn copy_all(&mut self, store: &Store) -> Result<Connection, Failure> {
         let mut connection = self.server.connect()?;
         let mut begin = self.command("begin");
         // A gateway that began without Redis is newer than one that has died.
-        match Self::run(
-            begin.arg((!self.is_claimed).then_some(LEASE.as_micros() as u64)),
-            &mut connection,
-        ) {
+        if !self.is_claimed {
+            begin.arg(LEASE.as_micros() as u64).arg(self.yields.then_some("yield"));
+        }
+        match Self::run(&begin, &mut connection) {
             Err(Failure::Outranked(term)) => {
                 self.term = term + 1;
                 Self::run(&self.command("begin"), &mut connection)?;
@@ -159,6 +200,9 @@ impl Publisher {
             let began = Instant::now();
             let written = match self.connection.take() {
                 Some(mut connection) => self.append(changes, &mut connection).map(|()| connection),
+                None if let Some(position) = self.inherited.take() => {
+                    self.continue_from(position, changes)
+                }
                 None if began < self.retry_at && self.is_protected == Some(false) => {
                     return Ok(());
                 }

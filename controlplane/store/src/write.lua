@@ -1,6 +1,8 @@
 -- Every write goes through here, so that only the holder of the highest term can make one.
 -- Gives 0 if it is done, -1 if a whole copy is needed first, or else the term that outranks it. With
 -- 'begin' and a time in microseconds, a term that has been silent for so long is given as -2 - term.
+-- That form is for a writer that began without Redis. It never displaces a gateway that is alive, and
+-- with one more argument not a dead one either.
 local head, records, log, staged = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
 local verb, term, owner, number = ARGV[1], tonumber(ARGV[2]), ARGV[3], tonumber(ARGV[4])
 -- How many commits the writer's own store has had.
@@ -9,8 +11,11 @@ local known = redis.call('HMGET', head, 'fence', 'owner', 'term', 'number', 'see
 local time = redis.call('TIME')
 local now = time[1] .. string.format('%06d', time[2])
 local fence = tonumber(known[1]) or 0
-if fence > term or (fence == term and known[2] ~= owner) then
-  local is_dead = verb == 'begin' and ARGV[6] and now - (known[5] or 0) > tonumber(ARGV[6])
+local is_unclaimed = verb == 'begin' and ARGV[6]
+local is_dead = is_unclaimed and now - (known[5] or 0) > tonumber(ARGV[6])
+if is_unclaimed and fence > 0 and known[2] ~= owner and (ARGV[7] or not is_dead) then
+  return fence
+elseif fence > term or (fence == term and known[2] ~= owner) then
   return is_dead and -2 - fence or fence
 end
 redis.call('HSET', head, 'fence', ARGV[2], 'owner', owner, 'seen', now)
@@ -24,6 +29,16 @@ end
 if verb == 'begin' then
   redis.call('UNLINK', staged)
   return 0
+elseif verb == 'resign' then
+  -- It names the last write, so any later one takes it back.
+  redis.call('HSET', head, 'resigned', ARGV[2] .. '-' .. ARGV[4])
+  return 0
+elseif verb == 'continue' then
+  -- ARGV: the term and the number of the write up to which the writer has the same records.
+  if known[3] ~= ARGV[6] or known[4] ~= ARGV[7] then
+    return -1
+  end
+  redis.call('XADD', log, ARGV[2] .. '-' .. ARGV[4], 'batch', '')
 elseif verb == 'stage' then
   put(staged, 6, #ARGV)
   return 0

@@ -198,9 +198,10 @@ fn a_call_too_long_for_one_message_is_written_in_two() {
     let answered = with(with(answer(&id, &sdp(1)), tags), json!({"to-tag": long("b")}));
     let locals = [target(&domain.ng(&answered), 0).unwrap(), core];
     let back = json!({"from-tag": long("b"), "to-tag": long("a"), "direction": []});
+    let transactions = |domain: &Domain| domain.controller.gateways()[0].latencies.count();
+    let before = transactions(&domain);
     assert_eq!(domain.ng(&with(offer(&id, &sdp(1)), back))["result"], "ok");
-    let size: usize = domain.ask_gateway(0, "C=*{AV=*{AT{M}}}").iter().map(Vec::len).sum();
-    assert!(size > 65_507, "{size}");
+    assert_eq!(transactions(&domain), before + 2);
     domain.start_controller();
     talk(&mut domain, locals, 12);
     assert!(domain.ng(&with(delete(&id), json!({"from-tag": long("a")})))["totals"].is_object());

@@ -1,10 +1,12 @@
 //! Two hosts with the shipped configurations, between three switches.
 
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 use std::process::{Command, Stdio};
+use std::sync::Arc;
 use std::time::Duration;
 
+use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use tempfile::TempDir;
 use tidegate_lab::{Namespace, Owned, Process, wait_for};
 
@@ -16,7 +18,7 @@ const NETWORKS: [(&str, [u8; 3]); 3] =
     [("g0", [192, 0, 2]), ("g1", [198, 51, 100]), ("m0", [203, 0, 113])];
 
 /// keepalived's second process ends only if the first is asked to.
-struct Keepalived(Owned);
+pub(super) struct Keepalived(Owned);
 
 impl Drop for Keepalived {
     fn drop(&mut self) {
@@ -28,43 +30,84 @@ impl Drop for Keepalived {
     }
 }
 
-struct Host {
-    gateway: Option<Process>,
-    keepalived: Option<Keepalived>,
+/// A directory that is a small disk of its own, so that it can be filled.
+pub(super) struct Disk(TempDir);
+
+impl Disk {
+    fn new(bytes: usize) -> Self {
+        let (directory, options) = (tempfile::tempdir().unwrap(), format!("size={bytes},mode=755"));
+        mount(Some("tmpfs"), directory.path(), Some("tmpfs"), MsFlags::empty(), Some(&*options))
+            .unwrap();
+        Self(directory)
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        self.0.path()
+    }
+}
+
+impl Drop for Disk {
+    fn drop(&mut self) {
+        let _ = umount2(self.path(), MntFlags::MNT_DETACH);
+    }
+}
+
+pub(super) struct Host {
+    pub(super) gateway: Option<Process>,
+    pub(super) keepalived: Option<Keepalived>,
     namespace: Namespace,
-    files: TempDir,
+    pub(super) files: Disk,
+    /// How many addresses each realm has beyond the shipped one. They are host 101 and up.
+    more_addresses: u8,
 }
 
 pub(super) struct Cluster {
-    hosts: [Host; 2],
-    active: usize,
-    redis: Option<Owned>,
-    switches: Namespace,
-    pub(super) sides: [Namespace; 2],
+    pub(super) hosts: [Host; 2],
+    pub(super) active: usize,
+    pub(super) redis: Option<Owned>,
+    pub(super) switches: Namespace,
+    pub(super) sides: [Arc<Namespace>; 2],
     /// It has the controller and Redis.
-    pub(super) management: Namespace,
+    pub(super) management: Arc<Namespace>,
 }
 
 impl Host {
-    fn start_gateway(&self, arguments: &[&str]) -> Process {
-        let config = fs::read_to_string(project("packaging/pair.toml"))
-            .unwrap()
+    /// One of the shipped files, with each realm's address as `pattern` has it followed by the others.
+    fn shipped(&self, name: &str, pattern: impl Fn(&str, &str) -> String, joint: &str) -> String {
+        let mut text = fs::read_to_string(project(name)).unwrap();
+        for (interface, [a, b, c]) in &NETWORKS[..2] {
+            let hosts = [1].into_iter().chain(101..101 + self.more_addresses);
+            let all = Vec::from_iter(
+                hosts.map(|host| pattern(&format!("{a}.{b}.{c}.{host}"), interface)),
+            );
+            text = text.replace(&all[0], &all.join(joint));
+        }
+        text
+    }
+
+    /// `tables` are added to its configuration.
+    pub(super) fn start_gateway(&self, arguments: &[&str], tables: &str) -> Process {
+        let config = self
+            .shipped("packaging/pair.toml", |address, _| format!("\"{address}\""), ", ")
             .replace("/var/lib/tidegate", &format!("{}/state", self.files.path().display()))
             .replace("\"tidegate\"", "\"nobody\"")
             .replace(
                 "cores = [1]",
                 &format!("backend = \"af-xdp\"\nidle = \"sleep\"\ncores = {:?}", cores(1)),
             );
-        let config = config + "[timers]\nretry_delay = \"200 ms\"\n";
+        let config = config + "[timers]\nretry_delay = \"200 ms\"\n" + tables;
         self.namespace.run(|| Process::start_with(binary(), &config, arguments)).unwrap()
     }
 
-    fn boot(&mut self) {
-        self.gateway = Some(self.start_gateway(&[]));
+    pub(super) fn boot(&mut self) {
+        self.gateway = Some(self.start_gateway(&[], ""));
+        let (path, line) =
+            (self.files.path().join("keepalived.conf"), |address: &str, interface: &str| {
+                format!("{address}/32 dev {interface}")
+            });
+        fs::write(&path, self.shipped("packaging/keepalived.conf", line, "\n")).unwrap();
         let mut command = Command::new("keepalived");
-        command
-            .args(["--dont-fork", "--vrrp", "--no-syslog", "--use-file"])
-            .arg(project("packaging/keepalived.conf"));
+        command.args(["--dont-fork", "--vrrp", "--no-syslog", "--use-file"]).arg(path);
         command
             .arg("--pid")
             .arg(self.files.path().join("parent"))
@@ -75,38 +118,44 @@ impl Host {
         )));
     }
 
-    /// What /healthz says.
-    fn health(&self) -> String {
-        self.namespace
-            .run(|| http(([127, 0, 0, 1], 9944).into(), "GET /healthz", None))
-            .map_or(String::new(), |(_, body)| body.trim().into())
+    fn get(&self, path: &str) -> Option<String> {
+        let asked = || http(([127, 0, 0, 1], 9944).into(), &format!("GET {path}"), None);
+        self.namespace.run(asked).ok().map(|(_, body)| body.trim().into())
     }
 
-    fn becomes(&self, health: &str) {
+    /// What /healthz says.
+    pub(super) fn health(&self) -> String {
+        self.get("/healthz").unwrap_or_default()
+    }
+
+    pub(super) fn becomes(&self, health: &str) {
         let reached = wait_for(health, || Ok(self.health().starts_with(health).then_some(())));
         assert!(reached.is_ok(), "not {health}, but {}", self.health());
     }
 }
 
 impl Cluster {
-    pub(super) fn new() -> Self {
+    /// It has room for so many `calls`, and for some thousands more.
+    pub(super) fn new(calls: usize) -> Self {
         let namespace = || Namespace::new().unwrap();
-        let host = |()| {
-            let files = tempfile::tempdir().unwrap();
-            fs::set_permissions(&files, fs::Permissions::from_mode(0o755)).unwrap();
-            Host { gateway: None, keepalived: None, namespace: namespace(), files }
+        let host = |()| Host {
+            gateway: None,
+            keepalived: None,
+            namespace: namespace(),
+            files: Disk::new((64 << 20) + calls * (8 << 10)),
+            more_addresses: (calls / 8000) as u8,
         };
         let mut cluster = Self {
             hosts: [(); 2].map(host),
             active: 0,
             redis: None,
             switches: namespace(),
-            sides: [namespace(), namespace()],
-            management: namespace(),
+            sides: [namespace().into(), namespace().into()],
+            management: namespace().into(),
         };
         let Self { hosts, switches, sides, management, .. } = &cluster;
         for ((interface, [a, b, c]), far) in
-            NETWORKS.into_iter().zip([&sides[0], &sides[1], management])
+            NETWORKS.into_iter().zip([&*sides[0], &*sides[1], &**management])
         {
             switches.command(&format!("ip link add {interface} up type bridge")).unwrap();
             for (member, number) in [(far, 2), (&hosts[0].namespace, 10), (&hosts[1].namespace, 11)]
@@ -130,12 +179,12 @@ impl Cluster {
         cluster
     }
 
-    fn start_redis(&mut self) {
+    pub(super) fn start_redis(&mut self) {
         let mut command = Command::new("redis-server");
         command
             .arg(project("packaging/redis.conf"))
             .stdout(Stdio::null())
-            .current_dir(&self.hosts[0].files);
+            .current_dir(self.hosts[0].files.path());
         self.redis = Some(Owned(self.management.run(|| command.spawn()).unwrap()));
     }
 
@@ -163,49 +212,13 @@ impl Cluster {
         assert!(settled.is_ok(), "{:?}", self.hosts.each_ref().map(Host::health));
     }
 
-    fn set_links(&self, host: usize, interfaces: &[&str], state: &str) {
-        for interface in interfaces {
-            self.switches
-                .command(&format!("ip link set {interface}-{} {state}", 10 + host))
-                .unwrap();
-        }
+    pub(super) fn active_namespace(&self) -> &Namespace {
+        &self.hosts[self.active].namespace
     }
 
-    pub(super) fn kill_and_restart(&mut self) {
-        let host = &mut self.hosts[self.active];
-        host.gateway = None;
-        host.gateway = Some(host.start_gateway(&[]));
-    }
-
-    pub(super) fn upgrade(&mut self) {
-        let host = &mut self.hosts[self.active];
-        let mut new = host.start_gateway(&["--take-over"]);
-        new.wait_for_log("has taken over", 0).unwrap();
-        assert!(host.gateway.replace(new).unwrap().wait().unwrap().success());
-    }
-
-    /// `meanwhile` runs before the old host comes back.
-    pub(super) fn fail_over(&mut self, dies: bool, meanwhile: impl FnOnce()) {
-        let (old, all) = (self.active, ["m0", "g0", "g1"]);
-        self.hosts[old].gateway.take_if(|_| dies);
-        self.set_links(old, &all, "down");
-        self.hosts[old].keepalived.take_if(|_| dies);
-        self.hosts[1 - old].becomes("active");
-        meanwhile();
-        self.set_links(old, &all, "up");
-        dies.then(|| self.hosts[old].boot());
-    }
-
-    pub(super) fn lose_redis(&mut self, meanwhile: impl FnOnce()) {
-        self.redis = None;
-        self.hosts[self.active].becomes("Redis does not have the state");
-        meanwhile();
-        self.start_redis();
-    }
-
-    pub(super) fn flap(&mut self, length: Duration) {
-        self.set_links(self.active, &["g0"], "down");
-        std::thread::sleep(length);
-        self.set_links(self.active, &["g0"], "up");
+    /// One of the active gateway's.
+    pub(super) fn counter(&self, name: &str) -> Option<u64> {
+        let status = self.hosts[self.active].get("/status")?;
+        serde_json::from_str::<serde_json::Value>(&status).ok()?["counters"][name].as_u64()
     }
 }

@@ -2,15 +2,19 @@
 
 use std::collections::BTreeMap;
 use std::net::{SocketAddr, UdpSocket};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use tidegate_h248::ast::*;
 use tidegate_h248::parse;
 use tidegate_lab::{Border, Call, Leg, Namespace};
 
-use crate::support::PATIENCE;
+use super::PHONE;
 
-pub(super) const PHONE: u16 = 5000;
+/// The longest fault, and then some.
+const PATIENCE: Duration = Duration::from_secs(40);
 const GATEWAY: &str = "203.0.113.1:2944";
 const MOST_CALLS: usize = 12;
 
@@ -28,6 +32,8 @@ pub(super) struct Mgc {
     socket: UdpSocket,
     random: fastrand::Rng,
     pub(super) transactions: u32,
+    /// Otherwise each registration must say that nothing was lost.
+    pub(super) may_hear_of_loss: Arc<AtomicBool>,
     /// The calls that come and go, and every termination by name.
     calls: Vec<Call>,
     known: BTreeMap<String, Known>,
@@ -37,7 +43,8 @@ impl Mgc {
     pub(super) fn new(namespace: &Namespace, random: fastrand::Rng) -> Self {
         let socket = namespace.run(|| UdpSocket::bind("203.0.113.2:2945")).unwrap();
         socket.set_read_timeout(Some(Duration::from_millis(50))).unwrap();
-        Self { socket, random, transactions: 0, calls: Vec::new(), known: BTreeMap::new() }
+        let (may_hear_of_loss, calls, known) = Default::default();
+        Self { socket, random, transactions: 0, may_hear_of_loss, calls, known }
     }
 
     fn send(&self, text: &str) {
@@ -55,7 +62,8 @@ impl Mgc {
             Transaction::Reply(reply) => Some(reply),
             Transaction::Request(request) => {
                 let text = String::from_utf8_lossy(&text[..length]);
-                assert!(self.known.is_empty() || text.contains("900 Service Restored"), "{text}");
+                let is_excused = self.known.is_empty() || self.may_hear_of_loss.load(Relaxed);
+                assert!(is_excused || text.contains("900 Service Restored"), "{text}");
                 self.send(&format!("P={}{{C=-{{SC=ROOT{{SV{{V=2}}}}}}}}", request.id));
                 None
             }

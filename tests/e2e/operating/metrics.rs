@@ -15,8 +15,8 @@ use crate::support::node::http;
 use crate::support::rig::{IO_URING, Setup, talk};
 use crate::support::{binary, project};
 
-/// A gateway's and its controller's, after a call with three packets.
-fn scrape(first: u16) -> [String; 2] {
+/// A gateway's and its controller's, after a call with three packets, and a standby's.
+fn scrape(first: u16) -> [String; 3] {
     let [own, other, ng] = [0, 1, 2].map(|at| SocketAddr::new(own_address(), first + at));
     let admin = |address| format!("[admin]\nlisten = \"{address}\"\n");
     let (files, realms) = (
@@ -56,8 +56,18 @@ fn scrape(first: u16) -> [String; 2] {
             "{shown}"
         );
     }
-    [own, other].map(|address| {
-        assert_eq!(http(address, "GET /healthz", None).unwrap().0, 200);
+
+    // It stands by, because this host lacks its H.248 address. Nothing listens at its Redis.
+    let [third, redis] = [100, 101].map(|at| SocketAddr::new(own_address(), first + at));
+    let state =
+        format!("[state]\npath = {:?}\nredis = \"redis://{redis}\"\n", files.path().join("state"));
+    let realms = realm(&format!("{}-{}", first + 102, first + 103)) + &admin(third) + &state;
+    let config = Setup { realms: &realms, ..IO_URING }
+        .config(&format!("[h248]\nlisten = \"192.0.2.1:{first}\"\ncontrollers = [\"{other}\"]\n"));
+    let mut standby = Process::start(binary(), &config).unwrap();
+    standby.wait_for_log("standing by", 0).unwrap();
+    [own, other, third].map(|address| {
+        assert_eq!(http(address, "GET /healthz", None).unwrap().0 == 200, address != third);
         http(address, "GET /metrics", None).unwrap().1
     })
 }
@@ -147,7 +157,7 @@ fn promtool_accepts_the_metrics_the_rules_and_the_dashboards_queries() {
         )
         .unwrap()
     };
-    scrape(16_600).iter().for_each(|text| assert_eq!(check("metrics <", text), ""));
+    scrape(17_700).iter().for_each(|text| assert_eq!(check("metrics <", text), ""));
     assert!(check("rules", &read("alerts.yml")).contains("SUCCESS"));
     let dashboard: Value =
         serde_json::from_str(&read("dashboard.json").replace("$__rate_interval", "1m")).unwrap();

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use tidegate_dataplane::memory::{self, MemoryWorker};
 use tidegate_dataplane::{Dataplane, TransitSettings};
+use tidegate_gateway::internal::{Standing, new_standby};
 use tidegate_gateway::{Config, Gateway, Lineage, Stored, Transmit};
 use tidegate_h248::{Form, parse};
 use tidegate_rsvp::Datagram;
@@ -46,12 +47,31 @@ pub(crate) fn plane(config: &Config) -> (Dataplane, Vec<MemoryWorker>) {
     memory::start_routing(&config.realms, &transit, &super::media::routes(1500), 2)
 }
 
+/// Who takes over before each `ok` and `error`, except in a `steady` scene.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Successor {
+    None,
+    /// A new gateway, from the store.
+    Restored,
+    /// The other gateway of a pair, which has followed since it last was the active one.
+    Standby,
+}
+
+struct Standby {
+    gateway: Gateway,
+    plane: Dataplane,
+    worker: MemoryWorker,
+    /// The records that it has been given.
+    followed: Records,
+}
+
 struct Player {
     config: Config,
     /// `None` for a gateway without a store.
     records: Option<Records>,
     /// `Some` while the store takes nothing, with the batch that waits.
     stuck: Option<Option<Vec<tidegate_gateway::Change>>>,
+    standby: Option<Standby>,
 
     gateway: Gateway,
     plane: Dataplane,
@@ -131,6 +151,7 @@ impl Player {
                 config,
                 records: is_stored.then(Records::new),
                 stuck: None,
+                standby: None,
                 gateway,
                 plane,
                 worker,
@@ -191,6 +212,36 @@ impl Player {
             Gateway::restore(self.config.clone(), moment, seed, &stored, &mut plane).unwrap();
         (self.start, self.plane, self.worker, self.stuck) =
             (plane.origin(), plane, workers.remove(0), None);
+    }
+
+    /// The standby gets what has changed and takes over, and the active gateway stands by.
+    fn fail_over(&mut self) {
+        let records = self.records.clone().expect("the flow has no store");
+        let wall_clock = SystemTime::UNIX_EPOCH + WALL_CLOCK + self.elapsed;
+        let mut other = self.standby.take().unwrap_or_else(|| {
+            let (mut plane, mut workers) = plane(&self.config);
+            let now = plane.origin() + self.elapsed;
+            let gateway = new_standby(self.config.clone(), now, wall_clock, 2, &mut plane).unwrap();
+            Standby { gateway, plane, worker: workers.remove(0), followed: Records::new() }
+        });
+        let keys = records.keys().chain(other.followed.keys());
+        let changed = keys.filter(|key| records.get(*key) != other.followed.get(*key));
+        other.gateway.follow(changed.map(|key| (key.clone(), records.get(key).cloned())).collect());
+        let now = other.plane.origin() + self.elapsed;
+        while !other.gateway.take_over(now, Lineage::HandedOver, &mut other.plane).unwrap() {}
+
+        // What its shaper holds leaves in time, and not when it is next the active one.
+        self.worker.release(self.elapsed + Duration::from_secs(10));
+        self.gateway.stand_by(self.start + self.elapsed);
+        self.gateway.follow_all(records.clone().into_iter().collect());
+        while self.gateway.catch_up(self.start + self.elapsed, &mut self.plane) > 0 {}
+        assert_eq!(self.gateway.standby_fault(), None);
+        std::mem::swap(&mut self.gateway, &mut other.gateway);
+        std::mem::swap(&mut self.plane, &mut other.plane);
+        std::mem::swap(&mut self.worker, &mut other.worker);
+        (self.start, other.followed) = (self.plane.origin(), records.clone());
+        self.standby = Some(other);
+        self.sent.states.push(records);
     }
 
     /// `@x+1` is the RTCP port of `@x`.
@@ -408,15 +459,15 @@ impl Player {
 }
 
 pub(crate) fn play(path: &Path, form: Form) -> Sent {
-    play_scenes(path, form, false, usize::MAX)
+    play_scenes(path, form, Successor::None, usize::MAX)
 }
 
 pub(crate) fn play_first_scene(path: &Path) -> Sent {
-    play_scenes(path, Form::Compact, true, 1)
+    play_scenes(path, Form::Compact, Successor::Restored, 1)
 }
 
-/// If `is_restless`, a new gateway takes over before each `ok` and `error`, except in a `steady` scene.
-pub(crate) fn play_scenes(path: &Path, form: Form, is_restless: bool, most: usize) -> Sent {
+pub(crate) fn play_scenes(path: &Path, form: Form, successor: Successor, most: usize) -> Sent {
+    let is_restless = successor != Successor::None;
     let file = std::fs::read_to_string(path).unwrap();
     let mut steps: Vec<(usize, String)> = Vec::new();
     for (line, number) in
@@ -458,7 +509,10 @@ pub(crate) fn play_scenes(path: &Path, form: Form, is_restless: bool, most: usiz
                 if is_restless && ["ok", "error"].contains(&verb) {
                     player.gateway.save_counters();
                     player.store();
-                    player.restart(Lineage::HandedOver);
+                    match successor {
+                        Successor::Standby => player.fail_over(),
+                        _ => player.restart(Lineage::HandedOver),
+                    }
                     player.advance();
                 }
                 player.step(verb, rest).unwrap_or_else(|got| {

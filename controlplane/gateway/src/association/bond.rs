@@ -2,6 +2,7 @@
 
 use super::{Association, State};
 use crate::Lineage;
+use crate::model::Model;
 use crate::stored::v1::Bond;
 
 impl Association {
@@ -12,6 +13,19 @@ impl Association {
             standing,
             has_lost_state: self.has_lost_state,
         })
+    }
+
+    pub(crate) fn fork_random(&mut self) -> fastrand::Rng {
+        self.random.fork()
+    }
+
+    /// Another gateway has acknowledged transactions that this one lacks, so it registers with 915.
+    pub(crate) fn announce_loss(&mut self, model: &mut Model) {
+        self.has_lost_state = true;
+        if matches!(self.state, State::Registered | State::Registering) {
+            self.abandon(None, model);
+            (self.state, self.version) = (State::Waiting(None), self.highest_version);
+        }
     }
 
     /// The next registration says that state was kept, not that the gateway has booted.

@@ -327,6 +327,16 @@ impl Model {
         }
     }
 
+    /// Each record that a standby takes may queue its termination once more.
+    pub(super) fn tidy_notifies(&mut self) {
+        let mut waiting = Vec::from(std::mem::take(&mut self.to_notify));
+        waiting.sort_unstable();
+        waiting.dedup();
+        waiting
+            .retain(|&number| self.watch(number).is_some_and(|watch| !watch.unreported.is_empty()));
+        self.to_notify = waiting.into();
+    }
+
     pub(crate) fn notifies_waiting(&self) -> usize {
         self.to_notify.len()
     }

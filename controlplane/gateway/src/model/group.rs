@@ -121,6 +121,16 @@ impl Model {
         Ok(())
     }
 
+    /// Gives a group another context.
+    pub(super) fn renumber_group(&mut self, from: u32, to: u32) {
+        let Some(group) = self.groups.remove(&from) else { return };
+        self.group_names.contexts.insert(group.id.clone(), to);
+        for (&order, filter) in &group.filters {
+            self.filter_names.insert(filter.name.clone(), (to, order));
+        }
+        self.groups.insert(to, group);
+    }
+
     fn end_group(&mut self, context: u32, plane: &mut dyn MediaPlane) -> Option<FilterGroup> {
         let group = self.groups.remove(&context)?;
         self.group_names.contexts.remove(&group.id);

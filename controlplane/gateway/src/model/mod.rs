@@ -103,6 +103,8 @@ pub(crate) struct Model {
     pub(crate) usage: Vec<crate::UsageRecord>,
     /// One moment on both clocks.
     pub(crate) clock: (Instant, SystemTime),
+    /// The start, or when it last took over as a standby. No timer counts from earlier.
+    active_since: Instant,
     /// Terminations with events to report and no Notify outstanding.
     to_notify: VecDeque<TerminationNumber>,
 }
@@ -147,6 +149,7 @@ impl Model {
             last_context: 0,
             last_termination: 0,
             clock: (now, wall_clock),
+            active_since: now,
             to_notify: VecDeque::new(),
         }
     }

@@ -169,6 +169,37 @@ impl PortPools {
         }
     }
 
+    /// From here until `settle_claims_anew`, only a port that is in use has a holder.
+    pub(super) fn forget_former_holders(&mut self) {
+        for Pool { free, holders, .. } in &mut self.0 {
+            for port in free.drain(..) {
+                holders[usize::from(port / 2)] = 0;
+            }
+        }
+    }
+
+    /// Frees every pair that has no holder.
+    pub(super) fn settle_claims_anew(&mut self, realms: &[Realm]) {
+        for Pool { realm, free, holders, draws, .. } in &mut self.0 {
+            let pairs = realms[usize::from(*realm)].pairs();
+            let mut unheld: Vec<u16> =
+                pairs.filter(|port| holders[usize::from(port / 2)] == 0).collect();
+            draws.1 += 1;
+            let mut hasher = DefaultHasher::new();
+            draws.hash(&mut hasher);
+            fastrand::Rng::with_seed(hasher.finish()).shuffle(&mut unheld);
+            *free = unheld.into();
+        }
+    }
+
+    pub(super) fn holder_of(
+        &self,
+        Pinhole { realm, address, port }: Pinhole,
+    ) -> Option<TerminationNumber> {
+        let pool = self.0.iter().find(|pool| (pool.realm, pool.address) == (realm, address))?;
+        Some(pool.holders[usize::from(port / 2)])
+    }
+
     /// Who a port talked to before it was last freed, and when that was.
     pub(crate) fn former_peer(
         &self,

@@ -55,7 +55,11 @@ impl Model {
                 continue;
             }
             let packets = (silence == Silence::OfMedia).then(|| self.activity(now, number, armed));
-            let mut quiet_since = if packets == armed.packets { armed.quiet_since } else { now };
+            let mut quiet_since = if packets == armed.packets {
+                armed.quiet_since.max(self.active_since)
+            } else {
+                now
+            };
             if quiet_since + interval <= now {
                 // One report is enough for a controller that has not answered the last.
                 if !watch.has_unreported(armed) {

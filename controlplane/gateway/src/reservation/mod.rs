@@ -79,6 +79,8 @@ pub(crate) struct Reservations {
     /// The transit gates that are for one destination, by it and by their number.
     gates: BTreeSet<(SocketAddr, TerminationNumber)>,
     gate_destinations: BTreeMap<TerminationNumber, SocketAddr>,
+    /// The node's.
+    seed: u64,
 }
 
 impl Reservations {
@@ -93,6 +95,7 @@ impl Reservations {
             deadlines: BTreeSet::new(),
             gates: BTreeSet::new(),
             gate_destinations: BTreeMap::new(),
+            seed,
         }
     }
 

@@ -1,12 +1,13 @@
 //! The record of one RSVP session: its claim, its soft state, and the signals that decide on it.
 
-use std::time::Instant;
+use std::time::{Instant, SystemTime};
 
 use tidegate_frozen::Frozen;
 use tidegate_h248::ast::{Descriptor, SignalItem};
 use tidegate_rsvp::SessionId;
 use tidegate_shared::MediaPlane;
 
+use super::Reservations;
 use super::claim::{Claim, Standing};
 use super::reconcile::Cause;
 use crate::model::{Model, RTCP, Subject};
@@ -30,6 +31,19 @@ impl Model {
         let states =
             sessions(id, claim).map(|id| self.reservations.node.state(id?).map(v1::State::of));
         Some(encode(&SessionRecord { claim: v1::Claim::of(claim), states, signals }))
+    }
+
+    /// Drops every session without a message. Their grants go when their contexts are replaced.
+    pub(crate) fn forget_reservations(&mut self, now: Instant) {
+        let seed = self.reservations.seed.wrapping_add(1);
+        let wall_clock = SystemTime::UNIX_EPOCH + self.unix_time(now);
+        let fresh = Reservations::new(&self.config, now, wall_clock, seed);
+        let old = std::mem::replace(&mut self.reservations, fresh);
+        (self.reservations.gates, self.reservations.gate_destinations) =
+            (old.gates, old.gate_destinations);
+        for mut claim in old.claims.into_values() {
+            self.ledger.replace(&mut claim.charge, [None; 2]);
+        }
     }
 
     /// Call once the terminations are back.

@@ -5,7 +5,8 @@ use std::time::Instant;
 
 use tidegate_shared::MediaPlane;
 
-use super::{Change, Key, Stored, Unusable, ensure};
+use super::{Change, Key, Lineage, Stored, Unusable, ensure};
+use crate::Config;
 use crate::association::Association;
 use crate::model::{LAST_ID, Model};
 use crate::outbox::Outbox;
@@ -148,20 +149,21 @@ impl Journal {
             matches!(keyed[..], [] | [(Key::Head, _), ..]),
             "the gateway's own record is missing",
         )?;
-        let mut journal =
-            Self { sweep: Some((now + model.config.timing.counters / 2, 0)), ..Self::default() };
+        let mut journal = Self::starting(now, model);
+        let has_calls =
+            keyed.iter().any(|(key, _)| matches!(key, Key::Context(_) | Key::Session(_)));
         let mut restoring = model.begin_restoring(keyed.iter().map(|(key, _)| *key), plane)?;
         for &(key, value) in &keyed {
             let restored = match key {
-                Key::Head => decode(value).and_then(|head: Head| {
-                    let has_calls = keyed
-                        .iter()
-                        .any(|(key, _)| matches!(key, Key::Context(_) | Key::Session(_)));
-                    head.bond.iter().for_each(|bond| association.resume(bond, *lineage));
-                    head.restore(model, has_calls)
-                }),
-                Key::Replies(batch) => decode(value)
-                    .map(|replies| journal.restore_replies(now, (batch, replies), model, delivery)),
+                Key::Head
+                    if let Err(why) = decode(value)
+                        .and_then(|head: Head| head.check(&model.config, has_calls)) =>
+                {
+                    Err(why)
+                }
+                Key::Head | Key::Replies(_) => {
+                    journal.resume(now, (key, value), *lineage, (model, association), delivery)
+                }
                 _ => model.restore(now, (key, value), &mut restoring, plane),
             };
             restored.map_err(|why| Unusable(format!("{key}: {why}")))?;
@@ -170,6 +172,30 @@ impl Journal {
         model.changes.0 = Some(BTreeSet::new());
         delivery.keep_replies();
         Ok(journal)
+    }
+
+    pub(crate) fn starting(now: Instant, model: &Model) -> Self {
+        Self { sweep: Some((now + model.config.timing.counters / 2, 0)), ..Self::default() }
+    }
+
+    /// Takes up the gateway's own record, or one of replies.
+    pub(crate) fn resume(
+        &mut self,
+        now: Instant,
+        (key, value): (Key, &[u8]),
+        lineage: Lineage,
+        (model, association): (&mut Model, &mut Association),
+        delivery: &mut Delivery,
+    ) -> Result<(), Unusable> {
+        if let Key::Replies(batch) = key {
+            self.restore_replies(now, (batch, decode(value)?), model, delivery);
+            return Ok(());
+        }
+        let head: Head = decode(value)?;
+        if let Some(bond) = &head.bond {
+            association.resume(bond, lineage);
+        }
+        head.restore(model)
     }
 
     fn restore_replies(
@@ -199,15 +225,14 @@ impl Journal {
 }
 
 impl Head {
-    fn restore(self, model: &mut Model, has_calls: bool) -> Result<(), Unusable> {
-        let config = &mut model.config;
+    /// Whether the records that it heads mean the same under this configuration.
+    pub(crate) fn check(&self, config: &Config, has_calls: bool) -> Result<(), Unusable> {
         let realms: Vec<_> = config.realms.iter().map(|realm| realm.name.clone()).collect();
-        for (what, now, then) in
-            [("realms", realms, self.realms), ("interfaces", config.links(), self.interfaces)]
-        {
-            // Interfaces may be named otherwise on a standby.
-            let fits =
-                if what == "realms" { now.starts_with(&then) } else { now.len() >= then.len() };
+        // Interfaces may be named otherwise on a standby.
+        for (what, then, fits) in [
+            ("realms", &self.realms, realms.starts_with(&self.realms)),
+            ("interfaces", &self.interfaces, config.links().len() >= self.interfaces.len()),
+        ] {
             ensure(
                 fits || !has_calls,
                 &format!(
@@ -216,9 +241,13 @@ impl Head {
                 ),
             )?;
         }
+        Ok(())
+    }
+
+    pub(crate) fn restore(self, model: &mut Model) -> Result<(), Unusable> {
         ensure(self.last_context.max(self.last_termination) <= LAST_ID, "an id is too high")?;
         let known = |names: Vec<String>| names.iter().map(|name| name.parse().ok()).collect();
-        config.chosen_profiles = self.profiles.and_then(known);
+        model.config.chosen_profiles = self.profiles.and_then(known);
         (model.last_context, model.last_termination) = (self.last_context, self.last_termination);
         Ok(())
     }

@@ -13,10 +13,10 @@ use crate::model::account::{Flow, StreamGauges};
 use crate::model::*;
 use crate::package::{Shaping, Site};
 use crate::state::{Unusable, ensure};
+use crate::stored::encode;
 use crate::stored::v1::{
     self, ContextRecord, GaugesRecord, PostRecord, StreamRecord, TerminationRecord, WatchRecord,
 };
-use crate::stored::{decode, encode};
 
 fn stream_record(Stream { id, spec, flows, latching }: &Stream) -> StreamRecord<'_> {
     StreamRecord {
@@ -100,12 +100,12 @@ impl Model {
     pub(super) fn restore_context(
         &mut self,
         now: Instant,
-        (id, value): (u32, &[u8]),
+        (id, record): (u32, ContextRecord<'_>),
         restoring: &mut Restoring,
         plane: &mut dyn MediaPlane,
     ) -> Result<(), Unusable> {
-        let ContextRecord { priority, emergency, ieps, topology, terminations: records } =
-            decode(value)?;
+        let ContextRecord { priority, emergency, ieps, topology, terminations: records } = record;
+        restoring.claimed_ports.clear();
         let topology = topology.thaw();
         let room = if self.group(id).is_some() { 0 } else { MAX_TERMINATIONS };
         ensure(
@@ -237,8 +237,13 @@ impl Model {
                     pair.rtp
                 )));
             }
+            restoring.claimed_ports.push(pair);
+            let held = restoring.open_ports.extract_if(.., |open| open.rtp == pair.rtp).next();
+            for pinhole in held.iter().flat_map(|held| held.beyond(Some(pair))) {
+                plane.close(pinhole);
+            }
             // One silent call is better than none.
-            if let Err((pinhole, error)) = pair.open(None, plane) {
+            if let Err((pinhole, error)) = pair.open(held, plane) {
                 tracing::error!(
                     "{} gets no media, because {pinhole} cannot be opened: {error}",
                     owner.name.escape_debug()

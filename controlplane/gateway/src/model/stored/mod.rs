@@ -3,14 +3,16 @@
 
 mod call;
 mod post;
+mod replica;
 
 use std::sync::Arc;
 use std::time::Instant;
 
 use tidegate_frozen::Frozen;
+use tidegate_h248::ast::Name;
 use tidegate_shared::{Group, MediaPlane};
 
-use super::{Context, LAST_ID, Model, ROOT, RTCP, RTP};
+use super::{Context, LAST_ID, Model, PortPair, ROOT, RTCP, RTP};
 use crate::package::{RootSettings, Site};
 use crate::state::{Key, Unusable, ensure};
 use crate::stored::v1::{
@@ -23,6 +25,10 @@ pub(crate) struct Restoring {
     /// Of identifiers that are named before their group is back, or that no group has.
     cells: Vec<Arc<Group>>,
     groups_are_published: bool,
+    /// For a context that replaces another: the ports that are open already and not yet claimed.
+    open_ports: Vec<PortPair>,
+    /// Those that the context in hand has claimed.
+    claimed_ports: Vec<PortPair>,
 }
 
 impl Model {
@@ -144,19 +150,32 @@ impl Model {
             }
             Key::Filter(context, order) => {
                 let FilterRecord { name, post } = decode(value)?;
-                let name = name.thaw();
-                ensure(
-                    self.group(context).is_some() && !self.is_taken(&name),
-                    "its name is taken, or its group is missing",
-                )?;
-                let post = self.restore_post(post, Site::Filter, restoring, plane)?;
-                self.insert_filter(context, order, name, post);
+                self.restore_filter((context, order), name.thaw(), post, restoring, plane)?;
             }
             Key::Root => self.restore_root(now, decode(value)?, restoring, plane)?,
-            Key::Context(id) => self.restore_context(now, (id, value), restoring, plane)?,
+            Key::Context(id) => {
+                self.restore_context(now, (id, decode(value)?), restoring, plane)?
+            }
             Key::Session(id) => self.restore_session(now, id, value, plane)?,
             Key::Head | Key::Replies(_) => {}
         }
+        Ok(())
+    }
+
+    fn restore_filter(
+        &mut self,
+        (context, order): (u32, u32),
+        name: Name,
+        post: PostRecord,
+        restoring: &mut Restoring,
+        plane: &mut dyn MediaPlane,
+    ) -> Result<(), Unusable> {
+        ensure(
+            self.group(context).is_some() && !self.is_taken(&name),
+            "its name is taken, or its group is missing",
+        )?;
+        let post = self.restore_post(post, Site::Filter, restoring, plane)?;
+        self.insert_filter(context, order, name, post);
         Ok(())
     }
 

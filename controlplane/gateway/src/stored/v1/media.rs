@@ -80,3 +80,10 @@ frozen! {
         jitter: u64,
     }
 }
+
+impl PortPair {
+    pub(crate) fn rtp(&self) -> shared::Pinhole {
+        let Pinhole { realm, address, port } = self.rtp;
+        shared::Pinhole { realm, address, port }
+    }
+}
