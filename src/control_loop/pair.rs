@@ -123,6 +123,7 @@ impl Pair {
             return false;
         }
         self.last_h248 = now;
+        keeper.note_controller();
         true
     }
 }

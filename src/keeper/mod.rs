@@ -73,10 +73,20 @@ pub(crate) enum Duty {
     Follow,
 }
 
+#[derive(Default)]
+struct Protection {
+    /// Redis has all that the store has.
+    holds: AtomicBool,
+    /// The controller has been heard since that stopped being so. Otherwise the host is cut off from
+    /// it too: a reply that has waited for Redis asks for an acknowledgement, and none has come.
+    is_missed: AtomicBool,
+}
+
 pub(crate) struct Keeper {
     commands: Sender<Command>,
     news: Receiver<News>,
-    is_protected: Option<Arc<AtomicBool>>,
+    /// `None` without Redis.
+    protection: Option<Arc<Protection>>,
     thread: JoinHandle<Stores>,
 }
 
@@ -86,7 +96,7 @@ struct Desk {
     news: Sender<News>,
     waker: Waker,
     server: Option<Server>,
-    is_protected: Arc<AtomicBool>,
+    protection: Arc<Protection>,
     /// The store has acknowledged transactions that Redis lacks.
     has_diverged: bool,
 }
@@ -120,14 +130,14 @@ impl Keeper {
         waker: Waker,
     ) -> Result<Self> {
         let ((commands, inbox), (outbox, news)) = (channel(), channel());
-        let flag = Arc::<AtomicBool>::default();
-        let is_protected = server.is_some().then(|| flag.clone());
+        let shared = Arc::<Protection>::default();
+        let protection = server.is_some().then(|| shared.clone());
         let mut desk = Desk {
             commands: inbox,
             news: outbox,
             waker,
             server,
-            is_protected: flag,
+            protection: shared,
             has_diverged: false,
         };
         let work = move || {
@@ -136,7 +146,7 @@ impl Keeper {
         };
         let thread =
             crate::privileges::spawn("store", work).context("cannot start the store's thread")?;
-        Ok(Self { commands, news, is_protected, thread })
+        Ok(Self { commands, news, protection, thread })
     }
 
     /// One at a time: the next only after [`News::Stored`].
@@ -147,6 +157,13 @@ impl Keeper {
     /// Tries Redis at once, to learn whether another gateway has become the active one.
     pub(crate) fn check_redis(&self) {
         let _ = self.commands.send(Command::CheckRedis);
+    }
+
+    /// The controller is in reach, so it gets the replies that Redis may lack.
+    pub(crate) fn note_controller(&self) {
+        if let Some(protection) = &self.protection {
+            protection.is_missed.store(true, Relaxed);
+        }
     }
 
     /// Gives up the active role.
@@ -169,7 +186,7 @@ impl Keeper {
 
     /// `None` without Redis.
     pub(crate) fn is_protected(&self) -> Option<bool> {
-        self.is_protected.as_ref().map(|flag| flag.load(Relaxed))
+        self.protection.as_ref().map(|protection| protection.holds.load(Relaxed))
     }
 
     /// It waits for the batch in hand.

@@ -66,7 +66,8 @@ impl Desk {
                 self.tell(News::Checked);
             }
         };
-        self.is_protected.store(false, Relaxed);
+        self.protection.holds.store(false, Relaxed);
+        self.has_diverged &= self.protection.is_missed.load(Relaxed);
         match stores.publisher.take() {
             Some(publisher) if !is_fenced => publisher.resign(),
             _ => self.tell(News::Fenced),
@@ -124,7 +125,9 @@ impl Desk {
         publisher.set_yielding(writer.last_acknowledged.is_none() && !self.has_diverged);
         publisher.publish(batch, local)?;
         self.has_diverged = !publisher.is_protected() && (self.has_diverged || acknowledges(batch));
-        self.is_protected.store(publisher.is_protected(), Relaxed);
+        if self.protection.holds.swap(publisher.is_protected(), Relaxed) {
+            self.protection.is_missed.store(false, Relaxed);
+        }
         if Instant::now() >= writer.next_loss_poll {
             writer.next_loss_poll = Instant::now() + LOSS_POLL;
             if publisher.take_reported_loss() {

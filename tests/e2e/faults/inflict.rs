@@ -142,6 +142,8 @@ impl Cluster {
         stream.flows();
         stream.take_longest_silence();
         self.set_links(host, &["g0", "g1", "m0"], "master SWITCH");
+        // The host that gives way relays for two more seconds, which could hide a silence.
+        sleep(Duration::from_secs(3));
     }
 
     /// As if one fsync took so long.

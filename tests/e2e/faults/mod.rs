@@ -87,7 +87,8 @@ struct Run {
 
 impl fmt::Display for Run {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "round {}, {:?}", self.round, self.order.last())
+        write!(f, "round {}", self.round)?;
+        self.order.last().map_or(Ok(()), |fault| write!(f, ", {fault:?}"))
     }
 }
 
