@@ -50,7 +50,7 @@ pub(crate) fn run(path: &Path, takes_over: bool) -> Result<()> {
         (Some(local), server) => {
             let publisher = server.map(|server| Publisher::resume(server, &local)).transpose()?;
             let lineage = lineage(&local, takes_over)?;
-            StartFrom::Stores(Stores { local, publisher }, lineage)
+            StartFrom::Stores(Box::new(Stores { local, publisher }), lineage)
         }
     };
     let gateway = ControlLoop::start(&config, source, predecessor, &signals)?;

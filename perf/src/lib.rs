@@ -15,6 +15,7 @@ mod rules;
 mod sessions;
 mod soak;
 mod suite;
+mod wildcards;
 mod wire;
 
 use std::fmt::Display;
@@ -62,6 +63,8 @@ enum Command {
     Sessions(sessions::Options),
     /// How long media stops in a restart and in an upgrade
     Recovery(recovery::Options),
+    /// How long other transactions wait for a wildcard over all calls. Needs root
+    Wildcards(wildcards::Options),
     /// Set up and release many calls, and check that nothing is left
     Soak(soak::Options),
     /// Print a generated rule set in ClassBench's format
@@ -135,6 +138,7 @@ pub fn main() -> Result<()> {
         Command::Calls(options) => print(calls::run(&options)?, json),
         Command::Sessions(options) => print(sessions::run(&options)?, json),
         Command::Recovery(options) => print(recovery::run(&options)?, json),
+        Command::Wildcards(options) => print(wildcards::run(&options)?, json),
         Command::Soak(options) => print(soak::run(&options)?, json),
         Command::Rules(options) => print(rules::generate(&options).trim_end(), json),
         Command::Wire(options) => print(wire::run(&options)?, json),

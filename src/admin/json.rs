@@ -1,33 +1,9 @@
-//! JSON that is safe to show. A Call-ID or other text from a user may hold characters that JSON
-//! allows as they are, but that steer a terminal, reorder what a reader sees, or end a line.
+//! JSON that is safe to show, whatever text from a user it holds.
 
 use std::borrow::Cow;
-use std::fmt::Write;
 
 use serde::Serialize;
-
-/// DEL, the C1 controls, the bidirectional controls, and the line and paragraph separators.
-pub(crate) fn is_hidden_control(character: char) -> bool {
-    matches!(
-        character,
-        '\u{7f}'..='\u{9f}' | '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}'
-    )
-}
-
-/// In JSON these characters occur only inside strings, where `\uXXXX` means the same.
-pub(crate) fn escape(json: &str) -> Cow<'_, str> {
-    if !json.contains(is_hidden_control) {
-        return json.into();
-    }
-    let mut escaped = String::with_capacity(json.len());
-    for character in json.chars() {
-        match is_hidden_control(character) {
-            true => _ = write!(escaped, "\\u{:04x}", u32::from(character)),
-            false => escaped.push(character),
-        }
-    }
-    escaped.into()
-}
+pub(crate) use tidegate_controller::internal::{escape, is_hidden_control};
 
 pub(crate) fn to_string(value: &impl Serialize) -> serde_json::Result<String> {
     let json = serde_json::to_string(value)?;

@@ -75,11 +75,7 @@ impl ControlLoop {
                 (News::Fenced, _) => self.stand_by(true),
                 (News::Followed(Update::All(records)), _) => self.gateway.follow_all(records),
                 (News::Followed(Update::Changes(changes)), _) => self.gateway.follow(changes),
-                (News::Following(outlook), Some(pair)) => {
-                    if pair.outlook.replace(outlook).is_none() {
-                        tracing::info!("standing by");
-                    }
-                }
+                (News::Following(outlook), Some(pair)) => pair.note_outlook(outlook),
                 (News::Promoted(lineage), Some(pair)) => pair.note_promoted(lineage),
                 (News::Checked, Some(pair)) => pair.note_checked(),
                 (News::LossReported, _) => {

@@ -42,7 +42,7 @@ enum Role {
 pub(super) struct Pair {
     role: Role,
     /// `None` until the first records have come.
-    pub(super) outlook: Option<Outlook>,
+    outlook: Option<Outlook>,
     next_look: Instant,
     relays_until: Option<Instant>,
     /// Records that are not in force yet.
@@ -89,6 +89,12 @@ impl Pair {
 
     pub(super) fn is_active(&self) -> bool {
         matches!(self.role, Role::Active)
+    }
+
+    pub(super) fn note_outlook(&mut self, outlook: Outlook) {
+        if self.outlook.replace(outlook).is_none() {
+            tracing::info!("standing by");
+        }
     }
 
     pub(super) fn note_promoted(&mut self, lineage: Lineage) {

@@ -40,7 +40,7 @@ fn avoid_cores(cores: &[usize]) {
 /// What the calls go on from.
 pub(crate) enum StartFrom {
     Nothing,
-    Stores(Stores, Lineage),
+    Stores(Box<Stores>, Lineage),
     /// One of a pair starts as a standby, and takes over if its host has the addresses.
     Standby(Store),
 }
@@ -127,7 +127,7 @@ impl ControlLoop {
         let pair = server.is_some().then(|| Pair::new(!is_standby));
         let keeper = match source {
             StartFrom::Nothing => None,
-            StartFrom::Stores(stores, lineage) => Some((stores, Duty::Write(lineage))),
+            StartFrom::Stores(stores, lineage) => Some((*stores, Duty::Write(lineage))),
             StartFrom::Standby(local) => Some((Stores { local, publisher: None }, Duty::Follow)),
         };
         let keeper =

@@ -20,6 +20,7 @@
 
 mod config;
 mod controller;
+mod json;
 mod ng;
 mod pdfe;
 mod prefixes;
@@ -35,6 +36,12 @@ mod turnstile;
 pub use config::*;
 pub use controller::{Connection, Controller, Output};
 pub use report::*;
+
+/// What is public only for the `tidegate` binary. It is not a stable interface.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::json::{escape, is_hidden_control};
+}
 
 /// A name, held inline if it is short.
 pub type Text = compact_str::CompactString;

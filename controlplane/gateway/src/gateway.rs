@@ -208,6 +208,11 @@ impl Gateway {
             model.availability_timeout(),
             model.latch_reviews.poll_timeout(model.clock.0),
             model.reservations.poll_timeout(),
+            model
+                .reservations
+                .next_lifetime
+                .filter(|_| model.changes.has_room())
+                .map(|_| model.clock.0),
             self.journal.poll_timeout(),
         ];
         own.into_iter()

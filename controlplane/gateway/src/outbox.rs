@@ -133,7 +133,7 @@ impl Outbox {
     pub(crate) fn send_in_turn(&mut self, envelope: Envelope, transaction: &[u8]) {
         match self.waiting() {
             0 => self.send_at_once(envelope, transaction),
-            ..MAX_WAITING => self.send_encoded(envelope, transaction),
+            1..MAX_WAITING => self.send_encoded(envelope, transaction),
             _ => {}
         }
     }

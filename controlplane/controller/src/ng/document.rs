@@ -95,20 +95,6 @@ pub(super) fn decode(mut body: &[u8]) -> Option<Vec<(String, Item)>> {
     if let Item::Dictionary(entries) = item? { Some(entries) } else { None }
 }
 
-/// JSON allows DEL, the C1 and bidirectional controls and the line separators as they are, but in a
-/// proxy's log they could steer a terminal or disguise a Call-ID. They occur only inside strings,
-/// where `\uXXXX` means the same.
-fn write_escaped(json: &str, out: &mut Vec<u8>) {
-    for character in json.chars() {
-        match u32::from(character) {
-            code @ (0x7f..=0x9f | 0x61c | 0x200e | 0x200f | 0x2028..=0x202e | 0x2066..=0x2069) => {
-                out.extend(format!("\\u{code:04x}").bytes())
-            }
-            _ => out.extend(character.encode_utf8(&mut [0; 4]).as_bytes()),
-        }
-    }
-}
-
 impl Item {
     fn into_json(self) -> serde_json::Value {
         match self {
@@ -123,7 +109,9 @@ impl Item {
 
     pub(super) fn encode(self, encoding: Encoding, out: &mut Vec<u8>) {
         match self {
-            _ if encoding == Encoding::Json => write_escaped(&self.into_json().to_string(), out),
+            _ if encoding == Encoding::Json => {
+                out.extend(crate::json::escape(&self.into_json().to_string()).bytes())
+            }
             Self::Number(number) => out.extend(format!("i{number}e").bytes()),
             Self::Bytes(bytes) => out.extend(format!("{}:", bytes.len()).bytes().chain(bytes)),
             Self::List(all) => {

@@ -79,6 +79,8 @@ pub(crate) struct Reservations {
     /// The transit gates that are for one destination, by it and by their number.
     gates: BTreeSet<(SocketAddr, TerminationNumber)>,
     gate_destinations: BTreeMap<TerminationNumber, SocketAddr>,
+    /// The next session in a pass that follows a change of ROOT's `sei`.
+    pub(crate) next_lifetime: Option<SessionId>,
     /// The node's.
     seed: u64,
 }
@@ -95,6 +97,7 @@ impl Reservations {
             deadlines: BTreeSet::new(),
             gates: BTreeSet::new(),
             gate_destinations: BTreeMap::new(),
+            next_lifetime: None,
             seed,
         }
     }

@@ -148,6 +148,7 @@ impl Model {
     }
 
     pub(crate) fn advance_reservations(&mut self, now: Instant, plane: &mut dyn MediaPlane) {
+        self.advance_lifetimes();
         for (session, kind) in std::mem::take(&mut self.reservations.turned_down) {
             if let Some((id, _)) = self.reservations.find(session) {
                 self.reconcile(now, id, Cause::TurnedDown(kind), plane);

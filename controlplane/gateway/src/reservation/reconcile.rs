@@ -23,6 +23,7 @@ const VOICE: TokenBucket = TokenBucket {
     maximum_packet_size: 1500,
 };
 const DATA_TTL: u8 = 64;
+const LIFETIMES_PER_TURN: usize = 256;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Cause {
@@ -122,9 +123,21 @@ impl Model {
         }
     }
 
-    /// ROOT's `sei` has changed.
+    /// ROOT's `sei` has changed. The sessions get their new lifetimes a slice at a time.
     pub(crate) fn review_lifetimes(&mut self) {
-        for id in self.reservations.claims.keys().copied().collect::<Vec<_>>() {
+        self.reservations.next_lifetime = self.reservations.claims.keys().next().copied();
+        self.advance_lifetimes();
+    }
+
+    pub(super) fn advance_lifetimes(&mut self) {
+        let Some(first) = self.reservations.next_lifetime.filter(|_| self.changes.has_room())
+        else {
+            return;
+        };
+        let mut rest = self.reservations.claims.range(first..).map(|(id, _)| *id);
+        let slice: Vec<_> = rest.by_ref().take(LIFETIMES_PER_TURN).collect();
+        self.reservations.next_lifetime = rest.next();
+        for id in slice {
             if let Some(claim) = self.reservations.claims.remove(&id) {
                 self.changes.mark(Key::Session(id));
                 self.set_lifetimes(id, &claim);
