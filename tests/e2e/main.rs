@@ -2,6 +2,7 @@
 //! `tests/run --all` runs them all.
 
 mod association;
+mod availability;
 mod cli;
 mod controller;
 mod express;

@@ -5,6 +5,7 @@ use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
+use tidegate_store::internal::Term;
 use tidegate_store::{Follower, Publisher, Server, Store, internal};
 
 struct Redis(Child);
@@ -183,4 +184,51 @@ fn a_store_that_has_lost_commits_gets_them_back_from_redis() {
     assert!(internal::loss(&a).is_some() && keys(&a).is_empty());
     assert!(serve(&server, &mut a, 3).1);
     assert_eq!((keys(&a), internal::loss(&a)), (vec![1, 2, 3], None));
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_gateway_that_began_without_redis_does_not_displace_a_living_one() {
+    let (directory, server, [mut a, mut b]) = pair();
+    let [socket, hidden] = ["redis", "hidden"].map(|name| directory.path().join(name));
+    let _redis = Redis::start(&socket);
+    let (mut active, _) = serve(&server, &mut a, 1);
+    Follower::new(server.clone()).follow(&mut b).unwrap();
+    std::fs::rename(&socket, &hidden).unwrap();
+    let (mut cut_off, _) = serve(&server, &mut b, 2);
+    std::fs::rename(&hidden, &socket).unwrap();
+    acknowledge(&mut active, &mut a, 3);
+    cut_off.retry_now();
+    assert!(cut_off.publish(&[], &b).is_err());
+
+    // It gives up what it has acknowledged, and the active gateway hears of that once.
+    let (mut follower, updates) = internal::follower(server, true);
+    follower.follow(&mut b).unwrap();
+    assert!(matches!(updates.try_recv(), Ok(internal::Update::All(records)) if records.len() == 2));
+    assert_eq!([active.take_reported_loss(), active.take_reported_loss()], [true, false]);
+    assert_eq!(keys(&b), [1, 3]);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_gateway_that_resigns_is_succeeded_at_once_and_whole() {
+    let (directory, server, [mut a, mut b]) = pair();
+    let _redis = Redis::start(&directory.path().join("redis"));
+    let (active, _) = serve(&server, &mut a, 1);
+    let mut follower = Follower::new(server.clone());
+    follower.follow(&mut b).unwrap();
+    assert!(internal::has_rival(&follower));
+    active.resign();
+    follower.follow(&mut b).unwrap();
+    assert!(!internal::has_rival(&follower));
+    until(|| !follower.is_current());
+    let (mut successor, is_whole) = follower.promote(&mut b).unwrap();
+    assert!(is_whole);
+
+    // It goes on from the records that Redis has.
+    acknowledge(&mut successor, &mut b, 2);
+    let mut follower = Follower::new(server);
+    follower.follow(&mut a).unwrap();
+    assert!(internal::has_rival(&follower));
+    assert_eq!(keys(&a), [1, 2]);
 }
