@@ -20,12 +20,13 @@ const PATIENCE: Duration = Duration::from_secs(120);
 const FILTERS_AT_ONCE: u32 = 250;
 
 /// Each with the version that it is written in. `GROUP` is the filter group's context.
-const WILDCARDS: [(u8, &str); 7] = [
+const WILDCARDS: [(u8, &str); 8] = [
     (3, "C=*{AV=ip/*{AT{M}}}"),
     (2, "C=*{W-AV=ip/*{AT{SA}}}"),
     (3, "C=*{MF=ip/*{M{O{MO=IN}}}}"),
     (2, "C=*{W-MF=ip/*{M{O{MO=SR,tman/pol=ON,tman/sdr=12000,tman/mbs=3000}}}}"),
     (3, "C=GROUP{AV=*{AT{SA}}}"),
+    (2, "C=GROUP{W-MF=*{M{O{ifb/fm=PERMIT,gm/saf=ON}}}}"),
     (2, "C=GROUP{W-S=*}"),
     (2, "C=*{W-S=ip/*}"),
 ];

@@ -3,7 +3,7 @@
 
 use std::time::{Duration, Instant, SystemTime};
 
-use tidegate_dataplane::Dataplane;
+use tidegate_dataplane::{Dataplane, Probe};
 use tidegate_gateway::{Gateway, Stored};
 use tidegate_h248::Form;
 use tidegate_h248::ast::{Body, Command, Reply, Transaction};
@@ -195,13 +195,52 @@ fn errors_are_as_without_slices() {
     }
 }
 
+/// The group `large`, in the context after the calls, with the filters `f1` to `f1200`.
+fn with_large_group(version: u8) -> Bench {
+    let mut bench = Bench::new(version);
+    let filter = |order| format!("A=f{order}{{M{{O{{filtgrp/rfo={order},ifb/fm=DENY}}}}}}");
+    let filters = Vec::from_iter((1..=1200).map(filter));
+    bench.ask(&format!("C=${{CT{{filtgrp/fgid=large}},{}}}", filters[..600].join(",")));
+    bench.ask(&format!("C={}{{{}}}", CONTEXTS + 1, filters[600..].join(",")));
+    bench.ask("C=${A=$}");
+    bench
+}
+
+#[test]
+fn a_large_groups_edit_runs_in_slices_and_reaches_packets_at_once() {
+    let (mut bench, group) = (with_large_group(2), CONTEXTS + 1);
+    let local = "L{v=0\nc=IN IP4 192.0.2.1\nm=audio 10000 RTP/AVP 0}";
+    assert!(
+        bench
+            .ask(&format!("C=1{{MF=*{{M{{O{{MO=SR,filtgrp/fgid=[large]}},{local}}}}}}}"))
+            .error()
+            .is_none()
+    );
+    let probe =
+        Probe::media("192.0.2.2:5004".parse().unwrap(), "192.0.2.1:10000".parse().unwrap(), 0);
+    let is_filtered = |bench: &mut Bench| {
+        let explanation = bench.plane.explain(bench.now, &probe);
+        serde_json::to_string(&bench.gateway.describe(&explanation))
+            .unwrap()
+            .contains("filtered_in")
+    };
+    // The first filter decides, and it is in the first slice.
+    for (edit, was_filtered) in [
+        ("W-MF=*{M{O{ifb/fm=PERMIT}}}", true),
+        ("W-MF=*{M{O{ifb/fm=DENY}}}", false),
+        ("W-S=*", true),
+    ] {
+        let id = bench.send(&format!("C={group}{{{edit}}}"));
+        let turns = (1..100).find(|_| (bench.turn(), is_filtered(&mut bench)).1 != was_filtered);
+        assert!(turns >= Some(5), "{edit}: {turns:?}");
+        assert_eq!(names(&bench.await_reply(id)), ["*"]);
+    }
+    assert_eq!(bench.ask(&format!("C={group}{{AV=*}}")).error().unwrap().code.0, 411);
+}
+
 #[test]
 fn a_large_group_is_audited_in_slices() {
-    let mut bench = Bench::new(3);
-    let filter = |order| format!("A=f{order}{{M{{TS{{filtgrp/rfo={order},ifb/fm=DENY}}}}}}");
-    let filters = Vec::from_iter((1..=1200).map(filter)).join(",");
-    bench.ask(&format!("C=${{CT{{filtgrp/fgid=large}},{filters}}}"));
-    bench.ask("C=${A=$}");
+    let mut bench = with_large_group(3);
     let all = Vec::from_iter((1..=1200).map(|order| format!("f{order}")));
     assert_eq!(names(&bench.ask(&format!("C={}{{AV=*}}", CONTEXTS + 1))), all);
     assert_eq!(names(&bench.ask("C=*{AV=f*}")), all);

@@ -5,12 +5,12 @@ use tidegate_h248::ast::{Command, ContextId, Descriptor, Mode, Name, Parameter, 
 use super::audit::Query;
 use super::change::chosen_statistics;
 use super::terminations::is_merged;
-use super::{Departed, Execution, Farewell};
+use super::{Departed, Execution, Farewell, Stage};
 use crate::model::{MAX_FILTERS, MAX_FILTERS_IN_GROUP, Post, matches_wildcard};
 use crate::package::{Site, filtgrp};
 use crate::{Fault, refuse};
 
-/// Calls go unanswered while one command runs.
+/// Where a Modify does not run in slices, other transactions wait for it.
 const MAX_MODIFIED: usize = 10_000;
 
 /// A filter's context and `rfo`.
@@ -117,8 +117,18 @@ impl Execution<'_> {
             .filter_map(|&at| self.filter(at));
         let sizes: Vec<_> = answered.map(|(name, post)| query.size_for_post(name, post)).collect();
         self.room.reserve_each(sizes.into_iter())?;
-        if self.scope.is_rehearsal {
-            return Ok(());
+        match self.scope.stage {
+            Stage::Rehearsal if command.verb == Verb::Modify => {
+                let written = read(command)?;
+                let stage = |&(id, order): &Located| self.stage_filter(id, Some(order), &written);
+                return found.iter().try_for_each(|at| stage(at).map(drop));
+            }
+            Stage::Withdrawal if self.scope.divides_group() => {
+                found.iter().for_each(|&(id, order)| self.model.withdraw_filter(id, order));
+                return Ok(());
+            }
+            Stage::Rehearsal | Stage::Withdrawal => return Ok(()),
+            Stage::Run => {}
         }
 
         let found = if command.verb == Verb::Modify {
@@ -158,7 +168,8 @@ impl Execution<'_> {
                 self.outcome.actions[at.0].commands[at.1].descriptors.extend(descriptors);
             }
         }
-        self.edited_groups.extend(found.iter().map(|&(id, _)| id).filter(|_| changes));
+        let publishes = changes && !self.scope.divides_group();
+        self.edited_groups.extend(found.iter().map(|&(id, _)| id).filter(|_| publishes));
         Ok(())
     }
 

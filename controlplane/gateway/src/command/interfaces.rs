@@ -2,8 +2,8 @@
 
 use tidegate_h248::ast::{Action, Command, ContextId, Name, Verb};
 
-use super::Execution;
 use super::change::Change;
+use super::{Execution, Stage};
 use crate::model::matches_wildcard;
 use crate::package::Site;
 use crate::{Fault, refuse};
@@ -31,7 +31,8 @@ impl Execution<'_> {
                     || context == ContextId::Id(id)
             })
         };
-        let all = self.model.interfaces.iter().enumerate().filter(|_| !self.scope.is_rehearsal);
+        let all =
+            self.model.interfaces.iter().enumerate().filter(|_| self.scope.stage == Stage::Run);
         all.filter(|(_, interface)| {
             is_here(interface.context) && matches_wildcard(pattern, &interface.name)
         })

@@ -30,7 +30,7 @@ use audit::Query;
 use budget::ReplyRoom;
 pub(crate) use budget::Visits;
 pub(crate) use change::requested as armed_events;
-pub(crate) use scope::{Merged, Scope};
+pub(crate) use scope::{Merged, Scope, Stage};
 use tidegate_h248::ast::{
     Action, Command, ContextId, ContextProperty, Descriptor, Name, TopologyTriple, Verb,
 };

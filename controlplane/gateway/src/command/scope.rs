@@ -15,13 +15,30 @@ pub(crate) struct Scope {
     pub(crate) orders: RangeInclusive<u32>,
     /// A termination that was added later is not meant, even if its context's id is in range.
     pub(crate) added_by: Option<Instant>,
-    /// Only the room for the replies is reserved, and nothing is changed.
-    pub(crate) is_rehearsal: bool,
+    pub(crate) stage: Stage,
+}
+
+/// A sliced command goes over its matches up to three times, in this order.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Stage {
+    /// It is checked, and room is reserved for its replies. Nothing changes.
+    Rehearsal,
+    /// A Subtract takes a large group's filters out of force, all in one publication. Their counts
+    /// are then final when it answers for them.
+    Withdrawal,
+    Run,
+}
+
+impl Scope {
+    /// Whether it holds only a part of a group. Whoever cut it then publishes the group.
+    pub(crate) fn divides_group(&self) -> bool {
+        self.orders != (0..=u32::MAX)
+    }
 }
 
 impl Default for Scope {
     fn default() -> Self {
-        Self { contexts: 0..=u32::MAX, orders: 0..=u32::MAX, added_by: None, is_rehearsal: false }
+        Self { contexts: 0..=u32::MAX, orders: 0..=u32::MAX, added_by: None, stage: Stage::Run }
     }
 }
 

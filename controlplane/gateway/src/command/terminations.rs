@@ -8,7 +8,7 @@ use super::audit_media::View;
 use super::budget::{BARE_REPLY, echoed_sdp};
 use super::change::Change;
 use super::stream::{Staged, add_choices, stage, streams_after, swap_in, unstage};
-use super::{Departed, Execution, Farewell};
+use super::{Departed, Execution, Farewell, Stage};
 use crate::model::{
     Context, GroupNames, Model, NameTemplate, PortPools, Post, RTCP, RTP, Termination,
     TerminationNumber, matches_wildcard, next_id,
@@ -113,7 +113,7 @@ impl Execution<'_> {
         self.room.reserve_each(
             answered.iter().map(|&(_, number)| echo + query.size(self.model.termination(number))),
         )?;
-        found.retain(|_| !self.scope.is_rehearsal);
+        found.retain(|_| self.scope.stage == Stage::Run);
         found.iter().for_each(|&(_, number)| self.model.touch(self.now, number));
         Ok(found)
     }

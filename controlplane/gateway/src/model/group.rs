@@ -190,12 +190,20 @@ impl Model {
             .collect()
     }
 
-    pub(crate) fn remove_filter(&mut self, context: u32, order: u32) -> Option<FilterTermination> {
-        let group = self.groups.get_mut(&context)?;
-        let filter = group.filters.remove(&order)?;
-        for (classifier, compiled) in group.classifiers.iter_mut().zip(&filter.compiled) {
-            compiled.iter().for_each(|compiled| classifier.remove(compiled));
+    /// From the group's next publication on, the filter matches nothing.
+    pub(crate) fn withdraw_filter(&mut self, context: u32, order: u32) {
+        let Some(group) = self.groups.get_mut(&context) else { return };
+        let Some(filter) = group.filters.get_mut(&order) else { return };
+        for (classifier, compiled) in group.classifiers.iter_mut().zip(&mut filter.compiled) {
+            if let Some(compiled) = compiled.take() {
+                classifier.remove(&compiled);
+            }
         }
+    }
+
+    pub(crate) fn remove_filter(&mut self, context: u32, order: u32) -> Option<FilterTermination> {
+        self.withdraw_filter(context, order);
+        let filter = self.groups.get_mut(&context)?.filters.remove(&order)?;
         self.filter_names.remove(&filter.name);
         self.changes.mark(Key::Filter(context, order));
         Some(filter)

@@ -31,7 +31,7 @@ pub(crate) static GROUP_ID: Property = Property {
     summary: "The groups that apply, in order; one empty string for none. In ContextAttr, the identifier of the group",
 };
 
-static ORDER: Property = Property {
+pub(crate) static ORDER: Property = Property {
     name: "filtgrp/rfo",
     kind: Kind::Integer(1, u32::MAX),
     place: Place::Order,

@@ -9,12 +9,13 @@ use tidegate_h248::ast::{
 
 use crate::command::Scope;
 use crate::model::Model;
+use crate::package::filtgrp;
 
 /// Contexts of two streams in a slice, for a Modify and for all else. A slice takes about 3 ms.
 const MODIFIED_CONTEXTS: usize = 32;
 const CONTEXTS: usize = 128;
-/// Filters that are audited in a slice.
-const FILTERS: usize = 512;
+/// Filters in a slice. A group with more is large.
+const FILTERS: usize = 256;
 
 pub(super) enum Step {
     /// Actions that run at once.
@@ -53,7 +54,28 @@ fn is_wildcard(action: &Action, command: &Command, name: &Name) -> bool {
     (has_matches && name.contains('*')) || lists_contexts()
 }
 
-/// The edits of one action reach a filter group together, so only audits are sliced within one.
+/// Whether it names a filter's `rfo`, which would move filters between the slices.
+fn reorders(command: &Command) -> bool {
+    let media = command
+        .descriptors
+        .iter()
+        .filter_map(|one| if let Descriptor::Media(media) = one { Some(media) } else { None });
+    let mut properties = media.flat_map(|media| {
+        let controls = media.streams.iter().flat_map(|stream| &stream.control);
+        let state = media.state.iter().flat_map(|state| &state.properties);
+        state.chain(controls.flat_map(|control| &control.properties))
+    });
+    properties.any(|property| property.name.is(filtgrp::ORDER.name))
+}
+
+/// Whether a step is a Subtract that may meet a large group.
+pub(super) fn withdraws_filters(action: &Action, model: &Model) -> bool {
+    action.commands.iter().any(|command| command.verb == Verb::Subtract)
+        && model.groups.values().any(|group| group.filters.len() > FILTERS)
+}
+
+/// The edits of one action reach a filter group together. So within a group, an edit runs in slices
+/// only if it is alone in its action.
 fn is_broad(action: &Action, model: &Model) -> bool {
     let has_wildcard = || {
         let has_one = |command: &Command| {
@@ -61,6 +83,8 @@ fn is_broad(action: &Action, model: &Model) -> bool {
         };
         action.commands.iter().any(has_one)
     };
+    let is_one_edit =
+        || matches!(&action.commands[..], [one] if one.target.ids().len() == 1 && !reorders(one));
     let selects_group =
         |item: &ContextAudit| matches!(item, ContextAudit::Select(ContextProperty::Attributes(_)));
     match action.context {
@@ -72,7 +96,7 @@ fn is_broad(action: &Action, model: &Model) -> bool {
         ContextId::Id(id) => {
             model.group(id).is_some_and(|group| group.filters.len() > FILTERS)
                 && action.audit.is_empty()
-                && action.commands.iter().all(is_audit)
+                && (action.commands.iter().all(is_audit) || is_one_edit())
                 && has_wildcard()
         }
         _ => false,
@@ -135,7 +159,10 @@ impl Cursor {
         };
         let divides_groups = action.audit.is_empty()
             && action.commands.iter().all(|command| {
-                is_audit(command) && command.target.ids().iter().all(|name| name.contains('*'))
+                // A Modify under ALL is for calls and gates alone.
+                let reaches_filters =
+                    command.verb != Verb::Modify || action.context != ContextId::All;
+                reaches_filters && command.target.ids().iter().all(|name| name.contains('*'))
             });
         let mut scope = Scope { added_by: Some(self.added_by), ..Scope::default() };
         let (mut end, mut cost) = (last, 0);

@@ -11,7 +11,7 @@ use tidegate_shared::{Epoch, MediaPlane};
 use super::plan::{self, Cursor, Step};
 use crate::Fault;
 use crate::association::Redirection;
-use crate::command::{Execution, Merged, Outcome, Visits};
+use crate::command::{Execution, Merged, Outcome, Scope, Stage, Visits};
 use crate::model::Model;
 
 pub(super) struct Sweep {
@@ -38,13 +38,43 @@ struct Pass {
     action: Action,
     is_optional: bool,
     cursor: Cursor,
-    /// While the replies are only measured: `Sweep::room_used` before that. A command whose replies
-    /// would not fit must change nothing.
-    rehearsal: Option<usize>,
+    stage: Stage,
+    /// `Sweep::room_used` when the stage began.
+    room_before: usize,
+    /// The large group that has edits which the workers have yet to get.
+    unpublished: Option<u32>,
     merged: Merged,
     has_matched: bool,
     /// Some match has failed. The others are still tried (clause 8).
     has_failed: bool,
+}
+
+fn stage_after_rehearsal(action: &Action, model: &Model) -> Stage {
+    if plan::withdraws_filters(action, model) { Stage::Withdrawal } else { Stage::Run }
+}
+
+impl Pass {
+    /// The workers get a large group's edits together, after the slice that has its last filter.
+    fn publish_group(
+        &mut self,
+        scope: &Scope,
+        outcome: &Outcome,
+        model: &mut Model,
+        plane: &mut dyn MediaPlane,
+    ) {
+        let edits = self.stage != Stage::Rehearsal
+            && !plan::only_audits(std::slice::from_ref(&self.action));
+        if edits && scope.divides_group() && outcome.refusal.is_none() {
+            self.unpublished = Some(*scope.contexts.end());
+        }
+        let is_refused = outcome.refusal.is_some_and(|code| code != ErrorCode::WILDCARD_UNMATCHED);
+        if let Some(id) =
+            self.unpublished.take_if(|_| *scope.orders.end() == u32::MAX || is_refused)
+        {
+            model.publish_group(id, plane);
+            model.end_if_empty(id);
+        }
+    }
 }
 
 impl Sweep {
@@ -79,17 +109,27 @@ impl Sweep {
         self.running.is_none() && (!self.changes_state || model.changes.has_room())
     }
 
-    fn begin_pass(&mut self, mut action: Action) {
+    fn begin_pass(&mut self, mut action: Action, model: &Model) {
         // A slice has to stop at a refusal. Whether the transaction stops is decided here.
         let alone = action.commands.first_mut().filter(|_| action.audit.is_empty());
         let (is_optional, is_merged) = alone.map_or((false, false), |command| {
             (std::mem::take(&mut command.optional), command.wildcard_reply)
         });
+        // A command changes nothing if its replies would not fit, or if one of its filters refuses it.
+        let modifies_filters = action.context != ContextId::All
+            && action.commands.iter().any(|one| one.verb == Verb::Modify);
+        let is_rehearsed = (self.room.is_some() && !is_merged) || modifies_filters;
         self.pass = Some(Pass {
+            stage: if is_rehearsed {
+                Stage::Rehearsal
+            } else {
+                stage_after_rehearsal(&action, model)
+            },
             action,
             is_optional,
             cursor: self.start.clone(),
-            rehearsal: (self.room.is_some() && !is_merged).then_some(self.room_used),
+            room_before: self.room_used,
+            unpublished: None,
             merged: Merged::default(),
             has_matched: false,
             has_failed: false,
@@ -101,7 +141,7 @@ impl Sweep {
         let mut whole = Vec::new();
         if self.pass.is_none() {
             match self.steps.pop_front() {
-                Some(Step::Sliced(action)) => self.begin_pass(action),
+                Some(Step::Sliced(action)) => self.begin_pass(action, model),
                 Some(Step::Whole(actions)) => whole = actions,
                 None => {}
             }
@@ -116,11 +156,13 @@ impl Sweep {
         execution.use_room(self.room_used);
         let outcome = match self.pass.as_mut().zip(scope) {
             Some((pass, mut scope)) => {
-                scope.is_rehearsal = pass.rehearsal.is_some();
+                scope.stage = pass.stage;
                 // Under a ContextAudit, a `W-` command has a reply for each context.
                 let merged = pass.action.audit.is_empty().then(|| std::mem::take(&mut pass.merged));
-                execution.continue_pass(scope, merged, pass.has_failed);
-                execution.run(std::slice::from_ref(&pass.action), None)
+                execution.continue_pass(scope.clone(), merged, pass.has_failed);
+                let outcome = execution.run(std::slice::from_ref(&pass.action), None);
+                pass.publish_group(&scope, &outcome, model, plane);
+                outcome
             }
             None => execution.run(&whole, None),
         };
@@ -175,8 +217,8 @@ impl Sweep {
             // Only if no slice has a match is that the answer.
             Some(ErrorCode::WILDCARD_UNMATCHED) if pass.has_matched || !is_done => actions.clear(),
             Some(_) => {
-                if let Some(before) = pass.rehearsal {
-                    self.room_used = before;
+                if pass.stage != Stage::Run {
+                    self.room_used = pass.room_before;
                     actions.drain(..actions.len().saturating_sub(1));
                 }
                 return (actions, !pass.is_optional);
@@ -188,9 +230,13 @@ impl Sweep {
                 self.room_used += if is_merged && actions.is_empty() { 0 } else { room_used };
             }
         }
-        if let Some(before) = pass.rehearsal {
+        if pass.stage != Stage::Run {
             if is_done {
-                (self.room_used, pass.rehearsal) = (before, None);
+                self.room_used = pass.room_before;
+                pass.stage = match pass.stage {
+                    Stage::Rehearsal => stage_after_rehearsal(&pass.action, model),
+                    _ => Stage::Run,
+                };
                 (pass.cursor, pass.has_matched) = (self.start.clone(), false);
             }
             self.pass = Some(pass);

@@ -69,7 +69,7 @@ pub(crate) fn ensure(condition: bool, otherwise: &str) -> Result<(), Unusable> {
 pub(crate) struct Changes(pub(crate) Option<BTreeSet<Key>>);
 
 /// Records in a batch, beyond which work over all calls waits. They are encoded within one turn.
-const FULL_BATCH: usize = 1024;
+const FULL_BATCH: usize = 256;
 
 impl Changes {
     pub(crate) fn has_room(&self) -> bool {
