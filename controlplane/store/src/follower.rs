@@ -6,10 +6,14 @@ use std::time::{Duration, Instant};
 use redis::{Connection, RedisError};
 
 use crate::internal::Update;
-use crate::server::{LEASE, LONG_PATIENCE, PATIENCE, set_patience};
-use crate::{Change, Error, FORMAT, Origin, Publisher, Record, Server, Store};
+use crate::publisher::Replica;
+use crate::reading::{self, Position};
+use crate::server::{LEASE, PATIENCE, set_patience};
+use crate::{Error, FORMAT, Origin, Publisher, Record, Server, Store};
 
 const RETRY: Duration = Duration::from_millis(200);
+/// For one step of reading the records or the log, which may hold several megabytes.
+const READING_PATIENCE: Duration = Duration::from_secs(2);
 /// For the time that a batch takes to reach the standby.
 const MARGIN: Duration = Duration::from_millis(250);
 /// How long a resignation shows that nothing has been acknowledged since.
@@ -20,7 +24,6 @@ type Head = (Option<u64>, Option<u64>, Option<u64>, Option<u32>, Option<u64>, Op
 /// Who has the highest term, when it was last seen, and the write after which it has resigned.
 type Holder = (Option<u64>, Option<u64>, Option<String>);
 type Time = (u64, u64);
-type Entries = Vec<(String, (String, Vec<u8>))>;
 
 enum Failure {
     Redis(RedisError),
@@ -43,7 +46,9 @@ pub struct Follower {
     server: Server,
     connection: Option<Connection>,
     /// The term and the number of the last batch that the store has.
-    position: Option<(u64, u64)>,
+    position: Option<Position>,
+    /// The store's count of commits when this gateway last was the active one.
+    own_commits: Option<u64>,
     /// When the active gateway wrote that batch.
     heard: Option<Instant>,
     /// It has resigned after that batch.
@@ -64,6 +69,7 @@ impl Follower {
             server,
             connection: None,
             position: None,
+            own_commits: None,
             heard: None,
             has_resigned: false,
             rival: (true, Instant::now()),
@@ -96,6 +102,7 @@ impl Follower {
     pub fn follow(&mut self, store: &mut Store) -> Result<(), Error> {
         if let origin @ Origin { is_own: true, .. } = store.origin()? {
             // From now on another gateway may be active.
+            self.own_commits = Some(store.commits());
             store.commit(&[], Some(Origin { is_own: false, ..origin }))?;
         }
         if Instant::now() < self.retry_at {
@@ -141,19 +148,18 @@ impl Follower {
         connection: &mut Connection,
         store: &mut Store,
     ) -> Result<bool, Failure> {
-        let asked = Instant::now();
+        set_patience(connection, PATIENCE)?;
+        let mut asked = Instant::now();
         let age = |at: u64, time: Time| {
             let now = time.0.saturating_mul(1_000_000).saturating_add(time.1);
             Duration::from_micros(now.saturating_sub(at))
         };
-        let written = |head: &Head, time: Time| asked.checked_sub(age(head.2?, time));
+        let written =
+            |head: &Head, time: Time, asked: Instant| asked.checked_sub(age(head.2?, time));
         let (mut head, (owner, seen, resigned), mut time): (Head, Holder, Time) =
             self.head().query(connection)?;
-        let is_last = |head: &Head| {
-            head.0
-                .zip(head.1)
-                .is_some_and(|(term, number)| resigned == Some(format!("{term}-{number}")))
-        };
+        let is_last =
+            |head: &Head| resigned.is_some() && head.0.zip(head.1).map(reading::id) == resigned;
         self.has_resigned = is_last(&head);
         let identity = store.identity()?;
         let has_rival = owner.is_some_and(|owner| owner != identity)
@@ -165,7 +171,7 @@ impl Follower {
         };
         let origin = store.origin()?;
         // Terms that were taken without Redis prove nothing against a gateway that is writing now.
-        let is_alive = written(&head, time).is_some_and(|written| asked - written < LEASE);
+        let is_alive = written(&head, time, asked).is_some_and(|written| asked - written < LEASE);
         // A Redis that has started again from a snapshot may hold less than the store.
         let has_gone_back = self.position.is_some_and(|position| position > (term, number));
         let is_own = writer == identity;
@@ -180,25 +186,38 @@ impl Follower {
         if format > FORMAT {
             return Err(Error::Newer("the state in Redis".into(), format).into());
         } else if is_own && !is_newer {
-            self.heard = written(&head, time).filter(|_| store.loss().is_none());
+            self.heard = written(&head, time, asked).filter(|_| store.loss().is_none());
             return Ok(store.loss().is_none());
         } else if self.position == Some((term, number)) {
             return Ok(true);
         } else if !is_newer {
             return Ok(false);
         }
-        set_patience(connection, LONG_PATIENCE)?;
-        if let Some(changes) = self.batches(connection, (term, number))? {
-            if !changes.is_empty() {
-                store.commit(&changes, None)?;
+        set_patience(connection, READING_PATIENCE)?;
+        let logged = self
+            .position
+            .map(|from| reading::changes(&self.server, connection, from, (term, number)));
+        if let Some(changes) = logged.transpose()?.flatten() {
+            if !changes.is_empty() || term != origin.term {
+                let changes = Vec::from_iter(changes);
+                store.commit(&changes, Some(Origin { term, is_own: false }))?;
                 self.tell(Update::Changes(changes));
             }
         } else {
-            let records: Vec<Record>;
-            let _holder: Holder;
-            (head, _holder, time, records) =
-                self.head().cmd("HGETALL").arg(self.server.key("records")).query(connection)?;
-            let Some(term) = head.0.filter(|&again| again == term) else { return Ok(false) };
+            let mut records = reading::records(&self.server, connection)?;
+            let (read, _holder): (Instant, Holder);
+            (read, (head, _holder, time)) = (Instant::now(), self.head().query(connection)?);
+            let Some(last) = head.0.zip(head.1) else { return Ok(false) };
+            let Some(changes) = reading::changes(&self.server, connection, (term, number), last)?
+            else {
+                return Ok(false);
+            };
+            for (key, value) in changes {
+                match value {
+                    Some(value) => records.insert(key, value),
+                    None => records.remove(&key),
+                };
+            }
             if self.has_diverged && !is_own {
                 tracing::error!("giving up transactions that were acknowledged without Redis");
                 redis::cmd("HSET")
@@ -207,45 +226,28 @@ impl Follower {
                     .arg(1)
                     .exec(connection)?;
             }
-            store.replace(&records, Origin { term, is_own: false })?;
+            let records: Vec<Record> = records.into_iter().collect();
+            store.replace(&records, Origin { term: last.0, is_own: false })?;
             tracing::info!("the standby has copied the active gateway's {} records", records.len());
-            (self.has_diverged, self.has_resigned) = (false, is_last(&head));
+            (self.has_diverged, self.has_resigned, asked) = (false, is_last(&head), read);
             self.tell(Update::All(records));
         }
-        set_patience(connection, PATIENCE)?;
-        self.heard = written(&head, time);
+        self.heard = written(&head, time, asked);
         self.position = head.0.zip(head.1);
         Ok(true)
-    }
-
-    /// The changes from the store's position up to `last`, if the log still has them all.
-    fn batches(
-        &self,
-        connection: &mut Connection,
-        (term, last): (u64, u64),
-    ) -> Result<Option<Vec<Change>>, Failure> {
-        let Some((_, first)) = self.position.filter(|&(own, number)| own == term && number < last)
-        else {
-            return Ok(None);
-        };
-        let range = [first + 1, last].map(|number| format!("{term}-{number}"));
-        let entries: Entries =
-            redis::cmd("XRANGE").arg(self.server.key("log")).arg(&range).query(connection)?;
-        let batches =
-            entries.iter().map(|(_, (_, batch))| postcard::from_bytes::<Vec<Change>>(batch).ok());
-        let batches: Option<Vec<_>> = batches.collect();
-        Ok(batches.filter(|all| all.len() as u64 == last - first).map(|all| all.concat()))
     }
 
     /// Shuts the last active gateway out, and takes what it wrote until then. Also gives whether
     /// the store is sure to have all that either gateway acknowledged.
     ///
     /// It is sure only if Redis has taken the claim, the store has the last write before the claim,
-    /// and that write's lease still ran, or its gateway had just resigned. Without the claim, there may be writes that the store has
-    /// not seen. After the lease, a gateway may have gone on without Redis. Both hold for a store
-    /// that wrote last itself too, because the other host may have served while this one was down.
+    /// and that write's lease still ran, or its gateway had just resigned. Without the claim,
+    /// there may be writes that the store has not seen. After the lease, a gateway may have gone on
+    /// without Redis. Both hold for a store that wrote last itself too, because the other host may
+    /// have served while this one was down.
     pub fn promote(mut self, store: &mut Store) -> Result<(Publisher, bool), Error> {
-        let mut connection = self.connection.take().or_else(|| self.server.connect().ok());
+        let kept = self.connection.take().filter(|kept| set_patience(kept, PATIENCE).is_ok());
+        let mut connection = kept.or_else(|| self.server.connect().ok());
         let fence = connection.as_mut().and_then(|connection| {
             redis::cmd("HGET")
                 .arg(self.server.key("head"))
@@ -276,7 +278,11 @@ impl Follower {
         }
         let lease = if self.has_resigned { RESIGNATION } else { LEASE - MARGIN };
         let is_whole = has_last_write && self.heard.is_some_and(|heard| claimed < heard + lease);
-        publisher.inherited = self.position.filter(|_| is_whole);
+        let last_write =
+            self.position.map(reading::id).or(self.own_commits.map(|count| count.to_string()));
+        if let Some(last_write) = last_write.filter(|_| has_last_write) {
+            publisher.replica = Replica::Inherited(last_write);
+        }
         Ok((publisher, is_whole))
     }
 }

@@ -19,6 +19,7 @@ mod follower;
 pub mod internal;
 mod local;
 mod publisher;
+mod reading;
 mod server;
 
 use std::path::PathBuf;

@@ -204,10 +204,20 @@ impl Store {
         })
     }
 
+    /// `records` are in order of key. Only those that differ are written.
     pub(crate) fn replace(&mut self, records: &[Record], origin: Origin) -> Result<(), Error> {
+        // What cannot be read is replaced whole.
+        let old = self.records().ok();
         self.write(Some(origin), |connection| {
-            connection.execute("DELETE FROM records", ())?;
-            apply(connection, records.iter().map(|(key, value)| (key, Some(value))))
+            let Some(old) = &old else {
+                connection.execute("DELETE FROM records", ())?;
+                return apply(connection, records.iter().map(|(key, value)| (key, Some(value))));
+            };
+            let is_gone =
+                |key: &Vec<u8>| records.binary_search_by(|(own, _)| own.cmp(key)).is_err();
+            let gone = old.iter().filter(|(key, _)| is_gone(key)).map(|(key, _)| (key, None));
+            let changed = records.iter().filter(|record| old.binary_search(record).is_err());
+            apply(connection, gone.chain(changed.map(|(key, value)| (key, Some(value)))))
         })?;
         self.forget_loss()
     }

@@ -20,6 +20,8 @@ enum Failure {
     Fenced,
     /// By this term, whose gateway has fallen silent.
     Outranked(u64),
+    /// Redis does not have the records that the write follows.
+    OutOfStep,
     Other(String),
 }
 
@@ -27,6 +29,14 @@ impl<E: std::error::Error> From<E> for Failure {
     fn from(error: E) -> Self {
         Self::Other(error.to_string())
     }
+}
+
+/// How Redis's records relate to the store's, before the batch in hand.
+pub(crate) enum Replica {
+    Same,
+    /// They may be the same, from an earlier process or term. This is what 'continue' checks.
+    Inherited(String),
+    Behind,
 }
 
 pub struct Publisher {
@@ -41,9 +51,7 @@ pub struct Publisher {
     pub(crate) is_claimed: bool,
     /// While it is unclaimed, it gives way to any other gateway that has written.
     pub(crate) yields: bool,
-    /// The write of an earlier term that the store equals, which spares a whole copy.
-    pub(crate) inherited: Option<(u64, u64)>,
-    /// While Redis has all that the store has.
+    pub(crate) replica: Replica,
     connection: Option<Connection>,
     lease_ends: Instant,
     pub(crate) retry_at: Instant,
@@ -69,7 +77,7 @@ impl Publisher {
             commits: store.commits(),
             is_claimed: false,
             yields: false,
-            inherited: None,
+            replica: Replica::Behind,
             connection: None,
             lease_ends: now + LEASE,
             retry_at: now,
@@ -79,7 +87,8 @@ impl Publisher {
 
     /// Goes on in the term of the process that had the store.
     pub fn resume(server: Server, store: &Store) -> Result<Self, Error> {
-        Self::new(server, store.origin()?.term, store)
+        let replica = Replica::Inherited(store.commits().to_string());
+        Ok(Self { replica, ..Self::new(server, store.origin()?.term, store)? })
     }
 
     /// To be stored with each batch.
@@ -88,7 +97,7 @@ impl Publisher {
     }
 
     pub fn is_protected(&self) -> bool {
-        self.connection.is_some()
+        self.is_protected == Some(true)
     }
 
     fn command(&self, verb: &str) -> Cmd {
@@ -101,13 +110,17 @@ impl Publisher {
         command
     }
 
-    fn run(command: &Cmd, connection: &mut Connection) -> Result<(), Failure> {
-        match command.query(connection)? {
-            0i64 => Ok(()),
-            -1 => Err(Failure::Other("it has lost the records".into())),
+    fn outcome(code: i64) -> Result<(), Failure> {
+        match code {
+            0 => Ok(()),
+            -1 => Err(Failure::OutOfStep),
             dead @ ..0 => Err(Failure::Outranked(dead.unsigned_abs() - 2)),
             _ => Err(Failure::Fenced),
         }
+    }
+
+    fn run(command: &Cmd, connection: &mut Connection) -> Result<(), Failure> {
+        Self::outcome(command.query(connection)?)
     }
 
     /// From now on, no earlier term can write. Returns whether that is certain.
@@ -116,8 +129,8 @@ impl Publisher {
         self.is_claimed
     }
 
-    fn append(&mut self, changes: &[Change], connection: &mut Connection) -> Result<(), Failure> {
-        self.number += 1;
+    /// The write that has the current `number`.
+    fn append_command(&self, changes: &[Change]) -> Result<Cmd, Failure> {
         let (mut command, deleted) =
             (self.command("append"), changes.iter().filter(|(_, value)| value.is_none()));
         command.arg(postcard::to_stdvec(changes)?).arg(deleted.clone().count());
@@ -126,18 +139,33 @@ impl Publisher {
             .iter()
             .filter_map(|(key, value)| Some((key, value.as_ref()?)))
             .for_each(|(key, value)| _ = command.arg(key).arg(value));
-        set_patience(connection, if changes.len() > CHUNK { LONG_PATIENCE } else { PATIENCE })?;
-        Self::run(&command, connection)
+        Ok(command)
     }
 
-    fn continue_from(
+    /// It may be repeated after a failure.
+    fn append(&mut self, changes: &[Change]) -> Result<Connection, Failure> {
+        let mut connection = self.connection.take().map_or_else(|| self.server.connect(), Ok)?;
+        set_patience(&connection, if changes.len() > CHUNK { LONG_PATIENCE } else { PATIENCE })?;
+        Self::run(&self.append_command(changes)?, &mut connection).map(|()| connection)
+    }
+
+    /// Both steps go together, so that no standby takes the new term's records without its first batch.
+    fn continue_after(
         &mut self,
-        position: (u64, u64),
+        last_write: &str,
         changes: &[Change],
     ) -> Result<Connection, Failure> {
-        let mut connection = self.server.connect()?;
-        Self::run(self.command("continue").arg(position), &mut connection)?;
-        self.append(changes, &mut connection).map(|()| connection)
+        let (mut connection, mut both) = (self.server.connect()?, redis::pipe());
+        let mut first = self.command("continue");
+        first.arg(last_write);
+        self.number += 1;
+        both.atomic().add_command(first).add_command(self.append_command(changes)?);
+        match both.query(&mut connection)? {
+            (0i64, 0i64) => self.is_claimed = true,
+            // A whole copy finds out whether it is fenced.
+            _ => return Err(Failure::OutOfStep),
+        }
+        Ok(connection)
     }
 
     /// Shows that it is alive, while it has nothing that it may publish.
@@ -196,17 +224,22 @@ impl Publisher {
     /// has run out, and from then on returns at once and tries again from time to time.
     pub fn publish(&mut self, changes: &[Change], store: &Store) -> Result<(), Fenced> {
         self.commits = store.commits();
+        self.number += 1;
+        // The lease may have run out while the disk was slow. One failure then costs no whole copy.
+        let mut may_repeat = true;
         loop {
             let began = Instant::now();
-            let written = match self.connection.take() {
-                Some(mut connection) => self.append(changes, &mut connection).map(|()| connection),
-                None if let Some(position) = self.inherited.take() => {
-                    self.continue_from(position, changes)
+            let written = match &self.replica {
+                Replica::Same => self.append(changes),
+                Replica::Inherited(last_write) => {
+                    let last_write = last_write.clone();
+                    self.replica = Replica::Behind;
+                    self.continue_after(&last_write, changes)
                 }
-                None if began < self.retry_at && self.is_protected == Some(false) => {
+                Replica::Behind if began < self.retry_at && self.is_protected == Some(false) => {
                     return Ok(());
                 }
-                None => self.copy_all(store),
+                Replica::Behind => self.copy_all(store),
             };
             let now = Instant::now();
             match written {
@@ -215,11 +248,29 @@ impl Publisher {
                         tracing::info!("Redis has the state, so a standby can take over");
                     }
                     (self.connection, self.lease_ends) = (Some(connection), now + LEASE);
+                    self.replica = Replica::Same;
                     return Ok(());
                 }
                 Err(Failure::Fenced | Failure::Outranked(_)) => return Err(Fenced),
-                Err(_) if now < self.lease_ends => std::thread::sleep(RETRY),
-                Err(Failure::Other(why)) => {
+                Err(Failure::OutOfStep) if std::mem::take(&mut may_repeat) => {
+                    self.replica = Replica::Behind
+                }
+                Err(Failure::Other(_))
+                    if matches!(self.replica, Replica::Same) && std::mem::take(&mut may_repeat) => {
+                }
+                Err(failure) if now < self.lease_ends => {
+                    if let Failure::OutOfStep = failure {
+                        self.replica = Replica::Behind;
+                    }
+                    std::thread::sleep(RETRY);
+                }
+                Err(failure) => {
+                    let why = if let Failure::Other(why) = failure {
+                        why
+                    } else {
+                        "it has lost the records".into()
+                    };
+                    self.replica = Replica::Behind;
                     if self.is_protected.replace(false) != Some(false) {
                         tracing::error!(
                             "calls go on, but a standby would lose the newest: Redis: {}",

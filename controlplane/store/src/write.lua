@@ -7,7 +7,8 @@ local head, records, log, staged = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
 local verb, term, owner, number = ARGV[1], tonumber(ARGV[2]), ARGV[3], tonumber(ARGV[4])
 -- How many commits the writer's own store has had.
 local commits = ARGV[5]
-local known = redis.call('HMGET', head, 'fence', 'owner', 'term', 'number', 'seen')
+local known = redis.call('HMGET', head, 'fence', 'owner', 'term', 'number', 'seen', 'writer', 'commits',
+  'period_began', 'last_period')
 local time = redis.call('TIME')
 local now = time[1] .. string.format('%06d', time[2])
 local fence = tonumber(known[1]) or 0
@@ -34,11 +35,12 @@ elseif verb == 'resign' then
   redis.call('HSET', head, 'resigned', ARGV[2] .. '-' .. ARGV[4])
   return 0
 elseif verb == 'continue' then
-  -- ARGV: the term and the number of the write up to which the writer has the same records.
-  if known[3] ~= ARGV[6] or known[4] ~= ARGV[7] then
+  -- ARGV: the id of the last write, or else the writer's count of commits when it made that write.
+  local last = known[3] and known[3] .. '-' .. known[4]
+  if not last or (last ~= ARGV[6] and (known[6] ~= owner or known[7] ~= ARGV[6])) then
     return -1
   end
-  redis.call('XADD', log, ARGV[2] .. '-' .. ARGV[4], 'batch', '')
+  redis.call('XADD', log, ARGV[2] .. '-' .. ARGV[4], 'after', last)
 elseif verb == 'stage' then
   put(staged, 6, #ARGV)
   return 0
@@ -55,10 +57,19 @@ elseif verb == 'replace' then
   redis.call('XADD', log, ARGV[2] .. '-' .. ARGV[4], 'batch', '')
 else
   -- ARGV: the batch, how many keys it deletes, those keys, and then keys with their values.
-  if tonumber(known[3]) ~= term or tonumber(known[4]) ~= number - 1 then
+  if tonumber(known[3]) == term and tonumber(known[4]) == number then
+    -- Its reply was lost, and it has come again.
+    return 0
+  elseif tonumber(known[3]) ~= term or tonumber(known[4]) ~= number - 1 then
     return -1
   end
-  redis.call('XADD', log, 'MAXLEN', '~', 1000, ARGV[2] .. '-' .. ARGV[4], 'batch', ARGV[6])
+  -- The log holds this period of 15 s and the last, which lets a standby finish a whole copy.
+  local this_period = redis.call('HINCRBY', head, 'this_period', 1)
+  local kept = math.max(1000, this_period + (known[9] or 0))
+  if now - (known[8] or 0) > 15000000 then
+    redis.call('HSET', head, 'period_began', now, 'last_period', this_period, 'this_period', 0)
+  end
+  redis.call('XADD', log, 'MAXLEN', '~', kept, ARGV[2] .. '-' .. ARGV[4], 'batch', ARGV[6])
   local deleted = 7 + tonumber(ARGV[7])
   for at = 8, deleted do
     redis.call('HDEL', records, ARGV[at])

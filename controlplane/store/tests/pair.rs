@@ -232,3 +232,47 @@ fn a_gateway_that_resigns_is_succeeded_at_once_and_whole() {
     assert!(internal::has_rival(&follower));
     assert_eq!(keys(&a), [1, 2]);
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_standby_follows_an_upgrade_and_a_restart_without_a_whole_copy() {
+    let (directory, server, [mut a, mut b]) = pair();
+    let _redis = Redis::start(&directory.path().join("redis"));
+    drop(serve(&server, &mut a, 1));
+    let (mut follower, updates) = internal::follower(server.clone(), false);
+    follower.follow(&mut b).unwrap();
+    acknowledge(&mut Publisher::resume(server.clone(), &a).unwrap(), &mut a, 2);
+    let mut restarted = Follower::new(server);
+    restarted.follow(&mut a).unwrap();
+    let (mut active, _) = restarted.promote(&mut a).unwrap();
+    acknowledge(&mut active, &mut a, 3);
+    follower.follow(&mut b).unwrap();
+    let updates = Vec::from_iter(updates.try_iter());
+    assert!(matches!(updates[..], [internal::Update::All(_), internal::Update::Changes(_)]));
+    assert_eq!((keys(&b), b.origin().unwrap().term), (vec![1, 2, 3], active.origin().term));
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_whole_copy_is_consistent_though_the_records_change_under_it() {
+    let (directory, server, [mut a, mut b]) = pair();
+    let _redis = Redis::start(&directory.path().join("redis"));
+    let record = |key: u16, value: Option<u16>| {
+        (key.to_be_bytes().into(), value.map(|value| value.to_be_bytes().into()))
+    };
+    a.commit(&Vec::from_iter((0..20_000).map(|key| record(key, Some(0)))), None).unwrap();
+    let (mut active, _) = serve(&server, &mut a, 255);
+    let mut follower = Follower::new(server);
+    std::thread::scope(|scope| {
+        let copying = scope.spawn(|| follower.follow(&mut b).unwrap());
+        // Each batch moves one record, so every consistent copy has the same number.
+        for step in (0..10_000).take_while(|_| !copying.is_finished()) {
+            let batch = [record(step, None), record(30_000 + step, Some(step))];
+            a.commit(&batch, Some(active.origin())).unwrap();
+            active.publish(&batch, &a).unwrap();
+        }
+    });
+    assert_eq!(b.records().unwrap().len(), 20_001);
+    follower.follow(&mut b).unwrap();
+    assert!(b.records().unwrap() == a.records().unwrap());
+}
