@@ -186,7 +186,8 @@ impl Gateway {
         else {
             return true;
         };
-        let Self { model, association, outbox, .. } = self;
+        let Self { model, association, delivery, outbox, .. } = self;
+        let peer = (position, digest(&header.mid));
         if check(&header, &transactions, model.config.limits().transactions).is_err() {
             return true;
         }
@@ -194,9 +195,17 @@ impl Gateway {
         let envelope = Envelope { to: from, version, message: None };
         let mut visits = Visits::new(0);
         for transaction in transactions {
-            let Transaction::Request(Request { id, actions }) = transaction else {
-                is_left |= !matches!(transaction, Transaction::ResponseAck(_));
-                continue;
+            let Request { id, actions } = match transaction {
+                Transaction::Request(request) => request,
+                // A wildcard that has begun must be able to finish.
+                Transaction::SegmentReply(id, segment) => {
+                    delivery.handle_segment_reply(now, peer, id, segment.number);
+                    continue;
+                }
+                other => {
+                    is_left |= !matches!(other, Transaction::ResponseAck(_));
+                    continue;
+                }
             };
             if association.admit(position).is_ok()
                 && only_audits(&actions)

@@ -73,6 +73,16 @@ fn a_paused_controller_goes_on_without_an_audit() {
 }
 
 #[test]
+fn copies_of_a_waiting_query_leave_room_for_the_delete() {
+    let mut domain = plain(1);
+    call(&mut domain, "one", 0);
+    let query = format!("q {}", json!({"command": "query", "call-id": "one"}));
+    (0..100).for_each(|_| domain.send_ng(query.as_bytes()));
+    assert_eq!(domain.ng(&delete("one"))["result"], "ok");
+    assert_eq!(contexts(&domain), [0]);
+}
+
+#[test]
 fn a_request_outlasts_a_slow_disk_and_a_delete_a_full_one() {
     let mut domain = plain(1);
     let locals = call(&mut domain, "one", 0);

@@ -42,6 +42,11 @@ impl Cookies {
         self.expiries.push_back((now + KEEP, request));
     }
 
+    /// In place of `finish`, for a request that is to run again if it comes again.
+    pub(super) fn forget(&mut self, request: Fingerprint) {
+        self.replies.remove(&request);
+    }
+
     pub(super) fn expire(&mut self, now: Instant) {
         while let Some((_, request)) =
             self.expiries.pop_front_if(|(at, _)| *at <= now || self.used > BUDGET)

@@ -40,8 +40,10 @@ struct Envelope {
     to: SocketAddr,
     cookie: Vec<u8>,
     encoding: Encoding,
-    /// For a request that changes something.
+    /// For a request that has been read, and is not a `ping`.
     fingerprint: Option<Fingerprint>,
+    /// The request changes something, so a repetition gets the same reply.
+    is_kept: bool,
 }
 
 type Entries = Vec<(&'static str, Item)>;
@@ -144,6 +146,7 @@ impl Ng {
             cookie: cookie.into(),
             encoding: Encoding::of(body),
             fingerprint: None,
+            is_kept: false,
         };
         let request = document::decode(body)
             .ok_or("the request is not a dictionary in bencode or JSON".into())
@@ -155,12 +158,11 @@ impl Ng {
             }
             Ok(request) => request,
         };
-        if !matches!(request.command, Command::Query | Command::List) {
-            let fingerprint =
-                *envelope.fingerprint.insert(cookies::fingerprint(from.ip(), datagram));
-            if let Err(reply) = self.cookies.begin(fingerprint) {
-                return self.outbox.extend(reply.map(|reply| Output::Ng(from, reply)));
-            }
+        // Copies of a request that is waiting must not fill its call's queue, whatever it asks.
+        let fingerprint = *envelope.fingerprint.insert(cookies::fingerprint(from.ip(), datagram));
+        envelope.is_kept = !matches!(request.command, Command::Query | Command::List);
+        if let Err(reply) = self.cookies.begin(fingerprint) {
+            return self.outbox.extend(reply.map(|reply| Output::Ng(from, reply)));
         }
         let call_id = request.call_id.clone();
         match self.waiting.push(&call_id, (envelope, request)) {
@@ -362,11 +364,15 @@ impl Ng {
     fn send(
         &mut self,
         now: Instant,
-        Envelope { to, cookie: mut datagram, encoding, fingerprint }: Envelope,
+        Envelope { to, cookie: mut datagram, encoding, fingerprint, is_kept }: Envelope,
         entries: Entries,
     ) {
         dictionary(entries).encode(encoding, &mut datagram);
-        fingerprint.into_iter().for_each(|request| self.cookies.finish(now, request, &datagram));
+        match fingerprint {
+            Some(request) if is_kept => self.cookies.finish(now, request, &datagram),
+            Some(request) => self.cookies.forget(request),
+            None => {}
+        }
         self.outbox.push_back(Output::Ng(to, datagram));
     }
 }
