@@ -141,6 +141,8 @@ impl Controller {
 
     /// Tells the Diameter peers that it is about to stop. The sessions stay on their gateways.
     pub fn leave(&mut self) {
+        self.pdfe.stop_waiting_for_releases();
+        self.deliver(self.pdfe.last_turn());
         self.rs.peers.leave();
     }
 

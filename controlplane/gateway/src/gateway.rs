@@ -17,6 +17,9 @@ use crate::standby::Standby;
 use crate::state::Journal;
 use crate::{Change, Config, Stored, Transmit, Unusable};
 
+/// A smaller difference between the steady clock and the wall clock is drift.
+const CLOCK_STEP: Duration = Duration::from_secs(1);
+
 pub struct Gateway {
     pub(crate) model: Model,
     pub(crate) association: Association,
@@ -98,7 +101,7 @@ impl Gateway {
 
     /// Puts all counters in the next batch.
     pub fn save_counters(&mut self) {
-        self.model.mark_counted(0, usize::MAX);
+        self.model.mark_counted(0, usize::MAX, self.journal.is_rewriting());
     }
 
     /// Whether every change has been stored, and every reply to one released.
@@ -129,7 +132,12 @@ impl Gateway {
 
     /// Keeps time stamps true when the wall clock is stepped.
     pub fn set_wall_clock(&mut self, now: Instant, wall_clock: SystemTime) {
+        let before = self.model.unix_time(now);
         self.model.clock = (now, wall_clock);
+        // The stored records say when each call began, by the clock as it was.
+        if self.model.unix_time(now).abs_diff(before) >= CLOCK_STEP {
+            self.journal.rewrite_all(now);
+        }
     }
 
     /// Tells how long the next message waited to be read, which is how overload shows.
@@ -140,6 +148,8 @@ impl Gateway {
 
     /// The connection to a controller has failed or ended.
     pub fn handle_disconnect(&mut self, now: Instant, from: SocketAddr, why: &str) {
+        // After a new connection, the same announcement is that of another restart.
+        self.last_restart = None;
         self.association.handle_disconnect(now, from, why, &mut self.model);
     }
 

@@ -241,3 +241,88 @@ fn records_follow_a_step_of_the_wall_clock_and_lifetimes_do_not() {
     let record = usage(&domain)[0];
     assert_eq!((record.started, record.ended), (before + 7_200_000, Some(before + 7_230_000)));
 }
+
+/// A call on gateway 0, which has been cut off for so long that a new offer moves the call.
+fn stranded_call() -> (Domain, [SocketAddr; 2]) {
+    let mut config = Domain::config(2);
+    config.ng.silent_timeout = 30 * SECOND;
+    let mut domain = Domain::new(config, 1);
+    let locals = call(&mut domain, "one", 0);
+    domain.troubles[0] = Trouble::CutOff;
+    talk(&mut domain, locals, 13);
+    (domain, locals)
+}
+
+fn in_dialogue(request: Value) -> Value {
+    with(request, json!({"to-tag": "b", "direction": []}))
+}
+
+#[test]
+fn a_move_that_is_never_answered_leaves_the_call_where_it_was() {
+    let (mut domain, locals) = stranded_call();
+    assert_eq!(
+        domain.ng(&in_dialogue(offer("one", &description(phone(0, 0), ""))))["result"],
+        "ok"
+    );
+    domain.troubles[0] = Trouble::None;
+    talk(&mut domain, locals, 45);
+    assert_eq!(contexts(&domain), [1, 0]);
+    assert!(domain.ng(&with(delete("one"), json!({"command": "query"})))["warning"].is_null());
+    assert!(domain.ng(&with(delete("one"), json!({"to-tag": "b"})))["totals"].is_object());
+    assert_eq!(contexts(&domain), [0, 0]);
+}
+
+#[test]
+fn a_bye_ends_both_sessions_of_a_call_that_moved_before_a_restart() {
+    let (mut domain, _) = stranded_call();
+    domain.ng(&in_dialogue(offer("one", &description(phone(0, 0), ""))));
+    assert_eq!(domain.ng(&answer("one", &description(phone(1, 0), "")))["result"], "ok");
+    domain.start_controller();
+    domain.troubles[0] = Trouble::None;
+    domain.wait(3 * SECOND);
+    assert_eq!(contexts(&domain), [1, 1]);
+    domain.ng(&with(delete("one"), json!({"to-tag": "b"})));
+    assert_eq!(contexts(&domain), [0, 0]);
+}
+
+#[test]
+fn an_offer_is_not_put_in_the_wrong_realms_while_its_call_may_be_elsewhere() {
+    let (mut domain, locals) = stranded_call();
+    domain.start_controller();
+    domain.wait(3 * SECOND);
+    let again = |id| in_dialogue(offer(id, &description(phone(0, 0), "")));
+    assert_eq!(domain.ng(&again("one"))["result"], "error");
+    domain.troubles[0] = Trouble::None;
+    domain.wait(2 * SECOND);
+    let taken = domain.ng(&again("one"));
+    assert_eq!((target(&taken, 0).unwrap(), &taken["warning"]), (locals[1], &Value::Null));
+    assert!(domain.ng(&again("other"))["warning"].as_str().unwrap().contains("default realms"));
+}
+
+#[test]
+fn releases_without_the_gateway_say_so_and_keep_their_usage_records() {
+    let (mut domain, _) = stranded_call();
+    for request in [with(delete("one"), json!({"delete-delay": 5})), delete("one")] {
+        assert!(domain.ng(&request)["warning"].as_str().unwrap().contains("has not confirmed"));
+    }
+    assert!(usage(&domain).is_empty());
+    domain.controller.leave();
+    domain.settle();
+    assert_eq!(usage(&domain).len(), 1);
+}
+
+#[test]
+fn stored_times_follow_a_step_of_the_wall_clock() {
+    let mut domain = plain(1);
+    let locals = call(&mut domain, "one", 0);
+    let before = (domain.controller.sessions(0).next().unwrap().started, domain.disks[0].clone());
+    let earlier = SystemTime::UNIX_EPOCH + Duration::from_millis(before.0 - 7_200_000);
+    domain.nodes[0].as_mut().unwrap().gateway.set_wall_clock(domain.now, earlier);
+    domain.settle();
+    assert_ne!(domain.disks[0], before.1);
+    domain.controller.set_wall_clock(domain.now, earlier);
+    talk(&mut domain, locals, 1);
+    domain.start_controller();
+    domain.wait(SECOND);
+    assert_eq!(domain.controller.sessions(0).next().unwrap().started, before.0 - 7_200_000);
+}

@@ -4,11 +4,29 @@ use std::time::Instant;
 
 use super::negotiation::{self, dialogue};
 use super::request::Request;
-use super::selection::select;
+use super::selection::{select, sends_to};
 use super::{Failure, Ng, PATIENCE, Progress, warning};
 use crate::pdfe::{Pdfe, SLICE, Session};
 use crate::remembered::FoundSince;
-use crate::terms::{Key, SessionId, Terms};
+use crate::terms::{Key, SIDES, SessionId, Terms};
+
+/// Whether two sessions are for the same dialogue, and are not two passes of it. A restart makes the
+/// controller forget that a call has moved from one to the other.
+fn is_left_behind(other: &Session, session: &Session) -> bool {
+    let (theirs, ours) = (&other.record.terms, &session.record.terms);
+    let has_same_tags = dialogue(theirs).zip(dialogue(ours)).is_some_and(|(theirs, ours)| {
+        theirs.forks.is_empty()
+            && theirs.tags.iter().all(|tag| ours.tags.contains(tag) && !tag.is_empty())
+    });
+    let is_next_to = |side: usize| {
+        SIDES.iter().any(|&own| {
+            sends_to((theirs, side), (ours, own)) || sends_to((ours, own), (theirs, side))
+        })
+    };
+    (other.adoption.is_some() || session.adoption.is_some())
+        && has_same_tags
+        && !SIDES.into_iter().any(is_next_to)
+}
 
 impl Ng {
     pub(super) fn delete(
@@ -80,13 +98,16 @@ impl Ng {
                 .map_err(Failure::Refused);
         }
         let is_whole = request.to_tag.is_empty() && request.branch.is_empty();
-        let is_sibling = |other: &Session| {
+        let is_branch = |other: &Session| {
             is_whole
-                && !other.is_superseded
-                && among.is_none_or(|among| among.includes(other))
                 && dialogue(&other.record.terms).is_some_and(|other| {
                     other.tags[0] == own.tags[0] || request.from_tag.is_empty()
                 })
+        };
+        let is_sibling = |other: &Session| {
+            !other.is_superseded
+                && among.is_none_or(|among| among.includes(other))
+                && (is_branch(other) || is_left_behind(other, session))
         };
         let all: Vec<_> = pdfe
             .find(&terms.owner.key())

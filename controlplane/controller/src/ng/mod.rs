@@ -34,6 +34,8 @@ const DEFAULT_LIMIT: usize = 32;
 const MAX_BRANCHES: usize = 64;
 /// How long `delete` and `query` wait for a gateway. Kamailio gives a relay up after five seconds.
 const PATIENCE: Duration = Duration::from_millis(1500);
+const UNCONFIRMED: &str =
+    "the gateway has not confirmed it; the call is deleted there once it answers";
 
 /// Where a reply goes.
 struct Envelope {
@@ -103,12 +105,15 @@ fn list(request: &Request, pdfe: &Pdfe) -> Entries {
     entries
 }
 
+/// Whether an offer is from within a dialogue, and leaves its realms to a session that it expects.
+fn lacks_realms(request: &Request, pdfe: &Pdfe) -> bool {
+    !request.to_tag.is_empty() && request.direction.is_empty() && pdfe.has_several_realms()
+}
+
 /// What the reply to a `delete` or a `query` has to add to the statistics.
 fn caveat(session: &Session) -> Entries {
     match &session.ended {
-        Some((Cause::Released, _)) if session.is_releasing() => warning(
-            "the gateway has not confirmed it; the call is deleted there as soon as it does",
-        ),
+        Some((Cause::Released, _)) if session.is_releasing() => warning(UNCONFIRMED),
         Some((Cause::Released, _)) | None if !session.is_counted => {
             warning("the gateway has not given its counters; the totals are not up to date")
         }
@@ -218,6 +223,14 @@ impl Ng {
             .and_then(|(_, session)| session.ended.as_ref())
             .map(|(cause, _)| Refusal::Ended(cause.clone()));
         let id = match (request.command, selected, ended) {
+            (Command::Offer, None, _)
+                if lacks_realms(request, pdfe) && pdfe.has_unaudited_gateway() =>
+            {
+                return Err(
+                    "the call is under way, and a gateway that may have it has not answered yet"
+                        .into(),
+                );
+            }
             // A new offer brings back a call that has been aborted.
             (Command::Offer, None, _) | (Command::Offer, _, Some(_)) => {
                 let terms = self.first_terms(request, selected.map(|(_, old)| old), pdfe)?;
@@ -321,7 +334,9 @@ impl Ng {
             let entries = outcome.map_err(Failure::Refused).and_then(|()| {
                 let session = pdfe.sessions.get(&id).ok_or("Unknown call-id")?;
                 if !matches!(request.command, Command::Offer | Command::Answer) {
-                    return Ok([statistics::describe(session), caveat(session)].concat());
+                    let is_unheard = is_delete && session.ended.is_none() && !pdfe.is_in_contact(now, session);
+                    let caveat = if is_unheard { warning(UNCONFIRMED) } else { caveat(session) };
+                    return Ok([statistics::describe(session), caveat].concat());
                 }
                 let mut entries = vec![(
                     "sdp",
@@ -331,6 +346,11 @@ impl Ng {
                     && !keeps_direction(&request, &session.record.terms)
                 {
                     entries.extend(warning("a call keeps the direction of its first offer"));
+                } else if request.command == Command::Offer
+                    && session.is_first_of_its_call()
+                    && lacks_realms(&request, pdfe)
+                {
+                    entries.extend(warning("the call was not known and the offer has no direction, so it is in the default realms"));
                 }
                 Ok(entries)
             });

@@ -26,7 +26,7 @@ fn ends(terms: &Terms, side: usize) -> impl Iterator<Item = &End> {
     terms.media.iter().map(move |media| &media.ends[side])
 }
 
-fn sends_to(from: (&Terms, usize), to: (&Terms, usize)) -> bool {
+pub(super) fn sends_to(from: (&Terms, usize), to: (&Terms, usize)) -> bool {
     ends(from.0, from.1)
         .filter_map(|end| end.remote)
         .any(|remote| ends(to.0, to.1).any(|end| end.local == Some(remote)))

@@ -151,7 +151,7 @@ impl Pdfe {
                 session.lost_since.get_or_insert(now);
             }
         }
-        if session.is_stale || session.work.is_some() {
+        if session.is_stale || session.has_old_times || session.work.is_some() {
             gateway.to_send.push_back(id);
         }
         self.review_bearer(id);
@@ -182,10 +182,14 @@ impl Pdfe {
     fn adopt(&mut self, now: Instant, at: usize, copy: GatewayCopy) {
         let GatewayCopy { place, mut record, is_whole } = copy;
         let (id, standing) = (record.id, rank(&record));
+        // The wall clock may have been stepped back since these were written.
+        let wall_clock = self.wall_clock(now);
+        record.started = record.started.min(wall_clock);
+        record.committed = record.committed.map(|committed| committed.min(wall_clock));
         // Its owner could not refresh it meanwhile, and its times may be from before a clock's step.
         if let Owner::Rs(client) = &record.terms.owner {
             let lifetime = client.lifetime.map(|seconds| 1000 * u64::from(seconds));
-            record.terms.expires = lifetime.map(|lifetime| self.wall_clock(now) + lifetime);
+            record.terms.expires = lifetime.map(|lifetime| wall_clock + lifetime);
         }
         let charges = self.charges(at, &record.terms).unwrap_or_default();
         // Under other links, as after a reload, calls above a lowered limit stay as they are.

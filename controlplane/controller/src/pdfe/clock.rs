@@ -64,6 +64,10 @@ impl Pdfe {
         tracing::info!(seconds = step / 1000, "the wall clock has been stepped");
         for session in self.sessions.values_mut() {
             shift(&mut session.record, step);
+            let gateway = &mut self.gateways[session.gateway];
+            if session.ended.is_none() && !std::mem::replace(&mut session.has_old_times, true) {
+                gateway.to_rewrite.push_back(session.record.id);
+            }
             if let Some(Work::Write(write)) = &mut session.work {
                 shift(&mut write.record, step);
             }

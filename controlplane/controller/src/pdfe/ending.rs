@@ -75,10 +75,20 @@ impl Pdfe {
             return self.refuse_opening(id, refusal);
         }
         self.fail_request(id, refusal);
+        self.reinstate_replaced(id);
         self.tally.aborted += 1;
         tracing::info!(session = id, cause = cause.to_string(), "a session was aborted");
         self.notices.push_back(Notice::Aborted(id, cause.clone()));
         self.end(now, id, cause);
+    }
+
+    /// An offer that was to move a call has had no answer, so the call is where it was.
+    fn reinstate_replaced(&mut self, id: SessionId) {
+        let moved =
+            self.sessions.get_mut(&id).filter(|one| matches!(one.record.terms.owner, Owner::Ng(_)));
+        if let Some(old) = moved.and_then(|session| session.replaces.take()) {
+            self.sessions.entry(old).and_modify(|old| old.is_superseded = old.ended.is_some());
+        }
     }
 
     /// Answers the request that a session is working on, before a release takes its place.

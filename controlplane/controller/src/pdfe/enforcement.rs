@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use tidegate_h248::ErrorCode;
 use tidegate_h248::ast::{Reply, Verb};
 
 use super::admission::rank;
@@ -43,7 +44,8 @@ impl Pdfe {
         match session.work {
             _ if !gateway.is_up() => {}
             Some(_) if session.sent_in != Some(gateway.epoch) => self.send(now, id),
-            None if session.is_stale => self.repair(now, id),
+            None if session.is_stale || session.has_old_times => self.repair(now, id),
+            Some(_) if session.has_old_times => self.retry_later(now, id),
             _ => {}
         }
     }
@@ -132,6 +134,14 @@ impl Pdfe {
                 self.counted(now, id);
             }
             _ => _ = self.remove(id),
+        }
+    }
+
+    /// Before the controller stops. Their usage would be lost with it.
+    pub(crate) fn stop_waiting_for_releases(&mut self) {
+        let releasing = self.sessions.iter().filter(|(_, session)| session.is_releasing());
+        for id in Vec::from_iter(releasing.map(|(id, _)| *id)) {
+            self.counted(self.last_turn(), id);
         }
     }
 
@@ -227,6 +237,8 @@ impl Pdfe {
         };
         let gateway = &mut self.gateways[session.gateway];
         gateway.discard(read::made(reply));
+        // Its Graceful may have gone to this controller's former life.
+        gateway.is_draining |= error.code == ErrorCode::SERVICE_UNAVAILABLE;
         if is_unknown(error)
             && let Some(place) = session.place.take()
         {
@@ -321,6 +333,7 @@ impl Pdfe {
         };
         if self.gateways[session.gateway].is_up() {
             let (record, charges) = (session.record.clone(), session.charges.clone());
+            session.has_old_times = false;
             self.begin(now, id, Work::Write(Box::new(Write { record, charges, aim: Aim::Repair })));
         } else {
             session.is_stale = true;

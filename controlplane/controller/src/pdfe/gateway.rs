@@ -55,6 +55,8 @@ pub(crate) struct Gateway {
     /// order, so that a session gets its ports back before a new one can take them.
     pub(super) to_discard: VecDeque<Place>,
     pub(super) to_send: VecDeque<SessionId>,
+    /// Sessions whose records are to be written again, when there is nothing else to send.
+    pub(super) to_rewrite: VecDeque<SessionId>,
     /// Contexts that it would not subtract. They are tried again at the next tick.
     pub(super) leftovers: VecDeque<Place>,
     /// The next session whose owner may have to hear that a realm has gone or come back.
@@ -97,6 +99,7 @@ impl Gateway {
             by_context: HashMap::new(),
             to_discard: VecDeque::new(),
             to_send: VecDeque::new(),
+            to_rewrite: VecDeque::new(),
             leftovers: VecDeque::new(),
             bearer_review: None,
             last_served: now,
@@ -195,7 +198,9 @@ impl Gateway {
     pub(super) fn has_work(&self) -> bool {
         matches!(self.standing, Standing::Reconciling(_))
             || self.bearer_review.is_some()
-            || (self.is_up() && self.has_backlog() && self.association.has_room())
+            || (self.is_up()
+                && (self.has_backlog() || !self.to_rewrite.is_empty())
+                && self.association.has_room())
     }
 
     pub(super) fn poll_timeout(&self) -> Instant {

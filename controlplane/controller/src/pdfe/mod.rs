@@ -146,6 +146,15 @@ impl Pdfe {
         self.gateways.iter().any(|gateway| gateway.is_new)
     }
 
+    /// Whether it matters in which realms a session is.
+    pub(crate) fn has_several_realms(&self) -> bool {
+        self.gateways.iter().any(|gateway| gateway.realms.len() > 1)
+    }
+
+    pub(crate) fn is_in_contact(&self, now: Instant, session: &Session) -> bool {
+        self.gateways[session.gateway].answers(now)
+    }
+
     /// For a session that has ended, once its owner has been answered.
     pub(crate) fn forget(&mut self, id: SessionId) {
         match self.sessions.get_mut(&id) {

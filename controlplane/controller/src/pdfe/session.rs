@@ -39,6 +39,8 @@ pub(crate) struct Session {
     pub(super) sent_in: Option<u32>,
     /// The gateway may have something other than what `record` says.
     pub(super) is_stale: bool,
+    /// The gateway's copy of `record` has times from before a step of the wall clock.
+    pub(super) has_old_times: bool,
     /// Since when the gateway has been known to lack it.
     pub(super) lost_since: Option<Instant>,
     /// How many times in a row the gateway has refused to repair it or to release it.
@@ -98,6 +100,7 @@ impl Session {
             serial: 0,
             sent_in: None,
             is_stale: false,
+            has_old_times: false,
             lost_since: None,
             refusals: 0,
             is_reported_lost: false,
@@ -132,6 +135,11 @@ impl Session {
     /// Whether it has ended, and its gateway may still relay it.
     pub(crate) fn is_releasing(&self) -> bool {
         matches!(self.work, Some(Work::Release { .. }))
+    }
+
+    /// Whether it has only just been set up, and takes no other session's place.
+    pub(crate) fn is_first_of_its_call(&self) -> bool {
+        self.record.revision == 0 && self.replaces.is_none()
     }
 
     pub(crate) fn stands(&self) -> bool {

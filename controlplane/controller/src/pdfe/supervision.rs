@@ -173,6 +173,7 @@ impl Pdfe {
         gateway.leftovers.clear();
         gateway.to_discard.clear();
         gateway.to_send.clear();
+        gateway.to_rewrite.clear();
         if matches!(std::mem::replace(&mut gateway.standing, Standing::Away), Standing::Up) {
             gateway.last_served = gateway.association.last_heard;
         }
@@ -204,7 +205,9 @@ impl Pdfe {
                 let mut action = write::count(Verb::Subtract, &place);
                 action.commands.iter_mut().for_each(|command| command.optional = true);
                 gateway.association.request(now, Purpose::Discard(place), action);
-            } else if let Some(id) = gateway.to_send.pop_front() {
+            } else if let Some(id) =
+                gateway.to_send.pop_front().or_else(|| gateway.to_rewrite.pop_front())
+            {
                 self.catch_up(now, id);
             } else {
                 return;

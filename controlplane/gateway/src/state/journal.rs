@@ -37,6 +37,8 @@ pub(crate) struct Journal {
     /// When the pass over the counters goes on, and from which context.
     sweep: Option<(Instant, u32)>,
     sweep_began: Option<Instant>,
+    /// This pass marks every context.
+    is_rewriting: bool,
 }
 
 impl Head {
@@ -69,14 +71,24 @@ impl Journal {
         self.sweep.iter_mut().for_each(|(due, _)| *due = latest.min(*due));
     }
 
+    pub(crate) fn rewrite_all(&mut self, now: Instant) {
+        if let Some(sweep) = &mut self.sweep {
+            (*sweep, self.is_rewriting) = ((now, 0), true);
+        }
+    }
+
+    pub(crate) fn is_rewriting(&self) -> bool {
+        self.is_rewriting
+    }
+
     /// A pass takes what time the store needs, so the next begins half an interval after it began.
     fn sweep(&mut self, now: Instant, model: &mut Model) {
         let Some((_, first)) = self.sweep.filter(|(due, _)| *due <= now) else { return };
         let began = *self.sweep_began.get_or_insert(now);
-        self.sweep = Some(match model.mark_counted(first, SWEPT) {
+        self.sweep = Some(match model.mark_counted(first, SWEPT, self.is_rewriting) {
             Some(next) => (now, next),
             None => {
-                self.sweep_began = None;
+                (self.sweep_began, self.is_rewriting) = (None, false);
                 (began + model.config.timing.counters / 2, 0)
             }
         });

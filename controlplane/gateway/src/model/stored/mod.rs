@@ -71,8 +71,8 @@ impl Model {
     }
 
     /// Marks what has counted packets since it was last looked at, in up to `most` contexts. Gives
-    /// the context to go on from.
-    pub(crate) fn mark_counted(&mut self, first: u32, most: usize) -> Option<u32> {
+    /// the context to go on from. With `marks_all`, it marks each of those contexts.
+    pub(crate) fn mark_counted(&mut self, first: u32, most: usize, marks_all: bool) -> Option<u32> {
         let posts =
             self.interfaces.iter().map(|interface| &interface.post).chain([&self.root_post]);
         if first == 0 && posts.into_iter().any(|post| post.discards.read() != [[0; 2]; 2]) {
@@ -92,7 +92,7 @@ impl Model {
                     + dropped
             });
             let counted = packets.sum::<u64>() as u32;
-            if std::mem::replace(&mut context.counted, counted) != counted {
+            if std::mem::replace(&mut context.counted, counted) != counted || marks_all {
                 self.changes.mark(Key::Context(id));
             }
             for (&order, filter) in
