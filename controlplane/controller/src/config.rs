@@ -62,6 +62,40 @@ pub struct NgSettings {
     pub silent_timeout: Duration,
 }
 
+/// Further settings for ng. Give them to [`crate::Controller::set_ng_options`].
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct NgOptions {
+    /// Who may be an end's source. It takes the place of [`NgSettings::latches_to_anyone`].
+    pub latch: LatchPolicy,
+    /// A key or flag that is not acted on gets an error, even where a warning would be safe.
+    pub refuses_unsupported: bool,
+    /// How long media goes on after a `delete` that has no `delete-delay` of its own.
+    pub delete_delay: Duration,
+    /// How long a call may wait for its first answer. `None` leaves that to the silent time-out.
+    pub offer_timeout: Option<Duration>,
+    /// How long a call may last, whether or not its media flows.
+    pub final_timeout: Option<Duration>,
+    /// Every request has the flag `SIP-source-address`, unless it has `trust-address`.
+    pub prefers_sip_source: bool,
+    /// Every request has the flag `asymmetric`, unless it has `symmetric`.
+    pub is_asymmetric: bool,
+}
+
+/// Which ends may take their media from an address that their signalling has not shown.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum LatchPolicy {
+    /// None.
+    #[default]
+    Signalled,
+    /// An end whose SDP has a private address, and an `asymmetric` end.
+    Nat,
+    /// Every end.
+    Anyone,
+}
+
 #[derive(Clone)]
 pub struct DiameterSettings {
     /// Origin-Host and Origin-Realm.

@@ -7,7 +7,9 @@ use std::time::{Instant, SystemTime};
 use crate::ng::Ng;
 use crate::pdfe::{Notice, Pdfe, Tally};
 use crate::rs::Rs;
-use crate::{Config, GatewayReport, LinkReport, Policy, SessionReport, Subscriber, Text};
+use crate::{
+    Config, GatewayReport, LinkReport, NgOptions, Policy, SessionReport, Subscriber, Text,
+};
 
 /// The caller's number for a Diameter connection. None is used twice.
 pub type Connection = u64;
@@ -149,6 +151,11 @@ impl Controller {
     /// Keeps the times in reports true when the wall clock is stepped. No session ends of it.
     pub fn set_wall_clock(&mut self, now: Instant, wall_clock: SystemTime) {
         self.pdfe.set_wall_clock(now, wall_clock);
+    }
+
+    /// For later requests.
+    pub fn set_ng_options(&mut self, options: NgOptions) {
+        self.ng.options = options;
     }
 
     /// For later requests. Sessions keep what they have.

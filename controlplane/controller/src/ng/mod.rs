@@ -24,7 +24,7 @@ use crate::pdfe::{Cause, Notice, Pdfe, Refusal, Session};
 use crate::remembered::Remembered;
 use crate::terms::{Key, SessionId, Terms};
 use crate::turnstile::Turnstile;
-use crate::{NgSettings, Output};
+use crate::{LatchPolicy, NgOptions, NgSettings, Output};
 
 const LONGEST_COOKIE: usize = 256;
 /// Bytes of Call-IDs in the reply to `list`, which must fit a datagram.
@@ -69,6 +69,7 @@ enum Progress {
 
 pub(crate) struct Ng {
     settings: NgSettings,
+    pub(crate) options: NgOptions,
     cookies: Cookies,
     waiting: Turnstile<(Envelope, Request)>,
     /// `None` for a branch that is deleted along with the one that is reported.
@@ -125,7 +126,20 @@ fn caveat(session: &Session) -> Entries {
 impl Ng {
     pub(crate) fn new(settings: NgSettings) -> Self {
         let (cookies, waiting, running, remembered, outbox) = Default::default();
-        Self { settings, cookies, waiting, running, remembered, outbox, requests: 0, errors: 0 }
+        let latch =
+            if settings.latches_to_anyone { LatchPolicy::Anyone } else { LatchPolicy::Signalled };
+        let options = NgOptions { latch, ..NgOptions::default() };
+        Self {
+            settings,
+            options,
+            cookies,
+            waiting,
+            running,
+            remembered,
+            outbox,
+            requests: 0,
+            errors: 0,
+        }
     }
 
     pub(crate) fn knows(&self, proxy: IpAddr) -> bool {
