@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 
 use tidegate_h248::ast::*;
 use tidegate_rsvp::{Flowspec, Object, PolicyData, Service, Session, TokenBucket};
+use tidegate_sdp::Description;
 
 use super::{Place, RECORD, REVISION};
 use crate::terms::{Pulled, Record, Terms};
@@ -62,11 +63,10 @@ type Locals = Vec<(u16, Option<SocketAddr>)>;
 
 fn locals(command: &Command) -> Locals {
     let local = |stream: &Stream| {
-        let text = str::from_utf8(stream.local.as_ref()?).ok()?;
-        let word = |kind, nth| {
-            text.lines().find(|line| line.starts_with(kind))?.split_whitespace().nth(nth)
-        };
-        Some(SocketAddr::new(word("c=", 2)?.parse().ok()?, word("m=", 1)?.parse().ok()?))
+        let sdp = Description::parse(stream.local.as_ref()?);
+        let media = sdp.media.first()?;
+        let address = sdp.connection(media)?.ok()?.address()?;
+        Some(SocketAddr::new(address, media.media_line().ok()?.port?))
     };
     media(command)
         .iter()
