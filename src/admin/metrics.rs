@@ -59,6 +59,7 @@ const OF_CONTROLLER: &[Plain] = &[
     ("rsvp_refused", "controller_rsvp_refused_total", "RSVP requests that were refused"),
     ("ng_requests", "controller_ng_requests_total", "Requests over ng"),
     ("ng_errors", "controller_ng_errors_total", "Requests over ng that got an error"),
+    ("ng_warnings", "controller_ng_warnings_total", "Requests over ng that were carried out without something that they asked for"),
     ("diameter_requests", "controller_diameter_requests_total", "Requests over Diameter, without the base protocol's"),
     ("diameter_errors", "controller_diameter_errors_total", "Requests over Diameter that got an error"),
     ("diameter_peers", "controller_diameter_peers", "Diameter peers that are connected"),

@@ -216,8 +216,9 @@ impl Controller {
     }
 
     pub fn counters(&self) -> Vec<(&'static str, u64)> {
-        let Tally { opened, refused, aborted, restored, adopted, pulls_granted, pulls_refused } =
-            self.pdfe.tally;
+        let Tally {
+            opened, refused, aborted, restored, adopted, pulls_granted, pulls_refused, ..
+        } = self.pdfe.tally;
         vec![
             ("sessions", self.gateways().iter().map(|gateway| gateway.sessions as u64).sum()),
             (
@@ -233,6 +234,7 @@ impl Controller {
             ("rsvp_refused", pulls_refused),
             ("ng_requests", self.ng.requests),
             ("ng_errors", self.ng.errors),
+            ("ng_warnings", self.ng.warnings),
             ("diameter_requests", self.rs.requests),
             ("diameter_errors", self.rs.peers.errors),
             ("diameter_peers", self.rs.peers.open() as u64),

@@ -41,6 +41,7 @@ pub use report::*;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::json::{escape, is_hidden_control};
+    pub use crate::ng::ng_manual;
 }
 
 /// A name, held inline if it is short.

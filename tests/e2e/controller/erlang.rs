@@ -301,7 +301,7 @@ impl Bed<'_> {
         let watched = bound(scf::ENABLED, self.ends())
             + ", 'Specific-Action' => [2, 3, 6, 7], 'User-Name' => [\"home\"]";
         type Failure<S> = (fn(&mut S), u64, u64);
-        let failures: [Failure<Self>; 5] = [
+        let failures: [Failure<Self>; 4] = [
             (
                 |_| {
                     ["down", "up"]
@@ -327,7 +327,6 @@ impl Bed<'_> {
                 2,
                 2,
             ),
-            (|bed| _ = bed.border.sides[1].command("ip link set b0 down").unwrap(), 2, 2),
         ];
         for (failure, action, cause) in failures {
             assert_eq!(super::process::put(ADMIN.into(), "/subscribers/home", "{}"), "200");
@@ -338,6 +337,15 @@ impl Bed<'_> {
             self.scf.release("doomed");
             assert_eq!((uplink(), self.gateway.counters().unwrap()["contexts"]), (0, 0));
         }
+
+        // Clause 9.1.1.2.1: a lost carrier is reported, and so is its return. The session stays.
+        self.scf.aar("interrupted", &watched);
+        for (state, action) in [("down", 2), ("up", 3)] {
+            self.border.sides[1].command(&format!("ip link set b0 {state}")).unwrap();
+            self.scf.is_told("RAR", action);
+            assert_eq!(self.gateway.counters().unwrap()["contexts"], 1);
+        }
+        self.scf.release("interrupted");
     }
 }
 

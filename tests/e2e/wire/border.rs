@@ -226,7 +226,7 @@ fn hand_off_and_shut_down(mut rig: Rig) {
     rig.gateway.wait_for_log("registered controller=", 1).unwrap();
     rig.gateway.signal(Signal::SIGUSR2).unwrap();
     assert_eq!(method(&rig.controller.expect(Verb::ServiceChange).unwrap()), Method::Graceful);
-    assert_eq!(refusal(&mut rig, "C=${EG,A=$}"), 503);
+    assert_eq!(refusal(&mut rig, "C=${PR=1,A=$}"), 503);
     rig.controller.transact(&format!("C={call}{{S=*}}")).unwrap();
     assert_eq!(method(&rig.controller.expect(Verb::ServiceChange).unwrap()), Method::Forced);
     assert!(rig.gateway.wait().unwrap().success());

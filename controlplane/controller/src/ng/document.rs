@@ -75,7 +75,10 @@ fn read(input: &mut &[u8], depth: usize) -> Option<Item> {
 fn from_json(value: serde_json::Value) -> Option<Item> {
     use serde_json::Value::*;
     match value {
-        Number(number) => number.as_i64().map(Item::Number),
+        Number(number) => Some(number.as_i64().map_or((*number.to_string()).into(), Item::Number)),
+        Bool(value) => Some(if value { "yes" } else { "no" }.into()),
+        // As if the key were absent.
+        Null => Some(Item::List(Vec::new())),
         String(text) => Some(Item::Bytes(text.into())),
         Array(all) => all.into_iter().map(from_json).collect::<Option<_>>().map(Item::List),
         Object(all) => all
@@ -83,7 +86,6 @@ fn from_json(value: serde_json::Value) -> Option<Item> {
             .map(|(key, value)| Some((key, from_json(value)?)))
             .collect::<Option<_>>()
             .map(Item::Dictionary),
-        Null | Bool(_) => None,
     }
 }
 

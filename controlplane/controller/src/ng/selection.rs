@@ -1,11 +1,10 @@
 //! Which of a Call-ID's sessions a request is about. There is one for each `via-branch`, and one for
 //! each time that the call passes the proxy.
 
-use std::net::SocketAddr;
+use tidegate_sdp::Description;
 
-use super::negotiation::{dialogue, keeps_direction};
+use super::negotiation::{first_target, keeps_direction};
 use super::request::{Command, Request};
-use super::sdp::Sdp;
 use crate::pdfe::{Pdfe, Session};
 use crate::remembered::FoundSince;
 use crate::terms::{End, Key, SessionId, Terms};
@@ -32,13 +31,6 @@ pub(super) fn sends_to(from: (&Terms, usize), to: (&Terms, usize)) -> bool {
         .any(|remote| ends(to.0, to.1).any(|end| end.local == Some(remote)))
 }
 
-/// Where its first stream is to be sent. On hold, the address may be unspecified.
-fn target(request: &Request) -> Option<SocketAddr> {
-    let sdp = Sdp::parse(&request.sdp).ok()?;
-    let section = sdp.sections.iter().find(|section| section.is_relayed())?;
-    Some((section.address?, section.port).into())
-}
-
 /// `among` is the scope of a remembered `delete`.
 pub(super) fn select<'a>(
     request: &Request,
@@ -50,15 +42,18 @@ pub(super) fn select<'a>(
         !session.is_superseded && among.is_none_or(|among| among.includes(session))
     });
     let all_terms = || all.iter().map(|(id, session)| (*id, &session.record.terms));
-    let target = (!all.is_empty()).then(|| target(request)).flatten();
+    let target =
+        (!all.is_empty()).then(|| first_target(&Description::parse(&request.sdp))).flatten();
     let is_target = |end: &End| {
         end.local.zip(target).is_some_and(|(local, target)| {
-            local == target || (target.ip().is_unspecified() && local.port() == target.port())
+            let is_shown =
+                target.ip().is_unspecified() || Some(target.ip()) == request.edits.media_address;
+            local == target || (is_shown && local.port() == target.port())
         })
     };
     let fit = |id: SessionId, session: &Session| {
         let (terms, is_offer) = (&session.record.terms, request.command == Command::Offer);
-        let own = dialogue(terms)?;
+        let own = terms.dialogue()?;
         let [from, to] = [&request.from_tag, &request.to_tag].map(|tag| own.side_of(tag));
         let writer = if is_offer { from.unwrap_or(0) } else { 1 - from.unwrap_or(0) };
         let author = all_terms().find(|(_, other)| ends(other, 1 - writer).any(is_target));

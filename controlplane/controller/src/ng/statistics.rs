@@ -1,12 +1,36 @@
-//! What `query` and `delete` say about a call, under rtpengine's names.
+//! What `query` and `delete` say about a call, under rtpengine's names, and what `list` says.
 
 use std::net::SocketAddr;
 
+use hashbrown::HashSet;
+
 use super::document::{Item, dictionary};
-use super::negotiation::dialogue;
+use super::reply::{Entries, Reply};
+use super::request::Request;
 use crate::Traffic;
-use crate::pdfe::Session;
+use crate::pdfe::{Pdfe, Session};
 use crate::terms::{Media, SIDES};
+
+/// Bytes of Call-IDs in the reply to `list`, which must fit a datagram.
+const LONGEST_LIST: usize = 48 << 10;
+const DEFAULT_LIMIT: usize = 32;
+
+pub(super) fn list(request: &Request, pdfe: &Pdfe) -> Reply {
+    let (mut seen, mut size) = (HashSet::new(), 0);
+    let all = pdfe.standing(0).filter_map(|session| session.record.terms.dialogue());
+    let calls = all
+        .map(|own| &*own.call_id)
+        .filter(|id| seen.insert(*id))
+        .take(request.limit.unwrap_or(DEFAULT_LIMIT))
+        .take_while(|id| {
+            size += id.len() + 4;
+            size <= LONGEST_LIST
+        });
+    Reply {
+        entries: vec![("calls", Item::List(calls.map(Item::from).collect()))],
+        caveat: (size > LONGEST_LIST).then(|| "there are more than fit a datagram".into()),
+    }
+}
 
 fn endpoint(address: SocketAddr) -> Item {
     let family = if address.is_ipv6() { "IPv6" } else { "IPv4" };
@@ -57,9 +81,9 @@ fn totals(traffic: &[Traffic]) -> Item {
     ])
 }
 
-pub(super) fn describe(session: &Session) -> Vec<(&'static str, Item)> {
+pub(super) fn describe(session: &Session) -> Entries {
     let (terms, created) = (&session.record.terms, session.record.started / 1000);
-    let Some(dialogue) = dialogue(terms) else { return Vec::new() };
+    let Some(dialogue) = terms.dialogue() else { return Vec::new() };
     let party = |side: usize| {
         let entries = [
             ("tag", (*dialogue.tags[side]).into()),
@@ -68,12 +92,17 @@ pub(super) fn describe(session: &Session) -> Vec<(&'static str, Item)> {
             ("medias", Item::List(terms.media.iter().map(|one| media(one, side)).collect())),
             ("totals", totals(&session.traffic[side..=side])),
         ];
-        (&*dialogue.tags[side], dictionary(entries))
+        let label = &dialogue.notes.parties[side].label;
+        let label = (!label.is_empty()).then(|| ("label", label.as_str().into()));
+        (&*dialogue.tags[side], dictionary(entries.into_iter().chain(label)))
     };
-    vec![
+    let mut entries = vec![
         ("created", created.into()),
         ("last signal", dialogue.signalled.into()),
         ("tags", dictionary(SIDES.map(party))),
         ("totals", totals(&session.traffic)),
-    ]
+    ];
+    let metadata = &dialogue.notes.metadata;
+    entries.extend((!metadata.is_empty()).then(|| ("metadata", metadata.as_str().into())));
+    entries
 }

@@ -25,7 +25,8 @@ fn grant(service: &Service, media: &Media, is_ng: bool) -> Result<Grant, Refusal
                 return Err(Refusal::AboveService(service.name.clone(), 8 * u64::from(most)));
             }
             (_, most) => {
-                asked.or(service.bandwidth).or(most).map(|rate| rate.min(most.unwrap_or(rate)))
+                let rate = asked.or(service.bandwidth).or(most).max(media.codec_rate);
+                rate.map(|rate| rate.min(most.unwrap_or(rate)))
             }
         };
     }
@@ -42,6 +43,36 @@ fn grant(service: &Service, media: &Media, is_ng: bool) -> Result<Grant, Refusal
 }
 
 impl Pdfe {
+    /// The first that matches.
+    fn service(&self, kind: &str, class: Option<&Text>) -> Option<&Service> {
+        self.policy.services.iter().find(|service| {
+            service.media.as_ref().is_none_or(|own| own.eq_ignore_ascii_case(kind))
+                && service.service_class.as_ref().is_none_or(|own| Some(own) == class)
+        })
+    }
+
+    /// Of the `spare` streams of a request that was refused, the number of the one to leave out
+    /// before asking again. `None` if no stream is to blame.
+    pub(crate) fn blame<'a>(
+        &self,
+        refusal: &Refusal,
+        spare: impl Iterator<Item = &'a Media>,
+        class: Option<&Text>,
+    ) -> Option<u16> {
+        let spare = spare.map(|media| (media, self.service(&media.kind, class)));
+        let suspects = spare.filter(|(media, service)| match refusal {
+            Refusal::NoService(kind) => media.kind == *kind,
+            Refusal::NoRoom(_, class) => service.is_some_and(|service| service.class == *class),
+            Refusal::AboveProfile(_) | Refusal::Priority(_) | Refusal::TooLong => true,
+            _ => false,
+        });
+        let rate = |media: &Media, service: Option<&Service>| {
+            media.rates[0]
+                .or(service.and_then(|service| service.bandwidth.or(service.max_bandwidth)))
+        };
+        suspects.max_by_key(|(media, service)| rate(media, *service)).map(|(media, _)| media.number)
+    }
+
     /// Clause 9.1.1.1.1, step 3. It fills in what is granted.
     pub(super) fn authorise(&self, now: Instant, record: &mut Record) -> Result<(), Refusal> {
         let terms = &mut record.terms;
@@ -56,14 +87,13 @@ impl Pdfe {
         let binding = || profiles.iter().flatten().filter(|_| !terms.is_emergency);
         for media in &mut terms.media {
             let class = media.service_class.as_ref().or(terms.service_class.as_ref());
-            let fits = |wanted: &Option<Text>, given: Option<&Text>| {
-                wanted.is_none() || wanted.as_ref() == given
+            // A caller who cannot speak reaches an emergency service by text (RFC 6881 section 14).
+            let as_voice = || {
+                self.service("audio", class).filter(|_| terms.is_emergency && media.kind == "text")
             };
-            let mut services = self.policy.services.iter();
-            let service = services
-                .find(|service| {
-                    fits(&service.media, Some(&media.kind)) && fits(&service.service_class, class)
-                })
+            let service = self
+                .service(&media.kind, class)
+                .or_else(as_voice)
                 .ok_or_else(|| Refusal::NoService(media.kind.clone()))?;
             media.grant = grant(service, media, is_ng)?;
             if terms.priority > service.max_priority && !terms.is_emergency {
@@ -182,7 +212,13 @@ impl Pdfe {
         });
         for at in order {
             let Some(realms) = self.gateways[at].resolve(&record.terms.realms) else {
-                refusal = if refusal == Refusal::NoGateway { Refusal::NoRealm } else { refusal };
+                let is_down = self.gateways[at].has_realms(&record.terms.realms);
+                let why = if is_down { Refusal::RealmDown } else { Refusal::NoRealm };
+                refusal = if matches!(refusal, Refusal::NoGateway | Refusal::NoRealm) {
+                    why
+                } else {
+                    refusal
+                };
                 continue;
             };
             match self.check_resources(at, &record) {

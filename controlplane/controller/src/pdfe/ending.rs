@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::timers::Timer;
 use super::{Aim, Bearer, Cause, Notice, Pdfe, Refusal, SLICE, Work};
 use crate::Subscriber;
-use crate::terms::{Owner, SessionId};
+use crate::terms::{Expiry, Owner, SessionId};
 use crate::trcfe::{Account, Rank};
 
 /// How long a session that has ended waits for its gateway's last counters, and then for its
@@ -154,9 +154,14 @@ impl Pdfe {
             _ if session.work.is_some() => {
                 self.timers.set(id, Timer::Lifetime, now + Duration::from_millis(100))
             }
-            Owner::Ng(_) => {
+            Owner::Ng(ref dialogue) => {
+                let cause = match dialogue.notes.expiry {
+                    Expiry::OfferTimeout => return self.abort(now, id, Cause::Unanswered),
+                    Expiry::FinalTimeout => Cause::LastedTooLong,
+                    Expiry::DeleteDelay => Cause::Released,
+                };
                 self.end_replaced(now, id);
-                self.abort(now, id, Cause::Released)
+                self.abort(now, id, cause)
             }
             Owner::Rs(_) if session.lapsed_at.is_some() => {
                 self.notices.push_back(Notice::Lapsed(id))

@@ -64,7 +64,7 @@ impl Pdfe {
                     }
                 }
                 let enforced = (!session.is_stale).then_some(&session.record.terms);
-                write::session(&new.record, place.as_ref(), enforced, gateway.has_rsvp)
+                write::session(&new.record, place.as_ref(), enforced, gateway.packages)
             }
             (Some(Work::Measure), Some(place)) => write::count(Verb::AuditValue, place),
             (Some(Work::Release { .. }), Some(place)) => write::count(Verb::Subtract, place),
@@ -107,6 +107,7 @@ impl Pdfe {
         };
         self.gateways[session.gateway].sessions.remove(&id);
         if let Some(session) = self.sessions.get(&id) {
+            self.tally.ended.add(session);
             self.notices.push_back(Notice::Ended(self.report(session).into()));
             if session.is_forgotten {
                 self.remove(id);

@@ -10,7 +10,7 @@ use tidegate_h248::ast::ErrorDescriptor;
 
 use super::audit::Reconciliation;
 use crate::rw::read::Found;
-use crate::rw::{Association, Place, write};
+use crate::rw::{Association, Packages, Place, write};
 use crate::terms::{Realm, SessionId};
 use crate::{Config, GatewayReport, Text};
 
@@ -66,7 +66,7 @@ pub(crate) struct Gateway {
     pub(super) next_tick: Instant,
     /// Each with whether it is available.
     pub(super) realms: Vec<(Text, bool)>,
-    pub(super) has_rsvp: bool,
+    pub(super) packages: Packages,
     pub(super) is_draining: bool,
     /// It has said that it is out of service.
     pub(super) has_left: bool,
@@ -105,7 +105,7 @@ impl Gateway {
             last_served: now,
             next_tick: now,
             realms: Vec::new(),
-            has_rsvp: false,
+            packages: Packages::default(),
             is_draining: false,
             has_left: false,
             is_new: true,
@@ -150,15 +150,24 @@ impl Gateway {
         self.association.excuse(now, pause);
     }
 
+    /// Whether it has both, available or not.
+    pub(super) fn has_realms(&self, wanted: &[Realm; 2]) -> bool {
+        wanted.iter().all(|wanted| self.realm(wanted).is_some())
+    }
+
+    fn realm(&self, wanted: &Realm) -> Option<&(Text, bool)> {
+        match wanted {
+            Realm::Nth(at) => self.realms.get(usize::from(*at)).or(self.realms.last()),
+            Realm::Named(name) => {
+                self.realms.iter().find(|(own, _)| own.eq_ignore_ascii_case(name))
+            }
+        }
+    }
+
     /// `None` unless it has both, and they are available.
     pub(super) fn resolve(&self, wanted: &[Realm; 2]) -> Option<[Realm; 2]> {
         let [first, second] = wanted.each_ref().map(|wanted| {
-            let found = match wanted {
-                Realm::Nth(at) => self.realms.get(usize::from(*at)).or(self.realms.last()),
-                Realm::Named(name) => {
-                    self.realms.iter().find(|(own, _)| own.eq_ignore_ascii_case(name))
-                }
-            };
+            let found = self.realm(wanted);
             found.filter(|(_, is_up)| *is_up).map(|(name, _)| Realm::Named(name.clone()))
         });
         Some([first?, second?])

@@ -15,6 +15,7 @@ mod session;
 mod silence;
 mod subscribers;
 mod supervision;
+mod tally;
 mod timers;
 mod token;
 
@@ -29,6 +30,7 @@ pub(crate) use outcome::{Bearer, Cause, Notice, Refusal};
 pub(crate) use session::Session;
 use session::{Aim, Work, Write};
 use subscribers::Subscribers;
+pub(crate) use tally::Tally;
 use timers::{Timer, Timers};
 
 use crate::terms::{Key, Record, SessionId, Terms};
@@ -39,17 +41,6 @@ use crate::{Config, Policy};
 const START: Duration = Duration::from_secs(2);
 /// The sessions that one kind of work may handle in one turn. That takes a millisecond or two.
 pub(crate) const SLICE: usize = 256;
-
-#[derive(Default)]
-pub(crate) struct Tally {
-    pub(crate) opened: u64,
-    pub(crate) refused: u64,
-    pub(crate) aborted: u64,
-    pub(crate) restored: u64,
-    pub(crate) adopted: u64,
-    pub(crate) pulls_granted: u64,
-    pub(crate) pulls_refused: u64,
-}
 
 pub(crate) struct Pdfe {
     pub(crate) sessions: BTreeMap<SessionId, Box<Session>>,
@@ -151,6 +142,23 @@ impl Pdfe {
         self.gateways.iter().any(|gateway| gateway.realms.len() > 1)
     }
 
+    /// The name of the gateways' realm, if they have only one between them.
+    pub(crate) fn only_realm(&self) -> Option<&str> {
+        let mut names =
+            self.gateways.iter().flat_map(|it| &it.realms).map(|(name, _)| name.as_str());
+        let first = names.next().filter(|_| !self.has_unaudited_gateway())?;
+        names.all(|name| name == first).then_some(first)
+    }
+
+    /// Those whose release their gateway has not confirmed yet count too.
+    pub(crate) fn session_count(&self) -> u64 {
+        self.gateways.iter().map(|gateway| gateway.sessions.len() as u64).sum()
+    }
+
+    pub(crate) fn uptime(&self, now: Instant) -> Duration {
+        now.saturating_duration_since(self.clock.started)
+    }
+
     pub(crate) fn is_in_contact(&self, now: Instant, session: &Session) -> bool {
         self.gateways[session.gateway].answers(now)
     }
@@ -215,7 +223,7 @@ impl Pdfe {
         let key = token::derive(&self.secret, id);
         let (started, topology) = (self.wall_clock(now), self.topology.digest);
         let mut record = Record { id, revision: 0, key, started, committed: None, topology, terms };
-        let room = if self.sessions.len() < self.max_sessions || record.terms.is_emergency {
+        let room = if self.session_count() < self.max_sessions as u64 || record.terms.is_emergency {
             Ok(())
         } else {
             Err(Refusal::Full)

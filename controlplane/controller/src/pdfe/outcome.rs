@@ -54,6 +54,8 @@ pub(crate) enum Refusal {
     NoGateway,
     #[error("no gateway in service has the realms that are asked for")]
     NoRealm,
+    #[error("a realm that is asked for is out of service")]
+    RealmDown,
     #[error("the controller has as many sessions as it may")]
     Full,
     #[error("the session's description is too long")]
@@ -84,6 +86,12 @@ pub(crate) enum Cause {
     NotRestored(Box<Refusal>),
     #[error("an emergency call has pre-empted it")]
     Preempted,
+    /// The operator's `offer_timeout`.
+    #[error("its offer has had no answer in time")]
+    Unanswered,
+    /// The operator's `final_timeout`.
+    #[error("it has lasted as long as a call may")]
+    LastedTooLong,
     /// The operator has deleted its subscriber's profile.
     #[error("its subscriber has detached")]
     Detached,

@@ -128,7 +128,7 @@ impl Session {
     }
 
     /// Whether its owner's next request has to wait.
-    pub(super) fn is_busy(&self) -> bool {
+    pub(crate) fn is_busy(&self) -> bool {
         !matches!(self.work, None | Some(Work::Release { is_awaited: false }))
     }
 

@@ -8,7 +8,7 @@ use super::gateway::{Purpose, is_unknown};
 use super::timers::Timer;
 use super::{Cause, Pdfe};
 use crate::rw::{read, write};
-use crate::terms::{Phase, SessionId, Terms};
+use crate::terms::{SessionId, Terms};
 
 /// How long the counters must stand still after the gateway has reported the time-out.
 const CONFIRMATION: Duration = Duration::from_secs(1);
@@ -28,11 +28,9 @@ pub(super) struct SilenceCheck {
 }
 
 pub(super) fn media_timeout(terms: &Terms) -> Duration {
-    let is_talking =
-        terms.media.iter().any(|media| media.phase == Phase::Committed && media.gates == [true; 2]);
     match terms.silence {
         Some(seconds) => Duration::from_secs(seconds.into()),
-        None if is_talking => TALKING,
+        None if terms.is_talking() => TALKING,
         None => ON_HOLD,
     }
 }

@@ -55,7 +55,7 @@ impl Pdfe {
             (Purpose::Session(id, serial), _) => self.handle_reply(now, at, (id, serial), reply),
             (Purpose::Sample(id), _) => self.handle_sample(now, id, reply),
             (Purpose::Probe, None) => {
-                (gateway.realms, gateway.has_rsvp) = read::equipment(reply);
+                (gateway.realms, gateway.packages) = read::equipment(reply);
                 (gateway.standing, gateway.last_served) =
                     (Standing::Auditing(BTreeMap::new()), now);
                 gateway.association.request_in_parts(now, Purpose::Audit, write::audit_all());

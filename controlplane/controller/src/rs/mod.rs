@@ -91,7 +91,7 @@ fn explain(refusal: Refusal, of_gateway: codec::Outcome) -> Failure {
         Priority(_) => PRIORITY_NOT_GRANTED,
         NoProfile => ACCESS_PROFILE_FAILURE,
         AboveProfile(_) => QOS_PROFILE_FAILURE,
-        NoRoom(..) | NoPath(_) | NoGateway | NoRealm | Full => INSUFFICIENT_RESOURCES,
+        NoRoom(..) | NoPath(_) | NoGateway | NoRealm | RealmDown | Full => INSUFFICIENT_RESOURCES,
         TooLong => RESOURCES_EXCEEDED,
         Gateway(_) | Silent => of_gateway,
         Ended(_) => UNKNOWN_SESSION_ID,

@@ -74,7 +74,11 @@ impl Rs {
                 let Some(client) = owner(id) else { return };
                 // Abort-Cause 0 is BEARER_RELEASED, and 2 is INSUFFICIENT_BEARER_RESOURCES.
                 let (action, abort_cause) = match cause {
-                    Cause::Expired | Cause::Released | Cause::Silence => (None, 0),
+                    Cause::Expired
+                    | Cause::Released
+                    | Cause::Silence
+                    | Cause::Unanswered
+                    | Cause::LastedTooLong => (None, 0),
                     Cause::NotRestored(_) => (None, 2),
                     Cause::Detached => (Some(SUBSCRIBER_DETACHMENT), 0),
                     Cause::Preempted | Cause::Link(_) | Cause::NoPath(_) => {

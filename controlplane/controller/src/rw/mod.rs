@@ -3,6 +3,7 @@
 mod association;
 mod parts;
 pub(crate) mod read;
+mod sources;
 pub(crate) mod write;
 
 pub(crate) use association::{Association, News};
@@ -13,6 +14,14 @@ const RECORD: &str = "tgrec/data";
 /// Side 1 has only this octet and the revision, so an audit shows a transaction that stopped half way.
 const REVISION: u8 = 0;
 pub(crate) const LONGEST_RECORD: usize = 16 << 10;
+
+/// The optional packages that a gateway has.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Packages {
+    pub(crate) rsvp: bool,
+    /// Release 332aa75 has only `ipnapt`. A gateway with `tglatch` also has `tgfw/handshake`.
+    pub(crate) tglatch: bool,
+}
 
 /// Where a session is on its gateway.
 #[derive(Clone, Debug, Default)]

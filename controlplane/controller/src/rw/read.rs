@@ -6,7 +6,7 @@ use tidegate_h248::ast::*;
 use tidegate_rsvp::{Flowspec, Object, PolicyData, Service, Session, TokenBucket};
 use tidegate_sdp::Description;
 
-use super::{Place, RECORD, REVISION};
+use super::{Packages, Place, RECORD, REVISION};
 use crate::terms::{Pulled, Record, Terms};
 use crate::{Text, Traffic, stored};
 
@@ -35,20 +35,23 @@ fn names(values: &[Value]) -> impl Iterator<Item = Text> {
     values.iter().map(|value| Text::from(value.as_str())).filter(|name| !name.is_empty())
 }
 
-/// The reply to a probe: each realm with whether it is available, and whether it has RSVP.
-pub(crate) fn equipment(reply: &Reply) -> (Vec<(Text, bool)>, bool) {
+/// The reply to a probe: each realm with whether it is available, and its packages.
+pub(crate) fn equipment(reply: &Reply) -> (Vec<(Text, bool)>, Packages) {
     let realms = |verb| {
         reply
             .commands()
             .filter(move |command| command.verb == verb)
             .flat_map(|command| names(state(command, "ipra/ar")))
     };
-    let has_rsvp = reply.commands().flat_map(|command| &command.descriptors).any(
-        |descriptor| matches!(descriptor, Descriptor::Packages(all) if all.iter().any(|one| one.name.is("rsvp"))),
-    );
+    let has = |name: &str| {
+        reply.commands().flat_map(|command| &command.descriptors).any(
+            |descriptor| matches!(descriptor, Descriptor::Packages(all) if all.iter().any(|one| one.name.is(name))),
+        )
+    };
+    let packages = Packages { rsvp: has("rsvp"), tglatch: has("tglatch") };
     let with_state =
         |name: Text| (name.clone(), realms(Verb::AuditValue).any(|available| available == name));
-    (realms(Verb::AuditCapability).map(with_state).collect(), has_rsvp)
+    (realms(Verb::AuditCapability).map(with_state).collect(), packages)
 }
 
 /// From `ipra/arc`.

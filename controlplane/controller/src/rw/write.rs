@@ -6,16 +6,16 @@ use std::net::SocketAddr;
 use tidegate_h248::ast::{self, *};
 use tidegate_rsvp::{Flowspec, Object, Service, Session, TokenBucket};
 
-use super::{Place, RECORD, REVISION};
+use super::{Packages, Place, RECORD, REVISION, sources};
 pub(crate) use crate::stored::encode;
-use crate::terms::{End, Media, Owner, Pulled, Record, SIDES, Source, Terms};
+use crate::terms::{End, Media, Owner, Pulled, Record, SIDES, Terms};
 
 /// Bytes. A policer's bucket holds half a second, and at least this.
 const LEAST_DEPTH: u32 = 3000;
 const STATISTICS: &str =
     "nt/or nt/os rtp/pr ipocs/ipor ipocs/ipos ippcs/ippr ippcs/ipps gm/dp tmanr/dp";
 
-fn set(name: &str, value: impl Display) -> Parameter {
+pub(super) fn set(name: &str, value: impl Display) -> Parameter {
     Parameter::new(name, Value::bare(value))
 }
 
@@ -91,24 +91,17 @@ fn sdp(media: &Media, end: &End, address: Option<SocketAddr>) -> String {
     text
 }
 
-fn stream(terms: &Terms, media: &Media, side: usize) -> Stream {
+/// `is_ranked`: the gateway picks its source by `tglatch`.
+fn stream(terms: &Terms, media: &Media, side: usize, is_ranked: bool) -> Stream {
     let (end, grant) = (&media.ends[side], &media.grant);
     let mut properties = vec![
         Parameter::new("ipdc/realm", Value::quoted(terms.realms[side].name())),
         set("ds/dscp", format_args!("{:02X}", terms.dscp.unwrap_or(grant.dscp))),
     ];
-    match end.source {
-        Source::Remote => properties.push(set("gm/saf", "ON")),
-        Source::Given(network, port) => {
-            properties.extend(
-                network
-                    .into_iter()
-                    .flat_map(|network| [set("gm/saf", "ON"), set("gm/sam", network.trunc())]),
-            );
-            properties.extend(
-                port.into_iter().flat_map(|port| [set("gm/spf", "ON"), set("gm/spr", port)]),
-            );
-        }
+    if is_ranked {
+        sources::rank(media, side, &mut properties);
+    } else {
+        sources::filter(end, &mut properties);
     }
     if let Some(rate @ 1..) = media.reserved(side) {
         properties.extend([
@@ -189,9 +182,10 @@ pub(crate) fn session(
     record: &Record,
     place: Option<&Place>,
     enforced: Option<&Terms>,
-    has_rsvp: bool,
+    packages: Packages,
 ) -> Action {
     let terms = &record.terms;
+    let is_ranked = packages.tglatch && terms.dialogue().is_some();
     let command = |side: usize| {
         let note = if side == 0 {
             encode(record)
@@ -212,8 +206,12 @@ pub(crate) fn session(
             remote: Some(Vec::new()),
             ..Stream::default()
         });
-        let streams =
-            terms.media.iter().map(|media| stream(terms, media, side)).chain(gone).collect();
+        let streams = terms
+            .media
+            .iter()
+            .map(|media| stream(terms, media, side, is_ranked))
+            .chain(gone)
+            .collect();
         let mut descriptors = vec![Descriptor::Media(ast::Media { state: Some(state), streams })];
 
         let mut armed = Vec::from_iter((side == 0).then(|| event("hangterm/thb")));
@@ -221,7 +219,7 @@ pub(crate) fn session(
             parameters: vec![EventParameter::Other(set("dt", seconds))],
             ..event("adid/ipstop")
         }));
-        if has_rsvp && matches!(terms.owner, Owner::Rs(_)) {
+        if packages.rsvp && matches!(terms.owner, Owner::Rs(_)) {
             armed.extend(
                 ["plm/rdrr", "plm/rdrm", "rsvp/pathr", "rsvp/resvr", "rsvp/teardown", "rsvp/se"]
                     .map(event),
@@ -233,7 +231,10 @@ pub(crate) fn session(
             Some(enforced) => !latching(enforced, side).eq(latching(terms, side)),
             None => place.is_some() || latching(terms, side).next().is_some(),
         };
-        if latches_differ && !terms.media.is_empty() {
+        if is_ranked {
+            // An older controller, or this one with an older gateway, may have left `ipnapt` playing.
+            descriptors.extend(place.map(|_| Descriptor::Signals(Vec::new())));
+        } else if latches_differ && !terms.media.is_empty() {
             descriptors
                 .push(Descriptor::Signals(latches(terms, side).map(SignalItem::Signal).collect()));
         }

@@ -1,9 +1,12 @@
 //! A session's record as the gateway holds it: one octet that names the format, and then the record
-//! in postcard's encoding.
+//! in postcard's encoding. A SIP call's record is followed by its [`supplement`].
 //!
-//! A later format gets a module beside [`v1`] and an arm in [`decode`], and [`encode`] writes it.
-//! The arms of released formats stay, because a gateway keeps a record for as long as its call.
+//! Every released controller ignores the octets after a record of format 1. So what can be done
+//! without goes into a supplement, and an older controller can still take the call over. Anything
+//! else needs a new format, with a module beside [`v1`] and an arm in [`decode`]. The arms of
+//! released formats stay, because a gateway keeps a record for as long as its call.
 
+mod supplement;
 #[cfg(test)]
 mod tests;
 mod v1;
@@ -13,17 +16,20 @@ use tidegate_frozen::Frozen;
 use crate::terms::Record;
 
 pub(crate) fn encode(record: &Record) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(512);
+    bytes.push(v1::FORMAT);
     // Only a sequence of unknown length fails, and no record has one.
-    postcard::to_extend(&v1::Record::of(record), vec![v1::FORMAT]).unwrap_or_default()
+    let bytes = postcard::to_extend(&v1::Record::of(record), bytes).unwrap_or_default();
+    supplement::append(&record.terms, bytes)
 }
 
 /// Gives `None` for a record that is damaged, or of a later format.
-///
-/// Octets after the end of a record of format 1 are ignored, as every released controller does.
 pub(crate) fn decode(bytes: &[u8]) -> Option<Record> {
-    let record = match bytes {
-        [v1::FORMAT, rest @ ..] => postcard::from_bytes::<v1::Record>(rest).ok()?.thaw(),
+    let (record, rest) = match bytes {
+        [v1::FORMAT, rest @ ..] => postcard::take_from_bytes::<v1::Record>(rest).ok()?,
         _ => return None,
     };
+    let mut record: Record = record.thaw();
+    supplement::apply(rest, &mut record.terms);
     Some(record).filter(Record::is_sound)
 }

@@ -41,6 +41,7 @@ fn media(number: u16, phase: Phase, mode: Mode) -> Media {
         gates: [true, false],
         rates: [Some(10_000), None],
         rtcp_rate: Some(500),
+        codec_rate: None,
         flow: Some(2),
         is_unlisted: [false, true],
         ends: ends(),
@@ -86,6 +87,7 @@ fn ng_call() -> Record {
         stage: Stage::Confirmed,
         forks: vec![("voicemail".into(), vec![media(1, Phase::Reserved, Mode::Push)])],
         signalled: 1_800_000_001,
+        notes: Notes::default(),
     };
     record(Terms {
         silence: Some(60),

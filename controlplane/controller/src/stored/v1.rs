@@ -63,7 +63,7 @@ frozen! {
         ends: [End; 2],
         grant: Grant,
         pulled: [Option<Pulled>; 2],
-    }
+    } without { codec_rate: None }
 
     struct Grant for live::Grant {
         service: Text,
@@ -94,7 +94,7 @@ frozen! {
         source: Source,
         latches: bool,
         relatches: u32,
-    }
+    } without { signalled: live::Signalled::default() }
 
     enum Source for live::Source {
         Remote,
@@ -115,9 +115,9 @@ frozen! {
         stage: Stage,
         forks: Vec<(Text, Vec<Media>)>,
         signalled: u64,
-    }
+    } without { notes: live::Notes::default() }
 
-    enum Stage for live::Stage {
+    pub(super) enum Stage for live::Stage {
         Unknown,
         Early,
         Confirmed,

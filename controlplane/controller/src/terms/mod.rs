@@ -4,8 +4,11 @@
 //! A session has two sides: 0 is the access side or the first offerer. Direction `n` is the traffic
 //! that enters the gateway on side `n`. Rates are in bytes per second.
 
+mod dialogue;
+
 use std::net::{IpAddr, SocketAddr};
 
+pub(crate) use dialogue::*;
 use ipnet::IpNet;
 
 use crate::{Mode, Text};
@@ -80,6 +83,10 @@ impl Terms {
         }
     }
 
+    pub(crate) fn dialogue(&self) -> Option<&Dialogue> {
+        if let Owner::Ng(dialogue) = &self.owner { Some(dialogue) } else { None }
+    }
+
     pub(crate) fn media(&self, number: u16) -> Option<&Media> {
         self.media.iter().find(|media| media.number == number)
     }
@@ -98,6 +105,15 @@ impl Terms {
         let of_media =
             media.into_iter().chain(&self.media).find_map(|media| media.ends[side].address());
         self.user_address.filter(|_| side == 0).map(|own| own.addr()).or(of_media)
+    }
+
+    /// Whether a stream is meant to flow both ways, so that silence shows the call to be over.
+    pub(crate) fn is_talking(&self) -> bool {
+        self.media.iter().any(|media| {
+            media.phase == Phase::Committed
+                && media.gates == [true; 2]
+                && (self.dialogue().is_none() || media.is_unlisted == [false; 2])
+        })
     }
 
     pub(crate) fn has_open_gate(&self) -> bool {
@@ -142,9 +158,11 @@ pub(crate) struct Media {
     pub(crate) gates: [bool; 2],
     pub(crate) rates: [Option<u32>; 2],
     pub(crate) rtcp_rate: Option<u32>,
+    /// What its fastest codec needs, if that is known. It counts even if less is asked for.
+    pub(crate) codec_rate: Option<u32>,
     /// Diameter's number for its RTP flow.
     pub(crate) flow: Option<u32>,
-    /// By direction: its Flow-Descriptions leave that one out.
+    /// By direction: its Flow-Descriptions leave that one out, or a SIP proxy has blocked it.
     pub(crate) is_unlisted: [bool; 2],
     pub(crate) ends: [End; 2],
     pub(crate) grant: Grant,
@@ -202,6 +220,8 @@ pub(crate) struct End {
     pub(crate) latches: bool,
     /// How often it was told to latch again.
     pub(crate) relatches: u32,
+    /// For the end of a SIP call. A gateway without `tglatch` gets `source` and `relatches` instead.
+    pub(crate) signalled: Signalled,
 }
 
 /// Who may send.
@@ -229,6 +249,7 @@ impl End {
                 is_ipv6,
                 latches: self.latches,
                 multiplexes: self.multiplexes,
+                signalled: std::mem::take(&mut self.signalled),
                 ..Self::default()
             };
         }
@@ -255,44 +276,6 @@ impl Owner {
             Self::Rs(client) => Key::SessionId(client.session_id.clone()),
         }
     }
-}
-
-/// A SIP dialogue, or one branch of it.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Dialogue {
-    pub(crate) call_id: Text,
-    /// By side. Like `branch`, one that is not known is empty.
-    pub(crate) tags: [Text; 2],
-    pub(crate) branch: Text,
-    /// The last offer's side.
-    pub(crate) offerer: u8,
-    /// By side: the offer that may still be answered, with those of its `m=` lines that are relayed.
-    pub(crate) offers: [Option<Vec<Option<Offered>>>; 2],
-    pub(crate) stage: Stage,
-    /// Earlier answers from other tags, with the media as each left it.
-    pub(crate) forks: Vec<(Text, Vec<Media>)>,
-    /// Seconds since 1970.
-    pub(crate) signalled: u64,
-}
-
-/// How far an INVITE has come (RFC 3261 section 12), if the proxy gives `sip-code`.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) enum Stage {
-    #[default]
-    Unknown,
-    Early,
-    Confirmed,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Offered {
-    pub(crate) end: End,
-    pub(crate) sends: bool,
-    pub(crate) receives: bool,
-    pub(crate) rate: Option<u32>,
-    /// rtcp-mux: whether it was offered onward, and what the offerer is to be told if not what the answer says.
-    pub(crate) passes_multiplexing: bool,
-    pub(crate) accepts_multiplexing: Option<bool>,
 }
 
 /// The service control function of a Diameter session.

@@ -1,0 +1,76 @@
+//! `block media` and `unblock media`. They close and open gates, so RTCP still passes.
+
+use std::time::Instant;
+
+use super::negotiation::{finish, take_dialogue};
+use super::reply::{Failure, Reply};
+use super::request::{Command, Request};
+use super::{Ng, Progress, unknown_call};
+use crate::pdfe::Pdfe;
+use crate::terms::{Dialogue, Key, SIDES, Terms};
+
+/// Whether a request names one party, and not the whole call.
+fn names_party(request: &Request) -> bool {
+    let flags = &request.party;
+    let has_tag = !request.from_tag.is_empty() && (flags.is_directional || !flags.has_flag_string);
+    request.label.is_some() || flags.address.is_some() || has_tag
+}
+
+/// A label counts before an address, and an address before a tag.
+fn is_named(request: &Request, terms: &Terms, dialogue: &Dialogue, side: usize) -> bool {
+    match (&request.label, request.party.address) {
+        (Some(label), _) => dialogue.notes.parties[side].label == *label,
+        (None, Some(address)) => terms.media.iter().map(|media| &media.ends[side]).any(|end| {
+            end.signalled.sdp_address.or(end.remote.map(|remote| remote.ip())) == Some(address)
+        }),
+        (None, None) => dialogue.tags[side] == request.from_tag,
+    }
+}
+
+impl Ng {
+    /// Changes the first session of the call that still needs it. The request then runs again, so
+    /// its reply comes only when every branch has been changed.
+    pub(super) fn block(
+        &self,
+        now: Instant,
+        request: &Request,
+        pdfe: &mut Pdfe,
+    ) -> Result<Progress, Failure> {
+        let is_blocked = request.command == Command::Block;
+        let key = Key::CallId(request.call_id.clone());
+        let sessions = Vec::from_iter(pdfe.find(&key).filter(|(_, session)| session.stands()));
+        let mut is_found = !names_party(request);
+        if sessions.is_empty() {
+            return Err(unknown_call(pdfe));
+        }
+        for (id, session) in sessions {
+            let mut terms = session.record.terms.clone();
+            let mut dialogue = take_dialogue(&mut terms);
+            let before = dialogue.notes.clone();
+            for side in SIDES {
+                let is_own = names_party(request) && is_named(request, &terms, &dialogue, side);
+                if is_own || (!names_party(request) && request.party.is_all && !is_blocked) {
+                    dialogue.notes.parties[side].is_blocked = is_blocked;
+                }
+                is_found |= is_own;
+            }
+            if !names_party(request) {
+                dialogue.notes.is_blocked = is_blocked;
+            }
+            if dialogue.notes != before {
+                if session.is_busy() {
+                    return Err("the call is being changed; ask again".into());
+                }
+                let terms = finish(terms, dialogue, &self.settings);
+                return pdfe
+                    .change(now, id, terms)
+                    .map(|()| Progress::Waiting(id))
+                    .map_err(Failure::Refused);
+            }
+        }
+        match is_found {
+            true => Ok(Progress::Done(Reply::default())),
+            false => Err("no party of this call has that from-tag, label or address".into()),
+        }
+    }
+}

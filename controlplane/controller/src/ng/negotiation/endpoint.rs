@@ -1,0 +1,215 @@
+//! Where the writer of an SDP is, and who may send for it.
+
+use std::net::{IpAddr, SocketAddr};
+
+use tidegate_sdp::{Description, MediaLine, Protocol, Rtcp, Section};
+
+use super::super::request::Request;
+use super::super::rewriting;
+use super::Negotiation;
+use crate::LatchPolicy;
+use crate::terms::{Anyone, End, Signalled, Source};
+
+/// Addresses that are remembered for one end. It is the most that `tglatch/known` holds.
+const MAX_KNOWN: usize = 8;
+/// Bytes of a media type or a transport.
+const LONGEST_TOKEN: usize = 32;
+
+/// An `m=` line that can be relayed.
+pub(super) struct Endpoint<'a> {
+    pub(super) line: MediaLine<'a>,
+    pub(super) end: End,
+    /// What it wants to receive, in bytes per second from the IP header.
+    pub(super) rate: Option<u32>,
+}
+
+fn is_private(address: IpAddr) -> bool {
+    match address {
+        // With RFC 6598's shared space, and RFC 7335's for 464XLAT.
+        IpAddr::V4(address) => {
+            address.is_private()
+                || matches!(address.octets(), [100, 64..128, ..] | [192, 0, 0, ..8])
+        }
+        IpAddr::V6(address) => address.is_unique_local(),
+    }
+}
+
+/// `None` for a stream that is refused, or that is on TCP and goes its own way.
+fn relayed_line<'a>(section: &'a Section<'_>) -> Result<Option<MediaLine<'a>>, String> {
+    let line = section.media_line().map_err(|error| format!("the SDP line {error}"))?;
+    let is_token = |word: &str| {
+        word.len() <= LONGEST_TOKEN
+            && word.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/-._".contains(&byte))
+    };
+    match line.port {
+        Some(0) => Ok(None),
+        Some(_) if !line.protocol.runs_on_udp() => Ok(None),
+        Some(_) if is_token(line.kind) && is_token(line.protocol.0) => Ok(Some(line)),
+        _ => Err("its m= line has no media type, port and transport that can be relayed".into()),
+    }
+}
+
+/// Where the first stream is to be sent. On hold, the address may be unspecified.
+pub(in super::super) fn first_target(sdp: &Description<'_>) -> Option<SocketAddr> {
+    sdp.media.iter().find_map(|section| {
+        let port = relayed_line(section).ok()??.port?;
+        Some(SocketAddr::new(sdp.connection(section)?.ok()?.address()?, port))
+    })
+}
+
+/// Whether the writer of an offer has IPv6.
+pub(in super::super) fn family(request: &Request) -> Option<bool> {
+    let own = first_target(&Description::parse(&request.sdp)).map(|target| target.ip());
+    Some(own.or(request.source.received_from)?.is_ipv6())
+}
+
+/// The gateway passes packets as they are, so it cannot add or remove encryption.
+fn check_security(
+    section: &Section<'_>,
+    own: Protocol<'_>,
+    request: &Request,
+) -> Result<(), String> {
+    let (edits, name) = (&request.edits, own.0);
+    let lacks_keys = if own.has_dtls() {
+        edits.strips_dtls
+    } else {
+        let mut keys = section.attributes("crypto").peekable();
+        edits.strips_sdes
+            || (keys.peek().is_some() && !keys.any(|key| rewriting::keeps(edits, key)))
+    };
+    if own.is_rtp()
+        && edits.protocol.as_ref().is_some_and(|it| !own.has_same_packets_as(Protocol(it)))
+    {
+        Err(format!("the SDP has {name}, and the gateway does not terminate SRTP or DTLS"))
+    } else if own.is_srtp() && lacks_keys {
+        Err(format!("{name} needs its keys, because the gateway does not terminate SRTP or DTLS"))
+    } else {
+        Ok(())
+    }
+}
+
+impl<'a> Negotiation<'a> {
+    /// `None` for a stream that is refused or is on TCP. An error is about this stream alone.
+    pub(super) fn endpoint(
+        &self,
+        section: &'a Section<'a>,
+    ) -> Result<Option<Endpoint<'a>>, String> {
+        let Some(line) = relayed_line(section)? else { return Ok(None) };
+        check_security(section, line.protocol, self.request)?;
+        let (flags, port) = (&self.request.source, line.port.unwrap_or_default());
+        let written = self.sdp.connection(section).and_then(|own| own.ok()?.address());
+        let seen = flags.received_from.filter(|seen| {
+            written.is_none_or(|written| written.is_ipv6() == seen.is_ipv6())
+                && !seen.is_unspecified()
+                && !seen.is_multicast()
+        });
+        // Clause 9.2.2.3: behind a NAT, the address that counts is the one that was seen.
+        let is_behind_nat = |&seen: &IpAddr| match (written, flags.trusts_address) {
+            (None, _) => true,
+            (Some(_), Some(trusts_address)) => !trusts_address,
+            (Some(own), None) => is_private(own) && !is_private(seen) && !seen.is_loopback(),
+        };
+        let address = seen.filter(is_behind_nat).or(written);
+        let address = address.ok_or("the SDP's c= line has no numeric address")?;
+        if address.is_multicast() || address == IpAddr::from([255; 4]) {
+            return Err("multicast is not relayed".into());
+        }
+        // RFC 3264 section 8.4: the old way to hold.
+        let is_held = written.is_some_and(|own| own.is_unspecified());
+        let own = written.filter(|_| !is_held);
+        let rtcp = section.lines.iter().find_map(|line| Rtcp::parse(line)?.ok());
+        let rtcp = rtcp.filter(|_| line.protocol.is_rtp() && !is_held).and_then(|rtcp| {
+            let rtcp_port = rtcp.port.filter(|&own| own != 0 && own != port)?;
+            let other = rtcp.connection.and_then(|own| own.address()).filter(|other| {
+                Some(address) == written
+                    && other.is_ipv6() == address.is_ipv6()
+                    && !other.is_unspecified()
+                    && !other.is_multicast()
+            });
+            Some(SocketAddr::new(other.unwrap_or(address), rtcp_port))
+        });
+        let (direction, anyone) = (self.sdp.direction(section), self.anyone(written));
+        // A gateway without `tglatch` takes the first source, so there it is the last resort.
+        let is_unknown = self.context.options.latch == LatchPolicy::Anyone || is_private(address);
+        let end = End {
+            is_ipv6: address.is_ipv6(),
+            remote: (!is_held).then_some(SocketAddr::new(address, port)),
+            remote_rtcp: rtcp,
+            multiplexes: section.multiplexes() && line.protocol.is_rtp(),
+            source: if anyone != Anyone::Never && is_unknown && !flags.is_asymmetric {
+                Source::Given(None, None)
+            } else {
+                Source::Remote
+            },
+            latches: !flags.is_asymmetric,
+            signalled: Signalled {
+                known: own.into_iter().chain(seen.filter(|&seen| Some(seen) != own)).collect(),
+                sdp_address: own.filter(|&own| own != address),
+                anyone,
+                waits: flags.waits_for_nat,
+                generation: 0,
+                sends: direction.sends,
+                receives: direction.receives && !is_held,
+            },
+            ..End::default()
+        };
+        let rate = self.sdp.generous_bandwidth(section).ok().and_then(|declared| declared.media);
+        Ok(Some(Endpoint { line, end, rate }))
+    }
+
+    /// `written` is the address in the SDP, unless that is a name.
+    fn anyone(&self, written: Option<IpAddr>) -> Anyone {
+        let flags = &self.request.source;
+        let is_allowed = match self.context.options.latch {
+            LatchPolicy::Signalled => false,
+            LatchPolicy::Nat => {
+                let is_hidden = written.is_none_or(|own| is_private(own) || own.is_unspecified());
+                is_hidden || flags.is_asymmetric || flags.allows_handover
+            }
+            LatchPolicy::Anyone => true,
+        };
+        match is_allowed {
+            false => Anyone::Never,
+            true if flags.allows_handover => Anyone::Handover,
+            true => Anyone::Guarded,
+        }
+    }
+
+    /// Another party takes a side's place, so the addresses of the last one count for nothing.
+    pub(super) fn forget_endpoint(&mut self, side: usize) {
+        for end in self.terms.media.iter_mut().map(|media| &mut media.ends[side]) {
+            let Signalled { known, generation, sdp_address, .. } = &mut end.signalled;
+            (*known, *generation, *sdp_address) = (Vec::new(), generation.wrapping_add(1), None);
+        }
+    }
+}
+
+impl End {
+    /// Follows what the end's latest SDP says. One that holds with no address keeps the one it had.
+    pub(super) fn follow(&mut self, new: &End) {
+        self.set_family(new.is_ipv6);
+        let (own, shown) = (&mut self.signalled, &new.signalled);
+        (own.sends, own.receives, own.waits) = (shown.sends, shown.receives, shown.waits);
+        // An SDP that comes without `received-from` is still from behind the same NAT.
+        let nat = self.remote.map(|remote| remote.ip()).filter(|_| {
+            shown.sdp_address.is_none() && own.sdp_address.is_some_and(|it| shown.known == [it])
+        });
+        own.known.retain(|address| !shown.known.contains(address));
+        own.known.extend(&shown.known);
+        own.known.drain(..own.known.len().saturating_sub(MAX_KNOWN));
+        let through_nat = |at: SocketAddr| SocketAddr::new(nat.unwrap_or(at.ip()), at.port());
+        if let Some(remote) = new.remote.map(through_nat) {
+            let has_moved = self.remote.is_some_and(|old| old != remote);
+            self.relatches = self.relatches.saturating_add(has_moved.into());
+            (self.remote, self.remote_rtcp) = (Some(remote), new.remote_rtcp.map(through_nat));
+        }
+        // The address of a hold does not show whether the end is behind a NAT.
+        if new.remote.is_some() || self.remote.is_none() {
+            own.anyone = shown.anyone;
+            if nat.is_none() {
+                (own.sdp_address, self.source) = (shown.sdp_address, new.source);
+            }
+        }
+        self.latches = new.latches;
+    }
+}

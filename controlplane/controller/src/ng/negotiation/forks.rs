@@ -1,0 +1,78 @@
+//! The parties that answer one offer (RFC 3261 section 13.2.2.4). They share the gateway's ports,
+//! and the latest to speak has the media.
+
+use super::super::request::Request;
+use super::{Negotiation, finish, take_dialogue};
+use crate::terms::{SIDES, Signalled, Stage, Terms};
+use crate::{NgSettings, Text};
+
+/// Earlier answers that are remembered, and the most streams that such an answer may have.
+const MAX_FORKS: usize = 3;
+
+impl Negotiation<'_> {
+    /// The party with this tag takes a side. `keeps_earlier`: the one that had it is a fork which
+    /// may get it back.
+    pub(super) fn meet(&mut self, side: usize, tag: &Text, keeps_earlier: bool) {
+        let (dialogue, media) = (&mut self.dialogue, &self.terms.media);
+        let earlier = std::mem::replace(&mut dialogue.tags[side], tag.clone());
+        if earlier.is_empty() || earlier == tag {
+            return;
+        }
+        dialogue.forks.retain(|(own, _)| own != tag);
+        if side == 1 && keeps_earlier && media.len() <= MAX_FORKS {
+            dialogue.forks.drain(..dialogue.forks.len().saturating_sub(MAX_FORKS - 1));
+            dialogue.forks.push((earlier, media.clone()));
+        }
+        dialogue.notes.parties[side].answers.clear();
+        self.forget_endpoint(side);
+    }
+}
+
+/// The terms without the fork that has this tag, if another has answered too.
+pub(in super::super) fn drop_fork(
+    terms: &Terms,
+    tag: &str,
+    settings: &NgSettings,
+) -> Option<Terms> {
+    terms.dialogue().filter(|own| !own.forks.is_empty() && own.side_of(tag) == Some(1))?;
+    let mut terms = terms.clone();
+    let mut dialogue = take_dialogue(&mut terms);
+    dialogue.forks.retain(|(own, _)| own != tag);
+    if let Some((earlier, all)) = dialogue.forks.pop_if(|_| dialogue.tags[1] == tag) {
+        dialogue.tags[1] = earlier;
+        dialogue.notes.parties[1].answers.clear();
+        for media in &mut terms.media {
+            let Some(old) = all.iter().find(|old| old.number == media.number) else { continue };
+            (media.phase, media.gates) = (old.phase, old.gates);
+            (media.rates, media.codec_rate) = (old.rates, old.codec_rate);
+            let end = &mut media.ends[1];
+            let generation = end.signalled.generation.wrapping_add(1);
+            end.signalled = Signalled { generation, ..Signalled::default() };
+            end.follow(&old.ends[1]);
+            for side in SIDES {
+                media.ends[side].multiplexes = old.ends[side].multiplexes;
+            }
+        }
+    }
+    Some(finish(terms, dialogue, settings))
+}
+
+/// The terms once a 2xx without SDP has ended the ringing, if the request tells of one. Its fork's
+/// answer came earlier (RFC 3262 section 5).
+pub(in super::super) fn confirm(
+    terms: &Terms,
+    request: &Request,
+    settings: &NgSettings,
+) -> Option<Terms> {
+    let is_final = matches!(request.code, Some(200..300));
+    let early = terms.dialogue().filter(|own| own.stage == Stage::Early && is_final)?;
+    let winner =
+        [&request.from_tag, &request.to_tag].into_iter().find(|tag| early.side_of(tag) == Some(1));
+    let forks = early.forks.iter().map(|(tag, _)| tag).chain([&early.tags[1]]);
+    let losers = forks.filter(|&tag| winner.is_some_and(|winner| tag != winner));
+    let mut terms =
+        losers.fold(terms.clone(), |terms, tag| drop_fork(&terms, tag, settings).unwrap_or(terms));
+    let mut dialogue = take_dialogue(&mut terms);
+    dialogue.stage = Stage::Confirmed;
+    Some(finish(terms, dialogue, settings))
+}

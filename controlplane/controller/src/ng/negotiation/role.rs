@@ -1,0 +1,103 @@
+//! Who has written an SDP, and whether it is an offer or an answer.
+//!
+//! Proxies go by the SIP method, and not by the state of the negotiation. They pass an offer in a
+//! PRACK (RFC 3262 section 5) as `answer`. Kamailio then passes its answer as `offer`, and OpenSIPS
+//! as `answer`. Some applications also give an answer's tags in the other order.
+
+use std::net::SocketAddr;
+
+use super::super::request::Command;
+use super::{Negotiation, digest, first_target, streams};
+use crate::Text;
+use crate::terms::{Dialogue, End, Stage};
+
+/// Seconds within which a PRACK is answered: timer F of RFC 3261.
+const PRACK_TIME: u64 = 32;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Role {
+    Offer,
+    /// An `answer` for which there is no offer.
+    ImpliedOffer,
+    Answer,
+    /// The answer of a fork that has lost, or a copy of one that later offers have overtaken.
+    Outdated,
+}
+
+impl Dialogue {
+    pub(in super::super) fn side_of(&self, tag: &str) -> Option<usize> {
+        let is_fork = || self.forks.iter().any(|(own, _)| own == tag);
+        self.tags
+            .iter()
+            .position(|own| own == tag)
+            .or_else(|| is_fork().then_some(1))
+            .filter(|_| !tag.is_empty())
+    }
+}
+
+fn is_at(end: &End, target: SocketAddr) -> bool {
+    end.remote.is_some_and(|remote| {
+        SocketAddr::new(end.signalled.sdp_address.unwrap_or(remote.ip()), remote.port()) == target
+    })
+}
+
+impl<'a> Negotiation<'a> {
+    /// The side that has written the SDP, and its tag.
+    pub(super) fn writer(&self) -> (usize, &'a Text) {
+        let (from_tag, to_tag) = (&self.request.from_tag, &self.request.to_tag);
+        let [from, to] = [from_tag, to_tag].map(|tag| self.dialogue.side_of(tag));
+        let offerer = usize::from(self.dialogue.offerer);
+        match (from, to) {
+            _ if self.request.command == Command::Offer => (from.unwrap_or(0), from_tag),
+            (Some(from), Some(to)) if from != to && self.is_written_by(from) => (from, from_tag),
+            (Some(from), _) => (1 - from, to_tag),
+            (None, to) if to == Some(offerer) => (1 - offerer, from_tag),
+            (None, _) => (1 - offerer, to_tag),
+        }
+    }
+
+    /// Whether an answer is evidently by the side that its tags name as its recipient.
+    fn is_written_by(&self, side: usize) -> bool {
+        let has_offered = |side: usize| self.dialogue.notes.parties[side].pending.is_some();
+        let has_address = |side: usize| {
+            let offered = self.dialogue.offers[side].iter().flatten().flatten();
+            let flowing = self.terms.media.iter().map(|media| &media.ends[side]);
+            let mut ends = flowing.chain(offered.map(|offered| &offered.end));
+            first_target(self.sdp).is_some_and(|target| ends.any(|end| is_at(end, target)))
+        };
+        !has_offered(side) && !has_address(1 - side) && (has_offered(1 - side) || has_address(side))
+    }
+
+    pub(super) fn role(&self, tag: &str) -> Role {
+        let (dialogue, writer) = (&self.dialogue, self.exchange.writer);
+        let (notes, recipient) = (&dialogue.notes, 1 - writer);
+        let has_new_lines = || streams::find(self.sdp, &notes.lines, writer).contains(&None);
+        if self.request.command == Command::Offer {
+            let answers_prack = notes.is_offer_implied
+                && usize::from(dialogue.offerer) == recipient
+                && dialogue.tags[writer] == tag
+                && self.context.now / 1000 <= dialogue.signalled.saturating_add(PRACK_TIME)
+                && !has_new_lines();
+            return if answers_prack { Role::Answer } else { Role::Offer };
+        }
+        let has_offer = dialogue.offers[recipient].is_some();
+        let is_awaited = has_offer && notes.parties[recipient].pending.is_some();
+        let is_overtaken = || {
+            let own = digest(&self.request.sdp);
+            let copies = || notes.parties[writer].answers.iter().filter(|past| past.digest == own);
+            copies().next().is_some() && (!has_offer || copies().all(|it| it.round != notes.round))
+        };
+        if dialogue.tags[writer] != tag {
+            if dialogue.stage == Stage::Confirmed && !self.request.is_provisional {
+                return Role::Outdated;
+            }
+        } else if !is_awaited && is_overtaken() {
+            return Role::Outdated;
+        }
+        if is_awaited || (has_offer && !has_new_lines()) {
+            Role::Answer
+        } else {
+            Role::ImpliedOffer
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! Removing, adding and substituting `a=` lines.
+
+use tidegate_sdp::{Line, Section};
+
+use super::super::request::Edits;
+
+/// They name addresses other than the gateway's, or need ICE. The last two are written anew.
+const UNWANTED: [&str; 8] = [
+    "candidate",
+    "remote-candidates",
+    "end-of-candidates",
+    "bundle-only",
+    "altc",
+    "rtcp-mux-only",
+    "rtcp-mux",
+    "rtcp",
+];
+
+/// Whether an `a=crypto` with this value is passed on (RFC 4568 section 4).
+pub(in super::super) fn keeps(edits: &Edits, crypto: &str) -> bool {
+    let has =
+        |name: &crate::Text| crypto.split_whitespace().any(|it| it.eq_ignore_ascii_case(name));
+    !edits.strips_sdes
+        && !edits.crypto_without.iter().any(has)
+        && (edits.crypto_only.is_empty() || edits.crypto_only.iter().any(has))
+}
+
+pub(super) fn remove_unwanted(section: &mut Section<'_>, edits: &Edits) {
+    section.remove_attributes(|name| {
+        UNWANTED.contains(&name)
+            || name.starts_with("ice-")
+            || (edits.strips_dtls && name == "fingerprint")
+    });
+    let strips_all = edits.stripped_extensions.iter().any(|uri| uri == "all");
+    let is_stripped = |extmap: &str| {
+        let uri = extmap.split_whitespace().nth(1).unwrap_or_default();
+        strips_all || edits.stripped_extensions.iter().any(|own| own == uri)
+    };
+    section.lines.retain(|line| {
+        !line.attribute("group").is_some_and(|group| group.starts_with("BUNDLE"))
+            && line.attribute("crypto").is_none_or(|crypto| keeps(edits, crypto))
+            && !line.attribute("extmap").is_some_and(is_stripped)
+            && !(strips_all && line.attribute("extmap-allow-mixed").is_some())
+    });
+}
+
+/// `a=foo:bar baz` is named by `foo`, by `foo:bar` and by `foo:bar baz`.
+fn is_named(line: &Line<'_>, name: &str) -> bool {
+    let names = [line.attribute_name(), line.words().next(), Some(line.value())];
+    line.is('a') && names.into_iter().flatten().any(|own| own.eq_ignore_ascii_case(name))
+}
+
+/// `sdp-attr`, for a section of this media type or for the session's lines.
+pub(super) fn edit(section: &mut Section<'_>, kind: Option<&str>, edits: &Edits) {
+    let own = edits.attributes.iter().filter(|edit| match (&edit.kind, kind) {
+        (Some(wanted), Some(kind)) => wanted.eq_ignore_ascii_case(kind),
+        (wanted, kind) => wanted.is_none() && kind.is_none(),
+    });
+    if own.clone().next().is_none() {
+        return;
+    }
+    // Each line is changed at most once, and nothing that is added is removed again.
+    section.lines.retain_mut(|line| {
+        let edit =
+            own.clone().find(|edit| edit.old.as_ref().is_some_and(|old| is_named(line, old)));
+        match edit.map(|edit| &edit.new) {
+            Some(Some(new)) => *line = Line::new('a', new),
+            Some(None) => return false,
+            None => {}
+        }
+        true
+    });
+    for added in own.filter(|edit| edit.old.is_none()).filter_map(|edit| edit.new.as_ref()) {
+        if !section.lines.iter().any(|line| line.is('a') && line.value() == added) {
+            section.add_attribute(added);
+        }
+    }
+}

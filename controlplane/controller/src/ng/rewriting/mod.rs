@@ -1,0 +1,251 @@
+//! The SDP for the other party: the gateway's addresses in place of the writer's, and the edits that
+//! the request asks for. Every other line passes as it is.
+
+mod attributes;
+mod codecs;
+mod loops;
+mod origin;
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+
+pub(super) use attributes::keeps;
+pub(super) use codecs::edit_codecs;
+pub(super) use loops::has_been_here;
+use tidegate_sdp::{Description, Direction, Line, Protocol, Section, address_fields};
+
+use super::negotiation::{Exchange, Stream, digest};
+use super::request::{Edits, Request};
+use crate::terms::{Dialogue, End, Owner, Record, StreamLine, Terms};
+
+/// Bytes. The reply must fit a datagram, with the longest addresses and JSON's escapes.
+const LONGEST_RESULT: usize = 40 << 10;
+
+struct Rewriter<'a> {
+    terms: &'a Terms,
+    dialogue: &'a Dialogue,
+    exchange: &'a Exchange,
+    edits: &'a Edits,
+    /// The gateway has not chosen its addresses yet, so fixed ones stand in for them.
+    is_draft: bool,
+}
+
+/// What the recipient is told of one relayed stream.
+#[derive(Clone, Copy)]
+struct Shown {
+    local: SocketAddr,
+    multiplexes: bool,
+}
+
+/// Does what must be known before the terms are stored: whether the result will fit, and what its
+/// `o=` line will be.
+pub(super) fn prepare(
+    terms: &mut Terms,
+    exchange: &Exchange,
+    request: &Request,
+) -> Result<(), String> {
+    let (edits, sdp) = (&request.edits, Description::parse(&request.sdp));
+    let Some(dialogue) = terms.dialogue() else { return Ok(()) };
+    let owns_origin = origin::is_owned(edits.replaces);
+    if !owns_origin && edits.attributes.is_empty() {
+        return Ok(());
+    }
+    let mut draft = Rewriter { terms, dialogue, exchange, edits, is_draft: true }.rewrite(&sdp)?;
+    if let Owner::Ng(dialogue) = &mut terms.owner
+        && owns_origin
+    {
+        let shown = &mut dialogue.notes.parties[1 - exchange.writer].shown;
+        let is_ours =
+            |line: &Line<'_>| line.is('o') || (line.is('s') && edits.replaces.session_name);
+        draft.session.lines.retain(|line| !is_ours(line));
+        origin::advance(shown, &sdp, digest(&draft.to_bytes()), edits.replaces);
+    }
+    Ok(())
+}
+
+/// Call once the gateway has confirmed the record.
+pub(super) fn rewrite(
+    record: &Record,
+    exchange: &Exchange,
+    request: &Request,
+) -> Result<Vec<u8>, String> {
+    let (terms, edits, sdp) = (&record.terms, &request.edits, Description::parse(&request.sdp));
+    let dialogue = terms.dialogue().ok_or("it is not a SIP call")?;
+    let mut result =
+        Rewriter { terms, dialogue, exchange, edits, is_draft: false }.rewrite(&sdp)?;
+    if request.protects_from_loops {
+        loops::mark(&mut result, record);
+    }
+    Ok(result.to_bytes())
+}
+
+/// RFC 3264 section 8.4: the old way to hold.
+fn is_held(sdp: &Description<'_>, section: &Section<'_>) -> bool {
+    let address = sdp.connection(section).and_then(|own| own.ok()?.address());
+    address.is_some_and(|address| address.is_unspecified())
+}
+
+fn unspecified(is_ipv6: bool) -> IpAddr {
+    if is_ipv6 { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::UNSPECIFIED.into() }
+}
+
+impl Rewriter<'_> {
+    fn rewrite<'s>(&self, sdp: &Description<'s>) -> Result<Description<'s>, String> {
+        let shown = Vec::from_iter(self.exchange.streams.iter().map(|&stream| self.shown(stream)));
+        let first = shown.iter().flatten().next().map(|shown| shown.local.ip());
+        let mut result = Description { session: sdp.session.clone(), media: Vec::new() };
+        if let Some(own) = first {
+            attributes::remove_unwanted(&mut result.session, self.edits);
+            if sdp.session.line('c').is_some() {
+                let address = self.address_for(sdp, &sdp.session, own);
+                result.session.set('c', address_fields(address));
+            }
+        }
+        let shown_origin = self.dialogue.notes.parties[1 - self.exchange.writer].shown.as_ref();
+        origin::rewrite(&mut result.session, shown_origin, first, self.edits.replaces);
+        attributes::edit(&mut result.session, None, self.edits);
+
+        let (writer, mut size) = (self.exchange.writer as u8, 0);
+        for ((section, stream), shown) in sdp.media.iter().zip(&self.exchange.streams).zip(shown) {
+            let line = self.dialogue.notes.lines.iter().find(|it| Some(it.number) == stream.number);
+            if line.is_some_and(|line| line.hidden_from == Some(1 - writer)) {
+                continue;
+            }
+            let mut edited = section.clone();
+            match shown {
+                Some(shown) => self.show_gateway(sdp, &mut edited, shown, line),
+                None => self.leave_unrelayed(sdp, &mut edited, first),
+            }
+            // It needs a line of its own only where the session's would be wrong for it.
+            if section.line('c').is_none() && edited.line('c') == result.session.line('c') {
+                edited.lines.retain(|line| !line.is('c'));
+            }
+            if self.edits.generates_mid && section.attribute("mid").is_none() {
+                let mid = line.map(|line| line.mid.to_string()).filter(|mid| !mid.is_empty());
+                let mid = mid.or(stream.number.map(|number| number.to_string()));
+                mid.inspect(|mid| edited.add_attribute(format_args!("mid:{mid}")));
+            }
+            attributes::edit(&mut edited, Some(section.kind()), self.edits);
+            size += edited.lines.iter().map(|line| line.bytes().len() + 2).sum::<usize>();
+            if size > LONGEST_RESULT && self.is_draft {
+                return Err(format!("the edited SDP would be longer than {LONGEST_RESULT} bytes"));
+            }
+            result.media.push(edited);
+        }
+        // RFC 3264 section 6: the recipient gets back each line that it has written.
+        for (position, line) in self.dialogue.notes.lines.iter().enumerate() {
+            if line.hidden_from == Some(writer) {
+                let mut refused = Section::refused(&line.kind, &line.protocol, "0");
+                if let Some(own) = first.filter(|_| result.session.line('c').is_none()) {
+                    refused.set('c', address_fields(own));
+                }
+                result.media.insert(position.min(result.media.len()), refused);
+            }
+        }
+        Ok(result)
+    }
+
+    fn shown(&self, stream: Stream) -> Option<Shown> {
+        let (number, writer) = (stream.number.filter(|_| stream.is_relayed)?, self.exchange.writer);
+        let end: &End = &self.terms.media(number)?.ends[1 - writer];
+        let multiplexes = match &self.dialogue.offers[writer] {
+            Some(offer) if !self.exchange.is_answer => {
+                offer.get(usize::from(number) - 1)?.as_ref()?.passes_multiplexing
+            }
+            _ => end.multiplexes,
+        };
+        let local = match self.is_draft {
+            true => SocketAddr::new(unspecified(end.is_ipv6), number),
+            false => end.local?,
+        };
+        let wanted = self.edits.media_address.filter(|wanted| wanted.is_ipv6() == end.is_ipv6);
+        Some(Shown { local: (wanted.unwrap_or(local.ip()), local.port()).into(), multiplexes })
+    }
+
+    /// The address for a section's `c=` line, which still says hold if it did.
+    fn address_for(&self, sdp: &Description<'_>, section: &Section<'_>, own: IpAddr) -> IpAddr {
+        match is_held(sdp, section) && !self.edits.replaces.zero_address {
+            true => unspecified(own.is_ipv6()),
+            // A draft must differ from a hold.
+            false if own.is_unspecified() && own.is_ipv6() => Ipv6Addr::LOCALHOST.into(),
+            false if own.is_unspecified() => Ipv4Addr::LOCALHOST.into(),
+            false => own,
+        }
+    }
+
+    fn show_gateway<'s>(
+        &self,
+        sdp: &Description<'s>,
+        section: &mut Section<'s>,
+        Shown { local, multiplexes }: Shown,
+        line: Option<&StreamLine>,
+    ) {
+        let (edits, had_rtcp) = (self.edits, section.attribute("rtcp").is_some());
+        let is_rtp = section.media_line().is_ok_and(|line| line.protocol.is_rtp());
+        if is_held(sdp, section) && !edits.keeps_direction {
+            section.set_direction(Direction { receives: false, ..sdp.direction(section) });
+        }
+        section.set('c', address_fields(self.address_for(sdp, section, local.ip())));
+        section.set_port(local.port());
+        attributes::remove_unwanted(section, edits);
+        if !is_rtp {
+            return;
+        }
+        let offered = line.filter(|line| {
+            self.exchange.is_answer && line.has_other_profile && !edits.accepts_protocol
+        });
+        if let Some(wanted) = edits.protocol.as_ref().or(offered.map(|line| &line.protocol)) {
+            change_profile(section, Protocol(wanted));
+        }
+        if (had_rtcp || edits.has_full_rtcp) && !edits.omits_rtcp {
+            let is_agreed = multiplexes && self.exchange.is_answer;
+            let port = u32::from(local.port()) + u32::from(!is_agreed);
+            match edits.has_full_rtcp {
+                true => section
+                    .add_attribute(format_args!("rtcp:{port} {}", address_fields(local.ip()))),
+                false => section.add_attribute(format_args!("rtcp:{port}")),
+            }
+        }
+        if multiplexes {
+            section.add_attribute("rtcp-mux");
+        }
+    }
+
+    /// Media on TCP goes its own way. Any other stream is refused, and must not show the writer's
+    /// address or keys. `own` is an address of the gateway, if the SDP has any.
+    fn leave_unrelayed<'s>(
+        &self,
+        sdp: &Description<'s>,
+        section: &mut Section<'s>,
+        own: Option<IpAddr>,
+    ) {
+        let line = section.media_line().ok();
+        let was_refused = line.as_ref().is_some_and(|line| line.port == Some(0));
+        if line.is_some_and(|line| !was_refused && !line.protocol.runs_on_udp()) {
+            if let Some(connection) = sdp.session.line('c').filter(|_| section.line('c').is_none())
+            {
+                section.set('c', connection.value());
+            }
+            return;
+        }
+        section.set_port(0);
+        attributes::remove_unwanted(section, self.edits);
+        if !was_refused {
+            section.remove_attributes(|name| name == "crypto");
+        }
+        if let Some(own) = own.filter(|_| section.line('c').is_some()) {
+            section.set('c', address_fields(self.address_for(sdp, section, own)));
+        }
+    }
+}
+
+/// Between a profile with RTCP feedback and the same without (RFC 4585 section 5).
+fn change_profile(section: &mut Section<'_>, wanted: Protocol<'_>) {
+    let differs = section.media_line().is_ok_and(|line| {
+        line.protocol.has_same_packets_as(wanted)
+            && line.protocol.has_feedback() != wanted.has_feedback()
+    });
+    if differs {
+        section.set_protocol(&wanted.0.to_ascii_uppercase());
+        section.remove_attributes(|name| name == "rtcp-fb" && !wanted.has_feedback());
+    }
+}

@@ -1,0 +1,286 @@
+//! `offer` and `answer`: which session takes the SDP, and what the policy lets it have.
+
+use std::time::Instant;
+
+use super::document::Item;
+use super::negotiation::{self, Context, Exchange, keeps_direction};
+use super::reply::{Failure, Reply};
+use super::request::{Command, Request};
+use super::selection::select;
+use super::{Job, Ng, Progress, rewriting, standing};
+use crate::pdfe::{Pdfe, Session};
+use crate::terms::{Key, Media, Owner, Phase, SIDES, SessionId, Terms};
+
+/// Sessions with one Call-ID.
+const MAX_BRANCHES: usize = 64;
+
+/// What is done with the terms that an SDP leads to.
+#[derive(Clone, Copy)]
+enum Target {
+    New,
+    /// A new session, for a call that has another way to go on.
+    Moved,
+    Existing(SessionId),
+}
+
+/// Whether an offer is from within a dialogue, and leaves its realms to a session that it expects.
+fn lacks_realms(request: &Request, pdfe: &Pdfe) -> bool {
+    !request.to_tag.is_empty() && !request.names_realms() && pdfe.has_several_realms()
+}
+
+/// Whether a first offer without `address-family` asks for IPv6 towards its recipient.
+pub(super) fn tried_family(request: &Request) -> Option<bool> {
+    let shown = request.edits.media_address.map(|address| address.is_ipv6());
+    shown.or_else(|| negotiation::family(request))
+}
+
+/// The new streams that a call could do without: all but its voice, and never its only one.
+fn dispensable(terms: &Terms) -> Vec<Media> {
+    let live = || terms.media.iter().filter(|media| media.phase != Phase::Authorised);
+    let voice = live().filter(|media| media.kind.eq_ignore_ascii_case("audio"));
+    let voice = voice.min_by_key(|media| media.phase != Phase::Committed).map(|media| media.number);
+    let spare =
+        live().filter(|media| media.phase == Phase::Reserved && Some(media.number) != voice);
+    if live().count() > 1 { spare.cloned().collect() } else { Vec::new() }
+}
+
+impl Ng {
+    pub(super) fn signal(
+        &mut self,
+        now: Instant,
+        job: &mut Job,
+        pdfe: &mut Pdfe,
+    ) -> Result<Progress, Failure> {
+        let request = &mut job.request;
+        if request.protects_from_loops && rewriting::has_been_here(&request.sdp, pdfe) {
+            let entries = vec![("sdp", Item::Bytes(std::mem::take(&mut request.sdp)))];
+            return Ok(Progress::Done(Reply { entries, caveat: None }));
+        }
+        // A request runs a second time for the other address family.
+        if job.exchange.is_none() {
+            rewriting::edit_codecs(request);
+            self.use_only_realm(request, pdfe);
+        }
+        let request = &job.request;
+        let selected = select(request, None, pdfe);
+        let (id, exchange) = match selected {
+            // A new offer also brings back a call that has been aborted.
+            _ if request.command == Command::Offer
+                && selected.is_none_or(|(_, session)| session.ended.is_some()) =>
+            {
+                if selected.is_none() && lacks_realms(request, pdfe) && pdfe.has_unaudited_gateway()
+                {
+                    return Err(
+                        "the call is under way, and a gateway that may have it has not answered yet"
+                            .into(),
+                    );
+                }
+                job.is_new_call = true;
+                let terms = self.first_terms(request, selected.map(|(_, old)| old), pdfe)?;
+                self.admit(now, request, terms, Target::New, pdfe)?
+            }
+            _ => match self.move_call(now, request, pdfe) {
+                Some(moved) => moved,
+                None => {
+                    let (id, session) = standing(request, pdfe)?;
+                    let terms = session.record.terms.clone();
+                    self.admit(now, request, terms, Target::Existing(id), pdfe)?
+                }
+            },
+        };
+        job.exchange = Some(exchange);
+        Ok(Progress::Waiting(id))
+    }
+
+    /// rtpengine takes its default interface for a name that it does not have, and scripts rely on
+    /// that. It is safe only where there is no other realm for the media to stray into.
+    fn use_only_realm(&self, request: &mut Request, pdfe: &Pdfe) {
+        let Some(only) = pdfe.only_realm().filter(|_| request.command == Command::Offer) else {
+            return;
+        };
+        let is_unknown = |name: &mut crate::Text| !name.eq_ignore_ascii_case(only);
+        if request.direction.iter_mut().filter_map(|name| name.take_if(is_unknown)).count() > 0 {
+            request.warnings.push(format!("direction names an unknown realm, so {only} is used"));
+        }
+    }
+
+    /// The terms of a new session, before its offer. It takes the realms of the `old` one, or else
+    /// of the session from which the offer's recipient is being transferred.
+    fn first_terms(
+        &self,
+        request: &Request,
+        old: Option<&Session>,
+        pdfe: &Pdfe,
+    ) -> Result<Terms, Failure> {
+        let mut terms = negotiation::new_call(request, &self.settings);
+        let siblings = Vec::from_iter(pdfe.find(&Key::CallId(request.call_id.clone())));
+        if siblings.len() >= MAX_BRANCHES {
+            return Err(format!("a call has at most {MAX_BRANCHES} branches").into());
+        }
+        let Owner::Ng(dialogue) = &mut terms.owner else { return Ok(terms) };
+        let live =
+            || siblings.iter().rev().filter(|(_, it)| it.stands()).map(|it| &it.1.record.terms);
+        let is_blocked = |other: &Terms| other.dialogue().is_some_and(|own| own.notes.is_blocked);
+        dialogue.notes.is_blocked = live().any(is_blocked);
+        // The session before, and the side that the offer's writer has in it.
+        let before = match old.map(|old| &old.record.terms) {
+            Some(old) => {
+                old.dialogue().map(|own| (old, own, own.side_of(&request.from_tag).unwrap_or(0)))
+            }
+            None => live().find_map(|other| {
+                let own = other.dialogue()?;
+                Some((other, own, 1 - own.side_of(&request.to_tag)?))
+            }),
+        };
+        if let Some((before, earlier, writer)) = before {
+            let sides = [writer, 1 - writer];
+            if !request.names_realms() {
+                terms.realms = sides.map(|side| before.realms[side].clone());
+            }
+            terms.is_emergency = before.is_emergency;
+            let notes = &mut dialogue.notes;
+            (notes.is_strict, notes.metadata) =
+                (earlier.notes.is_strict, earlier.notes.metadata.clone());
+            notes.began_with_late_offer = earlier.notes.began_with_late_offer;
+            notes.is_transfer = old.is_none() && !notes.began_with_late_offer;
+            for (party, side) in notes.parties.iter_mut().zip(sides).skip(old.is_none().into()) {
+                let earlier = &earlier.notes.parties[side];
+                (party.label, party.is_blocked) = (earlier.label.clone(), earlier.is_blocked);
+                // The ports are new, so the version has to rise.
+                party.shown = earlier.shown.clone();
+                party.shown.iter_mut().for_each(|shown| shown.digest = !shown.digest);
+            }
+        }
+        Ok(terms)
+    }
+
+    /// A new offer for a call whose gateway cannot serve it gets a new session, if any gateway can.
+    /// The old one stays until the answer, because its media may still be flowing.
+    fn move_call(
+        &mut self,
+        now: Instant,
+        request: &Request,
+        pdfe: &mut Pdfe,
+    ) -> Option<(SessionId, Exchange)> {
+        let (old, session) = select(request, None, pdfe).filter(|(_, session)| {
+            request.command == Command::Offer && session.stands() && pdfe.is_stranded(now, session)
+        })?;
+        let terms = self.first_terms(request, Some(session), pdfe).ok()?;
+        let (new, exchange) = self.admit(now, request, terms, Target::Moved, pdfe).ok()?;
+        pdfe.supersede(new, old);
+        Some((new, exchange))
+    }
+
+    /// Negotiates, and asks the policy. A stream that the policy will not serve is left out, and
+    /// the rest is asked for again.
+    fn admit(
+        &self,
+        now: Instant,
+        request: &Request,
+        before: Terms,
+        target: Target,
+        pdfe: &mut Pdfe,
+    ) -> Result<(SessionId, Exchange), Failure> {
+        let wall_clock = pdfe.wall_clock(now);
+        let existing =
+            if let Target::Existing(id) = target { pdfe.sessions.get(&id) } else { None };
+        let started = existing.map_or(wall_clock, |session| session.record.started);
+        let mut declined = Vec::new();
+        loop {
+            let (settings, options) = (&self.settings, &self.options);
+            let context =
+                Context { settings, options, now: wall_clock, started, declined: &declined };
+            let (terms, exchange) = negotiation::negotiate(before.clone(), request, &context)?;
+            let spare = if exchange.is_answer { Vec::new() } else { dispensable(&terms) };
+            let service_class = terms.service_class.clone();
+            let outcome = match target {
+                Target::New | Target::Moved => pdfe.try_open(now, terms),
+                // A proxy can refuse an offer, and not its answer.
+                Target::Existing(id) => negotiation::as_if_answered(&terms, &exchange, request)
+                    .map_or(Ok(()), |answered| pdfe.foresee(now, id, answered))
+                    .and_then(|()| pdfe.change(now, id, terms))
+                    .map(|()| id),
+            };
+            let refusal = match outcome {
+                Ok(id) => return Ok((id, exchange)),
+                Err(refusal) => refusal,
+            };
+            // Each round declines another stream, so the loop ends.
+            let is_new =
+                |media: &&Media| declined.iter().all(|(number, _)| *number != media.number);
+            let spare = spare.iter().filter(is_new);
+            match pdfe.blame(&refusal, spare, service_class.as_ref()) {
+                Some(number) => declined.push((number, refusal.to_string())),
+                None => {
+                    pdfe.tally.refused += u64::from(matches!(target, Target::New));
+                    return Err(Failure::Refused(refusal));
+                }
+            }
+        }
+    }
+
+    /// The reply, once the gateway has confirmed the terms.
+    pub(super) fn signalled(
+        &mut self,
+        now: Instant,
+        job: &mut Job,
+        id: SessionId,
+        pdfe: &mut Pdfe,
+    ) -> Result<Reply, Failure> {
+        let (request, exchange) = (&job.request, job.exchange.get_or_insert_default());
+        if exchange.is_answer {
+            pdfe.end_replaced(now, id);
+        }
+        let session = pdfe.sessions.get(&id).ok_or("Unknown call-id")?;
+        let (terms, is_offer) = (&session.record.terms, request.command == Command::Offer);
+        let entries =
+            vec![("sdp", Item::Bytes(rewriting::rewrite(&session.record, exchange, request)?))];
+        exchange.warnings.extend(shortcomings(terms, exchange, request));
+        let is_known = || pdfe.find(&terms.owner.key()).count() > 1;
+        let caveat = if is_offer && !keeps_direction(request, terms) {
+            Some("a call keeps the direction of its first offer")
+        } else if is_offer
+            && session.is_first_of_its_call()
+            && lacks_realms(request, pdfe)
+            && !is_known()
+        {
+            Some(
+                "the call was not known and the offer has no direction, so it is in the default realms",
+            )
+        } else {
+            None
+        };
+        Ok(Reply { entries, caveat: caveat.map(Into::into) })
+    }
+}
+
+/// What the request has asked for, and the granted terms do not give.
+fn shortcomings(terms: &Terms, exchange: &Exchange, request: &Request) -> Vec<String> {
+    let mut warnings = Vec::new();
+    let streams = exchange.streams.iter().filter(|stream| stream.is_relayed);
+    for media in streams.filter_map(|stream| terms.media(stream.number?)) {
+        let [own, recipient] = [exchange.writer, 1 - exchange.writer].map(|side| &media.ends[side]);
+        let is_cut = |side: usize| {
+            media.grant.authorised[side].is_some_and(|it| Some(it) < media.codec_rate)
+        };
+        if exchange.is_answer && SIDES.into_iter().any(is_cut) {
+            let service = &media.grant.service;
+            warnings.push(format!("the codec needs more than the service {service} allows"));
+        }
+        if request.edits.media_address.is_some_and(|shown| shown.is_ipv6() != recipient.is_ipv6) {
+            warnings
+                .push("media-address is not of the recipient's family, and is not shown".into());
+        }
+        let is_applied = exchange.is_answer || media.phase != Phase::Committed;
+        if request.source.allows_handover
+            && is_applied
+            && own.signalled.anyone == Default::default()
+        {
+            warnings.push(
+                "media-handover reaches only signalled addresses under this latch setting".into(),
+            );
+        }
+    }
+    warnings.dedup();
+    warnings
+}

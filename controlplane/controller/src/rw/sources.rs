@@ -1,0 +1,63 @@
+//! The properties that say who may send to a stream.
+
+use std::net::IpAddr;
+
+use tidegate_h248::ast::{Parameter, ParmValue, Value};
+
+use super::write::set;
+use crate::terms::{Anyone, End, Media, Phase, Source};
+
+fn quoted(address: &IpAddr) -> Value {
+    Value::quoted(&address.to_string())
+}
+
+/// With `gm` (H.248.43). If the end latches, `ipnapt` takes the first source that this admits.
+pub(super) fn filter(end: &End, properties: &mut Vec<Parameter>) {
+    let Source::Given(network, port) = end.source else {
+        return properties.push(set("gm/saf", "ON"));
+    };
+    if let Some(network) = network {
+        properties.extend([set("gm/saf", "ON"), set("gm/sam", network.trunc())]);
+    }
+    if let Some(port) = port {
+        properties.extend([set("gm/spf", "ON"), set("gm/spr", port)]);
+    }
+}
+
+/// With `tglatch`, for the end of a SIP call. What is as the gateway's default is left out.
+pub(super) fn rank(media: &Media, side: usize, properties: &mut Vec<Parameter>) {
+    let (end, signalled) = (&media.ends[side], &media.ends[side].signalled);
+    let is_described = end.remote.is_some() || end.latches || !signalled.known.is_empty();
+    if !is_described {
+        return filter(end, properties);
+    }
+    properties.push(set("tglatch/mode", if end.latches { "FOLLOW" } else { "RECEIVE" }));
+    let implied = [end.remote.map(|remote| remote.ip()), signalled.sdp_address];
+    let known = signalled.known.iter().filter(|&&address| !implied.contains(&Some(address)));
+    let known = Vec::from_iter(known.map(quoted));
+    if !known.is_empty() {
+        properties.push(Parameter::new("tglatch/known", ParmValue::Sublist(known)));
+    }
+    if let Some(address) = signalled.sdp_address.filter(|own| own.is_ipv6() == end.is_ipv6) {
+        properties.push(Parameter::new("tglatch/sdp", quoted(&address)));
+    }
+    let anyone = match signalled.anyone {
+        // The call is from an older controller, and has had no signalling since.
+        Anyone::Never if end.source == Source::Given(None, None) => Some("GUARDED"),
+        Anyone::Never => None,
+        Anyone::First => Some("FIRST"),
+        Anyone::Guarded => Some("GUARDED"),
+        Anyone::Handover => Some("HANDOVER"),
+    };
+    properties.extend(anyone.map(|anyone| set("tglatch/any", anyone)));
+    properties.extend((signalled.waits && end.latches).then(|| set("tglatch/wait", "ON")));
+    properties
+        .extend((signalled.generation != 0).then(|| set("tglatch/gen", signalled.generation)));
+
+    // DTLS, ZRTP and STUN need both directions even where the media has one (RFC 5763 section 6.1).
+    let is_restricted = media.grant.inspects_deeply || !(media.is_open(0) && media.is_open(1));
+    let is_rtp = tidegate_sdp::Protocol(&media.protocol).is_rtp();
+    if media.phase == Phase::Committed && is_rtp && is_restricted {
+        properties.push(set("tgfw/handshake", "ON"));
+    }
+}

@@ -1,0 +1,141 @@
+//! What a SIP call's record has beyond format 1. Once released it is frozen as [`super::v1`] is, and
+//! whatever comes later is appended to it under another mark.
+
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+use tidegate_frozen::{Frozen, Text, frozen};
+
+use super::v1::Stage;
+use crate::terms::{self as live, Owner, Terms};
+
+/// The supplement's first octet.
+const MARK: u8 = 1;
+
+#[derive(Serialize, Deserialize)]
+struct Supplement {
+    notes: Notes,
+    /// The session's media, and then that of each earlier fork.
+    media: Vec<MediaSupplement>,
+    /// The ends in the offers.
+    offered: Vec<Signalled>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct MediaSupplement {
+    codec_rate: Option<u32>,
+    ends: [Signalled; 2],
+}
+
+frozen! {
+    struct Notes for live::Notes {
+        lines: Vec<StreamLine>,
+        parties: [Party; 2],
+        round: u8,
+        is_offer_implied: bool,
+        began_with_late_offer: bool,
+        is_transfer: bool,
+        has_been_answered: bool,
+        is_strict: bool,
+        is_blocked: bool,
+        metadata: Text,
+        expiry: Expiry,
+    }
+
+    enum Expiry for live::Expiry {
+        DeleteDelay,
+        OfferTimeout,
+        FinalTimeout,
+    }
+
+    struct StreamLine for live::StreamLine {
+        number: u16,
+        kind: Text,
+        mid: Text,
+        protocol: Text,
+        has_other_profile: bool,
+        packet_rate: u32,
+        hidden_from: Option<u8>,
+    }
+
+    struct Party for live::Party {
+        label: Text,
+        is_blocked: bool,
+        pending: Option<PendingOffer>,
+        answers: Vec<PastAnswer>,
+        shown: Option<ShownOrigin>,
+    }
+
+    struct PendingOffer for live::PendingOffer {
+        is_change: bool,
+        stage: Stage,
+        is_for_new_party: bool,
+    }
+
+    struct PastAnswer for live::PastAnswer {
+        round: u8,
+        digest: u32,
+    }
+
+    struct ShownOrigin for live::ShownOrigin {
+        username: Text,
+        session_id: Text,
+        session_name: Text,
+        version: u64,
+        digest: u32,
+    }
+
+    struct Signalled for live::Signalled {
+        known: Vec<IpAddr>,
+        sdp_address: Option<IpAddr>,
+        anyone: Anyone,
+        waits: bool,
+        generation: u32,
+        sends: bool,
+        receives: bool,
+    }
+
+    enum Anyone for live::Anyone {
+        Never,
+        First,
+        Guarded,
+        Handover,
+    }
+}
+
+/// A call that an older controller has set up has no notes, and gets no supplement until it changes.
+pub(super) fn append(terms: &Terms, mut bytes: Vec<u8>) -> Vec<u8> {
+    let Some(dialogue) = terms.dialogue().filter(|own| own.notes != live::Notes::default()) else {
+        return bytes;
+    };
+    let media = terms.media.iter().chain(dialogue.forks.iter().flat_map(|(_, media)| media));
+    let offered = dialogue.offers.iter().flatten().flatten().flatten();
+    let supplement = Supplement {
+        notes: Notes::of(&dialogue.notes),
+        media: Vec::from_iter(media.map(|media| MediaSupplement {
+            codec_rate: media.codec_rate,
+            ends: media.ends.each_ref().map(|end| Signalled::of(&end.signalled)),
+        })),
+        offered: offered.map(|offered| Signalled::of(&offered.end.signalled)).collect(),
+    };
+    bytes.push(MARK);
+    postcard::to_extend(&supplement, bytes).unwrap_or_default()
+}
+
+/// One that cannot be read is left out, as an older controller would leave it out.
+pub(super) fn apply(bytes: &[u8], terms: &mut Terms) {
+    let (Owner::Ng(dialogue), [MARK, rest @ ..]) = (&mut terms.owner, bytes) else { return };
+    let Ok(supplement) = postcard::from_bytes::<Supplement>(rest) else { return };
+    dialogue.notes = supplement.notes.thaw();
+    let forks = dialogue.forks.iter_mut().flat_map(|(_, media)| media);
+    for (media, stored) in terms.media.iter_mut().chain(forks).zip(supplement.media) {
+        media.codec_rate = stored.codec_rate;
+        for (end, signalled) in media.ends.iter_mut().zip(stored.ends) {
+            end.signalled = signalled.thaw();
+        }
+    }
+    let offered = dialogue.offers.iter_mut().flatten().flatten().flatten();
+    for (offered, signalled) in offered.zip(supplement.offered) {
+        offered.end.signalled = signalled.thaw();
+    }
+}
