@@ -3,6 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
+use tidegate_shared::internal::PortOptions;
 use tidegate_shared::{FlowRule, InterfaceId, Pinhole, Realm, RealmId, Target};
 
 use crate::backend::Backend;
@@ -19,17 +20,24 @@ pub(crate) struct Compiler<'a> {
 }
 
 impl Compiler<'_> {
-    pub(crate) fn rule(&mut self, realm: RealmId, rule: FlowRule) -> Rule {
+    pub(crate) fn rule(&mut self, realm: RealmId, rule: FlowRule, port: PortOptions) -> Rule {
         let FlowRule { source, options, gate_open, policer, target, state } = rule;
-        let is_plain = options.as_ref().is_none_or(|options| options.is_idle());
+        let treats_all_alike =
+            port.handshakes.is_none_or(|own| own.get_media[0] && own.get_handshakes[0]);
+        let is_plain = treats_all_alike && options.as_ref().is_none_or(|options| options.is_idle());
+        let has_port_options = port.follower.is_some() || port.handshakes.is_some();
+        let options = options.or_else(|| has_port_options.then(Box::default));
         let extras = options.map(|mut options| {
             let copy = options.copy.take().map(|copy| Branch {
                 route: self.route(copy.target),
                 outgoing: copy.outgoing,
                 state: copy.state,
             });
-            let rtcp = options.rtcp.take().map(|rtcp| Box::new(self.rule(realm, rtcp)));
-            Arc::new(Extras { options: *options, copy, rtcp })
+            let rtcp = options
+                .rtcp
+                .take()
+                .map(|rtcp| Box::new(self.rule(realm, rtcp, PortOptions::default())));
+            Arc::new(Extras { options: *options, port, copy, rtcp })
         });
         let mut rule = Rule {
             express: None,

@@ -6,6 +6,8 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use serde::{Deserialize, Serialize};
 
+use crate::refusal::LastRefusal;
+
 macro_rules! drop_reasons {
     ($($variant:ident $name:literal $meaning:literal,)*) => {
         /// Why a packet was dropped. The name is the counter's.
@@ -114,13 +116,15 @@ pub struct FlowState {
     /// The part of `forwarded` that no worker but the owner ever writes.
     forwarded_alone: Tally,
     owner: AtomicU32,
+    /// When the rule's source last sent, in milliseconds on the workers' clock.
+    pub(crate) heard: AtomicU32,
     /// Received here and sent by the target. One count serves both terminations.
     pub forwarded: Tally,
     /// Received here, and not sent.
     pub unsent: Tally,
     pub filtered: AtomicU64,
     pub policed: AtomicU64,
-    padding: [u64; 3],
+    pub(crate) refusal: LastRefusal,
 }
 
 // With an `Arc`'s counts it is two cache lines, of which the owner writes the first.

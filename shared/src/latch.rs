@@ -1,6 +1,6 @@
 //! Latching (H.248.37): a worker picks the source, once, and the control thread takes it from there.
 
-use std::net::{Ipv6Addr, SocketAddr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
@@ -19,11 +19,25 @@ const CLOSING: u32 = 1;
 /// With the port in the low half.
 const CLOSED: u32 = 1 << 16;
 
+/// How many sources before the present one a relatch passes over.
+pub const EARLIER_SOURCES: usize = 4;
+
+pub(crate) fn can_be_sent_to(source: SocketAddr) -> bool {
+    let ip = source.ip();
+    source.port() != 0 && !ip.is_unspecified() && !ip.is_multicast() && ip != Ipv4Addr::BROADCAST
+}
+
+fn endpoints(sources: &[SocketAddr]) -> [Option<Endpoint>; EARLIER_SOURCES] {
+    std::array::from_fn(|at| sources.get(at).map(|source| (wide(source.ip()), source.port())))
+}
+
 pub struct Latch {
     state: AtomicU32,
     address: [AtomicU64; 2],
     /// For a relatch: its packets pass until another source comes, and never win.
     present: Option<Endpoint>,
+    /// The sources before that one. Their late packets pass too, and do not win either.
+    earlier: [Option<Endpoint>; EARLIER_SOURCES],
     /// The port's last peer, whose packets are for a call that has ended.
     shunned: Option<Endpoint>,
     token: u32,
@@ -44,11 +58,20 @@ impl Latch {
             state: OPEN.into(),
             address: Default::default(),
             present,
+            earlier: [None; EARLIER_SOURCES],
             shunned,
             token,
             reported: false.into(),
             reports,
         }
+    }
+
+    pub(crate) fn passing_over(self, earlier: &[SocketAddr]) -> Self {
+        Self { earlier: endpoints(earlier), ..self }
+    }
+
+    pub(crate) fn passes_over(&self, earlier: &[SocketAddr]) -> bool {
+        self.earlier == endpoints(earlier)
     }
 
     /// One in the same state, whose closing nobody hears of.
@@ -86,14 +109,9 @@ impl Latch {
         let source = Some((address, port));
         if self.is_open() {
             let ip = Ipv6Addr::from(address).to_canonical();
-            if source == self.present {
+            if source == self.present || self.earlier.contains(&source) {
                 return true;
-            } else if source == self.shunned
-                || port == 0
-                || ip.is_unspecified()
-                || ip.is_multicast()
-                || address[10..] == [0xff; 6]
-            {
+            } else if source == self.shunned || !can_be_sent_to((ip, port).into()) {
                 return false;
             } else if self.state.compare_exchange(OPEN, CLOSING, Relaxed, Relaxed).is_ok() {
                 let bits = u128::from_be_bytes(address);

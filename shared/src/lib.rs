@@ -29,14 +29,19 @@ mod explanation;
 mod filter;
 mod firewall;
 mod flow;
+mod following;
 mod inspection;
+#[doc(hidden)]
+pub mod internal;
 mod latch;
 mod meter;
 mod plane;
 #[allow(unsafe_code)]
 pub mod rcu;
 mod realm;
+mod refusal;
 mod screen;
+mod sequenced;
 
 pub use classifier::{BURST, Classified, Classifier};
 pub use counters::{DropReason, FlowCounts, FlowState, Gauges, Tally, Volume, WorkerId};

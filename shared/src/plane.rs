@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
+use crate::internal::{Millis, PortOptions};
 use crate::rcu::Writer;
 use crate::{
     Epoch, FlowRule, FlowState, Gate, InterfaceId, LatchReports, Pinhole, Policer, Policy,
@@ -23,6 +24,18 @@ pub trait MediaPlane {
 
     /// Replaces the rule of an open pinhole.
     fn install(&mut self, pinhole: Pinhole, rule: FlowRule);
+
+    /// The same, with what only Tidegate's own data plane acts on. It is not a stable interface.
+    #[doc(hidden)]
+    fn install_with(&mut self, pinhole: Pinhole, rule: FlowRule, _options: PortOptions) {
+        self.install(pinhole, rule);
+    }
+
+    /// A time on the workers' clock, for [`MediaPlane::install_with`].
+    #[doc(hidden)]
+    fn millis(&self, _now: Instant) -> Millis {
+        0
+    }
 
     /// Removes the rule and gives the port back.
     fn close(&mut self, pinhole: Pinhole);

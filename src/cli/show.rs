@@ -241,7 +241,9 @@ fn gateway_call(call: &Value) -> Vec<String> {
         let [from, to, fate, conclusion] =
             ["from", "to", "fate", "conclusion"].map(|key| text(&path[key]));
         let notes = items(&path["notes"]).iter().map(|note| format!("  but {}\n", text(note)));
-        format!("From {from} to {to}: {fate}\n  {conclusion}\n{}", String::from_iter(notes))
+        let advice = path["refused"]["advice"].as_str().map(|advice| format!("  {advice}\n"));
+        let notes = String::from_iter(notes.chain(advice));
+        format!("From {from} to {to}: {fate}\n  {conclusion}\n{notes}")
     };
     vec![
         format!(

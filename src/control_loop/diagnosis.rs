@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use serde::Serialize;
 use tidegate_dataplane::Probe;
+use tidegate_gateway::internal::{RefusalReport, refusals};
 use tidegate_gateway::{CallReport, RealmReport, StreamReport, Traffic, Verdict};
 
 use super::ControlLoop;
@@ -19,6 +20,8 @@ struct Path {
     #[serde(flatten)]
     verdict: Verdict,
     notes: Vec<String>,
+    /// The last source whose packets the stream dropped.
+    refused: Option<RefusalReport>,
 }
 
 #[derive(Serialize)]
@@ -66,7 +69,7 @@ impl ControlLoop {
         let call = self.gateway.call(Instant::now(), self.context_named(name)?)?;
         let streams = Vec::from_iter(call.terminations.iter().flat_map(|one| &one.streams));
         let (realms, mut paths) = (self.gateway.realms(), Vec::new());
-        for &stream in &streams {
+        for (&stream, refused) in streams.iter().zip(refusals(&self.gateway, call.context)) {
             let (from, to) = (stream.latched.or(stream.remote), stream.local);
             let verdict = match from.zip(to) {
                 Some((from, to)) => {
@@ -90,7 +93,7 @@ impl ControlLoop {
                 &verdict,
                 &realms,
             );
-            paths.push(Path { from, to, verdict, notes });
+            paths.push(Path { from, to, verdict, notes, refused });
         }
         Some(Diagnosis { call, paths })
     }

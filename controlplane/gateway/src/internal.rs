@@ -5,6 +5,7 @@ use std::time::{Instant, SystemTime};
 
 use tidegate_shared::{MediaPlane, RealmId};
 
+pub use crate::report::refusals::{RefusalReport, refusals};
 use crate::state::Key;
 use crate::{Change, Config, Gateway, Lineage, Unusable};
 

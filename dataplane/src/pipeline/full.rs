@@ -2,10 +2,12 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use tidegate_shared::internal::is_handshake;
 use tidegate_shared::{
     Classifier, Direction, DropReason, FiveTuple, InterfaceId, Lookup, Screen, is_rtcp,
 };
 
+use super::admission::Entrant;
 use super::loose::{Loose, Scratch};
 use super::shaper::Shaper;
 use super::{Burst, Exit, Pass, Route, Rule, STAGE, Ticks, passes};
@@ -64,22 +66,32 @@ impl<'g> Pass<'g> {
         aside: &mut Aside<'_>,
     ) -> Result<i64, DropReason> {
         for _ in 0..=MAX_HAIRPINS {
+            let port = rule;
             if let Some(rtcp) = rule.extras.as_ref().and_then(|extras| extras.rtcp.as_ref())
                 && is_rtcp(burst.payload(index, arrival))
             {
                 rule = rtcp;
             }
-            self.filter((burst, index), arrival, rule, aside.known.take())?;
-            if !std::mem::take(&mut is_admitted)
-                && let Some(due) = self.police(burst, index, arrival, rule, aside)?
-            {
+            let handshakes = rule.handshakes();
+            let is_handshake = handshakes.is_some() && is_handshake(burst.payload(index, arrival));
+            let was_delayed = std::mem::take(&mut is_admitted);
+            let entrant = Entrant { arrival, port, rule, is_handshake, was_delayed };
+            self.admit(burst, index, &entrant, aside.known.take())?;
+            if !was_delayed && let Some(due) = self.police(burst, index, arrival, rule, aside)? {
                 let checksum = burst.checksum(index, arrival);
                 aside.shaper.iter_mut().for_each(|shaper| {
                     shaper.hold(due, arrival, checksum, burst.payload(index, arrival))
                 });
                 return Ok(0);
             }
-            self.copy((burst, index), arrival, rule, aside);
+            let [is_for_target, is_for_copy] = match handshakes {
+                Some(handshakes) if is_handshake => handshakes.get_handshakes,
+                Some(handshakes) => handshakes.get_media,
+                None => [true; 2],
+            };
+            if is_for_copy {
+                self.copy((burst, index), arrival, rule, aside);
+            }
             let (octets, outgoing) = (
                 arrival.payload_length,
                 rule.options().and_then(|options| options.outgoing.as_ref()),
@@ -87,6 +99,7 @@ impl<'g> Pass<'g> {
             let stays = rule
                 .route
                 .as_ref()
+                .filter(|_| is_for_target)
                 .ok_or(DropReason::NoDestination)
                 .and_then(|route| self.leave((burst, index), arrival, rule, (route, outgoing)));
             if stays.is_ok() { &rule.state.forwarded } else { &rule.state.unsent }.count(octets);
@@ -166,59 +179,9 @@ impl<'g> Pass<'g> {
     }
 
     /// ROOT's, and then the interface's.
-    fn screens(&self, interface: InterfaceId, direction: Direction) -> &'g [Screen] {
+    pub(super) fn screens(&self, interface: InterfaceId, direction: Direction) -> &'g [Screen] {
         let policy = self.policy.and_then(|policy| policy.interfaces.get(usize::from(interface)));
         policy.map_or(&[], |policy| &policy.screens[direction as usize])
-    }
-
-    /// Validate, filter, and only then latch. A closed gate does not stop the latching, or early
-    /// media could not find its way.
-    fn filter(
-        &self,
-        (burst, index): (&mut impl Burst<'g>, usize),
-        arrival: &Arrival,
-        rule: &Rule,
-        known: Option<Lookup<'_>>,
-    ) -> Result<(), DropReason> {
-        let (options, packet) = (rule.options(), arrival.tuple());
-        let own = options.and_then(|options| options.incoming.as_ref());
-        let screens = self.screens(rule.interface, Direction::Incoming).iter().chain(own);
-        if !passes(screens, (&packet, known), self.guard, self.witness) {
-            return Err(DropReason::FilteredIn);
-        }
-        let stray = || {
-            options
-                .and_then(|options| options.gauges.as_ref())
-                .map(|gauges| gauges.strays.fetch_add(1, Relaxed));
-            Err(DropReason::NotLatched)
-        };
-        if !rule.source.admits(&arrival.source, arrival.source_port) {
-            if options
-                .and_then(|options| options.unlatched_source)
-                .is_some_and(|wider| wider.admits(&arrival.source, arrival.source_port))
-            {
-                return stray();
-            }
-            rule.state.filtered.fetch_add(1, Relaxed);
-            return Err(DropReason::SourceFiltered);
-        }
-        let latch = options.and_then(|options| options.latch.as_ref());
-        if (rule.gate_open || latch.is_some())
-            && let Some(inspection) = options.and_then(|options| options.inspection.as_ref())
-            && !inspection.admits(burst.payload(index, arrival), true)
-        {
-            return Err(DropReason::Inspected);
-        }
-        if let Some(latch) = latch {
-            if latch.is_open()
-                && !arrival.is_intact(burst.checksum(index, arrival), burst.payload(index, arrival))
-            {
-                return Err(DropReason::BadChecksum);
-            } else if !latch.admits(arrival.source, arrival.source_port) {
-                return stray();
-            }
-        }
-        if rule.gate_open { Ok(()) } else { Err(DropReason::GateClosed) }
     }
 
     /// It comes last, so that what is refused cannot spend a call's tokens. Gives the time until

@@ -3,6 +3,7 @@
 //! Each stage runs over the whole burst and prefetches for the next, so that the cache misses of
 //! different packets overlap. Nothing here locks, allocates, logs or makes a system call.
 
+mod admission;
 mod express;
 mod frames;
 mod full;
@@ -33,6 +34,7 @@ pub(crate) use table::{Standby, Table};
 pub(crate) use tap::Tap;
 use tap::Tapped;
 pub use tap::{Capture, Captured, Sighting};
+use tidegate_shared::internal::{Millis, SourceNotes};
 use tidegate_shared::rcu::{Guard, View};
 use tidegate_shared::{DropReason, Policy, WorkerId};
 
@@ -190,6 +192,8 @@ struct Pass<'g> {
     counters: &'g WorkerCounters,
     guard: &'g Guard<'g>,
     now: Ticks,
+    /// The same time, as flows note it.
+    millis: Millis,
     witness: Option<&'g Witness>,
 }
 
@@ -211,6 +215,7 @@ impl<'g> Pass<'g> {
             counters,
             guard,
             now,
+            millis: now.millis(),
             witness: None,
         }
     }
@@ -324,6 +329,7 @@ impl<'g> Pass<'g> {
         let (express, state, (headers, length)) =
             (rule.express.as_ref()?, &*rule.state, burst.headers(index)?);
         let checked = express.check(headers, length)?;
+        state.note_heard(self.millis);
         let (is_alone, bytes) = (state.is_alone(self.worker), checked.ip_length.into());
         let fits = match is_alone && !express.has_peak() {
             true => express.sustained.admit_alone(&state.full_at[0], self.now, bytes),
@@ -386,6 +392,7 @@ impl<'g> Pass<'g> {
             }
             _ => return self.forward_fully((burst, index), arrival, rule, false, aside),
         };
+        rule.state.note_heard(self.millis);
         let is_alone = rule.state.is_alone(self.worker);
         if !rule.buckets.admit_as(is_alone, &rule.state.full_at, self.now, arrival.ip_length) {
             rule.state.policed.fetch_add(1, Relaxed);

@@ -5,6 +5,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use tidegate_shared::internal::Millis;
 use tidegate_shared::{Bucket, Policer};
 
 /// Sixteenths of a nanosecond since the data plane started. 64 bits last 36 years.
@@ -22,6 +23,11 @@ impl Ticks {
 
     pub(crate) fn nanoseconds(self) -> u64 {
         self.0 / 16
+    }
+
+    #[inline]
+    pub(crate) fn millis(self) -> Millis {
+        (self.0 / (TICKS_PER_SECOND / 1000)) as Millis
     }
 
     pub(crate) fn seconds(self) -> u64 {

@@ -5,6 +5,7 @@ use std::cell::RefCell;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use tidegate_shared::internal::{Follower, SourceNotes};
 use tidegate_shared::rcu::Guard;
 use tidegate_shared::{DropReason, Explanation, Fate, InterfaceId, Step};
 
@@ -55,15 +56,18 @@ impl Probe {
 
 /// The same rule, with copies of all that a packet writes to.
 fn understudy(rule: &Rule, witness: &Witness) -> Rule {
-    let extras = rule.extras.as_deref().map(|Extras { options, rtcp, .. }| {
-        let mut options = options.clone();
+    let extras = rule.extras.as_deref().map(|Extras { options, port, rtcp, .. }| {
+        let (mut options, mut port) = (options.clone(), port.clone());
+        port.follower = port.follower.map(|follower| follower.detached().into());
         options.gauges = None;
         options.latch = options.latch.map(|latch| latch.detached().into());
         options.inspection.take_if(|_| !witness.has_payload);
         let rtcp = rtcp.as_ref().map(|rtcp| understudy(rtcp, witness).into());
-        Arc::new(Extras { options, rtcp, copy: None })
+        Arc::new(Extras { options, port, rtcp, copy: None })
     });
-    Rule { state: rule.state.with_same_buckets().into(), extras, ..rule.clone() }
+    let state = rule.state.with_same_buckets();
+    state.inherit_notes(&rule.state);
+    Rule { state: state.into(), extras, ..rule.clone() }
 }
 
 /// A burst of one, that goes nowhere.
@@ -197,9 +201,13 @@ impl<'g> Rehearsal<'g> {
                 .options()
                 .and_then(|options| options.latch.as_ref())
                 .filter(|latch| latch.is_open());
+            let followed = || rule.follower().and_then(Follower::collect).map(|own| own.source);
+            let followed_before = followed();
             let mut aside = Aside { shaper: Some(&mut shaper), ..Aside::default() };
             let sent = pass.forward_fully((&mut stage, 0), &mut arrival, &rule, false, &mut aside);
-            latch.filter(|latch| !latch.is_open()).inspect(|_| witness.note(Step::Latches));
+            if latch.is_some_and(|latch| !latch.is_open()) || followed() != followed_before {
+                witness.note(Step::Latches);
+            }
             let inspects = real.options().is_some_and(|options| options.inspection.is_some());
             if sent.is_ok() && inspects && !witness.has_payload {
                 witness.note(Step::Uninspected);

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use tidegate_shared::internal::{Follower, Handshakes, PortOptions};
 use tidegate_shared::{EndpointFilter, FlowOptions, FlowState, InterfaceId, RealmId, Screen, Vlan};
 
 use super::express::Express;
@@ -37,12 +38,21 @@ impl Rule {
     pub(crate) fn options(&self) -> Option<&FlowOptions> {
         self.extras.as_ref().map(|extras| &extras.options)
     }
+
+    pub(super) fn follower(&self) -> Option<&Follower> {
+        self.extras.as_ref()?.port.follower.as_deref()
+    }
+
+    pub(super) fn handshakes(&self) -> Option<Handshakes> {
+        self.extras.as_ref()?.port.handshakes
+    }
 }
 
 /// The options, with those that hold a route taken out and compiled.
 #[derive(Clone)]
 pub(crate) struct Extras {
     pub(crate) options: FlowOptions,
+    pub(crate) port: PortOptions,
     pub(crate) copy: Option<Branch>,
     pub(crate) rtcp: Option<Box<Rule>>,
 }

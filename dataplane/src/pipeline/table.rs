@@ -1,6 +1,7 @@
 //! All that workers read. A pinhole's rule is found by indexing: each local address has a slot for every port.
 
 use std::net::Ipv6Addr;
+use std::sync::atomic::AtomicU32;
 
 use tidegate_shared::rcu::{Slots, Writer};
 use tidegate_shared::{Policy, Realm, wide};
@@ -22,6 +23,8 @@ pub(crate) struct Table {
     pub(crate) policy: Slots<Policy>,
     pub(crate) tap: Slots<Tap>,
     pub(crate) standby: Slots<Standby>,
+    /// When it last changed its role, in milliseconds on the workers' clock.
+    pub(crate) active_since: AtomicU32,
     pub(crate) transit: Option<Transit>,
 }
 
@@ -42,6 +45,7 @@ impl Table {
             policy: writer.slots(1),
             tap: writer.slots(1),
             standby: writer.slots(1),
+            active_since: AtomicU32::new(0),
             rules: writer.slots(addresses.len() * PORTS),
             addresses: AddressIndex::new(addresses),
         }

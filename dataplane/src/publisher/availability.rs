@@ -1,9 +1,10 @@
 //! Standing by, and realm addresses that the host lacks.
 
 use std::net::IpAddr;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use tidegate_shared::RealmId;
+use tidegate_shared::{MediaPlane, RealmId};
 
 use super::Dataplane;
 use crate::internal::Availability;
@@ -14,6 +15,7 @@ impl Availability for Dataplane {
         if is_standby == self.is_standby() {
             return;
         }
+        self.core.table.active_since.store(self.millis(Instant::now()), Relaxed);
         self.core.writer.replace(&self.core.table.standby, 0, is_standby.then_some(Standby));
         self.backend.set_standby(is_standby);
         // Transit's routes and the next hops must not wait for the next tick.

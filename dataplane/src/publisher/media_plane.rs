@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
+use tidegate_shared::internal::{Millis, PortOptions};
 use tidegate_shared::rcu::Writer;
 use tidegate_shared::{
     Epoch, FlowRule, FlowState, Gate, InterfaceId, LatchReports, MediaPlane, Pinhole, Policer,
@@ -14,7 +15,7 @@ use tidegate_shared::{
 use super::Dataplane;
 use crate::host::Netlink;
 use crate::internal::Availability;
-use crate::pipeline::Buckets;
+use crate::pipeline::{Buckets, Ticks};
 
 impl MediaPlane for Dataplane {
     fn open(&mut self, pinhole: Pinhole) -> io::Result<()> {
@@ -29,8 +30,16 @@ impl MediaPlane for Dataplane {
     }
 
     fn install(&mut self, pinhole: Pinhole, rule: FlowRule) {
-        let rule = self.compiler(&[]).rule(pinhole.realm, rule);
+        self.install_with(pinhole, rule, PortOptions::default());
+    }
+
+    fn install_with(&mut self, pinhole: Pinhole, rule: FlowRule, options: PortOptions) {
+        let rule = self.compiler(&[]).rule(pinhole.realm, rule, options);
         self.publish(pinhole, Some(rule));
+    }
+
+    fn millis(&self, now: Instant) -> Millis {
+        Ticks::from(now.saturating_duration_since(self.core.origin)).millis()
     }
 
     fn check_source(&mut self, source: Pinhole) -> io::Result<()> {

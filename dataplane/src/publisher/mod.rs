@@ -4,6 +4,8 @@ mod availability;
 mod insight;
 mod interfaces;
 mod media_plane;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 use std::net::{IpAddr, Ipv6Addr};

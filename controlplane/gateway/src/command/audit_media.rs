@@ -230,7 +230,10 @@ impl View<'_> {
                         false
                     }
                     Place::Reservation(_) => spec.settings.written(one).is_none(),
-                    Place::Report(_) => stream.latched() != [None; 2],
+                    Place::Report(_) if spec.plan.latch().is_some() => true,
+                    Place::Report(_) => {
+                        one.name.starts_with("adr/") && stream.latched() != [None; 2]
+                    }
                     _ => false,
                 });
             let control = LocalControl {

@@ -3,7 +3,7 @@
 use tidegate_h248::ast::{self, CompletionReason, SignalItem, SignalParameter};
 
 use super::Execution;
-use crate::model::{Napt, Stream, Subject, TerminationNumber};
+use crate::model::{Napt, Stream, StreamSpec, Subject, Termination, TerminationNumber};
 use crate::package::{Arguments, Order, Signal, find};
 use crate::reservation::{Instruction, Speaker};
 use crate::{Config, Fault, refuse};
@@ -56,6 +56,35 @@ fn read<'c>(written: &'c ast::Signal, config: &Config) -> Result<Requested<'c>, 
     }
     let arguments = Arguments::check(signal.name, signal.parameters, others.into_iter())?;
     Ok(Requested { written, stream, keep_active, order: (signal.read)(&arguments, config)? })
+}
+
+/// Refuses a command after which a stream would have both `tglatch` and a playing `ipnapt/latch`.
+pub(super) fn check_one_latch(
+    termination: &Termination,
+    signals: Option<&[Requested<'_>]>,
+    streams: &[(u16, &StreamSpec)],
+) -> Result<(), Fault> {
+    let new = || signals.into_iter().flatten();
+    let goes_on = signals.is_none()
+        || new().any(|signal| signal.keep_active && matches!(signal.order, Order::Latch(_)));
+    let playing = termination.watch.playing.get(&Subject::Latch).filter(|_| goes_on);
+    let started = new().filter(|signal| {
+        !signal.keep_active && matches!(signal.order, Order::Latch(Napt::Latch | Napt::Relatch))
+    });
+    for signal in started.map(|signal| signal.written).chain(playing) {
+        let only = signal.parameters.iter().find_map(|parameter| match parameter {
+            SignalParameter::Stream(id) => Some(*id),
+            _ => None,
+        });
+        let mut covered = streams.iter().filter(|(id, _)| only.is_none_or(|only| only == *id));
+        if let Some((id, _)) = covered.find(|(_, spec)| spec.plan.latch().is_some()) {
+            return refuse!(
+                CONFLICTING_VALUES,
+                "stream {id}: tglatch/mode cannot be used while ipnapt/latch plays"
+            );
+        }
+    }
+    Ok(())
 }
 
 impl Execution<'_> {

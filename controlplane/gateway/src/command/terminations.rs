@@ -408,6 +408,7 @@ impl Execution<'_> {
             streams.iter().map(|(_, spec)| spec.charge()),
             &self.model.config,
         )?;
+        super::signals::check_one_latch(termination, change.signals.as_deref(), &streams)?;
         let Some(signals) = &change.signals else { return Ok(()) };
         self.check_signals(
             signals,

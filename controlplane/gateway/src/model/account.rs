@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use tidegate_shared::internal::SourceNotes;
 use tidegate_shared::{
     Discards, Epoch, FlowCounts, FlowState, Gauges, MediaPlane, Policer, RtpQuality, Volume,
 };
@@ -170,6 +171,9 @@ impl Flow {
             Some(state) => Arc::new(state.with_same_buckets()),
             None => Arc::default(),
         };
+        if let Some(old) = self.arrivals().filter(|old| !Arc::ptr_eq(old, &state)) {
+            state.inherit_notes(old);
+        }
         (self.partner, self.policer) = (partner, policers[0]);
         let narrowed = Some(policers[1]).filter(|&narrowed| narrowed != self.policer);
         if narrowed.is_some() || self.rare.is_some() {
@@ -177,6 +181,11 @@ impl Flow {
         }
         self.received.switch_to([&state]);
         state
+    }
+
+    /// The state that arriving packets write to now.
+    pub(super) fn arrivals(&self) -> Option<&Arc<FlowState>> {
+        self.received.current[0].as_ref()
     }
 
     /// The flow has no pinhole now.

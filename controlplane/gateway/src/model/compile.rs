@@ -1,9 +1,11 @@
 //! From a context to flow rules.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
 use tidegate_h248::ast::Mode;
+use tidegate_shared::internal::{Handshakes, PortOptions};
 use tidegate_shared::*;
 
 use super::{Context, Model, RTCP, RTP, Seat, Stream, StreamSpec, Termination, TerminationNumber};
@@ -70,12 +72,14 @@ impl Context {
             for flow in [RTP, RTCP] {
                 match ports.and_then(|ports| ports.pinhole(flow)) {
                     Some(pinhole) => {
-                        let mut rule = self.rule(at, [flow, flow], &mut compiling);
+                        let (mut rule, handshakes) = self.rule(at, [flow, flow], &mut compiling);
                         if flow == RTP && shares_port {
-                            rule.options.get_or_insert_default().rtcp =
-                                Some(self.rule(at, [RTCP, RTP], &mut compiling));
+                            let (rtcp, _) = self.rule(at, [RTCP, RTP], &mut compiling);
+                            rule.options.get_or_insert_default().rtcp = Some(rtcp);
                         }
-                        compiling.plane.install(pinhole, rule);
+                        let follower = self.stream(at).follower(flow).cloned();
+                        let options = PortOptions { follower, handshakes };
+                        compiling.plane.install_with(pinhole, rule, options);
                     }
                     None if ports.is_some() && shares_port => {}
                     None => self.terminations[at.0].streams[at.1].flows[flow].idle(),
@@ -92,21 +96,31 @@ impl Context {
         }
     }
 
-    /// The rule for the packets of `flow` that arrive at the port of `port`.
+    /// The rule for the packets of `flow` that arrive at the port of `port`, and where it lets
+    /// handshakes through.
     fn rule(
         &mut self,
         at: Position,
         [flow, port]: [usize; 2],
         compiling: &mut Compiling<'_>,
-    ) -> FlowRule {
+    ) -> (FlowRule, Option<Handshakes>) {
         let (config, spec) = (compiling.config, &self.stream(at).spec);
         let mut partners = [None; 2];
         partners
             .iter_mut()
             .zip(self.partners(at))
             .for_each(|(place, partner)| *place = Some(partner));
+        let gets_media = |partner: Position| self.stream(partner).target(flow, 0).is_some();
+        let shakes_hands = |partner: Position| {
+            flow == port
+                && spec.passes_handshakes()
+                && self.stream(partner).spec.passes_handshakes()
+        };
         // A copy costs far more than the packet itself, so it is made only if both will leave.
-        let leaves = |partner: &Position| self.stream(*partner).target(flow, 0).is_some();
+        let leaves = |&partner: &Position| {
+            gets_media(partner)
+                || (shakes_hands(partner) && self.stream(partner).way_out(flow, 0).is_some())
+        };
         if !partners[0].as_ref().is_some_and(leaves) && partners[1].is_some() {
             partners.swap(0, 1);
         }
@@ -120,6 +134,16 @@ impl Context {
         // Clause 7.1.7: the mode gates media. RTCP flows in every mode.
         let gate_open = flow == RTCP
             || matches!(spec.mode, Mode::ReceiveOnly | Mode::SendReceive | Mode::Loopback);
+        let handshakes = partners.into_iter().flatten().any(shakes_hands).then(|| {
+            // Any other partner gets what it would get without the property.
+            let is_as_media = gate_open && spec.plan.mode() != Some(FirewallMode::Deep);
+            let gets_handshakes = |one| shakes_hands(one) || (is_as_media && gets_media(one));
+            Handshakes {
+                get_handshakes: partners.map(|one| one.is_some_and(gets_handshakes)),
+                get_media: partners.map(|one| one.is_some_and(gets_media)),
+            }
+        });
+        let targets = partners.map(|one| self.stream(one.filter(leaves)?).way_out(flow, dscp));
         let (policers, numbers) = (
             [spec.plan.policer[flow], policer],
             partners.map(|one| Some(self.terminations[one?.0].number)),
@@ -134,16 +158,11 @@ impl Context {
         compiling
             .feeds
             .extend(feeds.into_iter().flatten().map(|(partner, state)| (partner, flow, state)));
-        let [(target, outgoing), (second, screen)] = partners.map(|partner| {
-            let Some(partner) = partner else { return (None, None) };
-            let (target, port) = (
-                self.stream(partner).target(flow, dscp),
-                self.stream(partner).spec.sending_port(flow),
-            );
-            (
-                target,
-                self.terminations[partner.0].screen(partner.1, port, Direction::Outgoing, config),
-            )
+        let [target, second] = targets;
+        let [outgoing, screen] = partners.map(|partner| {
+            let partner = partner?;
+            let port = self.stream(partner).spec.sending_port(flow);
+            self.terminations[partner.0].screen(partner.1, port, Direction::Outgoing, config)
         });
         let copy = second.zip(copy_state).map(|(target, state)| Duplicate {
             target,
@@ -155,7 +174,7 @@ impl Context {
         (options.outgoing, options.copy) = (outgoing, copy);
         let options =
             (!options.is_idle() || options.unlatched_source.is_some()).then(|| Box::new(options));
-        FlowRule { source, options, gate_open, policer, target, state }
+        (FlowRule { source, options, gate_open, policer, target, state }, handshakes)
     }
 
     /// Adds up what is final. Call after `publish`, and after closing the pinholes given up.
@@ -215,12 +234,18 @@ fn reserved<'a>(policer: Policer, grants: impl Iterator<Item = &'a Grant>) -> (P
 }
 
 impl Stream {
+    /// Where a flow is sent, if the mode lets it be sent.
     fn target(&self, flow: usize, dscp: u8) -> Option<Target> {
-        let (spec, port) = (&self.spec, self.spec.sending_port(flow));
         let sends = flow == RTCP
-            || matches!(spec.mode, Mode::SendOnly | Mode::SendReceive | Mode::Loopback);
+            || matches!(self.spec.mode, Mode::SendOnly | Mode::SendReceive | Mode::Loopback);
+        self.way_out(flow, dscp).filter(|_| sends)
+    }
+
+    /// The same, whatever the mode.
+    fn way_out(&self, flow: usize, dscp: u8) -> Option<Target> {
+        let (spec, port) = (&self.spec, self.spec.sending_port(flow));
         Some(Target {
-            from: spec.source(port).filter(|_| sends)?,
+            from: spec.source(port)?,
             to: self.destination(port)?,
             marking: spec.plan.marking.unwrap_or(Marking::Set(dscp)),
             priority: spec.plan.handling.as_ref().and_then(|handling| handling.priority),
@@ -229,6 +254,10 @@ impl Stream {
 }
 
 impl StreamSpec {
+    fn passes_handshakes(&self) -> bool {
+        self.is_rtp && self.plan.handling.as_ref().is_some_and(|own| own.passes_handshakes)
+    }
+
     fn inspection(&self) -> Option<Inspection> {
         (self.plan.mode() == Some(FirewallMode::Deep)).then(|| {
             let mut inspection = self.plan.inspection().unwrap_or_default();
@@ -278,13 +307,17 @@ impl Termination {
         if let Some(state) = latching.as_ref().map(|flows| &flows[port]) {
             options.latch.clone_from(&state.waiting);
             // A latched call is back on the usual path: it is one more source filter.
-            if let Some(latched) = state.latched.filter(|_| state.waiting.is_none()) {
-                let only = EndpointFilter {
-                    address: AddressMask::exactly(latched.ip()),
-                    ports: [latched.port(); 2],
-                };
-                options.unlatched_source = Some(std::mem::replace(&mut source, only));
-            }
+            let exactly = |source: SocketAddr| EndpointFilter {
+                address: AddressMask::exactly(source.ip()),
+                ports: [source.port(); 2],
+            };
+            let only = match &state.following {
+                Some(following) => {
+                    Some(following.settled().map_or(EndpointFilter::NOBODY, exactly))
+                }
+                None => state.latched.filter(|_| state.waiting.is_none()).map(exactly),
+            };
+            options.unlatched_source = only.map(|only| std::mem::replace(&mut source, only));
         }
         if is_measured || latching.is_some() || options.largest_packet.is_some() {
             let known = self.gauges.iter().position(|own| own.stream == *id);

@@ -3,12 +3,16 @@
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use tidegate_h248::ast::{CompletionReason, SignalParameter};
+use tidegate_shared::internal::{
+    EARLIER_SOURCES, Follower, Refusal, SourceNotes, passes_over, passing_over,
+};
 use tidegate_shared::{Direction, FiveTuple, Latch, MediaPlane, Pinhole, wide};
 
-use super::{Model, RTCP, RTP, Stream, Subject, TerminationNumber};
+use super::following::{Circumstances, Following};
+use super::{Model, RTCP, RTP, Stream, StreamSpec, Subject, TerminationNumber};
 use crate::package::Occurrence;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -29,6 +33,82 @@ pub(crate) struct Latching {
     pub(crate) passed_over: Option<SocketAddr>,
     /// The port that the rest is about.
     pub(crate) pinhole: Option<Pinhole>,
+    /// The sources before the present one, the latest first.
+    pub(crate) earlier: Vec<SocketAddr>,
+    /// Until then they cannot win the relatch that is waiting.
+    pub(crate) earlier_barred_until: Option<Instant>,
+    /// With `tglatch`, which uses only `latched` and `pinhole` of the rest.
+    pub(crate) following: Option<Following>,
+}
+
+/// After a RELATCH, an earlier source's packets count as late ones for this long. If it is still
+/// sending then, the media has really gone back to it.
+const LATE_PACKETS: Duration = Duration::from_secs(1);
+
+impl Latching {
+    fn remember(&mut self, source: Option<SocketAddr>) {
+        if let Some(source) = source {
+            self.earlier.retain(|&other| other != source);
+            self.earlier.insert(0, source);
+            self.earlier.truncate(EARLIER_SOURCES);
+        }
+    }
+
+    /// What a record keeps. Its `passed_over` also serves for the source before the present one.
+    /// With `tglatch`, `is_wanted` says whether that source may latch again.
+    fn to_store(&self) -> Self {
+        let (is_wanted, passed_over) = match self.following.as_ref().map(Following::former_to_store)
+        {
+            Some(Some(former)) => (former.changed_at.is_some(), Some(former.source)),
+            Some(None) => (false, None),
+            None if self.latched.is_some() => (self.is_wanted, self.earlier.first().copied()),
+            None => (self.is_wanted, self.passed_over),
+        };
+        Self { latched: self.latched, is_wanted, passed_over, ..Self::default() }
+    }
+
+    /// Completes what was read from a record.
+    pub(super) fn resume(&mut self, spec: &StreamSpec, flow: usize) {
+        self.pinhole = spec.ports.and_then(|ports| ports.pinhole(flow));
+        if self.latched.is_some() && spec.plan.latch().is_none() {
+            self.earlier.extend(self.passed_over.take());
+        }
+    }
+
+    /// Takes up what the workers have found. Returns whether there is a new source.
+    fn harvest(&mut self) -> bool {
+        if let Some(following) = &mut self.following {
+            let source = following.collect();
+            return std::mem::replace(&mut self.latched, source) != source;
+        }
+        let Some(source) = self.waiting.as_ref().and_then(|latch| latch.source()) else {
+            return false;
+        };
+        let before = self.latched.replace(source).or(self.passed_over.take());
+        self.earlier.retain(|&other| other != source);
+        self.remember(before);
+        (self.is_wanted, self.waiting) = (false, None);
+        true
+    }
+
+    /// Keeps a latch waiting for a source. Gives the time at which it needs another look.
+    fn wait(
+        &mut self,
+        now: Instant,
+        shunned: Option<SocketAddr>,
+        number: TerminationNumber,
+        plane: &dyn MediaPlane,
+    ) -> Option<Instant> {
+        let until = *self.earlier_barred_until.get_or_insert(now + LATE_PACKETS);
+        let earlier = if now < until { &self.earlier[..] } else { &[] };
+        let is_current = |latch: &Arc<Latch>| latch.shuns(shunned) && passes_over(latch, earlier);
+        if !self.waiting.as_ref().is_some_and(is_current) {
+            let present = self.latched.or(self.passed_over);
+            let latch = Latch::new(present, shunned, number, plane.latch_reports());
+            self.waiting = Some(Arc::new(passing_over(latch, earlier)));
+        }
+        (!earlier.is_empty()).then_some(until)
+    }
 }
 
 const CONTEXTS_PER_TURN: usize = 256;
@@ -36,7 +116,7 @@ const CONTEXTS_PER_TURN: usize = 256;
 /// Latches that need another look although no command has named them.
 #[derive(Default)]
 pub(crate) struct Reviews {
-    /// When a port's last peer may latch again.
+    /// When a port's last peer, or an earlier source, may latch again.
     rests: BTreeSet<(Instant, TerminationNumber)>,
     /// The next context in a pass that follows a change of shared filters.
     next: Option<u32>,
@@ -59,13 +139,30 @@ impl Reviews {
 
 impl Stream {
     pub(crate) fn has_latch(&self) -> bool {
-        self.latching.is_some()
+        self.latching.is_some() || self.spec.plan.latch().is_some()
     }
 
     pub(crate) fn awaits_first_source(&self) -> bool {
-        self.latching
-            .as_ref()
-            .is_some_and(|both| both[RTP].waiting.is_some() && both[RTP].latched.is_none())
+        self.latching.as_deref().is_some_and(|[rtp, _]| {
+            (rtp.waiting.is_some() || rtp.following.is_some()) && rtp.latched.is_none()
+        })
+    }
+
+    pub(super) fn follower(&self, flow: usize) -> Option<&Arc<Follower>> {
+        Some(&self.latching.as_ref()?[flow].following.as_ref()?.follower)
+    }
+
+    pub(super) fn latching_to_store(&self) -> Option<Box<[Latching; 2]>> {
+        self.latching.as_ref().map(|flows| Box::new(flows.each_ref().map(Latching::to_store)))
+    }
+
+    pub(crate) fn last_refusal(&self, flow: usize) -> Option<(SocketAddr, Refusal)> {
+        self.flows[flow].arrivals()?.last_refusal().read()
+    }
+
+    /// Whether `tglatch/wait` keeps a flow from being sent.
+    pub(crate) fn withholds(&self, flow: usize) -> bool {
+        self.spec.plan.latch().is_some_and(|plan| plan.waits) && self.latched()[flow].is_none()
     }
 
     pub(crate) fn latched(&self) -> [Option<SocketAddr>; 2] {
@@ -76,19 +173,15 @@ impl Stream {
     pub(crate) fn destination(&self, flow: usize) -> Option<SocketAddr> {
         let is_on_hold =
             self.spec.remote.as_ref().is_some_and(|remote| remote.addresses[RTP].is_none());
-        self.latched()[flow].filter(|_| !is_on_hold).or(self.spec.remote_addresses()[flow])
+        let sends_to_source = self.spec.plan.latch().is_none_or(|plan| plan.sends_to_source);
+        let source = self.latched()[flow].filter(|_| sends_to_source && !is_on_hold);
+        source.or(self.spec.remote_addresses()[flow]).filter(|_| !self.withholds(flow))
     }
 
     /// Takes up what the workers have found. Returns whether there was anything.
     fn harvest(&mut self) -> bool {
-        let mut found = false;
-        for flow in self.latching.iter_mut().flat_map(|flows| flows.iter_mut()) {
-            if let Some(source) = flow.waiting.as_ref().and_then(|latch| latch.source()) {
-                (flow.latched, flow.is_wanted, flow.waiting, found) =
-                    (Some(source), false, None, true);
-            }
-        }
-        found
+        let flows = self.latching.iter_mut().flat_map(|flows| flows.iter_mut());
+        flows.map(Latching::harvest).filter(|&is_new| is_new).count() > 0
     }
 }
 
@@ -182,6 +275,9 @@ impl Model {
             return;
         }
         self.mark_termination(number);
+        // The sources are collected first, so that the filters judge those that will be published.
+        let streams = self.termination_mut(number).into_iter().flat_map(|one| &mut one.streams);
+        let found: Vec<bool> = streams.map(Stream::harvest).collect();
         let strangers = self.strangers(number, plane);
         let Self { contexts, context_of, ports, config, latch_reviews, .. } = self;
         let context = context_of.get(&number).and_then(|id| contexts.get_mut(id));
@@ -193,52 +289,56 @@ impl Model {
         }) && termination.streams.iter().any(Stream::has_latch);
         let (mut reports, mut is_waiting) = (Vec::new(), false);
         for (position, stream) in termination.streams.iter_mut().enumerate() {
-            if is_for_all && stream.latching.is_none() {
-                stream
-                    .latching
-                    .get_or_insert_default()
-                    .iter_mut()
-                    .for_each(|flow| flow.is_wanted = true);
+            let is_followed = stream.spec.plan.latch().is_some();
+            if !is_followed && stream.follower(RTP).is_some() {
+                stream.latching = None;
             }
-            let found = stream.harvest();
+            if (is_followed || is_for_all) && stream.latching.is_none() {
+                let flow = Latching { is_wanted: !is_followed, ..Latching::default() };
+                stream.latching = Some(Box::new([flow.clone(), flow]));
+            }
             let Stream { spec, latching, .. } = stream;
             for (flow, state) in latching.iter_mut().flat_map(|flows| flows.iter_mut().enumerate())
             {
-                let (pinhole, remote) = (
-                    spec.ports.and_then(|ports| ports.pinhole(flow)),
-                    spec.remote_addresses()[flow],
-                );
+                let pinhole = spec.ports.and_then(|ports| ports.pinhole(flow));
                 // A new port has a new mapping in the NAT. A new filter may show the source to be a stranger.
-                if std::mem::replace(&mut state.pinhole, pinhole) != pinhole
-                    || strangers.contains(&[position, flow])
-                {
-                    (state.is_wanted, state.waiting) =
-                        (state.is_wanted || state.latched.is_some(), None);
-                    (state.latched, state.passed_over) = (None, None);
+                let has_new_port = std::mem::replace(&mut state.pinhole, pinhole) != pinhole;
+                let is_filtered_out = strangers.contains(&[position, flow]);
+                if !is_followed && (has_new_port || is_filtered_out) {
+                    let is_wanted = state.is_wanted || state.latched.is_some();
+                    *state = Latching { is_wanted, pinhole, ..Latching::default() };
                 }
                 is_waiting |= flow == RTP && state.is_wanted;
-                let Some(pinhole) = pinhole.filter(|_| state.is_wanted) else { continue };
-                let former = ports
-                    .former_peer(pinhole)
-                    .map(|(freed, peer)| (freed + config.timing.port_rest, peer));
-                let former = former.filter(|&(ends, peer)| {
-                    now < ends && ![remote, state.latched].contains(&Some(peer))
-                });
-                let shunned = former.map(|(_, peer)| peer);
-                if state.waiting.as_ref().is_none_or(|latch| !latch.shuns(shunned)) {
-                    latch_reviews.rests.extend(former.map(|(ends, _)| (ends, number)));
-                    let latch = Latch::new(
-                        state.latched.or(state.passed_over),
-                        shunned,
-                        number,
-                        plane.latch_reports(),
-                    );
-                    state.waiting = Some(Arc::new(latch));
+                if !is_followed && !state.is_wanted {
+                    continue;
+                }
+                let own = [spec.remote_addresses()[flow], state.latched];
+                let rest = pinhole
+                    .and_then(|pinhole| ports.former_peer(pinhole))
+                    .map(|(freed, peer)| (freed + config.timing.port_rest, peer))
+                    .filter(|&(ends, peer)| now < ends && !own.contains(&Some(peer)));
+                let resting = rest.map(|(_, peer)| peer);
+                latch_reviews.rests.extend(rest.map(|(ends, _)| (ends, number)));
+                if let Some(plan) = spec.plan.latch() {
+                    let now = plane.millis(now);
+                    let circumstances = Circumstances {
+                        plan,
+                        spec,
+                        flow,
+                        resting,
+                        has_new_port,
+                        is_filtered_out,
+                        now,
+                    };
+                    state.follow(&circumstances, number, plane);
+                } else if pinhole.is_some() {
+                    let due = state.wait(now, resting, number, plane);
+                    latch_reviews.rests.extend(due.map(|due| (due, number)));
                 }
             }
             reports.extend(
                 Some((stream.id, stream.latched()))
-                    .filter(|(_, latched)| found && *latched != [None; 2]),
+                    .filter(|(_, latched)| found[position] && *latched != [None; 2]),
             );
         }
         let is_complete = !is_waiting && termination.watch.playing.contains_key(&Subject::Latch);
@@ -261,6 +361,7 @@ impl Model {
             .termination_mut(number)
             .into_iter()
             .flat_map(|termination| &mut termination.streams);
+        let streams = streams.filter(|stream| stream.spec.plan.latch().is_none());
         for stream in streams.filter(|stream| limit.is_none_or(|id| id == stream.id)) {
             match napt {
                 Some(Napt::Off) => stream.latching = None,
@@ -270,8 +371,14 @@ impl Model {
                     {
                         let passed_over =
                             remotes[at].filter(|_| napt == Napt::Relatch && flow.latched.is_none());
-                        let is_new =
-                            std::mem::replace(&mut flow.passed_over, passed_over) != passed_over;
+                        let before = std::mem::replace(&mut flow.passed_over, passed_over);
+                        let is_new = before != passed_over;
+                        match napt {
+                            Napt::Relatch => flow.remember(before.filter(|_| is_new)),
+                            _ if flow.latched.is_none() => flow.earlier.clear(),
+                            _ => {}
+                        }
+                        flow.earlier_barred_until = None;
                         flow.is_wanted = napt == Napt::Relatch || flow.latched.is_none();
                         flow.waiting
                             .take_if(|latch| !flow.is_wanted || (is_new && latch.is_open()));

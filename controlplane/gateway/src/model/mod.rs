@@ -5,6 +5,7 @@ mod availability;
 mod bandwidth;
 mod compile;
 mod events;
+mod following;
 mod group;
 mod latching;
 mod name;

@@ -39,10 +39,13 @@ pub(super) static PACKAGE: Package = Package {
     ..Package::EMPTY
 };
 
+pub(super) fn endpoint(at: SocketAddr) -> Value {
+    Value::quoted(&format!("[{}]:{}", at.ip(), at.port()))
+}
+
 fn addresses([rtp, rtcp]: [Option<SocketAddr>; 2]) -> ParmValue {
-    let text = |at: SocketAddr| Value::quoted(&format!("[{}]:{}", at.ip(), at.port()));
     ParmValue::Sublist(
-        [rtp.map_or(Value::quoted(""), text)].into_iter().chain(rtcp.map(text)).collect(),
+        [rtp.map_or(Value::quoted(""), endpoint)].into_iter().chain(rtcp.map(endpoint)).collect(),
     )
 }
 

@@ -41,6 +41,7 @@ mod rtcph;
 mod rtp;
 mod seg;
 mod tgfw;
+mod tglatch;
 mod tgrec;
 mod tgsh;
 mod tman;
@@ -51,7 +52,7 @@ pub(crate) use arguments::Arguments;
 pub use conformance::conformance;
 pub(crate) use declaration::*;
 pub use manual::manual;
-pub(crate) use plan::{Plan, Shaping};
+pub(crate) use plan::{LatchPlan, Plan, Shaping};
 pub(crate) use root::RootSettings;
 pub(crate) use settings::{Settings, Site, decode, integer};
 use tidegate_h248::ErrorCode;
@@ -81,6 +82,7 @@ pub(crate) static PACKAGES: &[&Package] = &[
     &ipnapt::PACKAGE,
     &adr::PACKAGE,
     &lstat::PACKAGE,
+    &tglatch::PACKAGE,
     &rtcph::PACKAGE,
     &gm::PACKAGE,
     &dapf::PACKAGE,

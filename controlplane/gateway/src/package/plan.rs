@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use tidegate_shared::internal::Anyone;
 use tidegate_shared::*;
 
 use super::{PACKAGES, Settings};
@@ -36,6 +37,20 @@ pub(crate) struct Handling {
     pub(crate) largest_packet: Option<u32>,
     pub(crate) least_charge: u16,
     pub(crate) longest_delay: Duration,
+    pub(crate) latch: Option<LatchPlan>,
+    /// STUN, ZRTP and DTLS pass in every mode, to and from another stream that has this.
+    pub(crate) passes_handshakes: bool,
+}
+
+/// The properties of `tglatch`.
+#[derive(Clone)]
+pub(crate) struct LatchPlan {
+    pub(crate) sends_to_source: bool,
+    pub(crate) known: Vec<IpAddr>,
+    pub(crate) sdp: Option<IpAddr>,
+    pub(crate) anyone: Anyone,
+    pub(crate) waits: bool,
+    pub(crate) generation: u32,
 }
 
 #[derive(Clone, Default)]
@@ -110,6 +125,10 @@ impl Plan {
 
     fn get<T>(&self, field: impl FnOnce(&Filtering) -> Option<T>) -> Option<T> {
         self.filtering.as_deref().and_then(field)
+    }
+
+    pub(crate) fn latch(&self) -> Option<&LatchPlan> {
+        self.handling.as_ref()?.latch.as_ref()
     }
 
     pub(crate) fn groups(&self) -> &[Arc<Group>] {

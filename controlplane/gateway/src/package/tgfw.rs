@@ -9,7 +9,7 @@ pub(super) static PACKAGE: Package = Package {
     name: "tgfw",
     title: "firewall",
     source: "Tidegate itself; it is not registered",
-    properties: &[&MODE, &PAYLOAD_TYPES, &PATTERNS, &ENCRYPTED],
+    properties: &[&MODE, &PAYLOAD_TYPES, &PATTERNS, &ENCRYPTED, &HANDSHAKE],
     shape,
     ..Package::EMPTY
 };
@@ -50,8 +50,20 @@ static ENCRYPTED: Property = Property {
     summary: "The media is SRTP, so DEEP checks only what is in the clear. A call takes this from Local",
 };
 
+static HANDSHAKE: Property = Property {
+    name: "tgfw/handshake",
+    kind: Kind::Boolean,
+    place: Place::Call,
+    default: Some("OFF"),
+    spelling: Spelling::Verified,
+    summary: "STUN, ZRTP and DTLS pass between two RTP streams that both have it, whatever their modes. DEEP admits them",
+};
+
 fn shape(stream: &Shaping<'_>, plan: &mut Plan) -> Result<(), Fault> {
     let settings = stream.settings;
+    if settings.is_on(&HANDSHAKE) {
+        plan.handling().passes_handshakes = true;
+    }
     let mode = settings.text(&MODE).map(|mode| match mode {
         "STATIC" => FirewallMode::Static,
         "DYNAMIC" => FirewallMode::Dynamic,

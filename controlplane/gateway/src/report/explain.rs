@@ -109,6 +109,18 @@ impl Model {
     ) -> Option<String> {
         let plan = &stream.spec.plan;
         Some(match reason {
+            DropReason::SourceFiltered if plan.latch().is_some() => {
+                let unknown = format!(
+                    "tglatch/any of {place} is NEVER, and its signalling has not shown this address"
+                );
+                match plan.source {
+                    Some(own) => format!(
+                        "either the source filter, which admits only {}, refuses it, or {unknown}",
+                        own[flow]
+                    ),
+                    None => unknown,
+                }
+            }
             DropReason::SourceFiltered => {
                 format!("the source filter of {place} admits only {}", plan.source?[flow])
             }
@@ -148,6 +160,9 @@ impl Model {
             DropReason::NoDestination => match self.place_across(place) {
                 None => format!("no other termination is connected to {place}"),
                 Some(other) if other.stream.spec.ports.is_none() => format!("{other} has no Local"),
+                Some(other) if other.stream.withholds(flow) => {
+                    format!("{other} has tglatch/wait, and no source yet")
+                }
                 Some(other) if other.stream.destination(flow).is_none() => {
                     format!("{other} has no Remote, or is on hold, and has not latched")
                 }

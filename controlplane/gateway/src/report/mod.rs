@@ -3,6 +3,7 @@
 
 mod calls;
 mod explain;
+pub(crate) mod refusals;
 
 use std::net::SocketAddr;
 

@@ -18,7 +18,8 @@ use crate::stored::v1::{
     self, ContextRecord, GaugesRecord, PostRecord, StreamRecord, TerminationRecord, WatchRecord,
 };
 
-fn stream_record(Stream { id, spec, flows, latching }: &Stream) -> StreamRecord<'_> {
+fn stream_record(stream: &Stream) -> StreamRecord<'_> {
+    let Stream { id, spec, flows, .. } = stream;
     StreamRecord {
         id: *id,
         mode: Frozen::of(&spec.mode),
@@ -33,7 +34,7 @@ fn stream_record(Stream { id, spec, flows, latching }: &Stream) -> StreamRecord<
         ports: Frozen::of(&spec.ports),
         statistics: names(&spec.statistics),
         flows: totals(flows),
-        latching: Frozen::of(latching),
+        latching: Frozen::of(&stream.latching_to_store()),
     }
 }
 
@@ -250,10 +251,9 @@ impl Model {
                 );
             }
         }
-        latching
-            .iter_mut()
-            .flat_map(|flows| flows.iter_mut().enumerate())
-            .for_each(|(at, flow)| flow.pinhole = ports.and_then(|pair| pair.pinhole(at)));
+        for (at, flow) in latching.iter_mut().flat_map(|flows| flows.iter_mut().enumerate()) {
+            flow.resume(&spec, at);
+        }
         self.ledger.replace(&mut [None; 2], spec.charge());
         Ok(Stream { id, spec, flows: flows(record.flows)?, latching })
     }

@@ -53,7 +53,13 @@ frozen! {
         latched: Option<SocketAddr>,
         is_wanted: bool,
         passed_over: Option<SocketAddr>,
-    } without { waiting: None, pinhole: None }
+    } without {
+        waiting: None,
+        pinhole: None,
+        earlier: Vec::new(),
+        earlier_barred_until: None,
+        following: None
+    }
 
     pub(crate) struct Totals for model::Totals {
         received: FlowCounts,

@@ -1,0 +1,172 @@
+//! Latching that follows a phone from one source to the next.
+//!
+//! The published rule names the present source, so its packets take the usual path and only leave
+//! a time stamp. All other packets are offered to the flow's [`Follower`], which decides at once.
+//! When the source changes, the follower reports to the control thread, which publishes new rules.
+
+mod rules;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU32};
+
+pub use rules::{Anyone, Former, Millis, Offer, Present, Rank, SourceRules, ssrc};
+use rules::{Sources, a_second_has_passed};
+
+use crate::LatchReports;
+use crate::internal::Refusal;
+use crate::sequenced::{EndpointWords, Sequenced, pack, unpack};
+
+/// How often a packet is decided anew because another worker was changing the sources.
+const ATTEMPTS: usize = 16;
+const NOT_REPORTED: Millis = 0;
+/// Three endpoints and a row of numbers.
+const WORDS: usize = 4 * 5;
+
+impl Sources {
+    fn to_words(self) -> [u32; WORDS] {
+        let endpoint = |source: Option<_>| source.map_or([0; 5], |source| pack(source, 1));
+        let numbers = self.present.map_or([0; 5], |Present { since, packets, ssrc, .. }| {
+            [since, packets.into(), ssrc.is_some().into(), ssrc.unwrap_or(0), self.silent_since]
+        });
+        let present = endpoint(self.present.map(|present| present.source));
+        let rows = [present, endpoint(self.candidates[0]), endpoint(self.candidates[1]), numbers];
+        std::array::from_fn(|at| rows[at / 5][at % 5])
+    }
+
+    fn from_words(words: [u32; WORDS]) -> Self {
+        let row = |row: usize| -> EndpointWords { std::array::from_fn(|at| words[5 * row + at]) };
+        let endpoint = |at| unpack(row(at)).map(|(source, _)| source);
+        let [since, packets, has_ssrc, ssrc, silent_since] = row(3);
+        let (packets, ssrc) = (packets as u8, (has_ssrc != 0).then_some(ssrc));
+        Self {
+            present: endpoint(0).map(|source| Present { source, since, packets, ssrc }),
+            candidates: [endpoint(1), endpoint(2)],
+            silent_since,
+        }
+    }
+}
+
+/// What becomes of an offered packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Admission {
+    /// It is relayed, and is from the present source, which it may just have become.
+    Present,
+    /// It is relayed, although its source is not the present one.
+    Other,
+    Refused(Refusal),
+    /// It would have changed something, and its checksum is wrong.
+    Corrupt,
+}
+
+/// The sources of one port, shared by all workers. New rules get a new follower.
+pub struct Follower {
+    rules: SourceRules,
+    sources: Sequenced<WORDS>,
+    /// There is a change that the control thread has not collected.
+    has_news: AtomicBool,
+    reported_at: AtomicU32,
+    token: u32,
+    /// `None` in a copy for a rehearsal.
+    reports: Option<Arc<LatchReports>>,
+}
+
+impl Follower {
+    pub fn new(
+        rules: SourceRules,
+        present: Option<Present>,
+        token: u32,
+        reports: Arc<LatchReports>,
+    ) -> Self {
+        Self {
+            rules,
+            sources: Sequenced::new(Sources { present, ..Sources::default() }.to_words()),
+            has_news: false.into(),
+            reported_at: NOT_REPORTED.into(),
+            token,
+            reports: Some(reports),
+        }
+    }
+
+    /// A copy in the same state, which reports nothing.
+    pub fn detached(&self) -> Self {
+        Self {
+            rules: self.rules.clone(),
+            sources: Sequenced::new(self.read().unwrap_or_default().to_words()),
+            has_news: false.into(),
+            reported_at: NOT_REPORTED.into(),
+            token: self.token,
+            reports: None,
+        }
+    }
+
+    pub fn rules(&self) -> &SourceRules {
+        &self.rules
+    }
+
+    fn read(&self) -> Option<Sources> {
+        (0..ATTEMPTS).find_map(|_| self.sources.read()).map(|(_, words)| Sources::from_words(words))
+    }
+
+    /// The present source, after which the next change is reported again. `None` if there is none,
+    /// or a worker is in the middle of a change, which it will report.
+    pub fn collect(&self) -> Option<Present> {
+        self.has_news.swap(false, SeqCst);
+        self.reported_at.swap(NOT_REPORTED, SeqCst);
+        self.read()?.present
+    }
+
+    /// Decides about a packet. `is_intact` checks its checksum, and is called only if the packet
+    /// would change something.
+    pub fn offer(&self, offer: &Offer, mut is_intact: impl FnMut() -> bool) -> Admission {
+        let decided = (0..ATTEMPTS).find_map(|_| self.try_offer(offer, &mut is_intact));
+        if self.has_news.load(SeqCst) {
+            self.report(offer.now);
+        }
+        // The worker that is writing may have been pre-empted, and this one must not wait for it.
+        decided.unwrap_or_else(|| match self.rules.rank(offer.source) {
+            Rank::Signalled | Rank::Known => Admission::Other,
+            Rank::Anyone => Admission::Refused(Refusal::Busy),
+        })
+    }
+
+    /// `None` if another worker got in the way.
+    fn try_offer(&self, offer: &Offer, is_intact: &mut impl FnMut() -> bool) -> Option<Admission> {
+        let (version, words) = self.sources.read()?;
+        let before = Sources::from_words(words);
+        let mut after = before;
+        if let Err(refusal) = self.rules.decide(&mut after, offer) {
+            return Some(Admission::Refused(refusal));
+        }
+        if after != before {
+            if !is_intact() {
+                return Some(Admission::Corrupt);
+            } else if !self.sources.replace(version, after.to_words()) {
+                return None;
+            }
+            let published = |sources: Sources| {
+                sources.present.map(|present| (present.source, self.rules.is_settled(&present)))
+            };
+            if published(after) != published(before) {
+                self.has_news.store(true, SeqCst);
+            }
+        }
+        let is_present = after.present.is_some_and(|present| present.source == offer.source);
+        Some(if is_present { Admission::Present } else { Admission::Other })
+    }
+
+    /// Queues one report. It is repeated after a second, because a standby discards reports.
+    fn report(&self, now: Millis) {
+        let Some(reports) = &self.reports else { return };
+        let last = self.reported_at.load(SeqCst);
+        if (last == NOT_REPORTED || a_second_has_passed(last, now))
+            && self.reported_at.compare_exchange(last, now.max(1), SeqCst, SeqCst).is_ok()
+            && reports.push(self.token).is_err()
+        {
+            // The queue is full, so a later packet tries again.
+            self.reported_at.store(NOT_REPORTED, SeqCst);
+        }
+    }
+}

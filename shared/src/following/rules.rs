@@ -1,0 +1,229 @@
+//! Which source a flow follows: the decision for one packet, as a function of plain values.
+
+use std::net::{IpAddr, SocketAddr};
+
+use crate::internal::Refusal;
+use crate::latch::can_be_sent_to;
+
+/// Milliseconds on the workers' clock. It wraps after 49 days.
+pub type Millis = u32;
+
+/// How long a source must be silent before one of no better rank may replace it.
+const SILENCE: Millis = 1000;
+/// Each worker reads the clock once for a burst, so another's time stamp may lie in its future.
+const GREATEST_SKEW: Millis = 60_000;
+/// A source that has sent fewer packets than this may have been a stray.
+const PROVEN: u8 = 3;
+/// A source's SSRC is looked for in this many packets, which leaves room for ICE and DTLS.
+const SSRC_SEARCH: u8 = 100;
+
+pub(super) fn a_second_has_passed(since: Millis, now: Millis) -> bool {
+    (SILENCE..Millis::MAX - GREATEST_SKEW).contains(&now.wrapping_sub(since))
+}
+
+/// The better rank is the lesser.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Rank {
+    /// The SDP's address and port.
+    Signalled,
+    /// An address that the signalling has shown, with any port.
+    Known,
+    Anyone,
+}
+
+/// When a source of [`Rank::Anyone`] is admitted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Anyone {
+    #[default]
+    Never,
+    /// While the flow has no source.
+    First,
+    /// Also after a silence, if it is likely to be the same phone, or the present source a stray.
+    Guarded,
+    /// Also after any silence.
+    Handover,
+}
+
+/// A source from before a change of Remote. Its late packets must not undo that change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Former {
+    pub source: SocketAddr,
+    /// For a NAT's mapping, which may outlive the change: it may latch again a second after this
+    /// time. `None` for a former Remote, which never may.
+    pub changed_at: Option<Millis>,
+}
+
+/// What the control plane has decided about a flow's sources.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct SourceRules {
+    /// Remote, and the SDP's own address with Remote's port.
+    pub signalled: [Option<SocketAddr>; 2],
+    pub known: Vec<IpAddr>,
+    pub anyone: Anyone,
+    /// Asymmetric RTP: signalled and known sources pass even while another is the present one.
+    pub passes_all_known: bool,
+    /// The port's peer in a call that has just ended.
+    pub resting: Option<SocketAddr>,
+    /// The latest first.
+    pub former: Vec<Former>,
+    pub ipv6: bool,
+    /// Whether packets have an SSRC.
+    pub is_rtp: bool,
+}
+
+/// The source that a flow follows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Present {
+    pub source: SocketAddr,
+    pub(super) since: Millis,
+    /// These two are kept up only until [`SourceRules::is_settled`].
+    pub(super) packets: u8,
+    pub(super) ssrc: Option<u32>,
+}
+
+impl Present {
+    /// A source that was found earlier, as before a restart. It counts as sending at `now`.
+    pub fn inherited(source: SocketAddr, now: Millis) -> Self {
+        Self { source, since: now, packets: PROVEN, ssrc: None }
+    }
+
+    /// For a source whose packets have gone uncounted, so that it is not taken for a stray.
+    pub fn proven(self) -> Self {
+        Self { packets: self.packets.max(PROVEN), ..self }
+    }
+}
+
+/// What packets have decided about a flow's sources.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Sources {
+    pub(super) present: Option<Present>,
+    /// The last two sources on probation. With one place, two that alternate would both fail.
+    pub(super) candidates: [Option<SocketAddr>; 2],
+    /// When the present source was last heard before the candidates came.
+    pub(super) silent_since: Millis,
+}
+
+/// A packet that has passed the filters.
+#[derive(Clone, Copy, Debug)]
+pub struct Offer {
+    pub source: SocketAddr,
+    pub ssrc: Option<u32>,
+    pub now: Millis,
+    /// When the present source's last packet came.
+    pub heard: Millis,
+}
+
+impl SourceRules {
+    pub fn rank(&self, source: SocketAddr) -> Rank {
+        let signalled = self.signalled.iter().flatten().map(SocketAddr::ip);
+        if self.signalled.contains(&Some(source)) {
+            Rank::Signalled
+        } else if signalled.chain(self.known.iter().copied()).any(|known| known == source.ip()) {
+            Rank::Known
+        } else {
+            Rank::Anyone
+        }
+    }
+
+    /// Whether a source may be the present one at all.
+    pub fn is_admissible(&self, source: SocketAddr) -> bool {
+        self.anyone != Anyone::Never || self.rank(source) != Rank::Anyone
+    }
+
+    /// Whether nothing more has to be learnt from its packets, so they may take the express path.
+    pub fn is_settled(&self, present: &Present) -> bool {
+        let enough = if self.is_rtp && present.ssrc.is_none() { SSRC_SEARCH } else { PROVEN };
+        self.anyone != Anyone::Guarded
+            || self.rank(present.source) != Rank::Anyone
+            || present.packets >= enough
+    }
+
+    /// Whether the packet is relayed. A refusal leaves `sources` as they were.
+    pub(super) fn decide(&self, sources: &mut Sources, offer: &Offer) -> Result<(), Refusal> {
+        let Offer { source, ssrc, now, heard } = *offer;
+        if let Some(present) = sources.present.as_mut().filter(|own| own.source == source) {
+            if !self.is_settled(present) {
+                present.packets = present.packets.saturating_add(1);
+                present.ssrc = ssrc.or(present.ssrc);
+            }
+            return Ok(());
+        } else if !can_be_sent_to(source) || source.is_ipv6() != self.ipv6 {
+            return Err(Refusal::Unusable);
+        }
+        let rank = self.rank(source);
+        let former = self.former.iter().find(|former| former.source == source);
+        let may_latch = former
+            .is_none_or(|former| former.changed_at.is_some_and(|at| a_second_has_passed(at, now)));
+        let latched = |packets| Sources {
+            present: Some(Present { source, since: now, packets, ssrc }),
+            ..Sources::default()
+        };
+        let Some(present) = sources.present else {
+            match self.check_first(source, rank) {
+                Ok(()) if may_latch => *sources = latched(1),
+                Err(refusal) if former.is_none() => return Err(refusal),
+                _ => {}
+            }
+            return Ok(());
+        };
+        if may_latch && rank < self.rank(present.source) {
+            *sources = latched(1);
+            return Ok(());
+        }
+        self.check_first(source, rank)?;
+        if rank == Rank::Anyone {
+            self.check_successor(&present, offer)?;
+        }
+        if !(a_second_has_passed(heard, now) && a_second_has_passed(present.since, now)) {
+            return if self.passes_all_known && rank != Rank::Anyone {
+                Ok(())
+            } else {
+                Err(Refusal::Busy)
+            };
+        }
+        if may_latch {
+            // RFC 3550 appendix A.1: a new source is on probation until its second packet.
+            if std::mem::replace(&mut sources.silent_since, heard) != heard {
+                sources.candidates = [None; 2];
+            }
+            if sources.candidates.contains(&Some(source)) {
+                *sources = latched(2);
+            } else {
+                sources.candidates = [Some(source), sources.candidates[0]];
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether a source could latch a flow that has none.
+    fn check_first(&self, source: SocketAddr, rank: Rank) -> Result<(), Refusal> {
+        match rank {
+            Rank::Anyone if self.anyone == Anyone::Never => Err(Refusal::Unknown),
+            Rank::Anyone if self.resting == Some(source) => Err(Refusal::Resting),
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether a source of [`Rank::Anyone`] may replace `present` once that is silent.
+    fn check_successor(&self, present: &Present, offer: &Offer) -> Result<(), Refusal> {
+        let has_rebound = offer.source.ip() == present.source.ip();
+        let continues = offer.ssrc.is_some() && offer.ssrc == present.ssrc;
+        let is_replaceable =
+            self.rank(present.source) == Rank::Anyone && (present.packets < PROVEN || continues);
+        match self.anyone {
+            Anyone::Never | Anyone::First => Err(Refusal::Strict),
+            Anyone::Guarded if !has_rebound && !is_replaceable => Err(Refusal::Stranger),
+            Anyone::Guarded | Anyone::Handover => Ok(()),
+        }
+    }
+}
+
+/// The sender's SSRC, if the payload is RTP or RTCP. SRTP leaves it in the clear.
+pub fn ssrc(payload: &[u8]) -> Option<u32> {
+    let offset = match payload {
+        _ if crate::is_rtcp(payload) => 4,
+        [0x80..=0xbf, ..] => 8,
+        _ => return None,
+    };
+    payload.get(offset..)?.first_chunk().copied().map(u32::from_be_bytes)
+}

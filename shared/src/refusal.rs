@@ -1,0 +1,65 @@
+//! The last source whose packets a stream dropped, for the operator of a silent call.
+
+use std::net::SocketAddr;
+
+use crate::sequenced::{Sequenced, pack, unpack};
+
+/// Why a source's packet was dropped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// The signalling has not shown its address, and no other address may latch.
+    Unknown = 1,
+    /// Such an address may only be the first source.
+    Strict,
+    /// Such an address may not replace this present source.
+    Stranger,
+    /// The present source has not been silent for a second.
+    Busy,
+    /// It is the port's peer from a call that has just ended.
+    Resting,
+    /// The stream's own source filter.
+    SourceFilter,
+    /// A filter that is evaluated with those of groups, interfaces and ROOT.
+    Screen,
+    /// `ipnapt` has latched the stream to another source.
+    Latched,
+    /// Nothing can be sent to it, as to port 0. No setting admits it, so it is not recorded.
+    Unusable,
+}
+
+impl Refusal {
+    const RECORDED: [Self; 8] = [
+        Self::Unknown,
+        Self::Strict,
+        Self::Stranger,
+        Self::Busy,
+        Self::Resting,
+        Self::SourceFilter,
+        Self::Screen,
+        Self::Latched,
+    ];
+}
+
+#[derive(Debug, Default)]
+pub struct LastRefusal(Sequenced<5>);
+
+impl LastRefusal {
+    /// Of two workers that record at the same moment, one succeeds. A repetition writes nothing.
+    pub fn record(&self, source: SocketAddr, why: Refusal) {
+        let words = pack(source, why as u16);
+        if why != Refusal::Unusable
+            && let Some((version, before)) = self.0.read()
+            && before != words
+        {
+            self.0.replace(version, words);
+        }
+    }
+
+    pub fn read(&self) -> Option<(SocketAddr, Refusal)> {
+        // A flood from changing sources rewrites the record all the time.
+        const ATTEMPTS: usize = 64;
+        let (_, words) = (0..ATTEMPTS).find_map(|_| self.0.read())?;
+        let (source, tag) = unpack(words)?;
+        Some((source, Refusal::RECORDED.into_iter().find(|&why| why as u16 == tag)?))
+    }
+}
