@@ -35,7 +35,7 @@ drop_reasons! {
     Fragment "fragment" "The first fragment of a datagram for a media port",
     LaterFragment "later_fragment" "A later UDP fragment. It shows no port, so it is left to the host",
     UnknownPort "unknown_port" "The port is in a realm's range, and neither a call nor the host uses it",
-    SourceFiltered "source_filtered" "The source filter refused it",
+    SourceFiltered "source_filtered" "The source filter refused it, or `tglatch` admits no such address",
     NotLatched "not_latched" "The stream is latched to another source, or this one may not latch",
     FilteredIn "filtered_in" "A filter of the arriving side refused it: a group's, an interface's, ROOT's, or a stream's other than `gm` alone",
     FilteredOut "filtered_out" "A filter of the sending side refused it",

@@ -4,6 +4,7 @@ mod capture;
 mod escaping;
 mod examples;
 mod explain;
+mod following;
 mod lists;
 mod local_socket;
 mod log;
