@@ -24,12 +24,15 @@ const ATTEMPTS: usize = 16;
 const NOT_REPORTED: Millis = 0;
 /// Three endpoints and a row of numbers.
 const WORDS: usize = 4 * 5;
+/// In the word whose low byte counts the present source's packets.
+const HAS_SSRC: u32 = 1 << 8;
 
 impl Sources {
     fn to_words(self) -> [u32; WORDS] {
         let endpoint = |source: Option<_>| source.map_or([0; 5], |source| pack(source, 1));
         let numbers = self.present.map_or([0; 5], |Present { since, packets, ssrc, .. }| {
-            [since, packets.into(), ssrc.is_some().into(), ssrc.unwrap_or(0), self.silent_since]
+            let flags = u32::from(packets) | if ssrc.is_some() { HAS_SSRC } else { 0 };
+            [since, flags, ssrc.unwrap_or(0), self.silent_since, self.first_candidate_since]
         });
         let present = endpoint(self.present.map(|present| present.source));
         let rows = [present, endpoint(self.candidates[0]), endpoint(self.candidates[1]), numbers];
@@ -39,11 +42,12 @@ impl Sources {
     fn from_words(words: [u32; WORDS]) -> Self {
         let row = |row: usize| -> EndpointWords { std::array::from_fn(|at| words[5 * row + at]) };
         let endpoint = |at| unpack(row(at)).map(|(source, _)| source);
-        let [since, packets, has_ssrc, ssrc, silent_since] = row(3);
-        let (packets, ssrc) = (packets as u8, (has_ssrc != 0).then_some(ssrc));
+        let [since, flags, ssrc, silent_since, first_candidate_since] = row(3);
+        let (packets, ssrc) = (flags as u8, (flags & HAS_SSRC != 0).then_some(ssrc));
         Self {
             present: endpoint(0).map(|source| Present { source, since, packets, ssrc }),
             candidates: [endpoint(1), endpoint(2)],
+            first_candidate_since,
             silent_since,
         }
     }

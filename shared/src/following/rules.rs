@@ -97,8 +97,10 @@ impl Present {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Sources {
     pub(super) present: Option<Present>,
-    /// The last two sources on probation. With one place, two that alternate would both fail.
+    /// Sources on probation. The first keeps its place for a second against any of no better rank,
+    /// or sources that take turns would all fail. The second is the latest of the others.
     pub(super) candidates: [Option<SocketAddr>; 2],
+    pub(super) first_candidate_since: Millis,
     /// When the present source was last heard before the candidates came.
     pub(super) silent_since: Millis,
 }
@@ -182,17 +184,28 @@ impl SourceRules {
             };
         }
         if may_latch {
-            // RFC 3550 appendix A.1: a new source is on probation until its second packet.
             if std::mem::replace(&mut sources.silent_since, heard) != heard {
                 sources.candidates = [None; 2];
             }
+            // RFC 3550 appendix A.1: a new source is on probation until its second packet.
             if sources.candidates.contains(&Some(source)) {
                 *sources = latched(2);
             } else {
-                sources.candidates = [Some(source), sources.candidates[0]];
+                self.add_candidate(sources, source, now);
             }
         }
         Ok(())
+    }
+
+    fn add_candidate(&self, sources: &mut Sources, source: SocketAddr, now: Millis) {
+        let first = sources.candidates[0];
+        let keeps_its_place = first.is_some_and(|first| self.rank(first) <= self.rank(source))
+            && !a_second_has_passed(sources.first_candidate_since, now);
+        if keeps_its_place {
+            sources.candidates[1] = Some(source);
+        } else {
+            (sources.candidates, sources.first_candidate_since) = ([Some(source), first], now);
+        }
     }
 
     /// Whether a source could latch a flow that has none.

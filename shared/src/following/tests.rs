@@ -126,6 +126,19 @@ fn sources_that_alternate_cause_few_reports() {
 }
 
 #[test]
+fn a_flood_from_changing_ports_does_not_keep_a_known_source_on_probation() {
+    let mut flow = Flow::new(rules(Anyone::Handover));
+    flow.send(host(3, 7000), 0, 0);
+    for now in 1000..1030 {
+        flow.send(host(66, now as u16), 0, now);
+        if now % 20 == 5 {
+            flow.send(host(3, 7002), 0, now);
+        }
+    }
+    assert_eq!(flow.source(), Some(host(3, 7002)));
+}
+
+#[test]
 fn a_report_that_was_discarded_is_repeated_after_a_second() {
     let mut flow = Flow::new(rules(Anyone::Never));
     flow.send(host(3, 7000), 0, 5);

@@ -13,8 +13,8 @@ fn assert_refused(rig: &Rig, phone: &Phone, reason: &str, advice: &str) {
         refused["source"] == phone.address.to_string() && refused["reason"] == reason,
         "{refused}"
     );
-    let ask = || anyhow::Ok(super::ask(&rig.gateway, "call 1"));
-    let text = rig.border.gateway.run(ask).unwrap().unwrap();
+    let Rig { gateway, border, .. } = rig;
+    let text = border.gateway.run(|| anyhow::Ok(super::ask(gateway, "call 1"))).unwrap().unwrap();
     let sentence = format!("Packets from {} were dropped, because", phone.address);
     assert!(text.contains(&sentence) && text.contains(advice), "{text}");
 }
