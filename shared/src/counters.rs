@@ -6,6 +6,8 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use serde::{Deserialize, Serialize};
 
+use crate::refusal::LastRefusal;
+
 macro_rules! drop_reasons {
     ($($variant:ident $name:literal $meaning:literal,)*) => {
         /// Why a packet was dropped. The name is the counter's.
@@ -33,7 +35,7 @@ drop_reasons! {
     Fragment "fragment" "The first fragment of a datagram for a media port",
     LaterFragment "later_fragment" "A later UDP fragment. It shows no port, so it is left to the host",
     UnknownPort "unknown_port" "The port is in a realm's range, and neither a call nor the host uses it",
-    SourceFiltered "source_filtered" "The source filter refused it",
+    SourceFiltered "source_filtered" "The source filter refused it, or `tglatch` admits no such address",
     NotLatched "not_latched" "The stream is latched to another source, or this one may not latch",
     FilteredIn "filtered_in" "A filter of the arriving side refused it: a group's, an interface's, ROOT's, or a stream's other than `gm` alone",
     FilteredOut "filtered_out" "A filter of the sending side refused it",
@@ -114,13 +116,15 @@ pub struct FlowState {
     /// The part of `forwarded` that no worker but the owner ever writes.
     forwarded_alone: Tally,
     owner: AtomicU32,
+    /// When the rule's source last sent, in milliseconds on the workers' clock.
+    pub(crate) heard: AtomicU32,
     /// Received here and sent by the target. One count serves both terminations.
     pub forwarded: Tally,
     /// Received here, and not sent.
     pub unsent: Tally,
     pub filtered: AtomicU64,
     pub policed: AtomicU64,
-    padding: [u64; 3],
+    pub(crate) refusal: LastRefusal,
 }
 
 // With an `Arc`'s counts it is two cache lines, of which the owner writes the first.
