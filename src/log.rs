@@ -48,7 +48,7 @@ pub(crate) enum Format {
     Json,
 }
 
-#[derive(Default, clap::Args)]
+#[derive(Clone, Copy, Default, clap::Args)]
 #[group(id = "logging")]
 pub(crate) struct Options {
     /// The least that is logged; trace adds every H.248 message
@@ -57,6 +57,8 @@ pub(crate) struct Options {
     /// json is one object a line
     #[arg(long, value_name = "FORMAT", default_value = "text")]
     pub(crate) log_format: Format,
+    #[arg(skip)]
+    pub(crate) omits_time: bool,
 }
 
 /// As the command line spells it.
@@ -153,11 +155,15 @@ impl Write for JsonOutlet {
     }
 }
 
-pub(crate) fn start(Options { log, log_format }: Options) {
+pub(crate) fn start(Options { log, log_format, omits_time }: Options) {
     set(Some(log), None);
     // A closed log must not end the calls.
     let writer = tracing_subscriber::fmt::layer().with_writer(|| Outlet).log_internal_errors(false);
     let writer = match log_format {
+        Format::Text if omits_time => writer.with_target(false).without_time().boxed(),
+        Format::Json if omits_time => {
+            writer.with_writer(|| JsonOutlet).json().flatten_event(true).without_time().boxed()
+        }
         Format::Text => writer.with_target(false).boxed(),
         Format::Json => writer.with_writer(|| JsonOutlet).json().flatten_event(true).boxed(),
     };

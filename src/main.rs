@@ -10,6 +10,7 @@ mod demo;
 mod keeper;
 mod log;
 mod privileges;
+mod relay;
 mod rsvp;
 mod run;
 mod share;

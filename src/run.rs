@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use anyhow::Result;
+use tidegate_dataplane::Estate;
 use tidegate_gateway::Lineage;
 use tidegate_store::{Error, Publisher, Store, internal};
 
@@ -28,9 +29,8 @@ fn lineage(local: &Store, takes_over: bool) -> Result<Lineage> {
     })
 }
 
-pub(crate) fn run(path: &Path, takes_over: bool) -> Result<()> {
-    let (signals, config) = (Signals::from_process()?, Config::load(path)?);
-    privileges::become_user(config.user.as_ref())?;
+/// Call before anything is taken from a predecessor.
+pub(crate) fn check_store(config: &Config) -> Result<()> {
     if let Some(state) = &config.state {
         match state.obstacle(None)? {
             // Stored calls can go on with a full disk. The store says so when it has to write.
@@ -38,11 +38,17 @@ pub(crate) fn run(path: &Path, takes_over: bool) -> Result<()> {
             Some(obstacle) => return Err(obstacle.into()),
         }
     }
-    let (predecessor, mut estate) =
-        takes_over.then(|| Predecessor::ask(&config)).transpose()?.unzip();
-    let mut operator = Operator::open(config.clone(), path.into(), estate.as_mut())?;
+    Ok(())
+}
+
+/// Opens the store, and starts the gateway from it.
+pub(crate) fn start_gateway(
+    config: &Config,
+    predecessor: Option<(Predecessor, Estate)>,
+    signals: &Signals,
+) -> Result<ControlLoop> {
+    let takes_over = predecessor.is_some();
     let local = config.state.as_ref().map(|state| Store::open(&state.directory)).transpose()?;
-    let predecessor = predecessor.zip(estate);
     let server = config.state.as_ref().and_then(|state| state.redis.clone());
     let source = match (local, server) {
         (None, _) => StartFrom::Nothing,
@@ -53,7 +59,17 @@ pub(crate) fn run(path: &Path, takes_over: bool) -> Result<()> {
             StartFrom::Stores(Box::new(Stores { local, publisher }), lineage)
         }
     };
-    let gateway = ControlLoop::start(&config, source, predecessor, &signals)?;
+    ControlLoop::start(config, source, predecessor, signals)
+}
+
+pub(crate) fn run(path: &Path, takes_over: bool) -> Result<()> {
+    let (signals, config) = (Signals::from_process()?, Config::load(path)?);
+    privileges::become_user(config.user.as_ref())?;
+    check_store(&config)?;
+    let (predecessor, mut estate) =
+        takes_over.then(|| Predecessor::ask(&config)).transpose()?.unzip();
+    let mut operator = Operator::open(config.clone(), Some(path.into()), estate.as_mut())?;
+    let gateway = start_gateway(&config, predecessor.zip(estate), &signals)?;
     privileges::keep(privileges::RUNNING)?;
     operator.serve(signals.waker())?;
     gateway.run(&signals, &mut operator)

@@ -139,7 +139,7 @@ impl Predecessor {
         // H.248 port is not enough here.
         let users = Vec::from_iter(config.user.as_ref().map(|user| user.uid));
         let stream =
-            admin::connect(config.listen, &Trusted { users, h248_owner: false }, "take over")?;
+            admin::connect(config.identity, &Trusted { users, h248_owner: false }, "take over")?;
         let (version, names): (u32, Vec<String>) = receive(&stream)?;
         ensure!(
             version == VERSION,

@@ -1,7 +1,8 @@
 //! What differs between back ends on the control thread's side.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::time::Instant;
 
 use tidegate_shared::{InterfaceId, Pinhole};
@@ -21,6 +22,9 @@ pub(crate) enum TakeUp {
     Done(Vec<(InterfaceId, Problem)>),
 }
 
+/// What a worker calls after each burst.
+pub(crate) type BurstHook = Arc<dyn Fn() + Send + Sync>;
+
 pub(crate) trait Backend: Send {
     fn open(&mut self, pinhole: Pinhole) -> io::Result<()>;
 
@@ -31,6 +35,16 @@ pub(crate) trait Backend: Send {
 
     fn check_source(&mut self, _source: Pinhole) -> io::Result<()> {
         Ok(())
+    }
+
+    /// Whether one of its UDP sockets is bound to this address and port.
+    fn has_socket(&self, _local: SocketAddr) -> bool {
+        false
+    }
+
+    /// Returns whether its workers will call it.
+    fn set_burst_hook(&mut self, _hook: BurstHook) -> bool {
+        false
     }
 
     /// Returns whether it should be called every few milliseconds.

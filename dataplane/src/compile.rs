@@ -6,6 +6,7 @@ use std::sync::Arc;
 use tidegate_shared::{FlowRule, InterfaceId, Pinhole, Realm, RealmId, Target};
 
 use crate::backend::Backend;
+use crate::internal::ANY_DEVICE;
 use crate::packet::Translation;
 use crate::pipeline::{Branch, Buckets, Exit, Extras, Route, Rule};
 
@@ -60,10 +61,9 @@ impl Compiler<'_> {
     fn exit(&mut self, from: Pinhole, to: SocketAddr) -> Exit {
         let own = &self.realms[usize::from(from.realm)];
         let vlan = own.vlan_id();
-        match self
-            .realms
-            .iter()
-            .find(|realm| realm.vlan_id() == vlan && realm.owns(to.ip(), to.port()))
+        // Without a device the kernel delivers it, since another program may have the port.
+        let realms = if own.interface == ANY_DEVICE { &[] } else { self.realms };
+        match realms.iter().find(|realm| realm.vlan_id() == vlan && realm.owns(to.ip(), to.port()))
         {
             Some(realm) if realm.interface == own.interface => Exit::Hairpin { vlan },
             // A Remote comes from a subscriber's SDP. It must not lead across the border.

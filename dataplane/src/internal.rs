@@ -1,11 +1,36 @@
 //! What is public only for the `tidegate` binary. It is not a stable interface.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Instant;
 
 use tidegate_shared::{Realm, RealmId};
 
 use crate::start::{Role, launch};
 use crate::{Dataplane, Problem, Settings};
+
+/// The interface of a realm that is tied to none. Its sockets are bound to their addresses alone,
+/// so they receive from every device and send wherever the host's routes lead. It needs io_uring.
+///
+/// The space keeps it apart from any real interface, and from any that a gateway's file can name.
+pub const ANY_DEVICE: &str = "any device";
+
+/// Whether a pinhole's socket is bound to this address and port, or has only just been closed.
+pub fn has_socket(plane: &Dataplane, local: SocketAddr) -> bool {
+    plane.has_socket(local)
+}
+
+/// Until `deadline`, opening a port that is in use blocks and tries again. The kernel closes the
+/// sockets of a killed process's io_uring a moment after the process has gone.
+pub fn await_ports(plane: &mut Dataplane, deadline: Option<Instant>) {
+    plane.ports_deadline = deadline;
+}
+
+/// Has the workers call `wake` when a latch has something to report, so that
+/// [`Dataplane::maintain`] need not poll for that. AF_XDP's workers make no such call, so on that
+/// back end the polling goes on.
+pub fn wake_on_latch(plane: &mut Dataplane, wake: impl Fn() + Send + Sync + 'static) {
+    plane.wake_on_latch(wake);
+}
 
 /// Like [`crate::start`], but standing by, and on a host that need not have the realms' addresses.
 ///

@@ -5,7 +5,8 @@ use std::net::{IpAddr, UdpSocket};
 
 use tidegate_shared::Realm;
 
-use crate::host::{Link, Monitor, Netlink};
+use crate::host::{Link, Monitor, NO_INTERFACE, Netlink};
+use crate::internal::ANY_DEVICE;
 use crate::publisher::Core;
 use crate::worker::Workers;
 use crate::{Dataplane, Estate, TransitSettings, uring, xdp};
@@ -200,6 +201,11 @@ fn links(
     let all = Netlink::new().and_then(|mut netlink| netlink.links()).map_err(no_netlink)?;
     let mut links = Vec::new();
     for interface in tidegate_shared::interfaces(realms, transit) {
+        if interface == ANY_DEVICE {
+            let (name, index) = (interface, NO_INTERFACE);
+            links.push(Link { name, index, enabled: true, up: true, ..Link::default() });
+            continue;
+        }
         let Some(link) = all.iter().find(|link| link.name == interface) else {
             let names: Vec<_> =
                 all.iter().map(|link| link.name.escape_debug().to_string()).collect();
@@ -235,6 +241,7 @@ fn check_addresses(realms: &[Realm]) -> Result<(), Problem> {
         realms.iter().filter(|realm| realm.vlan.is_none())
     {
         if let Some(address) = addresses.iter().find(is_foreign) {
+            let interface = if interface == ANY_DEVICE { "DEVICE" } else { interface };
             return Err(Problem::new(
                 format!("realm {name}: this host does not have the address {address}"),
                 format!("correct it, or run `ip address add {address}/PREFIX dev {interface}`"),

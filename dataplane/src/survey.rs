@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use hashbrown::HashMap;
 use rustix::process::{Resource, getrlimit};
 use rustix::thread::CapabilitySet;
 use tidegate_shared::Realm;
@@ -112,8 +113,14 @@ impl Survey {
 
     /// The gateway raises its own limit to the hard one.
     fn open_files(&mut self, realms: &[Realm]) {
-        let ports: usize =
-            realms.iter().map(|realm| 2 * realm.pairs().count() * realm.addresses.len()).sum();
+        // Realms may share a range on an address.
+        let mut ranges = HashMap::new();
+        for realm in realms {
+            for address in &realm.addresses {
+                ranges.insert((address, &realm.ports), 2 * realm.pairs().count());
+            }
+        }
+        let ports: usize = ranges.values().sum();
         let needed = ports as u64 + 256;
         if let Some(limit) = getrlimit(Resource::Nofile).maximum.filter(|&limit| limit < needed) {
             self.warn(

@@ -3,6 +3,7 @@
 //! Any user can take a name in the abstract namespace. So a process whose name is taken adds a
 //! random suffix, and a client tries every such name and believes only the peer's credentials.
 
+use std::fmt;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, ErrorKind};
 use std::net::{IpAddr, SocketAddr};
@@ -22,12 +23,39 @@ const QUEUE_PATIENCE: Duration = Duration::from_secs(3);
 pub(crate) struct Trusted {
     /// Those that the configuration points to.
     pub(crate) users: Vec<Uid>,
-    /// Whoever has bound `h248.listen`, if none of the others is found.
+    /// Whoever has bound the port of its [`Identity`], if none of the others is found.
     pub(crate) h248_owner: bool,
 }
 
-fn name(h248: SocketAddr) -> String {
-    format!("tidegate {h248}")
+/// What tells a process from the others on its host: a UDP port that it holds.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Identity {
+    /// A gateway's or a controller's `h248.listen`.
+    H248(SocketAddr),
+    /// A relay's first ng port.
+    Relay(SocketAddr),
+}
+
+const RELAY_PREFIX: &str = "tidegate relay ";
+
+impl Identity {
+    pub(crate) fn address(self) -> SocketAddr {
+        let (Self::H248(address) | Self::Relay(address)) = self;
+        address
+    }
+}
+
+impl fmt::Display for Identity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.address().fmt(f)
+    }
+}
+
+fn name(identity: Identity) -> String {
+    match identity {
+        Identity::H248(address) => format!("tidegate {address}"),
+        Identity::Relay(address) => format!("{RELAY_PREFIX}{address}"),
+    }
 }
 
 pub(super) fn peer(stream: &UnixStream) -> io::Result<Uid> {
@@ -38,12 +66,12 @@ pub(super) fn is_root_or_own(user: Uid) -> bool {
     user.is_root() || user == geteuid()
 }
 
-pub(super) fn listen(h248: SocketAddr) -> io::Result<UnixListener> {
+pub(super) fn listen(identity: Identity) -> io::Result<UnixListener> {
     let bind = |name: &str| UnixListener::bind_addr(&net::SocketAddr::from_abstract_name(name)?);
-    match bind(&name(h248)) {
+    match bind(&name(identity)) {
         Err(error) if error.kind() == ErrorKind::AddrInUse => {
             let suffix = getrandom::u64().map_err(|error| io::Error::other(error.to_string()))?;
-            let other = format!("{} {suffix:016x}", name(h248));
+            let other = format!("{} {suffix:016x}", name(identity));
             tracing::warn!("another process has the local socket's name, so it is @{other}");
             bind(&other)
         }
@@ -58,10 +86,21 @@ fn table(name: &str) -> impl Iterator<Item = String> + use<> {
     lines.filter_map(|line| String::from_utf8(line).ok())
 }
 
-fn names_with_suffix(h248: SocketAddr) -> Vec<String> {
-    let start = name(h248) + " ";
+/// The ng ports of the relays that run as a trusted user.
+pub(crate) fn relays(users: &[Uid]) -> Vec<SocketAddr> {
+    let is_trusted = |name: &String| {
+        try_connect(name).is_ok_and(|(_, user)| is_root_or_own(user) || users.contains(&user))
+    };
+    let address = |name: String| name.strip_prefix(RELAY_PREFIX)?.split(' ').next()?.parse().ok();
+    let names = names_from(RELAY_PREFIX).into_iter().filter(is_trusted);
+    let mut addresses = Vec::from_iter(names.filter_map(address));
+    addresses.dedup();
+    addresses
+}
+
+fn names_from(start: &str) -> Vec<String> {
     let names = table("unix").filter_map(|line| Some(line.split_once(" @")?.1.to_owned()));
-    let mut names = Vec::from_iter(names.filter(|name| name.starts_with(&start)));
+    let mut names = Vec::from_iter(names.filter(|name| name.starts_with(start)));
     // Each accepted connection is listed under its listener's name too.
     names.sort_unstable();
     names.dedup();
@@ -96,18 +135,18 @@ fn try_connect(name: &str) -> io::Result<(UnixStream, Uid)> {
     Ok((stream, user))
 }
 
-/// Connects to the process that has this `h248.listen`. Nothing is sent to any other.
-pub(super) fn find(h248: SocketAddr, trusted: &Trusted) -> Result<UnixStream> {
+/// Connects to the process that has this identity. Nothing is sent to any other.
+pub(super) fn find(identity: Identity, trusted: &Trusted) -> Result<UnixStream> {
     let is_trusted = |user| is_root_or_own(user) || trusted.users.contains(&user);
     // The kernel's tables are long on a busy gateway, so they are read only if need be.
-    if let Ok((stream, user)) = try_connect(&name(h248))
+    if let Ok((stream, user)) = try_connect(&name(identity))
         && is_trusted(user)
     {
         return Ok(stream);
     }
-    let owner = trusted.h248_owner.then(|| h248_owner(h248)).flatten();
-    let mut names = names_with_suffix(h248);
-    names.insert(0, name(h248));
+    let owner = trusted.h248_owner.then(|| h248_owner(identity.address())).flatten();
+    let mut names = names_from(&(name(identity) + " "));
+    names.insert(0, name(identity));
     let (mut of_owner, mut stranger) = (None, None);
     let deadline = Instant::now() + QUEUE_PATIENCE;
     while !names.is_empty() && Instant::now() < deadline {
@@ -125,11 +164,14 @@ pub(super) fn find(h248: SocketAddr, trusted: &Trusted) -> Result<UnixStream> {
     match (of_owner, stranger) {
         (Some(stream), _) => Ok(stream),
         (None, Some(user)) => bail!(
-            "the local socket for {h248} belongs to another user, {user}; if that is the gateway's, set security.user to it, or ask as that user"
+            "the local socket for {identity} belongs to another user, {user}; if that is the gateway's, set security.user to it, or ask as that user"
         ),
-        (None, None) if names.is_empty() => {
-            bail!("no gateway or controller runs here with h248.listen = {h248}")
-        }
-        (None, None) => bail!("the local socket for {h248} takes no connections"),
+        (None, None) if names.is_empty() => match identity {
+            Identity::H248(_) => {
+                bail!("no gateway or controller runs here with h248.listen = {identity}")
+            }
+            Identity::Relay(_) => bail!("no relay runs here whose first listen-ng is {identity}"),
+        },
+        (None, None) => bail!("the local socket for {identity} takes no connections"),
     }
 }

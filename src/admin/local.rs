@@ -1,20 +1,39 @@
-//! The local socket. It is named after `h248.listen`, in the abstract namespace, so a command needs
+//! The local socket. It is named after the process's [`Identity`], in the abstract namespace, so a command needs
 //! only the configuration to find it. Each side checks the other's user.
 //!
-//! A client sends a line: `http` or `take over`. The answer is `+`, and then that goes on; or `-` and
-//! text up to the end.
+//! A client sends a line: `http`, `take over` or `invocation`. The answer is `+`, and then that goes
+//! on; or `-` and text up to the end.
 
+use std::ffi::OsString;
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::SocketAddr;
 use std::os::unix::net::{UnixListener, UnixStream};
 
 use anyhow::{Context, Result, bail};
 
-use super::discovery::{self, Trusted};
+use serde::{Deserialize, Serialize};
+
+use super::discovery::{self, Identity, Trusted};
 use super::{Answer, CLIENT_PATIENCE, Line, Order, PATIENCE};
 
-pub(super) fn listen(h248: SocketAddr) -> Option<UnixListener> {
-    let listener = (h248.port() != 0).then(|| discovery::listen(h248))?;
+/// How a process was started, so that its successor can be started in the same way.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Invocation {
+    pub(crate) directory: OsString,
+    /// Without the program's name.
+    pub(crate) arguments: Vec<OsString>,
+}
+
+fn tell_invocation(mut stream: UnixStream) -> io::Result<()> {
+    let invocation = Invocation {
+        // A directory that has been removed holds no file that an argument could name.
+        directory: std::env::current_dir().map_or("/".into(), Into::into),
+        arguments: std::env::args_os().skip(1).collect(),
+    };
+    stream.write_all(&[b"+", &serde_json::to_vec(&invocation)?[..]].concat())
+}
+
+pub(super) fn listen(identity: Identity) -> Option<UnixListener> {
+    let listener = (identity.address().port() != 0).then(|| discovery::listen(identity))?;
     listener
         .inspect_err(|error| {
             tracing::warn!("commands with --config will not find this process: {error}")
@@ -44,6 +63,7 @@ pub(super) fn handle(mut stream: UnixStream, line: &Line) {
         "http" => {
             stream.write_all(b"+").and_then(|()| super::http::handle(stream.into(), line, true))
         }
+        "invocation" => tell_invocation(stream),
         // The control thread says all that follows.
         "take over" => {
             let _: Answer = line.put(Order::HandOver(stream));
@@ -53,9 +73,9 @@ pub(super) fn handle(mut stream: UnixStream, line: &Line) {
     };
 }
 
-/// Sends a request to the process that has this `h248.listen`, and reads the `+`.
-pub(crate) fn connect(h248: SocketAddr, trusted: &Trusted, request: &str) -> Result<UnixStream> {
-    let mut stream = discovery::find(h248, trusted)?;
+/// Sends a request to the process that has this identity, and reads the `+`.
+pub(crate) fn connect(identity: Identity, trusted: &Trusted, request: &str) -> Result<UnixStream> {
+    let mut stream = discovery::find(identity, trusted)?;
     stream.set_read_timeout(Some(2 * PATIENCE))?;
     // A process that refuses this user may have closed already. Its reason can still be read.
     let _ = stream.write_all(format!("{request}\n").as_bytes());

@@ -287,10 +287,10 @@ pub(super) fn write(status: &Status) -> String {
     all.add("problems", "The problems that /healthz names", &[], status.problems.len() as f64);
     all.add_plain(OF_BOTH, status);
     all.add_plain(OF_STANDBY, status);
-    match &status.latencies {
-        Some(latencies) => all.add_gateway(status, latencies),
-        None => all.add_controller(status),
+    if let Some(latencies) = &status.latencies {
+        all.add_gateway(status, latencies);
     }
+    all.add_controller(status);
     // The encoder spells infinity as Rust does.
     prometheus::TextEncoder::new()
         .encode_to_string(&all.0)

@@ -13,7 +13,7 @@ mod query;
 mod status;
 
 use std::io::{self, PipeWriter};
-use std::net::{SocketAddr, TcpListener};
+use std::net::TcpListener;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixListener;
 use std::sync::mpsc::{Receiver, Sender, SyncSender, channel, sync_channel};
@@ -22,8 +22,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 pub(crate) use capture::Recording;
-pub(crate) use discovery::Trusted;
-pub(crate) use local::connect;
+pub(crate) use discovery::{Identity, Trusted, relays};
+pub(crate) use local::{Invocation, connect};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 pub(crate) use operator::Operator;
 pub(crate) use order::{Answer, Order};
@@ -112,18 +112,20 @@ const LOCAL: &str = "local socket";
 impl Doors {
     /// Takes the sockets, from a predecessor if it has them. Nothing is served until `serve`.
     pub(crate) fn open(
-        h248: SocketAddr,
+        identity: Identity,
         admin: Option<&Admin>,
         mut estate: Option<&mut Estate>,
     ) -> Result<Self> {
         let mut inherit = |name: &str| estate.as_mut()?.0.remove(name);
-        let local = inherit(LOCAL).map(UnixListener::from).or_else(|| local::listen(h248));
+        let local = inherit(LOCAL).map(UnixListener::from).or_else(|| local::listen(identity));
         let port = admin.map(|&Admin { listen, .. }| {
             let name = format!("admin port {listen}");
             let port =
                 inherit(&name).map_or_else(|| TcpListener::bind(listen), |port| Ok(port.into()));
             port.map(|port| (name, port.into())).with_context(|| {
-                format!("cannot open the admin port {listen}; change admin.listen")
+                let key =
+                    if let Identity::Relay(_) = identity { "--admin" } else { "admin.listen" };
+                format!("cannot open the admin port {listen}; change {key}")
             })
         });
         Ok(Self { local: local.map(Arc::new), port: port.transpose()?, ..Self::default() })

@@ -21,10 +21,15 @@ impl Operator {
         Self { config, path: None, doors: Doors::default() }
     }
 
-    pub(crate) fn open(config: Config, path: PathBuf, estate: Option<&mut Estate>) -> Result<Self> {
+    /// `path` is the file to reload.
+    pub(crate) fn open(
+        config: Config,
+        path: Option<PathBuf>,
+        estate: Option<&mut Estate>,
+    ) -> Result<Self> {
         Ok(Self {
-            doors: Doors::open(config.listen, config.admin.as_ref(), estate)?,
-            path: Some(path),
+            doors: Doors::open(config.identity, config.admin.as_ref(), estate)?,
+            path,
             config,
         })
     }

@@ -39,6 +39,9 @@ pub(crate) struct Status {
     pub(crate) problems: Vec<String>,
     pub(crate) counters: BTreeMap<String, u64>,
     pub(crate) controller: Option<SocketAddr>,
+    /// A relay's ng ports. It has a gateway's role, and its controller's part of the status too.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) ng: Vec<SocketAddr>,
     pub(crate) realms: Vec<RealmReport>,
     pub(crate) workers: Vec<Worker>,
     pub(crate) gateways: Vec<GatewayReport>,

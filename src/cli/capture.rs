@@ -19,7 +19,7 @@ fn reasons() -> clap::builder::PossibleValuesParser {
 #[derive(clap::Args)]
 #[command(group(clap::ArgGroup::new("what").required(true)))]
 pub(super) struct Options {
-    /// What this context or termination receives and sends
+    /// What this context or termination, or on a relay this Call-ID, receives and sends
     #[arg(long, group = "what")]
     call: Option<String>,
     /// All dropped packets, or those of one counter

@@ -1,36 +1,19 @@
 //! A request to a running gateway or controller.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{SocketAddr, TcpStream};
-use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 use socket2::Socket;
 
-use crate::admin::{self, PATIENCE, Trusted};
-use crate::config::{self, Source};
+pub(super) use super::target::Target;
+use crate::admin::PATIENCE;
 
 /// Bytes.
 const LONGEST_HEAD: u64 = 8192;
 const LONGEST_ANSWER: u64 = 256 << 20;
-const INSTALLED: &str = "/etc/tidegate/tidegate.toml";
 const STRANGER: &str = "what answers there is not Tidegate's admin port";
-
-/// Which process to ask.
-#[derive(Clone, clap::Args)]
-#[command(
-    next_help_heading = "Whom to ask (by default the installed gateway, or else 127.0.0.1:9944)"
-)]
-pub(super) struct Target {
-    /// Its admin port. A change needs its token in TIDEGATE_TOKEN
-    #[arg(long, value_name = "ADDRESS")]
-    admin: Option<SocketAddr>,
-    /// Its configuration. For root and its own user, on its host; needs no [admin]
-    #[arg(long, value_name = "FILE", conflicts_with = "admin")]
-    config: Option<PathBuf>,
-}
 
 pub(super) fn encode(text: &str) -> String {
     utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
@@ -47,36 +30,7 @@ pub(super) fn request<'a>(
     format!("{start}?{}", Vec::from_iter(pairs).join("&"))
 }
 
-/// To the process that runs with this configuration.
-pub(super) fn connect_to(source: &Source) -> Result<Socket> {
-    let trusted = Trusted { users: config::users_of(source), h248_owner: true };
-    Ok(admin::connect(config::listen_of(source)?, &trusted, "http")?.into())
-}
-
-fn connect_locally(path: &Path) -> Result<Socket> {
-    connect_to(&Source::read(path)?)
-}
-
 impl Target {
-    pub(super) fn local(config: PathBuf) -> Self {
-        Self { admin: None, config: Some(config) }
-    }
-
-    fn connect(&self) -> Result<Socket> {
-        let address = match (&self.config, self.admin) {
-            (Some(path), _) => return connect_locally(path),
-            (_, Some(address)) => address,
-            _ if let Ok(socket) = connect_locally(INSTALLED.as_ref()) => return Ok(socket),
-            _ => ([127, 0, 0, 1], 9944).into(),
-        };
-        let advice = || {
-            format!(
-                "cannot reach {address}; give the address of its [admin] with --admin, or its file with --config"
-            )
-        };
-        Ok(TcpStream::connect_timeout(&address, PATIENCE).with_context(advice)?.into())
-    }
-
     /// Gives the body of a success, as it comes.
     pub(super) fn open(&self, request: &str) -> Result<BufReader<Socket>> {
         let token = std::env::var("TIDEGATE_TOKEN").ok().filter(|_| !request.starts_with("GET"));

@@ -8,6 +8,7 @@ mod explain;
 mod send;
 mod show;
 mod table;
+mod target;
 mod top;
 mod upgrade;
 
@@ -39,12 +40,21 @@ enum Command {
         #[arg(long)]
         messages: bool,
     },
-    /// Check a gateway's or a controller's configuration and this host, and start nothing
+    /// Check a gateway's, a controller's or a relay's configuration and this host, and start nothing
     Check {
-        /// The TOML configuration
-        #[arg(long, value_name = "FILE")]
+        /// The TOML configuration, or a relay's file of options
+        #[arg(long, alias = "config-file", value_name = "FILE")]
         config: PathBuf,
+        /// The section of a relay's file
+        #[arg(long, value_name = "NAME")]
+        config_section: Option<String>,
     },
+    /// Run a media relay for a SIP proxy, with rtpengine's options
+    ///
+    /// It is a gateway and its controller in one process. Each option is also a key of the file,
+    /// and the command line wins. An option of rtpengine that it lacks is named in a warning.
+    /// SIGTERM stops it, SIGHUP reloads, SIGUSR2 drains, and SIGUSR1 logs its counters.
+    Relay(config::relay::CommandLine),
     /// Run the gateway
     ///
     /// SIGTERM stops it, SIGHUP reloads, SIGUSR2 drains, and SIGUSR1 logs its counters.
@@ -68,9 +78,9 @@ enum Command {
         #[command(flatten)]
         log: log::Options,
     },
-    /// Show how a gateway or a controller is doing
+    /// Show how a gateway, a controller or a relay is doing
     Status(View),
-    /// Watch a gateway or a controller live; q ends it
+    /// Watch a gateway, a controller or a relay live; q ends it
     Top(Target),
     /// List calls
     Calls {
@@ -82,7 +92,7 @@ enum Command {
     },
     /// Show one call, and what becomes of its media in each direction
     Call {
-        /// A gateway's context or termination; a controller's Call-ID or Session-Id
+        /// A gateway's context or termination; a controller's or a relay's Call-ID; a Session-Id
         call: String,
         #[command(flatten)]
         view: View,
@@ -108,7 +118,7 @@ enum Command {
     Explain(explain::Options),
     /// Write one call's packets, or dropped ones, to a pcapng file
     Capture(capture::Options),
-    /// Show or change what a running gateway or controller logs
+    /// Show or change what a running gateway, controller or relay logs
     Log {
         /// The least that is logged
         #[arg(long)]
@@ -119,11 +129,11 @@ enum Command {
         #[command(flatten)]
         target: Target,
     },
-    /// Make a running gateway or controller read its configuration again
+    /// Make a running gateway, controller or relay read its configuration again
     Reload(Target),
-    /// Start a new gateway in the background, and wait until it has the running one's calls
+    /// Start a new gateway or relay in the background, and wait until it has the running one's calls
     Upgrade(upgrade::Options),
-    /// Make a running gateway take no new calls, and stop when the others have ended
+    /// Make a running gateway or relay take no new calls, and stop when the others have ended
     Drain(Target),
     /// Work with H.248 messages
     #[command(subcommand)]
@@ -164,7 +174,9 @@ fn run_command() -> Result<()> {
             log::start(log::Options { log: Level::Error, ..Default::default() });
             demo::run(messages)
         }
-        Command::Check { config } => check::run(&config),
+        Command::Check { config, config_section } => check::run(&config, config_section.as_deref()),
+        Command::Relay(options) if options.has("check") => check::run_for_relay(&options),
+        Command::Relay(options) => crate::relay::run(options),
         Command::Run { config, log, take_over } => {
             log::start(log);
             crate::run::run(&config, take_over)

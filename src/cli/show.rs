@@ -106,6 +106,8 @@ pub(super) fn headline(status: &Value) -> String {
             count("sessions"),
             count("diameter_peers")
         );
+    } else if status["ng"].is_array() {
+        lines += &format!("Relay with ng on {}\nCalls: {}\n", text(&status["ng"]), count("calls"));
     } else if status["role"] != "standby" {
         let standing =
             if status["counters"]["registered"] == 1 { "registered" } else { "NOT REGISTERED" };
@@ -151,8 +153,13 @@ pub(super) fn equipment(status: &Value) -> [String; 3] {
         ("RESERVED", "/reserved", rate),
         ("OF", "/capacity", rate),
     ];
-    [("realms", REALMS), ("gateways", GATEWAYS), ("links", LINKS)]
-        .map(|(key, columns)| table(items(&status[key]), columns))
+    // A relay's one gateway is the relay itself.
+    let gateways = if status["ng"].is_array() { &[] } else { items(&status["gateways"]) };
+    [
+        table(items(&status["realms"]), REALMS),
+        table(gateways, GATEWAYS),
+        table(items(&status["links"]), LINKS),
+    ]
 }
 
 pub(super) fn status(view: &View) -> Result<()> {
@@ -280,6 +287,10 @@ fn controller_call(session: &Value) -> Vec<String> {
         .as_str()
         .map(|_| format!("It has ended: {}\n", text(&session["cause"])))
         .unwrap_or_default();
+    if session["gateway_call"].is_object() {
+        let head = format!("{name}, realms {realms}\n{ended}");
+        return [vec![head], gateway_call(&session["gateway_call"])].concat();
+    }
     vec![
         format!(
             "{name}, over {protocol}, priority {priority}, realms {realms}\nContext {context} on the gateway {gateway}\n{ended}"

@@ -5,6 +5,7 @@ mod controller;
 mod file;
 mod firewall;
 mod realms;
+pub(crate) mod relay;
 mod reload;
 mod rsvp;
 mod security;
@@ -27,9 +28,12 @@ pub(crate) use source::{Source, hint, read_text};
 pub(crate) use state::State;
 use tidegate_h248::ast::Mid;
 
+use crate::admin::Identity;
+
 #[derive(Clone)]
 pub(crate) struct Config {
     pub(crate) listen: SocketAddr,
+    pub(crate) identity: Identity,
     /// If `None`, it is the address on which the gateway listens.
     pub(crate) mid: Option<Mid>,
     pub(crate) gateway: tidegate_gateway::Config,
@@ -55,8 +59,14 @@ impl Config {
             "{} has h248.gateways, so it is for `tidegate controller`",
             source.name
         );
+        ensure!(!source.is_for_relay(), "{} is for `tidegate relay --config-file`", source.name);
         let config = source.parse(|file| validate::validate(file, source.directory()))?;
         Ok(Self { written: reload::fixed_part(source.table(), reload::OF_GATEWAY), ..config })
+    }
+
+    /// Whether its controller is in the same process. `listen` is then only a name.
+    pub(crate) fn is_relay(&self) -> bool {
+        matches!(self.identity, Identity::Relay(_))
     }
 
     pub(crate) fn check_reload(&self, new: &Self) -> Result<()> {

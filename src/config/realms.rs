@@ -9,7 +9,7 @@ use super::validate::{complain, within};
 use super::{Complaint, Config, file, units};
 
 /// Each address takes half a megabyte of table and a comparison in the XDP program.
-const MAX_ADDRESSES: usize = 256;
+pub(super) const MAX_ADDRESSES: usize = 256;
 
 pub(super) fn realms(tables: &Spanned<Vec<file::Realm>>) -> Result<Vec<Realm>, Complaint> {
     let mut realms: Vec<Realm> = Vec::new();

@@ -18,7 +18,7 @@ use super::validate::complain;
 use super::{Complaint, file, read_text};
 
 const ADMIN: ([u8; 4], u16) = ([127, 0, 0, 1], 9944);
-const SHORTEST_TOKEN: usize = 16;
+pub(super) const SHORTEST_TOKEN: usize = 16;
 
 #[derive(Clone)]
 pub(crate) struct Admin {

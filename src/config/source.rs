@@ -115,6 +115,13 @@ impl Source {
             || self.table().get("h248").is_some_and(|table| table.get("gateways").is_some())
     }
 
+    /// Whether it is in the form of rtpengine.conf.
+    pub(crate) fn is_for_relay(&self) -> bool {
+        let mut lines = self.text.lines().map(str::trim_start);
+        lines.any(|line| line.starts_with("[rtpengine") || line.starts_with("listen-ng"))
+            && !self.has("h248")
+    }
+
     pub(super) fn parse<F: DeserializeOwned, T>(
         &self,
         validate: impl FnOnce(F) -> Result<T, Complaint>,

@@ -10,6 +10,7 @@ use toml::Spanned;
 
 use super::file::{self, File};
 use super::{Complaint, Config};
+use crate::admin::Identity;
 
 /// H.248 text over UDP (Annex D.1).
 pub(super) const DEFAULT_PORT: u16 = 2944;
@@ -77,6 +78,7 @@ pub(super) fn validate(
     });
     let mut config = Config {
         listen,
+        identity: Identity::H248(listen),
         mid: mid.transpose()?,
         gateway,
         dataplane: settings(&dataplane)?,

@@ -24,7 +24,7 @@ const SAVING: Duration = Duration::from_secs(5);
 /// For a successor that has failed to let go of the store.
 const RELEASE: Duration = Duration::from_secs(5);
 /// How often the thing that is waited for is looked at.
-const POLL: Duration = Duration::from_micros(500);
+pub(super) const POLL: Duration = Duration::from_micros(500);
 
 fn reopen(state: &State) -> Result<Store> {
     let deadline = Instant::now() + RELEASE;
@@ -82,6 +82,7 @@ impl ControlLoop {
 
     /// Stores all that has changed, with the counters.
     pub(super) fn save(&mut self, operator: &Operator) -> Result<()> {
+        self.finish_ng_requests()?;
         let deadline = Instant::now() + SAVING;
         self.gateway.save_counters();
         loop {
@@ -108,6 +109,9 @@ impl ControlLoop {
         operator: &Operator,
     ) -> Result<bool> {
         let obstacle = match &operator.config.state {
+            None if operator.config.is_relay() => Some(
+                "the running relay has no --state-dir, so its calls cannot be handed over".into(),
+            ),
             None => Some(
                 "the running gateway has no [state], so its calls cannot be handed over".into(),
             ),
@@ -133,6 +137,7 @@ impl ControlLoop {
             successor
                 .finish(&remains, &self.transport.take_stalled())
                 .context("the successor has gone while it took over")?;
+            self.stop_controller(true);
             tracing::info!("has handed over");
             return Ok(true);
         };
@@ -153,12 +158,16 @@ impl ControlLoop {
         operator: &Operator,
     ) -> Result<()> {
         let (bequest, directory) = (self.plane.bequeath(), std::fs::File::open(&state.directory));
-        let h248 = self.transport.socket().try_clone_to_owned()?;
+        let h248 = self.transport.socket().map(|socket| (H248_SOCKET.to_owned(), socket));
+        let mut sockets = Vec::new();
+        for (name, socket) in h248.into_iter().chain(self.ng_sockets()) {
+            sockets.push((name, socket.try_clone_to_owned()?));
+        }
         let descriptors = bequest
             .iter()
             .map(|(name, fd)| (name.clone(), fd.as_fd()))
             .chain(operator.doors.bequeath())
-            .chain([(H248_SOCKET.into(), h248.as_fd())])
+            .chain(sockets.iter().map(|(name, socket)| (name.clone(), socket.as_fd())))
             .chain(directory.iter().map(|directory| (STATE_DIRECTORY.into(), directory.as_fd())));
         let descriptors = Vec::from_iter(descriptors);
         self.stall_during(operator, || successor.bequeath(descriptors))

@@ -5,6 +5,7 @@ mod handover;
 mod orders;
 mod pair;
 mod queries;
+mod relay;
 mod start;
 mod tapping;
 
@@ -47,6 +48,8 @@ pub(crate) struct ControlLoop {
     keeper: Option<Keeper>,
     /// `None` without Redis.
     pair: Option<Pair>,
+    /// `None` unless the controller is in this process.
+    relay: Option<relay::Relay>,
     store_failure: Option<String>,
     /// When the store was given the batch that it has, and whether its stall has been logged.
     storing_since: Option<(Instant, bool)>,
@@ -63,6 +66,7 @@ struct Ready {
     signalled: bool,
     host_changed: bool,
     rsvp: bool,
+    ng: bool,
     h248: bool,
 }
 
@@ -167,6 +171,9 @@ impl ControlLoop {
         if have_addresses_changed {
             self.gateway.set_missing_addresses(now, self.plane.missing_addresses());
         }
+        if ready.ng {
+            self.receive_ng();
+        }
         let has_h248 = ready.h248 || (self.transport.has_backlog() && self.reads_h248());
         let mut pair = self.pair.as_mut().zip(self.keeper.as_ref());
         if has_h248 && pair.take().is_none_or(|(pair, keeper)| pair.may_read_h248(now, keeper)) {
@@ -187,10 +194,11 @@ impl ControlLoop {
             let pair_due = self.advance_pair(now, &operator.config)?;
             let gateway_due = self.is_active().then(|| self.serve(now)).flatten();
             self.follow_capture();
+            let controller_due = self.advance_controller();
             let plane_due = self.plane.maintain(now);
             crate::log::tick(now);
             // A worker that stays stalled needs a restart as much as this thread would.
-            if self.plane.stalled_workers() == 0 {
+            if self.plane.stalled_workers() == 0 && !self.is_controller_starting() {
                 self.pulse.beat(now);
             }
             if self.gateway.is_leaving() && leave_by.is_none() {
@@ -202,10 +210,17 @@ impl ControlLoop {
                 if let Some(journal) = self.usage.as_ref().filter(|_| self.is_active()) {
                     self.gateway.last_usage(now).for_each(|record| journal.add_patiently(record));
                 }
+                self.stop_controller(false);
                 return self.forget_calls();
             }
 
-            let others = [pair_due, gateway_due, leave_by, self.admin_share.poll_timeout(now)];
+            let others = [
+                pair_due,
+                gateway_due,
+                controller_due,
+                leave_by,
+                self.admin_share.poll_timeout(now),
+            ];
             let ready =
                 self.wait(signals, others.into_iter().flatten().fold(plane_due, Instant::min))?;
             self.receive(&ready);
@@ -235,6 +250,8 @@ impl ControlLoop {
             self.plane.change_notifier().context("the data plane does not watch the host")?;
         let all = [signals.as_fd(), host].into_iter().chain(self.rsvp.fds());
         let mut watched: Vec<_> = all.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
+        let first_ng = watched.len();
+        watched.extend(self.ng_poll_fds());
         let others = watched.len();
         if self.reads_h248() {
             watched.extend(self.transport.poll_fds());
@@ -249,7 +266,8 @@ impl ControlLoop {
                 Ok(Ready {
                     signalled: any(&watched[..1]),
                     host_changed: any(&watched[1..2]),
-                    rsvp: any(&watched[2..others]),
+                    rsvp: any(&watched[2..first_ng]),
+                    ng: any(&watched[first_ng..others]),
                     h248: any(&watched[others..]),
                 })
             }

@@ -22,7 +22,10 @@ impl ControlLoop {
             self.status(&operator.config).log();
         }
         if raised.hangup {
-            self.reload(operator);
+            match &mut self.relay {
+                Some(relay) => relay.controller.reload(None),
+                None => _ = self.reload(operator),
+            }
         }
         if !self.is_active() {
             return Ok(raised.stop || raised.drain);
@@ -32,6 +35,7 @@ impl ControlLoop {
         if raised.stop && self.keeper.is_some() && !self.gateway.is_draining() {
             tracing::info!("stopping; the calls are stored, and go on at the next start");
             self.save(operator)?;
+            self.stop_controller(true);
             self.status(&operator.config).log();
             return Ok(true);
         } else if raised.stop {
@@ -53,13 +57,20 @@ impl ControlLoop {
         else {
             return Ok(false);
         };
+        if let (Order::Reload, Some(relay)) = (&order, &mut self.relay) {
+            relay.controller.reload(Some(answer));
+            return Ok(false);
+        }
         let refused = |why: &str| Answer::Refused(why.into());
         let _ = answer.send(match (order, self.is_active()) {
             (Order::Status, _) => Answer::Status(self.status(&operator.config).into()),
             (Order::Reload, _) => self.reload(operator),
             (Order::Drain, true) => self.drain(),
             (Order::Drain, false) => refused("a standby serves no calls; stop it"),
-            (Order::Query(query), true) => self.answer(&query).unwrap_or_else(Answer::Invalid),
+            (Order::Query(query), true) => self
+                .answer_as_relay(&query)
+                .unwrap_or_else(|| self.answer(&query))
+                .unwrap_or_else(Answer::Invalid),
             (Order::Query(_), false) => refused("this is the standby; ask the active gateway"),
             (Order::HandOver(stream), true) => {
                 return self.hand_over(Successor(stream), signals, operator);

@@ -51,7 +51,7 @@ impl ControlLoop {
             .chain(own)
             .map(|(name, value)| (name.into(), value));
         let workers = config.dataplane.cores.iter().zip(counts.by_worker());
-        Status {
+        let status = Status {
             controller: self.gateway.controller(),
             realms: self.gateway.realms(),
             workers: workers
@@ -67,7 +67,8 @@ impl ControlLoop {
                 problems.into_iter().flatten().chain(missing).collect(),
                 counters.chain(counts.by_name()),
             )
-        }
+        };
+        self.add_controller_status(status)
     }
 
     /// By its number, or by one of its terminations.

@@ -1,12 +1,12 @@
 //! Puts the parts together, from nothing, from stored state, or from a running gateway.
 
 use std::hash::{BuildHasher, RandomState};
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result};
 use nix::sched::{sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
-use tidegate_dataplane::internal::start_standby;
+use tidegate_dataplane::internal::{await_ports, start_standby};
 use tidegate_dataplane::{Dataplane, Estate};
 use tidegate_gateway::internal::new_standby;
 use tidegate_gateway::{Gateway, Lineage, Stored};
@@ -23,6 +23,8 @@ use crate::usage::Journal;
 
 /// Its name in an estate.
 pub(super) const H248_SOCKET: &str = "H.248 socket";
+/// How long a relay waits for the kernel to free the ports of a relay that was killed.
+const PORT_RELEASE: Duration = Duration::from_secs(3);
 
 /// A spinning worker would leave the control thread half a core at best.
 fn avoid_cores(cores: &[usize]) {
@@ -101,12 +103,17 @@ impl ControlLoop {
             None if is_standby => start_standby(dataplane, &settings.realms)?,
             None => tidegate_dataplane::start(dataplane, &settings.realms)?,
         };
-        avoid_cores(&dataplane.cores);
+        // A relay's workers sleep when they are idle, and it has no RSVP to speak of.
+        if !config.is_relay() {
+            avoid_cores(&dataplane.cores);
+        }
         match status {
+            _ if config.is_relay() => {}
             Ok(status) => tracing::info!("{status}"),
             Err(warning) => tracing::warn!("{warning}"),
         }
         let (seed, now) = (RandomState::new().hash_one(0), Instant::now());
+        await_ports(&mut plane, config.is_relay().then_some(now + PORT_RELEASE));
         let gateway = match stored {
             Some(stored) => {
                 restore(settings, &stored, seed, &mut plane).with_context(|| advice(&config))?
@@ -114,6 +121,7 @@ impl ControlLoop {
             None if is_standby => new_standby(settings, now, SystemTime::now(), seed, &mut plane)?,
             None => Gateway::new(settings, now, SystemTime::now(), seed, &mut plane)?,
         };
+        await_ports(&mut plane, None);
         if let Some(predecessor) = predecessor {
             plane.maintain(Instant::now());
             plane.overlap();
@@ -139,6 +147,7 @@ impl ControlLoop {
             rsvp,
             keeper: keeper.transpose()?,
             pair,
+            relay: None,
             store_failure: None,
             storing_since: None,
             batches: Default::default(),

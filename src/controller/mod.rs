@@ -1,26 +1,32 @@
 //! `tidegate controller`: the one place where the controller's logic meets sockets and the clock.
 
+mod in_relay;
+mod ng_ports;
 mod orders;
 mod reload;
 mod streams;
 
+use std::collections::VecDeque;
 use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsFd;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
 use anyhow::{Context, Result, anyhow};
+pub(crate) use ng_ports::NgPorts;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
+pub(crate) use reload::Loader;
 use reload::Reloading;
 use rustix::thread::CapabilitySet;
 use streams::Streams;
 use tidegate_controller::{Controller, Output};
 
-use crate::admin::Doors;
+use crate::admin::{Doors, Identity};
 use crate::config::{ControllerConfig, Protocol};
 use crate::share::AdminShare;
-use crate::signals::Signals;
+use crate::signals::{Signals, Waker};
 use crate::usage::Journal;
 use crate::{privileges, transport};
 
@@ -33,9 +39,11 @@ pub(crate) type Observer = fn(bool, &[u8]);
 pub(crate) struct ControllerLoop {
     config: ControllerConfig,
     controller: Controller,
-    /// Over TCP it only holds the port.
-    h248: UdpSocket,
-    ng: Option<UdpSocket>,
+    /// Over TCP it only holds the port. `None` in a relay.
+    h248: Option<UdpSocket>,
+    /// In a relay, the messages for its gateway.
+    to_gateway: VecDeque<Vec<u8>>,
+    ng: NgPorts,
     streams: Streams,
     doors: Doors,
     admin_share: AdminShare,
@@ -50,25 +58,32 @@ pub(crate) fn run(path: &Path) -> Result<()> {
     let (signals, config) = (Signals::from_process()?, ControllerConfig::load(path)?);
     privileges::become_user(config.user.as_ref())?;
     let mut running = ControllerLoop::start(config)?;
-    running.doors = Doors::open(running.config.listen, running.config.admin.as_ref(), None)?;
+    let path = path.to_owned();
+    running.reloading.loader = Some(Arc::new(move || ControllerConfig::load(&path)));
+    running.doors =
+        Doors::open(Identity::H248(running.config.listen), running.config.admin.as_ref(), None)?;
     privileges::keep(CapabilitySet::empty())?;
     running.doors.serve(signals.waker(), running.config.admin.as_ref())?;
-    running.run(&signals, Some(path))
+    running.run(&signals)
 }
 
 impl ControllerLoop {
     pub(crate) fn start(config: ControllerConfig) -> Result<Self> {
         let h248 = transport::prepare(transport::listen(config.listen, "H.248", "h248.listen")?)?;
-        let ng = config
-            .ng
-            .map(|address| transport::prepare(transport::listen(address, "ng", "ng.listen")?))
-            .transpose()?;
+        let ng = NgPorts::open(&config.ng, "ng.listen", None)?;
+        Self::new(config, Some(h248), ng)
+    }
+
+    fn new(config: ControllerConfig, h248: Option<UdpSocket>, ng: NgPorts) -> Result<Self> {
         let mut settings = config.controller.clone();
-        settings.mid = h248.local_addr()?.into();
+        if let Some(socket) = &h248 {
+            settings.mid = socket.local_addr()?.into();
+        }
         let mut secret = [0; 32];
         getrandom::fill(&mut secret)
             .map_err(|error| anyhow!("the kernel gives no random numbers: {error}"))?;
         let mut controller = Controller::new(settings, Instant::now(), SystemTime::now(), secret);
+        controller.set_ng_options(config.ng_options.clone());
         config.subscribers.iter().for_each(|profile| controller.put_subscriber(profile.clone()));
         let (streams, usage) =
             (Streams::open(&config)?, config.usage.clone().map(Journal::open).transpose()?);
@@ -76,6 +91,7 @@ impl ControllerLoop {
             config,
             controller,
             h248,
+            to_gateway: VecDeque::new(),
             ng,
             streams,
             doors: Doors::default(),
@@ -89,10 +105,7 @@ impl ControllerLoop {
 
     /// Of ng and of Diameter.
     pub(crate) fn ports(&self) -> [Option<SocketAddr>; 2] {
-        [
-            self.ng.as_ref().and_then(|socket| socket.local_addr().ok()),
-            self.streams.port(Protocol::Diameter),
-        ]
+        [self.ng.addresses().next(), self.streams.port(Protocol::Diameter)]
     }
 
     /// A datagram that cannot be sent counts as lost: it is repeated, or asked for again.
@@ -109,18 +122,20 @@ impl ControllerLoop {
         while let Some(output) = self.controller.poll_output() {
             match output {
                 Output::H248(to, text) => {
+                    let Some(socket) = &self.h248 else {
+                        self.to_gateway.push_back(text);
+                        continue;
+                    };
                     crate::log::h248_sent(to, &text);
                     (self.observer)(true, &text);
                     if is_reliable {
                         self.streams.send_h248(to, &text)
                     } else {
-                        self.note_sent(to, text.len(), self.h248.send_to(&text, to))
+                        self.note_sent(to, text.len(), socket.send_to(&text, to))
                     }
                 }
                 Output::Ng(to, datagram) => {
-                    if let Some(socket) = &self.ng {
-                        self.note_sent(to, datagram.len(), socket.send_to(&datagram, to));
-                    }
+                    self.note_sent(to, datagram.len(), self.ng.send(to, &datagram))
                 }
                 Output::Diameter(connection, bytes) => self.streams.send(connection, &bytes),
                 Output::Close(connection) => self.streams.close(connection),
@@ -134,22 +149,31 @@ impl ControllerLoop {
         self.config.ports.iter().any(|(protocol, ..)| *protocol == Protocol::H248)
     }
 
-    /// Gives which are ready: the signals, H.248's socket, ng's, and then the streams.
+    pub(crate) fn poll_timeout(&self, now: Instant) -> Option<Instant> {
+        if self.reloading.is_due() { Some(now) } else { self.controller.poll_timeout() }
+    }
+
+    /// Does what is due, and sends what follows from it and from the input so far.
+    pub(crate) fn advance(&mut self, now: Instant, waker: &Waker) {
+        self.controller.set_wall_clock(Instant::now(), SystemTime::now());
+        self.advance_reload(|| waker.clone());
+        self.controller.advance(now);
+        self.transmit();
+    }
+
+    /// Gives which are ready: the signals, H.248's socket, each of ng's, and then the streams.
     fn wait(&self, signals: &Signals) -> Result<Vec<bool>> {
-        let h248 = (!self.is_reliable()).then_some(&self.h248);
-        let own = [Some(signals.as_fd()), h248.map(AsFd::as_fd), self.ng.as_ref().map(AsFd::as_fd)];
+        let h248 = self.h248.as_ref().filter(|_| !self.is_reliable());
+        let own = [Some(signals.as_fd()), h248.map(AsFd::as_fd)];
         let own = own.map(|fd| {
             fd.map_or(PollFd::new(signals.as_fd(), PollFlags::empty()), |fd| {
                 PollFd::new(fd, PollFlags::POLLIN)
             })
         });
-        let mut watched: Vec<_> = own.into_iter().chain(self.streams.poll_fds()).collect();
+        let mut watched: Vec<_> =
+            own.into_iter().chain(self.ng.poll_fds()).chain(self.streams.poll_fds()).collect();
         let now = Instant::now();
-        let deadlines = [
-            self.controller.poll_timeout(),
-            self.admin_share.poll_timeout(now),
-            self.reloading.is_due().then_some(now),
-        ];
+        let deadlines = [self.poll_timeout(now), self.admin_share.poll_timeout(now)];
         let deadline = deadlines.into_iter().flatten().min();
         let patience = deadline.map(|deadline| deadline.saturating_duration_since(now).into());
         match ppoll(&mut watched, patience, None) {
@@ -162,41 +186,41 @@ impl ControllerLoop {
 
     fn receive(&mut self, ready: &[bool], buffer: &mut [u8]) {
         for _ in 0..MESSAGES_PER_TURN * usize::from(ready[1]) {
-            let Ok((length, from)) = self.h248.recv_from(buffer) else { break };
+            let Some(Ok((length, from))) =
+                self.h248.as_ref().map(|socket| socket.recv_from(buffer))
+            else {
+                break;
+            };
             crate::log::h248_received(from, &buffer[..length]);
             (self.observer)(false, &buffer[..length]);
             self.controller.handle_h248(Instant::now(), from, &buffer[..length]);
         }
-        for _ in 0..MESSAGES_PER_TURN * usize::from(ready[2]) {
-            let Some(Ok((length, from))) = self.ng.as_ref().map(|socket| socket.recv_from(buffer))
-            else {
-                break;
-            };
-            self.controller.handle_ng(Instant::now(), from, &buffer[..length]);
+        let (ng, streams) = ready[2..].split_at(self.ng.poll_fds().count());
+        if ng.contains(&true) {
+            self.ng.receive(|from, datagram| {
+                self.controller.handle_ng(Instant::now(), from, datagram)
+            });
         }
-        self.streams.receive(&ready[3..], buffer, &mut self.controller);
+        self.streams.receive(streams, buffer, &mut self.controller);
     }
 
-    /// `path` is the file to reload.
-    pub(crate) fn run(mut self, signals: &Signals, path: Option<&Path>) -> Result<()> {
+    pub(crate) fn run(mut self, signals: &Signals) -> Result<()> {
         let [ng, diameter] =
             self.ports().map(|port| port.map_or("off".into(), |port| port.to_string()));
-        tracing::info!(h248 = %self.h248.local_addr()?, %ng, %diameter, "listening");
+        let h248 = self.h248.as_ref().context("H.248 has no socket")?.local_addr()?;
+        tracing::info!(%h248, %ng, %diameter, "listening");
         let (mut buffer, mut pulse) = (vec![0; 65_536], crate::supervisor::Pulse::default());
         loop {
             let now = Instant::now();
             pulse.beat(now);
             crate::log::tick(now);
-            self.controller.set_wall_clock(Instant::now(), SystemTime::now());
-            self.advance_reload(|| signals.waker());
-            self.controller.advance(now);
-            self.transmit();
+            self.advance(now, &signals.waker());
             let ready = self.wait(signals)?;
             self.receive(&ready, &mut buffer);
             if ready[0] {
                 let raised = signals.take();
                 raised.report.then(|| self.status().log());
-                raised.hangup.then(|| self.reloading.ask(path, None));
+                raised.hangup.then(|| self.reloading.ask(None));
                 if raised.stop {
                     tracing::info!(
                         "stopping; the calls go on, and are taken over at the next start"
@@ -209,7 +233,7 @@ impl ControllerLoop {
             }
             let began = Instant::now();
             if let Some(request) = self.admin_share.take(began, || self.doors.poll()) {
-                self.obey(request, path);
+                self.obey(request);
                 self.admin_share.served(began, Instant::now());
             }
         }

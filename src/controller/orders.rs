@@ -1,6 +1,5 @@
 //! What the operator, and the network attachment functions (Ru), ask of a running controller.
 
-use std::path::Path;
 use std::time::Instant;
 
 use super::ControllerLoop;
@@ -12,10 +11,10 @@ const MAX_SUBSCRIBERS: usize = 10_000_000;
 const LONGEST_NAME: usize = 253;
 
 impl ControllerLoop {
-    pub(super) fn obey(&mut self, Request { order, answer }: Request, path: Option<&Path>) {
+    pub(super) fn obey(&mut self, Request { order, answer }: Request) {
         let _ = answer.send(match order {
             Order::Status => Answer::Status(self.status().into()),
-            Order::Reload => return self.reloading.ask(path, Some(answer)),
+            Order::Reload => return self.reloading.ask(Some(answer)),
             Order::Drain | Order::HandOver(_) => Answer::Refused(
                 "a controller's sessions are on its gateways; just restart it".into(),
             ),
@@ -23,7 +22,7 @@ impl ControllerLoop {
         });
     }
 
-    fn answer(&mut self, query: &Query) -> Result<Answer, String> {
+    pub(crate) fn answer(&mut self, query: &Query) -> Result<Answer, String> {
         let (controller, now) = (&mut self.controller, Instant::now());
         Ok(match query.route()[..] {
             ["GET", "gateways"] => Answer::json(controller.gateways()),
@@ -76,7 +75,7 @@ impl ControllerLoop {
         })
     }
 
-    pub(super) fn status(&self) -> Status {
+    pub(crate) fn status(&self) -> Status {
         let gateways = self.controller.gateways();
         let has_none = gateways.iter().all(|gateway| gateway.state != "up");
         let problems = Vec::from_iter(has_none.then(|| "no gateway takes calls".into()));

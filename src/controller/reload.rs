@@ -1,7 +1,7 @@
 //! A reload of the controller's files. They may hold millions of profiles, so a thread of its own
 //! reads them, and the profiles are put in force a slice at a time. No session ends of it.
 
-use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender, TryRecvError, channel};
 
 use anyhow::{Context, Result, anyhow};
@@ -14,10 +14,15 @@ use crate::signals::Waker;
 /// Profiles that are put in force, or retired, in one turn.
 const SLICE: usize = 1024;
 
+/// Reads the configuration again.
+pub(crate) type Loader = Arc<dyn Fn() -> Result<ControllerConfig> + Send + Sync>;
+
 #[derive(Default)]
 pub(super) struct Reloading {
-    /// The file, once a reload has been asked for and until it starts.
-    wanted: Option<PathBuf>,
+    /// `None` if there is no file.
+    pub(super) loader: Option<Loader>,
+    /// The same, once a reload has been asked for and until it starts.
+    wanted: Option<Loader>,
     /// Who waits for the next reload, and who for the one that runs.
     next_askers: Vec<Sender<Answer>>,
     askers: Vec<Sender<Answer>>,
@@ -34,10 +39,10 @@ enum Stage {
 }
 
 impl Reloading {
-    pub(super) fn ask(&mut self, path: Option<&Path>, asker: Option<Sender<Answer>>) {
+    pub(super) fn ask(&mut self, asker: Option<Sender<Answer>>) {
         self.next_askers.extend(asker);
-        match path {
-            Some(path) => self.wanted = Some(path.into()),
+        match &self.loader {
+            Some(loader) => self.wanted = Some(loader.clone()),
             None => answer(&mut self.next_askers, Err(anyhow!("there is no file"))),
         }
     }
@@ -63,10 +68,10 @@ fn answer(askers: &mut Vec<Sender<Answer>>, outcome: Result<()>) {
     }
 }
 
-fn read(path: PathBuf, waker: Waker) -> Result<Stage> {
+fn read(loader: Loader, waker: Waker) -> Result<Stage> {
     let (sender, receiver) = channel();
     let load = move || {
-        let _ = sender.send(ControllerConfig::load(&path));
+        let _ = sender.send(loader());
         waker.wake();
     };
     crate::privileges::spawn("reload", load).context("cannot start a thread")?;
@@ -77,9 +82,9 @@ impl ControllerLoop {
     pub(super) fn advance_reload(&mut self, waker: impl FnOnce() -> Waker) {
         let next = match self.reloading.stage.take() {
             None => {
-                let Some(path) = self.reloading.wanted.take() else { return };
+                let Some(loader) = self.reloading.wanted.take() else { return };
                 self.reloading.askers = std::mem::take(&mut self.reloading.next_askers);
-                read(path, waker()).map(Some)
+                read(loader, waker()).map(Some)
             }
             Some(Stage::Reading(receiver)) => match receiver.try_recv() {
                 Ok(new) => new.and_then(|new| self.switch_to(new)).map(Some),
@@ -98,6 +103,7 @@ impl ControllerLoop {
     fn switch_to(&mut self, new: ControllerConfig) -> Result<Stage> {
         self.config.check_reload(&new)?;
         self.controller.set_policy(new.controller.policy.clone());
+        self.controller.set_ng_options(new.ng_options.clone());
         self.streams.tls = new.tls.clone();
         self.doors.set_token(new.admin.as_ref());
         Ok(Stage::Applying { old: Box::new(std::mem::replace(&mut self.config, new)), done: 0 })

@@ -142,7 +142,7 @@ fn play(Stage { gateway: config, controller, phones, mut rsvp }: Stage) -> Resul
     let mut script = Script::new(Proxy::new(ng)?, phones);
     thread::scope(|scope| {
         let gateway = scope.spawn(|| gateway.run(&to_gateway, &mut operator).map(drop));
-        let controller = scope.spawn(|| controller.run(&to_controller, None));
+        let controller = scope.spawn(|| controller.run(&to_controller));
         let played = script.call().and_then(|()| match &mut rsvp {
             Some(rsvp) => script.reserve(diameter, rsvp),
             None => Ok(heading("A reservation with RSVP is left out, because it needs root")?),

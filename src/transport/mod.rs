@@ -1,4 +1,5 @@
-//! H.248's sockets: UDP (Annex D.1) or TCP (Annex D.2), which may be under TLS.
+//! H.248's sockets: UDP (Annex D.1) or TCP (Annex D.2), which may be under TLS. In a relay,
+//! the same messages pass through two queues in memory, which no other process can reach.
 
 mod stalled;
 mod stream;
@@ -28,11 +29,16 @@ use crate::config::Config;
 const MESSAGES_PER_TURN: usize = 64;
 /// Long messages end a turn sooner.
 const TIME_PER_TURN: Duration = Duration::from_millis(10);
+/// Messages from a relay's controller that may wait. It repeats any that are dropped.
+const MAX_BACKLOG: usize = 16_384;
 const SOCKET_BUFFER: usize = 4 << 20;
 
 pub(crate) struct Transport {
     /// Over TCP it only holds the port, so that two gateways cannot have one MID.
-    socket: UdpSocket,
+    /// `None` in a relay.
+    socket: Option<UdpSocket>,
+    /// For a relay's controller, whose own messages join the backlog.
+    to_controller: VecDeque<Vec<u8>>,
     connections: Option<Connections>,
     buffer: Vec<u8>,
     failed_sends: u64,
@@ -56,7 +62,7 @@ fn bind_ahead(address: SocketAddr) -> io::Result<UdpSocket> {
     Ok(socket.into())
 }
 
-fn explain_binding(
+pub(crate) fn explain_binding(
     bound: io::Result<UdpSocket>,
     address: SocketAddr,
     protocol: &str,
@@ -82,6 +88,12 @@ pub(crate) fn prepare(socket: UdpSocket) -> Result<UdpSocket> {
     Ok(socket)
 }
 
+/// `None` unless it is of IPv4 or IPv6.
+pub(crate) fn socket_address(address: SockaddrStorage) -> Option<SocketAddr> {
+    let ipv4 = address.as_sockaddr_in().map(|&address| address.into());
+    ipv4.or(address.as_sockaddr_in6().map(|&address| address.into()))
+}
+
 /// Gives the length, the source of a datagram, and how long the kernel has had it.
 fn read(socket: impl AsFd, buffer: &mut [u8]) -> io::Result<(usize, Option<SocketAddr>, Duration)> {
     let (mut parts, mut controls) =
@@ -98,12 +110,7 @@ fn read(socket: impl AsFd, buffer: &mut [u8]) -> io::Result<(usize, Option<Socke
         }
         _ => None,
     });
-    let from = message.address.and_then(|from| {
-        from.as_sockaddr_in()
-            .map(|&from| from.into())
-            .or(from.as_sockaddr_in6().map(|&from| from.into()))
-    });
-    Ok((message.bytes, from, age.unwrap_or_default()))
+    Ok((message.bytes, message.address.and_then(socket_address), age.unwrap_or_default()))
 }
 
 fn deliver(
@@ -125,6 +132,9 @@ fn deliver(
 impl Transport {
     /// `inherited` is a predecessor's socket for the same address.
     pub(crate) fn open(config: &Config, inherited: Option<UdpSocket>) -> Result<Self> {
+        if config.is_relay() {
+            return Ok(Self::new(None, None));
+        }
         let (address, gateway) = (config.listen, &config.gateway);
         // A connection that takes no data for so long has failed.
         let patience = gateway.is_reliable.then_some(gateway.timing.requests.give_up);
@@ -139,18 +149,40 @@ impl Transport {
         setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
         let connections =
             patience.map(|patience| Connections::new(address.ip(), patience, config.tls.clone()));
-        Ok(Self {
+        Ok(Self::new(Some(socket), connections))
+    }
+
+    fn new(socket: Option<UdpSocket>, connections: Option<Connections>) -> Self {
+        Self {
             socket,
+            to_controller: VecDeque::new(),
             connections,
             buffer: vec![0; 65_536],
             failed_sends: 0,
             stalled: None,
             backlog: VecDeque::new(),
-        })
+        }
     }
 
-    pub(crate) fn socket(&self) -> BorrowedFd<'_> {
-        self.socket.as_fd()
+    pub(crate) fn socket(&self) -> Option<BorrowedFd<'_>> {
+        self.socket.as_ref().map(AsFd::as_fd)
+    }
+
+    /// A message from a relay's own controller.
+    pub(crate) fn put(&mut self, from: SocketAddr, text: Vec<u8>) {
+        if self.backlog.len() < MAX_BACKLOG {
+            self.backlog.push_back((from, text));
+        }
+    }
+
+    /// The next message for a relay's own controller.
+    pub(crate) fn take(&mut self) -> Option<Vec<u8>> {
+        self.to_controller.pop_front()
+    }
+
+    /// Whether the backlog is more than one turn's work.
+    pub(crate) fn is_behind(&self) -> bool {
+        self.backlog.len() >= MESSAGES_PER_TURN
     }
 
     /// For later connections.
@@ -163,7 +195,7 @@ impl Transport {
 
     /// The address that the controller sees, which a wildcard `listen` does not tell.
     pub(crate) fn own_address(&self, controller: SocketAddr) -> Result<SocketAddr> {
-        let listening = self.socket.local_addr()?;
+        let listening = self.socket.as_ref().context("H.248 has no socket")?.local_addr()?;
         if !listening.ip().is_unspecified() {
             return Ok(listening);
         }
@@ -176,7 +208,7 @@ impl Transport {
 
     pub(crate) fn poll_fds(&self) -> Vec<PollFd<'_>> {
         self.connections.as_ref().map_or_else(
-            || vec![PollFd::new(self.socket.as_fd(), PollFlags::POLLIN)],
+            || Vec::from_iter(self.socket().map(|fd| PollFd::new(fd, PollFlags::POLLIN))),
             Connections::poll_fds,
         )
     }
@@ -189,7 +221,9 @@ impl Transport {
                 deliver(gateway, (from, &text), Duration::ZERO, stalled, plane);
             } else if let Some(connections) = &mut self.connections {
                 return connections.receive(&mut self.buffer, gateway, stalled, plane);
-            } else if let Ok((length, Some(from), age)) = read(&self.socket, &mut self.buffer) {
+            } else if let Some(socket) = &self.socket
+                && let Ok((length, Some(from), age)) = read(socket, &mut self.buffer)
+            {
                 deliver(gateway, (from, &self.buffer[..length]), age, stalled, plane);
             } else {
                 return;
@@ -203,7 +237,9 @@ impl Transport {
     /// A standby answers nothing. The controller repeats its requests to the active gateway.
     pub(crate) fn discard_input(&mut self) {
         self.backlog.clear();
-        (0..MESSAGES_PER_TURN).find(|_| read(&self.socket, &mut self.buffer).is_err());
+        if let Some(socket) = &self.socket {
+            (0..MESSAGES_PER_TURN).find(|_| read(socket, &mut self.buffer).is_err());
+        }
     }
 
     pub(crate) fn close_connections(&mut self) {
@@ -231,10 +267,12 @@ impl Transport {
         self.backlog.extend(self.stalled.take().into_iter().flat_map(|stalled| stalled.kept));
     }
 
-    /// For a successor. Over TCP its replies would have no connection, so it gets none.
+    /// For a successor. Over TCP its replies would have no connection, so it gets none. Nor does a
+    /// relay's, which has a controller of its own.
     pub(crate) fn take_stalled(&mut self) -> Vec<Received> {
         self.end_stall();
-        self.backlog.drain(..).filter(|_| self.connections.is_none()).collect()
+        let is_udp = self.socket.is_some() && self.connections.is_none();
+        self.backlog.drain(..).filter(|_| is_udp).collect()
     }
 
     pub(crate) fn inherit(&mut self, stalled: Vec<Received>) {
@@ -245,9 +283,13 @@ impl Transport {
     pub(crate) fn transmit(&mut self, gateway: &mut Gateway) {
         while let Some(Transmit { to, text }) = gateway.poll_transmit() {
             crate::log::h248_sent(to, &text);
+            let Some(socket) = &self.socket else {
+                self.to_controller.push_back(text);
+                continue;
+            };
             if let Some(connections) = &mut self.connections {
                 connections.queue(to, &text, gateway);
-            } else if let Err(error) = self.socket.send_to(&text, to) {
+            } else if let Err(error) = socket.send_to(&text, to) {
                 self.failed_sends += 1;
                 if self.failed_sends.is_power_of_two() {
                     tracing::warn!(

@@ -14,6 +14,7 @@ mod manual;
 mod operating;
 mod packets;
 mod peers;
+mod relay;
 mod released;
 mod router;
 mod security;

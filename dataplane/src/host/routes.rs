@@ -13,7 +13,7 @@ use netlink_packet_route::route::{
     RouteVia,
 };
 
-use super::{Link, Netlink};
+use super::{Link, NO_INTERFACE, Netlink};
 
 const CACHED_ROUTES: usize = 1 << 16;
 
@@ -87,14 +87,16 @@ impl Routes {
         self.missing.contains(&address)
     }
 
-    /// `None` unless a route leads to `to` through `interface`, or to the host itself.
+    /// `None` unless a route leads to `to` through `interface`, or to the host itself. With
+    /// `NO_INTERFACE`, a route through any will do.
     pub(crate) fn find(&mut self, interface: u32, from: IpAddr, to: IpAddr) -> Option<Path> {
         if self.cache.len() >= CACHED_ROUTES {
             self.forget();
         }
         *self.cache.entry((interface, from, to)).or_insert_with(|| {
             let mut ask = |from, flags| query(&mut self.netlink, interface, from, to, flags);
-            let usable = |path: &Path| path.interface == interface || !path.unicast;
+            let usable =
+                |path: &Path| [NO_INTERFACE, path.interface].contains(&interface) || !path.unicast;
             // IPv4 finds no route from an address that is not the host's. The route from no
             // address in particular is the same, unless a policy rule names that source.
             let from = Some(from).filter(|from| from.is_ipv6() || !self.missing.contains(from));

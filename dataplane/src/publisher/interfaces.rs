@@ -7,6 +7,7 @@ use tidegate_shared::{InterfaceId, PlaneEvent};
 use crate::Problem;
 use crate::backend::{Backend, TakeUp};
 use crate::host::{Change, Link};
+use crate::internal::ANY_DEVICE;
 
 /// The least time between two attempts to take up an interface.
 const RETRY: Duration = Duration::from_secs(1);
@@ -104,6 +105,7 @@ impl Interfaces {
             let Interface { link: known, presence, .. } = &mut self.all[usize::from(id)];
             let is_known = |index| *presence != Presence::Removed && index == known.index;
             match change {
+                _ if known.name == ANY_DEVICE => continue,
                 Change::LinkGone(link) if is_known(link.index) => self.remove(id, backend),
                 Change::Overrun { indexes } if !indexes.iter().any(|&index| is_known(index)) => {
                     self.remove(id, backend)

@@ -3,7 +3,7 @@
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use tidegate_shared::rcu::Writer;
 use tidegate_shared::{
@@ -16,6 +16,23 @@ use crate::host::Netlink;
 use crate::internal::Availability;
 use crate::pipeline::Buckets;
 
+/// How often a port that is awaited is tried.
+const PORT_POLL: Duration = Duration::from_millis(2);
+
+impl Dataplane {
+    fn open_port(&mut self, pinhole: Pinhole) -> io::Result<()> {
+        loop {
+            let opened = self.backend.open(pinhole);
+            let is_in_use =
+                opened.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse);
+            if !is_in_use || self.ports_deadline.is_none_or(|deadline| deadline <= Instant::now()) {
+                return opened;
+            }
+            std::thread::sleep(PORT_POLL);
+        }
+    }
+}
+
 impl MediaPlane for Dataplane {
     fn open(&mut self, pinhole: Pinhole) -> io::Result<()> {
         match self.realm(pinhole.realm) {
@@ -23,7 +40,7 @@ impl MediaPlane for Dataplane {
             Some(realm) if self.is_lost(pinhole.realm) && !self.is_standby() => {
                 Err(io::Error::other(format!("{} was removed", realm.interface)))
             }
-            Some(realm) if realm.owns(pinhole.address, pinhole.port) => self.backend.open(pinhole),
+            Some(realm) if realm.owns(pinhole.address, pinhole.port) => self.open_port(pinhole),
             _ => Err(io::ErrorKind::AddrNotAvailable.into()),
         }
     }

@@ -6,7 +6,7 @@ mod interfaces;
 mod media_plane;
 
 use std::io;
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
@@ -92,11 +92,15 @@ pub struct Dataplane {
     gates: Gates,
     latch_reports: Arc<LatchReports>,
     interfaces: Interfaces,
+    /// Otherwise the workers say when a latch has something to report.
+    polls_latches: bool,
     /// The slots whose exits are still to be checked after a change on the host.
     rerouting: Range<usize>,
     reroute_again: bool,
     has_address_change: bool,
     next_tick: Instant,
+    /// See [`crate::internal::await_ports`].
+    pub(crate) ports_deadline: Option<Instant>,
 }
 
 impl Dataplane {
@@ -125,10 +129,12 @@ impl Dataplane {
             gates,
             latch_reports: Arc::new(LatchReports::new(16_384)),
             interfaces: Interfaces::new(links),
+            polls_latches: true,
             rerouting: 0..0,
             reroute_again: false,
             has_address_change: false,
             next_tick,
+            ports_deadline: None,
         };
         plane.maintain(next_tick);
         plane
@@ -187,7 +193,7 @@ impl Dataplane {
             || self.interfaces.has_events();
         let due = if has_work || self.diversions().any(|queue| !queue.is_empty()) {
             now
-        } else if Arc::strong_count(&self.latch_reports) > 1 {
+        } else if self.polls_latches && Arc::strong_count(&self.latch_reports) > 1 {
             now + LATCH_POLL
         } else if is_polled {
             now + TRANSIT_POLL
@@ -195,6 +201,20 @@ impl Dataplane {
             self.next_tick
         };
         take_up_due.map_or(due, |take_up_due| take_up_due.min(due))
+    }
+
+    pub(crate) fn wake_on_latch(&mut self, wake: impl Fn() + Send + Sync + 'static) {
+        let reports = self.latch_reports.clone();
+        let hook = move || {
+            if !reports.is_empty() {
+                wake();
+            }
+        };
+        self.polls_latches = !self.backend.set_burst_hook(Arc::new(hook));
+    }
+
+    pub(crate) fn has_socket(&self, local: SocketAddr) -> bool {
+        self.backend.has_socket(local)
     }
 
     fn update_fib(&mut self) {

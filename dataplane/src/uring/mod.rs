@@ -10,7 +10,7 @@ mod worker;
 
 use std::collections::VecDeque;
 use std::io;
-use std::net::{IpAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
@@ -24,7 +24,7 @@ use take_up::Rebinding;
 use tidegate_shared::{InterfaceId, Pinhole, Realm};
 use worker::{Command, UringWorker};
 
-use crate::backend::{Backend, TakeUp};
+use crate::backend::{Backend, BurstHook, TakeUp};
 use crate::host::{Change, Link, NO_INTERFACE, Routes};
 use crate::pipeline::Exit;
 use crate::sys::{get_option, set_option};
@@ -37,6 +37,8 @@ const LINGER: Duration = Duration::from_secs(2);
 const MAX_LINGERING: usize = 256;
 /// Send without DF, never fragment, and ignore ICMP about the path MTU, as AF_XDP does.
 const PMTUDISC_INTERFACE: i32 = 4;
+/// The same, but fragment what the device cannot carry. The routes may lead into a tunnel.
+const PMTUDISC_OMIT: i32 = 5;
 
 /// Names a descriptor that only shows which back end an estate is from.
 const MARK: &str = "io-uring back end";
@@ -125,6 +127,18 @@ impl IoUring {
         format!("socket {pinhole} on {}", self.links[usize::from(pinhole.realm)].name)
     }
 
+    /// Realms that share a port on one interface share its socket, under the first one's number.
+    fn key(&self, pinhole: Pinhole) -> Pinhole {
+        let own = &self.realms[usize::from(pinhole.realm)];
+        let has_it = |realm: &Realm| {
+            realm.interface == own.interface && realm.owns(pinhole.address, pinhole.port)
+        };
+        match self.realms.iter().zip(0..).find(|(realm, _)| has_it(realm)) {
+            Some((_, realm)) if has_it(own) => Pinhole { realm, ..pinhole },
+            _ => pinhole,
+        }
+    }
+
     /// The index of a pinhole's interface, or the last one that it had.
     fn index(&self, pinhole: Pinhole) -> u32 {
         self.links[usize::from(pinhole.realm)].index
@@ -152,7 +166,8 @@ impl IoUring {
             ),
         };
         switches.into_iter().try_for_each(|option| set_option(&socket, level, option, 1))?;
-        set_option(&socket, level, discovery, PMTUDISC_INTERFACE)?;
+        let mode = if index == NO_INTERFACE { PMTUDISC_OMIT } else { PMTUDISC_INTERFACE };
+        set_option(&socket, level, discovery, mode)?;
         set_option(&socket, SOL_SOCKET, SO_BINDTOIFINDEX, index)?;
         socket.bind(&address.into())?;
         Ok(socket)
@@ -176,7 +191,7 @@ impl IoUring {
 
     /// A pinhole's own socket, or one that lives while rules send from it.
     fn sender(&mut self, from: Pinhole) -> io::Result<Arc<Socket>> {
-        let index = self.index(from);
+        let (from, index) = (self.key(from), self.index(from));
         if let Some(own) = self.sockets.get(&from) {
             // No rule must keep a socket open that is about to be replaced.
             let socket = (own.index == index).then(|| own.socket.clone());
@@ -217,6 +232,7 @@ impl IoUring {
 
 impl Backend for IoUring {
     fn open(&mut self, pinhole: Pinhole) -> io::Result<()> {
+        let pinhole = self.key(pinhole);
         if self.sockets.contains_key(&pinhole) {
             self.lingering.retain(|(_, lingering)| *lingering != pinhole);
             return Ok(());
@@ -225,7 +241,7 @@ impl Backend for IoUring {
     }
 
     fn close(&mut self, pinhole: Pinhole) {
-        self.lingering.push_back((Instant::now() + LINGER, pinhole));
+        self.lingering.push_back((Instant::now() + LINGER, self.key(pinhole)));
         if self.lingering.len() > MAX_LINGERING {
             self.release_oldest();
         }
@@ -242,6 +258,19 @@ impl Backend for IoUring {
             Err(error) if !is_interface_removed(&error) => Err(error),
             _ => Ok(()),
         }
+    }
+
+    fn has_socket(&self, local: SocketAddr) -> bool {
+        let (address, port) = (local.ip(), local.port());
+        let mut owners = self.realms.iter().zip(0..).filter(|(realm, _)| realm.owns(address, port));
+        owners.any(|(_, realm)| self.sockets.contains_key(&Pinhole { realm, address, port }))
+    }
+
+    fn set_burst_hook(&mut self, hook: BurstHook) -> bool {
+        for (commands, bell) in &self.mailboxes {
+            let _ = (commands.send(Command::SetHook(hook.clone())), bell.write(1));
+        }
+        true
     }
 
     fn handle_change(&mut self, change: &Change) -> bool {

@@ -16,6 +16,7 @@ use tidegate_shared::{DropReason, Pinhole, wide};
 
 use super::receiver::{BUFFERS, Event, Filled, Receiver};
 use super::sender::{Outgoing, Sender};
+use crate::backend::BurstHook;
 use crate::packet::{Arrival, header_length};
 use crate::pipeline::{Burst, Exit, Route, Rule, refusal};
 use crate::worker::{Seat, Worker};
@@ -26,6 +27,7 @@ const BATCH: usize = 64;
 pub(super) enum Command {
     Listen(Arc<Socket>, Pinhole),
     Forget(RawFd),
+    SetHook(BurstHook),
 }
 
 struct Listener {
@@ -43,6 +45,7 @@ pub(super) struct UringWorker {
     listeners: HashMap<RawFd, Listener>,
     received: Vec<(RawFd, Filled)>,
     ended: Vec<RawFd>,
+    hook: Option<BurstHook>,
 }
 
 impl UringWorker {
@@ -59,6 +62,7 @@ impl UringWorker {
             listeners: HashMap::new(),
             received: Vec::with_capacity(BUFFERS.into()),
             ended: Vec::with_capacity(BUFFERS.into()),
+            hook: None,
         })
     }
 
@@ -104,6 +108,10 @@ impl UringWorker {
                 self.listeners.entry(fd).and_modify(|listener| listener.forgotten = true);
                 self.receiver.cancel(fd)
             }
+            Command::SetHook(hook) => {
+                self.hook = Some(hook);
+                Ok(())
+            }
         }
     }
 }
@@ -117,6 +125,9 @@ impl Worker for UringWorker {
             Event::Ended(fd) => self.ended.push(fd),
         })?;
         self.forward(seat)?;
+        if let Some(hook) = &self.hook {
+            hook();
+        }
         self.received.drain(..).for_each(|(_, filled)| self.receiver.recycle(filled));
         for fd in self.ended.drain(..) {
             match self.listeners.get(&fd) {

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use ipnet::IpNet;
 use serde::Deserialize;
-use tidegate_controller::{Mode, Text};
+use tidegate_controller::{LatchPolicy, Mode, Text};
 use toml::Spanned;
 
 use crate::config::file::{Admin, Security, Tls, Transport, Usage, Words};
@@ -15,7 +15,7 @@ use crate::config::units::Rate;
 /// An address, or one with the length of a prefix.
 #[derive(Clone, Copy, Deserialize)]
 #[serde(try_from = "String")]
-pub(super) struct Prefix(pub(super) IpNet);
+pub(in crate::config) struct Prefix(pub(in crate::config) IpNet);
 
 impl TryFrom<String> for Prefix {
     type Error = &'static str;
@@ -75,16 +75,20 @@ pub(super) struct Ng {
     pub(super) listen: Spanned<String>,
     pub(super) proxies: Option<Vec<Prefix>>,
     pub(super) direction: Option<[Text; 2]>,
-    pub(super) latch: Option<Latch>,
+    pub(super) latch: Option<LatchPolicy>,
+    pub(super) unsupported: Option<Unsupported>,
     pub(super) media_timeout: Option<Spanned<Words>>,
     pub(super) silent_timeout: Option<Spanned<Words>>,
+    pub(super) offer_timeout: Option<Spanned<Words>>,
+    pub(super) final_timeout: Option<Spanned<Words>>,
+    pub(super) delete_delay: Option<Spanned<Words>>,
 }
 
 #[derive(PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(super) enum Latch {
-    Signalled,
-    Anyone,
+pub(super) enum Unsupported {
+    Warn,
+    Refuse,
 }
 
 #[derive(Deserialize)]

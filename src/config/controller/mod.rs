@@ -6,13 +6,17 @@ mod policy;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
+pub(super) use file::Prefix;
 pub(crate) use file::Profile;
-use tidegate_controller::{Config, DiameterPeer, DiameterSettings, NgSettings, Subscriber, Text};
+use tidegate_controller::{
+    Config, DiameterPeer, DiameterSettings, LatchPolicy, NgOptions, NgSettings, Subscriber, Text,
+};
 use toml::Spanned;
 
-use super::file::Transport;
+use super::file::{Transport, Words};
 use super::units::duration;
 use super::validate::{complain, peers, socket_address, within};
 use super::{Admin, Complaint, Source, reload, security};
@@ -32,7 +36,8 @@ pub(crate) enum Protocol {
 
 pub(crate) struct ControllerConfig {
     pub(crate) listen: SocketAddr,
-    pub(crate) ng: Option<SocketAddr>,
+    pub(crate) ng: Vec<SocketAddr>,
+    pub(crate) ng_options: NgOptions,
     /// TCP ports, each with whether it is under TLS.
     pub(crate) ports: Vec<(Protocol, SocketAddr, bool)>,
     pub(crate) controller: Config,
@@ -41,10 +46,27 @@ pub(crate) struct ControllerConfig {
     pub(crate) admin: Option<Admin>,
     pub(crate) usage: Option<PathBuf>,
     pub(crate) user: Option<nix::unistd::User>,
-    written: toml::Table,
+    /// Without the keys that a reload may change.
+    pub(super) written: toml::Table,
+    /// Ends the complaint about a change to one of the others.
+    pub(super) reload_advice: &'static str,
 }
 
-fn ng(table: file::Ng, settings: &mut NgSettings) -> Result<SocketAddr, Complaint> {
+/// For one of ng's times, where 0 turns it off.
+fn seconds(written: Option<Spanned<Words>>, key: &str) -> Result<Option<Duration>, Complaint> {
+    let Some(written) = written else { return Ok(None) };
+    match duration(&written, key, 0..=2_592_000_000)? {
+        time if time.subsec_millis() == 0 => Ok(Some(time)),
+        _ if key == "delete_delay" => complain(&written, "write whole seconds"),
+        _ => complain(&written, "write whole seconds, or 0 for never"),
+    }
+}
+
+fn ng(
+    table: file::Ng,
+    settings: &mut NgSettings,
+    options: &mut NgOptions,
+) -> Result<SocketAddr, Complaint> {
     let listen = socket_address(&table.listen, 2223)?;
     match table.proxies {
         Some(proxies) => settings.proxies = proxies.iter().map(|prefix| prefix.0).collect(),
@@ -56,19 +78,18 @@ fn ng(table: file::Ng, settings: &mut NgSettings) -> Result<SocketAddr, Complain
             );
         }
     }
-    (settings.direction, settings.latches_to_anyone) =
-        (table.direction, table.latch == Some(file::Latch::Anyone));
-    for (written, key, timeout) in [
-        (table.media_timeout, "media_timeout", &mut settings.media_timeout),
-        (table.silent_timeout, "silent_timeout", &mut settings.silent_timeout),
-    ] {
-        if let Some(written) = written {
-            *timeout = duration(&written, key, 0..=2_592_000_000)?;
-            if timeout.subsec_millis() != 0 {
-                return complain(&written, "write whole seconds, or 0 for never");
-            }
-        }
-    }
+    settings.direction = table.direction;
+    options.latch = table.latch.unwrap_or_default();
+    settings.latches_to_anyone = options.latch == LatchPolicy::Anyone;
+    options.refuses_unsupported = table.unsupported == Some(file::Unsupported::Refuse);
+    settings.media_timeout =
+        seconds(table.media_timeout, "media_timeout")?.unwrap_or(settings.media_timeout);
+    settings.silent_timeout =
+        seconds(table.silent_timeout, "silent_timeout")?.unwrap_or(settings.silent_timeout);
+    let is_on = |time: &Duration| !time.is_zero();
+    options.offer_timeout = seconds(table.offer_timeout, "offer_timeout")?.filter(is_on);
+    options.final_timeout = seconds(table.final_timeout, "final_timeout")?.filter(is_on);
+    options.delete_delay = seconds(table.delete_delay, "delete_delay")?.unwrap_or_default();
     Ok(listen)
 }
 
@@ -138,7 +159,8 @@ fn validate(
     if let Some(limit) = &h248.max_sessions {
         controller.max_sessions = within(limit, "max_sessions", 1..=100_000_000)? as usize;
     }
-    let ng = ng_table.map(|table| ng(table, &mut controller.ng)).transpose()?;
+    let mut ng_options = NgOptions::default();
+    let ng = ng_table.map(|table| ng(table, &mut controller.ng, &mut ng_options)).transpose()?;
     let mut ports = diameter_table
         .map(|table| diameter(table, &mut controller.diameter))
         .transpose()?
@@ -169,7 +191,8 @@ fn validate(
     };
     let config = ControllerConfig {
         listen,
-        ng,
+        ng: Vec::from_iter(ng),
+        ng_options,
         ports,
         controller,
         subscribers: Vec::new(),
@@ -178,6 +201,7 @@ fn validate(
         usage: usage.map(|table| directory.join(table.path)),
         user: security.map(security::user).transpose()?,
         written: toml::Table::new(),
+        reload_advice: "a running controller; restart it, which keeps the calls",
     };
     Ok((config, policy))
 }
@@ -188,18 +212,23 @@ impl ControllerConfig {
     }
 
     pub(crate) fn parse(source: &Source) -> Result<Self> {
+        ensure!(!source.is_for_relay(), "{} is for `tidegate relay --config-file`", source.name);
         let (mut config, files) = source.parse(|file| validate(file, source.directory()))?;
         config.written = reload::fixed_part(source.table(), RELOADABLE);
         if let Some(path) = files.file {
             config.set_policy(&Source::read(&source.directory().join(path))?)?;
         }
         if let Some(path) = files.subscribers {
-            let file: file::Subscribers =
-                Source::read(&source.directory().join(path))?.parse(Ok)?;
-            config.subscribers =
-                file.subscriber.into_iter().map(|(name, profile)| profile.named(name)).collect();
+            config.set_subscribers(&Source::read(&source.directory().join(path))?)?;
         }
         Ok(config)
+    }
+
+    pub(super) fn set_subscribers(&mut self, source: &Source) -> Result<()> {
+        let file: file::Subscribers = source.parse(Ok)?;
+        self.subscribers =
+            file.subscriber.into_iter().map(|(name, profile)| profile.named(name)).collect();
+        Ok(())
     }
 
     pub(crate) fn set_policy(&mut self, source: &Source) -> Result<()> {
@@ -209,10 +238,6 @@ impl ControllerConfig {
     }
 
     pub(crate) fn check_reload(&self, new: &Self) -> Result<()> {
-        reload::check(
-            &self.written,
-            &new.written,
-            "a running controller; restart it, which keeps the calls",
-        )
+        reload::check(&self.written, &new.written, self.reload_advice)
     }
 }

@@ -3,6 +3,8 @@
 //! Ports go out in pairs, an even one for RTP and the next for RTCP. Each is drawn from those that
 //! have rested longest, by a keyed hash, so that a stranger cannot guess the next. A freed pair goes
 //! to the back of the queue, so an old peer's packets die away first.
+//!
+//! Realms that have the same range on the same address draw from one pool.
 
 use std::collections::VecDeque;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -86,7 +88,8 @@ pub(crate) struct GivenUp {
 }
 
 struct Pool {
-    realm: RealmId,
+    /// Never empty.
+    realms: Vec<RealmId>,
     address: IpAddr,
     /// The even port of each free pair.
     free: VecDeque<u16>,
@@ -101,17 +104,37 @@ struct Pool {
     draws: (u64, u64),
 }
 
+impl Pool {
+    fn serves(&self, realm: RealmId, address: IpAddr) -> bool {
+        self.address == address && self.realms.contains(&realm)
+    }
+
+    fn can_meet(&self, request: PortRequest) -> bool {
+        self.realms.iter().any(|&realm| request.allows(realm, self.address))
+    }
+}
+
 pub(crate) struct PortPools(Vec<Pool>);
 
 impl PortPools {
     pub(super) fn new(realms: &[Realm], random: &mut fastrand::Rng) -> Self {
-        let mut pools = Vec::new();
+        let mut pools: Vec<Pool> = Vec::new();
         for (declared, realm) in realms.iter().zip(0..) {
             for &address in &declared.addresses {
+                let is_shared = |pool: &&mut Pool| {
+                    let first = &realms[usize::from(pool.realms[0])];
+                    pool.address == address
+                        && first.ports == declared.ports
+                        && first.vlan_id() == declared.vlan_id()
+                };
+                if let Some(pool) = pools.iter_mut().find(is_shared) {
+                    pool.realms.push(realm);
+                    continue;
+                }
                 let mut free: Vec<u16> = declared.pairs().collect();
                 random.shuffle(&mut free);
                 pools.push(Pool {
-                    realm,
+                    realms: vec![realm],
                     address,
                     free: free.into(),
                     holders: vec![0; 1 << 15],
@@ -127,7 +150,7 @@ impl PortPools {
 
     pub(super) fn set_obstacles(&mut self, obstacle: impl Fn(RealmId, IpAddr) -> Option<String>) {
         for pool in &mut self.0 {
-            pool.obstacle = obstacle(pool.realm, pool.address);
+            pool.obstacle = obstacle(pool.realms[0], pool.address);
         }
     }
 
@@ -136,9 +159,7 @@ impl PortPools {
         Pinhole { realm, address, port }: Pinhole,
         number: TerminationNumber,
     ) {
-        if let Some(pool) =
-            self.0.iter_mut().find(|pool| (pool.realm, pool.address) == (realm, address))
-        {
+        if let Some(pool) = self.0.iter_mut().find(|pool| pool.serves(realm, address)) {
             pool.holders[usize::from(port / 2)] = number;
         }
     }
@@ -151,7 +172,7 @@ impl PortPools {
         number: TerminationNumber,
     ) -> bool {
         let Pinhole { realm, address, port } = pair.rtp;
-        let pool = self.0.iter_mut().find(|pool| (pool.realm, pool.address) == (realm, address));
+        let pool = self.0.iter_mut().find(|pool| pool.serves(realm, address));
         let is_pair = || {
             port % 2 == 0
                 && [port, port | 1]
@@ -180,8 +201,8 @@ impl PortPools {
 
     /// Frees every pair that has no holder.
     pub(super) fn settle_claims_anew(&mut self, realms: &[Realm]) {
-        for Pool { realm, free, holders, draws, .. } in &mut self.0 {
-            let pairs = realms[usize::from(*realm)].pairs();
+        for Pool { realms: own, free, holders, draws, .. } in &mut self.0 {
+            let pairs = realms[usize::from(own[0])].pairs();
             let mut unheld: Vec<u16> =
                 pairs.filter(|port| holders[usize::from(port / 2)] == 0).collect();
             draws.1 += 1;
@@ -196,7 +217,7 @@ impl PortPools {
         &self,
         Pinhole { realm, address, port }: Pinhole,
     ) -> Option<TerminationNumber> {
-        let pool = self.0.iter().find(|pool| (pool.realm, pool.address) == (realm, address))?;
+        let pool = self.0.iter().find(|pool| pool.serves(realm, address))?;
         Some(pool.holders[usize::from(port / 2)])
     }
 
@@ -205,7 +226,7 @@ impl PortPools {
         &self,
         Pinhole { realm, address, port }: Pinhole,
     ) -> Option<(Instant, SocketAddr)> {
-        let pool = self.0.iter().find(|pool| (pool.realm, pool.address) == (realm, address))?;
+        let pool = self.0.iter().find(|pool| pool.serves(realm, address))?;
         pool.former_peers.get(&port).copied()
     }
 
@@ -215,10 +236,7 @@ impl PortPools {
         GivenUp { pair, kept, peers }: GivenUp,
         plane: &mut dyn MediaPlane,
     ) {
-        let pool = self
-            .0
-            .iter_mut()
-            .find(|pool| (pool.realm, pool.address) == (pair.rtp.realm, pair.rtp.address));
+        let pool = self.0.iter_mut().find(|pool| pool.serves(pair.rtp.realm, pair.rtp.address));
         if let Some(pool) = pool.filter(|_| kept.is_none_or(|kept| kept.rtp != pair.rtp)) {
             pool.former_peers.extend(
                 (pair.rtp.port..=pair.rtp.port + 1)
@@ -230,7 +248,7 @@ impl PortPools {
     }
 
     pub(crate) fn free_pairs(&self, realm: RealmId) -> usize {
-        self.0.iter().filter(|pool| pool.realm == realm).map(|pool| pool.free.len()).sum()
+        self.0.iter().filter(|pool| pool.realms.contains(&realm)).map(|pool| pool.free.len()).sum()
     }
 
     /// Like `holder`, in every VLAN.
@@ -264,7 +282,7 @@ impl PortPools {
                 "port {port} is not the even port of a pair in realm {name}"
             );
         }
-        if !self.0.iter().any(|pool| request.allows(pool.realm, pool.address)) {
+        if !self.0.iter().any(|pool| pool.can_meet(request)) {
             return match request.address {
                 Some(address) => {
                     refuse!(UNSUPPORTED_VALUE, "{address} is not an address of realm {name}")
@@ -276,7 +294,7 @@ impl PortPools {
                 ),
             };
         }
-        let is_allowed = |pool: &Pool| request.allows(pool.realm, pool.address);
+        let is_allowed = |pool: &Pool| pool.can_meet(request);
         let obstacles =
             self.0.iter().filter(|pool| is_allowed(pool)).map(|pool| pool.obstacle.as_ref());
         if let Some(Some(why)) = obstacles.min() {
@@ -301,7 +319,7 @@ impl PortPools {
                 pool.draws.hash(&mut hasher);
                 pool.free.swap(0, hasher.finish() as usize % (pool.free.len() / 8).max(1));
             }
-            let rtp = Pinhole { realm: pool.realm, address: pool.address, port: pool.free[at] };
+            let rtp = Pinhole { realm: request.realm, address: pool.address, port: pool.free[at] };
             let pair = PortPair { rtp, rtcp: request.rtcp };
             match pair.open(None, plane) {
                 Ok(()) => {
@@ -336,8 +354,7 @@ impl PortPools {
         pair.beyond(kept).for_each(|pinhole| plane.close(pinhole));
         let Pinhole { realm, address, port } = pair.rtp;
         if kept.is_none_or(|kept| kept.rtp != pair.rtp)
-            && let Some(pool) =
-                self.0.iter_mut().find(|pool| (pool.realm, pool.address) == (realm, address))
+            && let Some(pool) = self.0.iter_mut().find(|pool| pool.serves(realm, address))
         {
             if used { pool.free.push_back(port) } else { pool.free.push_front(port) }
         }

@@ -1,0 +1,60 @@
+//! What the host says about the words in a relay's options: its devices' addresses, and host names.
+
+use std::net::{IpAddr, ToSocketAddrs, UdpSocket};
+
+use anyhow::{Context, Result};
+use nix::ifaddrs::getifaddrs;
+use nix::net::if_::InterfaceFlags;
+
+pub(super) struct Assigned {
+    /// The device's name, or the address's own label, such as `eth0:1`.
+    pub(super) label: String,
+    pub(super) address: IpAddr,
+    /// The device is up, and is no loopback.
+    pub(super) leads_out: bool,
+}
+
+impl Assigned {
+    pub(super) fn device(&self) -> &str {
+        self.label.split(':').next().unwrap_or_default()
+    }
+}
+
+/// Whether SDP can show it.
+pub(super) fn is_usable(address: IpAddr) -> bool {
+    let is_link_local = matches!(address, IpAddr::V6(address) if address.is_unicast_link_local());
+    !address.is_unspecified() && !address.is_multicast() && !is_link_local
+}
+
+/// The usable addresses of the host, in the kernel's order.
+pub(super) fn assigned() -> Result<Vec<Assigned>> {
+    let all = getifaddrs().context("cannot read the host's addresses")?;
+    let usable = all.filter_map(|one| {
+        let address = crate::transport::socket_address(one.address?)?.ip();
+        let leads_out = one.flags.contains(InterfaceFlags::IFF_UP)
+            && !one.flags.contains(InterfaceFlags::IFF_LOOPBACK);
+        is_usable(address).then_some(Assigned { label: one.interface_name, address, leads_out })
+    });
+    Ok(usable.collect())
+}
+
+pub(super) fn can_bind(address: IpAddr) -> bool {
+    UdpSocket::bind((address, 0)).is_ok()
+}
+
+/// IPv6 may be in brackets.
+pub(super) fn numeric(text: &str) -> Option<IpAddr> {
+    let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
+    bare.parse().ok().map(|address: IpAddr| address.to_canonical())
+}
+
+/// The addresses of a host name, IPv4 first. The resolver is not asked about a mistyped number,
+/// which it might take for another address.
+pub(super) fn look_up(name: &str) -> Vec<IpAddr> {
+    let is_name = name.contains(char::is_alphabetic) && !name.contains(':');
+    let found = is_name.then(|| (name, 0).to_socket_addrs().ok()).flatten();
+    let mut addresses = Vec::from_iter(found.into_iter().flatten().map(|found| found.ip()));
+    addresses.sort_unstable();
+    addresses.dedup();
+    addresses
+}

@@ -1,0 +1,163 @@
+//! A relay's controller shares the control thread. It has a bounded share of each turn, like any
+//! other source of work, and drives the gateway by H.248 text alone.
+
+use std::os::fd::BorrowedFd;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use nix::poll::PollFd;
+use serde::Serialize;
+use tidegate_controller::SessionReport;
+use tidegate_dataplane::internal::{has_socket, wake_on_latch};
+
+use super::ControlLoop;
+use super::diagnosis::Diagnosis;
+use super::handover::POLL;
+use crate::admin::{Answer, Query, Status};
+use crate::config::relay::CONTROLLER;
+use crate::controller::ControllerLoop;
+use crate::signals::Waker;
+
+/// The longest that ng is left unread while the controller learns the stored calls. Requests wait
+/// in the socket meanwhile, so that none is refused only because the relay has just started.
+const STARTING: Duration = Duration::from_secs(10);
+/// The longest that a stop or an upgrade waits for the replies to requests that have been read.
+const FINISHING: Duration = Duration::from_secs(2);
+
+pub(super) struct Relay {
+    pub(super) controller: ControllerLoop,
+    waker: Waker,
+    /// `None` once ng is read.
+    starting_until: Option<Instant>,
+    /// Datagrams that came to ng from a media port.
+    reflected: u64,
+}
+
+/// One branch of a call, as the controller and as the gateway see it.
+#[derive(Serialize)]
+struct Branch {
+    #[serde(flatten)]
+    session: SessionReport,
+    gateway_call: Option<Diagnosis>,
+}
+
+impl ControlLoop {
+    /// Makes the gateway a relay.
+    pub(crate) fn add_controller(&mut self, controller: ControllerLoop, waker: Waker) {
+        let for_workers = waker.clone();
+        wake_on_latch(&mut self.plane, move || for_workers.wake());
+        let starting_until = Some(Instant::now() + STARTING);
+        self.relay = Some(Relay { controller, waker, starting_until, reflected: 0 });
+    }
+
+    pub(super) fn is_controller_starting(&self) -> bool {
+        self.relay.as_ref().is_some_and(|relay| relay.starting_until.is_some())
+    }
+
+    /// Gives the controller the gateway's messages and a turn. Returns when more is due.
+    pub(super) fn advance_controller(&mut self) -> Option<Instant> {
+        let Relay { controller, waker, starting_until, .. } = self.relay.as_mut()?;
+        let now = Instant::now();
+        while let Some(text) = self.transport.take() {
+            controller.handle_h248(now, &text);
+        }
+        controller.advance(now, waker);
+        while let Some(text) = controller.take_h248() {
+            self.transport.put(CONTROLLER, text);
+        }
+        if starting_until.take_if(|until| now >= *until || controller.has_audited()).is_some() {
+            let ng = Vec::from_iter(controller.ng().addresses().map(|port| port.to_string()));
+            tracing::info!(ng = %ng.join(","), "the relay is ready");
+        }
+        if self.transport.has_backlog() { Some(now) } else { controller.poll_timeout(now) }
+    }
+
+    /// None while the gateway is behind, so that requests wait in the sockets and not in memory.
+    pub(super) fn ng_poll_fds(&self) -> impl Iterator<Item = PollFd<'_>> {
+        let reads = !self.is_controller_starting() && !self.transport.is_behind();
+        self.relay.iter().filter(move |_| reads).flat_map(|relay| relay.controller.ng().poll_fds())
+    }
+
+    pub(super) fn ng_sockets(&self) -> impl Iterator<Item = (String, BorrowedFd<'_>)> {
+        self.relay.iter().flat_map(|relay| relay.controller.ng().bequeath())
+    }
+
+    /// A caller's SDP can name the ng port as the place for its media. The other end's packets
+    /// would then come as requests from this very host, so nothing from a media port is obeyed.
+    pub(super) fn receive_ng(&mut self) {
+        let Some(Relay { controller, reflected, .. }) = &mut self.relay else { return };
+        controller.receive_ng(|from| {
+            let is_media = has_socket(&self.plane, from);
+            *reflected += u64::from(is_media);
+            if is_media && reflected.is_power_of_two() {
+                tracing::warn!(%from, so_far = *reflected, "a call sends its media to the ng port, where it is dropped");
+            }
+            !is_media
+        });
+        self.advance_controller();
+    }
+
+    /// Answers the requests that have been read, and reads no more. A successor finds the others
+    /// in the sockets.
+    pub(super) fn finish_ng_requests(&mut self) -> Result<()> {
+        let deadline = Instant::now() + FINISHING;
+        while self.relay.is_some() && Instant::now() < deadline {
+            self.take_news()?;
+            self.transport.receive(&mut self.gateway, &mut self.plane);
+            self.serve(Instant::now());
+            self.plane.maintain(Instant::now());
+            self.advance_controller();
+            let holds_replies = self.gateway.is_waiting_for_workers() || !self.gateway.is_saved();
+            if !holds_replies && !self.transport.has_backlog() {
+                break;
+            }
+            std::thread::sleep(POLL);
+        }
+        Ok(())
+    }
+
+    pub(super) fn stop_controller(&mut self, do_calls_go_on: bool) {
+        if let Some(relay) = &mut self.relay {
+            relay.controller.stop(do_calls_go_on);
+        }
+    }
+
+    pub(super) fn add_controller_status(&self, mut status: Status) -> Status {
+        let Some(Relay { controller, reflected, .. }) = &self.relay else { return status };
+        let Status { mut counters, gateways, links, .. } = controller.status();
+        *counters.entry("strangers".into()).or_default() += reflected;
+        // Where both have a counter, only the controller's can rise in a relay.
+        status.counters.append(&mut counters);
+        if !controller.has_audited() {
+            status.problems.push("the relay is starting or stopping, and takes no calls".into());
+        }
+        Status { ng: controller.ng().addresses().collect(), gateways, links, ..status }
+    }
+
+    /// `None` unless this is a relay that has the call.
+    pub(super) fn contexts_of_call_id(&self, call_id: &str) -> Option<Vec<u32>> {
+        let sessions = self.relay.as_ref()?.controller.sessions_named(call_id);
+        let contexts = Vec::from_iter(sessions.iter().filter_map(|session| session.context));
+        (!contexts.is_empty()).then_some(contexts)
+    }
+
+    /// `None` if the gateway is to answer.
+    pub(super) fn answer_as_relay(&mut self, query: &Query) -> Option<Result<Answer, String>> {
+        let controller = &mut self.relay.as_mut()?.controller;
+        match query.route()[..] {
+            ["GET", "calls", call_id] => {
+                let mut branches = Vec::new();
+                for session in controller.sessions_named(call_id) {
+                    let context = session.context.filter(|_| session.ended.is_none());
+                    let gateway_call = context.and_then(|id| self.diagnose(&id.to_string()));
+                    branches.push(Branch { session, gateway_call });
+                }
+                (!branches.is_empty()).then(|| Ok(Answer::json(branches)))
+            }
+            [_, "calls" | "gateways" | "links" | "subscribers", ..] => {
+                Some(controller.answer(query))
+            }
+            _ => None,
+        }
+    }
+}
