@@ -45,8 +45,11 @@ impl PidFile {
 
 impl Drop for PidFile {
     fn drop(&mut self) {
-        let is_empty = self.file.metadata().is_ok_and(|file| file.is_file() && file.len() == 0);
-        if is_empty || (self.is_written && !has_handed_over()) {
+        let is_own = match self.is_written {
+            true => !has_handed_over(),
+            false => self.file.metadata().is_ok_and(|file| file.is_file() && file.len() == 0),
+        };
+        if is_own {
             let _ = fs::remove_file(&self.path);
         }
     }

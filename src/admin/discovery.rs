@@ -18,6 +18,8 @@ use socket2::{Domain, SockAddr, Socket, Type};
 
 /// How long a client tries names whose queue of connections is full.
 const QUEUE_PATIENCE: Duration = Duration::from_secs(3);
+/// How often the kernel's table is read for a socket that it does not show.
+const READINGS: usize = 3;
 
 /// Who may be behind the socket, apart from root and the client's own user.
 pub(crate) struct Trusted {
@@ -86,10 +88,12 @@ fn table(name: &str) -> impl Iterator<Item = String> + use<> {
     lines.filter_map(|line| String::from_utf8(line).ok())
 }
 
-/// The ng ports of the relays that run as a trusted user.
-pub(crate) fn relays(users: &[Uid]) -> Vec<SocketAddr> {
+/// The ng ports of the relays that run as root, as this user or as one of `users`. With `None`, of all.
+pub(crate) fn relays(users: Option<&[Uid]>) -> Vec<SocketAddr> {
     let is_trusted = |name: &String| {
-        try_connect(name).is_ok_and(|(_, user)| is_root_or_own(user) || users.contains(&user))
+        try_connect(name).is_ok_and(|(_, user)| {
+            is_root_or_own(user) || users.is_none_or(|users| users.contains(&user))
+        })
     };
     let address = |name: String| name.strip_prefix(RELAY_PREFIX)?.split(' ').next()?.parse().ok();
     let names = names_from(RELAY_PREFIX).into_iter().filter(is_trusted);
@@ -117,11 +121,14 @@ fn h248_owner(h248: SocketAddr) -> Option<Uid> {
     let words =
         octets.as_chunks().0.iter().map(|&word| format!("{:08X}", u32::from_ne_bytes(word)));
     let wanted = format!("{}:{:04X}", words.collect::<String>(), h248.port());
-    table(name).find_map(|line| match Vec::from_iter(line.split_whitespace())[..] {
-        [_, local, _, _, _, _, _, uid, ..] if local == wanted => {
-            uid.parse().ok().map(Uid::from_raw)
+    // A reading can skip a line while other sockets are being closed.
+    (0..READINGS).flat_map(|_| table(name)).find_map(|line| {
+        match Vec::from_iter(line.split_whitespace())[..] {
+            [_, local, _, _, _, _, _, uid, ..] if local == wanted => {
+                uid.parse().ok().map(Uid::from_raw)
+            }
+            _ => None,
         }
-        _ => None,
     })
 }
 

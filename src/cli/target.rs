@@ -54,6 +54,12 @@ fn service_users() -> Vec<Uid> {
     SERVICE_USERS.iter().filter_map(|name| Some(User::from_name(name).ok()??.uid)).collect()
 }
 
+fn only_one(mut relays: Vec<SocketAddr>) -> Result<Option<SocketAddr>> {
+    let all = Vec::from_iter(relays.iter().map(ToString::to_string)).join(", ");
+    ensure!(relays.len() <= 1, "several relays run here; name one of {all} with --relay");
+    Ok(relays.pop())
+}
+
 impl Located {
     /// The caller has named its port, so whoever holds that port is believed too.
     pub(super) fn relay(identity: Identity) -> Self {
@@ -66,15 +72,24 @@ impl Located {
         Ok(Self { identity: Identity::H248(config::listen_of(source)?), trusted })
     }
 
-    /// The one relay that runs as a trusted user, and has `port` if that is given.
-    fn only_relay(port: Option<u16>) -> Result<Option<Self>> {
+    /// The one relay that runs as a trusted user.
+    fn only_relay() -> Result<Option<Self>> {
         let users = service_users();
-        let mut found = admin::relays(&users);
-        found.retain(|address| port.is_none_or(|port| port == address.port()));
-        let all = Vec::from_iter(found.iter().map(ToString::to_string)).join(", ");
-        ensure!(found.len() <= 1, "several relays run here; name one of {all} with --relay");
+        let address = only_one(admin::relays(Some(&users)))?;
         let trusted = Trusted { users, h248_owner: false };
-        Ok(found.pop().map(|address| Self { identity: Identity::Relay(address), trusted }))
+        Ok(address.map(|address| Self { identity: Identity::Relay(address), trusted }))
+    }
+
+    /// One of a trusted user comes before any other's.
+    fn relay_with_port(port: u16) -> Result<Self> {
+        for users in [Some(&service_users()[..]), None] {
+            let mut found = admin::relays(users);
+            found.retain(|address| address.port() == port);
+            if let Some(address) = only_one(found)? {
+                return Ok(Self::relay(Identity::Relay(address)));
+            }
+        }
+        bail!("no relay runs here whose first listen-ng has the port {port}")
     }
 
     pub(super) fn connect(&self, request: &str) -> Result<UnixStream> {
@@ -100,16 +115,14 @@ impl Local {
         let Some(text) = &self.relay else { return Ok(None) };
         match (text.parse(), text.parse()) {
             (Ok(address), _) => Ok(Some(Located::relay(Identity::Relay(address)))),
-            (_, Ok(port)) => Located::only_relay(Some(port))?.map(Some).with_context(|| {
-                format!("no relay runs here whose first listen-ng has the port {port}")
-            }),
+            (_, Ok(port)) => Located::relay_with_port(port).map(Some),
             _ => bail!("write --relay as a port, or as a numeric address and a port"),
         }
     }
 
     /// The one that is named, or else the only relay.
     pub(super) fn locate(&self) -> Result<Located> {
-        let found = self.named()?.map_or_else(|| Located::only_relay(None), |one| Ok(Some(one)))?;
+        let found = self.named()?.map_or_else(Located::only_relay, |one| Ok(Some(one)))?;
         found.context("no relay runs here; for a gateway, give its file with --config")
     }
 }
@@ -143,7 +156,7 @@ impl Target {
             return Ok(stream.into());
         }
         connect_to_port(USUAL_ADMIN.into()).or_else(|unreachable| {
-            Ok(Located::only_relay(None)?.ok_or(unreachable)?.connect("http")?.into())
+            Ok(Located::only_relay()?.ok_or(unreachable)?.connect("http")?.into())
         })
     }
 }

@@ -44,7 +44,8 @@ fn two_names_share_an_address_and_every_port_of_its_range() {
 /// A B2BUA sends the call back through the relay, as a second call that leaves by `outer`.
 fn passes_twice(first: u16, outer: &str) {
     let own = own_address();
-    let relay = Relay::start(&format!("{} -i a/{own} -i b/{outer} --latch=signalled", on_loopback(first)));
+    let relay =
+        Relay::start(&format!("{} -i a/{own} -i b/{outer} --latch=signalled", on_loopback(first)));
     let (mut proxy, phones) = (relay.proxy(), phones_at(own));
     let mut pass = |request: Value| proxy.ask(&request).unwrap();
     let sdp = |reply: &Value| reply["sdp"].as_str().unwrap().to_owned();

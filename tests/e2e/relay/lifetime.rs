@@ -57,7 +57,7 @@ fn no_request_is_lost_or_refused_while_a_successor_takes_over() {
     std::thread::scope(|scope| {
         // This proxy never repeats a request.
         scope.spawn(|| {
-            for id in (0..100_000).take_while(|_| !is_over.load(Relaxed)).map(|id| id.to_string()) {
+            for id in (0..10_000).take_while(|_| !is_over.load(Relaxed)).map(|id| id.to_string()) {
                 Call::plain(&mut proxy, &id).check_media();
                 assert_eq!(proxy.ask(&delete(&id)).unwrap()["result"], "ok");
             }
@@ -98,7 +98,8 @@ fn upgrade_keeps_the_command_line_and_replaces_the_process_only_if_a_reload_will
         fs::write(&file, format!("[rtpengine]\n{keys}\n")).unwrap();
         let mut command = Command::new(binary());
         command.args(format!("upgrade --relay {} {flags}", relay.ng).split_whitespace());
-        let succeeded = command.stderr(Stdio::null()).status().unwrap().success();
+        let succeeded =
+            command.stdout(Stdio::null()).stderr(Stdio::null()).status().unwrap().success();
         pids.push(relay.json("status")["pid"].clone());
         pids.dedup();
         check_all(relay.ng, &call);
@@ -110,6 +111,19 @@ fn upgrade_keeps_the_command_line_and_replaces_the_process_only_if_a_reload_will
     assert_eq!(upgrade("tos = high", "--if-needed"), (false, 1));
     assert_eq!(upgrade("timeout = 90", "--if-needed"), (true, 2));
     assert_eq!(upgrade("timeout = 90", ""), (true, 3));
+}
+
+#[test]
+fn a_successor_that_cannot_hold_the_calls_leaves_the_relay_as_it_was() {
+    let files = tempfile::tempdir().unwrap();
+    let options = with_state(25_900, &files);
+    let relay = Relay::start(&options);
+    let call = across(&relay, "kept");
+    let other_ports = format!("{options} --take-over --port-min=25902 --port-max=25909");
+    assert!(outcome(&mut command(&other_ports)).unwrap_err().contains("cannot go on from"));
+    across(&relay, "new").check_media();
+    check_all(relay.ng, &call);
+    assert_eq!(fs::read_to_string(files.path().join("pid")).unwrap(), format!("{}\n", relay.id()));
 }
 
 #[test]

@@ -91,6 +91,7 @@ fn it_needs_no_privilege_and_its_successor_has_the_same_user() {
     let call = Call::plain(&mut relay.proxy(), "one");
     call.check_media();
 
+    assert!(tidegate("status --relay 25800").unwrap().contains("Calls: 1"));
     let mut upgrade = Command::new(&program);
     upgrade.args(["upgrade", "--relay", &relay.ng.to_string()]);
     // The successor inherits standard error, so a pipe would never end.

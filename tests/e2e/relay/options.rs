@@ -34,7 +34,8 @@ fn a_file_is_read_the_command_line_wins_and_each_lacking_option_is_named() {
     ));
     let log = relay.log();
     let warnings = Vec::from_iter(log.lines().filter(|line| line.starts_with(" WARN")));
-    let named = ["line 12: table = 0", "line 13: redis", "recording-dir", "save-interface", "--homer"];
+    let named =
+        ["line 12: table = 0", "line 13: redis", "recording-dir", "save-interface", "--homer"];
     let named =
         [&named[..], &["--dtls-passive", "--priority", "did you mean silent-timeout?"]].concat();
     for text in &named {
@@ -178,6 +179,20 @@ fn a_bad_file_is_refused_with_its_line() {
         let refusal = outcome(&mut command(&line)).expect_err(text);
         assert!(refusal.contains(cause), "{text}: {refusal}");
     }
+}
+
+#[test]
+fn the_controllers_own_file_has_the_same_settings_for_ng() {
+    let (own, files) = (own_address(), tempfile::tempdir().unwrap());
+    let check = |keys: &str| {
+        let h248 = format!("[h248]\nlisten = \"{own}:26600\"\ngateways = [\"{own}:26601\"]");
+        let file = write(&files, &format!("{h248}\n[ng]\nlisten = \"{own}:26602\"\n{keys}"));
+        tidegate(&format!("check --config {file}"))
+    };
+    let times = "delete_delay = 5\noffer_timeout = \"2 min\"\nfinal_timeout = \"3 h\"";
+    check(&format!("latch = \"nat\"\nunsupported = \"refuse\"\n{times}")).unwrap();
+    assert!(check("unsupported = \"ignore\"").unwrap_err().contains("`warn` or `refuse`"));
+    assert!(check("delete_delay = \"1500 ms\"").unwrap_err().contains("whole seconds"));
 }
 
 #[test]
