@@ -290,7 +290,9 @@ pub(super) fn write(status: &Status) -> String {
     if let Some(latencies) = &status.latencies {
         all.add_gateway(status, latencies);
     }
-    all.add_controller(status);
+    if status.latencies.is_none() || !status.ng.is_empty() {
+        all.add_controller(status);
+    }
     // The encoder spells infinity as Rust does.
     prometheus::TextEncoder::new()
         .encode_to_string(&all.0)
