@@ -23,7 +23,7 @@ use crate::usage::Journal;
 
 /// Its name in an estate.
 pub(super) const H248_SOCKET: &str = "H.248 socket";
-/// How long a relay waits for the kernel to free the ports of a relay that was killed.
+/// How long a start waits for the kernel to free the ports of a process that was killed.
 const PORT_RELEASE: Duration = Duration::from_secs(3);
 
 /// A spinning worker would leave the control thread half a core at best.
@@ -113,7 +113,7 @@ impl ControlLoop {
             Err(warning) => tracing::warn!("{warning}"),
         }
         let (seed, now) = (RandomState::new().hash_one(0), Instant::now());
-        await_ports(&mut plane, config.is_relay().then_some(now + PORT_RELEASE));
+        await_ports(&mut plane, Some(now + PORT_RELEASE));
         let gateway = match stored {
             Some(stored) => {
                 restore(settings, &stored, seed, &mut plane).with_context(|| advice(&config))?

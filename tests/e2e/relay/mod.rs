@@ -1,9 +1,11 @@
 //! `tidegate relay` as a process, with a proxy and phones on loopback or in namespaces.
 
+mod beside_rtpengine;
 mod calls;
 mod lifetime;
 mod operating;
 mod options;
+mod platforms;
 mod routing;
 
 use std::fs::{self, File};

@@ -1,0 +1,1 @@
+//! The same random dialogues, played to the relay and to rtpengine.
