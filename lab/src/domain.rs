@@ -346,11 +346,21 @@ impl Domain {
 
     /// Sends one RTP packet. Gives where it goes on to, and its DSCP.
     pub fn media(&mut self, from: SocketAddr, to: SocketAddr) -> Option<(SocketAddr, u8)> {
+        self.packet(from, to, &rtp(1))
+    }
+
+    /// The same with any payload.
+    pub fn packet(
+        &mut self,
+        from: SocketAddr,
+        to: SocketAddr,
+        payload: &[u8],
+    ) -> Option<(SocketAddr, u8)> {
         let now = self.now;
         let (Node { worker, plane, .. }, side) = self.owner(to)?;
         let (_, frame) = worker
             .receive(
-                &Datagram::new(from, to, &rtp(1)).frame(OWN_MAC, NEXT_HOP_MAC),
+                &Datagram::new(from, to, payload).frame(OWN_MAC, NEXT_HOP_MAC),
                 side,
                 now - plane.origin(),
             )

@@ -28,6 +28,11 @@ fn the_conformance_tables_follow_the_declarations() {
 }
 
 #[test]
+fn the_tables_of_ng_flags_follow_the_one_in_the_code() {
+    check("docs/ng-flags.md", &tidegate_controller::internal::ng_manual());
+}
+
+#[test]
 fn every_counter_is_explained() {
     let rows = DropReason::ALL
         .iter()

@@ -66,6 +66,8 @@ pub struct SourceRules {
     pub resting: Option<SocketAddr>,
     /// The latest first.
     pub former: Vec<Former>,
+    /// When a phone that had a source last changed only its port.
+    pub port_changed_at: Option<Millis>,
     pub ipv6: bool,
     /// Whether packets have an SSRC.
     pub is_rtp: bool,
@@ -161,7 +163,7 @@ impl SourceRules {
             ..Sources::default()
         };
         let Some(present) = sources.present else {
-            match self.check_first(source, rank) {
+            match self.check_first(source, rank).and_then(|()| self.check_after_move(offer, rank)) {
                 Ok(()) if may_latch => *sources = latched(1),
                 Err(refusal) if former.is_none() => return Err(refusal),
                 _ => {}
@@ -213,6 +215,18 @@ impl SourceRules {
         match rank {
             Rank::Anyone if self.anyone == Anyone::Never => Err(Refusal::Unknown),
             Rank::Anyone if self.resting == Some(source) => Err(Refusal::Resting),
+            _ => Ok(()),
+        }
+    }
+
+    /// A phone that has changed its port most likely comes from the same address again, or goes on
+    /// from its former mapping after a second. Other addresses wait until both have had their chance.
+    fn check_after_move(&self, offer: &Offer, rank: Rank) -> Result<(), Refusal> {
+        let is_recent = |at: Millis| !a_second_has_passed(at.wrapping_add(SILENCE), offer.now);
+        let is_elsewhere = self.former.iter().all(|former| former.source.ip() != offer.source.ip());
+        let is_stranger = rank == Rank::Anyone && self.anyone != Anyone::Handover && is_elsewhere;
+        match self.port_changed_at {
+            Some(at) if is_stranger && is_recent(at) => Err(Refusal::Stranger),
             _ => Ok(()),
         }
     }

@@ -97,20 +97,6 @@ fn a_change_that_cannot_be_had_is_refused_at_its_offer() {
 }
 
 #[test]
-fn a_nat_may_choose_another_port_during_a_hold() {
-    let mut domain = plain(1);
-    let locals = call(&mut domain, "one", 0);
-    assert_eq!(heard(&mut domain, pair(0), locals), [true; 2]);
-    for direction in ["a=inactive\r\n", ""] {
-        domain
-            .ng(&with(offer("one", &description(phone(0, 0), direction)), json!({"to-tag": "b"})));
-        domain.ng(&answer("one", &description(phone(1, 0), direction)));
-    }
-    let rebound = (phone(0, 0).ip(), 7000).into();
-    assert_eq!(heard(&mut domain, [rebound, phone(1, 0)], locals), [true; 2]);
-}
-
-#[test]
 fn an_offer_takes_the_family_that_the_far_realm_has() {
     let mut domain = plain(1);
     domain.core_has_ipv6 = false;

@@ -1,16 +1,22 @@
 //! The policy controller: in memory with real gateways, and as a process among third-party peers.
 
+mod calling;
 mod dialogues;
 mod diameter;
 mod erlang;
+mod failover;
+mod flags;
 mod hiccups;
 mod kamailio;
+mod latching;
 mod model;
 mod ng;
 mod process;
+mod proxies;
 mod pull;
 mod recovery;
 mod ruling;
+mod streams;
 
 use std::net::SocketAddr;
 use std::time::Duration;

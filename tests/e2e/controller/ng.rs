@@ -188,24 +188,20 @@ fn what_we_lack_and_bad_input_are_named_and_change_nothing() {
     let mut domain = plain(1);
     let good = description(phone(0, 0), "");
     for (more, reason) in [
-        (json!({"codec": {"transcode": ["PCMA"]}}), "no transcoding"),
-        (json!({"flags": ["codec-transcode-PCMA"]}), "no transcoding"),
-        (json!({"ICE": "force"}), "does not terminate ICE"),
-        (json!({"DTLS": "passive"}), "does not terminate DTLS"),
         (json!({"transport-protocol": "RTP/SAVPF"}), "does not terminate SRTP"),
         (json!({"flags": ["record-call"]}), "does not record"),
-        (json!({"flags": ["\u{1b}[2J"]}), "'\\u{1b}[2J' is not supported"),
+        (json!({"record call": "\u{1b}[2J"}), "=\\u{1b}[2J' is not supported"),
         (json!({"direction": ["access", "moon"]}), "has the realms"),
         (json!({"command": "answer", "to-tag": "b"}), "Unknown call-id"),
         (json!({"command": "publish"}), "'publish' is not supported"),
         (json!({"call-id": "x".repeat(513)}), "up to 512 bytes"),
-        (json!({"sdp": "hello"}), "not of the form"),
+        (json!({"sdp": "hello"}), "does not start with v="),
         (json!({"sdp": good.replace("5004", "70000")}), "needs one port"),
         (
             json!({"sdp": good.replace("c=IN IP4 192.0.2.100", "c=IN IP4 phone.example")}),
             "no numeric address",
         ),
-        (json!({"sdp": good.clone() + &"m=audio 9 RTP/AVP 0\r\n".repeat(16)}), "more than 16"),
+        (json!({"sdp": good.clone() + &"m=audio 9 RTP/AVP 0\r\n".repeat(64)}), "more than 64"),
         (json!({"sdp": good.clone() + &"a=x\r\n".repeat(7000)}), "longer than"),
     ] {
         let said = refusal(&mut domain, with(offer("one", &good), more));

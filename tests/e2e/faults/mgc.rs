@@ -74,13 +74,22 @@ impl Mgc {
 
     fn transact(&mut self, actions: &str) -> Reply {
         self.transactions += 1;
-        let (id, began) = (self.transactions, Instant::now());
+        let (mut id, began) = (self.transactions, Instant::now());
         while began.elapsed() < PATIENCE {
             self.send(&format!("T={id}{{{actions}}}"));
             while let Some(replies) = self.receive() {
                 match replies.into_iter().find(|reply| reply.id == id) {
                     // It is not registered yet, and has not run the request.
                     Some(reply) if reply.error().is_some_and(|error| error.code.0 == 505) => {}
+                    // The addresses are leaving this host, so it takes no new call.
+                    Some(reply)
+                        if actions.contains("Add=")
+                            && reply.error().is_some_and(|error| error.code.0 == 530)
+                            && reply.commands().all(|command| command.error().is_some()) =>
+                    {
+                        self.transactions += 1;
+                        id = self.transactions;
+                    }
                     Some(reply) => {
                         assert_eq!(reply.error(), None, "{actions}");
                         return reply;

@@ -51,6 +51,7 @@ impl Circumstances<'_> {
             passes_all_known: !plan.sends_to_source,
             resting,
             former: Vec::new(),
+            port_changed_at: None,
             ipv6: spec.local_address(flow).is_some_and(|local| local.is_ipv6()),
             is_rtp: spec.is_rtp,
         }
@@ -89,8 +90,13 @@ impl Following {
         if rules.signalled[0] != old.signalled[0] {
             let source = present.map(|present| present.source);
             rules.former = former_sources(old, &rules, source, circumstances.now);
+            let address = |rules: &SourceRules| sdp_address(rules).map(|sdp| sdp.ip());
+            let is_same_phone =
+                !is_new_party && source.is_some() && address(old) == address(&rules);
+            rules.port_changed_at = is_same_phone.then_some(circumstances.now);
             present.take_if(|present| rules.rank(present.source) != Rank::Signalled);
         } else if !is_new_party {
+            rules.port_changed_at = old.port_changed_at;
             rules.former.clone_from(&old.former);
         }
         let mut former = std::mem::take(&mut rules.former);
@@ -108,6 +114,11 @@ impl Following {
     }
 }
 
+/// The address and port that the end's own SDP has.
+fn sdp_address(rules: &SourceRules) -> Option<SocketAddr> {
+    rules.signalled[1].or(rules.signalled[0])
+}
+
 /// The sources that must not undo a change of Remote. `source` was the present one until then.
 fn former_sources(
     old: &SourceRules,
@@ -118,8 +129,7 @@ fn former_sources(
     // A source from before the first Remote was never the wrong one.
     let Some(remote) = old.signalled[0] else { return Vec::new() };
     // If the SDP itself is the same, only the signalling's idea of the NAT's address has changed.
-    let sdp = |rules: &SourceRules| rules.signalled[1].or(rules.signalled[0]);
-    let has_moved = sdp(old) != sdp(new);
+    let has_moved = sdp_address(old) != sdp_address(new);
     let former = |source| {
         let was_remote = has_moved && old.rank(source) == Rank::Signalled;
         Former { source, changed_at: (!was_remote).then_some(now) }
