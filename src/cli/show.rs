@@ -298,6 +298,7 @@ fn controller_call(session: &Value) -> Vec<String> {
             "{name}, over {protocol}, priority {priority}, realms {realms}\nContext {context} on the gateway {gateway}\n{ended}"
         ),
         table(items(&session["media"]), MEDIA),
+        items(&session["dropped"]).iter().map(|one| text(&one["advice"]) + "\n").collect(),
     ]
 }
 

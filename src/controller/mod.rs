@@ -1,6 +1,7 @@
 //! `tidegate controller`: the one place where the controller's logic meets sockets and the clock.
 
 mod in_relay;
+mod inquiries;
 mod ng_ports;
 mod orders;
 mod reload;
@@ -14,6 +15,7 @@ use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
 use anyhow::{Context, Result, anyhow};
+use inquiries::Inquiries;
 pub(crate) use ng_ports::NgPorts;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
@@ -47,6 +49,7 @@ pub(crate) struct ControllerLoop {
     streams: Streams,
     doors: Doors,
     admin_share: AdminShare,
+    inquiries: Inquiries,
     reloading: Reloading,
     usage: Option<Journal>,
     /// Datagrams that the kernel has refused.
@@ -96,6 +99,7 @@ impl ControllerLoop {
             streams,
             doors: Doors::default(),
             admin_share: AdminShare::default(),
+            inquiries: Inquiries::default(),
             reloading: Reloading::default(),
             usage,
             unsent: 0,
@@ -173,7 +177,11 @@ impl ControllerLoop {
         let mut watched: Vec<_> =
             own.into_iter().chain(self.ng.poll_fds()).chain(self.streams.poll_fds()).collect();
         let now = Instant::now();
-        let deadlines = [self.poll_timeout(now), self.admin_share.poll_timeout(now)];
+        let deadlines = [
+            self.poll_timeout(now),
+            self.admin_share.poll_timeout(now),
+            self.inquiries.poll_timeout(),
+        ];
         let deadline = deadlines.into_iter().flatten().min();
         let patience = deadline.map(|deadline| deadline.saturating_duration_since(now).into());
         match ppoll(&mut watched, patience, None) {
@@ -215,6 +223,7 @@ impl ControllerLoop {
             pulse.beat(now);
             crate::log::tick(now);
             self.advance(now, &signals.waker());
+            self.inquiries.advance(now, &self.controller);
             let ready = self.wait(signals)?;
             self.receive(&ready, &mut buffer);
             if ready[0] {

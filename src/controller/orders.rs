@@ -18,6 +18,9 @@ impl ControllerLoop {
             Order::Drain | Order::HandOver(_) => Answer::Refused(
                 "a controller's sessions are on its gateways; just restart it".into(),
             ),
+            Order::Query(ref query) if let ["GET", "calls", name] = query.route()[..] => {
+                return self.inquiries.begin(name, answer, &mut self.controller);
+            }
             Order::Query(query) => self.answer(&query).unwrap_or_else(Answer::Invalid),
         });
     }
@@ -42,10 +45,6 @@ impl ControllerLoop {
                     },
                 ))?
             }
-            ["GET", "calls", name] => Answer::found(
-                Some(controller.sessions_named(name)).filter(|all| !all.is_empty()),
-                "call",
-            ),
             ["POST", "links", name, state @ ("up" | "down")] => {
                 match controller.set_link(now, name, state == "up") {
                     true => Answer::Done(format!("the link is {state}")),

@@ -27,7 +27,7 @@ pub enum Output {
 }
 
 pub struct Controller {
-    pdfe: Pdfe,
+    pub(crate) pdfe: Pdfe,
     ng: Ng,
     rs: Rs,
     usage: VecDeque<Output>,

@@ -20,6 +20,8 @@
 
 mod config;
 mod controller;
+#[doc(hidden)]
+pub mod internal;
 mod json;
 mod ng;
 mod pdfe;
@@ -36,13 +38,6 @@ mod turnstile;
 pub use config::*;
 pub use controller::{Connection, Controller, Output};
 pub use report::*;
-
-/// What is public only for the `tidegate` binary. It is not a stable interface.
-#[doc(hidden)]
-pub mod internal {
-    pub use crate::json::{escape, is_hidden_control};
-    pub use crate::ng::ng_manual;
-}
 
 /// A name, held inline if it is short.
 pub type Text = compact_str::CompactString;

@@ -79,6 +79,40 @@ fn with_the_smallest_configurations_a_call_outlives_both_processes() {
 }
 
 #[test]
+fn a_silent_calls_source_and_a_refusals_cause_are_named() {
+    let [own, other, ng] = [0, 1, 2].map(|at| SocketAddr::new(own_address(), 14_400 + at));
+    let config =
+        format!("[h248]\nlisten = \"{other}\"\ngateways = [\"{own}\"]\n[ng]\nlisten = \"{ng}\"\n");
+    let mut controller = Process::start(binary(), &config).unwrap();
+    controller.wait_for_log("listening", 0).unwrap();
+    let setup = Setup { realms: &realm("14404-14499"), ..IO_URING };
+    let h248 = format!("[h248]\nlisten = \"{own}\"\ncontrollers = [\"{other}\"]\n");
+    let _gateway = Process::start(binary(), &setup.config(&h248)).unwrap();
+    controller.wait_for_log("is up", 0).unwrap();
+
+    let (mut proxy, phone) = (Proxy::new(ng).unwrap(), Phone::new(own_address(), 0).unwrap());
+    let hidden = description("192.168.1.2:4000".parse().unwrap(), "");
+    proxy.ask(&offer("one", &hidden)).unwrap();
+    let near = target(&proxy.ask(&answer("one", &description(phone.address, ""))).unwrap(), 0);
+    phone.send(near.unwrap(), &tidegate_lab::rtp(0)).unwrap();
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, config).unwrap();
+    let shown = wait_for("the dropped source", || {
+        let mut command = std::process::Command::new(binary());
+        let output = command.args(["call", "one", "--config"]).arg(file.path()).output()?;
+        Ok(Some(String::from_utf8(output.stdout)?).filter(|text| text.contains("were dropped")))
+    });
+    let shown = shown.unwrap();
+    assert!(shown.contains(&format!("Packets from {} ", phone.address)), "{shown}");
+    assert!(shown.contains("[ng] latch = \"nat\""), "{shown}");
+
+    proxy
+        .ask(&with(offer("odd\n\u{1b}", &hidden), serde_json::json!({"record call": "yes"})))
+        .unwrap();
+    controller.wait_for_log("the gateway does not record call_id=odd\\n\\u{1b}", 0).unwrap();
+}
+
+#[test]
 #[ignore = "needs openssl"]
 fn it_does_so_under_tls_too() {
     let files = tempfile::tempdir().unwrap();

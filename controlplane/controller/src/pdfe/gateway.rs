@@ -26,6 +26,8 @@ pub(super) enum Purpose {
     Session(SessionId, u32),
     /// A session's packet counters, for its media time-out.
     Sample(SessionId),
+    /// The sources that a session drops.
+    Inquiry(SessionId),
     Discard(Place),
     /// An answer to RSVP, and the side and session of one that may need another form.
     Verdict(Option<(SessionId, usize, write::Verdict)>),

@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
-use super::Bearer;
 use super::silence::SilenceCheck;
+use super::{Bearer, DroppedSource};
 use crate::Traffic;
 use crate::pdfe::Cause;
 use crate::rw::Place;
@@ -52,6 +52,9 @@ pub(crate) struct Session {
     /// Once its lifetime has run out, the end of its grace.
     pub(super) lapsed_at: Option<Instant>,
     pub(super) silence_check: Option<Box<SilenceCheck>>,
+    /// What the gateway last said of dropped sources, and its epoch while it is being asked again.
+    pub(crate) dropped: Vec<DroppedSource>,
+    pub(super) inquired_in: Option<u32>,
     /// RSVP requests, and whether they wait for the owner.
     pub(super) pulls: VecDeque<Pull>,
     pub(super) awaits_owner: bool,
@@ -107,6 +110,8 @@ impl Session {
             is_forgotten: false,
             lapsed_at: None,
             silence_check: None,
+            dropped: Vec::new(),
+            inquired_in: None,
             pulls: VecDeque::new(),
             awaits_owner: false,
         })

@@ -54,6 +54,7 @@ impl Pdfe {
             (_, Some(error)) if error.code == ErrorCode::NOT_YET_REGISTERED => self.suspend(at),
             (Purpose::Session(id, serial), _) => self.handle_reply(now, at, (id, serial), reply),
             (Purpose::Sample(id), _) => self.handle_sample(now, id, reply),
+            (Purpose::Inquiry(id), _) => self.handle_inquiry(id, reply),
             (Purpose::Probe, None) => {
                 (gateway.realms, gateway.packages) = read::equipment(reply);
                 (gateway.standing, gateway.last_served) =

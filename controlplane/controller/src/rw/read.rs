@@ -127,6 +127,17 @@ pub(crate) fn traffic(reply: &Reply) -> impl Iterator<Item = Traffic> {
     })
 }
 
+/// From `tglatch/refused`: each stream that has dropped packets, their source, and the reason.
+pub(crate) fn refusals(command: &Command) -> impl Iterator<Item = (u16, SocketAddr, &str)> {
+    media(command).into_iter().flat_map(|media| &media.streams).filter_map(|stream| {
+        let properties = &stream.control.as_ref()?.properties;
+        let [source, reason] = values(properties, "tglatch/refused") else { return None };
+        let (address, port) = source.as_str().strip_prefix('[')?.split_once("]:")?;
+        let source = SocketAddr::new(address.parse().ok()?, port.parse().ok()?);
+        Some((stream.id.unwrap_or(1), source, reason.as_str()))
+    })
+}
+
 /// A context with a record, as an audit shows it.
 #[derive(Default)]
 pub(crate) struct Found {

@@ -80,6 +80,13 @@ pub(crate) fn count(verb: Verb, place: &Place) -> Action {
     )
 }
 
+/// Asks which source each stream has last dropped packets of.
+pub(crate) fn refusals(place: &Place) -> Action {
+    let media = || vec![AuditItem::Whole(DescriptorKind::Media)];
+    let commands = place.names.iter().map(|name| audit(Verb::AuditValue, name.clone(), media()));
+    Action::new(ContextId::Id(place.context), commands.collect())
+}
+
 fn sdp(media: &Media, end: &End, address: Option<SocketAddr>) -> String {
     let family = if end.is_ipv6 { 6 } else { 4 };
     let [host, port] = address

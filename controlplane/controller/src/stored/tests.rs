@@ -6,6 +6,7 @@ use crate::Mode;
 use crate::terms::*;
 
 const NG_CALL: &str = include_str!("v1-ng-call.hex");
+const SUPPLEMENT: &str = include_str!("ng-call-supplement.hex");
 const DIAMETER_SESSION: &str = include_str!("v1-diameter-session.hex");
 
 fn bytes(hex_lines: &str) -> Vec<u8> {
@@ -129,6 +130,75 @@ fn format_1_is_read_and_written_as_it_was_released() {
     for (record, released) in [(ng_call(), NG_CALL), (diameter_session(), DIAMETER_SESSION)] {
         assert_eq!(encode(&record), bytes(released));
         assert_eq!(decode(&bytes(released)), Some(record));
+    }
+}
+
+/// The call of [`ng_call`], with every field and variant of the supplement.
+fn ng_call_with_notes() -> Record {
+    let mut record = ng_call();
+    let signalled = |anyone| Signalled {
+        known: vec![[192, 0, 2, 9].into(), "2001:db8::9".parse().unwrap()],
+        sdp_address: Some([10, 0, 0, 2].into()),
+        anyone,
+        waits: true,
+        generation: 300,
+        sends: true,
+        receives: false,
+    };
+    let Terms { owner: Owner::Ng(dialogue), media, .. } = &mut record.terms else { unreachable!() };
+    media[0].codec_rate = Some(11_000);
+    media[0].ends[1].signalled = signalled(Anyone::First);
+    dialogue.forks[0].1[0].ends[0].signalled = signalled(Anyone::Guarded);
+    dialogue.offers[1].as_mut().unwrap()[0].as_mut().unwrap().end.signalled =
+        signalled(Anyone::Handover);
+    let line = StreamLine {
+        number: 1,
+        kind: "audio".into(),
+        mid: "voice".into(),
+        protocol: "RTP/AVPF".into(),
+        has_other_profile: true,
+        packet_rate: 50,
+        hidden_from: Some(1),
+    };
+    let shown = ShownOrigin {
+        username: "-".into(),
+        session_id: "17".into(),
+        session_name: "call".into(),
+        version: 1 << 40,
+        digest: 0xdead_beef,
+    };
+    let party = Party {
+        label: "callee".into(),
+        is_blocked: true,
+        pending: Some(PendingOffer {
+            is_change: true,
+            stage: Stage::Early,
+            is_for_new_party: false,
+        }),
+        answers: vec![PastAnswer { round: 200, digest: 7 }],
+        shown: Some(shown),
+    };
+    dialogue.notes = Notes {
+        lines: vec![line],
+        parties: [Party::default(), party],
+        round: 201,
+        is_offer_implied: true,
+        is_transfer: true,
+        is_strict: true,
+        metadata: "a:1".into(),
+        expiry: Expiry::FinalTimeout,
+        ..Notes::default()
+    };
+    record
+}
+
+#[test]
+fn the_supplement_follows_a_whole_record_of_format_1() {
+    let (record, stored) = (ng_call_with_notes(), [bytes(NG_CALL), bytes(SUPPLEMENT)].concat());
+    assert_eq!(hex::encode(encode(&record)), hex::encode(&stored));
+    assert_eq!(decode(&stored), Some(record));
+    for length in bytes(NG_CALL).len()..stored.len() {
+        assert_eq!(decode(&stored[..length]), Some(ng_call()));
     }
 }
 

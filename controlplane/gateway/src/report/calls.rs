@@ -4,10 +4,11 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
 use serde::Serialize;
+use tidegate_shared::internal::Anyone;
 use tidegate_shared::{Direction, Pinhole};
 
 use crate::Gateway;
-use crate::model::{Context, Model, RTCP, RTP, Reading, Stream, Termination};
+use crate::model::{Context, Model, RTCP, RTP, Reading, Stream, StreamSpec, Termination};
 
 /// RTP and RTCP together.
 #[derive(Clone, Debug, Serialize)]
@@ -90,6 +91,19 @@ impl From<Reading> for Traffic {
     }
 }
 
+/// The addresses that `tglatch` admits, in the words of a filter.
+fn ranked_sources(spec: &StreamSpec) -> Option<String> {
+    let latch = spec.plan.latch()?;
+    let remote = spec.remote_addresses()[RTP].map(|remote| remote.ip());
+    let addresses = remote.iter().chain(&latch.sdp).chain(&latch.known);
+    let mut sources = Vec::from_iter(addresses.map(IpAddr::to_string));
+    sources.extend((latch.anyone != Anyone::Never).then(|| "anyone who may latch".into()));
+    Some(format!(
+        "permit from {}",
+        if sources.is_empty() { "nobody".into() } else { sources.join(", ") }
+    ))
+}
+
 impl Model {
     fn report_termination(&self, termination: &Termination, now: Instant) -> TerminationReport {
         let report = |stream: &Stream| {
@@ -97,7 +111,11 @@ impl Model {
             let realm = &self.config.realms[usize::from(plan.realm)];
             let filter = match termination.gate {
                 Some(_) => Some(plan.conditions(RTP, Direction::Incoming).to_string()),
-                None => plan.filter(RTP, Direction::Incoming, false).as_ref().map(super::rule),
+                None => plan
+                    .filter(RTP, Direction::Incoming, false)
+                    .as_ref()
+                    .map(super::rule)
+                    .or_else(|| ranked_sources(spec)),
             };
             StreamReport {
                 id: stream.id,
