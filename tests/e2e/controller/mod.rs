@@ -1,5 +1,6 @@
 //! The policy controller: in memory with real gateways, and as a process among third-party peers.
 
+mod as_rtpengine;
 mod calling;
 mod dialogues;
 mod diameter;

@@ -131,12 +131,15 @@ impl Ng {
             return Ok(Progress::Done(Reply::with_caveat("another fork has the call")));
         }
         let is_whole = request.to_tag.is_empty() && request.branch.is_empty();
+        // The transferred party has not accepted the new one, so its call with the old one goes on.
+        let is_failed_transfer = !own.notes.has_been_answered && request.from_tag == own.tags[0];
         let is_branch = |other: &Session| {
             is_whole
                 && other.record.terms.dialogue().is_some_and(|theirs| {
-                    let is_before_transfer = own.notes.is_transfer
+                    let first = theirs.notes.transferred_from.unwrap_or(other.record.id);
+                    let is_before_transfer = !is_failed_transfer
                         && other.record.id < id
-                        && theirs.tags.contains(&own.tags[1]);
+                        && own.notes.transferred_from == Some(first);
                     theirs.tags[0] == own.tags[0]
                         || request.from_tag.is_empty()
                         || is_before_transfer

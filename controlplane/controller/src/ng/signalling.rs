@@ -118,31 +118,35 @@ impl Ng {
             return Err(format!("a call has at most {MAX_BRANCHES} branches").into());
         }
         let Owner::Ng(dialogue) = &mut terms.owner else { return Ok(terms) };
-        let live =
-            || siblings.iter().rev().filter(|(_, it)| it.stands()).map(|it| &it.1.record.terms);
+        let live = || siblings.iter().rev().filter(|(_, it)| it.stands()).map(|it| &it.1.record);
         let is_blocked = |other: &Terms| other.dialogue().is_some_and(|own| own.notes.is_blocked);
-        dialogue.notes.is_blocked = live().any(is_blocked);
+        dialogue.notes.is_blocked = live().any(|other| is_blocked(&other.terms));
         // The session before, and the side that the offer's writer has in it.
-        let before = match old.map(|old| &old.record.terms) {
-            Some(old) => {
-                old.dialogue().map(|own| (old, own, own.side_of(&request.from_tag).unwrap_or(0)))
-            }
+        let before = match old.map(|old| &old.record) {
+            Some(old) => old
+                .terms
+                .dialogue()
+                .map(|own| (old, own, own.side_of(&request.from_tag).unwrap_or(0))),
             None => live().find_map(|other| {
-                let own = other.dialogue()?;
+                let own = other.terms.dialogue()?;
                 Some((other, own, 1 - own.side_of(&request.to_tag)?))
             }),
         };
         if let Some((before, earlier, writer)) = before {
             let sides = [writer, 1 - writer];
             if !request.names_realms() {
-                terms.realms = sides.map(|side| before.realms[side].clone());
+                terms.realms = sides.map(|side| before.terms.realms[side].clone());
             }
-            terms.is_emergency = before.is_emergency;
+            terms.is_emergency = before.terms.is_emergency;
             let notes = &mut dialogue.notes;
             (notes.is_strict, notes.metadata) =
                 (earlier.notes.is_strict, earlier.notes.metadata.clone());
-            notes.began_with_late_offer = earlier.notes.began_with_late_offer;
-            notes.is_transfer = old.is_none() && !notes.began_with_late_offer;
+            // A new party in the place of a late offer's writer may be just another fork.
+            let is_transfer =
+                old.is_none() && !(earlier.notes.began_with_late_offer && writer == 0);
+            notes.began_with_late_offer = earlier.notes.began_with_late_offer && !is_transfer;
+            notes.transferred_from =
+                earlier.notes.transferred_from.or(is_transfer.then_some(before.id));
             for (party, side) in notes.parties.iter_mut().zip(sides).skip(old.is_none().into()) {
                 let earlier = &earlier.notes.parties[side];
                 (party.label, party.is_blocked) = (earlier.label.clone(), earlier.is_blocked);

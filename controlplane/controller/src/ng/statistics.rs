@@ -62,7 +62,8 @@ fn media(media: &Media, side: usize) -> Item {
     ])
 }
 
-/// The gateway counts the bytes and the errors of RTP and RTCP together.
+/// The gateway counts the bytes and the errors of RTP and RTCP together, so all are under RTP.
+/// RTCP still has those keys, because Kamailio's `$rtpstat` shows -1 for one that is missing.
 fn totals(traffic: &[Traffic]) -> Item {
     let sum = |count: fn(&Traffic) -> u64| {
         Item::from(traffic.iter().map(count).fold(0, u64::saturating_add))
@@ -72,13 +73,12 @@ fn totals(traffic: &[Traffic]) -> Item {
         ("bytes", sum(|one| one.payload_octets_in)),
         ("errors", sum(|one| one.filtered.saturating_add(one.policed))),
     ];
-    dictionary([
-        ("RTP", dictionary(rtp)),
-        (
-            "RTCP",
-            dictionary([("packets", sum(|one| one.packets_in.saturating_sub(one.rtp_packets_in)))]),
-        ),
-    ])
+    let rtcp = [
+        ("packets", sum(|one| one.packets_in.saturating_sub(one.rtp_packets_in))),
+        ("bytes", 0.into()),
+        ("errors", 0.into()),
+    ];
+    dictionary([("RTP", dictionary(rtp)), ("RTCP", dictionary(rtcp))])
 }
 
 pub(super) fn describe(session: &Session) -> Entries {

@@ -34,10 +34,11 @@ frozen! {
         round: u8,
         is_offer_implied: bool,
         began_with_late_offer: bool,
-        is_transfer: bool,
+        transferred_from: Option<u64>,
         has_been_answered: bool,
         is_strict: bool,
         is_blocked: bool,
+        blocked_tags: Vec<Text>,
         metadata: Text,
         expiry: Expiry,
     }

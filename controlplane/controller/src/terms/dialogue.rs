@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::{End, Media};
+use super::{End, Media, SessionId};
 use crate::Text;
 
 /// A SIP dialogue, or one branch of it.
@@ -59,12 +59,15 @@ pub(crate) struct Notes {
     /// The first offer was in a response, so other forks may have sessions of their own.
     pub(crate) began_with_late_offer: bool,
     /// The party on side 1 has been transferred here from an older session of the same Call-ID.
-    pub(crate) is_transfer: bool,
+    /// After several transfers, this is the first of their sessions.
+    pub(crate) transferred_from: Option<SessionId>,
     pub(crate) has_been_answered: bool,
     /// The flag `strict-source` has been given.
     pub(crate) is_strict: bool,
     /// `block media` for the whole call.
     pub(crate) is_blocked: bool,
+    /// The tags of blocked parties whose place another has taken. A fork may come back.
+    pub(crate) blocked_tags: Vec<Text>,
     pub(crate) metadata: Text,
     /// Why the session ends at [`super::Terms::expires`].
     pub(crate) expiry: Expiry,

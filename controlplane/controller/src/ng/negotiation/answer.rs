@@ -47,6 +47,7 @@ impl<'a> Negotiation<'a> {
             let outcome = self.endpoint(section).and_then(|endpoint| match (endpoint, own) {
                 (None, _) => Ok(false),
                 (Some(endpoint), Some(number)) if let Some(offered) = offered(number) => {
+                    let endpoint = self.locate_hold(number, endpoint);
                     self.commit(section, number, offered, endpoint).map(|()| true)
                 }
                 (Some(_), _) => Err("the answer accepts a stream that was not offered".into()),

@@ -14,6 +14,8 @@ use crate::terms::{Anyone, End, Signalled, Source};
 const MAX_KNOWN: usize = 8;
 /// Bytes of a media type or a transport.
 const LONGEST_TOKEN: usize = 32;
+/// It stands in an `m=` line whose port means nothing.
+const DISCARD_PORT: u16 = 9;
 
 /// An `m=` line that can be relayed.
 pub(super) struct Endpoint<'a> {
@@ -157,6 +159,24 @@ impl<'a> Negotiation<'a> {
         Ok(Some(Endpoint { line, end, rate }))
     }
 
+    /// A hold with no address may still name another port, from which its music then comes. That
+    /// port is on the address which the end had before.
+    pub(super) fn locate_hold(&self, number: u16, mut endpoint: Endpoint<'a>) -> Endpoint<'a> {
+        let (end, writer) = (&mut endpoint.end, self.exchange.writer);
+        let old = self.terms.media(number).map(|media| &media.ends[writer]);
+        // A party that has just taken another's place has no known address yet.
+        if let Some(old) = old.filter(|old| !old.signalled.known.is_empty())
+            && let (None, Some(remote), Some(port)) = (end.remote, old.remote, endpoint.line.port)
+            && ![remote.port(), DISCARD_PORT].contains(&port)
+            && end.is_ipv6 == old.is_ipv6
+        {
+            (end.remote, end.source) = (Some(SocketAddr::new(remote.ip(), port)), old.source);
+            end.signalled.sdp_address = old.signalled.sdp_address;
+            end.signalled.anyone = old.signalled.anyone;
+        }
+        endpoint
+    }
+
     /// `written` is the address in the SDP, unless that is a name.
     fn anyone(&self, written: Option<IpAddr>) -> Anyone {
         let flags = &self.request.source;
@@ -200,7 +220,11 @@ impl End {
         let through_nat = |at: SocketAddr| SocketAddr::new(nat.unwrap_or(at.ip()), at.port());
         if let Some(remote) = new.remote.map(through_nat) {
             let has_moved = self.remote.is_some_and(|old| old != remote);
-            self.relatches = self.relatches.saturating_add(has_moved.into());
+            // Behind one NAT or edge proxy, another host may have the same Remote as the last.
+            let is_other_host = !has_moved
+                && own.sdp_address.zip(shown.sdp_address).is_some_and(|(old, new)| old != new);
+            own.generation = own.generation.wrapping_add(is_other_host.into());
+            self.relatches = self.relatches.saturating_add((has_moved || is_other_host).into());
             (self.remote, self.remote_rtcp) = (Some(remote), new.remote_rtcp.map(through_nat));
         }
         // The address of a hold does not show whether the end is behind a NAT.
@@ -210,6 +234,7 @@ impl End {
                 (own.sdp_address, self.source) = (shown.sdp_address, new.source);
             }
         }
-        self.latches = new.latches;
+        // An end that has never shown an address can be known only by its packets.
+        self.latches = new.latches || (self.remote.is_none() && own.known.is_empty());
     }
 }

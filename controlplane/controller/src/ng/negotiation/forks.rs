@@ -3,11 +3,28 @@
 
 use super::super::request::Request;
 use super::{Negotiation, finish, take_dialogue};
-use crate::terms::{SIDES, Signalled, Stage, Terms};
+use crate::terms::{Notes, SIDES, Signalled, Stage, Terms};
 use crate::{NgSettings, Text};
 
 /// Earlier answers that are remembered, and the most streams that such an answer may have.
 const MAX_FORKS: usize = 3;
+/// Blocks that are remembered for parties which have lost their place.
+const MAX_BLOCKED_TAGS: usize = 8;
+
+impl Notes {
+    /// A block on one party goes with that party, and not with the side that it had.
+    fn replace_party(&mut self, side: usize, earlier: &Text, next: &Text) {
+        let party = &mut self.parties[side];
+        let was_blocked =
+            std::mem::replace(&mut party.is_blocked, self.blocked_tags.contains(next));
+        party.answers.clear();
+        self.blocked_tags.retain(|tag| tag != next);
+        if was_blocked {
+            self.blocked_tags.drain(..self.blocked_tags.len().saturating_sub(MAX_BLOCKED_TAGS - 1));
+            self.blocked_tags.push(earlier.clone());
+        }
+    }
+}
 
 impl Negotiation<'_> {
     /// The party with this tag takes a side. `keeps_earlier`: the one that had it is a fork which
@@ -18,12 +35,12 @@ impl Negotiation<'_> {
         if earlier.is_empty() || earlier == tag {
             return;
         }
+        dialogue.notes.replace_party(side, &earlier, tag);
         dialogue.forks.retain(|(own, _)| own != tag);
         if side == 1 && keeps_earlier && media.len() <= MAX_FORKS {
             dialogue.forks.drain(..dialogue.forks.len().saturating_sub(MAX_FORKS - 1));
             dialogue.forks.push((earlier, media.clone()));
         }
-        dialogue.notes.parties[side].answers.clear();
         self.forget_endpoint(side);
     }
 }
@@ -39,8 +56,8 @@ pub(in super::super) fn drop_fork(
     let mut dialogue = take_dialogue(&mut terms);
     dialogue.forks.retain(|(own, _)| own != tag);
     if let Some((earlier, all)) = dialogue.forks.pop_if(|_| dialogue.tags[1] == tag) {
+        dialogue.notes.replace_party(1, &dialogue.tags[1], &earlier);
         dialogue.tags[1] = earlier;
-        dialogue.notes.parties[1].answers.clear();
         for media in &mut terms.media {
             let Some(old) = all.iter().find(|old| old.number == media.number) else { continue };
             (media.phase, media.gates) = (old.phase, old.gates);

@@ -111,7 +111,7 @@ impl<'a> Negotiation<'a> {
         } else if self.terms.media(number).is_none() && self.terms.media.len() >= MAX_MEDIA {
             Err(format!("a call has at most {MAX_MEDIA} streams"))
         } else {
-            Ok(Some(endpoint))
+            Ok(Some(self.locate_hold(number, endpoint)))
         }
     }
 
