@@ -1,1 +1,0 @@
-//! The same random dialogues, played to the relay and to rtpengine.
