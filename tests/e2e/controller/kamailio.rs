@@ -6,11 +6,11 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+use nix::sys::signal::Signal;
 use tidegate_lab::{Namespace, Owned, Process, Tap, wait_for};
 
 use super::*;
+use crate::support::kamailio::Kamailio;
 use crate::support::rig::{AF_XDP, Setup};
 use crate::support::{binary, project};
 
@@ -33,15 +33,6 @@ fn spawn(namespace: &Namespace, directory: &Path, line: &str) -> Owned {
         .stdout(log.try_clone().unwrap())
         .stderr(log);
     Owned(namespace.run(|| command.spawn()).unwrap())
-}
-
-/// Killing it would leave its children.
-struct Kamailio(Owned);
-
-impl Drop for Kamailio {
-    fn drop(&mut self) {
-        let _ = (kill(Pid::from_raw(self.0.0.id() as i32), Signal::SIGTERM), self.0.0.wait());
-    }
 }
 
 /// By the gateway's address and port, the pieces of the tone that came from there, marked EF.
@@ -95,16 +86,11 @@ fn a_thousand_sip_calls_have_audio_both_ways_and_leave_nothing() {
     });
     controller.wait_for_log("is up", 1).unwrap();
 
-    for file in ["packaging/kamailio.cfg", "packaging/sipp/caller.xml", "packaging/sipp/callee.xml"]
-    {
+    for file in ["packaging/sipp/caller.xml", "packaging/sipp/callee.xml"] {
         fs::copy(project(file), files.join(Path::new(file).file_name().unwrap())).unwrap();
     }
     fs::write(files.join("tone.raw"), tone()).unwrap();
-    let _kamailio = Kamailio(spawn(
-        &border.gateway,
-        files,
-        "/usr/sbin/kamailio -f kamailio.cfg -DD -E -m 128 -Y . -w .",
-    ));
+    let _kamailio = Kamailio::start(&border.gateway, &project("packaging/kamailio.cfg"), &[]);
     wait_for("Kamailio's ping", || Ok((controller.counters()?["ng_requests"] > 0).then_some(())))
         .unwrap();
     let (taps, is_over) = (

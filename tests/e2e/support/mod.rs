@@ -1,5 +1,6 @@
 pub(crate) mod erlang;
 pub(crate) mod flow;
+pub(crate) mod kamailio;
 pub(crate) mod media;
 pub(crate) mod node;
 pub(crate) mod rig;

@@ -1,1 +1,0 @@
-//! The relay behind Kamailio, with the flags of public platforms and with real phones.
