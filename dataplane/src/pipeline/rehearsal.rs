@@ -18,6 +18,8 @@ use crate::transit::{Arriving, Spill};
 
 /// For the longer headers of a translation.
 const HEADROOM: usize = 64;
+/// The first byte of RTP. A zero would be taken for STUN, which can pass a closed gate.
+const RTP_VERSION_2: u8 = 0x80;
 
 pub struct Probe {
     pub from: SocketAddr,
@@ -29,7 +31,7 @@ pub struct Probe {
     pub interface: Option<InterfaceId>,
     /// Of the payload, which is `payload` and then zeros.
     pub size: usize,
-    /// Without one, deep inspection lets it pass.
+    /// Without one, it begins like RTP, and deep inspection lets it pass.
     pub payload: Option<Vec<u8>>,
 }
 
@@ -48,7 +50,8 @@ impl Probe {
     }
 
     fn frame(&self, to_mac: [u8; 6]) -> Option<Vec<u8>> {
-        let mut payload = self.payload.clone().unwrap_or_default();
+        let like_rtp = || if self.size > 0 { vec![RTP_VERSION_2] } else { Vec::new() };
+        let mut payload = self.payload.clone().unwrap_or_else(like_rtp);
         payload.resize(self.size.max(payload.len()), 0);
         build(to_mac, [self.from, self.to], self.transport, [0, 64], &payload)
     }

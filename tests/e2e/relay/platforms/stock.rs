@@ -53,22 +53,29 @@ fn real_phones_call_hold_rebind_transfer_and_hang_up() {
     caller.check_conversation(&callee);
     assert_eq!(network.calls(&relay), [first_call]);
 
-    let hold_and_resume = |holder: &mut Baresip, held: &Baresip| {
+    let show_call = || {
+        let mut shown = network.on_server(|| relay.json(&format!("call {first_call}")));
+        shown[0]["gateway_call"].take()
+    };
+    let hold_and_resume = |holder_side: usize, holder: &mut Baresip, held: &Baresip| {
         renegotiate(holder, "hold", held);
         holder.check_hears_nothing();
+        let shown = show_call();
+        let open = [CALLER, CALLEE].map(|side| shown["paths"][side]["fate"] == "forwarded");
+        assert_eq!(open, [CALLER, CALLEE].map(|side| side == holder_side), "{shown}");
         renegotiate(holder, "resume", held);
         holder.check_conversation(held);
     };
-    hold_and_resume(&mut caller, &callee);
-    hold_and_resume(&mut callee, &caller);
+    hold_and_resume(CALLER, &mut caller, &callee);
+    hold_and_resume(CALLEE, &mut callee, &caller);
 
     for host in &hosts[..2] {
         host.rebind();
         caller.check_conversation(&callee);
     }
-    let shown = network.on_server(|| relay.json(&format!("call {first_call}")));
+    let shown = show_call();
     for side in [CALLER, CALLEE] {
-        let latched = &shown[0]["gateway_call"]["terminations"][side]["streams"][0]["latched"];
+        let latched = &shown["terminations"][side]["streams"][0]["latched"];
         let latched: SocketAddr = latched.as_str().unwrap().parse().unwrap();
         assert!(MEDIA_PORTS[1].contains(&latched.port()), "{shown}");
     }
