@@ -45,8 +45,8 @@ fn through_kamailio(phones: Phones, offer: &str, answer: &str) {
         call.invite(CALLER);
         call.check_media();
         call.hang_up(CALLEE);
-        network.check_nothing_is_left(&relay);
     });
+    network.check_nothing_is_left(&relay);
 }
 
 /// The offer and the answer both have these keys, and nothing says where the SIP came from.
@@ -66,8 +66,8 @@ fn over_ng(phones: Phones, keys: &Value) {
         }
         check_both_ways(ends.each_ref());
         assert_eq!(proxy.ask(&delete(&id)).unwrap()["result"], "ok");
-        network.check_nothing_is_left(&relay);
     });
+    network.check_nothing_is_left(&relay);
 }
 
 /// kamailio/kamailio.

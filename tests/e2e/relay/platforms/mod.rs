@@ -72,8 +72,13 @@ impl Network {
         wait_for(&format!("the relay to have {count} media ports"), has_count).unwrap();
     }
 
-    fn check_nothing_is_left(&self, relay: &Relay) {
+    fn check_no_call_is_left(&self, relay: &Relay) {
         assert_eq!(self.calls(relay), [""; 0]);
+    }
+
+    /// This takes two seconds, for which the relay keeps a port open after its call.
+    fn check_nothing_is_left(&self, relay: &Relay) {
+        self.check_no_call_is_left(relay);
         self.wait_for_media_ports(relay, 0);
     }
 }

@@ -43,8 +43,9 @@ impl Sample {
     fn check_both_directions(&self, script: impl Fn(&mut Dialogue)) {
         for prepare in [Self::outgoing, Self::incoming] {
             script(&mut prepare(self));
-            self.network.check_nothing_is_left(&self.relay);
+            self.network.check_no_call_is_left(&self.relay);
         }
+        self.network.check_nothing_is_left(&self.relay);
     }
 }
 
@@ -128,7 +129,7 @@ fn a_refused_offer_is_taken_back_with_the_ports_of_its_new_stream() {
         call.check_media();
         let with_video = call.media(CALLER).sdp() + "m=video 5006 RTP/AVP 31\r\n";
         let invite = call.request(CALLER, "INVITE", Content::sdp(with_video));
-        assert!(network.media_ports(relay) > 4);
+        network.wait_for_media_ports(relay, 8);
         call.respond(&invite, 488, Content::none());
         network.wait_for_media_ports(relay, 4);
         call.check_media();
@@ -147,7 +148,7 @@ fn a_bye_ends_a_call_whose_reinvite_has_no_answer_yet() {
             call.media(side).move_port();
             let invite = call.request(side, "INVITE", call.sdp(side));
             call.hang_up(side);
-            sample.network.check_nothing_is_left(&sample.relay);
+            sample.network.check_no_call_is_left(&sample.relay);
             call.respond(&invite, 487, Content::none());
         });
     }

@@ -86,7 +86,9 @@ fn real_phones_call_hold_rebind_transfer_and_hang_up() {
     caller.wait_for_event("CALL_CLOSED");
     assert_eq!(callee.wait_for_event("CALL_CLOSED")["id"], first_call);
     callee.check_conversation(&third);
-    assert_eq!(network.calls(&relay), [second_call["id"].as_str().unwrap()]);
+    let remaining = [second_call["id"].as_str().unwrap()];
+    let is_transferred = || Ok((network.calls(&relay) == remaining).then_some(()));
+    wait_for("the relay to have only the second call", is_transferred).unwrap();
 
     third.command("hangup", "");
     assert_eq!(callee.wait_for_event("CALL_CLOSED")["id"], second_call["id"]);
@@ -109,9 +111,10 @@ fn a_refused_or_challenged_reinvite_leaves_the_media_and_a_bye_ends_the_call() {
             call.fail_to_move(offerer, status);
             call.check_media();
             call.hang_up(leaver);
-            network.check_nothing_is_left(&relay);
+            network.check_no_call_is_left(&relay);
         }
     }
+    network.check_nothing_is_left(&relay);
 }
 
 #[test]
@@ -147,6 +150,6 @@ fn a_second_offer_in_prack_moves_the_port() {
         let mut call = Dialogue::registered([caller, &hosts[1]]);
         call.invite_and_move_in_prack();
         call.hang_up(CALLEE);
-        network.check_nothing_is_left(&relay);
     }
+    network.check_nothing_is_left(&relay);
 }
