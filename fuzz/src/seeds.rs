@@ -80,6 +80,13 @@ fn ng() -> Vec<Vec<u8>> {
         request(3, "answer", 1, "6:to-tag1:c"),
         format!("4 {}", tidegate_lab::proxy::offer("c", &sdp(0))).into_bytes(),
         request(5, "query", 0, ""),
+        request(
+            8,
+            "offer",
+            1,
+            "6:to-tag1:b10:rtpp-flags79:loop-protect replace-origin-full codec=[strip=[all] except=[G729]] generate-mid",
+        ),
+        request(9, "block media", 0, "5:label1:x"),
         request(6, "list", 0, "5:limiti9e"),
         request(7, "delete", 0, "6:to-tag1:c12:delete-delayi5e"),
     ]

@@ -1,5 +1,6 @@
 //! The policy controller: in memory with real gateways, and as a process among third-party peers.
 
+mod any_requests;
 mod calling;
 mod dialogues;
 mod diameter;

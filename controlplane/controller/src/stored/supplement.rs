@@ -105,7 +105,7 @@ frozen! {
 
 /// A call that an older controller has set up has no notes, and gets no supplement until it changes.
 pub(super) fn append(terms: &Terms, mut bytes: Vec<u8>) -> Vec<u8> {
-    let Some(dialogue) = terms.dialogue().filter(|own| own.notes != live::Notes::default()) else {
+    let Some(dialogue) = terms.dialogue().filter(|own| *own.notes != live::Notes::default()) else {
         return bytes;
     };
     let media = terms.media.iter().chain(dialogue.forks.iter().flat_map(|(_, media)| media));
@@ -126,7 +126,7 @@ pub(super) fn append(terms: &Terms, mut bytes: Vec<u8>) -> Vec<u8> {
 pub(super) fn apply(bytes: &[u8], terms: &mut Terms) {
     let (Owner::Ng(dialogue), [MARK, rest @ ..]) = (&mut terms.owner, bytes) else { return };
     let Ok(supplement) = postcard::from_bytes::<Supplement>(rest) else { return };
-    dialogue.notes = supplement.notes.thaw();
+    *dialogue.notes = supplement.notes.thaw();
     let forks = dialogue.forks.iter_mut().flat_map(|(_, media)| media);
     for (media, stored) in terms.media.iter_mut().chain(forks).zip(supplement.media) {
         media.codec_rate = stored.codec_rate;

@@ -88,7 +88,7 @@ fn ng_call() -> Record {
         stage: Stage::Confirmed,
         forks: vec![("voicemail".into(), vec![media(1, Phase::Reserved, Mode::Push)])],
         signalled: 1_800_000_001,
-        notes: Notes::default(),
+        notes: Box::default(),
     };
     record(Terms {
         silence: Some(60),
@@ -178,7 +178,7 @@ fn ng_call_with_notes() -> Record {
         answers: vec![PastAnswer { round: 200, digest: 7 }],
         shown: Some(shown),
     };
-    dialogue.notes = Notes {
+    *dialogue.notes = Notes {
         lines: vec![line],
         parties: [Party::default(), party],
         round: 201,

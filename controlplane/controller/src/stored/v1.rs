@@ -115,7 +115,7 @@ frozen! {
         stage: Stage,
         forks: Vec<(Text, Vec<Media>)>,
         signalled: u64,
-    } without { notes: live::Notes::default() }
+    } without { notes: Box::default() }
 
     pub(super) enum Stage for live::Stage {
         Unknown,

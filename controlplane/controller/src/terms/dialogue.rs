@@ -22,7 +22,7 @@ pub(crate) struct Dialogue {
     pub(crate) forks: Vec<(Text, Vec<Media>)>,
     /// Seconds since 1970.
     pub(crate) signalled: u64,
-    pub(crate) notes: Notes,
+    pub(crate) notes: Box<Notes>,
 }
 
 /// How far an INVITE has come (RFC 3261 section 12), if the proxy gives `sip-code`.

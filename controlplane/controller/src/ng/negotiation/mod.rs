@@ -100,7 +100,10 @@ pub(super) fn new_call(request: &Request, settings: &NgSettings) -> Terms {
         call_id: request.call_id.clone(),
         tags: [request.from_tag.clone(), Text::default()],
         branch: request.branch.clone(),
-        notes: Notes { began_with_late_offer: !request.to_tag.is_empty(), ..Notes::default() },
+        notes: Box::new(Notes {
+            began_with_late_offer: !request.to_tag.is_empty(),
+            ..Notes::default()
+        }),
         ..Dialogue::default()
     };
     Terms::new(Owner::Ng(dialogue), SIDES.map(realm))
@@ -119,7 +122,7 @@ pub(super) fn keeps_direction(request: &Request, terms: &Terms) -> bool {
 pub(super) fn take_dialogue(terms: &mut Terms) -> Dialogue {
     let Owner::Ng(dialogue) = &mut terms.owner else { return Dialogue::default() };
     let mut dialogue = std::mem::take(dialogue);
-    if dialogue.notes == Notes::default() {
+    if *dialogue.notes == Notes::default() {
         let offered = dialogue.offers.iter().flatten().map(Vec::len).max().unwrap_or(0);
         let highest = terms.media.last().map_or(0, |media| media.number).max(offered as u16);
         dialogue.notes.lines = Vec::from_iter((1..=highest.min(MAX_LINES as u16)).map(|number| {

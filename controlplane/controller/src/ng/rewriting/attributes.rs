@@ -37,10 +37,11 @@ pub(super) fn remove_unwanted(section: &mut Section<'_>, edits: &Edits) {
         strips_all || edits.stripped_extensions.iter().any(|own| own == uri)
     };
     section.lines.retain(|line| {
-        !line.attribute("group").is_some_and(|group| group.starts_with("BUNDLE"))
-            && line.attribute("crypto").is_none_or(|crypto| keeps(edits, crypto))
-            && !line.attribute("extmap").is_some_and(is_stripped)
-            && !(strips_all && line.attribute("extmap-allow-mixed").is_some())
+        let is_removed = line.attribute("group").is_some_and(|group| group.starts_with("BUNDLE"))
+            || line.attribute("crypto").is_some_and(|crypto| !keeps(edits, crypto))
+            || line.attribute("extmap").is_some_and(is_stripped)
+            || (strips_all && line.attribute("extmap-allow-mixed").is_some());
+        !is_removed
     });
 }
 
