@@ -92,7 +92,8 @@ fn sdp_in_a_multipart_body_is_rewritten_in_offers_and_answers() {
 #[test]
 #[ignore = "needs root, Kamailio and nftables"]
 fn a_reinvite_that_fails_in_any_way_leaves_the_media() {
-    Sample::start().check_both_directions(|call| {
+    let sample = Sample::start();
+    sample.check_both_directions(|call| {
         call.invite(CALLER);
         call.check_media();
         for sender in [CALLER, CALLEE] {
@@ -117,6 +118,7 @@ fn a_reinvite_that_fails_in_any_way_leaves_the_media() {
         }
         call.hang_up(CALLEE);
     });
+    assert_eq!(sample.relay.log().matches("an ng request is refused").count(), 4);
 }
 
 #[test]
