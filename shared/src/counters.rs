@@ -115,9 +115,7 @@ pub struct FlowState {
     pub full_at: [AtomicU64; 2],
     /// The part of `forwarded` that no worker but the owner ever writes.
     forwarded_alone: Tally,
-    owner: AtomicU32,
-    /// When the rule's source last sent, in milliseconds on the workers' clock.
-    pub(crate) heard: AtomicU32,
+    pub(crate) usage: Usage,
     /// Received here and sent by the target. One count serves both terminations.
     pub forwarded: Tally,
     /// Received here, and not sent.
@@ -125,6 +123,14 @@ pub struct FlowState {
     pub filtered: AtomicU64,
     pub policed: AtomicU64,
     pub(crate) refusal: LastRefusal,
+}
+
+/// Who works on a flow, and when it last had a packet. Together they fill one word.
+#[derive(Debug, Default)]
+pub(crate) struct Usage {
+    owner: AtomicU32,
+    /// When the rule's source last sent, in milliseconds on the workers' clock.
+    pub(crate) heard: AtomicU32,
 }
 
 // With an `Arc`'s counts it is two cache lines, of which the owner writes the first.
@@ -137,15 +143,15 @@ impl FlowState {
     /// once in a flow's life, up to a bucket's depth too much may pass. No count is ever lost.
     #[inline(always)]
     pub fn is_alone(&self, worker: WorkerId) -> bool {
-        let owner = self.owner.load(Relaxed);
+        let owner = self.usage.owner.load(Relaxed);
         owner == worker || (owner < SHARED && self.claim(worker))
     }
 
     #[cold]
     fn claim(&self, worker: WorkerId) -> bool {
-        let is_first = self.owner.compare_exchange(0, worker, Relaxed, Relaxed).is_ok();
+        let is_first = self.usage.owner.compare_exchange(0, worker, Relaxed, Relaxed).is_ok();
         if !is_first {
-            self.owner.fetch_or(SHARED, Relaxed);
+            self.usage.owner.fetch_or(SHARED, Relaxed);
         }
         is_first
     }

@@ -54,11 +54,11 @@ pub trait SourceNotes {
 impl SourceNotes for FlowState {
     #[inline(always)]
     fn note_heard(&self, now: Millis) {
-        self.heard.store(now, Relaxed);
+        self.usage.heard.store(now, Relaxed);
     }
 
     fn last_heard(&self) -> Millis {
-        self.heard.load(Relaxed)
+        self.usage.heard.load(Relaxed)
     }
 
     fn last_refusal(&self) -> &LastRefusal {
