@@ -41,13 +41,13 @@ impl Kamailio {
 
 impl Drop for Kamailio {
     fn drop(&mut self) {
-        if std::thread::panicking() {
-            eprintln!("Kamailio's log:\n{}", self.log());
-        }
         // SIGKILL would leave its workers running.
         if let Ok(None) = self.child.try_wait() {
             let _ = kill(Pid::from_raw(self.child.id() as i32), Signal::SIGTERM);
             let _ = self.child.wait();
+        }
+        if std::thread::panicking() {
+            eprintln!("Kamailio's log:\n{}", self.log());
         }
     }
 }

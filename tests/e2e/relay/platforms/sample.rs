@@ -113,6 +113,12 @@ fn a_reinvite_that_fails_in_any_way_leaves_the_media() {
             call.check_media();
 
             eprintln!("The controller refuses the offer.");
+            let too_many_streams =
+                call.media(sender).sdp() + &"m=video 0 RTP/AVP 31\r\n".repeat(64);
+            call.invite_in_vain(sender, Content::sdp(too_many_streams), 488);
+            call.check_media();
+
+            eprintln!("Kamailio cannot read the offer.");
             call.invite_in_vain(sender, Content::sdp("no SDP\r\n".into()), 488);
             call.check_media();
         }
