@@ -124,8 +124,7 @@ fn a_blackhole_route_and_a_removed_interface_stop_media() {
         rig.border.gateway.command("ip link del g1").unwrap();
         rig.gateway.wait_for_log("g1 was removed", 0).unwrap();
         let leg = Leg { realm: "core", remote: callee.address, control: OPEN };
-        assert!(
-            rig.controller.set_up([leg; 2]).unwrap_err().to_string().contains("g1 was removed")
-        );
+        let error = rig.controller.set_up([leg; 2]).unwrap_err().to_string();
+        assert!(error.contains("g1 was removed"), "{error}");
     }
 }

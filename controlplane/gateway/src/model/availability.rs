@@ -59,6 +59,8 @@ impl Model {
             (true, false) => {
                 tracing::warn!(interface = %own.link, "an interface has lost its carrier");
                 self.availability.without_carrier.push((interface, now));
+                // The text that refuses a call names the carrier, if the address has gone too.
+                self.announce_realms(now, &self.available_realms());
             }
             (false, true) => {
                 tracing::info!(interface = %own.link, "an interface has regained its carrier");
@@ -106,10 +108,19 @@ impl Model {
         let Self { ports, config, interfaces, availability, .. } = self;
         ports.set_obstacles(|realm, address| {
             let link = &config.realms[usize::from(realm)].interface;
+            let interface = (0..).zip(interfaces.iter()).find(|(_, one)| one.link == *link);
             if availability.missing_addresses.contains(&(realm, address)) {
-                Some(format!("this host does not have the address {address}"))
+                let lack = format!("this host does not have the address {address}");
+                let is_gone = interface.is_some_and(|(number, _)| {
+                    availability.without_carrier.iter().any(|(own, _)| *own == number)
+                });
+                Some(if is_gone {
+                    format!("{link} was removed or is down, and {lack}")
+                } else {
+                    lack
+                })
             } else {
-                let is_down = interfaces.iter().any(|one| one.link == *link && !one.up);
+                let is_down = interface.is_some_and(|(_, one)| !one.up);
                 is_down.then(|| format!("{link} has no carrier"))
             }
         });
