@@ -3,13 +3,13 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use tidegate_shared::internal::PortOptions;
-use tidegate_shared::{FlowRule, InterfaceId, Pinhole, Realm, RealmId, Target};
+use tidegate_shared::internal::{Branch, Flow, StateInMemory};
+use tidegate_shared::{InterfaceId, Pinhole, Realm, RealmId, Target};
 
 use crate::backend::Backend;
 use crate::internal::ANY_DEVICE;
 use crate::packet::Translation;
-use crate::pipeline::{Branch, Buckets, Exit, Extras, Route, Rule};
+use crate::pipeline::{BranchFilter, Buckets, CopyBranch, Exit, Extras, Route, Rule};
 
 pub(crate) struct Compiler<'a> {
     pub(crate) realms: &'a [Realm],
@@ -21,38 +21,40 @@ pub(crate) struct Compiler<'a> {
 }
 
 impl Compiler<'_> {
-    pub(crate) fn rule(&mut self, realm: RealmId, rule: FlowRule, port: PortOptions) -> Rule {
-        let FlowRule { source, options, gate_open, policer, target, state } = rule;
-        let treats_all_alike =
-            port.handshakes.is_none_or(|own| own.get_media[0] && own.get_handshakes[0]);
-        let is_plain = treats_all_alike && options.as_ref().is_none_or(|options| options.is_idle());
-        let has_port_options = port.follower.is_some() || port.handshakes.is_some();
-        let options = options.or_else(|| has_port_options.then(Box::default));
-        let extras = options.map(|mut options| {
-            let copy = options.copy.take().map(|copy| Branch {
-                route: self.route(copy.target),
-                outgoing: copy.outgoing,
-                state: copy.state,
-            });
-            let rtcp = options
-                .rtcp
-                .take()
-                .map(|rtcp| Box::new(self.rule(realm, rtcp, PortOptions::default())));
-            Arc::new(Extras { options: *options, port, copy, rtcp })
+    pub(crate) fn rule(&mut self, realm: RealmId, flow: Flow) -> Rule {
+        let Flow { source, mut features, gate_open, policer, branches, state } = flow;
+        let (main, copies) = branches.split_main(&state);
+        let (route, main) = match main {
+            Some(Branch { target, outgoing, carries, .. }) => {
+                (Some(self.route(target)), BranchFilter { outgoing, carries })
+            }
+            None => (None, BranchFilter::NONE),
+        };
+        let has_one_open_branch = copies.is_empty() && main.passes_everything();
+        let is_plain = has_one_open_branch && features.leave_media_alone();
+        let extras = (!has_one_open_branch || !features.is_empty()).then(|| {
+            let rtcp = features.rtcp.take().map(|rtcp| Box::new(self.rule(realm, *rtcp)));
+            let copies = copies.into_iter().map(|copy| self.copy_branch(copy)).collect();
+            Arc::new(Extras { features, main, copies, rtcp })
         });
         let mut rule = Rule {
             express: None,
             is_plain,
-            state,
+            state: state.into_state(),
             source,
             extras,
             interface: self.interface_of[usize::from(realm)],
             gate_open,
             buckets: Buckets::new(policer),
-            route: target.map(|target| self.route(target)),
+            route,
         };
         rule.derive_express();
         rule
+    }
+
+    fn copy_branch(&mut self, Branch { target, outgoing, carries, state }: Branch) -> CopyBranch {
+        let filter = BranchFilter { outgoing, carries };
+        CopyBranch { route: self.route(target), filter, state: state.into_state() }
     }
 
     fn route(&mut self, target: Target) -> Route {
@@ -106,10 +108,12 @@ impl Compiler<'_> {
     pub(crate) fn reroute(&mut self, rule: &mut Rule) -> bool {
         let mut changed = rule.route.as_mut().is_some_and(|route| self.reroute_one(route));
         if let Some(extras) =
-            rule.extras.as_mut().filter(|extras| extras.copy.is_some() || extras.rtcp.is_some())
+            rule.extras.as_mut().filter(|extras| !extras.copies.is_empty() || extras.rtcp.is_some())
         {
-            let Extras { copy, rtcp, .. } = Arc::make_mut(extras);
-            changed |= copy.as_mut().is_some_and(|copy| self.reroute_one(&mut copy.route));
+            let Extras { copies, rtcp, .. } = Arc::make_mut(extras);
+            for copy in copies {
+                changed |= self.reroute_one(&mut copy.route);
+            }
             changed |= rtcp.as_mut().is_some_and(|rtcp| self.reroute(rtcp));
         }
         rule.derive_express();

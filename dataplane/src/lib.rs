@@ -7,7 +7,7 @@
 //! ```
 //! use std::time::Instant;
 //! use tidegate_dataplane::{Probe, memory};
-//! use tidegate_shared::{DropReason, EndpointFilter, Fate, FlowRule, MediaPlane, Pinhole, Realm};
+//! use tidegate_shared::{DropReason, EndpointFilter, Verdict, FlowRule, MediaPlane, Pinhole, Realm};
 //!
 //! let realm = Realm {
 //!     name: "access".into(),
@@ -29,7 +29,7 @@
 //! });
 //!
 //! let packet = Probe::media("192.0.2.2:5004".parse()?, pinhole.socket_address(), 0);
-//! assert_eq!(plane.explain(Instant::now(), &packet).fate, Fate::Dropped(DropReason::GateClosed));
+//! assert_eq!(plane.explain(Instant::now(), &packet).fate, Verdict::Dropped(DropReason::GateClosed));
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 

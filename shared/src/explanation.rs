@@ -1,14 +1,13 @@
 //! What the pipeline would do with a packet. The control plane puts names to it.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
 
-use crate::{Direction, Discards, DropReason, Filter, InterfaceId};
+use crate::{DropReason, FilterTrace, InterfaceId};
 
 pub struct Explanation {
     /// In the order in which the packet meets them.
     pub steps: Vec<Step>,
-    pub fate: Fate,
+    pub fate: Verdict,
 }
 
 pub enum Step {
@@ -18,24 +17,16 @@ pub enum Step {
     Transit(InterfaceId),
     /// A transit gate is for it.
     Gate(u32),
-    Screen(Screening),
+    /// It meets a filter chain.
+    Screen(FilterTrace),
     /// The stream would latch to its source.
     Latches,
     /// Deep inspection applies, but no payload was given.
     Uninspected,
 }
 
-pub struct Screening {
-    /// Tells whose screen it is.
-    pub discards: Arc<Discards>,
-    pub direction: Direction,
-    /// The first that matches.
-    pub filter: Option<Filter>,
-    pub admits: bool,
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fate {
+pub enum Verdict {
     Relayed {
         from: SocketAddr,
         to: SocketAddr,

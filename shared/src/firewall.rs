@@ -1,9 +1,9 @@
 //! The policy of interfaces, and gates for traffic that is routed through the gateway without
 //! translation (Y.2111 clause 7.2.4.1).
 
-use std::sync::Arc;
-
-use crate::{Conditions, FlowState, Inspection, Marking, Policer, Screen};
+use crate::direction::PerDirection;
+use crate::flow_state::FlowHandle;
+use crate::{Conditions, FilterChain, Inspection, Marking, Policer};
 
 /// An interface's position in [`crate::interfaces`].
 pub type InterfaceId = u16;
@@ -30,8 +30,8 @@ pub struct Policy {
 
 #[derive(Clone, Default)]
 pub struct InterfacePolicy {
-    /// By direction: ROOT's screen, then the interface's. A packet must pass both.
-    pub screens: [Vec<Screen>; 2],
+    /// By direction: ROOT's filter chain, then the interface's. A packet must pass both.
+    pub screens: [Vec<FilterChain>; 2],
     /// For transit traffic whose gate, if it has one, chooses no mode or inspection of its own.
     pub mode: FirewallMode,
     pub inspection: Inspection,
@@ -39,7 +39,7 @@ pub struct InterfacePolicy {
 
 /// A one-way gate for transit traffic.
 #[derive(Clone)]
-pub struct Gate {
+pub struct TransitGate {
     /// Where its packets arrive.
     pub interface: InterfaceId,
     pub conditions: Conditions,
@@ -47,20 +47,21 @@ pub struct Gate {
     pub mode: Option<FirewallMode>,
     /// Without types or patterns, it has its interface's.
     pub inspection: Inspection,
-    /// By direction. The replies of a stateful gate are outgoing.
-    pub screens: [Option<Screen>; 2],
+    /// The gate's own packets are incoming, and the replies of a stateful gate are outgoing.
+    pub filters: PerDirection<Option<FilterChain>>,
     pub policer: Policer,
     pub marking: Marking,
-    pub state: Arc<FlowState>,
+    pub state: FlowHandle,
     /// Counts what a stateful gate lets back in.
-    pub replies: Arc<FlowState>,
+    pub replies: FlowHandle,
 }
 
 impl Policy {
-    pub fn has_screens(&self) -> bool {
+    /// Whether ROOT or any interface has a filter chain.
+    pub fn has_filters(&self) -> bool {
         self.interfaces
             .iter()
             .flat_map(|interface| &interface.screens)
-            .any(|screens| !screens.is_empty())
+            .any(|chains| !chains.is_empty())
     }
 }

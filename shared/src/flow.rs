@@ -1,73 +1,62 @@
-//! The rule for one direction of one media flow.
+//! What the control plane tells the data plane to do with the packets that arrive at one pinhole.
+//!
+//! A [`Flow`] admits and polices a packet once, and then sends it along each of its branches. These
+//! are plain values: the data plane compiles them into the rules that its workers read.
 
-use std::fmt;
-use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
-use crate::{ClockRates, EndpointFilter, FlowState, Gauges, Inspection, Latch, RealmId, Screen};
-
-/// A local address and UDP port that belongs to a call.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Pinhole {
-    pub realm: RealmId,
-    pub address: IpAddr,
-    pub port: u16,
-}
-
-impl Pinhole {
-    pub fn socket_address(self) -> SocketAddr {
-        SocketAddr::new(self.address, self.port)
-    }
-}
-
-impl fmt::Display for Pinhole {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.socket_address().fmt(f)
-    }
-}
+use crate::flow_state::FlowHandle;
+use crate::source_tracking::SourceTracker;
+use crate::{
+    ClockRates, EndpointFilter, FilterChain, Inspection, Latch, Policer, StreamCounters, Target,
+};
 
 /// What happens to packets that arrive at a pinhole, in the order of the fields.
 #[derive(Clone)]
-pub struct FlowRule {
+pub struct Flow {
     pub source: EndpointFilter,
-    pub options: Option<Box<FlowOptions>>,
+    pub features: FlowFeatures,
     pub gate_open: bool,
     pub policer: Policer,
-    /// `None`: packets are received, and go no further.
-    pub target: Option<Target>,
-    pub state: Arc<FlowState>,
+    /// Without a branch, packets are received and go no further.
+    pub branches: Branches,
+    /// Holds the flow's buckets, and counts each packet that arrives exactly once.
+    pub state: FlowHandle,
 }
 
-/// What only some flows have.
-#[derive(Default, Clone)]
-pub struct FlowOptions {
-    /// The rule for RTCP that shares the port (RFC 5761).
-    pub rtcp: Option<FlowRule>,
-    pub incoming: Option<Screen>,
-    /// Where latching has narrowed the rule's source: the filter as the controller set it.
+/// What only some flows have. The default asks for nothing.
+#[derive(Clone, Default)]
+pub struct FlowFeatures {
+    /// The flow of RTCP that shares the port (RFC 5761). The port's `source_tracker` serves it too,
+    /// so its own is not used.
+    pub rtcp: Option<Box<Flow>>,
+    /// The receiving stream's filters.
+    pub incoming: Option<FilterChain>,
+    /// Where latching has narrowed the flow's `source`: the filter as the controller set it.
     pub unlatched_source: Option<EndpointFilter>,
     pub inspection: Option<Inspection>,
-    /// It waits for a source.
+    /// A latch that waits for a source (H.248.37).
     pub latch: Option<Arc<Latch>>,
-    /// Measure loss and jitter.
+    /// Decides about the packets that `source` does not admit and `unlatched_source` does.
+    pub source_tracker: Option<Arc<SourceTracker>>,
+    /// STUN, ZRTP and DTLS pass a closed gate and deep inspection, and go to the branches that
+    /// carry handshakes. Without this, they are media like any other packet.
+    pub passes_handshakes: bool,
+    /// With these, loss and jitter are measured into `counters`.
     pub clock_rates: Option<ClockRates>,
-    /// Bytes, from the IP header.
+    /// Larger packets are dropped. It is in bytes, from the IP header.
     pub largest_packet: Option<u32>,
+    /// The policer charges a smaller packet as if it had this many bytes.
     pub least_charge: u16,
     /// A packet that is no earlier than this for the policer is delayed, not dropped.
     pub longest_delay: Duration,
-    /// The sending stream's. It sees the translated packet.
-    pub outgoing: Option<Screen>,
-    pub copy: Option<Duplicate>,
-    pub gauges: Option<Arc<Gauges>>,
+    pub counters: Option<Arc<StreamCounters>>,
 }
 
-impl FlowOptions {
-    /// Whether a packet from the rule's source needs none of it.
-    pub fn is_idle(&self) -> bool {
+impl FlowFeatures {
+    /// Whether media from the flow's `source` needs none of the features.
+    pub fn leave_media_alone(&self) -> bool {
         matches!(
             self,
             Self {
@@ -79,53 +68,134 @@ impl FlowOptions {
                 largest_packet: None,
                 least_charge: 0,
                 longest_delay: Duration::ZERO,
-                outgoing: None,
-                copy: None,
-                ..
+                unlatched_source: _,
+                source_tracker: _,
+                passes_handshakes: _,
+                counters: _,
             }
         )
     }
+
+    /// Whether no packet needs any of the features, whatever its source or content.
+    pub fn is_empty(&self) -> bool {
+        self.leave_media_alone()
+            && self.unlatched_source.is_none()
+            && self.source_tracker.is_none()
+            && !self.passes_handshakes
+    }
 }
 
-/// A second destination.
+/// One destination of a flow's packets.
 #[derive(Clone)]
-pub struct Duplicate {
+pub struct Branch {
     pub target: Target,
-    pub outgoing: Option<Screen>,
-    /// Counts what is sent there.
-    pub state: Arc<FlowState>,
+    /// The sending stream's filters. They see the translated packet.
+    pub outgoing: Option<FilterChain>,
+    pub carries: Carries,
+    /// Counts what this branch has sent, and what it has failed to send.
+    ///
+    /// The first branch that names the flow's own state is the main one. It gets the packet itself,
+    /// so one count serves as "received" and "sent". Every other branch gets a copy, which costs
+    /// far more, and needs a state of its own.
+    pub state: FlowHandle,
 }
 
+/// The kinds of packet that a branch is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Target {
-    /// The translated source. It is of the same family as `to`, and open or has passed `check_source`.
-    pub from: Pinhole,
-    pub to: SocketAddr,
-    pub marking: Marking,
-    /// In a tagged realm: 802.1p, in place of the one that goes with the DSCP.
-    pub priority: Option<u8>,
+pub struct Carries {
+    pub media: bool,
+    /// It matters only with [`FlowFeatures::passes_handshakes`].
+    pub handshakes: bool,
 }
 
-/// The DSCP of sent packets. The ECN bits are always kept.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Marking {
-    /// A six-bit code point.
-    Set(u8),
-    Copy,
+impl Carries {
+    pub const EVERYTHING: Self = Self { media: true, handshakes: true };
 }
 
-/// A packet passes only if it fits every bucket that is present.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Policer {
-    pub sustained: Option<Bucket>,
-    pub peak: Option<Bucket>,
+/// A list of branches. Nearly every flow has one, so the first needs no allocation.
+#[derive(Clone, Default)]
+pub struct Branches {
+    first: Option<Branch>,
+    rest: Vec<Branch>,
 }
 
-/// An RFC 2216 token bucket. Sizes count from the IP header.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Bucket {
-    /// Bytes per second. Nothing fits a bucket whose rate is 0.
-    pub rate: u32,
-    /// Bytes.
-    pub depth: u32,
+impl Branches {
+    pub fn push(&mut self, branch: Branch) {
+        match self.first {
+            None => self.first = Some(branch),
+            Some(_) => self.rest.push(branch),
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Branch> {
+        self.first.iter().chain(&self.rest)
+    }
+
+    /// Gives the main branch of the flow whose state is `state`, and the branches that get copies.
+    pub fn split_main(self, state: &FlowHandle) -> (Option<Branch>, Vec<Branch>) {
+        let Self { first, mut rest } = self;
+        match first {
+            Some(first) if first.state != *state => {
+                rest.insert(0, first);
+                let main = rest.iter().position(|branch| branch.state == *state);
+                (main.map(|position| rest.remove(position)), rest)
+            }
+            first => (first, rest),
+        }
+    }
+}
+
+impl FromIterator<Branch> for Branches {
+    fn from_iter<I: IntoIterator<Item = Branch>>(branches: I) -> Self {
+        let mut branches = branches.into_iter().fuse();
+        Self { first: branches.next(), rest: branches.collect() }
+    }
+}
+
+/// Whether a payload begins like STUN, ZRTP or DTLS (RFC 7983 section 7).
+pub fn is_handshake(payload: &[u8]) -> bool {
+    matches!(payload, [0..=3 | 16..=63, ..])
+}
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use super::*;
+    use crate::flow_state::StateInMemory;
+    use crate::{Marking, Pinhole};
+
+    pub(crate) fn new_state() -> FlowHandle {
+        FlowHandle::in_memory(Arc::default())
+    }
+
+    pub(crate) fn branch_to(port: u16, state: &FlowHandle) -> Branch {
+        let from = Pinhole { realm: 0, address: [192, 0, 2, 1].into(), port: 10_000 };
+        let to = ([192, 0, 2, 2], port).into();
+        Branch {
+            target: Target { from, to, marking: Marking::Copy, priority: None },
+            outgoing: None,
+            carries: Carries::EVERYTHING,
+            state: state.clone(),
+        }
+    }
+
+    fn ports(branches: Branches, state: &FlowHandle) -> (Option<u16>, Vec<u16>) {
+        let (main, copies) = branches.split_main(state);
+        let port = |branch: Branch| branch.target.to.port();
+        (main.map(port), copies.into_iter().map(port).collect())
+    }
+
+    #[test]
+    fn a_single_branch_needs_no_allocation() {
+        let mut branches = Branches::default();
+        branches.push(branch_to(1, &new_state()));
+        assert_eq!((branches.iter().count(), branches.rest.capacity()), (1, 0));
+    }
+
+    #[test]
+    fn the_main_branch_is_the_one_that_counts_in_the_flows_own_state() {
+        let (own, other) = (new_state(), new_state());
+        let branches = [branch_to(1, &other), branch_to(2, &own), branch_to(3, &other)];
+        assert_eq!(ports(branches.iter().cloned().collect(), &own), (Some(2), vec![1, 3]));
+        assert_eq!(ports(branches.into_iter().collect(), &new_state()), (None, vec![1, 2, 3]));
+    }
 }

@@ -39,7 +39,7 @@ pub struct Latch {
     /// The sources before that one. Their late packets pass too, and do not win either.
     earlier: [Option<Endpoint>; EARLIER_SOURCES],
     /// The port's last peer, whose packets are for a call that has ended.
-    shunned: Option<Endpoint>,
+    previous_peer: Option<Endpoint>,
     token: u32,
     reported: AtomicBool,
     reports: Arc<LatchReports>,
@@ -48,30 +48,22 @@ pub struct Latch {
 impl Latch {
     pub fn new(
         present: Option<SocketAddr>,
-        shunned: Option<SocketAddr>,
+        previous_peer: Option<SocketAddr>,
         token: u32,
         reports: Arc<LatchReports>,
     ) -> Self {
-        let [present, shunned] =
-            [present, shunned].map(|at| at.map(|at| (wide(at.ip()), at.port())));
+        let [present, previous_peer] =
+            [present, previous_peer].map(|at| at.map(|at| (wide(at.ip()), at.port())));
         Self {
             state: OPEN.into(),
             address: Default::default(),
             present,
             earlier: [None; EARLIER_SOURCES],
-            shunned,
+            previous_peer,
             token,
             reported: false.into(),
             reports,
         }
-    }
-
-    pub(crate) fn passing_over(self, earlier: &[SocketAddr]) -> Self {
-        Self { earlier: endpoints(earlier), ..self }
-    }
-
-    pub(crate) fn passes_over(&self, earlier: &[SocketAddr]) -> bool {
-        self.earlier == endpoints(earlier)
     }
 
     /// One in the same state, whose closing nobody hears of.
@@ -85,8 +77,8 @@ impl Latch {
         }
     }
 
-    pub fn shuns(&self, source: Option<SocketAddr>) -> bool {
-        self.shunned == source.map(|at| (wide(at.ip()), at.port()))
+    pub fn bars_previous_peer(&self, source: Option<SocketAddr>) -> bool {
+        self.previous_peer == source.map(|at| (wide(at.ip()), at.port()))
     }
 
     pub fn is_open(&self) -> bool {
@@ -111,7 +103,7 @@ impl Latch {
             let ip = Ipv6Addr::from(address).to_canonical();
             if source == self.present || self.earlier.contains(&source) {
                 return true;
-            } else if source == self.shunned || !can_be_sent_to((ip, port).into()) {
+            } else if source == self.previous_peer || !can_be_sent_to((ip, port).into()) {
                 return false;
             } else if self.state.compare_exchange(OPEN, CLOSING, Relaxed, Relaxed).is_ok() {
                 let bits = u128::from_be_bytes(address);
@@ -127,4 +119,15 @@ impl Latch {
         }
         has_won
     }
+}
+
+/// Makes `latch` relay the packets of the `earlier` sources while it is open, and let none of them
+/// win. It is a function so that it stays out of the stable interface of [`Latch`].
+pub fn passing_over(latch: Latch, earlier: &[SocketAddr]) -> Latch {
+    Latch { earlier: endpoints(earlier), ..latch }
+}
+
+/// Whether a latch was made by [`passing_over`] with these sources.
+pub fn passes_over(latch: &Latch, earlier: &[SocketAddr]) -> bool {
+    latch.earlier == endpoints(earlier)
 }

@@ -24,35 +24,49 @@
 //! ```
 
 mod classifier;
-mod counters;
+mod compat;
+mod conditions;
+mod counts;
+mod direction;
+mod drop_reason;
 mod explanation;
-mod filter;
+mod filter_chain;
 mod firewall;
 mod flow;
-mod following;
+mod flow_state;
 mod inspection;
 #[doc(hidden)]
 pub mod internal;
 mod latch;
 mod meter;
 mod plane;
+mod policer;
 #[allow(unsafe_code)]
 pub mod rcu;
 mod realm;
 mod refusal;
-mod screen;
-mod sequenced;
+mod seqlock;
+mod source_tracking;
+mod target;
+mod transitional;
 
 pub use classifier::{BURST, Classified, Classifier};
-pub use counters::{DropReason, FlowCounts, FlowState, Gauges, Tally, Volume, WorkerId};
-pub use explanation::{Explanation, Fate, Screening, Step};
-pub use filter::{AddressMask, Conditions, EndpointFilter, FiveTuple, wide};
-pub use firewall::{FirewallMode, Gate, InterfaceId, InterfacePolicy, Policy};
-pub use flow::{Bucket, Duplicate, FlowOptions, FlowRule, Marking, Pinhole, Policer, Target};
+pub use compat::{Duplicate, Fate, FlowOptions, FlowRule, Gate};
+#[allow(deprecated)]
+pub use compat::{Gauges, Screen, Screening, Tally, Volume};
+pub use conditions::{AddressMask, Conditions, EndpointFilter, FiveTuple, wide};
+pub use counts::{AtomicPacketCounts, FlowCounts, PacketCounts, StreamCounters};
+pub use direction::Direction;
+pub use drop_reason::DropReason;
+pub use explanation::{Explanation, Step, Verdict};
+pub use filter_chain::{Discards, Filter, FilterChain, FilterTrace, Group, Lookup};
+pub use firewall::{FirewallMode, InterfaceId, InterfacePolicy, Policy};
+pub use flow_state::{FlowState, WorkerId};
 pub use inspection::{Inspection, Pattern};
 pub use latch::{Latch, LatchReports};
 pub use meter::{ClockRates, RtpMeter, RtpQuality, is_rtcp};
 pub use plane::{MediaPlane, PlaneEvent};
+pub use policer::{Bucket, Policer};
 pub use rcu::Epoch;
 pub use realm::{Realm, RealmId, Vlan, interfaces};
-pub use screen::{Direction, Discards, Filter, Group, Lookup, Screen};
+pub use target::{Marking, Pinhole, Target};

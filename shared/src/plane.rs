@@ -1,12 +1,20 @@
-//! The data plane, as the control plane sees it.
+//! The data plane as the control plane sees it: the one trait through which ports are opened and
+//! rules are published.
+//!
+//! The required methods are the released interface. The hidden ones are what Tidegate's gateway
+//! calls. Each is provided in terms of the required ones, so any implementation can serve the
+//! gateway; Tidegate's own data plane overrides those whose conversion would lose something.
 
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
-use crate::internal::{Millis, PortOptions};
+use crate::firewall::TransitGate;
+use crate::flow::Flow;
+use crate::flow_state::{FlowHandle, SourceNotes, StateInMemory};
 use crate::rcu::Writer;
+use crate::source_tracking::Millis;
 use crate::{
     Epoch, FlowRule, FlowState, Gate, InterfaceId, LatchReports, Pinhole, Policer, Policy,
 };
@@ -19,31 +27,21 @@ pub trait MediaPlane {
     /// Whether packets can be sent from an address and port that no call holds.
     fn check_source(&mut self, source: Pinhole) -> io::Result<()>;
 
-    /// Where a [`crate::Latch`] reports. It is watched closely while any latch holds it.
+    /// The queue in which a [`crate::Latch`] reports that it has closed. The data plane polls it
+    /// more often while any latch holds a reference to it.
     fn latch_reports(&self) -> Arc<LatchReports>;
 
     /// Replaces the rule of an open pinhole.
     fn install(&mut self, pinhole: Pinhole, rule: FlowRule);
 
-    /// The same, with what only Tidegate's own data plane acts on. It is not a stable interface.
-    #[doc(hidden)]
-    fn install_with(&mut self, pinhole: Pinhole, rule: FlowRule, _options: PortOptions) {
-        self.install(pinhole, rule);
-    }
-
-    /// A time on the workers' clock, for [`MediaPlane::install_with`].
-    #[doc(hidden)]
-    fn millis(&self, _now: Instant) -> Millis {
-        0
-    }
-
     /// Removes the rule and gives the port back.
     fn close(&mut self, pinhole: Pinhole);
 
-    /// Until the first call, no transit traffic passes.
+    /// Replaces the filters and firewall modes of ROOT and the interfaces. Until the first call,
+    /// no transit traffic passes.
     fn set_policy(&mut self, policy: Policy);
 
-    /// Sets or removes a gate. Where gates overlap, the lowest `id` decides.
+    /// Sets or removes a transit gate. Where gates overlap, the lowest `id` decides.
     fn set_gate(&mut self, id: u32, gate: Option<Gate>);
 
     /// The interface through which the host's routes lead to an address.
@@ -60,8 +58,71 @@ pub trait MediaPlane {
 
     /// Whether every packet handled under the rules from before `epoch` has been sent and counted.
     fn has_passed(&self, epoch: Epoch) -> bool;
+
+    /// Makes the state of a new flow or gate, with zeroed counts and full buckets.
+    #[doc(hidden)]
+    fn new_flow_state(&mut self) -> FlowHandle {
+        FlowHandle::in_memory(Arc::default())
+    }
+
+    /// Makes the state that takes over from `old`. Its counts start at zero, and it keeps what
+    /// `old` has noted about the flow's sources.
+    #[doc(hidden)]
+    fn renew_flow_state(&mut self, old: &FlowHandle, buckets: BucketLevels) -> FlowHandle {
+        let old = old.state();
+        let new = match buckets {
+            BucketLevels::Full => FlowState::default(),
+            BucketLevels::Same => old.with_same_buckets(),
+            BucketLevels::Rescaled { now, from, to } => {
+                let new = FlowState::default();
+                self.carry_level(now, (old, from), (&new, to));
+                new
+            }
+        };
+        new.inherit_notes(old);
+        FlowHandle::in_memory(Arc::new(new))
+    }
+
+    /// Replaces the flow of an open pinhole.
+    #[doc(hidden)]
+    fn install_flow(&mut self, pinhole: Pinhole, flow: Flow) {
+        self.install(pinhole, flow.into());
+    }
+
+    /// Sets or removes a transit gate. Where gates overlap, the lowest `id` decides.
+    #[doc(hidden)]
+    fn install_gate(&mut self, id: u32, gate: Option<TransitGate>) {
+        self.set_gate(id, gate.map(Gate::from));
+    }
+
+    /// A time on the workers' clock, for the rules of a source tracker.
+    #[doc(hidden)]
+    fn millis(&self, _now: Instant) -> Millis {
+        0
+    }
+
+    /// To be removed together with `transitional`.
+    #[doc(hidden)]
+    fn install_with(&mut self, at: Pinhole, rule: FlowRule, port: crate::internal::PortOptions) {
+        self.install_flow(at, port.apply(rule));
+    }
 }
 
+/// How full the token buckets of a renewed flow state are.
+#[derive(Clone, Copy, Debug)]
+pub enum BucketLevels {
+    Full,
+    /// As in the old state. A level is kept as a time, so this is right only for the same policer.
+    Same,
+    /// They lack as many bytes under the policer `to` as the old ones do `now` under `from`.
+    Rescaled {
+        now: Instant,
+        from: Policer,
+        to: Policer,
+    },
+}
+
+/// Something that the data plane has found, and that the control plane must act on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PlaneEvent {
     /// An interface lost or regained its carrier.

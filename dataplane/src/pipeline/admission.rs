@@ -2,7 +2,9 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use tidegate_shared::internal::{Admission, Follower, Offer, Refusal, SourceNotes, ssrc};
+use tidegate_shared::internal::{
+    OfferedPacket, RefusalReason, SourceNotes, SourceTracker, SourceVerdict, ssrc,
+};
 use tidegate_shared::{Direction, DropReason, Lookup};
 
 use super::{Burst, Pass, Rule, passes};
@@ -11,29 +13,29 @@ use crate::packet::Arrival;
 /// A packet at a call's port.
 pub(super) struct Entrant<'a> {
     pub(super) arrival: &'a Arrival,
-    /// The port's rule. Its follower and its notes also serve RTCP that shares the port.
+    /// The port's rule. Its tracker and its notes also serve RTCP that shares the port.
     pub(super) port: &'a Rule,
     /// The same rule, or the one for that RTCP.
     pub(super) rule: &'a Rule,
     /// It is STUN, ZRTP or DTLS, and the port lets those through.
     pub(super) is_handshake: bool,
-    /// It comes from the shaper, so the follower has seen it before.
+    /// It comes from the shaper, so the tracker has seen it before.
     pub(super) was_delayed: bool,
 }
 
 impl Entrant<'_> {
     /// Records and counts a refusal.
-    fn refuse(&self, why: Refusal) -> DropReason {
+    fn refuse(&self, why: RefusalReason) -> DropReason {
         self.port.state.last_refusal().record(self.arrival.ends()[0], why);
         match why {
             // The screen has counted it.
-            Refusal::Screen => DropReason::FilteredIn,
-            Refusal::SourceFilter | Refusal::Unknown => {
+            RefusalReason::FilterChain => DropReason::FilteredIn,
+            RefusalReason::SourceFilter | RefusalReason::Unknown => {
                 self.rule.state.filtered.fetch_add(1, Relaxed);
                 DropReason::SourceFiltered
             }
             _ => {
-                if let Some(gauges) = self.rule.options().and_then(|own| own.gauges.as_ref()) {
+                if let Some(gauges) = self.rule.features().and_then(|own| own.counters.as_ref()) {
                     gauges.strays.fetch_add(1, Relaxed);
                 }
                 DropReason::NotLatched
@@ -53,24 +55,24 @@ impl<'g> Pass<'g> {
         known: Option<Lookup<'_>>,
     ) -> Result<(), DropReason> {
         let Entrant { arrival, port, rule, is_handshake, was_delayed } = *entrant;
-        let (options, packet) = (rule.options(), arrival.tuple());
+        let (options, packet) = (rule.features(), arrival.tuple());
         let own = options.and_then(|options| options.incoming.as_ref());
         let screens = self.screens(rule.interface, Direction::Incoming).iter().chain(own);
         if !passes(screens, (&packet, known), self.guard, self.witness) {
-            return Err(entrant.refuse(Refusal::Screen));
+            return Err(entrant.refuse(RefusalReason::FilterChain));
         }
-        let follower = port.follower();
+        let tracker = port.source_tracker();
         let is_expected = rule.source.admits(&arrival.source, arrival.source_port);
         if !is_expected {
             let wider = options.and_then(|options| options.unlatched_source);
             if !wider.is_some_and(|wider| wider.admits(&arrival.source, arrival.source_port)) {
-                return Err(entrant.refuse(Refusal::SourceFilter));
-            } else if follower.is_none() {
-                return Err(entrant.refuse(Refusal::Latched));
+                return Err(entrant.refuse(RefusalReason::SourceFilter));
+            } else if tracker.is_none() {
+                return Err(entrant.refuse(RefusalReason::Latched));
             }
         }
         let latch = options.and_then(|options| options.latch.as_ref());
-        if (rule.gate_open || latch.is_some() || follower.is_some())
+        if (rule.gate_open || latch.is_some() || tracker.is_some())
             && !is_handshake
             && let Some(inspection) = options.and_then(|options| options.inspection.as_ref())
             && !inspection.admits(burst.payload(index, arrival), true)
@@ -84,14 +86,16 @@ impl<'g> Pass<'g> {
                 return Err(DropReason::BadChecksum);
             } else if !latch.admits(arrival.source, arrival.source_port) {
                 return Err(entrant.refuse(match latch.is_open() {
-                    true if latch.shuns(Some(arrival.ends()[0])) => Refusal::Resting,
-                    true => Refusal::Unusable,
-                    false => Refusal::Latched,
+                    true if latch.bars_previous_peer(Some(arrival.ends()[0])) => {
+                        RefusalReason::PreviousPeer
+                    }
+                    true => RefusalReason::Unusable,
+                    false => RefusalReason::Latched,
                 }));
             }
         }
-        if let Some(follower) = follower.filter(|_| !was_delayed)
-            && (is_expected || self.follow(burst, index, entrant, follower)?)
+        if let Some(tracker) = tracker.filter(|_| !was_delayed)
+            && (is_expected || self.follow(burst, index, entrant, tracker)?)
         {
             port.state.note_heard(self.millis);
         }
@@ -104,7 +108,7 @@ impl<'g> Pass<'g> {
         burst: &mut impl Burst<'g>,
         index: usize,
         entrant: &Entrant<'_>,
-        follower: &Follower,
+        tracker: &SourceTracker,
     ) -> Result<bool, DropReason> {
         let Entrant { arrival, port, .. } = *entrant;
         let (checksum, payload) = (burst.checksum(index, arrival), burst.payload(index, arrival));
@@ -112,17 +116,17 @@ impl<'g> Pass<'g> {
         let (heard, active_since) =
             (port.state.last_heard(), self.table.active_since.load(Relaxed));
         let age = |time: u32| self.millis.wrapping_sub(time).cast_signed().unsigned_abs();
-        let offer = Offer {
+        let offer = OfferedPacket {
             source: arrival.ends()[0],
-            ssrc: ssrc(payload).filter(|_| follower.rules().is_rtp),
+            ssrc: ssrc(payload).filter(|_| tracker.rules().is_rtp),
             now: self.millis,
             heard: if age(active_since) < age(heard) { active_since } else { heard },
         };
-        match follower.offer(&offer, || arrival.is_intact(checksum, payload)) {
-            Admission::Present => Ok(true),
-            Admission::Other => Ok(false),
-            Admission::Refused(why) => Err(entrant.refuse(why)),
-            Admission::Corrupt => Err(DropReason::BadChecksum),
+        match tracker.offer(&offer, || arrival.is_intact(checksum, payload)) {
+            SourceVerdict::Current => Ok(true),
+            SourceVerdict::Other => Ok(false),
+            SourceVerdict::Refused(why) => Err(entrant.refuse(why)),
+            SourceVerdict::Corrupt => Err(DropReason::BadChecksum),
         }
     }
 }

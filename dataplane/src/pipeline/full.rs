@@ -4,13 +4,13 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tidegate_shared::internal::is_handshake;
 use tidegate_shared::{
-    Classifier, Direction, DropReason, FiveTuple, InterfaceId, Lookup, Screen, is_rtcp,
+    Classifier, Direction, DropReason, FilterChain, FiveTuple, InterfaceId, Lookup, is_rtcp,
 };
 
 use super::admission::Entrant;
 use super::loose::{Loose, Scratch};
 use super::shaper::Shaper;
-use super::{Burst, Exit, Pass, Route, Rule, STAGE, Ticks, passes};
+use super::{Burst, CopyBranch, Exit, Pass, Route, Rule, STAGE, Ticks, passes};
 use crate::packet::Arrival;
 
 /// Honest call legs chain a few times at most. A loop would otherwise live for 255 hops.
@@ -37,7 +37,7 @@ impl<'g> Pass<'g> {
             .filter_map(|(at, arrival, rule)| {
                 let screens = self.screens(rule.interface, Direction::Incoming).iter();
                 let mut screens =
-                    screens.chain(rule.options().and_then(|options| options.incoming.as_ref()));
+                    screens.chain(rule.features().and_then(|options| options.incoming.as_ref()));
                 Some((at, screens.find_map(|screen| screen.first_classifier(self.guard))?, arrival))
             })
             .peekable();
@@ -72,8 +72,8 @@ impl<'g> Pass<'g> {
             {
                 rule = rtcp;
             }
-            let handshakes = rule.handshakes();
-            let is_handshake = handshakes.is_some() && is_handshake(burst.payload(index, arrival));
+            let is_handshake = rule.features().is_some_and(|own| own.passes_handshakes)
+                && is_handshake(burst.payload(index, arrival));
             let was_delayed = std::mem::take(&mut is_admitted);
             let entrant = Entrant { arrival, port, rule, is_handshake, was_delayed };
             self.admit(burst, index, &entrant, aside.known.take())?;
@@ -84,18 +84,15 @@ impl<'g> Pass<'g> {
                 });
                 return Ok(0);
             }
-            let [is_for_target, is_for_copy] = match handshakes {
-                Some(handshakes) if is_handshake => handshakes.get_handshakes,
-                Some(handshakes) => handshakes.get_media,
-                None => [true; 2],
-            };
-            if is_for_copy {
-                self.copy((burst, index), arrival, rule, aside);
+            let extras = rule.extras.as_deref();
+            for copy in extras.iter().flat_map(|extras| &extras.copies) {
+                if copy.filter.carries(is_handshake) {
+                    self.copy((burst, index), arrival, (rule, copy), aside);
+                }
             }
-            let (octets, outgoing) = (
-                arrival.payload_length,
-                rule.options().and_then(|options| options.outgoing.as_ref()),
-            );
+            let is_for_target = extras.is_none_or(|extras| extras.main.carries(is_handshake));
+            let octets = arrival.payload_length;
+            let outgoing = extras.and_then(|extras| extras.main.outgoing.as_ref());
             let stays = rule
                 .route
                 .as_ref()
@@ -117,7 +114,7 @@ impl<'g> Pass<'g> {
         (burst, index): (&mut impl Burst<'g>, usize),
         arrival: &mut Arrival,
         rule: &'g Rule,
-        (route, own): (&'g Route, Option<&Screen>),
+        (route, own): (&'g Route, Option<&FilterChain>),
     ) -> Result<bool, DropReason> {
         let is_screened = self.policy.is_some() || own.is_some();
         let may_leave = || {
@@ -142,12 +139,9 @@ impl<'g> Pass<'g> {
         &self,
         (burst, index): (&mut impl Burst<'g>, usize),
         arrival: &Arrival,
-        rule: &'g Rule,
+        (rule, copy): (&'g Rule, &'g CopyBranch),
         aside: &mut Aside<'_>,
     ) {
-        let Some(copy) = rule.extras.as_ref().and_then(|extras| extras.copy.as_ref()) else {
-            return;
-        };
         let Some(scratch) = aside.scratch.as_deref_mut() else {
             return self.counters.count_drop(DropReason::HairpinLoop);
         };
@@ -161,7 +155,12 @@ impl<'g> Pass<'g> {
             },
         );
         let sent = self
-            .leave((&mut loose, 0), &mut arrival, rule, (&copy.route, copy.outgoing.as_ref()))
+            .leave(
+                (&mut loose, 0),
+                &mut arrival,
+                rule,
+                (&copy.route, copy.filter.outgoing.as_ref()),
+            )
             .and_then(|stays| {
                 copy.state.forwarded.count(octets);
                 match stays {
@@ -179,7 +178,11 @@ impl<'g> Pass<'g> {
     }
 
     /// ROOT's, and then the interface's.
-    pub(super) fn screens(&self, interface: InterfaceId, direction: Direction) -> &'g [Screen] {
+    pub(super) fn screens(
+        &self,
+        interface: InterfaceId,
+        direction: Direction,
+    ) -> &'g [FilterChain] {
         let policy = self.policy.and_then(|policy| policy.interfaces.get(usize::from(interface)));
         policy.map_or(&[], |policy| &policy.screens[direction as usize])
     }
@@ -195,13 +198,14 @@ impl<'g> Pass<'g> {
         aside: &Aside<'_>,
     ) -> Result<Option<Ticks>, DropReason> {
         let (mut charged, mut patience) = (arrival.ip_length, Ticks::ZERO);
-        if let Some(options) = rule.options() {
-            if let Some((gauges, rates)) = options.gauges.as_ref().zip(options.clock_rates.as_ref())
+        if let Some(options) = rule.features() {
+            if let Some((gauges, rates)) =
+                options.counters.as_ref().zip(options.clock_rates.as_ref())
             {
                 gauges.rtp.observe(burst.payload(index, arrival), self.now.nanoseconds(), rates);
             }
             if options.largest_packet.is_some_and(|largest| arrival.ip_length > largest) {
-                options.gauges.as_ref().map(|gauges| gauges.too_large.fetch_add(1, Relaxed));
+                options.counters.as_ref().map(|gauges| gauges.too_large.fetch_add(1, Relaxed));
                 return Err(DropReason::TooLarge);
             }
             charged = charged.max(options.least_charge.into());

@@ -27,7 +27,7 @@ use loose::{Loose, Scratch};
 pub(crate) use policer::{Buckets, Ticks};
 pub use rehearsal::Probe;
 pub(crate) use rehearsal::Rehearsal;
-pub(crate) use rule::{Branch, Exit, Extras, LinkExit, NextHop, Route, Rule};
+pub(crate) use rule::{BranchFilter, CopyBranch, Exit, Extras, LinkExit, NextHop, Route, Rule};
 pub(crate) use screening::{Witness, passes};
 use shaper::Shaper;
 pub(crate) use table::{Standby, Table};
@@ -206,7 +206,7 @@ impl<'g> Pass<'g> {
         guard: &'g Guard<'g>,
         now: Ticks,
     ) -> Self {
-        let policy = table.policy.view(guard).get(0).filter(|policy| policy.has_screens());
+        let policy = table.policy.view(guard).get(0).filter(|policy| policy.has_filters());
         Self {
             worker,
             table,

@@ -5,9 +5,9 @@ use std::cell::RefCell;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use tidegate_shared::internal::{Follower, SourceNotes};
+use tidegate_shared::internal::{SourceNotes, SourceTracker};
 use tidegate_shared::rcu::Guard;
-use tidegate_shared::{DropReason, Explanation, Fate, InterfaceId, Step};
+use tidegate_shared::{DropReason, Explanation, InterfaceId, Step, Verdict};
 
 use super::full::{Aside, MAX_HAIRPINS};
 use super::shaper::Shaper;
@@ -59,14 +59,14 @@ impl Probe {
 
 /// The same rule, with copies of all that a packet writes to.
 fn understudy(rule: &Rule, witness: &Witness) -> Rule {
-    let extras = rule.extras.as_deref().map(|Extras { options, port, rtcp, .. }| {
-        let (mut options, mut port) = (options.clone(), port.clone());
-        port.follower = port.follower.map(|follower| follower.detached().into());
-        options.gauges = None;
-        options.latch = options.latch.map(|latch| latch.detached().into());
-        options.inspection.take_if(|_| !witness.has_payload);
+    let extras = rule.extras.as_deref().map(|Extras { features, main, rtcp, .. }| {
+        let mut features = features.clone();
+        features.source_tracker = features.source_tracker.map(|own| own.detached().into());
+        features.counters = None;
+        features.latch = features.latch.map(|latch| latch.detached().into());
+        features.inspection.take_if(|_| !witness.has_payload);
         let rtcp = rtcp.as_ref().map(|rtcp| understudy(rtcp, witness).into());
-        Arc::new(Extras { options, port, rtcp, copy: None })
+        Arc::new(Extras { features, main: main.clone(), rtcp, copies: Vec::new() })
     });
     let state = rule.state.with_same_buckets();
     state.inherit_notes(&rule.state);
@@ -78,14 +78,14 @@ struct Stage {
     buffer: Vec<u8>,
     extent: Extent,
     /// Set when it leaves, or turns round.
-    onward: Option<(Fate, Exit)>,
+    onward: Option<(Verdict, Exit)>,
 }
 
 impl Stage {
     fn leave(&mut self, arrival: &Arrival, Route { translation, exit, .. }: &Route) {
         let (from, to, dscp) =
             (translation.from(), translation.to(), translation.traffic_class(arrival) >> 2);
-        self.onward = Some((Fate::Relayed { from, to, dscp }, exit.clone()));
+        self.onward = Some((Verdict::Relayed { from, to, dscp }, exit.clone()));
     }
 }
 
@@ -175,15 +175,15 @@ impl<'g> Rehearsal<'g> {
         Self { table, guard, now, probe, witness }
     }
 
-    pub(crate) fn conclude(self, fate: Result<Fate, DropReason>) -> Explanation {
+    pub(crate) fn conclude(self, fate: Result<Verdict, DropReason>) -> Explanation {
         Explanation {
             steps: self.witness.steps.into_inner(),
-            fate: fate.unwrap_or_else(Fate::Dropped),
+            fate: fate.unwrap_or_else(Verdict::Dropped),
         }
     }
 
     /// For a datagram to a realm's port.
-    pub(crate) fn relay(&self) -> Result<Fate, DropReason> {
+    pub(crate) fn relay(&self) -> Result<Verdict, DropReason> {
         let Self { table, guard, now, probe, ref witness } = *self;
         let frame = probe.frame([0; 6]).ok_or(DropReason::Malformed)?;
         let extent = Extent { start: HEADROOM, end: HEADROOM + frame.len() };
@@ -201,30 +201,31 @@ impl<'g> Rehearsal<'g> {
             witness.note(Step::Pinhole(arrival.ends()[1], arrival.vlan));
             let (rule, mut shaper) = (understudy(real, witness), Shaper::new(1));
             let latch = rule
-                .options()
+                .features()
                 .and_then(|options| options.latch.as_ref())
                 .filter(|latch| latch.is_open());
-            let followed = || rule.follower().and_then(Follower::collect).map(|own| own.source);
+            let followed =
+                || rule.source_tracker().and_then(SourceTracker::collect).map(|own| own.source);
             let followed_before = followed();
             let mut aside = Aside { shaper: Some(&mut shaper), ..Aside::default() };
             let sent = pass.forward_fully((&mut stage, 0), &mut arrival, &rule, false, &mut aside);
             if latch.is_some_and(|latch| !latch.is_open()) || followed() != followed_before {
                 witness.note(Step::Latches);
             }
-            let inspects = real.options().is_some_and(|options| options.inspection.is_some());
+            let inspects = real.features().is_some_and(|options| options.inspection.is_some());
             if sent.is_ok() && inspects && !witness.has_payload {
                 witness.note(Step::Uninspected);
             }
             match stage.onward.take() {
                 Some((_, Exit::Hairpin { vlan })) => arrival.vlan = vlan,
-                onward => return sent.map(|_| onward.map_or(Fate::Delayed, |(fate, _)| fate)),
+                onward => return sent.map(|_| onward.map_or(Verdict::Delayed, |(fate, _)| fate)),
             }
         }
         Err(DropReason::HairpinLoop)
     }
 
     /// For any other packet. `way_in` is the interface that leads to its source.
-    pub(crate) fn route(&self, way_in: Option<InterfaceId>) -> Result<Fate, DropReason> {
+    pub(crate) fn route(&self, way_in: Option<InterfaceId>) -> Result<Verdict, DropReason> {
         let Self { table, guard, now, probe, ref witness } = *self;
         let is_own = table.slot(&tidegate_shared::wide(probe.to.ip()), 0, 0).is_some();
         let arriving =
@@ -232,7 +233,7 @@ impl<'g> Rehearsal<'g> {
                 let interface = probe.interface.or(way_in)?;
                 transit.enabled.get(usize::from(interface))?.then_some((transit, interface))
             });
-        let Some((transit, interface)) = arriving else { return Ok(Fate::Ignored) };
+        let Some((transit, interface)) = arriving else { return Ok(Verdict::Ignored) };
         witness.note(Step::Transit(interface));
         let fib = transit.fib.view(guard).get(0).ok_or(DropReason::NoRoute)?;
         let mut frame =
@@ -246,6 +247,6 @@ impl<'g> Rehearsal<'g> {
         };
         let routed = transit.route(&at, &mut frame, &mut Spill::default())?;
         // A probe may not be fragmented, so it leaves whole.
-        routed.interface.map(Fate::Routed).ok_or(DropReason::Oversize)
+        routed.interface.map(Verdict::Routed).ok_or(DropReason::Oversize)
     }
 }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use tidegate_shared::internal::{Follower, Handshakes, PortOptions};
-use tidegate_shared::{EndpointFilter, FlowOptions, FlowState, InterfaceId, RealmId, Screen, Vlan};
+use tidegate_shared::internal::{Carries, FlowFeatures, SourceTracker};
+use tidegate_shared::{EndpointFilter, FilterChain, FlowState, InterfaceId, RealmId, Vlan};
 
 use super::express::Express;
 use super::policer::Buckets;
@@ -35,32 +35,51 @@ impl Rule {
         self.express = route.and_then(|route| Express::new(&self.source, &self.buckets, route));
     }
 
-    pub(crate) fn options(&self) -> Option<&FlowOptions> {
-        self.extras.as_ref().map(|extras| &extras.options)
+    pub(crate) fn features(&self) -> Option<&FlowFeatures> {
+        self.extras.as_ref().map(|extras| &extras.features)
     }
 
-    pub(super) fn follower(&self) -> Option<&Follower> {
-        self.extras.as_ref()?.port.follower.as_deref()
-    }
-
-    pub(super) fn handshakes(&self) -> Option<Handshakes> {
-        self.extras.as_ref()?.port.handshakes
+    pub(super) fn source_tracker(&self) -> Option<&SourceTracker> {
+        self.features()?.source_tracker.as_deref()
     }
 }
 
-/// The options, with those that hold a route taken out and compiled.
+/// What only some rules have. It is kept apart so that the others stay small.
 #[derive(Clone)]
 pub(crate) struct Extras {
-    pub(crate) options: FlowOptions,
-    pub(crate) port: PortOptions,
-    pub(crate) copy: Option<Branch>,
+    /// Its `rtcp` is taken out, and compiled into the field below.
+    pub(crate) features: FlowFeatures,
+    /// For the main branch, whose route is in the rule itself.
+    pub(crate) main: BranchFilter,
+    pub(crate) copies: Vec<CopyBranch>,
+    /// The rule for RTCP that shares the port.
     pub(crate) rtcp: Option<Box<Rule>>,
 }
 
+/// Which packets may take a branch.
 #[derive(Clone)]
-pub(crate) struct Branch {
+pub(crate) struct BranchFilter {
+    pub(crate) carries: Carries,
+    pub(crate) outgoing: Option<FilterChain>,
+}
+
+impl BranchFilter {
+    pub(crate) const NONE: Self = Self { carries: Carries::EVERYTHING, outgoing: None };
+
+    pub(crate) fn passes_everything(&self) -> bool {
+        self.carries == Carries::EVERYTHING && self.outgoing.is_none()
+    }
+
+    pub(super) fn carries(&self, is_handshake: bool) -> bool {
+        if is_handshake { self.carries.handshakes } else { self.carries.media }
+    }
+}
+
+/// A branch that gets a copy of each packet, and counts in a state of its own.
+#[derive(Clone)]
+pub(crate) struct CopyBranch {
     pub(crate) route: Route,
-    pub(crate) outgoing: Option<Screen>,
+    pub(crate) filter: BranchFilter,
     pub(crate) state: Arc<FlowState>,
 }
 

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 
 use tidegate_shared::rcu::Guard;
-use tidegate_shared::{FiveTuple, Lookup, Screen, Step};
+use tidegate_shared::{FilterChain, FiveTuple, Lookup, Step};
 
 /// Where one is present, the pipeline tells it what it finds, and changes nothing shared.
 pub(crate) struct Witness {
@@ -22,7 +22,7 @@ impl Witness {
     }
 
     #[cold]
-    fn screen(&self, screen: &Screen, packet: &FiveTuple, guard: &Guard<'_>) -> bool {
+    fn screen(&self, screen: &FilterChain, packet: &FiveTuple, guard: &Guard<'_>) -> bool {
         let screening = screen.explain(packet, guard);
         let admits = screening.admits;
         self.note(Step::Screen(screening));
@@ -33,7 +33,7 @@ impl Witness {
 /// Whether a packet passes each of `screens`, in turn.
 #[inline]
 pub(crate) fn passes<'s>(
-    mut screens: impl Iterator<Item = &'s Screen>,
+    mut screens: impl Iterator<Item = &'s FilterChain>,
     (packet, known): (&FiveTuple, Option<Lookup<'_>>),
     guard: &Guard<'_>,
     witness: Option<&Witness>,

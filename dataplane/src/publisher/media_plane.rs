@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tidegate_shared::internal::{Millis, PortOptions};
+use tidegate_shared::internal::{Flow, Millis};
 use tidegate_shared::rcu::Writer;
 use tidegate_shared::{
     Epoch, FlowRule, FlowState, Gate, InterfaceId, LatchReports, MediaPlane, Pinhole, Policer,
@@ -47,11 +47,11 @@ impl MediaPlane for Dataplane {
     }
 
     fn install(&mut self, pinhole: Pinhole, rule: FlowRule) {
-        self.install_with(pinhole, rule, PortOptions::default());
+        self.install_flow(pinhole, rule.into());
     }
 
-    fn install_with(&mut self, pinhole: Pinhole, rule: FlowRule, options: PortOptions) {
-        let rule = self.compiler(&[]).rule(pinhole.realm, rule, options);
+    fn install_flow(&mut self, pinhole: Pinhole, flow: Flow) {
+        let rule = self.compiler(&[]).rule(pinhole.realm, flow);
         self.publish(pinhole, Some(rule));
     }
 

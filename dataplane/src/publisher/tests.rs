@@ -1,13 +1,12 @@
 use std::net::SocketAddr;
-use std::sync::Arc;
 
-use tidegate_shared::internal::{Follower, Handshakes, PortOptions, SourceRules};
+use tidegate_shared::internal::{Branch, Carries, Flow, FlowFeatures, SourceRules, SourceTracker};
 use tidegate_shared::{
-    AddressMask, EndpointFilter, FlowRule, Marking, MediaPlane, Pinhole, Policer, Realm, Target,
+    AddressMask, EndpointFilter, Marking, MediaPlane, Pinhole, Policer, Realm, Target,
 };
 
 /// Whether a latched flow with an open gate has an express path.
-fn is_express(get_media: bool) -> bool {
+fn is_express(carries_media: bool) -> bool {
     let (own, phone) = ([192, 0, 2, 1].into(), SocketAddr::from(([192, 0, 2, 2], 5004)));
     let realm = Realm {
         name: "access".into(),
@@ -18,18 +17,27 @@ fn is_express(get_media: bool) -> bool {
     };
     let (mut plane, _) = crate::memory::start(&[realm], 1);
     let pinhole = Pinhole { realm: 0, address: own, port: 10_000 };
-    let follower = Follower::new(SourceRules::default(), None, 1, plane.latch_reports());
-    let rule = FlowRule {
+    let tracker = SourceTracker::new(SourceRules::default(), None, 1, plane.latch_reports());
+    let state = plane.new_flow_state();
+    let branch = Branch {
+        target: Target { from: pinhole, to: phone, marking: Marking::Copy, priority: None },
+        outgoing: None,
+        carries: Carries { media: carries_media, handshakes: true },
+        state: state.clone(),
+    };
+    let flow = Flow {
         source: EndpointFilter { address: AddressMask::exactly(phone.ip()), ports: [5004; 2] },
-        options: None,
+        features: FlowFeatures {
+            source_tracker: Some(tracker.into()),
+            passes_handshakes: true,
+            ..FlowFeatures::default()
+        },
         gate_open: true,
         policer: Policer::default(),
-        target: Some(Target { from: pinhole, to: phone, marking: Marking::Copy, priority: None }),
-        state: Arc::default(),
+        branches: [branch].into_iter().collect(),
+        state,
     };
-    let handshakes = Handshakes { get_handshakes: [true, false], get_media: [get_media, false] };
-    let options = PortOptions { follower: Some(follower.into()), handshakes: Some(handshakes) };
-    plane.install_with(pinhole, rule, options);
+    plane.install_flow(pinhole, flow);
     let rules = plane.core.writer.view(&plane.core.table.rules);
     rules.get(plane.slot(pinhole).unwrap()).unwrap().express.is_some()
 }

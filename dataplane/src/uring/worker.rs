@@ -88,6 +88,7 @@ impl UringWorker {
             });
             self.sender.send(outgoing, |position, errno| {
                 let Some(Send { rule, payload, .. }) = sends().nth(position) else { return };
+                #[allow(deprecated)]
                 rule.state.forwarded.retract(payload.len() as u16);
                 rule.state.unsent.count(payload.len() as u16);
                 counters.add_forwarded(-1);

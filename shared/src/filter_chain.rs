@@ -5,18 +5,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::rcu::{Guard, Slots, Writer};
-use crate::{Classified, Classifier, Conditions, FiveTuple, Screening};
-
-/// Seen from a termination or interface. It indexes arrays that hold something for each.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Direction {
-    Incoming,
-    Outgoing,
-}
-
-impl Direction {
-    pub const BOTH: [Self; 2] = [Self::Incoming, Self::Outgoing];
-}
+use crate::{Classified, Classifier, Conditions, Direction, FiveTuple};
 
 /// Dropped packets by direction: all of them, and those whose filter names a protocol.
 #[derive(Debug, Default)]
@@ -79,7 +68,7 @@ pub type Lookup<'g> = (&'g Classifier<Filter>, Option<&'g Filter>);
 
 /// All the filtering of one stream, interface or ROOT in one direction (H.248.76 clause 6.6.3).
 #[derive(Clone)]
-pub struct Screen {
+pub struct FilterChain {
     pub direction: Direction,
     /// Set directly. They come first, and a PERMIT among them drops what nothing matches.
     pub own: Vec<Filter>,
@@ -89,7 +78,17 @@ pub struct Screen {
     pub discards: Arc<Discards>,
 }
 
-impl Screen {
+/// What a [`FilterChain`] would decide about one packet, and by which filter.
+pub struct FilterTrace {
+    /// The chain's counters. Their address tells the control plane whose chain it is.
+    pub discards: Arc<Discards>,
+    pub direction: Direction,
+    /// The first filter that matches.
+    pub filter: Option<Filter>,
+    pub admits: bool,
+}
+
+impl FilterChain {
     /// The first classifier that a packet may meet here.
     #[inline]
     pub fn first_classifier<'g>(&'g self, guard: &'g Guard<'_>) -> Option<&'g Classifier<Filter>> {
@@ -117,10 +116,10 @@ impl Screen {
     }
 
     /// Nothing is counted.
-    pub fn explain(&self, packet: &FiveTuple, guard: &Guard<'_>) -> Screening {
+    pub fn explain(&self, packet: &FiveTuple, guard: &Guard<'_>) -> FilterTrace {
         let decision = self.decide(packet, None, |group| group.0.view(guard).get(0));
         let (Ok(filter) | Err(filter)) = decision;
-        Screening {
+        FilterTrace {
             discards: self.discards.clone(),
             direction: self.direction,
             filter: filter.filter(|filter| filter.conditions.matches(packet)).cloned(),

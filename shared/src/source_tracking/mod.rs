@@ -1,8 +1,8 @@
 //! Latching that follows a phone from one source to the next.
 //!
 //! The published rule names the present source, so its packets take the usual path and only leave
-//! a time stamp. All other packets are offered to the flow's [`Follower`], which decides at once.
-//! When the source changes, the follower reports to the control thread, which publishes new rules.
+//! a time stamp. All other packets are offered to the flow's [`SourceTracker`], which decides at once.
+//! When the source changes, the tracker reports to the control thread, which publishes new rules.
 
 mod rules;
 #[cfg(test)]
@@ -12,12 +12,15 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 
-pub use rules::{Anyone, Former, Millis, Offer, Present, Rank, SourceRules, ssrc};
+pub use rules::{
+    CurrentSource, FormerSource, Millis, OfferedPacket, SourceRank, SourceRules,
+    UnknownSourcePolicy, ssrc,
+};
 use rules::{Sources, a_second_has_passed};
 
 use crate::LatchReports;
-use crate::internal::Refusal;
-use crate::sequenced::{EndpointWords, Sequenced, pack, unpack};
+use crate::refusal::RefusalReason;
+use crate::seqlock::{EndpointWords, SeqLock, pack, unpack};
 
 /// How often a packet is decided anew because another worker was changing the sources.
 const ATTEMPTS: usize = 16;
@@ -30,10 +33,11 @@ const HAS_SSRC: u32 = 1 << 8;
 impl Sources {
     fn to_words(self) -> [u32; WORDS] {
         let endpoint = |source: Option<_>| source.map_or([0; 5], |source| pack(source, 1));
-        let numbers = self.present.map_or([0; 5], |Present { since, packets, ssrc, .. }| {
-            let flags = u32::from(packets) | if ssrc.is_some() { HAS_SSRC } else { 0 };
-            [since, flags, ssrc.unwrap_or(0), self.silent_since, self.first_candidate_since]
-        });
+        let numbers =
+            self.present.map_or([0; 5], |CurrentSource { since, packets, ssrc, .. }| {
+                let flags = u32::from(packets) | if ssrc.is_some() { HAS_SSRC } else { 0 };
+                [since, flags, ssrc.unwrap_or(0), self.silent_since, self.first_candidate_since]
+            });
         let present = endpoint(self.present.map(|present| present.source));
         let rows = [present, endpoint(self.candidates[0]), endpoint(self.candidates[1]), numbers];
         std::array::from_fn(|at| rows[at / 5][at % 5])
@@ -45,7 +49,7 @@ impl Sources {
         let [since, flags, ssrc, silent_since, first_candidate_since] = row(3);
         let (packets, ssrc) = (flags as u8, (flags & HAS_SSRC != 0).then_some(ssrc));
         Self {
-            present: endpoint(0).map(|source| Present { source, since, packets, ssrc }),
+            present: endpoint(0).map(|source| CurrentSource { source, since, packets, ssrc }),
             candidates: [endpoint(1), endpoint(2)],
             first_candidate_since,
             silent_since,
@@ -55,20 +59,20 @@ impl Sources {
 
 /// What becomes of an offered packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Admission {
+pub enum SourceVerdict {
     /// It is relayed, and is from the present source, which it may just have become.
-    Present,
+    Current,
     /// It is relayed, although its source is not the present one.
     Other,
-    Refused(Refusal),
+    Refused(RefusalReason),
     /// It would have changed something, and its checksum is wrong.
     Corrupt,
 }
 
-/// The sources of one port, shared by all workers. New rules get a new follower.
-pub struct Follower {
+/// The sources of one port, shared by all workers. New rules get a new tracker.
+pub struct SourceTracker {
     rules: SourceRules,
-    sources: Sequenced<WORDS>,
+    sources: SeqLock<WORDS>,
     /// There is a change that the control thread has not collected.
     has_news: AtomicBool,
     reported_at: AtomicU32,
@@ -77,16 +81,16 @@ pub struct Follower {
     reports: Option<Arc<LatchReports>>,
 }
 
-impl Follower {
+impl SourceTracker {
     pub fn new(
         rules: SourceRules,
-        present: Option<Present>,
+        present: Option<CurrentSource>,
         token: u32,
         reports: Arc<LatchReports>,
     ) -> Self {
         Self {
             rules,
-            sources: Sequenced::new(Sources { present, ..Sources::default() }.to_words()),
+            sources: SeqLock::new(Sources { present, ..Sources::default() }.to_words()),
             has_news: false.into(),
             reported_at: NOT_REPORTED.into(),
             token,
@@ -98,7 +102,7 @@ impl Follower {
     pub fn detached(&self) -> Self {
         Self {
             rules: self.rules.clone(),
-            sources: Sequenced::new(self.read().unwrap_or_default().to_words()),
+            sources: SeqLock::new(self.read().unwrap_or_default().to_words()),
             has_news: false.into(),
             reported_at: NOT_REPORTED.into(),
             token: self.token,
@@ -116,7 +120,7 @@ impl Follower {
 
     /// The present source, after which the next change is reported again. `None` if there is none,
     /// or a worker is in the middle of a change, which it will report.
-    pub fn collect(&self) -> Option<Present> {
+    pub fn collect(&self) -> Option<CurrentSource> {
         self.has_news.swap(false, SeqCst);
         self.reported_at.swap(NOT_REPORTED, SeqCst);
         self.read()?.present
@@ -124,29 +128,37 @@ impl Follower {
 
     /// Decides about a packet. `is_intact` checks its checksum, and is called only if the packet
     /// would change something.
-    pub fn offer(&self, offer: &Offer, mut is_intact: impl FnMut() -> bool) -> Admission {
+    pub fn offer(
+        &self,
+        offer: &OfferedPacket,
+        mut is_intact: impl FnMut() -> bool,
+    ) -> SourceVerdict {
         let decided = (0..ATTEMPTS).find_map(|_| self.try_offer(offer, &mut is_intact));
         if self.has_news.load(SeqCst) {
             self.report(offer.now);
         }
         // The worker that is writing may have been pre-empted, and this one must not wait for it.
         decided.unwrap_or_else(|| match self.rules.rank(offer.source) {
-            Rank::Signalled | Rank::Known => Admission::Other,
-            Rank::Anyone => Admission::Refused(Refusal::Busy),
+            SourceRank::Signalled | SourceRank::Known => SourceVerdict::Other,
+            SourceRank::Unknown => SourceVerdict::Refused(RefusalReason::Busy),
         })
     }
 
     /// `None` if another worker got in the way.
-    fn try_offer(&self, offer: &Offer, is_intact: &mut impl FnMut() -> bool) -> Option<Admission> {
+    fn try_offer(
+        &self,
+        offer: &OfferedPacket,
+        is_intact: &mut impl FnMut() -> bool,
+    ) -> Option<SourceVerdict> {
         let (version, words) = self.sources.read()?;
         let before = Sources::from_words(words);
         let mut after = before;
         if let Err(refusal) = self.rules.decide(&mut after, offer) {
-            return Some(Admission::Refused(refusal));
+            return Some(SourceVerdict::Refused(refusal));
         }
         if after != before {
             if !is_intact() {
-                return Some(Admission::Corrupt);
+                return Some(SourceVerdict::Corrupt);
             } else if !self.sources.replace(version, after.to_words()) {
                 return None;
             }
@@ -158,7 +170,7 @@ impl Follower {
             }
         }
         let is_present = after.present.is_some_and(|present| present.source == offer.source);
-        Some(if is_present { Admission::Present } else { Admission::Other })
+        Some(if is_present { SourceVerdict::Current } else { SourceVerdict::Other })
     }
 
     /// Queues one report. It is repeated after a second, because a standby discards reports.

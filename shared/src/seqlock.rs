@@ -9,23 +9,23 @@ use crate::wide;
 /// A sequence counter guards the words. It is odd during a write, and a read or write that meets
 /// another write fails instead of waiting.
 #[derive(Debug)]
-pub(crate) struct Sequenced<const N: usize> {
+pub(crate) struct SeqLock<const N: usize> {
     version: AtomicU32,
     words: [AtomicU32; N],
 }
 
-impl<const N: usize> Default for Sequenced<N> {
+impl<const N: usize> Default for SeqLock<N> {
     fn default() -> Self {
         Self::new([0; N])
     }
 }
 
-impl<const N: usize> Sequenced<N> {
+impl<const N: usize> SeqLock<N> {
     pub(crate) fn new(words: [u32; N]) -> Self {
         Self { version: 0.into(), words: words.map(AtomicU32::new) }
     }
 
-    /// The version, for [`Sequenced::replace`], and the words.
+    /// The version, for [`SeqLock::replace`], and the words.
     pub(crate) fn read(&self) -> Option<(u32, [u32; N])> {
         let version = self.version.load(Acquire);
         let words = self.words.each_ref().map(|word| word.load(Relaxed));

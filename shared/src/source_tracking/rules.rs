@@ -2,8 +2,8 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use crate::internal::Refusal;
 use crate::latch::can_be_sent_to;
+use crate::refusal::RefusalReason;
 
 /// Milliseconds on the workers' clock. It wraps after 49 days.
 pub type Millis = u32;
@@ -23,17 +23,18 @@ pub(super) fn a_second_has_passed(since: Millis, now: Millis) -> bool {
 
 /// The better rank is the lesser.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Rank {
+pub enum SourceRank {
     /// The SDP's address and port.
     Signalled,
     /// An address that the signalling has shown, with any port.
     Known,
-    Anyone,
+    /// Any other address.
+    Unknown,
 }
 
-/// When a source of [`Rank::Anyone`] is admitted.
+/// When a source of [`SourceRank::Unknown`] is admitted.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Anyone {
+pub enum UnknownSourcePolicy {
     #[default]
     Never,
     /// While the flow has no source.
@@ -46,7 +47,7 @@ pub enum Anyone {
 
 /// A source from before a change of Remote. Its late packets must not undo that change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Former {
+pub struct FormerSource {
     pub source: SocketAddr,
     /// For a NAT's mapping, which may outlive the change: it may latch again a second after this
     /// time. `None` for a former Remote, which never may.
@@ -59,13 +60,13 @@ pub struct SourceRules {
     /// Remote, and the SDP's own address with Remote's port.
     pub signalled: [Option<SocketAddr>; 2],
     pub known: Vec<IpAddr>,
-    pub anyone: Anyone,
+    pub anyone: UnknownSourcePolicy,
     /// Asymmetric RTP: signalled and known sources pass even while another is the present one.
     pub passes_all_known: bool,
     /// The port's peer in a call that has just ended.
     pub resting: Option<SocketAddr>,
     /// The latest first.
-    pub former: Vec<Former>,
+    pub former: Vec<FormerSource>,
     /// When a phone that had a source last changed only its port.
     pub port_changed_at: Option<Millis>,
     pub ipv6: bool,
@@ -75,7 +76,7 @@ pub struct SourceRules {
 
 /// The source that a flow follows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Present {
+pub struct CurrentSource {
     pub source: SocketAddr,
     pub(super) since: Millis,
     /// These two are kept up only until [`SourceRules::is_settled`].
@@ -83,7 +84,7 @@ pub struct Present {
     pub(super) ssrc: Option<u32>,
 }
 
-impl Present {
+impl CurrentSource {
     /// A source that was found earlier, as before a restart. It counts as sending at `now`.
     pub fn inherited(source: SocketAddr, now: Millis) -> Self {
         Self { source, since: now, packets: PROVEN, ssrc: None }
@@ -98,7 +99,7 @@ impl Present {
 /// What packets have decided about a flow's sources.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Sources {
-    pub(super) present: Option<Present>,
+    pub(super) present: Option<CurrentSource>,
     /// Sources on probation. The first keeps its place for a second against any of no better rank,
     /// or sources that take turns would all fail. The second is the latest of the others.
     pub(super) candidates: [Option<SocketAddr>; 2],
@@ -109,7 +110,7 @@ pub(super) struct Sources {
 
 /// A packet that has passed the filters.
 #[derive(Clone, Copy, Debug)]
-pub struct Offer {
+pub struct OfferedPacket {
     pub source: SocketAddr,
     pub ssrc: Option<u32>,
     pub now: Millis,
@@ -118,33 +119,37 @@ pub struct Offer {
 }
 
 impl SourceRules {
-    pub fn rank(&self, source: SocketAddr) -> Rank {
+    pub fn rank(&self, source: SocketAddr) -> SourceRank {
         let signalled = self.signalled.iter().flatten().map(SocketAddr::ip);
         if self.signalled.contains(&Some(source)) {
-            Rank::Signalled
+            SourceRank::Signalled
         } else if signalled.chain(self.known.iter().copied()).any(|known| known == source.ip()) {
-            Rank::Known
+            SourceRank::Known
         } else {
-            Rank::Anyone
+            SourceRank::Unknown
         }
     }
 
     /// Whether a source may be the present one at all.
     pub fn is_admissible(&self, source: SocketAddr) -> bool {
-        self.anyone != Anyone::Never || self.rank(source) != Rank::Anyone
+        self.anyone != UnknownSourcePolicy::Never || self.rank(source) != SourceRank::Unknown
     }
 
     /// Whether nothing more has to be learnt from its packets, so they may take the express path.
-    pub fn is_settled(&self, present: &Present) -> bool {
+    pub fn is_settled(&self, present: &CurrentSource) -> bool {
         let enough = if self.is_rtp && present.ssrc.is_none() { SSRC_SEARCH } else { PROVEN };
-        self.anyone != Anyone::Guarded
-            || self.rank(present.source) != Rank::Anyone
+        self.anyone != UnknownSourcePolicy::Guarded
+            || self.rank(present.source) != SourceRank::Unknown
             || present.packets >= enough
     }
 
     /// Whether the packet is relayed. A refusal leaves `sources` as they were.
-    pub(super) fn decide(&self, sources: &mut Sources, offer: &Offer) -> Result<(), Refusal> {
-        let Offer { source, ssrc, now, heard } = *offer;
+    pub(super) fn decide(
+        &self,
+        sources: &mut Sources,
+        offer: &OfferedPacket,
+    ) -> Result<(), RefusalReason> {
+        let OfferedPacket { source, ssrc, now, heard } = *offer;
         if let Some(present) = sources.present.as_mut().filter(|own| own.source == source) {
             if !self.is_settled(present) {
                 present.packets = present.packets.saturating_add(1);
@@ -152,14 +157,14 @@ impl SourceRules {
             }
             return Ok(());
         } else if !can_be_sent_to(source) || source.is_ipv6() != self.ipv6 {
-            return Err(Refusal::Unusable);
+            return Err(RefusalReason::Unusable);
         }
         let rank = self.rank(source);
         let former = self.former.iter().find(|former| former.source == source);
         let may_latch = former
             .is_none_or(|former| former.changed_at.is_some_and(|at| a_second_has_passed(at, now)));
         let latched = |packets| Sources {
-            present: Some(Present { source, since: now, packets, ssrc }),
+            present: Some(CurrentSource { source, since: now, packets, ssrc }),
             ..Sources::default()
         };
         let Some(present) = sources.present else {
@@ -175,14 +180,14 @@ impl SourceRules {
             return Ok(());
         }
         self.check_first(source, rank)?;
-        if rank == Rank::Anyone {
+        if rank == SourceRank::Unknown {
             self.check_successor(&present, offer)?;
         }
         if !(a_second_has_passed(heard, now) && a_second_has_passed(present.since, now)) {
-            return if self.passes_all_known && rank != Rank::Anyone {
+            return if self.passes_all_known && rank != SourceRank::Unknown {
                 Ok(())
             } else {
-                Err(Refusal::Busy)
+                Err(RefusalReason::Busy)
             };
         }
         if may_latch {
@@ -211,36 +216,50 @@ impl SourceRules {
     }
 
     /// Whether a source could latch a flow that has none.
-    fn check_first(&self, source: SocketAddr, rank: Rank) -> Result<(), Refusal> {
+    fn check_first(&self, source: SocketAddr, rank: SourceRank) -> Result<(), RefusalReason> {
         match rank {
-            Rank::Anyone if self.anyone == Anyone::Never => Err(Refusal::Unknown),
-            Rank::Anyone if self.resting == Some(source) => Err(Refusal::Resting),
+            SourceRank::Unknown if self.anyone == UnknownSourcePolicy::Never => {
+                Err(RefusalReason::Unknown)
+            }
+            SourceRank::Unknown if self.resting == Some(source) => Err(RefusalReason::PreviousPeer),
             _ => Ok(()),
         }
     }
 
     /// A phone that has changed its port most likely comes from the same address again, or goes on
     /// from its former mapping after a second. Other addresses wait until both have had their chance.
-    fn check_after_move(&self, offer: &Offer, rank: Rank) -> Result<(), Refusal> {
+    fn check_after_move(
+        &self,
+        offer: &OfferedPacket,
+        rank: SourceRank,
+    ) -> Result<(), RefusalReason> {
         let is_recent = |at: Millis| !a_second_has_passed(at.wrapping_add(SILENCE), offer.now);
         let is_elsewhere = self.former.iter().all(|former| former.source.ip() != offer.source.ip());
-        let is_stranger = rank == Rank::Anyone && self.anyone != Anyone::Handover && is_elsewhere;
+        let is_stranger = rank == SourceRank::Unknown
+            && self.anyone != UnknownSourcePolicy::Handover
+            && is_elsewhere;
         match self.port_changed_at {
-            Some(at) if is_stranger && is_recent(at) => Err(Refusal::Stranger),
+            Some(at) if is_stranger && is_recent(at) => Err(RefusalReason::UnknownPeer),
             _ => Ok(()),
         }
     }
 
-    /// Whether a source of [`Rank::Anyone`] may replace `present` once that is silent.
-    fn check_successor(&self, present: &Present, offer: &Offer) -> Result<(), Refusal> {
+    /// Whether a source of [`SourceRank::Unknown`] may replace `present` once that is silent.
+    fn check_successor(
+        &self,
+        present: &CurrentSource,
+        offer: &OfferedPacket,
+    ) -> Result<(), RefusalReason> {
         let has_rebound = offer.source.ip() == present.source.ip();
         let continues = offer.ssrc.is_some() && offer.ssrc == present.ssrc;
-        let is_replaceable =
-            self.rank(present.source) == Rank::Anyone && (present.packets < PROVEN || continues);
+        let is_replaceable = self.rank(present.source) == SourceRank::Unknown
+            && (present.packets < PROVEN || continues);
         match self.anyone {
-            Anyone::Never | Anyone::First => Err(Refusal::Strict),
-            Anyone::Guarded if !has_rebound && !is_replaceable => Err(Refusal::Stranger),
-            Anyone::Guarded | Anyone::Handover => Ok(()),
+            UnknownSourcePolicy::Never | UnknownSourcePolicy::First => Err(RefusalReason::Strict),
+            UnknownSourcePolicy::Guarded if !has_rebound && !is_replaceable => {
+                Err(RefusalReason::UnknownPeer)
+            }
+            UnknownSourcePolicy::Guarded | UnknownSourcePolicy::Handover => Ok(()),
         }
     }
 }

@@ -1,0 +1,53 @@
+//! Every reason for which the data plane drops a packet. The one list below gives the enum, the
+//! name of each reason's counter and its sentence in the manual. It uses no other module.
+
+macro_rules! drop_reasons {
+    ($($variant:ident $name:literal $meaning:literal,)*) => {
+        /// Why a packet was dropped. The name is the counter's.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum DropReason { $(#[doc = $meaning] $variant),* }
+
+        impl DropReason {
+            pub const ALL: &[Self] = &[$(Self::$variant),*];
+
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$variant => $name),* }
+            }
+
+            pub fn meaning(self) -> &'static str {
+                match self { $(Self::$variant => $meaning),* }
+            }
+        }
+    };
+}
+
+drop_reasons! {
+    RxOverrun "rx_overrun" "The kernel had no room in the worker's receive ring",
+    Malformed "malformed" "A header is cut short, or its lengths disagree with the frame",
+    BadChecksum "bad_checksum" "The IPv4 header checksum is wrong, UDP over IPv6 has none, or a packet that would latch has a wrong one",
+    Fragment "fragment" "The first fragment of a datagram for a media port",
+    LaterFragment "later_fragment" "A later UDP fragment. It shows no port, so it is left to the host",
+    UnknownPort "unknown_port" "The port is in a realm's range, and neither a call nor the host uses it",
+    SourceFiltered "source_filtered" "The source filter refused it, or `tglatch` admits no such address",
+    NotLatched "not_latched" "The stream is latched to another source, or this one may not latch",
+    FilteredIn "filtered_in" "A filter of the arriving side refused it: a group's, an interface's, ROOT's, or a stream's other than `gm` alone",
+    FilteredOut "filtered_out" "A filter of the sending side refused it",
+    Inspected "inspected" "Deep inspection refused its payload",
+    NoGate "no_gate" "Transit: the firewall mode needs a gate, and none matches",
+    OutOfState "out_of_state" "Transit: it neither starts a connection nor fits the state of one",
+    StateTableFull "state_table_full" "Transit: there is no room to track its connection",
+    OrphanFragment "orphan_fragment" "Transit: a later fragment whose first one did not pass",
+    Martian "martian" "Transit: a router must not forward from or to its address, or it is for another MAC",
+    Diverted "diverted" "Transit: it is RSVP, which the control thread takes over",
+    NotDiverted "not_diverted" "Transit: it is RSVP, but a fragment, over 2048 bytes, or more than the control thread can take",
+    GateClosed "gate_closed" "The stream's mode does not receive, or the gateway is a standby",
+    TooLarge "too_large" "It is larger than `pacs/m`",
+    Policed "policed" "It did not fit a token bucket",
+    NoDestination "no_destination" "No other termination sends this stream, or that one has no Remote",
+    TtlExpired "ttl_expired" "Its TTL or hop limit was 1 or less",
+    HairpinLoop "hairpin_loop" "It came back to the gateway more than 8 times, or a copy would be copied again",
+    NoRoute "no_route" "No route leads to the Remote through the realm's interface",
+    NeighbourUnresolved "neighbour_unresolved" "The next hop's link-layer address is not known",
+    Oversize "oversize" "Once translated, it exceeds the MTU",
+    TxFailed "tx_failed" "The transmit ring was full, or the kernel refused the packet",
+}
