@@ -1,4 +1,4 @@
-//! Error codes (H.248.8).
+//! The error codes of H.248.8 as constants, by name.
 
 use std::fmt;
 

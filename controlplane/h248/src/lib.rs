@@ -13,6 +13,7 @@
 
 pub mod ast;
 mod code;
+mod compat;
 mod parse;
 mod token;
 pub mod tpkt;
@@ -20,7 +21,9 @@ pub mod transaction;
 mod write;
 
 pub use code::ErrorCode;
-pub use parse::{Damage, Salvage, SyntaxError, parse, salvage};
+#[allow(deprecated)]
+pub use compat::{Damage, Salvage, salvage};
+pub use parse::{PartialMessage, SyntaxError, TrailingSyntaxError, parse, parse_partial};
 pub use write::{Form, write_header};
 
 /// What only Tidegate's other crates use. It may change in any version.

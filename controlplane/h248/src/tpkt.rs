@@ -1,4 +1,5 @@
-//! TPKT (RFC 1006), which marks off messages on TCP (Annex D.2).
+//! TPKT (RFC 1006), the four-byte header that marks off messages on TCP (Annex D.2). These
+//! functions work on bytes; the caller owns the connection.
 
 const HEADER: usize = 4;
 const VERSION: u8 = 3;

@@ -1,7 +1,7 @@
 //! What the parser forgives, and what it says about the rest.
 
 use tidegate_h248::ast::Body;
-use tidegate_h248::{ErrorCode, Form, parse, salvage};
+use tidegate_h248::{ErrorCode, Form, parse, parse_partial};
 
 fn compact(body: &str) -> String {
     let message = parse(format!("MEGACO/3 mgc\n{body}").as_bytes()).unwrap();
@@ -94,9 +94,12 @@ fn what_precedes_a_syntax_error_is_kept() {
         ("T=2{C=1{MF=a{E,E}}}", 448, 2, vec![0], true),
         ("T=2{C=1{MF=a{M{O{MO=SO,MO=RC}}}}}", 456, 2, vec![0], true),
     ] {
-        let salvage = salvage(format!("!/1 mgc T=1{{C=1{{S=z}}}}{damaged}").as_bytes()).unwrap();
-        assert!(matches!(salvage.message.body, Body::Transactions(whole) if whole.len() == 1));
-        let damage = salvage.damage.unwrap();
+        let parse_partial =
+            parse_partial(format!("!/1 mgc T=1{{C=1{{S=z}}}}{damaged}").as_bytes()).unwrap();
+        assert!(
+            matches!(parse_partial.message.body, Body::Transactions(whole) if whole.len() == 1)
+        );
+        let damage = parse_partial.damage.unwrap();
         assert_eq!(
             (damage.descriptor().code, damage.in_last_action),
             (ErrorCode(code), in_last_action),

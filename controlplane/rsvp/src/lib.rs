@@ -19,12 +19,14 @@
 //! ```
 
 mod codec;
+mod compat;
 mod node;
 #[allow(unsafe_code)]
 mod socket;
 mod stored;
 
 pub use codec::*;
+pub use compat::{Announcement, Booking, Problem};
 pub use node::*;
 pub use socket::{Packet, Sockets};
 

@@ -1,4 +1,5 @@
-//! Raw sockets for protocol 46. The kernel routes, fragments and reassembles.
+//! Raw sockets for IP protocol 46. This is the only I/O of the crate, and its only unsafe code. The
+//! kernel routes, fragments and reassembles.
 
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 use std::net::{IpAddr, SocketAddr};
@@ -27,8 +28,9 @@ pub type Packet = (u32, Datagram);
 pub struct Sockets {
     ipv6: bool,
     receiving: Socket,
-    /// Without and with Router Alert. They receive nothing.
-    sending: [Socket; 2],
+    /// The two sockets that send have a filter that lets them receive nothing.
+    sending: Socket,
+    sending_with_alert: Socket,
     buffer: Vec<u8>,
 }
 
@@ -61,10 +63,11 @@ fn set_router_alert(socket: &Socket, ipv6: bool) -> io::Result<()> {
 impl Sockets {
     /// Needs CAP_NET_RAW.
     pub fn open(ipv6: bool) -> io::Result<Self> {
-        let (plain, sending) = (open(ipv6)?, [open(ipv6)?, open(ipv6)?]);
-        set_router_alert(&sending[1], ipv6)?;
+        let (plain, sending, sending_with_alert) = (open(ipv6)?, open(ipv6)?, open(ipv6)?);
+        set_router_alert(&sending_with_alert, ipv6)?;
         let drop_all = [SockFilter::new((libc::BPF_RET | libc::BPF_K) as u16, 0, 0, 0)];
-        sending.iter().try_for_each(|socket| socket.attach_filter(&drop_all))?;
+        sending.attach_filter(&drop_all)?;
+        sending_with_alert.attach_filter(&drop_all)?;
         setsockopt(&plain, sockopt::RcvBufForce, &BUFFER)
             .or_else(|_| plain.set_recv_buffer_size(BUFFER))?;
         if ipv6 {
@@ -73,7 +76,7 @@ impl Sockets {
         } else {
             setsockopt(&plain, sockopt::Ipv4PacketInfo, &true)?;
         }
-        Ok(Self { ipv6, receiving: plain, sending, buffer: vec![0; 65_536] })
+        Ok(Self { ipv6, receiving: plain, sending, sending_with_alert, buffer: vec![0; 65_536] })
     }
 
     pub fn is_ipv6(&self) -> bool {
@@ -121,7 +124,8 @@ impl Sockets {
 
     /// It leaves by that interface or not at all.
     pub fn send(&self, interface: u32, datagram: &Datagram) -> io::Result<()> {
-        let socket = &self.sending[usize::from(datagram.needs_router_alert())];
+        let socket =
+            if datagram.needs_router_alert() { &self.sending_with_alert } else { &self.sending };
         let (to, ttl) =
             (SockaddrStorage::from(SocketAddr::new(datagram.to, 0)), i32::from(datagram.ttl));
         let send = |controls: &[ControlMessage<'_>]| {

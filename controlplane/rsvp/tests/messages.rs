@@ -39,7 +39,7 @@ fn sample(kind: Kind, ipv6: bool, style: Style) -> Message {
         refresh: is(&[Path, Resv]).then_some(30_000),
         error: is(&[PathErr, ResvErr, ResvConf]).then(|| ErrorSpec {
             node: host(ipv6, 4),
-            problem: Problem::CONFIRMATION,
+            problem: ErrorCause::CONFIRMATION,
             in_place: kind == ResvErr,
         }),
         confirm: is(&[Resv, ResvConf]).then(|| host(ipv6, 9)),
@@ -159,7 +159,7 @@ fn bad_framing_is_dropped() {
 fn an_unknown_class_is_refused_ignored_or_passed_on() {
     let with = |class| edited(Kind::Path, |bytes| bytes.extend([0, 8, class, 3, 1, 2, 3, 4]));
     assert!(
-        matches!(with(0x7f), Err(Rejection::Refused(refusal)) if refusal.problem == Problem { code: 13, value: 0x7f03 })
+        matches!(with(0x7f), Err(Rejection::Refused(refusal)) if refusal.problem == ErrorCause { code: 13, value: 0x7f03 })
     );
     assert_eq!(with(0x80).unwrap().passed_on, []);
     assert_eq!(
@@ -169,18 +169,18 @@ fn an_unknown_class_is_refused_ignored_or_passed_on() {
 }
 
 /// A kind, the class of an object, an offset in it, the new byte, and the error that follows.
-const REFUSED: &[(Kind, u8, usize, u8, Problem)] = &[
-    (Kind::Path, 1, 3, 9, Problem { code: 14, value: 0x0109 }),
-    (Kind::Path, 12, 16, 0xc6, Problem::BAD_TSPEC),
-    (Kind::Path, 12, 11, 0, Problem::BAD_TSPEC),
-    (Kind::Path, 13, 15, 99, Problem::BAD_ADSPEC),
-    (Kind::Resv, 8, 7, 0b11111, Problem::UNKNOWN_STYLE),
-    (Kind::Resv, 9, 8, 3, Problem::SERVICE_UNSUPPORTED),
-    (Kind::Resv, 9, 31, 0, Problem::BAD_FLOWSPEC),
+const REFUSED: &[(Kind, u8, usize, u8, ErrorCause)] = &[
+    (Kind::Path, 1, 3, 9, ErrorCause { code: 14, value: 0x0109 }),
+    (Kind::Path, 12, 16, 0xc6, ErrorCause::BAD_TSPEC),
+    (Kind::Path, 12, 11, 0, ErrorCause::BAD_TSPEC),
+    (Kind::Path, 13, 15, 99, ErrorCause::BAD_ADSPEC),
+    (Kind::Resv, 8, 7, 0b11111, ErrorCause::UNKNOWN_STYLE),
+    (Kind::Resv, 9, 8, 3, ErrorCause::SERVICE_UNSUPPORTED),
+    (Kind::Resv, 9, 31, 0, ErrorCause::BAD_FLOWSPEC),
 ];
 
 fn answers() -> Vec<Vec<u8>> {
-    let answer = |&(kind, class, offset, byte, problem): &(Kind, u8, usize, u8, Problem)| {
+    let answer = |&(kind, class, offset, byte, problem): &(Kind, u8, usize, u8, ErrorCause)| {
         let rejection = edited(kind, |bytes| {
             let at = find(bytes, class) + offset;
             bytes[at] = byte;

@@ -1,4 +1,5 @@
-//! The rates that `b=` lines declare.
+//! Reads the `b=` lines of a section, and gives the rates that they declare for RTP and RTCP. It
+//! changes nothing.
 
 use crate::{Description, Error, Line, Problem, Section};
 

@@ -1,4 +1,5 @@
-//! The codecs of an RTP stream, and the rate that they need.
+//! Reads the codecs of an RTP stream from its `m=` line and attributes, and works out the rate that
+//! they need. It changes nothing.
 
 use crate::{PACKET_HEADERS, Section};
 

@@ -1,4 +1,5 @@
-//! One line of a description.
+//! One line of a description, kept as the bytes that were read. It gives the line's type and value,
+//! and the name and value of an attribute.
 
 use std::borrow::Cow;
 use std::fmt::Display;

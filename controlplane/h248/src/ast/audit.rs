@@ -1,4 +1,5 @@
-//! The Audit descriptor (clause 7.1.12), with the individual audits of versions 2 and 3.
+//! The types for the Audit descriptor (clause 7.1.12), with the individual audits of versions 2 and
+//! 3. They are plain data, which `parse` fills in and `write` prints.
 
 use super::{Mode, Name, PackageVersion, ParmValue, Relation, RequestId, ServiceState, SignalItem};
 use crate::token::keywords;

@@ -1,4 +1,5 @@
-//! Descriptors (clause 7.1), other than those of events, signals, audits and service changes.
+//! The types for most descriptors (clause 7.1), such as Media and Statistics. Those of events,
+//! signals, audits and service changes have files of their own. All are plain data.
 
 use std::fmt;
 

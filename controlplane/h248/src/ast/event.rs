@@ -1,4 +1,5 @@
-//! Events and signals (clauses 7.1.9 to 7.1.11 and 7.1.17).
+//! The types for requested and observed events, and for signals (clauses 7.1.9 to 7.1.11 and
+//! 7.1.17). They are plain data, and know no package.
 
 use serde::{Deserialize, Serialize};
 

@@ -1,4 +1,5 @@
-//! Messages, transactions, actions and commands (clauses 7.2 and 8).
+//! The upper levels of the tree: a message holds transactions, a transaction holds actions, and an
+//! action holds commands (clauses 7.2 and 8). They are plain data, with a few constructors.
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};

@@ -1,4 +1,5 @@
-//! The ServiceChange descriptor (clause 7.2.8).
+//! The types for the ServiceChange descriptor (clause 7.2.8), with which a gateway registers or
+//! announces that it leaves. They are plain data.
 
 use super::{AuditItem, Extensible, Mid, Name, Parameter, TimeStamp, Value};
 use crate::token::keywords;

@@ -1,4 +1,5 @@
-//! Names, values and parameters.
+//! The leaves of the tree: names, values and parameters. They hold the text that a peer sent. What
+//! it means is for a package of the gateway to say.
 
 use std::fmt;
 use std::hash::{Hash, Hasher};

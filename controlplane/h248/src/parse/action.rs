@@ -1,4 +1,5 @@
-//! Actions, context properties and commands.
+//! Parses an action: its context identifier, its context properties and its commands.
+//! `descriptor.rs` parses what a command carries.
 
 use super::Progress;
 use super::descriptor::{descriptors, error_descriptor};

@@ -1,4 +1,5 @@
-//! The items of an Audit descriptor.
+//! Parses the items of an Audit descriptor (clause 7.1.12), both whole descriptors and the
+//! individual audits of versions 2 and 3.
 
 use super::descriptor::package;
 use super::event::{request_id, signal_item};

@@ -1,4 +1,5 @@
-//! Which descriptors each command carries, and the small descriptors.
+//! Parses the descriptors of a command, and refuses those that the command may not carry. The small
+//! descriptors are parsed here, and the others in the file named after them.
 
 use super::audit::audit_item;
 use super::digit_map::digit_map;

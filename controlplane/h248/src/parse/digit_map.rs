@@ -1,4 +1,5 @@
-//! Digit maps (clause 7.1.14).
+//! Parses digit maps (clause 7.1.14). A border gateway collects no digits, but it has to read a
+//! request that has a digit map in order to answer it.
 
 use super::lex::*;
 use super::value::name;

@@ -1,4 +1,4 @@
-//! Where parsing stopped, and why.
+//! The errors of the parser. Each says where parsing stopped and what was expected there.
 
 use std::fmt;
 

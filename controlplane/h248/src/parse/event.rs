@@ -1,4 +1,5 @@
-//! Events and signals.
+//! Parses the descriptors for events and signals (clauses 7.1.9 to 7.1.11 and 7.1.17). It checks
+//! their form, and not whether a package has such an item.
 
 use super::digit_map::digit_map;
 use super::lex::*;

@@ -1,4 +1,5 @@
-//! The Media descriptor (clauses 7.1.4 to 7.1.8).
+//! Parses the Media descriptor (clauses 7.1.4 to 7.1.8). The SDP in Local and Remote is kept as
+//! text, for the `tidegate-sdp` crate to read.
 
 use super::descriptor::statistics;
 use super::lex::*;

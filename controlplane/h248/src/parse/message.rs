@@ -1,4 +1,5 @@
-//! The header and the transactions.
+//! Parses the top of a message: its header, and then requests, replies, Pending and
+//! acknowledgements. `action.rs` parses what a transaction holds.
 
 use std::ops::RangeInclusive;
 

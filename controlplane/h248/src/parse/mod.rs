@@ -22,21 +22,21 @@ use crate::ast::{Action, Body, ErrorDescriptor, Header, Message, Mid, Request};
 
 /// Parses one whole message.
 pub fn parse(text: &[u8]) -> Result<Message, SyntaxError> {
-    let Salvage { message, damage } = salvage(text)?;
+    let PartialMessage { message, damage } = parse_partial(text)?;
     damage.map_or(Ok(message), |damage| Err(damage.error))
 }
 
 /// What could be read of a message.
 #[derive(Debug)]
-pub struct Salvage {
+pub struct PartialMessage {
     /// Holds the transactions that were whole.
     pub message: Message,
-    pub damage: Option<Box<Damage>>,
+    pub damage: Option<Box<TrailingSyntaxError>>,
 }
 
 /// The point after which a message could not be read, and the answer that clause 8.2.2 asks for.
 #[derive(Debug)]
-pub struct Damage {
+pub struct TrailingSyntaxError {
     pub error: SyntaxError,
     /// The damaged request with its actions and commands before that point, which are to be run.
     /// Its id is 0 if even that was unreadable. `None` if the damage was not in a request.
@@ -46,7 +46,7 @@ pub struct Damage {
     code: ErrorCode,
 }
 
-impl Damage {
+impl TrailingSyntaxError {
     pub fn descriptor(&self) -> ErrorDescriptor {
         ErrorDescriptor::new(self.error.code.unwrap_or(self.code), self.error.to_string())
     }
@@ -62,7 +62,7 @@ struct Progress {
 }
 
 /// Parses as much of a message as is legal. Fails only if its header is not.
-pub fn salvage(text: &[u8]) -> Result<Salvage, SyntaxError> {
+pub fn parse_partial(text: &[u8]) -> Result<PartialMessage, SyntaxError> {
     let (rest, header): (_, Header) =
         message::header(lex::lwsp(text)).map_err(|error| SyntaxError::new(text, error))?;
     let mut body = Body::Transactions(Vec::new());
@@ -79,9 +79,14 @@ pub fn salvage(text: &[u8]) -> Result<Salvage, SyntaxError> {
         if let Some(request) = &mut request {
             request.actions.extend(action);
         }
-        Box::new(Damage { error: SyntaxError::new(text, error), request, in_last_action, code })
+        Box::new(TrailingSyntaxError {
+            error: SyntaxError::new(text, error),
+            request,
+            in_last_action,
+            code,
+        })
     });
-    Ok(Salvage { message: Message { header, body }, damage })
+    Ok(PartialMessage { message: Message { header, body }, damage })
 }
 
 impl std::str::FromStr for Mid {

@@ -1,4 +1,4 @@
-//! The ServiceChange descriptor.
+//! Parses the ServiceChange descriptor of a request or a reply (clause 7.2.8).
 
 use super::audit::audit_item;
 use super::lex::*;

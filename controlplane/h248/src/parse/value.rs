@@ -1,4 +1,5 @@
-//! Names, values, addresses and time stamps.
+//! Parses the leaves of the grammar: names, values, addresses and time stamps. The other parsers
+//! are built from these and from `lex.rs`.
 
 use std::net::IpAddr;
 

@@ -1,4 +1,5 @@
-//! How long transactions take.
+//! A histogram of how long transactions take to be answered, for the metrics. The caller measures
+//! the times.
 
 use std::time::Duration;
 

@@ -1,4 +1,6 @@
-//! Retransmission with exponential back-off (D.1.3) and provisional responses (D.1.4).
+//! The sending side of a transaction. It keeps each request until its reply comes, repeats it with
+//! exponential back-off (D.1.3), and waits longer after a Pending (D.1.4). Its owner does the
+//! sending.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};

@@ -1,4 +1,6 @@
-//! At-most-once execution (D.1.1) and response acknowledgements (D.1.2.2).
+//! The receiving side of a transaction. It keeps each reply, so that a repeated request is answered
+//! again and not run again (D.1.1). A reply is dropped when it is acknowledged (D.1.2.2) or has
+//! grown old.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::RangeInclusive;

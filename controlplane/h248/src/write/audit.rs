@@ -1,4 +1,4 @@
-//! The items of an Audit descriptor.
+//! Writes the items of an Audit descriptor (clause 7.1.12) through a `Writer`.
 
 use std::slice::from_ref;
 

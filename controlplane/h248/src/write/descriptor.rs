@@ -1,4 +1,4 @@
-//! Descriptors, other than events, signals and audits.
+//! Writes descriptors through a `Writer`. Events, signals and audits have files of their own.
 
 use super::Writer;
 use crate::ast::*;

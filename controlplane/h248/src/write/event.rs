@@ -1,4 +1,4 @@
-//! Events and signals.
+//! Writes the descriptors for events and signals through a `Writer`.
 
 use super::Writer;
 use crate::ast::*;

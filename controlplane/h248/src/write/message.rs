@@ -1,4 +1,5 @@
-//! Headers, transactions, actions and commands.
+//! Writes the upper levels of a message through a `Writer`: its header, transactions, actions and
+//! commands.
 
 use super::Writer;
 use crate::ast::*;

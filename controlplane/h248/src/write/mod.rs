@@ -1,4 +1,5 @@
-//! Writes the tree as text, long or compact.
+//! Writes a tree as text, in the long or the compact form. It reads the tree and appends to a
+//! buffer. `writer.rs` knows the two forms, and the other files know the grammar.
 
 mod audit;
 mod descriptor;

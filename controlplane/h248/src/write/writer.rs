@@ -1,4 +1,5 @@
-//! Punctuation, indentation and values.
+//! The `Writer`, which appends keywords, punctuation, indentation and values to a buffer. Only it
+//! knows how the long form differs from the compact one.
 
 use std::fmt::Display;
 use std::io::Write;

@@ -5,7 +5,7 @@ mod generate;
 use generate::Generator;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use tidegate_h248::{Form, parse, salvage};
+use tidegate_h248::{Form, parse, parse_partial};
 
 proptest! {
     #![proptest_config(ProptestConfig {
@@ -39,7 +39,7 @@ proptest! {
             }
             Err(error) => {
                 prop_assert!(error.offset <= text.len() && error.to_string().is_ascii());
-                let salvaged = salvage(&text).map(|salvage| salvage.damage.unwrap().error);
+                let salvaged = parse_partial(&text).map(|parse_partial| parse_partial.damage.unwrap().error);
                 prop_assert_eq!(salvaged.unwrap_or_else(|error| error), error);
             }
         }

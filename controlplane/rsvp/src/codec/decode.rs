@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use super::object::{Contents, Unusable};
 use super::wire::{Framed, class};
-use crate::{ErrorSpec, Flow, Hop, Kind, Message, Problem, RawObject, SenderDescriptor};
+use crate::{ErrorCause, ErrorSpec, Flow, Hop, Kind, Message, RawObject, SenderDescriptor};
 
 #[derive(Debug, PartialEq)]
 pub enum Rejection {
@@ -19,7 +19,7 @@ impl fmt::Display for Rejection {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Malformed(why) => write!(f, "malformed RSVP message: {why}"),
-            Self::Refused(Refusal { problem: Problem { code, value }, .. }) => {
+            Self::Refused(Refusal { problem: ErrorCause { code, value }, .. }) => {
                 write!(f, "RSVP message refused with error code {code}, value {value}")
             }
         }
@@ -30,7 +30,7 @@ impl std::error::Error for Rejection {}
 
 #[derive(Debug, PartialEq)]
 pub struct Refusal {
-    pub problem: Problem,
+    pub problem: ErrorCause,
     kind: Kind,
     /// As they came: an error must repeat even those that were not understood.
     objects: Vec<RawObject>,
@@ -135,7 +135,7 @@ fn read(kind: Kind, send_ttl: u8, objects: &[RawObject]) -> Result<Message, Unus
             class::POLICY_DATA => message.policy.push(object.clone()),
             class::NULL | class::SESSION | class::RSVP_HOP..=class::RESV_CONFIRM => {}
             // Section 3.10: the top two bits say what to do with an unknown class.
-            ..0x80 => return Err(Unusable::Refused(Problem::unknown_class(object))),
+            ..0x80 => return Err(Unusable::Refused(ErrorCause::unknown_class(object))),
             0x80..0xc0 => {}
             0xc0.. => message.passed_on.push(object.clone()),
         }

@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::object::{Contents, Unusable};
-use crate::{Problem, RawObject};
+use crate::{ErrorCause, RawObject};
 
 const C_TYPE: u8 = 2;
 const GENERAL: u8 = 1;
@@ -45,9 +45,9 @@ fn parameter(number: u8, flags: u8, words: &[u32]) -> Vec<u8> {
 }
 
 /// An object's fragments, after a header of format version 0.
-fn fragments(object: &RawObject, bad: Problem) -> Result<Vec<Part<'_>>, Unusable> {
+fn fragments(object: &RawObject, bad: ErrorCause) -> Result<Vec<Part<'_>>, Unusable> {
     match parts(&object.contents).as_deref() {
-        _ if object.c_type != C_TYPE => Err(Unusable::Refused(Problem::unknown_c_type(object))),
+        _ if object.c_type != C_TYPE => Err(Unusable::Refused(ErrorCause::unknown_c_type(object))),
         Some(&[(..0x10, _, contents)]) => parts(contents).ok_or(Unusable::Refused(bad)),
         _ => Err(Unusable::Refused(bad)),
     }
@@ -101,12 +101,12 @@ impl TokenBucket {
 /// SENDER_TSPEC.
 impl Contents for TokenBucket {
     fn read(object: &RawObject) -> Result<Self, Unusable> {
-        let general = fragments(object, Problem::BAD_TSPEC)?
+        let general = fragments(object, ErrorCause::BAD_TSPEC)?
             .into_iter()
             .find(|(service, ..)| *service == GENERAL);
         general
             .and_then(|(.., fragment)| Self::from_fragment(fragment))
-            .ok_or(Unusable::Refused(Problem::BAD_TSPEC))
+            .ok_or(Unusable::Refused(ErrorCause::BAD_TSPEC))
     }
 
     fn write(&self) -> (u8, Vec<u8>) {
@@ -130,12 +130,12 @@ pub enum Service {
 
 impl Contents for Flowspec {
     fn read(object: &RawObject) -> Result<Self, Unusable> {
-        const BAD: Unusable = Unusable::Refused(Problem::BAD_FLOWSPEC);
-        let [(service, _, fragment)] = fragments(object, Problem::BAD_FLOWSPEC)?[..] else {
+        const BAD: Unusable = Unusable::Refused(ErrorCause::BAD_FLOWSPEC);
+        let [(service, _, fragment)] = fragments(object, ErrorCause::BAD_FLOWSPEC)?[..] else {
             return Err(BAD);
         };
         if ![CONTROLLED_LOAD, GUARANTEED].contains(&service) {
-            return Err(Unusable::Refused(Problem::SERVICE_UNSUPPORTED));
+            return Err(Unusable::Refused(ErrorCause::SERVICE_UNSUPPORTED));
         }
         let bucket = TokenBucket::from_fragment(fragment).ok_or(BAD)?;
         let service = match find(fragment, RSPEC).as_deref() {
@@ -208,11 +208,11 @@ impl Contents for Adspec {
                 parameters: parameters.collect(),
             })
         };
-        let fragments = fragments(object, Problem::BAD_ADSPEC)?
+        let fragments = fragments(object, ErrorCause::BAD_ADSPEC)?
             .into_iter()
             .map(fragment)
             .collect::<Option<_>>();
-        fragments.map(Self).ok_or(Unusable::Refused(Problem::BAD_ADSPEC))
+        fragments.map(Self).ok_or(Unusable::Refused(ErrorCause::BAD_ADSPEC))
     }
 
     fn write(&self) -> (u8, Vec<u8>) {

@@ -1,4 +1,5 @@
-//! A message as a value (sections 3.1.3 to 3.1.9).
+//! An RSVP message as a plain value, with a field for each object that it may have (sections 3.1.3
+//! to 3.1.9). `decode.rs` reads it from bytes, and `encode.rs` writes it.
 
 use std::net::{IpAddr, SocketAddr};
 

@@ -1,4 +1,5 @@
-//! Messages and objects as values, and their form on the wire.
+//! RSVP messages and objects as values, and their form on the wire. The codec knows nothing of
+//! sessions or sockets. Its only state is the sequence numbers that INTEGRITY has seen.
 
 mod decode;
 mod encode;
@@ -13,7 +14,7 @@ pub use decode::{Refusal, Rejection};
 pub use integrity::{Algorithm, Forgery, Key, Verifier};
 pub use intserv::{Adspec, AdspecFragment, Flowspec, Service, TokenBucket};
 pub use message::{Flow, Kind, Message, SenderDescriptor};
-pub use object::{ErrorSpec, Hop, Problem, Session, Style};
+pub use object::{ErrorCause, ErrorSpec, Hop, Session, Style};
 pub use standalone::{Object, PolicyData};
 pub(crate) use wire::Framed;
 pub use wire::{RawObject, TooLong};

@@ -1,4 +1,5 @@
-//! The objects of appendix A, and the errors of appendix B.
+//! The types for the objects of appendix A and the errors of appendix B, and how each is read from
+//! bytes and written.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -11,19 +12,19 @@ use crate::RawObject;
 pub(crate) enum Unusable {
     /// Appendix B: a malformed message is dropped, not answered.
     Malformed(&'static str),
-    Refused(Problem),
+    Refused(ErrorCause),
 }
 
 const WRONG_LENGTH: Unusable = Unusable::Malformed("an object has the wrong length for its C-Type");
 
 /// An Error Code and Error Value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Problem {
+pub struct ErrorCause {
     pub code: u8,
     pub value: u16,
 }
 
-impl Problem {
+impl ErrorCause {
     /// What a ResvConf carries.
     pub const CONFIRMATION: Self = Self { code: 0, value: 0 };
     /// Admission control failure: the requested bandwidth is unavailable.
@@ -74,7 +75,7 @@ fn read_addressed<const N: usize>(object: &RawObject) -> Result<(IpAddr, [u8; N]
         2 => {
             object.contents.split_first_chunk::<16>().map(|(&address, rest)| (address.into(), rest))
         }
-        _ => return Err(Unusable::Refused(Problem::unknown_c_type(object))),
+        _ => return Err(Unusable::Refused(ErrorCause::unknown_c_type(object))),
     };
     split.and_then(|(address, rest)| Some((address, rest.try_into().ok()?))).ok_or(WRONG_LENGTH)
 }
@@ -114,7 +115,7 @@ impl Contents for u32 {
     fn read(object: &RawObject) -> Result<Self, Unusable> {
         match object.c_type {
             1 => object.contents[..].try_into().map(Self::from_be_bytes).or(Err(WRONG_LENGTH)),
-            _ => Err(Unusable::Refused(Problem::unknown_c_type(object))),
+            _ => Err(Unusable::Refused(ErrorCause::unknown_c_type(object))),
         }
     }
 
@@ -195,7 +196,7 @@ impl Contents for Hop {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ErrorSpec {
     pub node: IpAddr,
-    pub problem: Problem,
+    pub problem: ErrorCause,
     /// In a ResvErr: the earlier reservation still stands.
     pub in_place: bool,
 }
@@ -205,7 +206,7 @@ impl Contents for ErrorSpec {
         let (node, [flags, code, high, low]) = read_addressed(object)?;
         Ok(Self {
             node,
-            problem: Problem { code, value: u16::from_be_bytes([high, low]) },
+            problem: ErrorCause { code, value: u16::from_be_bytes([high, low]) },
             in_place: flags & 1 != 0,
         })
     }
@@ -232,7 +233,7 @@ impl Contents for Style {
         styles
             .into_iter()
             .find(|&style| style as u32 == options)
-            .ok_or(Unusable::Refused(Problem::UNKNOWN_STYLE))
+            .ok_or(Unusable::Refused(ErrorCause::UNKNOWN_STYLE))
     }
 
     fn write(&self) -> (u8, Vec<u8>) {

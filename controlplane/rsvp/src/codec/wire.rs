@@ -1,4 +1,5 @@
-//! The common header and the framing of objects (sections 3.1.1 and 3.1.2).
+//! The common header, the checksum and the framing of objects (sections 3.1.1 and 3.1.2). It cuts a
+//! message into objects and joins them again, without looking inside them.
 
 use std::fmt;
 

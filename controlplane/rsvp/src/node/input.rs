@@ -1,11 +1,13 @@
-//! What each message does to the state.
+//! Applies a received message to the node's state. It checks the message and the limits, updates
+//! the session, and tells the owner what has changed. It sends only the errors that the protocol
+//! itself requires.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
 use super::limits::weight;
 use super::output::HOP_TTL;
-use super::state::{Heard, State};
+use super::state::{LastRefresh, State};
 use crate::*;
 
 /// Bytes. Two copies of its POLICY_DATA, in hexadecimal, still fit a UDP datagram.
@@ -39,7 +41,7 @@ enum Ignored {
     Malformed,
     Unmatched,
     Limited,
-    Refused(Problem),
+    Refused(ErrorCause),
 }
 
 /// A message, and the circumstances of its arrival.
@@ -71,7 +73,7 @@ fn is_neighbour(address: IpAddr, own: IpAddr) -> bool {
 impl Node {
     /// Checks and decodes a datagram, and answers one that must be refused.
     pub fn read(&mut self, now: Instant, at: Attachment, datagram: &Datagram) -> Option<Message> {
-        let Self { outbox, verifiers, guard, .. } = self;
+        let Self { outbox, verifiers, limiter, .. } = self;
         outbox.counters.received += 1;
         let decoded = match datagram.payload.len() {
             ..=LONGEST_MESSAGE => Message::decode(&datagram.payload),
@@ -88,7 +90,7 @@ impl Node {
                 let answer = refusal.framed_answer(at.hop(), HOP_TTL);
                 match answer.filter(|(to, _)| is_neighbour(*to, at.address)) {
                     None => outbox.counters.malformed += 1,
-                    Some((to, _)) if !guard.allows_change(now, to, false) => {
+                    Some((to, _)) if !limiter.allows_change(now, to, false) => {
                         outbox.counters.limited += 1
                     }
                     Some((to, answer)) => {
@@ -126,10 +128,10 @@ impl Node {
     }
 
     /// Answers a Path or a Resv that has left no state, within the limit on changes.
-    pub fn refuse(&mut self, now: Instant, at: Attachment, message: &Message, problem: Problem) {
+    pub fn refuse(&mut self, now: Instant, at: Attachment, message: &Message, problem: ErrorCause) {
         match message.hop.filter(|hop| is_neighbour(hop.address, at.address)) {
             None => self.outbox.counters.malformed += 1,
-            Some(hop) if self.guard.allows_change(now, hop.address, false) => {
+            Some(hop) if self.limiter.allows_change(now, hop.address, false) => {
                 self.outbox.counters.refused += 1;
                 self.outbox.send_error(at, hop, message, problem, false);
             }
@@ -179,8 +181,8 @@ impl Node {
         match arrival.interest {
             Interest::None => Err(Ignored::Unmatched),
             Interest::Busy => Err(Ignored::Limited),
-            _ if self.guard.has_room(neighbour, weight, expected)
-                && self.guard.allows_change(arrival.now, neighbour, expected) =>
+            _ if self.limiter.has_room(neighbour, weight, expected)
+                && self.limiter.allows_change(arrival.now, neighbour, expected) =>
             {
                 Ok(())
             }
@@ -213,7 +215,7 @@ impl Node {
             at,
             ttl: datagram.ttl,
             crossed_plain_router: datagram.ttl != message.send_ttl,
-            heard: Heard(now, message.refresh.unwrap_or(1)),
+            last_refresh: LastRefresh { at: now, period: message.refresh.unwrap_or(1) },
             weight: weight(datagram.payload.len()),
         };
         let paths = self.paths(id);
@@ -228,11 +230,11 @@ impl Node {
             Some(old) if old.offer == new.offer => Effect::Refreshed,
             Some(_) => Effect::Changed,
             None if paths.iter().any(conflicts) => {
-                return Err(Ignored::Refused(Problem::CONFLICTING_SENDER_PORTS));
+                return Err(Ignored::Refused(ErrorCause::CONFLICTING_SENDER_PORTS));
             }
             // A session that the owner expects is not held to one that it did not.
             None if arrival.interest != Interest::Expected && self.has_conflicting_port(id) => {
-                return Err(Ignored::Refused(Problem::CONFLICTING_DESTINATION_PORTS));
+                return Err(Ignored::Refused(ErrorCause::CONFLICTING_DESTINATION_PORTS));
             }
             None if paths.len() >= MAX_SENDERS => return Err(Ignored::Limited),
             None if paths.is_empty() => Effect::First,
@@ -296,18 +298,18 @@ impl Node {
         flows.sort_by_key(|(sender, _)| *sender);
         flows.dedup_by_key(|(sender, _)| *sender);
         match self.resv(id).map(|resv| resv.request.style) {
-            _ if known.is_empty() => return Err(Ignored::Refused(Problem::NO_PATH)),
+            _ if known.is_empty() => return Err(Ignored::Refused(ErrorCause::NO_PATH)),
             Some(style) if Some(style) != message.style => {
-                return Err(Ignored::Refused(Problem::conflicting_style(style)));
+                return Err(Ignored::Refused(ErrorCause::conflicting_style(style)));
             }
             _ if message.flows.is_empty() => return Err(Ignored::Unmatched),
-            _ if flows.is_empty() => return Err(Ignored::Refused(Problem::NO_SENDER)),
+            _ if flows.is_empty() => return Err(Ignored::Refused(ErrorCause::NO_SENDER)),
             _ if unknown.is_empty() => {}
             _ => self.refuse(
                 now,
                 at,
                 &Message { flows: unknown, ..message.clone() },
-                Problem::NO_SENDER,
+                ErrorCause::NO_SENDER,
             ),
         }
         Ok(flows)
@@ -316,21 +318,26 @@ impl Node {
     fn resv_message(&mut self, arrival: Arrival<'_>) -> Result<Effect, Ignored> {
         let Arrival { now, at, datagram, message, id, hop, .. } = arrival;
         let style = message.style.ok_or(Ignored::Malformed)?;
-        let just_now = Heard(now, message.refresh.unwrap_or(1));
+        let just_now = LastRefresh { at: now, period: message.refresh.unwrap_or(1) };
         let mut flows: Vec<_> =
             self.requested(arrival)?.into_iter().map(|flow| (flow, just_now)).collect();
         let old = self.resv(id);
         // Each FF descriptor is a reservation of its own, so those left out stay.
         for old in old.iter().filter(|_| style == Style::FixedFilter) {
-            flows.extend(old.request.flows.iter().copied().zip(old.heard.iter().copied()));
+            flows.extend(old.request.flows.iter().copied().zip(old.last_refresh.iter().copied()));
             flows.sort_by_key(|((sender, _), _)| *sender);
             flows.dedup_by_key(|((sender, _), _)| *sender);
         }
-        let (flows, heard) = flows.into_iter().unzip();
+        let (flows, last_refresh) = flows.into_iter().unzip();
         let (policy, passed_on) = (message.policy.clone(), message.passed_on.clone());
         let request = Request { style, flows, policy, passed_on };
-        let new =
-            ResvState { request, next_hop: hop, at, heard, weight: weight(datagram.payload.len()) };
+        let new = ResvState {
+            request,
+            next_hop: hop,
+            at,
+            last_refresh,
+            weight: weight(datagram.payload.len()),
+        };
         let effect = match old {
             None => Effect::First,
             Some(old) if old.request == new.request => Effect::Refreshed,

@@ -1,4 +1,5 @@
-//! Bounds on what neighbours can make a node store, report and answer.
+//! Limits on how much state a neighbour can make a node keep, and on how fast it can change it. The
+//! `Limiter` owns the accounts, and the node asks it before each change.
 
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -10,8 +11,8 @@ const BUCKETS: usize = 4096;
 /// Bytes of message that count as one state.
 const STATE: usize = 512;
 
-/// Each is for one neighbour, and then for all. What nobody expects gets three quarters of each,
-/// so that a flood of it leaves room for calls.
+/// Each pair is the limit for one neighbour, and then the limit for all together. Messages that belong
+/// to no call may use three quarters of each, so that a flood of them leaves room for calls.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
     /// Path and reservation states.
@@ -30,7 +31,8 @@ pub(super) fn weight(message_length: usize) -> u32 {
     message_length.div_ceil(STATE) as u32
 }
 
-pub(super) struct Guard {
+/// What each neighbour has used of the [`Limits`].
+pub(super) struct Limiter {
     limits: Limits,
     held: BTreeMap<IpAddr, u32>,
     held_by_all: u32,
@@ -39,7 +41,7 @@ pub(super) struct Guard {
     seed: u64,
 }
 
-impl Guard {
+impl Limiter {
     pub(super) fn new(limits: Limits, now: Instant, seed: u64) -> Self {
         Self {
             limits,
@@ -64,9 +66,11 @@ impl Guard {
     }
 
     pub(super) fn has_room(&self, neighbour: IpAddr, weight: u32, expected: bool) -> bool {
-        let held = [self.held.get(&neighbour).copied().unwrap_or(0), self.held_by_all];
+        let [for_one, for_all] = self.limits.states;
+        let held = self.held.get(&neighbour).copied().unwrap_or(0);
         let share = |limit: u32| if expected { limit } else { limit - limit / 4 };
-        weight == 0 || (0..2).all(|at| held[at] + weight <= share(self.limits.states[at]))
+        weight == 0
+            || (held + weight <= share(for_one) && self.held_by_all + weight <= share(for_all))
     }
 
     /// Charges one change to both buckets or to neither. Each holds a second's worth.

@@ -14,12 +14,12 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 pub use input::{Effect, Interest, is_unicast};
-use limits::Guard;
+use limits::Limiter;
 pub use limits::Limits;
-pub(crate) use output::Sent;
-pub use output::{Announcement, Booking};
+pub(crate) use output::SentState;
+pub use output::{OutgoingPath, OutgoingResv};
 use serde::{Deserialize, Serialize};
-pub(crate) use state::Heard;
+pub(crate) use state::LastRefresh;
 pub use state::{Offer, PathState, Request, ResvState, State};
 
 use crate::{Key, Kind, Session, Verifier};
@@ -115,7 +115,7 @@ pub struct Node {
     /// One entry for each session. It may be early, so that a refresh need not move it.
     timers: BTreeSet<(Instant, SessionId)>,
     verifiers: Vec<Option<Verifier>>,
-    guard: Guard,
+    limiter: Limiter,
     outbox: Outbox,
 }
 
@@ -144,7 +144,7 @@ impl Node {
             sessions: BTreeMap::new(),
             timers: BTreeSet::new(),
             verifiers: settings.keys.iter().map(verifier).collect(),
-            guard: Guard::new(settings.limits, now, seed),
+            limiter: Limiter::new(settings.limits, now, seed),
             outbox,
             settings,
         }
@@ -165,13 +165,14 @@ impl Node {
 
     /// Takes up stored state as if it had just been refreshed. Returns `false` if it makes no sense.
     pub fn restore(&mut self, now: Instant, id: SessionId, mut stored: State) -> bool {
-        if !stored.is_sound() || self.sessions.contains_key(&id) {
+        if !stored.is_consistent() || self.sessions.contains_key(&id) {
             return false;
         }
-        let heard = stored.paths.iter_mut().map(|path| &mut path.heard);
-        heard
-            .chain(stored.resv.iter_mut().flat_map(|resv| &mut resv.heard))
-            .for_each(|heard| heard.0 = now);
+        let of_paths = stored.paths.iter_mut().map(|path| &mut path.last_refresh);
+        let of_resv = stored.resv.iter_mut().flat_map(|resv| &mut resv.last_refresh);
+        for last_refresh in of_paths.chain(of_resv) {
+            last_refresh.at = now;
+        }
         self.edit(id, |state, outbox| {
             *state = stored;
             state.resume_sending(now, outbox);
@@ -227,9 +228,13 @@ impl Node {
     /// Every change goes through here, which keeps the timers and the limits' accounts true.
     fn edit<T>(&mut self, id: SessionId, change: impl FnOnce(&mut State, &mut Outbox) -> T) -> T {
         let state = self.sessions.entry(id).or_default();
-        state.weights().for_each(|(neighbour, weight)| self.guard.release(neighbour, weight));
+        for (neighbour, weight) in state.weights() {
+            self.limiter.release(neighbour, weight);
+        }
         let result = change(state, &mut self.outbox);
-        state.weights().for_each(|(neighbour, weight)| self.guard.hold(neighbour, weight));
+        for (neighbour, weight) in state.weights() {
+            self.limiter.hold(neighbour, weight);
+        }
         let due = state.next_due(self.settings.missed_refreshes);
         if due.is_none_or(|due| state.scheduled.is_none_or(|scheduled| due < scheduled)) {
             if let Some(old) = std::mem::replace(&mut state.scheduled, due) {

@@ -1,4 +1,6 @@
-//! What a node sends: the state that it keeps up at its neighbours, and single messages.
+//! What a node sends. The owner states the Paths and the Resv that it wants kept up, and this file
+//! sends the difference and the refreshes. It also sends single messages, such as errors. All go to
+//! the node's queue, and not to a socket.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
@@ -15,7 +17,7 @@ pub(super) const HOP_TTL: u8 = 64;
 
 /// A Path to keep sending.
 #[derive(Clone, Debug)]
-pub struct Announcement {
+pub struct OutgoingPath {
     pub offer: Offer,
     pub at: Attachment,
     pub ttl: u8,
@@ -26,19 +28,20 @@ pub struct Announcement {
 
 /// A reservation to keep sending, to each of its senders that has path state.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Booking {
+pub struct OutgoingResv {
     pub request: Request,
     /// Milliseconds.
     pub refresh: u32,
 }
 
+/// A Path or Resv that the node keeps refreshing at one neighbour.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Sent {
+pub(crate) struct SentState {
     pub(crate) message: Message,
     pub(crate) at: Attachment,
     pub(crate) to: IpAddr,
-    /// The period that the neighbour was last told.
-    pub(crate) told: u32,
+    /// The refresh period that the neighbour was last given, in milliseconds.
+    pub(crate) announced_period: u32,
     #[serde(skip)]
     pub(crate) due: Option<Instant>,
 }
@@ -70,9 +73,9 @@ impl Request {
     }
 }
 
-impl Sent {
+impl SentState {
     fn new(message: Message, at: Attachment, to: IpAddr) -> Self {
-        Self { told: message.refresh.unwrap_or(0), message, at, to, due: None }
+        Self { announced_period: message.refresh.unwrap_or(0), message, at, to, due: None }
     }
 
     pub(super) fn sender(&self) -> Option<SocketAddr> {
@@ -88,10 +91,12 @@ impl Sent {
     fn transmit(&mut self, now: Instant, confirm: Option<IpAddr>, outbox: &mut Outbox) {
         let Some(period) = self.message.refresh else { return };
         // Section 3.7: the period grows by 30 % at most, and each wait is 0.5 to 1.5 of it.
-        self.told = period.min(self.told.saturating_add((self.told / 10 * 3).max(1)));
-        let wait = Duration::from_millis(self.told.into()).mul_f64(0.5 + outbox.random.f64());
+        self.announced_period = period
+            .min(self.announced_period.saturating_add((self.announced_period / 10 * 3).max(1)));
+        let wait =
+            Duration::from_millis(self.announced_period.into()).mul_f64(0.5 + outbox.random.f64());
         self.due = Some(now + wait);
-        (self.message.refresh, self.message.confirm) = (Some(self.told), confirm);
+        (self.message.refresh, self.message.confirm) = (Some(self.announced_period), confirm);
         outbox.send(self.at, self.to, &self.message);
         (self.message.refresh, self.message.confirm) = (Some(period), None);
     }
@@ -106,18 +111,19 @@ impl Sent {
     }
 }
 
-/// Sends each of `new` that differs from its forerunner. The others keep their timers.
-fn succeed(
-    old: &[Sent],
-    new: &mut [Sent],
+/// Sends each of `new` that differs from its previous version in `old`. The others keep their timers.
+fn send_changes(
+    old: &[SentState],
+    new: &mut [SentState],
     now: Instant,
     confirm: Option<IpAddr>,
     outbox: &mut Outbox,
 ) {
     for sent in new {
-        let forerunner = old.iter().find(|old| old.is_for(sent));
-        (sent.told, sent.due) = forerunner.map_or((sent.told, None), |old| (old.told, old.due));
-        if confirm.is_some() || forerunner.is_none_or(|old| old.message != sent.message) {
+        let previous = old.iter().find(|old| old.is_for(sent));
+        (sent.announced_period, sent.due) =
+            previous.map_or((sent.announced_period, None), |old| (old.announced_period, old.due));
+        if confirm.is_some() || previous.is_none_or(|old| old.message != sent.message) {
             sent.transmit(now, confirm, outbox);
         }
     }
@@ -127,7 +133,8 @@ impl State {
     /// The neighbours have missed refreshes, so the next come soon, spread over a quarter of their period.
     pub(super) fn resume_sending(&mut self, now: Instant, outbox: &mut Outbox) {
         for sent in self.sent_paths.iter_mut().chain(&mut self.sent_resvs) {
-            let wait = Duration::from_millis(sent.told.into()).mul_f64(outbox.random.f64() / 4.0);
+            let wait = Duration::from_millis(sent.announced_period.into())
+                .mul_f64(outbox.random.f64() / 4.0);
             sent.due = sent.message.refresh.and(Some(now + wait));
         }
     }
@@ -154,7 +161,7 @@ impl State {
                 (path.at, path.previous_hop.address, path.offer.sender) == (at, hop, sender)
             })
         };
-        let mut new: Vec<Sent> = Vec::new();
+        let mut new: Vec<SentState> = Vec::new();
         for (&PathState { at, previous_hop, .. }, booking) in
             paths.iter().zip(self.booking.iter().cycle())
         {
@@ -167,7 +174,7 @@ impl State {
             };
             if !message.flows.is_empty() && !new.iter().any(|sent| (sent.at, sent.to) == (at, to)) {
                 new.reserve_exact(1);
-                new.push(Sent::new(message, at, to));
+                new.push(SentState::new(message, at, to));
             }
         }
         for old in &self.sent_resvs {
@@ -192,31 +199,31 @@ impl State {
             };
             old.tear(Kind::ResvTear, narrow, outbox);
         }
-        succeed(&self.sent_resvs, &mut new, now, confirm, outbox);
+        send_changes(&self.sent_resvs, &mut new, now, confirm, outbox);
         self.sent_resvs = new;
     }
 }
 
 impl Node {
     /// States all the Paths to send for a session. Those that are left out are torn down.
-    pub fn announce(&mut self, now: Instant, id: SessionId, announcements: &[Announcement]) {
-        let sent = |one: &Announcement| {
+    pub fn announce(&mut self, now: Instant, id: SessionId, announcements: &[OutgoingPath]) {
+        let sent = |one: &OutgoingPath| {
             let session = Session { entry_police: one.entry_police, ..id.into() };
             let message = Message {
                 hop: Some(one.at.hop()),
                 refresh: one.refresh,
                 ..one.offer.message(session, one.ttl)
             };
-            Sent::new(message, one.at, id.destination.ip())
+            SentState::new(message, one.at, id.destination.ip())
         };
-        let mut new: Vec<Sent> = announcements.iter().map(sent).collect();
+        let mut new: Vec<SentState> = announcements.iter().map(sent).collect();
         self.edit(id, |state, outbox| {
             for old in
                 state.sent_paths.iter().filter(|old| !new.iter().any(|sent| sent.is_for(old)))
             {
                 old.tear(Kind::PathTear, |_| true, outbox);
             }
-            succeed(&state.sent_paths, &mut new, now, None, outbox);
+            send_changes(&state.sent_paths, &mut new, now, None, outbox);
             state.retain_flows(|sender, _| new.iter().any(|sent| sent.sender() == Some(sender)));
             state.sent_paths = new;
         });
@@ -228,7 +235,7 @@ impl Node {
         &mut self,
         now: Instant,
         id: SessionId,
-        booking: Option<Booking>,
+        booking: Option<OutgoingResv>,
         confirm: Option<IpAddr>,
     ) {
         self.edit(id, |state, outbox| {
@@ -244,13 +251,14 @@ impl Node {
         now: Instant,
         id: SessionId,
         refused: impl Fn(&Offer) -> bool,
-        problem: Problem,
+        problem: ErrorCause,
         is_repeat: bool,
     ) {
         let paths = self.sessions.get(&id).into_iter().flat_map(|state| &state.paths);
-        for path in paths.filter(|path| refused(&path.offer) && (!is_repeat || path.heard.0 == now))
+        for path in
+            paths.filter(|path| refused(&path.offer) && (!is_repeat || path.last_refresh.at == now))
         {
-            if is_repeat && !self.guard.allows_change(now, path.previous_hop.address, false) {
+            if is_repeat && !self.limiter.allows_change(now, path.previous_hop.address, false) {
                 self.outbox.counters.limited += 1;
             } else {
                 let message = path.offer.message(id.into(), HOP_TTL);
@@ -264,13 +272,13 @@ impl Node {
         &mut self,
         now: Instant,
         id: SessionId,
-        (problem, in_place): (Problem, bool),
+        (problem, in_place): (ErrorCause, bool),
         is_repeat: bool,
     ) {
         let Some(resv) = self.sessions.get(&id).and_then(|state| state.resv.as_ref()) else {
             return;
         };
-        if is_repeat && !self.guard.allows_change(now, resv.next_hop.address, false) {
+        if is_repeat && !self.limiter.allows_change(now, resv.next_hop.address, false) {
             self.outbox.counters.limited += 1;
         } else {
             let message = resv.request.message(id, |_| true);
@@ -286,7 +294,7 @@ impl Node {
         {
             let error = ErrorSpec {
                 node: resv.at.address,
-                problem: Problem::CONFIRMATION,
+                problem: ErrorCause::CONFIRMATION,
                 in_place: false,
             };
             let message = Message {
@@ -356,7 +364,7 @@ impl Outbox {
         at: Attachment,
         to: Hop,
         refused: &Message,
-        problem: Problem,
+        problem: ErrorCause,
         in_place: bool,
     ) {
         let error = Some(ErrorSpec { node: at.address, problem, in_place });

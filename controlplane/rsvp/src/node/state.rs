@@ -1,12 +1,13 @@
-//! What a node holds for one session.
+//! What a node holds for one session: the path and reservation state that it has received, what it
+//! keeps sending, and when each expires or is due.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::output::Sent;
-use crate::{Adspec, Attachment, Booking, Flow, Flowspec, Hop, RawObject, Style, TokenBucket};
+use super::output::SentState;
+use crate::{Adspec, Attachment, Flow, Flowspec, Hop, OutgoingResv, RawObject, Style, TokenBucket};
 
 /// Milliseconds. A longer period counts as this, so that no message pins state for weeks.
 const LONGEST_PERIOD: u32 = 3_600_000;
@@ -56,7 +57,7 @@ pub struct PathState {
     pub ttl: u8,
     /// Section 3.8: a router that does not speak RSVP lies between.
     pub crossed_plain_router: bool,
-    pub(crate) heard: Heard,
+    pub(crate) last_refresh: LastRefresh,
     pub(crate) weight: u32,
 }
 
@@ -66,22 +67,37 @@ pub struct ResvState {
     pub next_hop: Hop,
     pub at: Attachment,
     /// For each of the request's flows: with FF they are refreshed apart.
-    pub(crate) heard: Vec<Heard>,
+    pub(crate) last_refresh: Vec<LastRefresh>,
     pub(crate) weight: u32,
 }
 
-/// When the last refresh came, and its period in milliseconds.
+/// When a neighbour last refreshed a state. Only the period is serialized.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(crate) struct Heard(
-    #[serde(skip, default = "Instant::now")] pub(crate) Instant,
-    pub(crate) u32,
-);
+#[serde(from = "(u32,)", into = "(u32,)")]
+pub(crate) struct LastRefresh {
+    pub(crate) at: Instant,
+    /// The refresh period that the neighbour gave, in milliseconds.
+    pub(crate) period: u32,
+}
 
-impl Heard {
+impl From<(u32,)> for LastRefresh {
+    /// [`super::Node::restore`] replaces the time with its own.
+    fn from((period,): (u32,)) -> Self {
+        Self { at: Instant::now(), period }
+    }
+}
+
+impl From<LastRefresh> for (u32,) {
+    fn from(refresh: LastRefresh) -> Self {
+        (refresh.period,)
+    }
+}
+
+impl LastRefresh {
     /// Section 3.7: L = (K + 0.5) * 1.5 * R.
     fn expiry(self, lifetime: Option<Duration>, missed: u8) -> Instant {
-        let period = Duration::from_millis(self.1.min(LONGEST_PERIOD).into());
-        self.0 + lifetime.unwrap_or(period * (6 * u32::from(missed) + 3) / 4)
+        let period = Duration::from_millis(self.period.min(LONGEST_PERIOD).into());
+        self.at + lifetime.unwrap_or(period * (6 * u32::from(missed) + 3) / 4)
     }
 }
 
@@ -91,10 +107,10 @@ pub struct State {
     pub(crate) paths: Vec<PathState>,
     /// A unicast session has one next hop.
     pub(crate) resv: Option<Box<ResvState>>,
-    pub(crate) sent_paths: Vec<Sent>,
-    pub(crate) booking: Option<Booking>,
+    pub(crate) sent_paths: Vec<SentState>,
+    pub(crate) booking: Option<OutgoingResv>,
     /// One for each previous hop.
-    pub(crate) sent_resvs: Vec<Sent>,
+    pub(crate) sent_resvs: Vec<SentState>,
     pub(crate) lifetime: Option<Duration>,
     #[serde(skip)]
     pub(crate) scheduled: Option<Instant>,
@@ -102,13 +118,13 @@ pub struct State {
 
 impl State {
     /// Whether a node could have made it.
-    pub(super) fn is_sound(&self) -> bool {
-        let resv_is_sound = |resv: &ResvState| {
-            !resv.heard.is_empty() && resv.heard.len() == resv.request.flows.len()
+    pub(super) fn is_consistent(&self) -> bool {
+        let resv_is_consistent = |resv: &ResvState| {
+            !resv.last_refresh.is_empty() && resv.last_refresh.len() == resv.request.flows.len()
         };
         self.paths.len() <= super::input::MAX_SENDERS
             && self.weights().all(|(_, weight)| (1..=128).contains(&weight))
-            && self.resv.as_deref().is_none_or(resv_is_sound)
+            && self.resv.as_deref().is_none_or(resv_is_consistent)
             && self.lifetime.is_none_or(|lifetime| lifetime.as_secs() <= u32::MAX.into())
     }
 
@@ -122,28 +138,31 @@ impl State {
     }
 
     pub(super) fn next_due(&self, missed: u8) -> Option<Instant> {
-        let heard = self.paths.iter().map(|path| &path.heard);
-        let heard = heard.chain(self.resv.iter().flat_map(|resv| &resv.heard));
+        let last_refresh = self.paths.iter().map(|path| &path.last_refresh);
+        let last_refresh = last_refresh.chain(self.resv.iter().flat_map(|resv| &resv.last_refresh));
         let refreshes = self.sent_paths.iter().chain(&self.sent_resvs).filter_map(|sent| sent.due);
-        heard.map(|heard| heard.expiry(self.lifetime, missed)).chain(refreshes).min()
+        last_refresh
+            .map(|last_refresh| last_refresh.expiry(self.lifetime, missed))
+            .chain(refreshes)
+            .min()
     }
 
     /// Returns whether anything went.
     pub(super) fn expire(&mut self, now: Instant, missed: u8) -> bool {
         let (lifetime, paths) = (self.lifetime, self.paths.len());
-        self.paths.retain(|path| path.heard.expiry(lifetime, missed) > now);
-        self.retain_flows(|_, heard| heard.expiry(lifetime, missed) > now)
+        self.paths.retain(|path| path.last_refresh.expiry(lifetime, missed) > now);
+        self.retain_flows(|_, last_refresh| last_refresh.expiry(lifetime, missed) > now)
             | (self.paths.len() < paths)
     }
 
     /// Returns whether any flow of the reservation went.
-    pub(super) fn retain_flows(&mut self, stays: impl Fn(SocketAddr, Heard) -> bool) -> bool {
+    pub(super) fn retain_flows(&mut self, stays: impl Fn(SocketAddr, LastRefresh) -> bool) -> bool {
         let Some(resv) = &mut self.resv else { return false };
-        let before = resv.heard.len();
-        let all = resv.request.flows.iter().copied().zip(resv.heard.iter().copied());
-        (resv.request.flows, resv.heard) =
-            all.filter(|&((sender, _), heard)| stays(sender, heard)).unzip();
-        let after = resv.heard.len();
+        let before = resv.last_refresh.len();
+        let all = resv.request.flows.iter().copied().zip(resv.last_refresh.iter().copied());
+        (resv.request.flows, resv.last_refresh) =
+            all.filter(|&((sender, _), last_refresh)| stays(sender, last_refresh)).unzip();
+        let after = resv.last_refresh.len();
         self.resv.take_if(|_| after == 0);
         after < before
     }

@@ -19,9 +19,9 @@ frozen! {
     pub struct State for live::State {
         paths: Vec<PathState>,
         resv: Option<Box<ResvState>>,
-        sent_paths: Vec<Sent>,
-        booking: Option<Booking>,
-        sent_resvs: Vec<Sent>,
+        sent_paths: Vec<SentState>,
+        booking: Option<OutgoingResv>,
+        sent_resvs: Vec<SentState>,
         lifetime: Option<Duration>,
     } without { scheduled: None }
 
@@ -31,7 +31,7 @@ frozen! {
         at: Attachment,
         ttl: u8,
         crossed_plain_router: bool,
-        heard: Heard,
+        last_refresh: LastRefresh,
         weight: u32,
     }
 
@@ -39,18 +39,18 @@ frozen! {
         request: Request,
         next_hop: Hop,
         at: Attachment,
-        heard: Vec<Heard>,
+        last_refresh: Vec<LastRefresh>,
         weight: u32,
     }
 
-    struct Sent for live::node::Sent {
+    struct SentState for live::node::SentState {
         message: Message,
         at: Attachment,
         to: IpAddr,
-        told: u32,
+        announced_period: u32,
     } without { due: None }
 
-    struct Booking for live::Booking {
+    struct OutgoingResv for live::OutgoingResv {
         request: Request,
         refresh: u32,
     }
@@ -78,16 +78,16 @@ frozen! {
 
 /// The period of the last refresh. Its time is not stored.
 #[derive(Serialize, Deserialize)]
-struct Heard(u32);
+struct LastRefresh(u32);
 
-impl Frozen<live::node::Heard> for Heard {
-    fn of(live::node::Heard(_, period): &live::node::Heard) -> Self {
+impl Frozen<live::node::LastRefresh> for LastRefresh {
+    fn of(live::node::LastRefresh { period, .. }: &live::node::LastRefresh) -> Self {
         Self(*period)
     }
 
     /// [`live::Node::restore`] puts its owner's time in place of this one.
-    fn thaw(self) -> live::node::Heard {
-        live::node::Heard(Instant::now(), self.0)
+    fn thaw(self) -> live::node::LastRefresh {
+        live::node::LastRefresh { at: Instant::now(), period: self.0 }
     }
 }
 
@@ -132,11 +132,11 @@ frozen! {
 
     struct ErrorSpec for live::ErrorSpec {
         node: IpAddr,
-        problem: Problem,
+        problem: ErrorCause,
         in_place: bool,
     }
 
-    pub struct Problem for live::Problem {
+    pub struct ErrorCause for live::ErrorCause {
         code: u8,
         value: u16,
     }
