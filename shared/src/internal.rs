@@ -12,4 +12,3 @@ pub use crate::source_tracking::{
     CurrentSource, FormerSource, Millis, OfferedPacket, SourceRank, SourceRules, SourceTracker,
     SourceVerdict, UnknownSourcePolicy, ssrc,
 };
-pub use crate::transitional::*;

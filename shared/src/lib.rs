@@ -48,7 +48,6 @@ mod refusal;
 mod seqlock;
 mod source_tracking;
 mod target;
-mod transitional;
 
 pub use classifier::{BURST, Classified, Classifier};
 pub use compat::{Duplicate, Fate, FlowOptions, FlowRule, Gate};

@@ -100,12 +100,6 @@ pub trait MediaPlane {
     fn millis(&self, _now: Instant) -> Millis {
         0
     }
-
-    /// To be removed together with `transitional`.
-    #[doc(hidden)]
-    fn install_with(&mut self, at: Pinhole, rule: FlowRule, port: crate::internal::PortOptions) {
-        self.install_flow(at, port.apply(rule));
-    }
 }
 
 /// How full the token buckets of a renewed flow state are.

@@ -1,24 +1,28 @@
-//! What an operator provisions.
+//! What an operator provisions: controllers, realms, timers, limits, static filters and interfaces.
+//!
+//! The binary fills in a [`Config`] from its file, and every layer above this one reads it. The
+//! only part that a controller can change is the choice of profiles.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use tidegate_h248::ast::{Mid, Name, Parameter};
 use tidegate_h248::transaction::Timers;
 use tidegate_h248::{ErrorCode, Form};
 use tidegate_shared::{Realm, RealmId};
 
-use crate::{Profile, RsvpSettings, Way};
+use crate::profile::{Limits, Profile, UNLIMITED};
 
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Config {
     pub mid: Mid,
-    /// In order of preference. No one else is obeyed.
+    /// The controllers in order of preference. Messages from any other address are ignored.
     pub controllers: Vec<SocketAddr>,
-    /// The first is the default.
+    /// The first realm is the default.
     pub realms: Vec<Realm>,
-    /// One for each realm.
+    /// There is one policy for each realm, in the same order.
     pub policies: Vec<RealmPolicy>,
     pub rsvp: RsvpSettings,
     /// The version offered at registration.
@@ -27,9 +31,9 @@ pub struct Config {
     /// The transport loses nothing, so requests are repeated seldom.
     pub is_reliable: bool,
     pub timing: Timing,
-    /// One is registered by its name, and several as `AuditProfiles`.
+    /// The profiles on offer. One is registered by its name, and several as `AuditProfiles`.
     pub profiles: Vec<Profile>,
-    /// Those that the controller has chosen.
+    /// The profiles that the controller has chosen, if it has.
     pub(crate) chosen_profiles: Option<Vec<Profile>>,
     pub unknown_profile_error: ErrorCode,
     pub max_contexts: u32,
@@ -56,12 +60,50 @@ pub struct Config {
     pub interfaces: Vec<Interface>,
 }
 
+/// The part that the gateway plays in RSVP (Y.2111 Figure 15). The realm from which a Path comes
+/// decides which one applies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum RsvpMode {
+    /// The gateway is the receiver, and the controller says what to reserve.
+    Termination,
+    /// Messages pass at once. The gateway reports them, and enforces what the controller allows.
+    Snooping,
+    /// The gateway is a hop, and holds each request until it is decided.
+    Proxy,
+}
+
+/// The RSVP settings that all realms share.
+#[derive(Clone, Debug)]
+pub struct RsvpSettings {
+    /// The refresh period in milliseconds, where a signal gives no `time`.
+    pub refresh: u32,
+    /// How long a request is held for the controller.
+    pub decision_timeout: Duration,
+    /// The DSCPs of a reserved flow whose stream has no `ds` property.
+    pub guaranteed_dscp: u8,
+    pub controlled_load_dscp: u8,
+    /// The settings of the RSVP node, whose links are the gateway's interfaces.
+    pub node: tidegate_rsvp::Settings,
+}
+
+impl Default for RsvpSettings {
+    fn default() -> Self {
+        Self {
+            refresh: 30_000,
+            decision_timeout: Duration::from_secs(5),
+            guaranteed_dscp: 46,
+            controlled_load_dscp: 34,
+            node: tidegate_rsvp::Settings::default(),
+        }
+    }
+}
+
 /// What only the control plane needs to know about a realm.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct RealmPolicy {
     /// `None`: RSVP is off.
-    pub rsvp: Option<Way>,
+    pub rsvp: Option<RsvpMode>,
     /// Bytes per second that may be promised, each way.
     pub bandwidth: Option<u64>,
     /// Behind 1:1 NAT: the realm's addresses, each with the one that SDP shows.
@@ -71,14 +113,16 @@ pub struct RealmPolicy {
 }
 
 impl RealmPolicy {
-    pub(crate) fn outside(&self, own: IpAddr) -> IpAddr {
+    /// The address that SDP shows for one of the realm's own.
+    pub(crate) fn advertised_address(&self, own: IpAddr) -> IpAddr {
         self.advertised
             .iter()
             .find(|(inside, _)| *inside == own)
             .map_or(own, |(_, outside)| *outside)
     }
 
-    pub(crate) fn inside(&self, shown: IpAddr) -> IpAddr {
+    /// The realm's own address for one that SDP shows.
+    pub(crate) fn own_address(&self, shown: IpAddr) -> IpAddr {
         self.advertised
             .iter()
             .find(|(_, outside)| *outside == shown)
@@ -167,7 +211,7 @@ impl Config {
         &self.policies[usize::from(realm)]
     }
 
-    /// The interfaces, in the order of their ids.
+    /// The names of the network interfaces, in the order of their ids.
     pub(crate) fn links(&self) -> Vec<String> {
         let transit = self.interfaces.iter().filter(|interface| interface.transit);
         tidegate_shared::interfaces(&self.realms, transit.map(|interface| &interface.name))
@@ -228,4 +272,35 @@ pub enum LocalControlUpdate {
     Replace,
     /// They stay, for controllers that send only what changes.
     Merge,
+}
+
+impl Config {
+    /// The profiles that restrict the controller. There are none under `NoProfile`, and none while
+    /// several are offered and the controller has not chosen.
+    pub(crate) fn profiles_in_force(&self) -> &[Profile] {
+        match (&self.chosen_profiles, &self.profiles[..]) {
+            (Some(chosen), _) => chosen,
+            (None, only @ [_]) => only,
+            _ => &[],
+        }
+    }
+
+    /// The package prp counts as part of every profile, so that a choice can be undone.
+    pub(crate) fn profile_has(&self, package: &str) -> bool {
+        let profiles = self.profiles_in_force();
+        profiles.is_empty()
+            || package == "prp"
+            || profiles.iter().any(|one| one.has_package(package))
+    }
+
+    /// The most generous limits of the profiles in force.
+    pub(crate) fn limits(&self) -> Limits {
+        let wider = |a: Limits, b: Limits| Limits {
+            terminations: a.terminations.max(b.terminations),
+            transactions: a.transactions.max(b.transactions),
+            commands: a.commands.max(b.commands),
+            segments_over_udp: a.segments_over_udp || b.segments_over_udp,
+        };
+        self.profiles_in_force().iter().map(|one| one.limits()).reduce(wider).unwrap_or(UNLIMITED)
+    }
 }

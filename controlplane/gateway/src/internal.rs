@@ -5,20 +5,28 @@ use std::time::{Instant, SystemTime};
 
 use tidegate_shared::{MediaPlane, RealmId};
 
-pub use crate::report::refusals::{RefusalReport, refusals};
-use crate::state::Key;
-use crate::{Change, Config, Gateway, Lineage, Unusable};
+use crate::association::StateIntegrity;
+use crate::config::Config;
+use crate::gateway::Gateway;
+use crate::ids::RecordKey;
+pub use crate::report::RefusalReport;
+use crate::stored::{Change, RestoreError, save};
+
+/// For each stream of a context, in the order of [`Gateway::call`], the last source that it refused.
+pub fn refusals(gateway: &Gateway, context: u32) -> Vec<Option<RefusalReport>> {
+    crate::report::refusals(context, &gateway.state.model)
+}
 
 /// The value that the gateway would store now for a context, a filter, a group, an RSVP session or
 /// ROOT.
 pub fn record(gateway: &Gateway, key: &[u8]) -> Option<Vec<u8>> {
-    gateway.model.save(Key::from_bytes(key)?)
+    save(RecordKey::from_bytes(key)?, &gateway.state)
 }
 
 /// Whether a batch holds a reply, so that a controller relies on it once it is stored.
 pub fn acknowledges(batch: &[Change]) -> bool {
     batch.iter().any(|(key, value)| {
-        value.is_some() && matches!(Key::from_bytes(key), Some(Key::Replies(_)))
+        value.is_some() && matches!(RecordKey::from_bytes(key), Some(RecordKey::Replies(_)))
     })
 }
 
@@ -29,9 +37,9 @@ pub fn new_standby(
     wall_clock: SystemTime,
     seed: u64,
     plane: &mut dyn MediaPlane,
-) -> Result<Gateway, Unusable> {
+) -> Result<Gateway, RestoreError> {
     let mut gateway = Gateway::empty(config, now, wall_clock, seed);
-    gateway.model.provision(plane)?;
+    gateway.state.model.provision(plane)?;
     gateway.become_standby(now);
     Ok(gateway)
 }
@@ -57,9 +65,9 @@ pub trait Standing {
     fn take_over(
         &mut self,
         now: Instant,
-        lineage: Lineage,
+        integrity: StateIntegrity,
         plane: &mut dyn MediaPlane,
-    ) -> Result<bool, Unusable>;
+    ) -> Result<bool, RestoreError>;
 
     /// The other gateway has acknowledged transactions that this one lacks.
     fn announce_loss(&mut self);
@@ -72,7 +80,7 @@ impl Standing for Gateway {
 
     fn follow_all(&mut self, records: Vec<(Vec<u8>, Vec<u8>)>) {
         if let Some(standby) = &mut self.standby {
-            standby.take_all(records, &self.model);
+            standby.take_all(records, &self.state.model);
         }
     }
 
@@ -84,28 +92,29 @@ impl Standing for Gateway {
 
     fn catch_up(&mut self, now: Instant, plane: &mut dyn MediaPlane) -> usize {
         let Some(standby) = &mut self.standby else { return 0 };
-        standby.advance(now, &mut self.model, plane);
+        standby.advance(now, &mut self.state, plane);
         standby.backlog()
     }
 
     fn standby_fault(&self) -> Option<String> {
-        self.standby.as_ref()?.fault(&self.model)
+        self.standby.as_ref()?.fault(&self.state.model)
     }
 
     fn take_over(
         &mut self,
         now: Instant,
-        lineage: Lineage,
+        integrity: StateIntegrity,
         plane: &mut dyn MediaPlane,
-    ) -> Result<bool, Unusable> {
-        self.leave_standby(now, lineage, plane)
+    ) -> Result<bool, RestoreError> {
+        self.leave_standby(now, integrity, plane)
     }
 
     fn announce_loss(&mut self) {
-        self.association.announce_loss(&mut self.model);
+        self.announce_state_loss();
     }
 }
 
+/// What the binary does with a running gateway, beyond its stable methods.
 pub trait Operations {
     /// Takes a datagram while nothing may change, as during an upgrade. A short audit is answered,
     /// and any other request gets Pending. Returns whether [`Gateway::handle_datagram`], here or in
@@ -134,6 +143,6 @@ impl Operations for Gateway {
     }
 
     fn set_missing_addresses(&mut self, now: Instant, missing: &[(RealmId, IpAddr)]) {
-        self.model.set_missing_addresses(now, missing);
+        self.state.model.realm_monitor().set_missing_addresses(now, missing);
     }
 }

@@ -5,6 +5,10 @@
 //! [`tidegate_shared::MediaPlane`], and gives back datagrams and its next deadline.
 //! Clause numbers are those of H.248.1.
 //!
+//! Its modules are layers, and each uses only those before it in this list: `fault`, `limits`, `ids`,
+//! `profile`, `config`, `sdp`, `package`, `model`, `reservation`, `report`, `state`, `outbox`,
+//! `association`, `command`, `reply`, `stored`, `gateway`.
+//!
 //! ```
 //! use std::net::SocketAddr;
 //! use std::time::{Instant, SystemTime};
@@ -24,7 +28,7 @@
 //! let (config, now) = (Config::new(own.into(), vec![mgc], vec![realm]), Instant::now());
 //! let mut gateway = Gateway::new(config, now, SystemTime::now(), 1, &mut plane)?;
 //!
-//! // It registers, and obeys once that is answered.
+//! // It registers, and takes commands once that is answered.
 //! gateway.advance(now, &mut plane);
 //! let registration = tidegate_h248::parse(&gateway.poll_transmit().unwrap().text)?;
 //! let Body::Transactions(sent) = registration.body else { panic!() };
@@ -38,11 +42,14 @@
 
 mod association;
 mod command;
+mod compat;
 mod config;
+mod fault;
 mod gateway;
-mod intake;
+mod ids;
 #[doc(hidden)]
 pub mod internal;
+mod limits;
 mod model;
 mod outbox;
 mod package;
@@ -51,13 +58,14 @@ mod reply;
 mod report;
 mod reservation;
 mod sdp;
-mod standby;
 mod state;
 mod stored;
 
+pub use association::StateIntegrity;
+pub use compat::{Lineage, Unusable, Way};
 pub use config::{
-    Config, DscpForm, Interface, LocalControlUpdate, RealmPolicy, StaticFilter, StaticGroup,
-    Timing, default_termination_name,
+    Config, DscpForm, Interface, LocalControlUpdate, RealmPolicy, RsvpMode, RsvpSettings,
+    StaticFilter, StaticGroup, Timing, default_termination_name,
 };
 pub use gateway::Gateway;
 pub use outbox::Transmit;
@@ -67,20 +75,4 @@ pub use report::{
     CallReport, FilterReport, GroupReport, RealmReport, ReservationReport, StreamReport,
     TerminationReport, Traffic, UsageRecord, Verdict,
 };
-pub use reservation::{RsvpSettings, Way};
-pub use state::{Change, Lineage, Stored, Unusable};
-
-/// A refusal: its H.248.8 code, and a text that names the cause.
-type Fault = tidegate_h248::ast::ErrorDescriptor;
-
-macro_rules! fault {
-    ($code:ident, $($text:tt)+) => {
-        $crate::Fault::new(tidegate_h248::ErrorCode::$code, format!($($text)+))
-    };
-}
-
-/// `Err` with a [`Fault`].
-macro_rules! refuse {
-    ($($fault:tt)+) => { Err($crate::fault!($($fault)+)) };
-}
-use {fault, refuse};
+pub use stored::{Change, RestoreError, Stored};

@@ -1,4 +1,8 @@
-//! Datagrams waiting to be sent.
+//! The H.248 messages that wait to be sent.
+//!
+//! [`Outbox`] encodes transactions, bundles the answers to one message, and holds back whatever
+//! tells of a change until the store has that change. It knows nothing of what the transactions
+//! mean.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -6,16 +10,16 @@ use std::net::SocketAddr;
 use tidegate_h248::ast::{Action, Body, ContextId, Header, Message, Mid, Reply, Transaction};
 use tidegate_h248::{Form, write_header};
 
-use crate::Fault;
+use crate::fault::Fault;
+use crate::limits::MAX_MESSAGE;
 
 /// Transactions share a datagram up to this size.
 const BUNDLE: usize = 16 << 10;
-/// The largest UDP payload. TPKT holds a little more.
-pub(crate) const MAX_MESSAGE: usize = 65_507;
 /// Transactions that may wait for the store.
 pub(crate) const MAX_WAITING: usize = 16_384;
 const LONGEST_HEADER: usize = 100;
 
+/// One H.248 message for the gateway's owner to send.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Transmit {
     pub to: SocketAddr,
@@ -41,14 +45,14 @@ pub(crate) struct Outbox {
     waiting: Option<Waiting>,
 }
 
-/// With the envelope of a datagram that more may join.
+/// A message has its envelope beside it while more transactions may join it.
 type Queue = VecDeque<(Option<Envelope>, Transmit)>;
 
 #[derive(Default)]
 struct Waiting {
-    /// For the batch that is being stored.
+    /// The transactions that wait for the batch that is being stored.
     sealed: Vec<Parked>,
-    /// For the next.
+    /// Those that wait for the next batch.
     open: Vec<Parked>,
     /// How many batches have been sealed, and how many of them stored.
     batches_sealed: u64,
@@ -113,11 +117,12 @@ impl Outbox {
         }
     }
 
+    /// Sends a transaction at once, in a message of its own.
     pub(crate) fn send_alone(&mut self, envelope: Envelope, transaction: &[u8]) {
         self.send_at_once(Envelope { message: None, ..envelope }, transaction);
     }
 
-    /// It leaves once all changes so far are stored.
+    /// Sends a transaction once all changes so far are stored.
     pub(crate) fn send_encoded(&mut self, envelope: Envelope, transaction: &[u8]) {
         self.park(Parked { envelope, text: transaction.into(), is_reply: false });
     }
@@ -129,7 +134,7 @@ impl Outbox {
         }
     }
 
-    /// For what needs no storing, but must not pass anything that waits.
+    /// Sends a transaction that needs no storing, but must not overtake any that waits.
     pub(crate) fn send_in_turn(&mut self, envelope: Envelope, transaction: &[u8]) {
         match self.waiting() {
             0 => self.send_at_once(envelope, transaction),
@@ -162,6 +167,7 @@ impl Outbox {
         self.waiting.as_ref().is_none_or(|waiting| waiting.batches_stored >= batch)
     }
 
+    /// A batch has been made. What is parked from now on waits for the next one.
     pub(crate) fn seal(&mut self) {
         if let Some(waiting) = &mut self.waiting {
             waiting.sealed.append(&mut waiting.open);
@@ -176,7 +182,7 @@ impl Outbox {
         std::mem::take(&mut waiting.sealed)
     }
 
-    /// For what tells of no change, and so need not wait for the store.
+    /// Sends a transaction that tells of no change, and so need not wait for the store.
     pub(crate) fn send_at_once(&mut self, envelope: Envelope, transaction: &[u8]) {
         let queue = &mut self.queue;
         match queue.back_mut() {
@@ -208,5 +214,41 @@ impl Outbox {
 
     pub(crate) fn pop(&mut self) -> Option<Transmit> {
         self.queue.pop_front().map(|(_, transmit)| transmit)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn outbox() -> (Outbox, Envelope) {
+        let to = SocketAddr::from(([127, 0, 0, 1], 2945));
+        (
+            Outbox::new(Mid::Device("mg".into()), Form::Compact),
+            Envelope { to, version: 3, message: Some(1) },
+        )
+    }
+
+    #[test]
+    fn only_the_answers_to_one_message_share_a_datagram() {
+        let (mut outbox, envelope) = outbox();
+        for (message, id) in [(1, 7), (1, 8), (2, 9)] {
+            outbox.send(Envelope { message: Some(message), ..envelope }, &Transaction::Pending(id));
+        }
+        let sent = Vec::from_iter(std::iter::from_fn(|| outbox.pop()).map(|one| one.text));
+        assert_eq!(sent, [&b"!/3 mg\nPN=7{}PN=8{}"[..], b"!/3 mg\nPN=9{}"]);
+    }
+
+    #[test]
+    fn what_is_parked_after_a_batch_is_sealed_waits_for_the_next_one() {
+        let (mut outbox, envelope) = outbox();
+        outbox.wait_for_store();
+        outbox.send_encoded(envelope, b"first");
+        outbox.seal();
+        outbox.send_in_turn(envelope, b"second");
+        let mark = outbox.mark();
+        assert_eq!(outbox.pop(), None);
+        assert_eq!(Vec::from_iter(outbox.release().into_iter().map(|one| one.text)), [b"first"]);
+        assert!(!outbox.has_stored(mark) && outbox.waiting() == 1);
     }
 }

@@ -1,16 +1,19 @@
-//! Profiles (clause 13), as data. Those in force decide which packages and limits apply.
+//! The H.248 profiles that the gateway knows (clause 13), as rows of data.
+//!
+//! A profile names the packages that a controller may use and the limits on its messages. `Config`
+//! says which profiles are in force.
 
 use std::fmt;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
-use crate::Config;
-use crate::model::MAX_TERMINATIONS;
+use crate::limits::MAX_TERMINATIONS;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Declaration {
-    /// The first is the one to write. The others are in use too.
+    /// The gateway writes the first name. The others are spellings that controllers use.
     pub(crate) names: &'static [&'static str],
+    /// The reference point that the profile is for.
     pub(crate) interface: &'static str,
     pub(crate) versions: RangeInclusive<u8>,
     pub(crate) packages: &'static [&'static str],
@@ -19,16 +22,17 @@ pub(crate) struct Declaration {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Limits {
-    /// In a context.
+    /// Terminations in a context.
     pub(crate) terminations: usize,
     /// Requests in a message.
     pub(crate) transactions: usize,
-    /// In a transaction.
+    /// Commands in a transaction.
     pub(crate) commands: usize,
     pub(crate) segments_over_udp: bool,
 }
 
-const UNLIMITED: Limits = Limits {
+/// The limits where no profile is in force.
+pub(crate) const UNLIMITED: Limits = Limits {
     terminations: MAX_TERMINATIONS,
     transactions: 1024,
     commands: 4096,
@@ -86,6 +90,14 @@ impl Profile {
     pub(crate) fn name(self) -> &'static str {
         self.declaration.names[0]
     }
+
+    pub(crate) fn has_package(self, package: &str) -> bool {
+        self.declaration.packages.contains(&package)
+    }
+
+    pub(crate) fn limits(self) -> Limits {
+        self.declaration.limits
+    }
 }
 
 impl fmt::Display for Profile {
@@ -95,7 +107,7 @@ impl fmt::Display for Profile {
 }
 
 impl FromStr for Profile {
-    /// What can be written.
+    /// The list of the profiles that there are.
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -110,39 +122,5 @@ impl FromStr for Profile {
             });
             each.collect::<Vec<_>>().join(", ")
         })
-    }
-}
-
-impl Config {
-    /// Empty if nothing is ruled out: with `NoProfile`, and while several are offered and none chosen.
-    pub(crate) fn profiles_in_force(&self) -> &[Profile] {
-        match (&self.chosen_profiles, &self.profiles[..]) {
-            (Some(chosen), _) => chosen,
-            (None, only @ [_]) => only,
-            _ => &[],
-        }
-    }
-
-    /// prp is in every profile, so that a choice can be undone.
-    pub(crate) fn profile_has(&self, package: &str) -> bool {
-        let profiles = self.profiles_in_force();
-        profiles.is_empty()
-            || package == "prp"
-            || profiles.iter().any(|one| one.declaration.packages.contains(&package))
-    }
-
-    /// The most generous of those in force.
-    pub(crate) fn limits(&self) -> Limits {
-        let wider = |a: Limits, b: Limits| Limits {
-            terminations: a.terminations.max(b.terminations),
-            transactions: a.transactions.max(b.transactions),
-            commands: a.commands.max(b.commands),
-            segments_over_udp: a.segments_over_udp || b.segments_over_udp,
-        };
-        self.profiles_in_force()
-            .iter()
-            .map(|one| one.declaration.limits)
-            .reduce(wider)
-            .unwrap_or(UNLIMITED)
     }
 }

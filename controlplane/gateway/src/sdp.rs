@@ -11,7 +11,7 @@ use tidegate_sdp::{
 };
 use tidegate_shared::ClockRates;
 
-use crate::{Fault, fault, refuse};
+use crate::fault::{Fault, fault, refuse};
 
 const MEDIA_TYPES: &[&str] =
     &["audio", "video", "image", "text", "application", "message", "data", "-"];
@@ -31,7 +31,8 @@ pub(crate) struct Transport {
 /// What deep inspection needs from the m= lines.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Formats {
-    /// A `u128` would widen the alignment of every stream.
+    /// The payload types as a set of bits, low half first. A `u128` would widen
+    /// the alignment of every stream.
     pub(crate) halves: [u64; 2],
     pub(crate) encrypted: bool,
 }
@@ -43,12 +44,19 @@ impl Formats {
     }
 }
 
-/// What one side wants to receive.
+/// What the attributes of one side's SDP say that it wants to receive.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Wishes {
+pub(crate) struct MediaAttributes {
     pub(crate) bandwidth: Bandwidth,
     /// `a=rtcp-mux` (RFC 5761).
     pub(crate) multiplexes: bool,
+}
+
+/// The attributes of a stream's Local and Remote descriptors.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct StreamAttributes {
+    pub(crate) local: MediaAttributes,
+    pub(crate) remote: MediaAttributes,
 }
 
 /// The clock rates of `a=rtpmap` and of RFC 3551. Telephone events have none, because the packets
@@ -113,20 +121,20 @@ impl<'a> Description<'a> {
     }
 
     /// A later alternative's rates override an earlier one's.
-    pub(crate) fn wishes(&self) -> Result<Wishes, Fault> {
-        let mut wishes = Wishes::default();
+    pub(crate) fn attributes(&self) -> Result<MediaAttributes, Fault> {
+        let mut attributes = MediaAttributes::default();
         for alternative in self.alternatives() {
             for section in &alternative.media {
                 let Bandwidth { media, rtcp } = alternative.bandwidth(section).map_err(invalid)?;
-                wishes.bandwidth = Bandwidth {
-                    media: media.or(wishes.bandwidth.media),
-                    rtcp: rtcp.or(wishes.bandwidth.rtcp),
+                attributes.bandwidth = Bandwidth {
+                    media: media.or(attributes.bandwidth.media),
+                    rtcp: rtcp.or(attributes.bandwidth.rtcp),
                 };
-                wishes.multiplexes |= self.transport.is_rtp
+                attributes.multiplexes |= self.transport.is_rtp
                     && (section.multiplexes() || alternative.session.multiplexes());
             }
         }
-        Ok(wishes)
+        Ok(attributes)
     }
 
     pub(crate) fn text(&self) -> Vec<u8> {

@@ -1,31 +1,44 @@
-//! The gateway's own requests: registration (clause 11.2), version negotiation (11.3), failover
-//! (11.5) and Notify. Calls are untouched by anything that happens here.
+//! The control association, and the gateway's own requests on it: registration (clause 11.2),
+//! version negotiation (11.3), failover (11.5) and Notify.
+//!
+//! [`Association`] owns the choice of controller and the requests that are outstanding. It takes
+//! events from the model and sends through the outbox. Nothing that happens here touches a call.
 
-mod bond;
 mod registration;
+mod resume;
 
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
+pub use resume::StateIntegrity;
+pub(crate) use resume::{AgreedAssociation, LastRegistration};
 use tidegate_h248::ErrorCode;
 use tidegate_h248::ast::*;
 use tidegate_h248::transaction::{Requester, Retry, Timers};
 
-use crate::model::{Answer, Model, ROOT, TerminationNumber};
+use crate::config::Config;
+use crate::fault::{Fault, refuse};
+use crate::ids::{ROOT, TerminationNumber};
+use crate::model::{Model, NotifyResult};
 use crate::outbox::{Envelope, Outbox};
-use crate::{Config, Fault, refuse};
 
 /// Notifies in flight at once, so that a lost link does not flood the controller.
 const NOTIFY_WINDOW: usize = 64;
 const GRACEFUL: (Method, &str) = (Method::Graceful, "905 Termination taken out of service");
 
-/// What a controller's ServiceChange asks. It is done after the reply has left.
+/// A controller's ServiceChange. It is acted on after its reply has left.
+pub(crate) struct ControllerChange {
+    pub(crate) redirection: Redirection,
+    /// The protocol version that it has agreed on, if it names one.
+    pub(crate) version: Option<u8>,
+}
+
 pub(crate) enum Redirection {
-    /// To this controller, or to the next.
+    /// The gateway is to register with the controller at this position, or else with the next.
     HandOff(Option<usize>),
-    /// It goes out of service after so long.
+    /// The controller goes out of service after this delay.
     Leaving(Duration),
-    /// It is in service, perhaps at another address.
+    /// The controller is in service, perhaps at another address.
     Stay(Option<ServiceAddress>),
 }
 
@@ -38,7 +51,7 @@ pub(crate) fn named_by(controllers: &[SocketAddr], mid: &Mid) -> Option<usize> {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum State {
+enum Phase {
     /// The next ServiceChange goes out then, or at once.
     Waiting(Option<Instant>),
     Registering,
@@ -56,26 +69,27 @@ enum Purpose {
     Report(TerminationNumber),
 }
 
-struct Sent {
+struct SentRequest {
     envelope: Envelope,
     text: Vec<u8>,
     purpose: Purpose,
     saw_pending: bool,
-    /// `unread` when it was sent.
-    unread_before: u64,
+    /// The count of unreadable messages when it was sent.
+    unreadable_before: u64,
 }
 
 pub(crate) struct Association {
     controllers: Vec<SocketAddr>,
     is_reliable: bool,
+    /// The position of the controller in use, or being tried.
     current: usize,
     /// Where requests go. A ServiceChangeAddress can make it differ from the controller's address.
     address: SocketAddr,
     /// The controller of the last association.
     previous: Option<usize>,
-    state: State,
+    phase: Phase,
     highest_version: u8,
-    /// Offered while registering, agreed afterwards.
+    /// The version that is offered while registering, and the agreed one afterwards.
     version: u8,
     /// Controllers tried since the last pause.
     attempts: usize,
@@ -83,7 +97,7 @@ pub(crate) struct Association {
 
     /// The next registration follows a HandOff.
     is_handed_off: bool,
-    /// It follows a start from state that may lack the last transactions.
+    /// The next registration follows a start from state that may lack the last transactions.
     has_lost_state: bool,
     /// This controller has refused `AuditProfiles`.
     hides_profiles: bool,
@@ -92,9 +106,9 @@ pub(crate) struct Association {
     /// When a Graceful shutdown ends, if it has a limit.
     drain_ends: Option<Instant>,
     /// Messages that the controller has said it cannot read.
-    unread: u64,
-    requester: Requester<Sent>,
-    /// Those that were accepted.
+    unreadable: u64,
+    requester: Requester<SentRequest>,
+    /// How many registrations have been accepted.
     pub(crate) registrations: u64,
     random: fastrand::Rng,
 }
@@ -108,12 +122,12 @@ impl Association {
             current: 0,
             address: first.unwrap_or(([0; 4], 0).into()),
             previous: None,
-            state: if first.is_some() {
-                State::Waiting(Some(
+            phase: if first.is_some() {
+                Phase::Waiting(Some(
                     now + config.timing.restart_delay.mul_f64(random.clone().f64()),
                 ))
             } else {
-                State::Left
+                Phase::Left
             },
             highest_version: config.version,
             version: config.version,
@@ -124,13 +138,14 @@ impl Association {
             hides_profiles: false,
             controller_leaves: None,
             drain_ends: None,
-            unread: 0,
+            unreadable: 0,
             registrations: 0,
             requester: Requester::new(Timers::default(), random.u64(..)),
             random,
         }
     }
 
+    /// The position of the configured controller that a message from this address comes from.
     pub(crate) fn position(&self, address: SocketAddr) -> Option<usize> {
         let configured = self.controllers.iter().position(|&controller| controller == address);
         // Over TCP a ServiceChangeAddress has the only connection, which the gateway made itself.
@@ -138,10 +153,10 @@ impl Association {
     }
 
     pub(crate) fn is_registered(&self) -> bool {
-        self.state == State::Registered
+        self.phase == Phase::Registered
     }
 
-    pub(crate) fn listens_to(&self, address: SocketAddr) -> bool {
+    pub(crate) fn accepts_from(&self, address: SocketAddr) -> bool {
         address == self.address || self.position(address).is_some()
     }
 
@@ -151,21 +166,21 @@ impl Association {
 
     /// Whether the controller at `position` may give commands now.
     pub(crate) fn admit(&self, position: usize) -> Result<(), Fault> {
-        match self.state {
-            State::Registered if position == self.current => Ok(()),
-            State::Registered => refuse!(
+        match self.phase {
+            Phase::Registered if position == self.current => Ok(()),
+            Phase::Registered => refuse!(
                 UNAUTHORIZED_ENTITY,
                 "the gateway is registered with {}",
                 self.controllers[self.current]
             ),
-            State::Leaving | State::Left => refuse!(SERVICE_UNAVAILABLE, "the gateway is stopping"),
+            Phase::Leaving | Phase::Left => refuse!(SERVICE_UNAVAILABLE, "the gateway is stopping"),
             _ => refuse!(NOT_YET_REGISTERED, "the gateway's ServiceChange has not been answered"),
         }
     }
 
     pub(crate) fn poll_timeout(&self) -> Option<Instant> {
-        let own = match self.state {
-            State::Waiting(until) => until,
+        let own = match self.phase {
+            Phase::Waiting(until) => until,
             _ => self.requester.poll_timeout(),
         };
         [own, self.controller_leaves, self.drain_ends].into_iter().flatten().min()
@@ -179,17 +194,18 @@ impl Association {
         outbox: &mut Outbox,
     ) {
         (self.requester.timers, self.waiting_delay) =
-            (model.root.timers, model.config.timing.waiting_delay);
+            (model.root.settings().timers, model.config.timing.waiting_delay);
         // D.2.3: over TCP a request is seldom lost, so it is seldom repeated.
         if model.config.is_reliable {
-            self.requester.timers.initial = model.root.timers.cap;
+            self.requester.timers.initial = model.root.settings().timers.cap;
         }
         if self.controller_leaves.take_if(|leaves| *leaves <= now).is_some() {
             self.give_up(now, None, model, "has gone out of service");
         }
-        if model.is_draining
+        if model.root.is_draining
             && !self.is_leaving()
-            && (model.context_of.is_empty() || self.drain_ends.is_some_and(|ends| ends <= now))
+            && (model.contexts.termination_count() == 0
+                || self.drain_ends.is_some_and(|ends| ends <= now))
         {
             self.leave(now, model, outbox);
         }
@@ -197,19 +213,21 @@ impl Association {
             match retry {
                 Retry::Repeat(sent) => outbox.send_at_once(sent.envelope, &sent.text),
                 // The controller is there, and another would not read this Notify either.
-                Retry::GaveUp(Sent { purpose: Purpose::Report(number), unread_before, .. })
-                    if self.unread > unread_before + 1 =>
-                {
-                    model.notify_ended(number, Answer::Error(ErrorCode(400)))
+                Retry::GaveUp(SentRequest {
+                    purpose: Purpose::Report(number),
+                    unreadable_before,
+                    ..
+                }) if self.unreadable > unreadable_before + 1 => {
+                    model.events().notify_ended(number, NotifyResult::Error(ErrorCode(400)))
                 }
                 Retry::GaveUp(sent) => self.give_up(now, Some(sent), model, "does not answer"),
             }
         }
-        match self.state {
-            State::Waiting(until) if until.is_none_or(|until| until <= now) => {
+        match self.phase {
+            Phase::Waiting(until) if until.is_none_or(|until| until <= now) => {
                 self.register(now, model, outbox)
             }
-            State::Registered if may_notify => {
+            Phase::Registered if may_notify => {
                 while self.requester.outstanding() < NOTIFY_WINDOW
                     && let Some((number, action)) = model.next_notify()
                 {
@@ -231,12 +249,12 @@ impl Association {
         let envelope = Envelope { to: self.address, version, message: None };
         let sent = self.requester.begin(now, |id| {
             let text = outbox.encode(&Transaction::Request(Request { id, actions: vec![action] }));
-            Sent {
+            SentRequest {
                 envelope,
                 text: text.unwrap_or_default(),
                 purpose,
                 saw_pending: false,
-                unread_before: self.unread,
+                unreadable_before: self.unreadable,
             }
         });
         match purpose {
@@ -247,38 +265,38 @@ impl Association {
     }
 
     /// Goes on to the controller at `position`, after a pause if all have had their turn.
-    fn turn_to(&mut self, now: Instant, position: usize) {
+    fn switch_to(&mut self, now: Instant, position: usize) {
         (self.current, self.address, self.version) =
             (position, self.controllers[position], self.highest_version);
         (self.is_handed_off, self.hides_profiles, self.controller_leaves) = (false, false, None);
         self.attempts += 1;
         let pause = self.attempts.is_multiple_of(self.controllers.len());
-        self.state = State::Waiting(
+        self.phase = Phase::Waiting(
             pause.then(|| now + self.waiting_delay.mul_f64(0.2 + 0.8 * self.random.f64())),
         );
     }
 
     fn fail_over(&mut self, now: Instant, why: std::fmt::Arguments<'_>) {
         tracing::warn!(controller = %self.address, "the controller {why}");
-        let next = match self.state {
-            State::Leaving => return self.state = State::Left,
+        let next = match self.phase {
+            Phase::Leaving => return self.phase = Phase::Left,
             // Clause 11.5: start at the head of the list, unless that is the one that failed.
-            State::Registered if self.current > 0 => 0,
+            Phase::Registered if self.current > 0 => 0,
             _ => (self.current + 1) % self.controllers.len(),
         };
-        self.turn_to(now, next);
+        self.switch_to(now, next);
     }
 
-    /// What was not answered goes to the next controller.
-    fn abandon(&mut self, sent: Option<Sent>, model: &mut Model) {
-        for Sent { purpose, .. } in self.requester.abandon().into_iter().chain(sent) {
+    /// Gives up the outstanding requests. Their events will be reported to the next controller.
+    fn abandon(&mut self, sent: Option<SentRequest>, model: &mut Model) {
+        for SentRequest { purpose, .. } in self.requester.abandon().into_iter().chain(sent) {
             if let Purpose::Report(number) = purpose {
-                model.notify_ended(number, Answer::None);
+                model.events().notify_ended(number, NotifyResult::Unanswered);
             }
         }
     }
 
-    fn give_up(&mut self, now: Instant, sent: Option<Sent>, model: &mut Model, why: &str) {
+    fn give_up(&mut self, now: Instant, sent: Option<SentRequest>, model: &mut Model, why: &str) {
         self.abandon(sent, model);
         self.fail_over(now, format_args!("{why}"));
     }
@@ -290,32 +308,27 @@ impl Association {
         why: &str,
         model: &mut Model,
     ) {
-        if self.is_current(from) && !matches!(self.state, State::Waiting(_) | State::Left) {
+        if self.is_current(from) && !matches!(self.phase, Phase::Waiting(_) | Phase::Left) {
             self.give_up(now, None, model, why);
         }
     }
 
-    /// With the version that the controller's ServiceChange has agreed on.
-    pub(crate) fn redirect(
-        &mut self,
-        now: Instant,
-        (redirection, version): (Option<Redirection>, Option<u8>),
-        model: &mut Model,
-    ) {
-        let Some(redirection) = redirection.filter(|_| self.state == State::Registered) else {
+    pub(crate) fn redirect(&mut self, now: Instant, change: ControllerChange, model: &mut Model) {
+        if self.phase != Phase::Registered {
             return;
-        };
+        }
+        let ControllerChange { redirection, version } = change;
         self.version = version.unwrap_or(self.version).max(1);
         match redirection {
             Redirection::Leaving(delay) => self.controller_leaves = Some(now + delay),
             Redirection::Stay(address) => {
                 self.controller_leaves = None;
-                self.follow(address.as_ref());
+                self.follow_address(address.as_ref());
             }
             Redirection::HandOff(named) => {
                 self.abandon(None, model);
-                self.turn_to(now, named.unwrap_or((self.current + 1) % self.controllers.len()));
-                (self.state, self.is_handed_off, self.attempts) = (State::Waiting(None), true, 0);
+                self.switch_to(now, named.unwrap_or((self.current + 1) % self.controllers.len()));
+                (self.phase, self.is_handed_off, self.attempts) = (Phase::Waiting(None), true, 0);
             }
         }
     }
@@ -337,7 +350,7 @@ impl Association {
         }
     }
 
-    /// An error in place of a message's transactions.
+    /// The controller has sent an error in place of a message's transactions.
     pub(crate) fn handle_error(
         &mut self,
         now: Instant,
@@ -345,11 +358,11 @@ impl Association {
         error: &Fault,
         model: &mut Model,
     ) {
-        if self.state == State::Registering && self.is_current(from) {
+        if self.phase == Phase::Registering && self.is_current(from) {
             self.abandon(None, model);
             self.refused(now, error, &model.config);
         } else {
-            self.unread += u64::from(self.is_current(from));
+            self.unreadable += u64::from(self.is_current(from));
             tracing::warn!(controller = %from, error = error.to_string(), "the controller could not read a message");
         }
     }
@@ -365,7 +378,9 @@ impl Association {
         if let Some(segment) = reply.segment {
             outbox.send(envelope, &Transaction::SegmentReply(reply.id, segment));
             if !segment.last && reply.error().is_none() && self.is_current(envelope.to) {
-                return self.requester.wait_until(reply.id, now + model.root.own_segment_timer);
+                return self
+                    .requester
+                    .wait_until(reply.id, now + model.root.settings().own_segment_timer);
             }
         }
         let sent = self.is_current(envelope.to).then(|| self.requester.finish(reply.id)).flatten();
@@ -376,15 +391,15 @@ impl Association {
         match (sent.map(|sent| sent.purpose), reply.error()) {
             (None | Some(Purpose::Graceful), _) => {}
             (Some(Purpose::Report(number)), error) => {
-                error.inspect(|error| {
-                    tracing::debug!(error = error.to_string(), "the controller refused a Notify")
-                });
-                model.notify_ended(
+                if let Some(error) = error {
+                    tracing::debug!(error = error.to_string(), "the controller refused a Notify");
+                }
+                model.events().notify_ended(
                     number,
-                    error.map_or(Answer::Taken, |error| Answer::Error(error.code)),
+                    error.map_or(NotifyResult::Accepted, |error| NotifyResult::Error(error.code)),
                 );
             }
-            _ if self.state == State::Leaving => self.state = State::Left,
+            _ if self.phase == Phase::Leaving => self.phase = Phase::Left,
             (_, Some(error)) => self.refused(now, error, &model.config),
             (_, None) => {
                 let services =
@@ -395,31 +410,32 @@ impl Association {
                         }
                     });
                 self.accepted(now, services.unwrap_or(&Services::default()), &mut model.config);
-                model.touch(now, ROOT);
-                if self.state == State::Registered && model.is_draining {
+                model.events().note_command(now, ROOT);
+                if self.phase == Phase::Registered && model.root.is_draining {
                     self.service_change(now, GRACEFUL, model, outbox);
                 }
             }
         }
     }
 
+    /// Begins a Graceful shutdown (clause 7.2.8).
     pub(crate) fn drain(&mut self, now: Instant, model: &mut Model, outbox: &mut Outbox) {
-        if !self.is_leaving() && !std::mem::replace(&mut model.is_draining, true) {
+        if !self.is_leaving() && !std::mem::replace(&mut model.root.is_draining, true) {
             self.drain_ends = Some(model.config.timing.drain)
                 .filter(|drain| !drain.is_zero())
                 .map(|drain| now + drain);
-            if self.state == State::Registered {
+            if self.phase == Phase::Registered {
                 self.service_change(now, GRACEFUL, model, outbox);
             }
         }
     }
 
     pub(crate) fn controller(&self) -> Option<SocketAddr> {
-        (!matches!(self.state, State::Waiting(_) | State::Left)).then_some(self.address)
+        (!matches!(self.phase, Phase::Waiting(_) | Phase::Left)).then_some(self.address)
     }
 
     pub(crate) fn is_leaving(&self) -> bool {
-        matches!(self.state, State::Leaving | State::Left)
+        matches!(self.phase, Phase::Leaving | Phase::Left)
     }
 
     pub(crate) fn leave(&mut self, now: Instant, model: &Model, outbox: &mut Outbox) {
@@ -428,8 +444,8 @@ impl Association {
         }
         self.requester.abandon();
         (self.controller_leaves, self.drain_ends) = (None, None);
-        if std::mem::replace(&mut self.state, State::Left) == State::Registered {
-            self.state = State::Leaving;
+        if std::mem::replace(&mut self.phase, Phase::Left) == Phase::Registered {
+            self.phase = Phase::Leaving;
             self.service_change(
                 now,
                 (Method::Forced, "905 Termination taken out of service"),
@@ -440,6 +456,6 @@ impl Association {
     }
 
     pub(crate) fn has_left(&self) -> bool {
-        self.state == State::Left
+        self.phase == Phase::Left
     }
 }

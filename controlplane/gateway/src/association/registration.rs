@@ -1,4 +1,8 @@
-//! The ServiceChange on ROOT, and what the controller's answer to it means.
+//! The gateway's ServiceChange on ROOT, and what the controller's answer to it means (clauses 11.2
+//! and 11.3).
+//!
+//! An answer may lower the version, name another controller or choose a profile. The choice of
+//! profile is the one thing here that changes the configuration.
 
 use std::net::SocketAddr;
 use std::time::Instant;
@@ -6,11 +10,12 @@ use std::time::Instant;
 use tidegate_h248::ErrorCode;
 use tidegate_h248::ast::*;
 
-use super::{Association, Purpose, State, named_by};
+use super::{Association, Phase, Purpose, named_by};
+use crate::config::Config;
+use crate::fault::Fault;
 use crate::model::Model;
 use crate::outbox::Outbox;
 use crate::package::prp;
-use crate::{Config, Fault};
 
 impl Association {
     pub(super) fn service_change(
@@ -37,7 +42,7 @@ impl Association {
             version: registering.then_some(self.version),
             profile: profile.filter(|_| registering),
             delay,
-            time_stamp: Some(model.time_stamp(now)),
+            time_stamp: Some(model.clock.time_stamp(now)),
             ..Services::default()
         };
         let command = Command::new(
@@ -63,20 +68,20 @@ impl Association {
             Some(_) => (Method::Failover, "909 MGC Impending Failure"),
         };
         tracing::info!(controller = %self.address, "registering");
-        self.state = State::Registering;
+        self.phase = Phase::Registering;
         self.service_change(now, why, model, outbox);
     }
 
     pub(super) fn refused(&mut self, now: Instant, error: &Fault, config: &Config) {
         if error.code == ErrorCode::VERSION_NOT_SUPPORTED && self.version > 1 {
             self.version -= 1;
-            self.state = State::Waiting(None);
+            self.phase = Phase::Waiting(None);
         } else if config.profiles.len() > 1
             && !self.hides_profiles
             && matches!(error.code.0, 400 | 403..=501)
         {
             // It may not know H.248.18.
-            (self.hides_profiles, self.state) = (true, State::Waiting(None));
+            (self.hides_profiles, self.phase) = (true, Phase::Waiting(None));
         } else {
             self.fail_over(now, format_args!("refused the registration: {error}"));
         }
@@ -87,7 +92,7 @@ impl Association {
             return match named_by(&self.controllers, mid) {
                 Some(position) => {
                     let is_handed_off = self.is_handed_off;
-                    self.turn_to(now, position);
+                    self.switch_to(now, position);
                     self.is_handed_off = is_handed_off;
                 }
                 None => self.fail_over(
@@ -121,15 +126,15 @@ impl Association {
                 );
             }
         }
-        self.follow(services.address.as_ref());
+        self.follow_address(services.address.as_ref());
         (self.is_handed_off, self.has_lost_state) = (false, false);
-        (self.state, self.version, self.previous, self.attempts) =
-            (State::Registered, version, Some(self.current), 0);
+        (self.phase, self.version, self.previous, self.attempts) =
+            (Phase::Registered, version, Some(self.current), 0);
         self.registrations += 1;
         tracing::info!(controller = %self.controllers[self.current], version, "registered");
     }
 
-    pub(super) fn follow(&mut self, address: Option<&ServiceAddress>) {
+    pub(super) fn follow_address(&mut self, address: Option<&ServiceAddress>) {
         match address {
             None => {}
             Some(ServiceAddress::Port(port)) => self.address.set_port(*port),

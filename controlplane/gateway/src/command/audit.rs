@@ -1,4 +1,7 @@
-//! What an Audit descriptor asks (clause 7.1.12), and the answer.
+//! What an Audit descriptor asks for (clause 7.1.12), how long the answer can be, and the answer.
+//!
+//! A [`Query`] is checked before its command runs. Answering it only reads the model, and cannot
+//! fail.
 
 use std::ptr;
 use std::time::Instant;
@@ -6,19 +9,21 @@ use std::time::Instant;
 use tidegate_h248::ast::{self, *};
 
 use super::audit_media::{
-    View, check_media, filter_property, in_service, non_empty, post_media, property_names,
+    View, attachment_media, check_media, filter_property, in_service, non_empty, property_names,
     state_parts, values,
 };
 use super::budget::{BARE_REPLY, signal_length};
-use crate::model::{Model, Post, Reading, Termination, Watch, matches_wildcard};
-use crate::package::{self, PACKAGES, Package, Place, Property, Statistic, expand};
-use crate::{Config, Fault, refuse};
+use crate::config::Config;
+use crate::fault::{Fault, refuse};
+use crate::model::{EventState, FilterAttachment, Model, Termination, matches_wildcard};
+use crate::package::{self, PACKAGES, Package, Place, Property, Reading, Statistic, expand};
 
 /// A checked Audit descriptor. Answering it cannot fail.
 #[derive(Clone, Default)]
 pub(super) struct Query {
+    /// The descriptors that are asked for whole.
     whole: Vec<DescriptorKind>,
-    /// Asked for one by one, in versions 2 and 3.
+    /// This and the rest are items that are asked for one by one, in versions 2 and 3.
     pub(super) media: Vec<MediaAudit>,
     pub(super) statistics: Vec<&'static Statistic>,
     packages: Vec<&'static Package>,
@@ -73,6 +78,7 @@ impl Query {
         Ok(query)
     }
 
+    /// Whether it has values by which version 3 selects terminations.
     pub(super) fn selects(&self) -> bool {
         self.media.iter().any(super::selection::selects)
     }
@@ -101,7 +107,7 @@ impl Query {
         self.whole.iter().map(|&kind| (kind, true)).chain(parts.map(|(kind, _)| (kind, false)))
     }
 
-    /// The most bytes of compact text that the answer can take. `None` is ROOT.
+    /// The most bytes of compact text that the answer can take. `None` stands for ROOT.
     pub(super) fn size(&self, termination: Option<&Termination>) -> usize {
         // A name, and a count that has had years to grow.
         const STATISTIC: usize = 26;
@@ -124,24 +130,25 @@ impl Query {
             DescriptorKind::Statistics if whole => {
                 STATISTIC
                     * (termination
-                        .map_or(12, |one| 11 + 8 * usize::from(one.has_rare_statistics()))
+                        .map_or(12, |one| 11 + 8 * usize::from(one.has_extra_statistics()))
                         + streams().map(|spec| spec.statistics.len()).sum::<usize>())
             }
             DescriptorKind::Statistics => STATISTIC * self.statistics.len(),
             DescriptorKind::Packages => 12 * PACKAGES.len(),
             DescriptorKind::Events => {
-                50 * termination.map_or(20, |one| 8 + one.watch.events().count())
+                50 * termination.map_or(20, |one| 8 + one.event_state.armed_events().count())
             }
             _ => 4,
         };
-        termination.map_or(BARE_REPLY, |one| 22 + one.name.len() + self.size_of_signals(&one.watch))
+        termination
+            .map_or(BARE_REPLY, |one| 22 + one.name.len() + self.size_of_signals(&one.event_state))
             + self.kinds().map(size).sum::<usize>()
     }
 
-    pub(super) fn size_of_signals(&self, watch: &Watch) -> usize {
+    pub(super) fn size_of_signals(&self, event_state: &EventState) -> usize {
         let is_asked = self.kinds().any(|(kind, _)| kind == DescriptorKind::Signals);
         // More than this many cannot fit, and ROOT may have far more.
-        watch.playing.values().take(if is_asked { 2000 } else { 0 }).map(signal_length).sum()
+        event_state.playing.values().take(if is_asked { 2000 } else { 0 }).map(signal_length).sum()
     }
 
     /// Statistics add up and packages are the same everywhere. Streams, events and signals have no union.
@@ -154,7 +161,7 @@ impl Query {
         }
     }
 
-    /// For one termination, or merged for several.
+    /// The answer for one termination, or the merged one for several.
     pub(super) fn answer(
         &self,
         terminations: &[&Termination],
@@ -196,7 +203,7 @@ impl Query {
                     (false, _) => values(self.statistics.iter().copied(), &reading),
                 })
             }
-            _ => self.common(kind, whole, &first.watch, config),
+            _ => self.common(kind, whole, &first.event_state, config),
         };
         let mut descriptors: Vec<_> = self.kinds().map(answer).collect();
         // Version 3: statistics kept for a stream come back in its Stream descriptor.
@@ -219,56 +226,60 @@ impl Query {
         descriptors
     }
 
-    pub(super) fn size_for_post(&self, name: &Name, post: &Post) -> usize {
+    pub(super) fn size_for_attachment(&self, name: &Name, attachment: &FilterAttachment) -> usize {
         let size = |(kind, _)| match kind {
-            DescriptorKind::Media if self.media.is_empty() => 40 + post.settings.text_length(),
-            DescriptorKind::Media => 600 + post.settings.text_length(),
+            DescriptorKind::Media if self.media.is_empty() => {
+                40 + attachment.settings.text_length()
+            }
+            DescriptorKind::Media => 600 + attachment.settings.text_length(),
             DescriptorKind::Statistics => 26 * self.statistics.len().max(4),
             _ => 12 * PACKAGES.len(),
         };
         6 + name.len() + self.kinds().map(size).sum::<usize>()
     }
 
-    /// For filters or an interface; merged, if there are several.
-    pub(super) fn answer_for_posts(
+    /// The answer for an interface or a filter, or the merged one for several filters.
+    pub(super) fn answer_for_attachments(
         &self,
-        posts: &[&Post],
+        attachments: &[&FilterAttachment],
         stream: Option<u16>,
         config: &Config,
     ) -> Vec<Descriptor> {
-        self.answer_for_posts_adding(posts, &mut None, stream, config)
+        self.answer_for_attachments_adding(attachments, &mut None, stream, config)
     }
 
-    pub(super) fn answer_for_posts_adding(
+    pub(super) fn answer_for_attachments_adding(
         &self,
-        posts: &[&Post],
+        attachments: &[&FilterAttachment],
         sum: &mut Option<Reading>,
         stream: Option<u16>,
         config: &Config,
     ) -> Vec<Descriptor> {
-        let answer = |(kind, whole): (_, bool)| match (kind, posts) {
-            (DescriptorKind::Media, [post, ..]) => {
-                non_empty(post_media(post, stream, (!whole).then_some(&self.media)))
+        let answer = |(kind, whole): (_, bool)| match (kind, attachments) {
+            (DescriptorKind::Media, [attachment, ..]) => {
+                non_empty(attachment_media(attachment, stream, (!whole).then_some(&self.media)))
             }
             (DescriptorKind::Statistics, [_, ..]) => {
-                self.post_statistics(posts, sum, whole, config)
+                self.attachment_statistics(attachments, sum, whole, config)
             }
-            _ => self.common(kind, whole, &Watch::default(), config),
+            _ => self.common(kind, whole, &EventState::default(), config),
         };
         self.kinds().map(answer).collect()
     }
 
-    fn post_statistics(
+    fn attachment_statistics(
         &self,
-        posts: &[&Post],
+        attachments: &[&FilterAttachment],
         sum: &mut Option<Reading>,
         whole: bool,
         config: &Config,
     ) -> Descriptor {
-        let reading =
-            posts.iter().map(|post| post.reading()).fold(sum.unwrap_or_default(), Reading::merge);
+        let reading = attachments
+            .iter()
+            .map(|attachment| attachment.reading())
+            .fold(sum.unwrap_or_default(), Reading::merge);
         *sum = Some(reading);
-        Descriptor::Statistics(match (whole, &posts[0].statistics) {
+        Descriptor::Statistics(match (whole, &attachments[0].statistics) {
             (true, None) => values(
                 package::offered::<Statistic>(config).filter(|one| one.scope.is_for_filters()),
                 &reading,
@@ -279,13 +290,14 @@ impl Query {
     }
 
     pub(super) fn answer_for_root(&self, model: &Model) -> Vec<Descriptor> {
-        let settings = &model.root_post.settings;
+        let settings = &model.root.attachment.settings;
         let own = |property: &Property| match property.place {
-            Place::Root(get, _) => {
-                Some(Parameter::new(property.name, Value::bare(get(&model.root, &model.config))))
-            }
+            Place::Root(get, _) => Some(Parameter::new(
+                property.name,
+                Value::bare(get(model.root.settings(), &model.config)),
+            )),
             Place::RootList(get) => {
-                let values = Some(get(model))
+                let values = Some(get(&model.root_status()))
                     .filter(|all| !all.is_empty())
                     .unwrap_or(vec![Value::quoted("")]);
                 Some(Parameter::new(property.name, ParmValue::Sublist(values)))
@@ -309,19 +321,23 @@ impl Query {
                 });
                 non_empty(Media { state, streams: Vec::new() })
             }
-            DescriptorKind::Statistics => {
-                self.post_statistics(&[&model.root_post], &mut None, whole, &model.config)
-            }
-            _ => self.common(kind, whole, &model.root_watch, &model.config),
+            DescriptorKind::Statistics => self.attachment_statistics(
+                &[&model.root.attachment],
+                &mut None,
+                whole,
+                &model.config,
+            ),
+            _ => self.common(kind, whole, &model.root.event_state, &model.config),
         };
         self.kinds().map(answer).collect()
     }
 
+    /// The answers that are the same for every kind of termination.
     fn common(
         &self,
         kind: DescriptorKind,
         whole: bool,
-        watch: &Watch,
+        event_state: &EventState,
         config: &Config,
     ) -> Descriptor {
         let asked = |among: &[Name], name: &Name| {
@@ -332,10 +348,10 @@ impl Query {
         };
         match kind {
             DescriptorKind::Events => {
-                let mut armed = watch.armed.as_ref().map(|armed| armed.descriptor.clone());
-                armed.iter_mut().for_each(|armed| {
-                    armed.events.retain(|event| asked(&self.events, &event.name))
-                });
+                let mut armed = event_state.armed.as_ref().map(|armed| armed.descriptor.clone());
+                if let Some(armed) = &mut armed {
+                    armed.events.retain(|event| asked(&self.events, &event.name));
+                }
                 Descriptor::Events(armed.filter(|armed| !armed.events.is_empty()))
             }
             DescriptorKind::Packages => {
@@ -343,18 +359,19 @@ impl Query {
                 Descriptor::Packages(
                     packages
                         .iter()
-                        .filter(|one| one.why_not(config).is_none())
+                        .filter(|one| one.why_unavailable(config).is_none())
                         .map(|one| PackageVersion { name: one.name.into(), version: one.version })
                         .collect(),
                 )
             }
             DescriptorKind::Signals => {
-                let playing =
-                    watch.playing.values().filter(|signal| asked(&self.signals, &signal.name));
+                let playing = event_state
+                    .playing
+                    .values()
+                    .filter(|signal| asked(&self.signals, &signal.name));
                 Descriptor::Signals(playing.cloned().map(SignalItem::Signal).collect())
             }
             DescriptorKind::EventBuffer => Descriptor::EventBuffer(Vec::new()),
-
             _ => Descriptor::Empty(kind),
         }
     }

@@ -1,12 +1,17 @@
-//! Audits of the Media descriptor, whole or item by item.
+//! Audits of the Media descriptor, whole or item by item (clause 7.2.5).
+//!
+//! It checks what is asked for, and writes the answer from a termination or a filter. It changes
+//! nothing.
 
 use std::time::Instant;
 
 use tidegate_h248::ast::{self, *};
 
-use crate::model::{Post, Reading, Stream, Termination};
-use crate::package::{self, Place, Property, Settings, Statistic, expand};
-use crate::{Config, Fault, refuse};
+use crate::config::Config;
+use crate::fault::{Fault, refuse};
+use crate::ids::PerFlow;
+use crate::model::{FilterAttachment, Stream, Termination};
+use crate::package::{self, Place, Property, Reading, Settings, Statistic, expand};
 
 pub(super) fn check_media(item: &MediaAudit, on_root: bool) -> Result<(), Fault> {
     if on_root && super::selection::selects(item) {
@@ -145,18 +150,18 @@ pub(super) fn filter_property(settings: &Settings, property: &Property) -> Optio
 }
 
 /// A filter's or an interface's properties where they were written: all of them, or `items`.
-pub(super) fn post_media(
-    post: &Post,
+pub(super) fn attachment_media(
+    attachment: &FilterAttachment,
     stream: Option<u16>,
     items: Option<&Vec<MediaAudit>>,
 ) -> Media {
     let (state, properties) = match items {
         None => {
-            let (in_stream, properties): (_, Vec<_>) = post
+            let (in_stream, properties): (_, Vec<_>) = attachment
                 .settings
                 .parameters()
                 .cloned()
-                .partition(|one| post.in_stream.contains(&one.name));
+                .partition(|one| attachment.in_stream.contains(&one.name));
             (
                 (!properties.is_empty())
                     .then(|| TerminationState { properties, ..Default::default() }),
@@ -164,11 +169,11 @@ pub(super) fn post_media(
             )
         }
         Some(items) => {
-            let value = |property: &Property| filter_property(&post.settings, property);
+            let value = |property: &Property| filter_property(&attachment.settings, property);
             let mut in_stream = Vec::new();
-            property_names(items, false)
-                .into_iter()
-                .for_each(|name| add_properties(&mut in_stream, name, value));
+            for name in property_names(items, false) {
+                add_properties(&mut in_stream, name, value);
+            }
             (state_parts(items, value), in_stream)
         }
     };
@@ -200,7 +205,7 @@ impl View<'_> {
     pub(super) fn statistics(&self, stream: &Stream) -> Option<Vec<ast::Statistic>> {
         let chosen = Some(&stream.spec.statistics)
             .filter(|chosen| self.version >= 3 && !chosen.is_empty())?;
-        Some(values(chosen.iter().copied(), &stream.reading(self.termination, self.now)))
+        Some(values(chosen.iter().copied(), &self.termination.stream_reading(stream, self.now)))
     }
 
     /// The value that was set, or else the one in force.
@@ -209,7 +214,7 @@ impl View<'_> {
             Place::Reservation(in_force) => {
                 Some(Parameter::new(property.name, in_force(&stream.spec.plan, self.config)))
             }
-            Place::Report(get) => Some(Parameter::new(property.name, get(stream))),
+            Place::Report(get) => Some(Parameter::new(property.name, get(&stream.status()))),
             Place::LocalControl | Place::Call => {
                 Some(Parameter::new(property.name, Value::bare(property.default?)))
             }
@@ -232,7 +237,7 @@ impl View<'_> {
                     Place::Reservation(_) => spec.settings.written(one).is_none(),
                     Place::Report(_) if spec.plan.latch().is_some() => true,
                     Place::Report(_) => {
-                        one.name.starts_with("adr/") && stream.latched() != [None; 2]
+                        one.name.starts_with("adr/") && stream.latched() != PerFlow::default()
                     }
                     _ => false,
                 });
@@ -257,9 +262,9 @@ impl View<'_> {
         });
         let properties = self
             .termination
-            .post
+            .attachment
             .iter()
-            .flat_map(|post| post.settings.parameters())
+            .flat_map(|attachment| attachment.settings.parameters())
             .cloned()
             .collect();
         Media {
@@ -276,14 +281,16 @@ impl View<'_> {
                 _ => &[],
             });
             let mut answer = ast::Stream::default();
-            asked.for_each(|item| self.stream_part(stream, item, &mut answer));
+            for item in asked {
+                self.stream_part(stream, item, &mut answer);
+            }
             answer.control.take_if(|control| *control == LocalControl::default());
             (answer != ast::Stream::default())
                 .then_some(ast::Stream { id: Some(stream.id), ..answer })
         });
-        let post = self.termination.post.clone().unwrap_or_default();
+        let attachment = self.termination.attachment.clone().unwrap_or_default();
         Media {
-            state: state_parts(items, |one| filter_property(&post.settings, one)),
+            state: state_parts(items, |one| filter_property(&attachment.settings, one)),
             streams: streams.collect(),
         }
     }
@@ -297,7 +304,7 @@ impl View<'_> {
                     Some(spec.remote.as_ref().map(|remote| remote.sdp.clone()).unwrap_or_default())
             }
             StreamAudit::Statistic(name) => {
-                let reading = stream.reading(self.termination, self.now);
+                let reading = self.termination.stream_reading(stream, self.now);
                 answer
                     .statistics
                     .get_or_insert_default()

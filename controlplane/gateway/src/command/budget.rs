@@ -1,10 +1,12 @@
-//! Limits that are checked before a command runs, so that their refusal leaves no trace.
+//! Two limits on a transaction's cost: the size of its reply, and the terminations that its
+//! wildcards may look at.
+//!
+//! Both are checked before a command runs, so that a refusal changes nothing.
 
 use tidegate_h248::ast::{Command, Descriptor, Signal, SignalItem, SignalParameter};
 
+use crate::fault::{Fault, refuse};
 use crate::model::text_length;
-
-use crate::{Fault, refuse};
 
 /// Bytes of compact text. No error descriptor is longer, with its command and action around it.
 const ERROR: usize = 500;
@@ -86,9 +88,9 @@ pub(super) fn echoed_sdp(command: &Command) -> usize {
 
 /// How many terminations the wildcards of one message may still look at. A few bytes can ask for
 /// a pass over every call, so a message gets two passes and no more.
-pub(crate) struct Visits(usize);
+pub(crate) struct WildcardBudget(usize);
 
-impl Visits {
+impl WildcardBudget {
     pub(crate) fn new(terminations: usize) -> Self {
         Self(2 * terminations + 4096)
     }
@@ -106,5 +108,24 @@ impl Visits {
         };
         self.0 = left;
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_refused_reservation_takes_no_room() {
+        let mut room = ReplyRoom::new(10_000);
+        let left = room.left();
+        assert!(room.reserve_each([left, 1].into_iter()).is_err());
+        assert!(room.reserve(left).is_ok());
+    }
+
+    #[test]
+    fn a_message_may_go_over_all_terminations_twice() {
+        let mut budget = WildcardBudget::new(100_000);
+        assert_eq!([(); 3].map(|()| budget.spend(100_000).is_ok()), [true, true, false]);
     }
 }

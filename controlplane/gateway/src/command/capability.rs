@@ -1,13 +1,17 @@
-//! AuditCapability (clause 7.2.6): what the package declarations allow on a kind of termination.
+//! AuditCapability (clause 7.2.6): what the packages' declarations allow on a kind of termination.
+//!
+//! It finds its terminations as AuditValue does, and changes nothing.
 
 use tidegate_h248::ast::{self, *};
 
 use super::Execution;
 use super::audit::Query;
 use super::audit_media::non_empty;
-use crate::model::{ROOT, matches_wildcard};
+use crate::config::Config;
+use crate::fault::{Fault, refuse};
+use crate::ids::ROOT;
+use crate::model::matches_wildcard;
 use crate::package::{self, Argument, Item, Kind, Place, Property, Scope, Site, ipdc, prp};
-use crate::{Config, Fault, refuse};
 
 /// Bytes of compact text for each descriptor that is asked for.
 pub(super) const SIZE: usize = 1800;
@@ -79,13 +83,14 @@ impl Execution<'_> {
 
     pub(super) fn capabilities_of(&self, name: &Name, query: &Query) -> Vec<Descriptor> {
         let (model, config) = (&*self.model, &self.model.config);
-        let termination = model.locate(name).and_then(|(_, number)| model.termination(number));
+        let termination =
+            model.contexts.locate(name).and_then(|found| model.contexts.termination(found.number));
         let is_root = name.is("ROOT");
         // Where its properties stand: TerminationState, and LocalControl.
-        let (state, control) = match model.interface_named(name) {
-            Some(at) => (Site::Interface { transit: model.interfaces[at].transit }, None),
+        let (state, control) = match model.interfaces.named(name) {
+            Some(at) => (model.interfaces[at].site(), None),
             None if is_root => (Site::Termination, None),
-            None if model.filter_names.contains_key(name) => (Site::Filter, None),
+            None if model.groups.locate(name).is_some() => (Site::Filter, None),
             None if termination.is_some_and(|one| one.gate.is_some()) => {
                 (Site::Termination, Some(Site::Gate))
             }
@@ -156,7 +161,7 @@ impl Execution<'_> {
             DescriptorKind::Statistics => {
                 let is_kept = |one: &&package::Statistic| match control {
                     Some(Site::Stream) => true,
-                    Some(_) => matches!(one.scope, Scope::Media | Scope::Screens | Scope::Both),
+                    Some(_) => matches!(one.scope, Scope::Media | Scope::Filters | Scope::Both),
                     None => one.scope.is_for_filters(),
                 };
                 let all = package::offered(config).filter(is_kept).filter(|one| {
@@ -171,10 +176,11 @@ impl Execution<'_> {
                 }
             }
             DescriptorKind::ObservedEvents => {
-                let watch =
-                    termination.map(|one| &one.watch).or(model.watch(ROOT).filter(|_| is_root));
-                let armed = watch
-                    .and_then(|watch| watch.armed.as_ref())
+                let event_state = termination
+                    .map(|one| &one.event_state)
+                    .or(model.event_state(ROOT).filter(|_| is_root));
+                let armed = event_state
+                    .and_then(|event_state| event_state.armed.as_ref())
                     .filter(|armed| !armed.events.is_empty());
                 armed.map_or(Descriptor::Empty(kind), |armed| {
                     let events = armed.events.iter().map(|one| {
@@ -208,7 +214,7 @@ impl Execution<'_> {
             }
             _ if std::ptr::eq(property, &ipdc::REALM) => ParmValue::Alternatives(realms()),
             Place::RootList(_) => ParmValue::Sublist(realms()),
-            Place::Root(get, None) => Value::bare(get(&self.model.root, config)).into(),
+            Place::Root(get, None) => Value::bare(get(self.model.root.settings(), config)).into(),
             _ => possible(property.kind),
         }
     }

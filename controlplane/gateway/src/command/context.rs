@@ -1,21 +1,27 @@
-//! Context properties and their audit (clauses 6.1.1 and 7.2.9).
+//! A context's own properties, such as Priority and Topology, and their audit (clauses 6.1.1 and
+//! 7.2.9).
+//!
+//! They are checked and set before the action's commands run. An audit under ALL can select
+//! contexts by them.
 
 use tidegate_h248::ErrorCode;
 use tidegate_h248::ast::{Action, ContextAudit, ContextId, ContextProperty, Verb};
 
 use super::{Execution, Stopped, topology};
+use crate::fault::{Fault, fault, refuse};
+use crate::ids::RecordKey;
 use crate::model::Context;
-use crate::{Fault, fault, refuse};
 
 impl Execution<'_> {
     pub(super) fn context_request(&mut self, id: ContextId, action: &Action) -> Result<(), Fault> {
         if action.properties.is_empty() && action.audit.is_empty() {
             return Ok(());
         }
-        let specific = if let ContextId::Id(number) = id {
-            self.model.contexts.get(&number).zip(Some(number))
-        } else {
-            None
+        let specific = match id {
+            ContextId::Id(number) => {
+                self.model.contexts.get(number).map(|context| (context, number))
+            }
+            _ => None,
         };
         let Some((context, number)) = specific else {
             return refuse!(ILLEGAL_ACTION, "context properties need a specific context, not {id}");
@@ -29,8 +35,8 @@ impl Execution<'_> {
         self.check_attribute_audit(number, action)?;
         self.set_attributes(number, action)?;
         for property in &action.properties {
-            self.model.changes.mark(crate::state::Key::Context(number));
-            let context = self.model.contexts.entry(number).or_default();
+            self.model.dirty.mark(RecordKey::Context(number));
+            let context = self.model.contexts.get_or_create(number);
             match *property {
                 ContextProperty::Priority(priority) => context.priority = priority,
                 ContextProperty::Emergency(on) => context.emergency = on,
@@ -44,7 +50,7 @@ impl Execution<'_> {
     }
 
     fn answer_for_context(&mut self, number: u32, action: &Action) {
-        let Some(context) = self.model.contexts.get(&number) else { return };
+        let Some(context) = self.model.contexts.get(number) else { return };
         let mut audited: Vec<ContextProperty> = Vec::new();
         for property in action.audit.iter().filter_map(|item| audit(context, item, self.version)) {
             audited.extend((!audited.contains(&property)).then_some(property));
@@ -104,7 +110,7 @@ impl Execution<'_> {
             return refuse!(ILLEGAL_ACTION, "a ContextAudit under * goes with audits only");
         }
         let contexts = self.model.contexts.range(self.scope.contexts.clone());
-        self.visits.spend(contexts.clone().count())?;
+        self.wildcard_budget.spend(contexts.clone().count())?;
         let selected = contexts.filter(|(_, context)| is_selected(context, action));
         let sizes = selected
             .clone()
@@ -169,7 +175,7 @@ fn audit(context: &Context, item: &ContextAudit, version: u8) -> Option<ContextP
         ContextAudit::Ieps | Select(ContextProperty::Ieps(_)) if version > 2 => {
             Some(ContextProperty::Ieps(context.ieps))
         }
-        ContextAudit::Topology => Some(context.describe_topology(version))
+        ContextAudit::Topology => Some(topology::describe(context, version))
             .filter(|all| !all.is_empty())
             .map(ContextProperty::Topology),
         _ => None,

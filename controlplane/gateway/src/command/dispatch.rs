@@ -1,12 +1,15 @@
-//! Which kind of termination a command is about: ROOT, an interface, a filter, or the ephemeral
-//! termination of a call or of a transit gate.
+//! Finds which kind of termination a command is about, and hands the command to the file for that
+//! kind.
+//!
+//! The kinds are ROOT, an interface, a filter, and the ephemeral termination of a call or of a
+//! transit gate.
 
 use tidegate_h248::ErrorCode;
 use tidegate_h248::ast::{Command, ContextId, Name, Verb};
 
 use super::Execution;
 use super::audit::Query;
-use crate::{Fault, refuse};
+use crate::fault::{Fault, refuse};
 
 impl Execution<'_> {
     pub(super) fn dispatch(
@@ -16,7 +19,7 @@ impl Execution<'_> {
         command: &Command,
     ) -> Result<(), Fault> {
         super::offer::check(command, &self.model.config)?;
-        let in_group = matches!(context, ContextId::Id(id) if self.model.group(id).is_some());
+        let in_group = matches!(context, ContextId::Id(id) if self.model.groups.get(id).is_some());
         match command.verb {
             Verb::Notify => refuse!(UNSUPPORTED_COMMAND, "only a gateway sends Notify"),
             Verb::AuditCapability => self.audit_capability(context, name, command),
@@ -25,23 +28,23 @@ impl Execution<'_> {
             verb if verb != Verb::Add && name.contains('$') => {
                 refuse!(INCORRECT_IDENTIFIER, "only Add can choose a termination")
             }
-            Verb::Add if self.model.filter_names.contains_key(name) => {
+            Verb::Add if self.model.groups.locate(name).is_some() => {
                 refuse!(TERMINATION_IN_A_CONTEXT, "{name} is a filter already")
             }
             _ if (in_group
-                || self.model.filter_names.contains_key(name)
-                || self.model.interface_named(name).is_some())
+                || self.model.groups.locate(name).is_some()
+                || self.model.interfaces.named(name).is_some())
                 && Query::of(command, false)?.selects() =>
             {
                 refuse!(NOT_IMPLEMENTED, "only calls and gates can be selected by a value")
             }
-            Verb::Modify | Verb::AuditValue if let Some(at) = self.model.interface_named(name) => {
+            Verb::Modify | Verb::AuditValue if let Some(at) = self.model.interfaces.named(name) => {
                 self.on_interface(context, at, command)
             }
-            _ if in_group || self.model.filter_names.contains_key(name) => {
+            _ if in_group || self.model.groups.locate(name).is_some() => {
                 self.on_filters(context, name, command)
             }
-            _ if let Some(at) = self.model.interface_named(name) => {
+            _ if let Some(at) = self.model.interfaces.named(name) => {
                 self.on_interface(context, at, command)
             }
             Verb::Add => self.add(context, name, command),

@@ -1,20 +1,23 @@
-//! Commands in a filter-group context (H.248.76 clause 6.6.2).
+//! Commands on the filters of a group (H.248.76 clause 6.6.2).
+//!
+//! They edit the model's filter groups and note which they have edited. The workers get those edits
+//! together, when the action ends.
 
 use tidegate_h248::ast::{Command, ContextId, Descriptor, Mode, Name, Parameter, Verb};
 
+use super::Execution;
 use super::audit::Query;
-use super::change::chosen_statistics;
+use super::descriptors::chosen_statistics;
+use super::outcome::{DeferredStatistics, Subtracted};
+use super::scope::Stage;
 use super::terminations::is_merged;
-use super::{Departed, Execution, Farewell, Stage};
-use crate::model::{MAX_FILTERS, MAX_FILTERS_IN_GROUP, Post, matches_wildcard};
+use crate::fault::{Fault, refuse};
+use crate::ids::{ContextNumber, FilterLocation};
+use crate::model::{FilterAttachment, filter_name_template, matches_wildcard};
 use crate::package::{Site, filtgrp};
-use crate::{Fault, refuse};
 
 /// Where a Modify does not run in slices, other transactions wait for it.
 const MAX_MODIFIED: usize = 10_000;
-
-/// A filter's context and `rfo`.
-type Located = (u32, u32);
 
 /// What an Add or Modify sets on a filter.
 #[derive(Default)]
@@ -25,7 +28,13 @@ struct Written<'c> {
     statistics: Option<Vec<&'static crate::package::Statistic>>,
 }
 
-/// Clause 6.5.1: nothing but filtering may stand here.
+/// A filter as it will be.
+struct StagedFilter {
+    location: FilterLocation,
+    attachment: FilterAttachment,
+}
+
+/// Reads what a command sets on a filter. Clause 6.5.1 allows nothing but filtering there.
 fn read(command: &Command) -> Result<Written<'_>, Fault> {
     let not_allowed =
         |what: &str| refuse!(NOT_ALLOWED_IN_FILTER_GROUP, "a filter cannot have {what}");
@@ -34,7 +43,7 @@ fn read(command: &Command) -> Result<Written<'_>, Fault> {
         match descriptor {
             Descriptor::Media(media) => {
                 if let Some(state) = &media.state {
-                    super::change::check_state(state)?;
+                    super::descriptors::check_state(state)?;
                     written.state = &state.properties;
                 }
                 let stream = match &media.streams[..] {
@@ -114,20 +123,24 @@ impl Execution<'_> {
         let answered = found
             .iter()
             .take(if merged { 1 } else { usize::MAX })
-            .filter_map(|&at| self.filter(at));
-        let sizes: Vec<_> = answered.map(|(name, post)| query.size_for_post(name, post)).collect();
+            .filter_map(|&location| self.model.groups.filter(location));
+        let sizes: Vec<_> =
+            answered.map(|one| query.size_for_attachment(&one.name, &one.attachment)).collect();
         self.room.reserve_each(sizes.into_iter())?;
         match self.scope.stage {
-            Stage::Rehearsal if command.verb == Verb::Modify => {
+            Stage::DryRun if command.verb == Verb::Modify => {
                 let written = read(command)?;
-                let stage = |&(id, order): &Located| self.stage_filter(id, Some(order), &written);
+                let stage =
+                    |at: &FilterLocation| self.stage_filter(at.context, Some(at.order), &written);
                 return found.iter().try_for_each(|at| stage(at).map(drop));
             }
             Stage::Withdrawal if self.scope.divides_group() => {
-                found.iter().for_each(|&(id, order)| self.model.withdraw_filter(id, order));
+                for &location in &found {
+                    self.model.groups.withdraw(location);
+                }
                 return Ok(());
             }
-            Stage::Rehearsal | Stage::Withdrawal => return Ok(()),
+            Stage::DryRun | Stage::Withdrawal => return Ok(()),
             Stage::Run => {}
         }
 
@@ -137,48 +150,51 @@ impl Execution<'_> {
             found
         };
         for together in found.chunks(if merged { found.len() } else { 1 }) {
+            let group = together[0].context;
             let own = self
+                .model
+                .groups
                 .filter(together[0])
-                .map(|(name, _)| (ContextId::Id(together[0].0), name.clone()));
+                .map(|one| (ContextId::Id(group), one.name.clone()));
             let (context, name) = own.filter(|_| !merged).unwrap_or((context, name.clone()));
-            let stream = self.model.group(together[0].0).and_then(|group| group.stream);
+            let stream = self.model.groups.get(group).and_then(|group| group.stream);
             if command.verb == Verb::Subtract {
-                let removed = together.chunk_by(|a, b| a.0 == b.0).flat_map(|part| {
-                    self.model.remove_filters(part[0].0, part.iter().map(|at| at.1))
-                });
-                let departed =
-                    Departed::Filters(removed.map(|filter| filter.post).collect(), stream);
+                let removed = together
+                    .chunk_by(|a, b| a.context == b.context)
+                    .flat_map(|part| self.model.groups.remove_many(part, &mut self.model.dirty));
+                let subtracted = Subtracted::Filters {
+                    all: removed.map(|filter| filter.attachment).collect(),
+                    stream,
+                };
                 let at = self.answer(context, Verb::Subtract, &name, Vec::new());
-                self.outcome.farewells.push(Farewell {
-                    at,
-                    departed,
-                    is_merged: merged,
-                    query: query.clone(),
-                });
+                let deferred =
+                    DeferredStatistics { at, subtracted, is_merged: merged, query: query.clone() };
+                self.outcome.deferred_statistics.push(deferred);
             } else {
                 let at = self.answer(context, command.verb, &name, Vec::new());
-                let filter = |&(id, order): &Located| self.model.group(id)?.filters.get(&order);
-                let posts: Vec<_> =
-                    together.iter().filter_map(filter).map(|one| &one.post).collect();
+                let filters =
+                    together.iter().filter_map(|&location| self.model.groups.filter(location));
+                let attachments: Vec<_> = filters.map(|filter| &filter.attachment).collect();
                 let mut alone = None;
                 let sums = self.outcome.merged.as_deref_mut().filter(|_| merged);
                 let sum = sums.map_or(&mut alone, |sums| sums.filters.answered_at(at));
-                let descriptors =
-                    query.answer_for_posts_adding(&posts, sum, stream, &self.model.config);
-                self.outcome.actions[at.0].commands[at.1].descriptors.extend(descriptors);
+                let descriptors = query.answer_for_attachments_adding(
+                    &attachments,
+                    sum,
+                    stream,
+                    &self.model.config,
+                );
+                self.outcome.descriptors_at(at).extend(descriptors);
             }
         }
-        let publishes = changes && !self.scope.divides_group();
-        self.edited_groups.extend(found.iter().map(|&(id, _)| id).filter(|_| publishes));
+        if changes && !self.scope.divides_group() {
+            self.edited_groups.extend(found.iter().map(|location| location.context));
+        }
         Ok(())
     }
 
-    fn filter(&self, (context, order): Located) -> Option<(&Name, &Post)> {
-        self.model.group(context)?.filters.get(&order).map(|filter| (&filter.name, &filter.post))
-    }
-
-    pub(super) fn check_editable(&self, context: u32) -> Result<(), Fault> {
-        match self.model.group(context) {
+    pub(super) fn check_editable(&self, context: ContextNumber) -> Result<(), Fault> {
+        match self.model.groups.get(context) {
             Some(group) if group.is_static => {
                 refuse!(COMMAND_NOT_ALLOWED, "the group '{}' is set in the configuration", group.id)
             }
@@ -186,42 +202,40 @@ impl Execution<'_> {
         }
     }
 
-    /// In order of `rfo`. Under ALL, a change passes the static groups by.
+    /// The filters that `name` matches, in order of `rfo`. Under ALL, a change leaves out static groups.
     fn select_filters(
         &mut self,
         context: ContextId,
         name: &Name,
         changes: bool,
-    ) -> Result<Vec<Located>, Fault> {
-        let groups = match (self.model.filter_names.get(name), context) {
-            (Some(&(id, order)), _)
-                if context == ContextId::All || context == ContextId::Id(id) =>
+    ) -> Result<Vec<FilterLocation>, Fault> {
+        let check_editable = |id| if changes { self.check_editable(id) } else { Ok(()) };
+        let groups = match (self.model.groups.locate(name), context) {
+            (Some(found), _)
+                if context == ContextId::All || context == ContextId::Id(found.context) =>
             {
-                return if changes { self.check_editable(id) } else { Ok(()) }
-                    .map(|()| vec![(id, order)]);
+                return check_editable(found.context).map(|()| vec![found]);
             }
-            (Some((other, _)), _) => {
+            (Some(FilterLocation { context: other, .. }), _) => {
                 return refuse!(TERMINATION_NOT_IN_CONTEXT, "{name} is in context {other}");
             }
-            _ if self.model.locate(name).is_some() => {
+            _ if self.model.contexts.locate(name).is_some() => {
                 return refuse!(TERMINATION_NOT_IN_CONTEXT, "{name} is not in context {context}");
             }
             _ if !name.contains('*') => {
                 return refuse!(UNKNOWN_TERMINATION, "there is no termination {name}");
             }
-            (_, ContextId::Id(id)) => {
-                if changes { self.check_editable(id) } else { Ok(()) }.map(|()| id..=id)?
-            }
+            (_, ContextId::Id(id)) => check_editable(id).map(|()| id..=id)?,
             _ => self.scope.contexts.clone(),
         };
         let groups =
             self.model.groups.range(groups).filter(|(_, group)| !(changes && group.is_static));
-        self.visits.spend(groups.clone().map(|(_, group)| group.filters.len()).sum())?;
+        self.wildcard_budget.spend(groups.clone().map(|(_, group)| group.filters.len()).sum())?;
         let all = groups.flat_map(|(&id, group)| {
             group
                 .filters
                 .range(self.scope.orders.clone())
-                .map(move |(&order, filter)| ((id, order), &filter.name))
+                .map(move |(&order, filter)| (FilterLocation { context: id, order }, &filter.name))
         });
         let found: Vec<_> =
             all.filter(|(_, own)| matches_wildcard(name, own)).map(|(at, _)| at).collect();
@@ -232,14 +246,14 @@ impl Execution<'_> {
         }
     }
 
-    /// The filter as it would be, and its `rfo`.
+    /// Checks a filter as it would be, and gives where it would stand. `current` is its present `rfo`.
     fn stage_filter(
         &self,
-        context: u32,
+        context: ContextNumber,
         current: Option<u32>,
         written: &Written<'_>,
-    ) -> Result<(u32, Post), Fault> {
-        let Some(group) = self.model.group(context) else {
+    ) -> Result<StagedFilter, Fault> {
+        let Some(group) = self.model.groups.get(context) else {
             return refuse!(UNKNOWN_CONTEXT, "there is no context {context}");
         };
         if let Some((own, other)) =
@@ -252,73 +266,73 @@ impl Execution<'_> {
         }
         let old = current
             .and_then(|order| group.filters.get(&order))
-            .map_or_else(Post::default, |filter| filter.post.clone());
-        let mut post = old.updated(
+            .map_or_else(FilterAttachment::default, |filter| filter.attachment.clone());
+        let mut attachment = old.updated(
             Site::Filter,
             written.state,
             written.control,
             &self.model.config,
-            &self.model.group_names,
+            &self.model.groups.names,
         )?;
-        post.statistics = written.statistics.clone().or(post.statistics);
-        let Some(order) = filtgrp::order_of(&post.settings) else {
+        attachment.statistics = written.statistics.clone().or(attachment.statistics);
+        let Some(order) = filtgrp::order_of(&attachment.settings) else {
             return refuse!(INFORMATION_MISSING, "a filter needs filtgrp/rfo");
         };
         match group.filters.get(&order).filter(|_| current != Some(order)) {
             Some(other) => {
                 refuse!(CONFLICTING_VALUES, "{} already has filtgrp/rfo = {order}", other.name)
             }
-            None => Ok((order, post)),
+            None => Ok(StagedFilter { location: FilterLocation { context, order }, attachment }),
         }
     }
 
-    fn put_filter(
-        &mut self,
-        context: u32,
-        (order, post): (u32, Post),
-        name: Name,
-        written: &Written<'_>,
-    ) {
-        self.model
-            .groups
-            .entry(context)
-            .and_modify(|group| group.stream = group.stream.or(written.stream));
-        self.model.insert_filter(context, order, name, post);
+    fn put_filter(&mut self, staged: StagedFilter, name: Name, written: &Written<'_>) {
+        let (StagedFilter { location, attachment }, groups) = (staged, &mut self.model.groups);
+        let stream = groups.get(location.context).and_then(|group| group.stream);
+        groups.set_stream(location.context, stream.or(written.stream));
+        groups.insert(location, name, attachment, &mut self.model.dirty);
+    }
+
+    /// A filter takes any name. For a `$` in it, the gateway puts a number that makes the name free.
+    fn choose_filter_name(&mut self, written: &Name) -> Result<Name, Fault> {
+        let template = filter_name_template(written)?;
+        if !template.contains('$') {
+            return Ok(written.clone());
+        }
+        loop {
+            let number = self.model.contexts.next_termination_number();
+            let name = Name::new(&template.replace('$', &number.to_string()));
+            if !self.model.is_taken(&name) {
+                return Ok(name);
+            }
+        }
     }
 
     fn add_filter(
         &mut self,
-        context: u32,
+        context: ContextNumber,
         name: &Name,
         command: &Command,
         query: &Query,
     ) -> Result<(), Fault> {
         self.check_editable(context)?;
-        if self.model.interface_named(name).is_some() {
+        if self.model.interfaces.named(name).is_some() {
             return refuse!(
                 NOT_ALLOWED_IN_FILTER_GROUP,
                 "{name} is physical, and a filter is ephemeral"
             );
         } else if self.model.is_taken(name) {
             return refuse!(TERMINATION_IN_A_CONTEXT, "{name} is already in a context");
-        } else if self.model.filter_names.len() >= MAX_FILTERS
-            || self
-                .model
-                .group(context)
-                .is_some_and(|group| group.filters.len() >= MAX_FILTERS_IN_GROUP)
-        {
-            return refuse!(
-                INSUFFICIENT_RESOURCES,
-                "a group holds {MAX_FILTERS_IN_GROUP} filters, and the gateway {MAX_FILTERS}"
-            );
         }
+        self.model.groups.check_room(context)?;
         let written = read(command)?;
         let staged = self.stage_filter(context, None, &written)?;
-        self.room.reserve(query.size_for_post(name, &staged.1) + 20)?;
-        let name = self.model.choose_filter_name(name)?;
-        let descriptors = query.answer_for_posts(&[&staged.1], written.stream, &self.model.config);
+        self.room.reserve(query.size_for_attachment(name, &staged.attachment) + 20)?;
+        let name = self.choose_filter_name(name)?;
+        let descriptors =
+            query.answer_for_attachments(&[&staged.attachment], written.stream, &self.model.config);
         self.answer(ContextId::Id(context), Verb::Add, &name, descriptors);
-        self.put_filter(context, staged, name, &written);
+        self.put_filter(staged, name, &written);
         self.edited_groups.insert(context);
         Ok(())
     }
@@ -326,26 +340,24 @@ impl Execution<'_> {
     /// Changes every match or none. Gives where they stand afterwards.
     fn modify_filters(
         &mut self,
-        found: &[Located],
+        found: &[FilterLocation],
         written: &Written<'_>,
-    ) -> Result<Vec<Located>, Fault> {
+    ) -> Result<Vec<FilterLocation>, Fault> {
         if found.len() > MAX_MODIFIED {
             return refuse!(
                 INSUFFICIENT_RESOURCES,
                 "one Modify changes at most {MAX_MODIFIED} filters; narrow the wildcard"
             );
         }
-        let staged =
-            found.iter().map(|&(context, order)| self.stage_filter(context, Some(order), written));
+        let staged = found.iter().map(|at| self.stage_filter(at.context, Some(at.order), written));
         let staged = staged.collect::<Result<Vec<_>, _>>()?;
-        let moved: Vec<Located> =
-            found.iter().zip(&staged).map(|(at, (order, _))| (at.0, *order)).collect();
+        let moved: Vec<FilterLocation> = staged.iter().map(|filter| filter.location).collect();
         if moved.windows(2).any(|pair| pair[0] == pair[1]) {
             return refuse!(CONFLICTING_VALUES, "several filters cannot share one filtgrp/rfo");
         }
-        for (&(context, order), staged) in found.iter().zip(staged) {
-            if let Some(old) = self.model.remove_filter(context, order) {
-                self.put_filter(context, staged, old.name, written);
+        for (&location, staged) in found.iter().zip(staged) {
+            if let Some(old) = self.model.groups.remove(location, &mut self.model.dirty) {
+                self.put_filter(staged, old.name, written);
             }
         }
         Ok(moved)

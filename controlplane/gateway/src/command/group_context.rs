@@ -1,14 +1,16 @@
-//! The ContextAttribute properties that make, rename and find a filter group
-//! (H.248.76 clauses 6.6.2.2 and 6.6.2.6).
+//! The ContextAttribute properties that make, rename and find a filter group (H.248.76 clauses
+//! 6.6.2.2 and 6.6.2.6).
+//!
+//! Of the model, this changes only a group's identifier.
 
 use tidegate_h248::ast::{
     Action, ContextAudit, ContextId, ContextProperty, Name, Parameter, Value,
 };
 
 use super::Execution;
+use crate::fault::{Fault, fault, refuse};
 use crate::package::filtgrp::{FILTERING_CONTEXT, GROUP_ID};
 use crate::package::{Property, decode, expand, find};
-use crate::{Fault, fault, refuse};
 
 /// The identifier that these attributes give, and whether they mention filtering at all.
 fn identifier<'a>(
@@ -58,7 +60,8 @@ impl Execution<'_> {
         let (id, _) = identifier(attributes(selectors.chain(&action.properties)))?;
         let context = id.map(|id| {
             self.model
-                .group_names
+                .groups
+                .names
                 .context_of(&id)
                 .ok_or_else(|| fault!(UNKNOWN_FILTER_GROUP, "there is no filter group '{id}'"))
         });
@@ -68,7 +71,7 @@ impl Execution<'_> {
     pub(super) fn set_attributes(&mut self, context: u32, action: &Action) -> Result<(), Fault> {
         attributes(action.properties.iter())
             .try_for_each(|one| super::offer::check_name(&one.name, &self.model.config))?;
-        let current = self.model.group(context).map(|group| &group.id);
+        let current = self.model.groups.get(context).map(|group| &group.id);
         let id = match identifier(attributes(action.properties.iter()))? {
             (_, false) => return Ok(()),
             (id, _) if current.is_some() && (id.is_none() || id.as_ref() == current) => {
@@ -84,13 +87,13 @@ impl Execution<'_> {
             (Some(id), _) => id,
         };
         self.check_editable(context)?;
-        self.model.name_group(context, &id, self.plane)?;
+        self.model.groups.name(context, &id, self.plane)?;
         self.edited_groups.insert(context);
         Ok(())
     }
 
     pub(super) fn check_attribute_audit(&self, context: u32, action: &Action) -> Result<(), Fault> {
-        let is_group = self.model.group(context).is_some()
+        let is_group = self.model.groups.get(context).is_some()
             || identifier(attributes(action.properties.iter()))?.1;
         for name in action.audit.iter().filter_map(audited) {
             let has_it = expand::<Property>(name)?
@@ -110,7 +113,7 @@ impl Execution<'_> {
     ) -> Option<ContextProperty> {
         let values = [
             (&FILTERING_CONTEXT, Value::bare("FILT")),
-            (&GROUP_ID, Value::quoted(&self.model.group(context)?.id)),
+            (&GROUP_ID, Value::quoted(&self.model.groups.get(context)?.id)),
         ];
         let asked: Vec<&Property> = action
             .audit

@@ -1,19 +1,24 @@
-//! Commands on the physical terminations that stand for interfaces.
+//! Commands on the physical terminations that stand for interfaces (H.248.76 clause 6.6.3).
+//!
+//! They change an interface's filters and its context. New filters are published at once.
 
 use tidegate_h248::ast::{Action, Command, ContextId, Name, Verb};
+use tidegate_shared::InterfaceId;
 
-use super::change::Change;
-use super::{Execution, Stage};
+use super::Execution;
+use super::descriptors::CheckedDescriptors;
+use super::scope::Stage;
+use crate::fault::{Fault, refuse};
+use crate::ids::{ContextNumber, RecordKey};
 use crate::model::matches_wildcard;
-use crate::package::Site;
-use crate::{Fault, refuse};
 
 impl Execution<'_> {
     /// H.248.76 Table 2 modifies an interface under a ContextID that nothing has made.
     pub(super) fn only_addresses_interfaces(&self, action: &Action) -> bool {
         let is_interface = |name: &Name| {
             self.model
-                .interface_named(name)
+                .interfaces
+                .named(name)
                 .is_some_and(|at| self.model.interfaces[at].context.is_none())
         };
         let fits = |command: &Command| {
@@ -24,26 +29,30 @@ impl Execution<'_> {
     }
 
     /// The interfaces in `context` that a wildcard matches.
-    pub(super) fn interfaces_matching(&self, context: ContextId, pattern: &Name) -> Vec<usize> {
-        let is_here = |own: Option<u32>| {
+    pub(super) fn interfaces_matching(
+        &self,
+        context: ContextId,
+        pattern: &Name,
+    ) -> Vec<InterfaceId> {
+        let is_here = |own: Option<ContextNumber>| {
             own.map_or(context == ContextId::Null, |id| {
                 (context == ContextId::All && self.scope.contexts.contains(&id))
                     || context == ContextId::Id(id)
             })
         };
-        let all =
-            self.model.interfaces.iter().enumerate().filter(|_| self.scope.stage == Stage::Run);
-        all.filter(|(_, interface)| {
-            is_here(interface.context) && matches_wildcard(pattern, &interface.name)
-        })
-        .map(|(at, _)| at)
-        .collect()
+        if self.scope.stage != Stage::Run {
+            return Vec::new();
+        }
+        let interfaces = &self.model.interfaces;
+        interfaces
+            .ids_where(|one| is_here(one.context) && matches_wildcard(pattern, &one.name))
+            .collect()
     }
 
     pub(super) fn on_interface(
         &mut self,
         context: ContextId,
-        at: usize,
+        at: InterfaceId,
         command: &Command,
     ) -> Result<(), Fault> {
         let interface = &self.model.interfaces[at];
@@ -69,42 +78,42 @@ impl Execution<'_> {
             }
             _ => return refuse!(TERMINATION_NOT_IN_CONTEXT, "{name} is in context {own}"),
         };
-        let change = Change::check(command, false, &self.model.config, self.now)?;
-        if change.media.is_some_and(|media| !media.streams.is_empty())
-            || change.has_events_or_signals()
+        let checked = CheckedDescriptors::check(command, false, &self.model.config, self.now)?;
+        if checked.media.is_some_and(|media| !media.streams.is_empty())
+            || checked.has_events_or_signals()
         {
             return refuse!(
                 UNSUPPORTED_DESCRIPTOR,
                 "an interface has no streams, events or signals; its filters go in TerminationState"
             );
         }
-        let site = Site::Interface { transit: interface.transit };
-        let mut post = interface.post.updated(
+        let site = interface.site();
+        let mut attachment = interface.attachment.updated(
             site,
-            change.state(),
+            checked.state(),
             &[],
             &self.model.config,
-            &self.model.group_names,
+            &self.model.groups.names,
         )?;
-        post.statistics = change.statistics.clone().or(post.statistics);
-        self.room.reserve(change.query.size_for_post(&name, &post))?;
+        attachment.statistics = checked.statistics.clone().or(attachment.statistics);
+        self.room.reserve(checked.query.size_for_attachment(&name, &attachment))?;
 
         self.answer(
             reply_in,
             command.verb,
             &name,
-            change.query.answer_for_posts(&[&post], None, &self.model.config),
+            checked.query.answer_for_attachments(&[&attachment], None, &self.model.config),
         );
         let interface = &mut self.model.interfaces[at];
-        interface.post = post;
-        interface.is_modified |= !change.state().is_empty();
-        self.model.changes.mark(crate::state::Key::Root);
+        interface.attachment = attachment;
+        interface.is_modified |= !checked.state().is_empty();
+        self.model.dirty.mark(RecordKey::Root);
         if let Some(left) = std::mem::replace(&mut interface.context, destination)
             .filter(|&left| context != ContextId::Id(left))
         {
             self.model.end_if_empty(left);
         }
-        if !change.state().is_empty() {
+        if !checked.state().is_empty() {
             self.model.publish_policy(self.plane);
         }
         Ok(())

@@ -1,19 +1,23 @@
-//! Runs a transaction: its actions in order, and each action's commands in order, until one that
-//! is not optional fails (clause 8).
+//! Runs a transaction: its actions in order, and each action's commands in order, until one that is
+//! not optional fails (clause 8).
 //!
-//! A command is checked whole and then applied, so one that fails changes nothing.
+//! A command is checked whole and then applied, so one that fails changes nothing. An [`Execution`]
+//! may change the model, the reservations and the media plane. It sends nothing: its result is an
+//! [`Outcome`], which `reply` holds until the workers have seen the changes.
 
 mod audit;
 mod audit_media;
 mod budget;
 mod capability;
-mod change;
 mod context;
+mod descriptors;
 mod dispatch;
 mod filters;
 mod group_context;
 mod interfaces;
 mod offer;
+mod outcome;
+mod proposal;
 mod root;
 mod scope;
 mod selection;
@@ -28,117 +32,43 @@ use std::time::Instant;
 
 use audit::Query;
 use budget::ReplyRoom;
-pub(crate) use budget::Visits;
-pub(crate) use change::requested as armed_events;
+pub(crate) use budget::WildcardBudget;
+pub(crate) use outcome::Outcome;
+use outcome::ReplyPosition;
 pub(crate) use scope::{Merged, Scope, Stage};
 use tidegate_h248::ast::{
     Action, Command, ContextId, ContextProperty, Descriptor, Name, TopologyTriple, Verb,
 };
-use tidegate_h248::{Damage, ErrorCode};
+use tidegate_h248::{ErrorCode, TrailingSyntaxError};
 use tidegate_shared::MediaPlane;
 
-use crate::association::Redirection;
-use crate::model::{Context, Model, Post, Termination, next_id};
-use crate::{Fault, refuse};
+use crate::fault::{Fault, refuse};
+use crate::ids::{ContextNumber, RecordKey};
+use crate::model::Model;
+use crate::reservation::{Reservations, RsvpControl};
+use crate::state::State;
 
-/// A transaction's reply, but for the last statistics of the terminations that it subtracted.
-#[derive(Default)]
-pub(crate) struct Outcome {
-    actions: Vec<Action>,
-    farewells: Vec<Farewell>,
-    /// If usage is recorded: the context of each termination in `farewells`.
-    departed_from: Vec<u32>,
-    /// What a ServiceChange asked, and the version that it agreed on.
-    pub(crate) redirection: Option<Redirection>,
-    pub(crate) version: Option<u8>,
-    /// A command that was not optional has failed, so nothing after it has run.
-    pub(crate) is_stopped: bool,
-    /// The error that stopped it, unless that was the failure of some of a wildcard's matches.
-    pub(crate) refusal: Option<ErrorCode>,
-    pub(crate) has_partly_failed: bool,
-    /// Bytes of the reply's room.
-    pub(crate) room_used: usize,
-    /// For a slice, the sums of its `W-` command.
-    merged: Option<Box<Merged>>,
-}
-
-/// A Subtract reply to be filled in when the workers have let go.
-struct Farewell {
-    /// The positions of the action and of the command in the reply.
-    at: (usize, usize),
-    departed: Departed,
-    is_merged: bool,
-    query: Query,
-}
-
-enum Departed {
-    /// With when they ended.
-    Terminations(Vec<Termination>, Instant),
-    /// With their group's StreamID.
-    Filters(Vec<Post>, Option<u16>),
-}
-
-impl Outcome {
-    pub(crate) fn has_error(&self) -> bool {
-        self.actions.iter().any(|action| {
-            action.error.is_some()
-                || action.commands.iter().any(|command| command.error().is_some())
-        })
-    }
-
-    pub(crate) fn finish(mut self, model: &mut Model, version: u8) -> Vec<Action> {
-        self.answer_farewells(model, version);
-        self.actions
-    }
-
-    /// The same for a slice. The reply to a `W-` command is left out, and goes on to the next slice.
-    pub(crate) fn finish_slice(mut self, model: &mut Model, version: u8) -> (Vec<Action>, Merged) {
-        self.answer_farewells(model, version);
-        let mut merged = *self.merged.unwrap_or_default();
-        merged.extract(&mut self.actions);
-        (self.actions, merged)
-    }
-
-    fn answer_farewells(&mut self, model: &mut Model, version: u8) {
-        let mut contexts = std::mem::take(&mut self.departed_from).into_iter().enumerate();
-        for Farewell { at, departed, is_merged, query } in std::mem::take(&mut self.farewells) {
-            let merged = self.merged.as_deref_mut().filter(|_| is_merged);
-            let mut alone = None;
-            self.actions[at.0].commands[at.1].descriptors = match departed {
-                Departed::Terminations(all, ended) => {
-                    for (termination, (position, context)) in all.iter().zip(&mut contexts) {
-                        model.record_usage(context, termination, ended, position > 0);
-                    }
-                    let sum = merged.map_or(&mut alone, |merged| merged.calls.answered_at(at));
-                    query.answer_adding(&Vec::from_iter(&all), sum, ended, &model.config, version)
-                }
-                Departed::Filters(all, stream) => {
-                    let sum = merged.map_or(&mut alone, |merged| merged.filters.answered_at(at));
-                    query.answer_for_posts_adding(&Vec::from_iter(&all), sum, stream, &model.config)
-                }
-            };
-        }
-    }
-}
-
+/// One transaction, or one slice of it, while it runs.
 pub(crate) struct Execution<'a> {
     model: &'a mut Model,
+    reservations: &'a mut Reservations,
     plane: &'a mut dyn MediaPlane,
     now: Instant,
     version: u8,
     outcome: Outcome,
     room: ReplyRoom,
-    visits: &'a mut Visits,
+    wildcard_budget: &'a mut WildcardBudget,
     /// The position in the reply of the first action that answers the current one.
     first_reply: usize,
     /// Some match of the current wildcard has failed, and has its own error in the reply.
     partly_failed: bool,
-    /// They are published when the action ends, so a packet sees all its edits or none.
-    edited_groups: BTreeSet<u32>,
+    /// The groups that the action has edited. They are published when it ends,
+    /// so a packet sees all its edits or none.
+    edited_groups: BTreeSet<ContextNumber>,
     scope: Scope,
-    /// The current action's, for the terminations that it brings in.
+    /// The current action's Topology, which also applies to the terminations that it brings in.
     topology: Vec<TopologyTriple>,
-    /// While an AuditCapability runs.
+    /// What is asked for, while an AuditCapability runs.
     capabilities: Option<Query>,
 }
 
@@ -147,9 +77,9 @@ struct Stopped;
 
 impl<'a> Execution<'a> {
     pub(crate) fn new(
-        model: &'a mut Model,
+        State { model, reservations, .. }: &'a mut State,
         plane: &'a mut dyn MediaPlane,
-        visits: &'a mut Visits,
+        wildcard_budget: &'a mut WildcardBudget,
         now: Instant,
         version: u8,
         reply_size: usize,
@@ -159,8 +89,9 @@ impl<'a> Execution<'a> {
             scope: Scope::default(),
             topology: Vec::new(),
             capabilities: None,
-            visits,
+            wildcard_budget,
             model,
+            reservations,
             plane,
             now,
             version,
@@ -169,6 +100,10 @@ impl<'a> Execution<'a> {
             partly_failed: false,
             edited_groups: BTreeSet::new(),
         }
+    }
+
+    fn rsvp(&mut self) -> RsvpControl<'_> {
+        self.reservations.control(self.now, self.model, self.plane)
     }
 
     /// Earlier steps of the transaction have taken so many bytes of the reply.
@@ -182,27 +117,37 @@ impl<'a> Execution<'a> {
         self.outcome.merged = merged.map(Box::new);
     }
 
-    /// `damage` is a syntax error that follows the last of `actions` (clause 8.2.2).
-    pub(crate) fn run(mut self, actions: &[Action], damage: Option<&Damage>) -> Outcome {
+    /// `syntax_error` is one that follows the last of `actions` (clause 8.2.2).
+    pub(crate) fn run(
+        mut self,
+        actions: &[Action],
+        syntax_error: Option<&TrailingSyntaxError>,
+    ) -> Outcome {
         let (last, room) = (actions.len().saturating_sub(1), self.room.left());
-        let damaged = |position| damage.filter(|damage| damage.in_last_action && position == last);
+        let error_in = |position| {
+            syntax_error.filter(|syntax_error| syntax_error.in_last_action && position == last)
+        };
         let ran = actions
             .iter()
             .enumerate()
-            .try_for_each(|(position, action)| self.action(action, damaged(position)));
+            .try_for_each(|(position, action)| self.action(action, error_in(position)));
         (self.outcome.is_stopped, self.outcome.room_used) = (ran.is_err(), room - self.room.left());
-        if let (Ok(()), Some(damage)) = (ran, damage) {
-            self.outcome.actions.push(Action::failed(ContextId::Null, damage.descriptor()));
+        if let (Ok(()), Some(syntax_error)) = (ran, syntax_error) {
+            self.outcome.actions.push(Action::failed(ContextId::Null, syntax_error.descriptor()));
         }
         self.outcome
     }
 
-    fn action(&mut self, action: &Action, damage: Option<&Damage>) -> Result<(), Stopped> {
+    fn action(
+        &mut self,
+        action: &Action,
+        syntax_error: Option<&TrailingSyntaxError>,
+    ) -> Result<(), Stopped> {
         self.first_reply = self.outcome.actions.len();
         self.topology.clear();
-        let last_context = self.model.last_context;
+        let last_context = self.model.contexts.last_ids.context;
         let context = self.enter(action).map_err(|fault| self.fail(action.context, fault))?;
-        if context == ContextId::All && !action.audit.is_empty() && damage.is_none() {
+        if context == ContextId::All && !action.audit.is_empty() && syntax_error.is_none() {
             return self.audit_contexts(action);
         }
         let mut result =
@@ -210,8 +155,8 @@ impl<'a> Execution<'a> {
         result = result.and_then(|()| {
             action.commands.iter().try_for_each(|command| self.command(context, command))
         });
-        if let (Ok(()), Some(damage)) = (&result, damage) {
-            result = Err(self.fail(context, damage.descriptor()));
+        if let (Ok(()), Some(syntax_error)) = (&result, syntax_error) {
+            result = Err(self.fail(context, syntax_error.descriptor()));
         }
 
         for id in std::mem::take(&mut self.edited_groups) {
@@ -228,7 +173,7 @@ impl<'a> Execution<'a> {
             if action.context == ContextId::Choose
                 && !self.reply_for(context).commands.iter().any(joined)
             {
-                self.model.last_context = last_context;
+                self.model.contexts.last_ids.context = last_context;
                 let reply = self.reply_for(context);
                 (reply.context, reply.properties) = (ContextId::Null, Vec::new());
                 if reply.commands.is_empty() && reply.error.is_none() {
@@ -251,19 +196,18 @@ impl<'a> Execution<'a> {
             ContextId::Choose => self.admit(action).map(|()| ContextId::Choose)?,
             context => context,
         };
-        let Model { contexts, config, last_context, changes, .. } = self.model;
+        let Model { contexts, config, dirty, .. } = self.model;
         match context {
-            ContextId::Id(id) if !contexts.contains_key(&id) => {
+            ContextId::Id(id) if !contexts.contains(id) => {
                 refuse!(UNKNOWN_CONTEXT, "there is no context {id}")
             }
             ContextId::Choose if contexts.len() >= config.max_contexts as usize => {
                 refuse!(NO_CONTEXT_AVAILABLE, "all {} contexts are in use", config.max_contexts)
             }
             ContextId::Choose => {
-                *last_context = next_id(*last_context, contexts);
-                contexts.insert(*last_context, Context::default());
-                changes.mark(crate::state::Key::Context(*last_context));
-                Ok(ContextId::Id(*last_context))
+                let id = contexts.create();
+                dirty.mark(RecordKey::Context(id));
+                Ok(ContextId::Id(id))
             }
             _ => Ok(context),
         }
@@ -285,7 +229,7 @@ impl<'a> Execution<'a> {
                 .any(|one| matches!(one, ContextProperty::Priority(own) if *own >= least));
         if adds == 0 || is_for_others {
             Ok(())
-        } else if self.model.is_draining && !is_emergency {
+        } else if self.model.root.is_draining && !is_emergency {
             refuse!(
                 SERVICE_UNAVAILABLE,
                 "the gateway is shutting down, and takes only emergency calls"
@@ -310,6 +254,7 @@ impl<'a> Execution<'a> {
         Ok(())
     }
 
+    /// Answers a command with an error. The transaction goes on only if the command was optional.
     fn reject(
         &mut self,
         context: ContextId,
@@ -340,7 +285,7 @@ impl<'a> Execution<'a> {
         verb: Verb,
         name: &Name,
         descriptors: Vec<Descriptor>,
-    ) -> (usize, usize) {
+    ) -> ReplyPosition {
         let (verb, descriptors) = match &self.capabilities {
             Some(query) => (Verb::AuditCapability, self.capabilities_of(name, query)),
             None => (verb, descriptors),
@@ -348,9 +293,10 @@ impl<'a> Execution<'a> {
         let commands = &mut self.reply_for(context).commands;
         commands.push(Command::new(verb, name.clone(), descriptors));
         let command = commands.len() - 1;
-        (self.outcome.actions.len() - 1, command)
+        ReplyPosition { action: self.outcome.actions.len() - 1, command }
     }
 
+    /// Answers the action as a whole with an error, which stops the transaction.
     fn fail(&mut self, context: ContextId, fault: Fault) -> Stopped {
         let context = if context == ContextId::Choose { ContextId::Null } else { context };
         self.outcome.refusal = Some(fault.code);

@@ -1,15 +1,19 @@
-//! Refuses the packages that this gateway has but does not offer now.
+//! Refuses a command that names a package which the gateway has, but does not offer at present.
+//!
+//! A package is not offered if the profiles in force lack it, or if the configuration turns its
+//! feature off. This check reads only the command and the configuration.
 
 use tidegate_h248::ast::{AuditItem, Command, Descriptor, Name, SignalItem};
 
 use super::audit_media::property_names;
+use crate::config::Config;
+use crate::fault::{Fault, refuse};
 use crate::package::{PACKAGES, Package};
-use crate::{Config, Fault, refuse};
 
 pub(super) fn check_name(name: &Name, config: &Config) -> Result<(), Fault> {
     let prefix = name.split('/').next().unwrap_or_default();
     let is_it = |package: &&&Package| package.name.eq_ignore_ascii_case(prefix);
-    match PACKAGES.iter().find(is_it).and_then(|package| package.why_not(config)) {
+    match PACKAGES.iter().find(is_it).and_then(|package| package.why_unavailable(config)) {
         Some(reason) => refuse!(UNKNOWN_PACKAGE, "the package {prefix} is not available: {reason}"),
         None => Ok(()),
     }

@@ -1,21 +1,26 @@
-//! Commands on ROOT, the gateway as a whole (clause 6.2.5).
+//! Commands on ROOT, which stands for the gateway as a whole (clause 6.2.5).
+//!
+//! A Modify can change the association's timers, the choice of profiles, the filters of all
+//! interfaces, and ROOT's events and signals.
 
 use tidegate_h248::ast::{Command, ContextId, Descriptor, Parameter, Verb};
 
 use super::Execution;
 use super::audit::Query;
 use super::budget::echoed_sdp;
-use super::change::Change;
-use crate::model::ROOT;
+use super::descriptors::CheckedDescriptors;
+use crate::fault::{Fault, refuse};
+use crate::ids::{ROOT, RecordKey};
 use crate::package::{Place, Property, RootSettings, Site, decode, find, prp};
-use crate::reservation::Speaker;
-use crate::{Fault, refuse};
+use crate::reservation::{SignalTarget, expiry_interval};
 
 impl Execution<'_> {
     pub(super) fn on_root(&mut self, context: ContextId, command: &Command) -> Result<(), Fault> {
         let query = Query::of(command, true)?;
         self.room.reserve(
-            query.size(None) + query.size_of_signals(&self.model.root_watch) + echoed_sdp(command),
+            query.size(None)
+                + query.size_of_signals(&self.model.root.event_state)
+                + echoed_sdp(command),
         )?;
         let descriptors = match (command.verb, context) {
             (Verb::AuditValue, ContextId::All) if query.kinds().next().is_none() => {
@@ -24,7 +29,9 @@ impl Execution<'_> {
             // H.248.18 Figure 1 has ALL for the null context.
             (Verb::AuditValue, ContextId::All) => query.answer_for_root(self.model),
             // H.248.76 clause 6.6.2.6: finding a group needs a command, but asks nothing of its filters.
-            (Verb::AuditValue, ContextId::Id(id)) if self.model.group(id).is_some() => Vec::new(),
+            (Verb::AuditValue, ContextId::Id(id)) if self.model.groups.get(id).is_some() => {
+                Vec::new()
+            }
             (Verb::Add | Verb::Move | Verb::Subtract, _) => {
                 return refuse!(
                     INCORRECT_IDENTIFIER,
@@ -52,7 +59,7 @@ impl Execution<'_> {
         self.room
             .reserve_each(ids.clone().map(|id| "C=0{AV=ROOT},".len() + id.ilog10() as usize))?;
         let mut contexts: Vec<_> = ids.map(ContextId::Id).collect();
-        self.visits.spend(contexts.len())?;
+        self.wildcard_budget.spend(contexts.len())?;
         if contexts.is_empty() && *self.scope.contexts.start() == 0 {
             contexts.push(ContextId::Null);
         }
@@ -63,42 +70,47 @@ impl Execution<'_> {
     }
 
     fn modify_root(&mut self, command: &Command) -> Result<Vec<Descriptor>, Fault> {
-        let change = Change::check(command, true, &self.model.config, self.now)?;
-        if change.media.is_some_and(|media| !media.streams.is_empty()) {
+        let checked = CheckedDescriptors::check(command, true, &self.model.config, self.now)?;
+        if checked.media.is_some_and(|media| !media.streams.is_empty()) {
             return refuse!(UNSUPPORTED_DESCRIPTOR, "ROOT has no streams");
         }
-        let (settings, filters) = updated(self.model.root, change.state())?;
-        let named = change.state().iter().find(|one| one.name.is(prp::PROFILES.name));
+        let (settings, filters) = updated(*self.model.root.settings(), checked.state())?;
+        let named = checked.state().iter().find(|one| one.name.is(prp::PROFILES.name));
         let profiles = named.map(|one| prp::read(&one.value, &self.model.config)).transpose()?;
-        let mut post = self.model.root_post.updated(
+        let mut attachment = self.model.root.attachment.updated(
             Site::Termination,
             &filters,
             &[],
             &self.model.config,
-            &self.model.group_names,
+            &self.model.groups.names,
         )?;
-        self.check_signals(change.signals.as_deref().unwrap_or_default(), &Speaker::default())?;
-        post.statistics = change.statistics.clone().or(post.statistics);
-        self.model.root_is_modified |= settings != self.model.root;
-        (self.model.root, self.model.root_post) = (settings, post);
-        self.model.changes.mark(crate::state::Key::Root);
+        self.check_signals(
+            checked.signals.as_deref().unwrap_or_default(),
+            &SignalTarget::default(),
+        )?;
+        attachment.statistics = checked.statistics.clone().or(attachment.statistics);
+        self.model.root.modify(settings);
+        self.model.root.attachment = attachment;
+        self.model.dirty.mark(RecordKey::Root);
         self.model.config.chosen_profiles = profiles.or(self.model.config.chosen_profiles.take());
         if !filters.is_empty() {
             self.model.publish_policy(self.plane);
         }
-        let interval = self.model.expiry_interval(ROOT, None).flatten();
-        if change.arm(&mut self.model.root_watch) {
-            self.model.supervise(self.now, ROOT);
+        let interval = expiry_interval(ROOT, None, self.model).flatten();
+        if checked.arm(&mut self.model.root.event_state) {
+            self.model.events().run_timers(self.now, ROOT);
         }
-        if self.model.expiry_interval(ROOT, None).flatten() != interval {
-            self.model.review_lifetimes();
+        if expiry_interval(ROOT, None, self.model).flatten() != interval {
+            self.rsvp().review_lifetimes();
         }
-        change.signals.iter().for_each(|signals| self.play(ROOT, signals));
-        Ok(change.query.answer_for_root(self.model))
+        if let Some(signals) = &checked.signals {
+            self.play(ROOT, signals);
+        }
+        Ok(checked.query.answer_for_root(self.model))
     }
 }
 
-/// Also gives the properties that are not the root package's.
+/// ROOT's settings after these properties, and the properties that are not among its settings.
 fn updated(
     mut settings: RootSettings,
     properties: &[Parameter],

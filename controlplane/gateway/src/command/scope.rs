@@ -1,16 +1,21 @@
 //! What a wildcard reaches when it runs in slices, and what one slice hands to the next.
+//!
+//! These are plain values. `reply` cuts a transaction into slices, and gives each one its
+//! [`Scope`].
 
 use std::ops::RangeInclusive;
 use std::time::Instant;
 
 use tidegate_h248::ast::Action;
 
-use crate::model::Reading;
+use super::outcome::ReplyPosition;
+use crate::ids::ContextNumber;
+use crate::package::Reading;
 
 #[derive(Clone)]
 pub(crate) struct Scope {
     /// The contexts that ALL stands for.
-    pub(crate) contexts: RangeInclusive<u32>,
+    pub(crate) contexts: RangeInclusive<ContextNumber>,
     /// The filters that a wildcard reaches in a group, by `rfo`.
     pub(crate) orders: RangeInclusive<u32>,
     /// A termination that was added later is not meant, even if its context's id is in range.
@@ -22,7 +27,7 @@ pub(crate) struct Scope {
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Stage {
     /// It is checked, and room is reserved for its replies. Nothing changes.
-    Rehearsal,
+    DryRun,
     /// A Subtract takes a large group's filters out of force, all in one publication. Their counts
     /// are then final when it answers for them.
     Withdrawal,
@@ -52,14 +57,14 @@ pub(crate) struct Merged {
 #[derive(Default)]
 pub(super) struct MergedPart {
     reading: Option<Reading>,
-    /// The positions of the action and of the command in this slice's reply.
-    at: Option<(usize, usize)>,
+    /// Where it stands in the reply of the slice in hand.
+    at: Option<ReplyPosition>,
     reply: Option<Action>,
 }
 
 impl MergedPart {
     /// Notes where this slice's reply stands, and gives the sum so far to add to.
-    pub(super) fn answered_at(&mut self, at: (usize, usize)) -> &mut Option<Reading> {
+    pub(super) fn answered_at(&mut self, at: ReplyPosition) -> &mut Option<Reading> {
         self.at = Some(at);
         &mut self.reading
     }
@@ -70,7 +75,7 @@ impl Merged {
     pub(super) fn extract(&mut self, actions: &mut Vec<Action>) {
         // The filters are answered after the calls, so their position is taken first.
         for part in [&mut self.filters, &mut self.calls] {
-            let Some((action, command)) = part.at.take() else { continue };
+            let Some(ReplyPosition { action, command }) = part.at.take() else { continue };
             let sum = actions[action].commands.remove(command);
             part.reply = Some(Action::new(actions[action].context, vec![sum]));
             if actions[action].commands.is_empty() && actions[action].error.is_none() {

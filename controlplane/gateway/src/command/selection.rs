@@ -1,4 +1,7 @@
-//! Version 3: audits that select terminations by a value.
+//! Version 3: audits that select terminations by the value of a property or of the mode (clause
+//! 7.2.5).
+//!
+//! It only reads a termination.
 
 use std::cmp::Ordering;
 
@@ -65,9 +68,9 @@ impl View<'_> {
                 StateAudit::Property(name, Some(wanted)) => {
                     let settings = self
                         .termination
-                        .post
+                        .attachment
                         .as_ref()
-                        .map(|post| post.settings.clone())
+                        .map(|attachment| attachment.settings.clone())
                         .unwrap_or_default();
                     fits(
                         property(name)

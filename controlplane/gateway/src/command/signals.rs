@@ -1,19 +1,25 @@
-//! The Signals descriptor (clause 7.1.11).
+//! The Signals descriptor (clause 7.1.11): reading it, checking it against a termination, and
+//! playing it.
+//!
+//! The gateway's signals make no sound. They start latching, or carry a decision about an RSVP
+//! session.
 
 use tidegate_h248::ast::{self, CompletionReason, SignalItem, SignalParameter};
 
 use super::Execution;
-use crate::model::{Napt, Stream, StreamSpec, Subject, Termination, TerminationNumber};
-use crate::package::{Arguments, Order, Signal, find};
-use crate::reservation::{Instruction, Speaker};
-use crate::{Config, Fault, refuse};
+use crate::config::Config;
+use crate::fault::{Fault, refuse};
+use crate::ids::TerminationNumber;
+use crate::model::{SignalKey, Stream, StreamSpec, Termination};
+use crate::package::{Arguments, NaptMode, RsvpSignal, Signal, SignalAction, find};
+use crate::reservation::{SignalRequest, SignalTarget};
 
 /// A signal whose parameters have been read.
 pub(super) struct Requested<'c> {
     written: &'c ast::Signal,
     stream: Option<u16>,
     keep_active: bool,
-    order: Order,
+    action: SignalAction,
 }
 
 pub(super) fn requested<'c>(
@@ -29,7 +35,8 @@ pub(super) fn requested<'c>(
     };
     let mut signals = items.iter().map(one).collect::<Result<Vec<_>, _>>()?;
     // They start together. A Resv's meaning depends on the Path's, so it goes last.
-    signals.sort_by_key(|signal| matches!(signal.order, Order::Rsvp(_, Instruction::Resv(_))));
+    signals
+        .sort_by_key(|signal| matches!(signal.action, SignalAction::Rsvp(_, RsvpSignal::Resv(_))));
     Ok(signals)
 }
 
@@ -55,7 +62,7 @@ fn read<'c>(written: &'c ast::Signal, config: &Config) -> Result<Requested<'c>, 
         }
     }
     let arguments = Arguments::check(signal.name, signal.parameters, others.into_iter())?;
-    Ok(Requested { written, stream, keep_active, order: (signal.read)(&arguments, config)? })
+    Ok(Requested { written, stream, keep_active, action: (signal.read)(&arguments, config)? })
 }
 
 /// Refuses a command after which a stream would have both `tglatch` and a playing `ipnapt/latch`.
@@ -66,10 +73,12 @@ pub(super) fn check_one_latch(
 ) -> Result<(), Fault> {
     let new = || signals.into_iter().flatten();
     let goes_on = signals.is_none()
-        || new().any(|signal| signal.keep_active && matches!(signal.order, Order::Latch(_)));
-    let playing = termination.watch.playing.get(&Subject::Latch).filter(|_| goes_on);
+        || new()
+            .any(|signal| signal.keep_active && matches!(signal.action, SignalAction::Latch(_)));
+    let playing = termination.event_state.playing.get(&SignalKey::Latch).filter(|_| goes_on);
     let started = new().filter(|signal| {
-        !signal.keep_active && matches!(signal.order, Order::Latch(Napt::Latch | Napt::Relatch))
+        !signal.keep_active
+            && matches!(signal.action, SignalAction::Latch(NaptMode::Latch | NaptMode::Relatch))
     });
     for signal in started.map(|signal| signal.written).chain(playing) {
         let only = signal.parameters.iter().find_map(|parameter| match parameter {
@@ -88,15 +97,15 @@ pub(super) fn check_one_latch(
 }
 
 impl Execution<'_> {
-    /// `speaker` is the termination as the command will leave it.
+    /// `target` is the termination as the command will leave it.
     pub(super) fn check_signals(
         &self,
         signals: &[Requested<'_>],
-        speaker: &Speaker<'_>,
+        target: &SignalTarget<'_>,
     ) -> Result<(), Fault> {
         for (position, signal) in signals.iter().enumerate() {
             if let Some(id) =
-                signal.stream.filter(|id| speaker.streams.iter().all(|(own, _)| own != id))
+                signal.stream.filter(|id| target.streams.iter().all(|(own, _)| own != id))
             {
                 return refuse!(
                     UNSUPPORTED_VALUE,
@@ -104,24 +113,26 @@ impl Execution<'_> {
                     signal.written.name
                 );
             }
-            match &signal.order {
+            match &signal.action {
                 _ if signal.keep_active => {}
-                Order::Latch(Napt::Off) => {}
-                Order::Latch(_) if speaker.gate.is_some() || speaker.streams.is_empty() => {
+                SignalAction::Latch(NaptMode::Off) => {}
+                SignalAction::Latch(_) if target.gate.is_some() || target.streams.is_empty() => {
                     return refuse!(
                         CANNOT_GENERATE_SIGNAL,
                         "ipnapt/latch is for a call's termination that has a stream"
                     );
                 }
-                Order::Latch(_) => {}
-                Order::Rsvp(session, instruction) => {
-                    let follows = |earlier: &Requested<'_>| matches!(earlier.order, Order::Rsvp(same, _) if same == *session);
-                    let is_known = signals[..position].iter().any(follows);
-                    self.model.check_instruction(
-                        speaker,
-                        signal.stream,
-                        (*session, instruction),
-                        is_known,
+                SignalAction::Latch(_) => {}
+                SignalAction::Rsvp(session, rsvp) => {
+                    let follows = |earlier: &Requested<'_>| matches!(earlier.action, SignalAction::Rsvp(same, _) if same == *session);
+                    let follows_another = signals[..position].iter().any(follows);
+                    let request =
+                        SignalRequest { session: *session, stream: signal.stream, signal: rsvp };
+                    self.reservations.check_signal(
+                        target,
+                        request,
+                        follows_another,
+                        self.model,
                         self.plane,
                     )?;
                 }
@@ -135,58 +146,59 @@ impl Execution<'_> {
     pub(super) fn play(&mut self, number: TerminationNumber, signals: &[Requested<'_>]) {
         let keeps_latch = signals
             .iter()
-            .any(|signal| signal.keep_active && matches!(signal.order, Order::Latch(_)));
+            .any(|signal| signal.keep_active && matches!(signal.action, SignalAction::Latch(_)));
         let is_latching = self
             .model
-            .watch(number)
-            .is_some_and(|watch| watch.playing.contains_key(&Subject::Latch));
+            .event_state(number)
+            .is_some_and(|event_state| event_state.playing.contains_key(&SignalKey::Latch));
         // RTCP may still be waiting when the signal has ended.
         let has_latches = self
             .model
+            .contexts
             .termination(number)
             .is_some_and(|one| one.streams.iter().any(Stream::has_latch));
         if has_latches && !keeps_latch {
-            self.model.latch(number, None, None);
+            self.model.latches().stop_waiting(number);
         }
         if is_latching && !keeps_latch {
-            self.model.end_signal(
+            self.model.events().end_signal(
                 self.now,
                 number,
-                Subject::Latch,
+                SignalKey::Latch,
                 CompletionReason::IntBySigDescr,
             );
         }
         if signals.is_empty() {
             let playing =
-                self.model.watch(number).into_iter().flat_map(|watch| watch.playing.keys());
-            for subject in playing.copied().collect::<Vec<_>>() {
-                self.model.withdraw(self.now, subject, CompletionReason::IntBySigDescr, self.plane);
+                self.model.event_state(number).into_iter().flat_map(|state| state.playing.keys());
+            for key in Vec::from_iter(playing.copied()) {
+                self.rsvp().stop_signal(key);
             }
         }
         // With KeepActive, a signal goes on if it is playing and is ignored if not.
-        for Requested { written, stream, order, .. } in
+        for &Requested { written, stream, ref action, .. } in
             signals.iter().filter(|signal| !signal.keep_active)
         {
-            match order {
-                Order::Rsvp(session, instruction) => {
-                    self.model.instruct(
-                        self.now,
-                        (number, *stream),
-                        (*session, instruction),
+            match action {
+                SignalAction::Rsvp(session, signal) => {
+                    self.rsvp().apply_signal(
+                        number,
+                        SignalRequest { session: *session, stream, signal },
                         written,
-                        self.plane,
                     );
                 }
-                Order::Latch(napt) => {
-                    self.model.latch(number, *stream, Some(*napt));
-                    self.model
-                        .watch_mut(number)
-                        .map(|watch| watch.playing.insert(Subject::Latch, (*written).clone()));
+                SignalAction::Latch(mode) => {
+                    self.model.latches().start(number, stream, *mode);
+                    if let Some(state) = self.model.events().state_mut(number) {
+                        state.playing.insert(SignalKey::Latch, written.clone());
+                    }
                 }
             }
         }
-        if has_latches || signals.iter().any(|signal| matches!(signal.order, Order::Latch(_))) {
-            self.model.review_latches(self.now, number, self.plane);
+        if has_latches
+            || signals.iter().any(|signal| matches!(signal.action, SignalAction::Latch(_)))
+        {
+            self.model.latches().review(self.now, number, self.plane);
             self.model.republish(self.now, number, self.plane);
         }
     }

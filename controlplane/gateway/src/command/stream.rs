@@ -1,25 +1,31 @@
-//! Applies a Media descriptor to a termination's streams: check all, take the ports, then swap.
+//! Applies a Media descriptor to a termination's streams (clauses 7.1.4 to 7.1.8).
+//!
+//! First every stream is checked and built apart, then the ports are taken, and only then are the
+//! streams swapped in. Taking a port is the one step that has to be undone if a later one fails.
 
 use std::net::SocketAddr;
-use std::time::Instant;
 
 use tidegate_h248::ast::{self, Descriptor, Media, Mode};
 use tidegate_shared::{Direction, MediaPlane, RealmId};
 
-use super::change::chosen_statistics;
+use super::descriptors::chosen_statistics;
+use crate::config::{Config, LocalControlUpdate};
+use crate::fault::{Fault, fault, refuse};
+use crate::ids::PerFlow;
+use crate::limits::MAX_STREAMS;
 use crate::model::{
-    GivenUp, GroupNames, MAX_STREAMS, Model, PortPair, PortPools, PortRequest, Remote, Stream,
-    StreamSpec, Termination,
+    GroupNames, PortPair, PortPools, PortRequest, ReleasedPorts, Remote, Stream, StreamSpec,
+    Termination,
 };
-use crate::package::{Shaping, Site};
+use crate::package::{PlanInput, Site};
 use crate::sdp::{Description, Transport};
-use crate::{Config, Fault, LocalControlUpdate, fault, refuse};
 
 /// One stream as it will be.
 pub(super) struct Staged<'c> {
     written: &'c ast::Stream,
     /// `None` deletes the stream.
     pub(super) spec: Option<StreamSpec>,
+    /// The ports that the stream has now.
     held: Option<PortPair>,
     /// A new Local, whose `$` are still to be filled in.
     local: Option<Description<'c>>,
@@ -77,12 +83,13 @@ pub(super) fn add_choices(reply: &mut Vec<Descriptor>, choices: Vec<ast::Stream>
 /// Checks every stream and takes its ports. On failure, all that was taken is put back.
 pub(super) fn stage<'c>(
     media: Option<&'c Media>,
-    existing: &[Stream],
-    (site, realm): (Site, RealmId),
-    (config, groups): (&Config, &GroupNames),
+    termination: &Termination,
+    config: &Config,
+    groups: &GroupNames,
     ports: &mut PortPools,
     plane: &mut dyn MediaPlane,
 ) -> Result<Vec<Staged<'c>>, Fault> {
+    let (existing, site) = (&termination.streams, termination.stream_site());
     let mut staged: Vec<Staged<'c>> = Vec::new();
     let mut count = existing.len();
     for written in media.map_or(&[][..], |media| &media.streams) {
@@ -105,7 +112,7 @@ pub(super) fn stage<'c>(
             );
         }
         staged.push(
-            check(written, current, (site, realm), (config, groups))
+            check(written, current, site, termination.realm, config, groups)
                 .map_err(|fault| in_stream(id, fault))?,
         );
     }
@@ -127,8 +134,9 @@ pub(super) fn stage<'c>(
 /// Puts back the ports that staging took.
 pub(super) fn unstage(staged: &[Staged<'_>], ports: &mut PortPools, plane: &mut dyn MediaPlane) {
     for Staged { spec, held, .. } in staged.iter().rev() {
-        let taken = spec.as_ref().and_then(|spec| spec.ports);
-        taken.into_iter().for_each(|pair| ports.release(pair, *held, false, plane));
+        if let Some(taken) = spec.as_ref().and_then(|spec| spec.ports) {
+            ports.release(taken, *held, false, plane);
+        }
     }
 }
 
@@ -146,11 +154,14 @@ fn in_stream(id: u16, fault: Fault) -> Fault {
     Fault::new(fault.code, format!("stream {id}: {}", fault.text.unwrap_or_default()))
 }
 
+/// Builds one stream as it will be, but for its ports.
 fn check<'c>(
     written: &'c ast::Stream,
     current: Option<&StreamSpec>,
-    (site, realm): (Site, RealmId),
-    (config, groups): (&Config, &GroupNames),
+    site: Site,
+    realm: RealmId,
+    config: &Config,
+    groups: &GroupNames,
 ) -> Result<Staged<'c>, Fault> {
     let held = current.and_then(|spec| spec.ports);
     let is_empty = |sdp: &Option<Vec<u8>>| sdp.as_ref().is_some_and(Vec::is_empty);
@@ -173,13 +184,13 @@ fn check<'c>(
         sdp.map(|sdp| Description::choose(sdp, spec.reserved_group)).transpose()
     };
     let (mut local, remote) = (choose(&written.local)?, choose(&written.remote)?);
-    for (side, (text, description)) in
-        [(&written.local, &local), (&written.remote, &remote)].into_iter().enumerate()
-    {
-        if text.is_some() {
-            spec.wishes[side] =
-                description.as_ref().map(Description::wishes).transpose()?.unwrap_or_default();
-        }
+    let attributes =
+        |sdp: &Option<Description<'_>>| sdp.as_ref().map(Description::attributes).transpose();
+    if written.local.is_some() {
+        spec.attributes.local = attributes(&local)?.unwrap_or_default();
+    }
+    if written.remote.is_some() {
+        spec.attributes.remote = attributes(&remote)?.unwrap_or_default();
     }
     if written.remote.is_some() {
         let remote = remote.map(|new| {
@@ -196,7 +207,7 @@ fn check<'c>(
     }
 
     let remote = spec.remote_addresses();
-    let remote_ipv6 = remote[0].map(|remote| remote.is_ipv6());
+    let remote_ipv6 = remote.rtp.map(|remote| remote.is_ipv6());
     let local_ipv6 = local
         .as_ref()
         .and_then(|local| local.transport.ipv6)
@@ -205,7 +216,7 @@ fn check<'c>(
         return refuse!(CONFLICTING_VALUES, "Local and Remote are of different address families");
     }
     let remote = (site == Site::Stream).then_some(remote);
-    let shaping = Shaping {
+    let input = PlanInput {
         settings: &spec.settings,
         config,
         groups,
@@ -213,7 +224,7 @@ fn check<'c>(
         ipv6: local_ipv6.or(remote_ipv6),
         bandwidth: spec.bandwidth(),
     };
-    let plan = shaping.plan(realm)?;
+    let plan = input.plan(realm)?;
     if site == Site::Gate && spec.mode == Mode::Loopback {
         return refuse!(UNSUPPORTED_MODE, "a transit gate cannot loop back");
     } else if site == Site::Gate
@@ -229,7 +240,7 @@ fn check<'c>(
         return refuse!(UNSUPPORTED_VALUE, "ipdc/realm cannot change while the stream has ports");
     }
     if let Some(Description { transport, .. }) = &mut local {
-        transport.ipv6 = shaping.ipv6;
+        transport.ipv6 = input.ipv6;
         spec.is_rtp = transport.is_rtp;
     }
     spec.plan = plan;
@@ -241,8 +252,8 @@ fn check<'c>(
     Ok(Staged { written, spec: (!deleted).then_some(spec), held, local })
 }
 
-/// Where RTP and RTCP go.
-fn destinations(remote: Transport, config: &Config) -> Result<[Option<SocketAddr>; 2], Fault> {
+/// Where a Remote descriptor says that RTP and RTCP go.
+fn destinations(remote: Transport, config: &Config) -> Result<PerFlow<Option<SocketAddr>>, Fault> {
     let (Some(address), Some(port), false) =
         (remote.address, remote.port, remote.rtcp_port == Some(None))
     else {
@@ -253,25 +264,22 @@ fn destinations(remote: Transport, config: &Config) -> Result<[Option<SocketAddr
         return refuse!(CONFLICTING_VALUES, "a=rtcp and c= are of different address families");
     }
     // A call to the gateway's advertised address is a hairpin, which the NAT need not turn round.
-    let inside = |to: SocketAddr| {
+    let own_address = |to: SocketAddr| {
         let mut realms = config
             .realms
             .iter()
             .zip(&config.policies)
             .filter(|(realm, _)| realm.ports.contains(&to.port()));
         realms
-            .find_map(|(_, policy)| Some(policy.inside(to.ip())).filter(|&own| own != to.ip()))
+            .find_map(|(_, policy)| Some(policy.own_address(to.ip())).filter(|&own| own != to.ip()))
             .map_or(to, |own| (own, to.port()).into())
     };
-    let usable =
-        |to: SocketAddr| Some(inside(to)).filter(|to| to.port() != 0 && !to.ip().is_unspecified());
+    let usable = |to: SocketAddr| {
+        Some(own_address(to)).filter(|to| to.port() != 0 && !to.ip().is_unspecified())
+    };
     let rtp = usable((address, port).into());
-    Ok([
-        rtp,
-        rtp.and(usable(
-            (rtcp_address, remote.rtcp_port.flatten().unwrap_or(port.wrapping_add(1))).into(),
-        )),
-    ])
+    let rtcp_port = remote.rtcp_port.flatten().unwrap_or(port.wrapping_add(1));
+    Ok(PerFlow { rtp, rtcp: rtp.and(usable((rtcp_address, rtcp_port).into())) })
 }
 
 /// Keeps the pair in hand if it will do, so that a repeated `$` does not move a call.
@@ -285,11 +293,12 @@ fn take_ports(
     let Some(spec) = spec else { return Ok(None) };
     let realm = &config.realms[usize::from(spec.plan.realm)];
     let (policy, has_rtcp) = (config.policy(spec.plan.realm), spec.plan.rtcp && spec.is_rtp);
-    let (rtcp, multiplexes) = (has_rtcp && !spec.is_multiplexed(), spec.wishes[0].multiplexes);
+    let (rtcp, multiplexes) =
+        (has_rtcp && !spec.is_multiplexed(), spec.attributes.local.multiplexes);
     let request = local.as_ref().map(|Description { transport, .. }| PortRequest {
         realm: spec.plan.realm,
         ipv6: transport.ipv6.unwrap_or(realm.addresses[0].is_ipv6()),
-        address: transport.address.map(|shown| policy.inside(shown)),
+        address: transport.address.map(|shown| policy.own_address(shown)),
         port: transport.port,
         rtcp,
     });
@@ -321,50 +330,21 @@ fn take_ports(
     if let Some((local, request)) = local.as_ref().zip(request) {
         let unbound =
             || SocketAddr::new(if request.ipv6 { [0u8; 16].into() } else { [0u8; 4].into() }, 0);
-        let shown = spec
-            .ports
-            .map_or_else(unbound, |pair| (policy.outside(pair.rtp.address), pair.rtp.port).into());
+        let shown = spec.ports.map_or_else(unbound, |pair| {
+            (policy.advertised_address(pair.rtp.address), pair.rtp.port).into()
+        });
         spec.local = Some(local.filled(shown, shown.port() | u16::from(rtcp)));
     }
     Ok(spec.ports)
 }
 
 /// Swaps the staged streams into a termination. Gives each pair that it held, with its successor.
-pub(super) fn swap_in(staged: Vec<Staged<'_>>, termination: &mut Termination) -> Vec<GivenUp> {
+pub(super) fn swap_in(
+    staged: Vec<Staged<'_>>,
+    termination: &mut Termination,
+) -> Vec<ReleasedPorts> {
     staged
         .into_iter()
         .filter_map(|staged| termination.replace_stream(staged.id(), staged.spec))
         .collect()
-}
-
-impl Model {
-    /// Puts a context's changes in force. Ports are given up only after no rule sends from them.
-    pub(super) fn commit(
-        &mut self,
-        now: Instant,
-        context: u32,
-        given_up: Vec<GivenUp>,
-        plane: &mut dyn MediaPlane,
-    ) {
-        self.changes.mark(crate::state::Key::Context(context));
-        let mut changed = self.contexts.get_mut(&context);
-        changed.iter_mut().for_each(|context| context.publish(now, &self.config, plane));
-        given_up.into_iter().for_each(|one| self.ports.give_up(now, one, plane));
-        changed.into_iter().for_each(|context| context.settle(plane));
-        self.review(now, context, plane);
-    }
-
-    /// Lets the reservations of a context's terminations follow a change to it.
-    pub(super) fn review(&mut self, now: Instant, context: u32, plane: &mut dyn MediaPlane) {
-        let mut position = 0;
-        while let Some(termination) =
-            self.contexts.get(&context).and_then(|context| context.terminations.get(position))
-        {
-            let number = termination.number;
-            let pairs = termination.streams.iter().filter_map(|stream| stream.spec.ports);
-            pairs.for_each(|pair| self.ports.set_holder(pair.rtp, number));
-            self.review_reservations(now, number, plane);
-            position += 1;
-        }
-    }
 }

@@ -1,10 +1,14 @@
-//! The Topology descriptor (clause 7.1.18).
+//! The Topology descriptor (clause 7.1.18): checking it, applying it to a context, and auditing it.
+//!
+//! Its triples name terminations, perhaps by wildcard or before they are added. This file turns
+//! those names into the numbers that a context's topology keeps.
 
 use tidegate_h248::ast::{Action, Name, TopologyDirection, TopologyTriple, Verb};
 
 use super::Execution;
-use crate::model::{Context, Termination, TerminationNumber, Topology, matches_wildcard};
-use crate::{Fault, refuse};
+use crate::fault::{Fault, refuse};
+use crate::ids::{ContextNumber, TerminationLocation, TerminationNumber};
+use crate::model::{Context, Termination, Topology, matches_wildcard};
 
 fn names(pattern: &Name, termination: &Termination) -> bool {
     *pattern == termination.name
@@ -66,92 +70,93 @@ pub(super) fn check(
     Ok(())
 }
 
-impl Context {
-    /// With a newcomer, only the triples that name it apply, and it may be the one that `$` names.
-    fn apply_topology(
-        &mut self,
-        triples: &[TopologyTriple],
-        newcomer: Option<(TerminationNumber, bool)>,
-    ) {
-        let Self { terminations, topology, .. } = self;
-        for triple in triples {
-            let matching = |pattern: &Name| -> Vec<TerminationNumber> {
-                let is_it = |one: &&Termination| match newcomer {
-                    Some((number, is_chosen)) if number == one.number => {
-                        names(pattern, one) || (is_chosen && pattern.is("$"))
-                    }
-                    _ => names(pattern, one),
-                };
-                terminations.iter().filter(is_it).map(|one| one.number).collect()
-            };
-            for ends in matching(&triple.from)
-                .into_iter()
-                .flat_map(|from| matching(&triple.to).into_iter().map(move |to| [from, to]))
-            {
-                if ends[0] != ends[1] && newcomer.is_none_or(|(number, _)| ends.contains(&number)) {
-                    topology.set(ends, triple.direction, triple.stream);
+/// A termination that is joining a context.
+#[derive(Clone, Copy)]
+struct Newcomer {
+    number: TerminationNumber,
+    /// It is the one that `$` stands for.
+    is_chosen: bool,
+}
+
+/// With a newcomer, only the triples that name it apply.
+fn apply(context: &mut Context, triples: &[TopologyTriple], newcomer: Option<Newcomer>) {
+    let Context { terminations, topology, .. } = context;
+    let matching = |pattern: &Name| -> Vec<TerminationNumber> {
+        let is_chosen = |one: &Termination| {
+            newcomer.is_some_and(|new| new.is_chosen && new.number == one.number)
+        };
+        let is_named =
+            |one: &&Termination| names(pattern, one) || (pattern.is("$") && is_chosen(one));
+        terminations.iter().filter(is_named).map(|one| one.number).collect()
+    };
+    for triple in triples {
+        for from in matching(&triple.from) {
+            for to in matching(&triple.to) {
+                if from != to && newcomer.is_none_or(|new| [from, to].contains(&new.number)) {
+                    topology.set(from, to, triple.direction, triple.stream);
                 }
             }
         }
     }
+}
 
-    /// As far as this version can write it.
-    pub(super) fn describe_topology(&self, version: u8) -> Vec<TopologyTriple> {
-        let all = &self.terminations;
-        let pairs = all
-            .iter()
-            .enumerate()
-            .flat_map(|(at, first)| all[at + 1..].iter().map(move |second| [first, second]));
-        let triples = pairs.flat_map(|pair| {
-            let name = move |number| pair[usize::from(pair[1].number == number)].name.clone();
-            let described = self.topology.describe(pair.map(|one| one.number)).into_iter();
-            described.map(move |([from, to], direction, stream)| TopologyTriple {
-                from: name(from),
-                to: name(to),
-                direction,
-                stream,
-            })
-        });
-        let is_plain = |triple: &TopologyTriple| {
-            !matches!(
-                triple.direction,
-                TopologyDirection::OnewayExternal | TopologyDirection::OnewayBoth
-            )
-        };
-        triples
-            .filter(|triple| {
-                (version > 1 || triple.stream.is_none()) && (version > 2 || is_plain(triple))
-            })
-            .collect()
-    }
+/// A context's topology, as far as this version of the protocol can write it.
+pub(super) fn describe(context: &Context, version: u8) -> Vec<TopologyTriple> {
+    let all = &context.terminations;
+    let pairs = all
+        .iter()
+        .enumerate()
+        .flat_map(|(at, first)| all[at + 1..].iter().map(move |second| (first, second)));
+    let triples = pairs.flat_map(|(first, second)| {
+        let name =
+            move |number| if number == first.number { &first.name } else { &second.name }.clone();
+        context.topology.describe(first.number, second.number).into_iter().map(move |triple| {
+            TopologyTriple {
+                from: name(triple.from),
+                to: name(triple.to),
+                direction: triple.direction,
+                stream: triple.stream,
+            }
+        })
+    });
+    let is_plain = |triple: &TopologyTriple| {
+        !matches!(
+            triple.direction,
+            TopologyDirection::OnewayExternal | TopologyDirection::OnewayBoth
+        )
+    };
+    triples
+        .filter(|triple| {
+            (version > 1 || triple.stream.is_none()) && (version > 2 || is_plain(triple))
+        })
+        .collect()
 }
 
 impl Execution<'_> {
-    pub(super) fn set_topology(&mut self, id: u32, triples: &[TopologyTriple]) {
-        self.model.contexts.entry(id).or_default().apply_topology(triples, None);
-        self.model.commit(self.now, id, Vec::new(), self.plane);
+    pub(super) fn set_topology(&mut self, id: ContextNumber, triples: &[TopologyTriple]) {
+        apply(self.model.contexts.get_or_create(id), triples, None);
+        self.commit(id, Vec::new());
         self.topology.extend_from_slice(triples);
     }
 
-    /// Call before the newcomer's rules are published, so that no packet goes where it should not.
-    pub(super) fn place_in_topology(
-        &mut self,
-        id: u32,
-        number: TerminationNumber,
-        is_chosen: bool,
-    ) {
-        let Some(context) = self.model.contexts.get_mut(&id).filter(|_| !self.topology.is_empty())
+    /// Applies the action's Topology to a termination that it has added or moved in. Call it before
+    /// that termination's rules are published, so that no packet goes where it should not.
+    pub(super) fn place_in_topology(&mut self, location: TerminationLocation, is_chosen: bool) {
+        let Some(context) =
+            self.model.contexts.get_mut(location.context).filter(|_| !self.topology.is_empty())
         else {
             return;
         };
-        context.apply_topology(&self.topology, Some((number, is_chosen)));
+        apply(context, &self.topology, Some(Newcomer { number: location.number, is_chosen }));
         // From now on `$` means this one.
         if let Some(chosen) =
-            context.terminations.iter().find(|one| is_chosen && one.number == number)
+            context.terminations.iter().find(|one| is_chosen && one.number == location.number)
         {
             let ends =
                 self.topology.iter_mut().flat_map(|triple| [&mut triple.from, &mut triple.to]);
-            ends.filter(|name| name.is("$")).for_each(|name| *name = chosen.name.clone());
+            for name in ends.filter(|name| name.is("$")) {
+                *name = chosen.name.clone();
+            }
         }
     }
 }

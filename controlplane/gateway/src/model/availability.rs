@@ -1,7 +1,9 @@
-//! Whether each realm can carry calls, and the reports of a change (H.248.41).
+//! Whether each realm can carry new calls, and the reports of a change (H.248.41).
 //!
 //! A link's carrier comes and goes whenever a driver resets, so nothing follows from its loss until
-//! `Timing::carrier_hold_down` has passed. Calls that stand are never touched.
+//! `Timing::carrier_hold_down` has passed. [`Availability`] owns what the host has reported.
+//! [`RealmMonitor`] acts on it: it raises events, and closes a realm's ports to new calls. It never
+//! touches the media of a call that stands.
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
@@ -9,89 +11,179 @@ use std::time::Instant;
 
 use tidegate_shared::{InterfaceId, RealmId};
 
-use super::{Model, ROOT};
+use super::events::Events;
+use super::interfaces::Interfaces;
+use super::resources::PortPools;
+use crate::config::Config;
+use crate::ids::{ContextNumber, ROOT, RecordKey};
 use crate::package::Occurrence;
-use crate::state::Key;
 
-/// Contexts whose terminations hear of a carrier in one turn.
+/// Contexts whose terminations report a change of carrier in one turn.
 const CONTEXTS_PER_TURN: usize = 256;
 
 #[derive(Default)]
 pub(crate) struct Availability {
-    /// The interfaces that have no carrier, each with since when.
-    without_carrier: Vec<(InterfaceId, Instant)>,
+    carrier_losses: Vec<CarrierLoss>,
     /// The realms' addresses that the host lacks.
     missing_addresses: Vec<(RealmId, IpAddr)>,
     /// The realms that have none of their addresses.
-    addressless: Vec<Addressless>,
+    address_losses: Vec<AddressLoss>,
     reports: VecDeque<CarrierReport>,
 }
 
-struct Addressless {
+#[derive(Clone, Copy)]
+struct CarrierLoss {
+    interface: InterfaceId,
+    since: Instant,
+}
+
+struct AddressLoss {
     realm: RealmId,
     since: Instant,
+    /// The hold-down has passed, and the controller has been told.
     is_announced: bool,
 }
 
 /// A change of carrier that the terminations on an interface have yet to report.
 struct CarrierReport {
     interface: InterfaceId,
-    next_context: u32,
+    next_context: ContextNumber,
 }
 
-impl Model {
-    /// At this moment, whether or not the controller has been told.
+impl Availability {
+    /// Whether an interface has a carrier at this moment, whatever the controller has been told.
     pub(crate) fn has_carrier(&self, interface: InterfaceId) -> bool {
-        self.availability.without_carrier.iter().all(|(own, _)| *own != interface)
+        self.carrier_losses.iter().all(|loss| loss.interface != interface)
     }
 
-    /// As the controller has been told.
-    pub(crate) fn is_available(&self, realm: RealmId) -> bool {
-        let interface = self.interfaces.get(usize::from(self.interface_of(realm)));
-        let addressless = &self.availability.addressless;
-        interface.is_some_and(|interface| interface.up)
-            && !addressless.iter().any(|one| one.realm == realm && one.is_announced)
+    /// Whether a realm can take new calls, as far as the controller has been told.
+    pub(super) fn is_available(&self, realm: RealmId, interfaces: &Interfaces) -> bool {
+        interfaces[interfaces.of_realm(realm)].up
+            && !self.address_losses.iter().any(|loss| loss.realm == realm && loss.is_announced)
     }
 
+    /// When the next hold-down ends, or `next_slice` if terminations have yet to report.
+    pub(super) fn poll_timeout(
+        &self,
+        interfaces: &Interfaces,
+        config: &Config,
+        next_slice: Option<Instant>,
+    ) -> Option<Instant> {
+        let carriers = self.carrier_losses.iter().filter(|loss| interfaces[loss.interface].up);
+        let addresses = self.address_losses.iter().filter(|loss| !loss.is_announced);
+        let losses = carriers.map(|loss| loss.since).chain(addresses.map(|loss| loss.since));
+        let slice = next_slice.filter(|_| !self.reports.is_empty());
+        losses.map(|since| since + config.timing.carrier_hold_down).chain(slice).min()
+    }
+
+    /// Why no new port can be opened on this address, if none can.
+    fn why_closed(
+        &self,
+        realm: RealmId,
+        address: IpAddr,
+        interfaces: &Interfaces,
+    ) -> Option<String> {
+        let interface = interfaces.of_realm(realm);
+        let link = &interfaces[interface].link;
+        if !self.missing_addresses.contains(&(realm, address)) {
+            (!interfaces[interface].up).then(|| format!("{link} has no carrier"))
+        } else if self.has_carrier(interface) {
+            Some(format!("this host does not have the address {address}"))
+        } else {
+            Some(format!(
+                "{link} was removed or is down, and this host does not have the address {address}"
+            ))
+        }
+    }
+
+    fn begin_carrier_report(&mut self, interface: InterfaceId) {
+        self.reports.retain(|report| report.interface != interface);
+        self.reports.push_back(CarrierReport { interface, next_context: 0 });
+    }
+}
+
+/// The procedures that follow a change of carrier or address, with all that they may change.
+pub(crate) struct RealmMonitor<'a> {
+    pub(super) availability: &'a mut Availability,
+    pub(super) interfaces: &'a mut Interfaces,
+    pub(super) ports: &'a mut PortPools,
+    pub(super) events: Events<'a>,
+}
+
+impl RealmMonitor<'_> {
     pub(crate) fn set_carrier(&mut self, now: Instant, interface: InterfaceId, up: bool) {
-        let Some(own) = self.interfaces.get(usize::from(interface)) else { return };
-        match (self.has_carrier(interface), up) {
+        let Some(own) = self.interfaces.get(interface) else { return };
+        match (self.availability.has_carrier(interface), up) {
             (true, false) => {
                 tracing::warn!(interface = %own.link, "an interface has lost its carrier");
-                self.availability.without_carrier.push((interface, now));
+                self.availability.carrier_losses.push(CarrierLoss { interface, since: now });
                 // The text that refuses a call names the carrier, if the address has gone too.
-                self.announce_realms(now, &self.available_realms());
+                self.update_port_pools();
             }
             (false, true) => {
                 tracing::info!(interface = %own.link, "an interface has regained its carrier");
-                self.availability.without_carrier.retain(|(own, _)| *own != interface);
+                self.availability.carrier_losses.retain(|loss| loss.interface != interface);
             }
             _ => {}
         }
         if up {
             self.announce_carrier(now, interface, true);
         }
-        self.advance_availability(now);
+        self.advance(now);
     }
 
-    /// No new port is opened on such an address from now on.
+    /// No new port is opened on these addresses from now on.
     pub(crate) fn set_missing_addresses(&mut self, now: Instant, missing: &[(RealmId, IpAddr)]) {
         let before = self.available_realms();
         self.availability.missing_addresses = missing.into();
-        for (declared, realm) in self.config.realms.iter().zip(0..) {
+        for (declared, realm) in self.events.config.realms.iter().zip(0..) {
             let has_none = declared.addresses.iter().all(|own| missing.contains(&(realm, *own)));
-            let addressless = &mut self.availability.addressless;
+            let losses = &mut self.availability.address_losses;
             if !has_none {
-                addressless.retain(|one| one.realm != realm);
-            } else if addressless.iter().all(|one| one.realm != realm) {
-                addressless.push(Addressless { realm, since: now, is_announced: false });
+                losses.retain(|loss| loss.realm != realm);
+            } else if losses.iter().all(|loss| loss.realm != realm) {
+                losses.push(AddressLoss { realm, since: now, is_announced: false });
             }
         }
         self.announce_realms(now, &before);
     }
 
+    /// Goes on after a restart, when some terminations may not have reported their carrier's return.
+    pub(crate) fn resume(&mut self) {
+        for interface in self.interfaces.ids_where(|interface| interface.up) {
+            self.availability.begin_carrier_report(interface);
+        }
+        self.update_port_pools();
+    }
+
+    /// Announces the losses whose hold-down has passed, and does one slice of the reports.
+    pub(super) fn advance(&mut self, now: Instant) {
+        let hold_down = self.events.config.timing.carrier_hold_down;
+        for CarrierLoss { interface, since } in self.availability.carrier_losses.clone() {
+            if since + hold_down <= now {
+                self.announce_carrier(now, interface, false);
+            }
+        }
+        let is_due = |loss: &AddressLoss| !loss.is_announced && loss.since + hold_down <= now;
+        if self.availability.address_losses.iter().any(is_due) {
+            let before = self.available_realms();
+            for loss in &mut self.availability.address_losses {
+                loss.is_announced |= is_due(loss);
+            }
+            self.announce_realms(now, &before);
+        }
+        if self.events.dirty.has_room()
+            && let Some(report) = self.availability.reports.pop_front()
+        {
+            let rest = self.report_carrier(now, report);
+            self.availability.reports.extend(rest);
+        }
+    }
+
+    /// By realm, whether it is available.
     fn available_realms(&self) -> Vec<bool> {
-        (0..).zip(&self.config.realms).map(|(realm, _)| self.is_available(realm)).collect()
+        let realms = 0..self.events.config.realms.len() as RealmId;
+        realms.map(|realm| self.availability.is_available(realm, self.interfaces)).collect()
     }
 
     /// Reports the realms that differ from `before`, and closes or opens their ports to new calls.
@@ -102,121 +194,53 @@ impl Model {
             let changed = changed.filter(|(_, (was, is))| was != is && **is == up);
             let realms: Vec<RealmId> = changed.map(|(realm, _)| realm).collect();
             if !realms.is_empty() {
-                self.observe(now, ROOT, None, &Occurrence::Realms { realms: &realms, up });
+                self.events.observe(now, ROOT, None, &Occurrence::Realms { realms: &realms, up });
             }
         }
-        let Self { ports, config, interfaces, availability, .. } = self;
-        ports.set_obstacles(|realm, address| {
-            let link = &config.realms[usize::from(realm)].interface;
-            let interface = (0..).zip(interfaces.iter()).find(|(_, one)| one.link == *link);
-            if availability.missing_addresses.contains(&(realm, address)) {
-                let lack = format!("this host does not have the address {address}");
-                let is_gone = interface.is_some_and(|(number, _)| {
-                    availability.without_carrier.iter().any(|(own, _)| *own == number)
-                });
-                Some(if is_gone {
-                    format!("{link} was removed or is down, and {lack}")
-                } else {
-                    lack
-                })
-            } else {
-                let is_down = interface.is_some_and(|(_, one)| !one.up);
-                is_down.then(|| format!("{link} has no carrier"))
-            }
+        self.update_port_pools();
+    }
+
+    fn update_port_pools(&mut self) {
+        self.ports.close_pools(|realm, address| {
+            self.availability.why_closed(realm, address, self.interfaces)
         });
     }
 
     /// Whoever reported the loss of a carrier also reports its return, by a ServiceChange.
     fn announce_carrier(&mut self, now: Instant, interface: InterfaceId, up: bool) {
+        if self.interfaces[interface].up == up {
+            return;
+        }
         let before = self.available_realms();
-        let Some(own) = self.interfaces.get_mut(usize::from(interface)).filter(|own| own.up != up)
-        else {
-            return;
-        };
+        let own = &mut self.interfaces[interface];
         own.up = up;
-        let (link, name) = (own.link.clone(), own.name.clone());
-        if std::mem::take(&mut own.is_reported_down) && up {
-            self.report_restored(now, ROOT, name);
-        } else if !up {
-            tracing::warn!(interface = %link, "the realms on an interface take no new calls");
-            let loss = Occurrence::LinkDown { interface: &link };
-            self.interfaces[usize::from(interface)].is_reported_down =
-                self.observe(now, ROOT, None, &loss);
+        if !up {
+            tracing::warn!(interface = %own.link, "the realms on an interface take no new calls");
+            let loss = Occurrence::LinkDown { interface: &own.link };
+            own.is_reported_down = self.events.observe(now, ROOT, None, &loss);
+        } else if std::mem::take(&mut own.is_reported_down) {
+            self.events.report_restored(now, ROOT, own.name.clone());
         }
-        self.changes.mark(Key::Root);
+        self.events.dirty.mark(RecordKey::Root);
         self.announce_realms(now, &before);
-        self.begin_carrier_report(interface);
+        self.availability.begin_carrier_report(interface);
     }
 
-    /// After a restart. Some terminations may not yet have reported the return of their carrier.
-    pub(super) fn resume_availability(&mut self) {
-        for (interface, is_up) in
-            (0..).zip(Vec::from_iter(self.interfaces.iter().map(|one| one.up)))
-        {
-            if is_up {
-                self.begin_carrier_report(interface);
-            }
-        }
-        self.announce_realms(self.clock.0, &self.available_realms());
-    }
-
-    fn begin_carrier_report(&mut self, interface: InterfaceId) {
-        let reports = &mut self.availability.reports;
-        reports.retain(|report| report.interface != interface);
-        reports.push_back(CarrierReport { interface, next_context: 0 });
-    }
-
-    /// When the next hold-down ends, or the time of this turn if there is a slice to do.
-    pub(crate) fn availability_timeout(&self) -> Option<Instant> {
-        let Availability { without_carrier, addressless, reports, .. } = &self.availability;
-        let carriers =
-            without_carrier.iter().filter(|(at, _)| self.interfaces[usize::from(*at)].up);
-        let addresses = addressless.iter().filter(|one| !one.is_announced).map(|one| one.since);
-        let losses = carriers.map(|(_, since)| *since).chain(addresses);
-        let slice = (!reports.is_empty() && self.changes.has_room()).then_some(self.clock.0);
-        losses.map(|since| since + self.config.timing.carrier_hold_down).chain(slice).min()
-    }
-
-    pub(crate) fn advance_availability(&mut self, now: Instant) {
-        if self.availability_timeout().is_none() {
-            return;
-        }
-        let hold_down = self.config.timing.carrier_hold_down;
-        for (interface, since) in self.availability.without_carrier.clone() {
-            if since + hold_down <= now {
-                self.announce_carrier(now, interface, false);
-            }
-        }
-        let is_due = |one: &Addressless| !one.is_announced && one.since + hold_down <= now;
-        if self.availability.addressless.iter().any(is_due) {
-            let before = self.available_realms();
-            for one in &mut self.availability.addressless {
-                one.is_announced |= is_due(one);
-            }
-            self.announce_realms(now, &before);
-        }
-        if self.changes.has_room()
-            && let Some(report) = self.availability.reports.pop_front()
-        {
-            let rest = self.report_carrier(now, report);
-            self.availability.reports.extend(rest);
-        }
-    }
-
-    /// Does one slice, and gives what is left.
+    /// Lets one slice of the terminations report, and gives the part of the report that is left.
     fn report_carrier(&mut self, now: Instant, report: CarrierReport) -> Option<CarrierReport> {
         let CarrierReport { interface, next_context } = report;
-        let own = self.interfaces.get(usize::from(interface))?;
-        let (link, up) = (own.link.clone(), own.up);
-        let mut contexts = self.contexts.range(next_context..);
+        let own = self.interfaces.get(interface)?;
+        let mut contexts = self.events.contexts.range(next_context..);
         let slice = contexts.by_ref().take(CONTEXTS_PER_TURN);
-        let watching = slice
-            .flat_map(|(_, context)| &context.terminations)
-            .filter(|one| if up { one.watch.is_reported_down } else { one.watch.armed.is_some() });
-        let affected = watching.filter_map(|termination| {
+        let reporting =
+            slice.flat_map(|(_, context)| &context.terminations).filter(|termination| {
+                let state = &termination.event_state;
+                if own.up { state.is_reported_down } else { state.armed.is_some() }
+            });
+        let affected = reporting.filter_map(|termination| {
             let streams = termination.streams.iter().filter(|stream| {
-                let realm = &self.config.realms[usize::from(stream.spec.plan.realm)];
-                termination.gate.map_or(realm.interface == link, |own| own == interface)
+                let of_realm = self.interfaces.of_realm(stream.spec.plan.realm);
+                termination.gate.unwrap_or(of_realm) == interface
             });
             let streams: Vec<u16> = streams.map(|stream| stream.id).collect();
             (!streams.is_empty()).then(|| (termination.number, termination.name.clone(), streams))
@@ -225,17 +249,58 @@ impl Model {
         let rest =
             contexts.next().map(|(&next_context, _)| CarrierReport { interface, next_context });
 
-        let loss = Occurrence::LinkDown { interface: &link };
+        let loss = Occurrence::LinkDown { interface: &own.link };
         for (number, name, streams) in affected {
             let applies = |limit: Option<u16>| limit.is_none_or(|id| streams.contains(&id));
-            let is_reported = !up && self.observe_where(now, number, applies, &loss);
-            if let Some(watch) = self.watch_mut(number) {
-                watch.is_reported_down = !up && (watch.is_reported_down || is_reported);
+            let is_reported = !own.up && self.events.observe_where(now, number, applies, &loss);
+            if let Some(state) = self.events.state_mut(number) {
+                state.is_reported_down = !own.up && (state.is_reported_down || is_reported);
             }
-            if up {
-                self.report_restored(now, number, name);
+            if own.up {
+                self.events.report_restored(now, number, name);
             }
         }
         rest
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::testing;
+
+    #[test]
+    fn a_realm_is_unavailable_only_after_the_hold_down() {
+        let (start, plane) = (Instant::now(), &mut testing::plane());
+        let mut model = testing::model(start, plane);
+        let (access, ends) =
+            (model.interfaces.of_realm(0), start + model.config.timing.carrier_hold_down);
+
+        model.realm_monitor().set_carrier(start, access, false);
+        assert!(!model.availability.has_carrier(access));
+        assert_eq!(model.root_status().available_realms, [0, 1]);
+        assert_eq!(
+            model.availability.poll_timeout(&model.interfaces, &model.config, None),
+            Some(ends)
+        );
+
+        model.realm_monitor().advance(ends);
+        assert_eq!(model.root_status().available_realms, [1]);
+        model.realm_monitor().set_carrier(ends, access, true);
+        assert_eq!(model.root_status().available_realms, [0, 1]);
+    }
+
+    #[test]
+    fn a_missing_address_closes_its_ports_at_once_and_names_a_lost_interface() {
+        let (now, plane) = (Instant::now(), &mut testing::plane());
+        let mut model = testing::model(now, plane);
+        let (core, address) = (model.interfaces.of_realm(1), model.config.realms[1].addresses[0]);
+        model.realm_monitor().set_missing_addresses(now, &[(1, address)]);
+        let why = model.availability.why_closed(1, address, &model.interfaces);
+        assert_eq!(why.unwrap(), "this host does not have the address 198.51.100.1");
+
+        model.realm_monitor().set_carrier(now, core, false);
+        let why = model.availability.why_closed(1, address, &model.interfaces);
+        assert!(why.unwrap().starts_with("eth1 was removed or is down"));
     }
 }

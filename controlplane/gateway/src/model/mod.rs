@@ -1,122 +1,80 @@
-//! The connection model (clause 6): contexts, their terminations, and the ports that these hold.
+//! The connection model (clause 6): contexts and their terminations, filter groups, interfaces and
+//! ROOT, with the ports and the bandwidth that they hold.
+//!
+//! Each kind of data has one owner, which keeps its indexes private and has its own methods. The
+//! owners do not know [`Model`]: a method that needs a second owner takes it as an argument.
+//! `Model` only holds them, and has the few operations that span several.
+//!
+//! The model reads the configuration and the packages' plans, and publishes rules to the media
+//! plane. It knows nothing of RSVP sessions, of H.248 commands or of the stored format.
 
-mod account;
 mod availability;
-mod bandwidth;
-mod compile;
+mod clock;
+mod contexts;
+mod dirty;
 mod events;
-mod following;
-mod group;
+mod filters;
+mod interfaces;
 mod latching;
-mod name;
 mod overload;
-mod ports;
-mod post;
-mod provision;
-mod screens;
-mod stored;
-mod supervision;
-mod termination;
-mod topology;
+mod resources;
+mod root;
+#[cfg(test)]
+pub(crate) mod testing;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Instant, SystemTime};
 
-pub(crate) use account::{Reading, Totals};
-pub(crate) use bandwidth::{Charge, Ledger};
-pub(crate) use events::{Answer, Armed, ArmedEvent, Observation, Subject, Watch, text_length};
-pub(crate) use group::{
-    FilterGroup, FilterTermination, GroupNames, MAX_FILTERS, MAX_FILTERS_IN_GROUP,
-};
-use hashbrown::HashMap;
-pub(crate) use latching::{Latching, Napt};
-pub(crate) use name::{NameTemplate, matches_wildcard};
+use availability::{Availability, RealmMonitor};
+pub(crate) use clock::Clock;
+pub(crate) use contexts::*;
+pub(crate) use dirty::DirtyRecords;
+pub(crate) use events::*;
+pub(crate) use filters::*;
+pub(crate) use interfaces::Interfaces;
+pub(crate) use latching::FlowLatch;
+use latching::{LatchReviews, Latches};
 use overload::Overload;
-pub(crate) use ports::{GivenUp, PortPair, PortPools, PortRequest};
-pub(crate) use post::{InterfaceTermination, Post};
-pub(crate) use termination::{Remote, Seat, Stream, StreamSpec, Termination};
-use tidegate_h248::ast::{Name, TimeStamp};
-use tidegate_shared::{InterfaceId, RealmId};
-pub(crate) use topology::{Link as TopologyLink, Passes, Topology};
+pub(crate) use resources::*;
+pub(crate) use root::Root;
+use tidegate_h248::ast::{Action, Name};
+use tidegate_shared::{MediaPlane, RealmId};
 
-use crate::Config;
-use crate::package::RootSettings;
-use crate::reservation::Reservations;
-use crate::state::{Changes, Key};
-
-/// Positions in the arrays that hold something for each of a stream's two flows.
-pub(crate) const RTP: usize = 0;
-pub(crate) const RTCP: usize = 1;
-
-pub(crate) const MAX_TERMINATIONS: usize = 3;
-pub(crate) const MAX_STREAMS: usize = 64;
-/// Annex B.2 reserves 0 and the two highest.
-pub(crate) const LAST_ID: u32 = u32::MAX - 2;
-
-/// The last part of a termination's name.
-pub(crate) type TerminationNumber = u32;
-pub(crate) const ROOT: TerminationNumber = 0;
-
-#[derive(Default)]
-pub(crate) struct Context {
-    pub(crate) terminations: Vec<Termination>,
-    pub(crate) topology: Topology,
-    pub(crate) priority: u16,
-    pub(crate) emergency: bool,
-    pub(crate) ieps: bool,
-    /// A digest of its counters when they were last looked at for storing.
-    counted: u32,
-}
+use crate::config::Config;
+use crate::fault::Fault;
+use crate::ids::{ContextNumber, ROOT, RecordKey, TerminationNumber};
+use crate::package::{Occurrence, RootStatus};
 
 pub(crate) struct Model {
     pub(crate) config: Config,
-    /// Ordered maps grow without the pause of a rehash.
-    pub(crate) contexts: BTreeMap<u32, Context>,
-    pub(crate) context_of: BTreeMap<TerminationNumber, u32>,
-    /// By the context that each one is.
-    pub(crate) groups: BTreeMap<u32, FilterGroup>,
-    pub(crate) group_names: GroupNames,
-    /// Each filter's context and `rfo`.
-    pub(crate) filter_names: HashMap<Name, (u32, u32)>,
-    pub(crate) interfaces: Vec<InterfaceTermination>,
-    pub(crate) root_post: Post,
-    /// As the workers have it.
-    policy: tidegate_shared::Policy,
-    pub(crate) latch_reviews: latching::Reviews,
-    pub(crate) ports: PortPools,
-    pub(crate) ledger: Ledger,
-    pub(crate) reservations: Reservations,
-    pub(crate) root: RootSettings,
-    /// The controller has set some of `root`, so the stored values outrank the configured.
-    pub(crate) root_is_modified: bool,
-    pub(crate) root_watch: Watch,
-    pub(crate) changes: Changes,
-    pub(crate) last_context: u32,
-    pub(crate) last_termination: TerminationNumber,
-    /// When each termination's armed events next need a look.
-    pub(crate) timers: BTreeSet<(Instant, TerminationNumber)>,
+    pub(crate) clock: Clock,
+    pub(crate) contexts: Contexts,
+    pub(crate) groups: FilterGroups,
+    pub(crate) interfaces: Interfaces,
+    pub(crate) root: Root,
+    pub(crate) resources: Resources,
+    pub(crate) event_queue: EventQueue,
     pub(crate) overload: Overload,
-    availability: availability::Availability,
-    /// A Graceful shutdown has begun.
-    pub(crate) is_draining: bool,
-    /// Terminations that the controller does not know, and that are to be subtracted.
-    pub(crate) disowned: Vec<Name>,
-    pub(crate) usage: Vec<crate::UsageRecord>,
-    /// One moment on both clocks.
-    pub(crate) clock: (Instant, SystemTime),
-    /// The start, or when it last took over as a standby. No timer counts from earlier.
-    active_since: Instant,
-    /// Terminations with events to report and no Notify outstanding.
-    to_notify: VecDeque<TerminationNumber>,
+    pub(crate) availability: Availability,
+    latch_reviews: LatchReviews,
+    pub(crate) dirty: DirtyRecords,
 }
 
-/// The first id after `last` that is free. Ids wrap, so an id is reused as late as possible.
-pub(crate) fn next_id<T>(last: u32, in_use: &BTreeMap<u32, T>) -> u32 {
-    let mut candidates = (last + 1..=LAST_ID).chain(1..=last);
-    candidates.find(|id| !in_use.contains_key(id)).unwrap_or(last)
+/// Borrows the fields that [`Events`] needs, and leaves the others free to be borrowed beside it.
+macro_rules! events_of {
+    ($model:ident) => {
+        Events {
+            queue: &mut $model.event_queue,
+            contexts: &mut $model.contexts,
+            root: &mut $model.root.event_state,
+            dirty: &mut $model.dirty,
+            config: &$model.config,
+            clock: &$model.clock,
+        }
+    };
 }
 
 impl Model {
+    /// An empty model. [`Model::provision`] has to follow.
     pub(crate) fn new(
         config: Config,
         now: Instant,
@@ -124,128 +82,159 @@ impl Model {
         random: &mut fastrand::Rng,
     ) -> Self {
         Self {
-            ports: PortPools::new(&config.realms, random),
-            root: RootSettings::new(config.timing.requests),
-            ledger: Ledger::new(&config),
-            reservations: Reservations::new(&config, now, wall_clock, random.u64(..)),
-            config,
-            contexts: BTreeMap::new(),
-            context_of: BTreeMap::new(),
-            groups: BTreeMap::new(),
-            group_names: GroupNames::default(),
-            filter_names: HashMap::new(),
-            interfaces: Vec::new(),
-            root_post: Post::default(),
-            policy: Default::default(),
-            latch_reviews: Default::default(),
-            timers: BTreeSet::new(),
+            clock: Clock::new(now, wall_clock),
+            contexts: Contexts::default(),
+            groups: FilterGroups::default(),
+            interfaces: Interfaces::default(),
+            root: Root::new(&config),
+            resources: Resources::new(&config, random),
+            event_queue: EventQueue::new(now),
             overload: Overload::default(),
-            availability: Default::default(),
-            is_draining: false,
-            disowned: Vec::new(),
-            usage: Vec::new(),
-            root_is_modified: false,
-            root_watch: Watch::default(),
-            changes: Changes::default(),
-            last_context: 0,
-            last_termination: 0,
-            clock: (now, wall_clock),
-            active_since: now,
-            to_notify: VecDeque::new(),
+            availability: Availability::default(),
+            latch_reviews: LatchReviews::default(),
+            dirty: DirtyRecords::default(),
+            config,
         }
     }
 
-    pub(crate) fn is_empty(&self, context: u32) -> bool {
-        self.contexts.get(&context).is_none_or(|context| context.terminations.is_empty())
-            && self.group(context).is_none()
+    /// Puts the configuration's static filter groups and interfaces in place.
+    pub(crate) fn provision(&mut self, plane: &mut dyn MediaPlane) -> Result<(), Fault> {
+        for (group, number) in std::mem::take(&mut self.config.groups).iter().zip(1..) {
+            let context = self.contexts.create();
+            self.groups.add_static(context, group, number, &self.config, plane)?;
+            self.publish_group(context, plane);
+        }
+        self.interfaces = Interfaces::new(&self.config, &self.groups.names)?;
+        self.publish_policy(plane);
+        Ok(())
+    }
+
+    /// The procedures for events, signals and their timers.
+    pub(crate) fn events(&mut self) -> Events<'_> {
+        events_of!(self)
+    }
+
+    /// The procedures for latching.
+    pub(crate) fn latches(&mut self) -> Latches<'_> {
+        Latches {
+            reviews: &mut self.latch_reviews,
+            ports: &self.resources.ports,
+            interfaces: &self.interfaces,
+            events: events_of!(self),
+        }
+    }
+
+    /// The procedures for a carrier or an address that comes or goes.
+    pub(crate) fn realm_monitor(&mut self) -> RealmMonitor<'_> {
+        RealmMonitor {
+            availability: &mut self.availability,
+            interfaces: &mut self.interfaces,
+            ports: &mut self.resources.ports,
+            events: events_of!(self),
+        }
+    }
+
+    /// Runs the timers that are due, and one slice of each pass over all contexts.
+    pub(crate) fn advance(&mut self, now: Instant, plane: &mut dyn MediaPlane) {
+        self.events().advance_timers(now);
+        self.realm_monitor().advance(now);
+        if let Some(reduction) = self.overload.advance(now) {
+            self.events().observe(now, ROOT, None, &Occurrence::Congestion(reduction));
+        }
+        self.latches().advance(now, plane);
+    }
+
+    /// When [`Model::advance`] is next due.
+    pub(crate) fn poll_timeout(&self) -> Option<Instant> {
+        let at_once = self.clock.last_set();
+        let next_slice = self.dirty.has_room().then_some(at_once);
+        let deadlines = [
+            self.event_queue.poll_timeout(),
+            self.overload.poll_timeout(),
+            self.availability.poll_timeout(&self.interfaces, &self.config, next_slice),
+            self.latch_reviews.poll_timeout(at_once),
+        ];
+        deadlines.into_iter().flatten().min()
+    }
+
+    /// Whether a new call goes ahead. In overload, each of its Adds raises an event (H.248.11).
+    pub(crate) fn admit_call(&mut self, now: Instant, adds: usize, is_urgent: bool) -> bool {
+        let is_overloaded = self.overload.offer_call(now, self.config.max_call_rate, is_urgent);
+        if is_overloaded {
+            for _ in 0..adds {
+                if !self.root.event_state.is_congested(ROOT) {
+                    self.events().observe(now, ROOT, None, &Occurrence::Overloaded);
+                }
+            }
+        }
+        is_urgent || !is_overloaded
+    }
+
+    /// The next Notify to send, and whose it is.
+    pub(crate) fn next_notify(&mut self) -> Option<(TerminationNumber, Action)> {
+        events_of!(self).next_notify(&self.interfaces)
+    }
+
+    /// Whether a context holds no call, no filter group and no interface.
+    pub(crate) fn is_empty(&self, context: ContextNumber) -> bool {
+        self.contexts.get(context).is_none_or(|context| context.terminations.is_empty())
+            && self.groups.get(context).is_none()
             && self.interfaces.iter().all(|interface| interface.context != Some(context))
     }
 
-    /// Clause 6.1: a context ends with its last termination. Returns whether it did.
-    pub(crate) fn end_if_empty(&mut self, context: u32) -> bool {
-        let ends = self.is_empty(context) && self.contexts.remove(&context).is_some();
+    /// Clause 6.1: a context ends with its last termination. Returns whether this one has ended.
+    pub(crate) fn end_if_empty(&mut self, context: ContextNumber) -> bool {
+        let ends = self.is_empty(context) && self.contexts.remove(context);
         if ends {
-            self.changes.mark(Key::Context(context));
+            self.dirty.mark(RecordKey::Context(context));
         }
         ends
     }
 
-    /// The record that holds a termination, or ROOT, is out of date.
-    pub(crate) fn mark_termination(&mut self, number: TerminationNumber) {
-        if self.changes.0.is_some()
-            && let Some(key) = self
-                .context_of
-                .get(&number)
-                .map(|&id| Key::Context(id))
-                .or((number == ROOT).then_some(Key::Root))
-        {
-            self.changes.mark(key);
-        }
-    }
-
+    /// Whether a filter, an interface, or the termination of a call or a gate has this name.
     pub(crate) fn is_taken(&self, name: &Name) -> bool {
-        self.filter_names.contains_key(name)
-            || self.interface_named(name).is_some()
-            || self.locate(name).is_some()
+        self.groups.locate(name).is_some()
+            || self.interfaces.named(name).is_some()
+            || self.contexts.locate(name).is_some()
     }
 
-    /// The context and number of the termination with exactly this name.
-    pub(crate) fn locate(&self, name: &Name) -> Option<(u32, TerminationNumber)> {
-        let number = name.rsplit('/').next()?.parse().ok()?;
-        let context = *self.context_of.get(&number)?;
-        (self.termination(number)?.name == *name).then_some((context, number))
+    /// How many terminations and filters a wildcard over all contexts has to look at.
+    pub(crate) fn termination_count(&self) -> usize {
+        self.contexts.termination_count() + self.groups.filter_count()
     }
 
-    pub(crate) fn termination(&self, number: TerminationNumber) -> Option<&Termination> {
-        let context = self.contexts.get(self.context_of.get(&number)?)?;
-        context.terminations.iter().find(|termination| termination.number == number)
+    /// The events and signals of ROOT or of a termination.
+    pub(crate) fn event_state(&self, number: TerminationNumber) -> Option<&EventState> {
+        EventState::of(number, &self.contexts, &self.root.event_state)
     }
 
-    pub(crate) fn termination_mut(
+    pub(crate) fn root_status(&self) -> RootStatus<'_> {
+        let realms = 0..self.config.realms.len() as RealmId;
+        let is_available =
+            |&realm: &RealmId| self.availability.is_available(realm, &self.interfaces);
+        RootStatus { config: &self.config, available_realms: realms.filter(is_available).collect() }
+    }
+
+    /// Publishes the rules of a termination's context again.
+    pub(crate) fn republish(
         &mut self,
+        now: Instant,
         number: TerminationNumber,
-    ) -> Option<&mut Termination> {
-        let context = self.contexts.get_mut(self.context_of.get(&number)?)?;
-        context.terminations.iter_mut().find(|termination| termination.number == number)
+        plane: &mut dyn MediaPlane,
+    ) {
+        self.contexts.republish(now, number, &self.config, plane);
     }
 
-    pub(crate) fn stream(&self, seat: Seat) -> Option<&Stream> {
-        self.termination(seat.number)?.streams.iter().find(|stream| stream.id == seat.stream)
+    /// Puts a group's edits in force. A latched source that the group now refuses will be dropped.
+    pub(crate) fn publish_group(&mut self, context: ContextNumber, plane: &mut dyn MediaPlane) {
+        self.groups.publish(context, plane);
+        self.dirty.mark(RecordKey::Group(context));
+        self.latch_reviews.review_all();
     }
 
-    pub(crate) fn spec(&self, seat: Seat) -> Option<&StreamSpec> {
-        self.stream(seat).map(|stream| &stream.spec)
-    }
-
-    pub(crate) fn interface_of(&self, realm: RealmId) -> InterfaceId {
-        let link = &self.config.realms[usize::from(realm)].interface;
-        self.interfaces.iter().position(|interface| interface.link == *link).unwrap_or(0)
-            as InterfaceId
-    }
-
-    /// Since 1970.
-    pub(crate) fn unix_time(&self, moment: Instant) -> Duration {
-        let (then, wall_clock) = self.clock;
-        let unix_time = wall_clock.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
-        (unix_time + moment.saturating_duration_since(then))
-            .saturating_sub(then.saturating_duration_since(moment))
-    }
-
-    /// In UTC.
-    pub(crate) fn time_stamp(&self, now: Instant) -> TimeStamp {
-        let moment =
-            jiff::Timestamp::try_from(self.clock.1 + now.saturating_duration_since(self.clock.0));
-        let utc = jiff::tz::Offset::UTC.to_datetime(moment.unwrap_or_default());
-        let digits =
-            |parts: [i32; 4]| parts.iter().fold(0, |all, part| all * 100 + part.unsigned_abs());
-        TimeStamp {
-            date: digits([0, utc.year().into(), utc.month().into(), utc.day().into()]),
-            time: digits([
-                utc.hour().into(),
-                utc.minute().into(),
-                utc.second().into(),
-                i32::from(utc.millisecond()) / 10,
-            ]),
-        }
+    /// The same for the filters of ROOT and of the interfaces.
+    pub(crate) fn publish_policy(&mut self, plane: &mut dyn MediaPlane) {
+        self.interfaces.publish(&self.root.attachment, &self.config, plane);
+        self.latch_reviews.review_all();
     }
 }

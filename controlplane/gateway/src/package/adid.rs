@@ -17,11 +17,14 @@ pub(super) static PACKAGE: Package = Package {
         ],
         spelling: Spelling::Unverified,
         summary: "No packet, RTCP included, has passed in the direction `dir` (by default, in either) for `dt` seconds, or `timers.media_stop`. It comes up to a quarter late, and repeats",
-        timer: Some((Silence::OfMedia, |arguments, config| {
-            arguments
-                .number("dt")
-                .map_or(config.timing.media_stop, |seconds| Duration::from_secs(seconds.into()))
-        })),
+        timer: Some(InactivityTimer {
+            of: Inactivity::Media,
+            interval: |arguments, config| {
+                arguments
+                    .number("dt")
+                    .map_or(config.timing.media_stop, |seconds| Duration::from_secs(seconds.into()))
+            },
+        }),
         ..Event::ON_CALLS
     }],
     ..Package::EMPTY

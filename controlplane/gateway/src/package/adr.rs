@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use tidegate_h248::ast::{ParmValue, Value};
 
 use super::*;
+use crate::ids::PerFlow;
 
 pub(super) static PACKAGE: Package = Package {
     name: "adr",
@@ -15,7 +16,7 @@ pub(super) static PACKAGE: Package = Package {
     properties: &[&Property {
         name: "adr/crta",
         kind: Kind::List(&Kind::Text, 2),
-        place: Place::Report(|stream| addresses(stream.latched())),
+        place: Place::Report(|stream| addresses(stream.latched)),
         default: None,
         spelling: Spelling::Unverified,
         summary: "The latched `[address]:port` of RTP and then of RTCP. RTP's is empty until it latches",
@@ -43,7 +44,7 @@ pub(super) fn endpoint(at: SocketAddr) -> Value {
     Value::quoted(&format!("[{}]:{}", at.ip(), at.port()))
 }
 
-fn addresses([rtp, rtcp]: [Option<SocketAddr>; 2]) -> ParmValue {
+fn addresses(PerFlow { rtp, rtcp }: PerFlow<Option<SocketAddr>>) -> ParmValue {
     ParmValue::Sublist(
         [rtp.map_or(Value::quoted(""), endpoint)].into_iter().chain(rtcp.map(endpoint)).collect(),
     )

@@ -4,7 +4,8 @@ use tidegate_h248::ast::{Parameter, Value};
 
 use super::settings::{Decoded, decode_as};
 use super::{Argument, Kind};
-use crate::{Config, Fault, refuse};
+use crate::config::Config;
+use crate::fault::{Fault, refuse};
 
 #[derive(Clone, Default)]
 pub(crate) struct Arguments(Vec<(&'static Argument, Parameter)>);

@@ -10,12 +10,12 @@ pub(super) static PACKAGE: Package = Package {
     properties: &[&ADDRESS_FILTERING, &ADDRESS_MASK, &PORT_FILTERING, &PORT, &PORT_RANGE],
     statistics: &[&Statistic {
         name: "dapf/dp",
-        scope: Scope::Screens,
+        scope: Scope::Filters,
         spelling: Spelling::Unverified,
         summary: "Outgoing packets that any filter dropped",
-        read: |reading| reading.discards[1][0],
+        read: |reading| reading.discards.outgoing.all,
     }],
-    shape,
+    apply,
     ..Package::EMPTY
 };
 
@@ -64,7 +64,7 @@ static PORT_RANGE: Property = Property {
     summary: "The ports that match, as `gm/sprr`",
 };
 
-fn shape(stream: &Shaping<'_>, plan: &mut Plan) -> Result<(), Fault> {
+fn apply(stream: &PlanInput<'_>, plan: &mut Plan) -> Result<(), Fault> {
     let properties = EndpointProperties {
         address_filtering: &ADDRESS_FILTERING,
         mask: &ADDRESS_MASK,

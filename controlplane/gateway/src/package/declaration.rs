@@ -1,16 +1,19 @@
-//! The vocabulary in which a package declares itself.
+//! The types in which a package declares its properties, events, signals and statistics.
+//!
+//! A declaration is a constant. Its functions are given values to read, and change nothing but a
+//! plan.
 
-use std::net::SocketAddr;
 use std::time::Duration;
 
 use tidegate_h248::ErrorCode;
-use tidegate_h248::ast::{self, CompletionReason, Parameter, SignalType};
-use tidegate_rsvp::{Effect, Message, Session, SessionId};
+use tidegate_h248::ast::{self, Parameter, SignalType};
 
-use super::{Arguments, Plan, RootSettings, Shaping};
-use crate::model::{Model, Napt, Reading, Stream};
-use crate::reservation::Instruction;
-use crate::{Config, Fault};
+use super::{
+    Arguments, Occurrence, Plan, PlanInput, Reading, RootSettings, RootStatus, SignalAction,
+    StreamStatus,
+};
+use crate::config::Config;
+use crate::fault::Fault;
 
 pub(crate) struct Package {
     pub(crate) name: &'static str,
@@ -26,15 +29,15 @@ pub(crate) struct Package {
     /// Items that the Recommendation defines and this gateway does not act on.
     pub(crate) refused: &'static [Refused],
     /// Adds the effect of the package's properties to a stream's plan, or refuses them.
-    pub(crate) shape: fn(&Shaping<'_>, &mut Plan) -> Result<(), Fault>,
-    /// Why this gateway cannot offer it, if it cannot.
-    pub(crate) withheld: fn(&Config) -> Option<&'static str>,
+    pub(crate) apply: fn(&PlanInput<'_>, &mut Plan) -> Result<(), Fault>,
+    /// Why this configuration cannot offer the package, if it cannot.
+    pub(crate) unavailable_because: fn(&Config) -> Option<&'static str>,
 }
 
 impl Package {
-    /// Why it is not offered now, if it is not.
-    pub(crate) fn why_not(&self, config: &Config) -> Option<&'static str> {
-        (self.withheld)(config)
+    /// Why the package is not offered under the profiles in force, if it is not.
+    pub(crate) fn why_unavailable(&self, config: &Config) -> Option<&'static str> {
+        (self.unavailable_because)(config)
             .or((!config.profile_has(self.name)).then_some("it is not in the profile"))
     }
 
@@ -49,8 +52,8 @@ impl Package {
         signals: &[],
         statistics: &[],
         refused: &[],
-        shape: |_, _| Ok(()),
-        withheld: |_| None,
+        apply: |_, _| Ok(()),
+        unavailable_because: |_| None,
     };
 }
 
@@ -71,10 +74,11 @@ pub(crate) struct Property {
     pub(crate) summary: &'static str,
 }
 
+/// The type of a value.
 #[derive(Clone, Copy)]
 pub(crate) enum Kind {
     Boolean,
-    /// Least and greatest.
+    /// A number from the first value to the second.
     Integer(u32, u32),
     /// `[low:high]`.
     PortRange,
@@ -85,11 +89,12 @@ pub(crate) enum Kind {
     AddressMask,
     Text,
     Octet,
-    /// At most so many.
+    /// An octet string of at most this length.
     Octets(usize),
     Enumeration(&'static [&'static str]),
 }
 
+/// Where a controller may write or read a property.
 #[derive(Clone, Copy)]
 pub(crate) enum Place {
     LocalControl,
@@ -98,9 +103,9 @@ pub(crate) enum Place {
     /// In LocalControl or a termination's TerminationState. It stays when left out.
     Note,
     /// In LocalControl, and read-only.
-    Report(fn(&Stream) -> ast::ParmValue),
+    Report(fn(&StreamStatus) -> ast::ParmValue),
     /// In ROOT's TerminationState.
-    RootList(fn(&Model) -> Vec<ast::Value>),
+    RootList(fn(&RootStatus<'_>) -> Vec<ast::Value>),
     /// In LocalControl or TerminationState: of a call, a gate, an interface, ROOT or a filter.
     Filter,
     /// The same, but not on a filter. It stays when a later LocalControl leaves it out.
@@ -131,22 +136,32 @@ pub(crate) struct Event {
     pub(crate) summary: &'static str,
     /// The observed parameters, if this occurrence is this event.
     pub(crate) detect: fn(&Occurrence<'_>, &Config) -> Option<Vec<Parameter>>,
-    /// For an event that silence raises: of what, and for how long. Zero is never.
-    pub(crate) timer: Option<(Silence, Interval)>,
-    /// Whether it can be armed on ROOT, and on other terminations.
-    pub(crate) places: [bool; 2],
+    pub(crate) timer: Option<InactivityTimer>,
+    /// Whether the event can be armed on ROOT.
+    pub(crate) on_root: bool,
+    /// Whether the event can be armed on the termination of a call or a gate.
+    pub(crate) on_calls: bool,
     /// Another name for an event, which wildcards leave out.
     pub(crate) is_alias: bool,
 }
 
-type Interval = fn(&Arguments, &Config) -> Duration;
+/// Raises an event when something has not happened for a time.
+#[derive(Clone, Copy)]
+pub(crate) struct InactivityTimer {
+    pub(crate) of: Inactivity,
+    /// How long it waits. Zero turns the timer off.
+    pub(crate) interval: fn(&Arguments, &Config) -> Duration,
+}
 
+/// What has to be absent for an [`InactivityTimer`] to run out.
 #[derive(Clone, Copy, PartialEq, Eq)]
-#[allow(clippy::enum_variant_names)]
-pub(crate) enum Silence {
-    OfCommands,
-    OfController,
-    OfMedia,
+pub(crate) enum Inactivity {
+    /// Commands that name the termination.
+    Commands,
+    /// Any message from the controller.
+    Controller,
+    /// Packets.
+    Media,
 }
 
 impl Event {
@@ -157,42 +172,16 @@ impl Event {
         summary: "",
         detect: |_, _| None,
         timer: None,
-        places: [true; 2],
+        on_root: true,
+        on_calls: true,
         is_alias: false,
     };
-    pub(super) const ON_ROOT: Self = Self { places: [true, false], ..Self::PLAIN };
-    pub(super) const ON_CALLS: Self = Self { places: [false, true], ..Self::PLAIN };
+    pub(super) const ON_ROOT: Self = Self { on_calls: false, ..Self::PLAIN };
+    pub(super) const ON_CALLS: Self = Self { on_root: false, ..Self::PLAIN };
 
     pub(crate) fn suits(&self, on_root: bool) -> bool {
-        self.places[usize::from(!on_root)]
+        if on_root { self.on_root } else { self.on_calls }
     }
-}
-
-/// Something that happened to a termination, before any package has given it a name.
-pub(crate) enum Occurrence<'a> {
-    LinkDown {
-        interface: &'a str,
-    },
-    SignalEnded(&'a ast::Signal, CompletionReason),
-    /// `is_decided`: the gateway has no question about it.
-    Rsvp {
-        message: &'a Message,
-        effect: Effect,
-        is_decided: bool,
-    },
-    RsvpExpired(SessionId),
-    /// These realms have come or gone.
-    Realms {
-        realms: &'a [tidegate_shared::RealmId],
-        up: bool,
-    },
-    /// RTP's address and RTCP's.
-    Latched([Option<SocketAddr>; 2]),
-    /// The timer of the armed event at this position has run out.
-    Silence(usize),
-    Overloaded,
-    /// The percentage of calls to hold back.
-    Congestion(u32),
 }
 
 pub(crate) struct Signal {
@@ -201,22 +190,16 @@ pub(crate) struct Signal {
     pub(crate) parameters: &'static [Argument],
     pub(crate) spelling: Spelling,
     pub(crate) summary: &'static str,
-    pub(crate) read: fn(&Arguments, &Config) -> Result<Order, Fault>,
+    pub(crate) read: fn(&Arguments, &Config) -> Result<SignalAction, Fault>,
 }
 
-/// What a signal tells the gateway to do.
-pub(crate) enum Order {
-    Rsvp(Session, Instruction),
-    Latch(Napt),
-}
-
-/// Who reports a statistic without being asked for it by name.
+/// Which terminations report a statistic without being asked for it by name.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Scope {
     /// Calls and gates.
     Media,
     /// Filters, interfaces and ROOT, and calls that have more than a source filter.
-    Screens,
+    Filters,
     Both,
     /// Calls. On a gate it has no value.
     Calls,
@@ -231,22 +214,23 @@ pub(crate) enum Scope {
 
 impl Scope {
     pub(crate) fn is_for_filters(self) -> bool {
-        matches!(self, Self::Screens | Self::Both)
+        matches!(self, Self::Filters | Self::Both)
     }
 
-    /// For a call or a gate.
+    /// Whether a call or a gate with this reading reports the statistic unasked.
     pub(crate) fn is_reported(self, reading: &Reading) -> bool {
         match self {
             Self::Media | Self::Both => true,
-            Self::Screens => reading.is_screened,
+            Self::Filters => reading.has_filters,
             Self::Calls => reading.is_call,
-            Self::Latching => reading.uses[0],
-            Self::Sizing => reading.uses[1],
-            Self::Measured => reading.uses[2],
+            Self::Latching => reading.features.latching,
+            Self::Sizing => reading.features.size_limit,
+            Self::Measured => reading.features.rtp_measurement,
             Self::Unknown => false,
         }
     }
 
+    /// Whether the statistic has a value, when it is asked for by name.
     pub(crate) fn is_known(self, reading: &Reading) -> bool {
         !matches!(self, Self::Calls | Self::Measured | Self::Unknown) || self.is_reported(reading)
     }
@@ -260,12 +244,14 @@ pub(crate) struct Statistic {
     pub(crate) read: fn(&Reading) -> u64,
 }
 
+/// An item that a controller is refused, with the error that it gets.
 pub(crate) struct Refused {
     pub(crate) name: &'static str,
     pub(crate) code: ErrorCode,
     pub(crate) reason: &'static str,
 }
 
+/// A property, an event, a signal or a statistic, so that one function can look up any of them.
 pub(crate) trait Item: 'static {
     const KIND: &str;
     /// The error for a name that the package does not have.

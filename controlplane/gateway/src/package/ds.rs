@@ -3,7 +3,7 @@
 use tidegate_shared::Marking;
 
 use super::*;
-use crate::DscpForm;
+use crate::config::DscpForm;
 
 pub(super) static PACKAGE: Package = Package {
     name: "ds",
@@ -11,7 +11,7 @@ pub(super) static PACKAGE: Package = Package {
     title: "differentiated services",
     source: "H.248.52",
     properties: &[&CODE_POINT, &TAGGING],
-    shape,
+    apply,
     ..Package::EMPTY
 };
 
@@ -33,7 +33,7 @@ static TAGGING: Property = Property {
     summary: "`COPY` keeps the received DSCP; the other two use `ds/dscp`",
 };
 
-fn shape(Shaping { settings, config, .. }: &Shaping<'_>, plan: &mut Plan) -> Result<(), Fault> {
+fn apply(PlanInput { settings, config, .. }: &PlanInput<'_>, plan: &mut Plan) -> Result<(), Fault> {
     let written = settings.number(&CODE_POINT).unwrap_or(0) as u8;
     let mirrored = config.mirrored_octets || config.dscp_form == DscpForm::Mirrored;
     let octet = if mirrored { written.reverse_bits() } else { written };

@@ -1,10 +1,13 @@
-//! What the packages of H.248.43 have in common: they come in mirrored pairs.
+//! The code that the filtering packages of H.248.43 share.
+//!
+//! They come in mirrored pairs, one for incoming packets and one for outgoing ones: gm and dapf,
+//! ipf and opf, ifb and ofb.
 
 use tidegate_shared::{AddressMask, Direction, EndpointFilter};
 
 use super::settings::Decoded;
 use super::*;
-use crate::model::{RTCP, RTP};
+use crate::ids::PerFlow;
 
 /// The five properties with which gm and dapf each match one end of a packet.
 pub(super) struct EndpointProperties {
@@ -16,11 +19,11 @@ pub(super) struct EndpointProperties {
 }
 
 impl EndpointProperties {
-    /// For RTP and RTCP. `None` if both kinds of filtering are off.
+    /// The filters that these properties come to, or `None` if both kinds of filtering are off.
     pub(super) fn filters(
         &self,
-        stream @ Shaping { settings, remote, ipv6, .. }: &Shaping<'_>,
-    ) -> Result<Option<[EndpointFilter; 2]>, Fault> {
+        stream @ PlanInput { settings, remote, ipv6, .. }: &PlanInput<'_>,
+    ) -> Result<Option<PerFlow<EndpointFilter>>, Fault> {
         let (by_address, by_port) =
             (settings.is_on(self.address_filtering), settings.is_on(self.port_filtering));
         for (switch, value) in [
@@ -62,9 +65,9 @@ impl EndpointProperties {
                 self.port.name
             );
         }
-        Ok(Some([RTP, RTCP].map(|flow| {
+        Ok(Some(PerFlow::from_fn(|flow| {
             let remote = remote.and_then(|remote| remote[flow]);
-            let up = |port: u16| port.saturating_add((flow == RTCP).into());
+            let up = |port: u16| port.saturating_add(flow.port_offset());
             let ports = match (port, range) {
                 _ if !by_port => Some(EndpointFilter::ANY.ports),
                 (Some(port), _) => Some([up(port as u16); 2]),
@@ -84,7 +87,7 @@ impl EndpointProperties {
     }
 }
 
-impl Shaping<'_> {
+impl PlanInput<'_> {
     /// Off is the default, but a filter or gate whose switch was forgotten would match everything.
     fn check_switched(&self, switch: &Property, value: &Property) -> Result<(), Fault> {
         match (self.remote, self.settings.written(switch), self.settings.written(value)) {
@@ -95,8 +98,8 @@ impl Shaping<'_> {
         }
     }
 
-    /// For ipf and opf.
-    pub(super) fn shape_protocols(
+    /// Applies the two properties that ipf and opf each have.
+    pub(super) fn apply_protocols(
         &self,
         switch: &Property,
         mask: &Property,
@@ -107,7 +110,7 @@ impl Shaping<'_> {
         match self.settings.get(mask) {
             _ if !self.settings.is_on(switch) => {}
             Some(Decoded::Range(range)) => {
-                plan.filtering().protocols[direction as usize] = Some(range.map(|end| end as u8))
+                plan.filtering().protocols[direction] = Some(range.map(|end| end as u8))
             }
             _ => {
                 return refuse!(INFORMATION_MISSING, "{} is ON without {}", switch.name, mask.name);
@@ -116,11 +119,10 @@ impl Shaping<'_> {
         Ok(())
     }
 
-    /// For ifb and ofb.
-    pub(super) fn shape_action(&self, mode: &Property, direction: Direction, plan: &mut Plan) {
+    /// Applies the one property that ifb and ofb each have.
+    pub(super) fn apply_action(&self, mode: &Property, direction: Direction, plan: &mut Plan) {
         if self.settings.written(mode).is_some() {
-            plan.filtering().permit[direction as usize] =
-                Some(self.settings.text(mode) == Some("PERMIT"));
+            plan.filtering().permit[direction] = Some(self.settings.text(mode) == Some("PERMIT"));
         }
     }
 }

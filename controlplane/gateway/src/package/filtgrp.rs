@@ -9,7 +9,7 @@ pub(super) static PACKAGE: Package = Package {
     title: "filter group",
     source: "H.248.76",
     properties: &[&FILTERING_CONTEXT, &GROUP_ID, &ORDER],
-    shape,
+    apply,
     ..Package::EMPTY
 };
 
@@ -44,12 +44,18 @@ pub(crate) fn order(order: u32) -> Parameter {
     Parameter::new(ORDER.name, Value::bare(order))
 }
 
+/// The identifiers of the groups that these properties name.
+pub(crate) fn named_groups(properties: &[Parameter]) -> impl Iterator<Item = &str> {
+    let lists = properties.iter().filter(|property| property.name.is(GROUP_ID.name));
+    lists.flat_map(|list| list.value.values()).map(Value::as_str).filter(|id| !id.is_empty())
+}
+
 pub(crate) fn order_of(settings: &Settings) -> Option<u32> {
     settings.number(&ORDER)
 }
 
-fn shape(stream: &Shaping<'_>, plan: &mut Plan) -> Result<(), Fault> {
-    for group in stream.settings.list(&GROUP_ID).filter_map(|id| stream.groups.cell(id)) {
+fn apply(stream: &PlanInput<'_>, plan: &mut Plan) -> Result<(), Fault> {
+    for group in stream.settings.list(&GROUP_ID).filter_map(|id| stream.groups.published(id)) {
         plan.filtering().groups.push(group);
     }
     Ok(())

@@ -27,9 +27,9 @@ pub(super) static PACKAGE: Package = Package {
         scope: Scope::Both,
         spelling: Spelling::Verified,
         summary: "Incoming packets that any filter dropped",
-        read: |reading| reading.filtered + reading.discards[0][0],
+        read: |reading| reading.filtered + reading.discards.incoming.all,
     }],
-    shape,
+    apply,
     ..Package::EMPTY
 };
 
@@ -114,8 +114,8 @@ static SOURCE_PORT: Property = Property {
     summary: "That port; for RTCP, the next one up",
 };
 
-fn shape_source(
-    Shaping { settings, ipv6, .. }: &Shaping<'_>,
+fn apply_source(
+    PlanInput { settings, ipv6, .. }: &PlanInput<'_>,
     plan: &mut Plan,
 ) -> Result<(), Fault> {
     if settings.is_on(&SETS_ADDRESS) {
@@ -140,7 +140,7 @@ fn shape_source(
     Ok(())
 }
 
-fn shape(stream: &Shaping<'_>, plan: &mut Plan) -> Result<(), Fault> {
+fn apply(stream: &PlanInput<'_>, plan: &mut Plan) -> Result<(), Fault> {
     let properties = EndpointProperties {
         address_filtering: &ADDRESS_FILTERING,
         mask: &ADDRESS_MASK,
@@ -149,5 +149,5 @@ fn shape(stream: &Shaping<'_>, plan: &mut Plan) -> Result<(), Fault> {
         range: &PORT_RANGE,
     };
     plan.source = properties.filters(stream)?;
-    shape_source(stream, plan)
+    apply_source(stream, plan)
 }

@@ -13,11 +13,14 @@ pub(super) static PACKAGE: Package = Package {
         name: "hangterm/thb",
         parameters: &[Argument::optional("timerx", Kind::Integer(0, u32::MAX))],
         summary: "No command has named the termination for `timerx` seconds, or `timers.heartbeat`. It repeats; 0 turns it off",
-        timer: Some((Silence::OfCommands, |arguments, config| {
-            arguments
-                .number("timerx")
-                .map_or(config.timing.heartbeat, |seconds| Duration::from_secs(seconds.into()))
-        })),
+        timer: Some(InactivityTimer {
+            of: Inactivity::Commands,
+            interval: |arguments, config| {
+                arguments
+                    .number("timerx")
+                    .map_or(config.timing.heartbeat, |seconds| Duration::from_secs(seconds.into()))
+            },
+        }),
         ..Event::ON_CALLS
     }],
     ..Package::EMPTY

@@ -9,7 +9,7 @@ pub(super) static PACKAGE: Package = Package {
     title: "incoming filtering behaviour",
     source: "H.248.43",
     properties: &[&MODE],
-    shape,
+    apply,
     ..Package::EMPTY
 };
 
@@ -22,7 +22,7 @@ static MODE: Property = Property {
     summary: "What becomes of incoming packets that match",
 };
 
-fn shape(stream: &Shaping<'_>, plan: &mut Plan) -> Result<(), Fault> {
-    stream.shape_action(&MODE, Direction::Incoming, plan);
+fn apply(stream: &PlanInput<'_>, plan: &mut Plan) -> Result<(), Fault> {
+    stream.apply_action(&MODE, Direction::Incoming, plan);
     Ok(())
 }

@@ -10,7 +10,7 @@ pub(super) static PACKAGE: Package = Package {
     title: "IP domain connection",
     source: "H.248.41",
     properties: &[&REALM],
-    shape,
+    apply,
     ..Package::EMPTY
 };
 
@@ -25,7 +25,7 @@ pub(crate) static REALM: Property = Property {
     summary: "The realm that gives the stream its address and ports. It cannot change while it has them",
 };
 
-fn shape(stream: &Shaping<'_>, plan: &mut Plan) -> Result<(), Fault> {
+fn apply(stream: &PlanInput<'_>, plan: &mut Plan) -> Result<(), Fault> {
     let Some(name) = stream.settings.text(&REALM) else { return Ok(()) };
     match stream
         .config

@@ -3,7 +3,6 @@
 use tidegate_h248::ast::SignalType;
 
 use super::*;
-use crate::model::Napt;
 
 pub(super) static PACKAGE: Package = Package {
     name: "ipnapt",
@@ -17,10 +16,10 @@ pub(super) static PACKAGE: Package = Package {
         spelling: Spelling::Verified,
         summary: "Send to the first source that passes the filters, and drop all others. It plays until RTP has latched",
         read: |arguments, _| {
-            Ok(Order::Latch(match arguments.text("napt") {
-                Some("LATCH") => Napt::Latch,
-                Some("RELATCH") => Napt::Relatch,
-                _ => Napt::Off,
+            Ok(SignalAction::Latch(match arguments.text("napt") {
+                Some("LATCH") => NaptMode::Latch,
+                Some("RELATCH") => NaptMode::Relatch,
+                _ => NaptMode::Off,
             }))
         },
     }],

@@ -13,14 +13,14 @@ pub(super) static PACKAGE: Package = Package {
             scope: Scope::Calls,
             spelling: Spelling::Unverified,
             summary: "`nt/os`, with the IP and UDP headers",
-            read: |reading| reading.ip_octets[1],
+            read: |reading| reading.ip_octets.outgoing,
         },
         &Statistic {
             name: "ipocs/ipor",
             scope: Scope::Calls,
             spelling: Spelling::Unverified,
             summary: "`nt/or`, with the IP and UDP headers but not IPv4 options",
-            read: |reading| reading.ip_octets[0],
+            read: |reading| reading.ip_octets.incoming,
         },
     ],
     ..Package::EMPTY

@@ -1,7 +1,6 @@
 //! The IP layer packet count statistics package.
 
 use super::*;
-use crate::model::{RTCP, RTP};
 
 pub(super) static PACKAGE: Package = Package {
     name: "ippcs",
@@ -14,14 +13,14 @@ pub(super) static PACKAGE: Package = Package {
             scope: Scope::Calls,
             spelling: Spelling::Unverified,
             summary: "Packets sent, RTCP included",
-            read: |reading| (reading.sent[RTP] + reading.sent[RTCP]).packets,
+            read: |reading| (reading.sent.rtp + reading.sent.rtcp).packets,
         },
         &Statistic {
             name: "ippcs/ippr",
             scope: Scope::Calls,
             spelling: Spelling::Unverified,
             summary: "Packets that passed the filter, the gate and the policer, RTCP included",
-            read: |reading| (reading.received[RTP] + reading.received[RTCP]).packets,
+            read: |reading| (reading.received.rtp + reading.received.rtcp).packets,
         },
     ],
     ..Package::EMPTY

@@ -14,10 +14,9 @@ pub(super) static PACKAGE: Package = Package {
     properties: &[&Property {
         name: "ipra/ar",
         kind: Kind::List(&Kind::Text, 256),
-        place: Place::RootList(|model| {
-            let realms = model.config.realms.iter().zip(0..);
-            let available = realms.filter(|&(_, id)| model.is_available(id));
-            available.map(|(realm, _)| Value::quoted(&realm.name)).collect()
+        place: Place::RootList(|root| {
+            let name = |&id| Value::quoted(&root.config.realms[usize::from(id)].name);
+            root.available_realms.iter().map(name).collect()
         }),
         default: None,
         spelling: Spelling::Unverified,

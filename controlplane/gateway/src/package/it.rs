@@ -13,11 +13,14 @@ pub(super) static PACKAGE: Package = Package {
         name: "it/ito",
         parameters: &[Argument::optional("mit", Kind::Integer(0, 65_535))],
         summary: "The controller has sent nothing for `mit` × 10 ms, or `timers.inactivity`; 0 turns it off. With no answer, the gateway fails over",
-        timer: Some((Silence::OfController, |arguments, config| {
-            arguments
-                .number("mit")
-                .map_or(config.timing.inactivity, |units| Duration::from_millis(10) * units)
-        })),
+        timer: Some(InactivityTimer {
+            of: Inactivity::Controller,
+            interval: |arguments, config| {
+                arguments
+                    .number("mit")
+                    .map_or(config.timing.inactivity, |units| Duration::from_millis(10) * units)
+            },
+        }),
         ..Event::ON_ROOT
     }],
     ..Package::EMPTY

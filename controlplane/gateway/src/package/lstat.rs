@@ -13,7 +13,7 @@ pub(super) static PACKAGE: Package = Package {
         scope: Scope::Latching,
         spelling: Spelling::Unverified,
         summary: "Packets that passed the filters, and were dropped for not coming from the latched source",
-        read: |reading| reading.strays,
+        read: |reading| reading.not_latched,
     }],
     ..Package::EMPTY
 };

@@ -1,13 +1,23 @@
-//! Packages (clause 12). Each is one file that declares its items and how they shape a stream.
-//! Validation, error codes, audits and the manual's tables all follow from the declarations.
+//! The H.248 packages (clause 12), and the lookup of their items by name.
+//!
+//! Each package is one file that declares its properties, events, signals and statistics, and a
+//! function that adds the effect of its properties to a stream's [`Plan`]. Validation, error codes,
+//! audits and the manual's tables all follow from the declarations. To add a package, write such a
+//! file and list it in [`PACKAGES`].
+//!
+//! A package sees only the configuration and the values that it is handed. It knows nothing of
+//! contexts or terminations.
 
 mod arguments;
 mod conformance;
 mod declaration;
 mod endpoint;
 mod manual;
+mod occurrence;
 mod plan;
+mod reading;
 mod settings;
+mod signal_action;
 
 mod adid;
 mod adr;
@@ -52,14 +62,23 @@ pub(crate) use arguments::Arguments;
 pub use conformance::conformance;
 pub(crate) use declaration::*;
 pub use manual::manual;
-pub(crate) use plan::{LatchPlan, Plan, Shaping};
+pub(crate) use occurrence::Occurrence;
+pub(crate) use plan::{GroupLookup, LatchPlan, Plan, PlanInput};
+pub(crate) use reading::{
+    DiscardCounts, Features, Reading, RefusedSource, RootStatus, StreamStatus,
+};
 pub(crate) use root::RootSettings;
 pub(crate) use settings::{Settings, Site, decode, integer};
+pub(crate) use signal_action::{
+    NaptMode, PathParameters, ResvParameters, RsvpSignal, SignalAction,
+};
 use tidegate_h248::ErrorCode;
 use tidegate_h248::ast::Parameter;
 
-use crate::{Config, Fault, refuse};
+use crate::config::Config;
+use crate::fault::{Fault, refuse};
 
+/// Every package, in the order in which they add to a plan and stand in the manual.
 pub(crate) static PACKAGES: &[&Package] = &[
     &g::PACKAGE,
     &root::PACKAGE,
@@ -150,7 +169,7 @@ pub(crate) fn all<T: Item>() -> impl Iterator<Item = &'static T> {
 pub(crate) fn offered<T: Item>(config: &Config) -> impl Iterator<Item = &'static T> {
     PACKAGES
         .iter()
-        .filter(|package| package.why_not(config).is_none())
+        .filter(|package| package.why_unavailable(config).is_none())
         .flat_map(|package| T::of(package))
         .copied()
 }

@@ -3,7 +3,6 @@
 use tidegate_h248::ast::Value;
 
 use super::*;
-use crate::model::{RTCP, RTP};
 
 pub(super) static PACKAGE: Package = Package {
     name: "nt",
@@ -25,14 +24,14 @@ pub(super) static PACKAGE: Package = Package {
             scope: Scope::Media,
             spelling: Spelling::Verified,
             summary: "Octets of UDP payload sent, RTCP included",
-            read: |reading| (reading.sent[RTP] + reading.sent[RTCP]).octets,
+            read: |reading| (reading.sent.rtp + reading.sent.rtcp).octets,
         },
         &Statistic {
             name: "nt/or",
             scope: Scope::Media,
             spelling: Spelling::Verified,
             summary: "Octets of UDP payload that passed the filter, the gate and the policer, RTCP included",
-            read: |reading| (reading.received[RTP] + reading.received[RTCP]).octets,
+            read: |reading| (reading.received.rtp + reading.received.rtcp).octets,
         },
     ],
     refused: &[Refused {

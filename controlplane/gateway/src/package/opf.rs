@@ -11,10 +11,10 @@ pub(super) static PACKAGE: Package = Package {
     properties: &[&FILTERING, &PROTOCOLS],
     statistics: &[&Statistic {
         name: "opf/dp",
-        scope: Scope::Screens,
+        scope: Scope::Filters,
         spelling: Spelling::Unverified,
         summary: "Outgoing packets dropped by a filter that names a protocol",
-        read: |reading| reading.discards[1][1],
+        read: |reading| reading.discards.outgoing.by_protocol,
     }],
     refused: &[
         Refused {
@@ -28,7 +28,7 @@ pub(super) static PACKAGE: Package = Package {
             reason: "use ports, or tgfw for payloads",
         },
     ],
-    shape,
+    apply,
     ..Package::EMPTY
 };
 
@@ -50,6 +50,6 @@ static PROTOCOLS: Property = Property {
     summary: "The protocols that match",
 };
 
-fn shape(stream: &Shaping<'_>, plan: &mut Plan) -> Result<(), Fault> {
-    stream.shape_protocols(&FILTERING, &PROTOCOLS, Direction::Outgoing, plan)
+fn apply(stream: &PlanInput<'_>, plan: &mut Plan) -> Result<(), Fault> {
+    stream.apply_protocols(&FILTERING, &PROTOCOLS, Direction::Outgoing, plan)
 }

@@ -16,7 +16,7 @@ pub(super) static PACKAGE: Package = Package {
         summary: "Packets that were dropped for their size",
         read: |reading| reading.too_large,
     }],
-    shape,
+    apply,
     ..Package::EMPTY
 };
 
@@ -38,7 +38,7 @@ static LEAST_CHARGED: Property = Property {
     summary: "The policer counts a smaller packet as this many bytes",
 };
 
-fn shape(Shaping { settings, .. }: &Shaping<'_>, plan: &mut Plan) -> Result<(), Fault> {
+fn apply(PlanInput { settings, .. }: &PlanInput<'_>, plan: &mut Plan) -> Result<(), Fault> {
     let (largest, least) = (settings.number(&LARGEST), settings.number(&LEAST_CHARGED));
     if largest.zip(least).is_some_and(|(largest, least)| least > largest) {
         return refuse!(CONFLICTING_VALUES, "pacs/mpu is above pacs/m");

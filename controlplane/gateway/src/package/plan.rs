@@ -1,36 +1,41 @@
-//! What a set of properties comes to, once every package has had its say.
+//! The plan of a stream or a filter: the combined effect of its properties, in the data plane's
+//! terms.
+//!
+//! Each package's `apply` function adds its part to a [`Plan`]. The model makes flow rules from
+//! plans, and never reads a property itself.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use tidegate_shared::internal::Anyone;
+use tidegate_shared::internal::UnknownSourcePolicy;
 use tidegate_shared::*;
 
 use super::{PACKAGES, Settings};
-use crate::model::GroupNames;
+use crate::config::Config;
+use crate::fault::{Fault, refuse};
+use crate::ids::{FlowKind, PerDirection, PerFlow, Rtp};
 use crate::sdp::Bandwidth;
-use crate::{Config, Fault, refuse};
 
-/// Arrays of two flows are indexed by [`crate::model::RTP`] and `RTCP`.
 #[derive(Clone)]
 pub(crate) struct Plan {
     pub(crate) realm: RealmId,
+    /// An RTP stream has RTCP too.
     pub(crate) rtcp: bool,
-    pub(crate) source: Option<[EndpointFilter; 2]>,
-    pub(crate) policer: [Policer; 2],
+    pub(crate) source: Option<PerFlow<EndpointFilter>>,
+    pub(crate) policer: PerFlow<Policer>,
     /// `None` unless the controller chose one.
     pub(crate) marking: Option<Marking>,
-    /// Apart, because most calls have none of it.
+    /// These two parts are boxed, because most calls have neither.
     pub(crate) filtering: Option<Box<Filtering>>,
-    pub(crate) handling: Option<Box<Handling>>,
+    pub(crate) handling: Option<Box<PacketHandling>>,
     /// Bytes per second of RTP that `tman` declares, whether or not it polices.
     pub(crate) declared_rate: Option<u32>,
 }
 
 #[derive(Clone, Default)]
-pub(crate) struct Handling {
-    /// For sent packets, in place of Local's.
+pub(crate) struct PacketHandling {
+    /// The source of sent packets, if it is not the address and port in Local.
     pub(crate) source_address: Option<IpAddr>,
     pub(crate) source_port: Option<u16>,
     pub(crate) priority: Option<u8>,
@@ -48,49 +53,57 @@ pub(crate) struct LatchPlan {
     pub(crate) sends_to_source: bool,
     pub(crate) known: Vec<IpAddr>,
     pub(crate) sdp: Option<IpAddr>,
-    pub(crate) anyone: Anyone,
+    pub(crate) anyone: UnknownSourcePolicy,
     pub(crate) waits: bool,
     pub(crate) generation: u32,
 }
 
 #[derive(Clone, Default)]
 pub(crate) struct Filtering {
-    pub(crate) destination: Option<[EndpointFilter; 2]>,
-    /// These two are by direction.
-    pub(crate) protocols: [Option<[u8; 2]>; 2],
-    pub(crate) permit: [Option<bool>; 2],
+    pub(crate) destination: Option<PerFlow<EndpointFilter>>,
+    /// The lowest and the highest IP protocol number that match.
+    pub(crate) protocols: PerDirection<Option<[u8; 2]>>,
+    /// Whether matching packets pass, if the controller has said so.
+    pub(crate) permit: PerDirection<Option<bool>>,
     pub(crate) groups: Vec<Arc<Group>>,
     pub(crate) mode: Option<FirewallMode>,
     pub(crate) inspection: Option<Inspection>,
 }
 
-/// What a package may look at when it shapes a plan.
-pub(crate) struct Shaping<'a> {
+/// Finds a filter group by its identifier.
+pub(crate) trait GroupLookup {
+    /// Where the workers find the group's filters.
+    fn published(&self, id: &str) -> Option<Arc<Group>>;
+}
+
+/// What a package may look at when it adds to a plan.
+pub(crate) struct PlanInput<'a> {
     pub(crate) settings: &'a Settings,
     pub(crate) config: &'a Config,
-    pub(crate) groups: &'a GroupNames,
-    /// `None` for all but the stream of a call.
-    pub(crate) remote: Option<[Option<SocketAddr>; 2]>,
+    pub(crate) groups: &'a dyn GroupLookup,
+    /// The addresses in Remote. It is `None` for all but the stream of a call.
+    pub(crate) remote: Option<PerFlow<Option<SocketAddr>>>,
     /// The stream's address family, once Local or Remote has given it.
     pub(crate) ipv6: Option<bool>,
     /// What the SDP says will arrive.
     pub(crate) bandwidth: Bandwidth,
 }
 
-impl<'a> Shaping<'a> {
-    /// For properties that are not a stream's.
-    pub(crate) fn of_post(
+impl<'a> PlanInput<'a> {
+    /// The input for properties that stand on something other than a stream.
+    pub(crate) fn of_attachment(
         settings: &'a Settings,
         config: &'a Config,
-        groups: &'a GroupNames,
+        groups: &'a dyn GroupLookup,
     ) -> Self {
         Self { settings, config, groups, remote: None, ipv6: None, bandwidth: Bandwidth::default() }
     }
 
+    /// Lets every package add its part. `realm` applies unless a property names another.
     pub(crate) fn plan(&self, realm: RealmId) -> Result<Plan, Fault> {
         let mut plan = Plan::new(realm);
-        PACKAGES.iter().try_for_each(|package| (package.shape)(self, &mut plan))?;
-        let all = plan.conditions(0, Direction::Incoming);
+        PACKAGES.iter().try_for_each(|package| (package.apply)(self, &mut plan))?;
+        let all = plan.conditions(Rtp, Direction::Incoming);
         if self.remote.is_none() && !all.covers(false) && !all.covers(true) {
             return refuse!(
                 CONFLICTING_VALUES,
@@ -119,7 +132,7 @@ impl Plan {
         self.filtering.get_or_insert_default()
     }
 
-    pub(super) fn handling(&mut self) -> &mut Handling {
+    pub(super) fn handling(&mut self) -> &mut PacketHandling {
         self.handling.get_or_insert_default()
     }
 
@@ -143,28 +156,28 @@ impl Plan {
         self.get(|filtering| filtering.inspection.clone())
     }
 
+    /// Whether matching packets are permitted, if `ifb/fm` or `ofb/fm` is set.
     pub(crate) fn action(&self, direction: Direction) -> Option<bool> {
-        self.get(|filtering| filtering.permit[direction as usize])
+        self.get(|filtering| filtering.permit[direction])
     }
 
     pub(crate) fn has_conditions(&self) -> bool {
         self.source.is_some()
-            || self
-                .filtering
-                .as_ref()
-                .is_some_and(|more| more.destination.is_some() || more.protocols != [None; 2])
+            || self.filtering.as_ref().is_some_and(|more| {
+                more.destination.is_some() || more.protocols != PerDirection::default()
+            })
     }
 
     /// Whether opf or ofb is in use.
     pub(crate) fn has_outgoing_items(&self) -> bool {
         self.action(Direction::Outgoing).is_some()
-            || self.get(|filtering| filtering.protocols[1]).is_some()
+            || self.get(|filtering| filtering.protocols.outgoing).is_some()
     }
 
     /// Every condition that is on, whichever package gave it.
-    pub(crate) fn conditions(&self, flow: usize, direction: Direction) -> Conditions {
+    pub(crate) fn conditions(&self, flow: FlowKind, direction: Direction) -> Conditions {
         let protocols = self.get(|Filtering { protocols, .. }| {
-            protocols[direction as usize].or(protocols[1 - direction as usize])
+            protocols[direction].or(protocols.incoming).or(protocols.outgoing)
         });
         Conditions {
             source: self.source.map_or(EndpointFilter::ANY, |source| source[flow]),
@@ -180,25 +193,25 @@ impl Plan {
     /// `None` if no condition is on for this direction.
     pub(crate) fn filter(
         &self,
-        flow: usize,
+        flow: FlowKind,
         direction: Direction,
         joinable: bool,
     ) -> Option<Filter> {
-        let (incoming, named) = (
-            direction == Direction::Incoming,
-            Direction::BOTH.map(|one| self.action(one).is_some()),
-        );
+        let incoming = direction == Direction::Incoming;
+        let named = PerDirection::from_fn(|one| self.action(one).is_some());
         let mut conditions = self.conditions(flow, direction);
-        let own_protocols = self.get(|filtering| filtering.protocols[direction as usize]);
-        let ends_on =
-            [self.source.is_some(), self.get(|filtering| filtering.destination).is_some()];
-        let is_on = if joinable && named[0] != named[1] {
-            named[direction as usize] && self.has_conditions()
+        let own_protocols = self.get(|filtering| filtering.protocols[direction]);
+        let ends_on = PerDirection {
+            incoming: self.source.is_some(),
+            outgoing: self.get(|filtering| filtering.destination).is_some(),
+        };
+        let is_on = if joinable && named.incoming != named.outgoing {
+            named[direction] && self.has_conditions()
         } else {
             *(if incoming { &mut conditions.destination } else { &mut conditions.source }) =
                 EndpointFilter::ANY;
             conditions.protocols = own_protocols.unwrap_or(Conditions::ANY.protocols);
-            ends_on[direction as usize] || own_protocols.is_some()
+            ends_on[direction] || own_protocols.is_some()
         };
         is_on.then(|| Filter {
             order: 0,

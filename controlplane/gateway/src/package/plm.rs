@@ -29,7 +29,7 @@ pub(super) static PACKAGE: Package = Package {
             ..Event::PLAIN
         },
     ],
-    withheld: rsvp::withheld,
+    unavailable_because: rsvp::unavailable_because,
     ..Package::EMPTY
 };
 

@@ -3,7 +3,7 @@
 use tidegate_h248::ast::{ParmValue, Value};
 
 use super::*;
-use crate::Profile;
+use crate::profile::Profile;
 
 pub(super) static PACKAGE: Package = Package {
     name: "prp",
@@ -19,8 +19,8 @@ const NO_PROFILE: &str = "NoProfile/1";
 pub(crate) static PROFILES: Property = Property {
     name: "prp/Prof_supp",
     kind: Kind::List(&Kind::Text, 64),
-    place: Place::RootList(|model| {
-        names(model.config.chosen_profiles.as_ref().unwrap_or(&model.config.profiles))
+    place: Place::RootList(|RootStatus { config, .. }| {
+        names(config.chosen_profiles.as_ref().unwrap_or(&config.profiles))
     }),
     default: None,
     spelling: Spelling::Verified,

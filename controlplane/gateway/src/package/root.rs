@@ -46,7 +46,7 @@ impl RootSettings {
             provisional_timer: None,
             own_segment_timer: ms(4000),
             peer_segment_timer: timers.give_up,
-            peer_message_size: crate::outbox::MAX_MESSAGE as u32,
+            peer_message_size: crate::limits::MAX_MESSAGE as u32,
         }
     }
 

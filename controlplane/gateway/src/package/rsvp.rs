@@ -1,11 +1,10 @@
-//! The RSVP package: RSVP objects to and from H.248 parameters. `reservation` acts on them.
+//! The RSVP package: RSVP objects to and from H.248 parameters. The module `reservation` acts on them.
 
 use tidegate_h248::ast::{SignalType, Value};
 use tidegate_rsvp::{self as wire, Effect, Flowspec, Message, Object, PolicyData, Session, Style};
 
 use super::arguments::write_octets;
 use super::*;
-use crate::reservation::{Instruction, PathTerms, ResvTerms};
 
 pub(super) static PACKAGE: Package = Package {
     name: "rsvp",
@@ -23,7 +22,7 @@ pub(super) static PACKAGE: Package = Package {
         &STATE_EXPIRATION,
     ],
     signals: &[&SEND_PATH, &SEND_RESV, &RELEASE],
-    withheld,
+    unavailable_because,
     ..Package::EMPTY
 };
 
@@ -38,7 +37,7 @@ const TIME: Argument = Argument::optional("time", Kind::Integer(10, u32::MAX));
 /// Senders in one signal.
 const MAX_SENDERS: usize = 8;
 
-pub(super) fn withheld(config: &Config) -> Option<&'static str> {
+pub(super) fn unavailable_because(config: &Config) -> Option<&'static str> {
     (!config.speaks_rsvp()).then_some("RSVP is off")
 }
 
@@ -130,7 +129,9 @@ fn objects<T: Object>(
     config: &Config,
 ) -> Option<Parameter> {
     let mut bytes = Vec::new();
-    all.into_iter().for_each(|object| object.append_to(&mut bytes));
+    for object in all {
+        object.append_to(&mut bytes);
+    }
     (!bytes.is_empty()).then(|| Parameter::new(name, write_octets(&bytes, config)))
 }
 
@@ -190,14 +191,14 @@ static SEND_PATH: Signal = Signal {
     summary: "Send and refresh a Path, or let a held one through",
     read: |arguments, config| {
         let read = Reader(arguments, config);
-        let terms = PathTerms {
+        let parameters = PathParameters {
             tspec: read.one("stspec")?,
             adspec: read.one("adspec")?,
             policy: read.policy()?,
             ttl: arguments.number("dttl").map(|ttl| ttl as u8),
             refresh: arguments.number("time"),
         };
-        Ok(Order::Rsvp(read.session()?, Instruction::Path(terms)))
+        Ok(SignalAction::Rsvp(read.session()?, RsvpSignal::Path(parameters)))
     },
 };
 
@@ -218,7 +219,7 @@ static SEND_RESV: Signal = Signal {
     read: |arguments, config| {
         let read = Reader(arguments, config);
         let session = read.session()?;
-        let terms = ResvTerms {
+        let parameters = ResvParameters {
             style: STYLES
                 .iter()
                 .find(|(word, _)| Some(*word) == arguments.text("style"))
@@ -229,16 +230,18 @@ static SEND_RESV: Signal = Signal {
             confirm: arguments.number("confirm") == Some(1),
             refresh: arguments.number("time"),
         };
-        let is_fixed = matches!(terms.style, None | Some(Style::FixedFilter));
-        if terms.flowspecs.len() > 1 && !(is_fixed && terms.flowspecs.len() == terms.senders.len())
+        let is_fixed = matches!(parameters.style, None | Some(Style::FixedFilter));
+        if parameters.flowspecs.len() > 1
+            && !(is_fixed && parameters.flowspecs.len() == parameters.senders.len())
         {
             return refuse!(
                 CONFLICTING_VALUES,
                 "give one FLOWSPEC, or with FF one for each FILTER_SPEC"
             );
-        } else if terms.style == Some(Style::WildcardFilter) && !terms.senders.is_empty() {
+        } else if parameters.style == Some(Style::WildcardFilter) && !parameters.senders.is_empty()
+        {
             return refuse!(CONFLICTING_VALUES, "the style WF takes no filterspec");
-        } else if terms
+        } else if parameters
             .senders
             .iter()
             .any(|sender| sender.is_ipv6() != session.destination.is_ipv6())
@@ -248,7 +251,7 @@ static SEND_RESV: Signal = Signal {
                 "filterspec and session are of different address families"
             );
         }
-        Ok(Order::Rsvp(session, Instruction::Resv(terms)))
+        Ok(SignalAction::Rsvp(session, RsvpSignal::Resv(parameters)))
     },
 };
 
@@ -263,9 +266,9 @@ static RELEASE: Signal = Signal {
     summary: "Tear down what the gateway sends, and refuse what it holds",
     read: |arguments, config| {
         let kind = |word| if word == "PathTear" { wire::Kind::Path } else { wire::Kind::Resv };
-        Ok(Order::Rsvp(
+        Ok(SignalAction::Rsvp(
             Reader(arguments, config).session()?,
-            Instruction::Release(arguments.text("mtype").map(kind)),
+            RsvpSignal::Release(arguments.text("mtype").map(kind)),
         ))
     },
 };

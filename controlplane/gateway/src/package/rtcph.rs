@@ -8,7 +8,7 @@ pub(super) static PACKAGE: Package = Package {
     title: "RTCP handling",
     source: "H.248.57",
     properties: &[&RTCP_ALLOCATION],
-    shape,
+    apply,
     ..Package::EMPTY
 };
 
@@ -21,7 +21,7 @@ static RTCP_ALLOCATION: Property = Property {
     summary: "Whether an RTP stream has RTCP, on the next port up. The default is `h248.rtcp_by_default`",
 };
 
-fn shape(stream: &Shaping<'_>, plan: &mut Plan) -> Result<(), Fault> {
+fn apply(stream: &PlanInput<'_>, plan: &mut Plan) -> Result<(), Fault> {
     plan.rtcp = stream
         .settings
         .number(&RTCP_ALLOCATION)

@@ -1,7 +1,6 @@
 //! The RTP package.
 
 use super::*;
-use crate::model::RTP;
 
 pub(super) static PACKAGE: Package = Package {
     name: "rtp",
@@ -15,14 +14,14 @@ pub(super) static PACKAGE: Package = Package {
             scope: Scope::Media,
             spelling: Spelling::Verified,
             summary: "Packets sent from the RTP port",
-            read: |reading| reading.sent[RTP].packets,
+            read: |reading| reading.sent.rtp.packets,
         },
         &Statistic {
             name: "rtp/pr",
             scope: Scope::Media,
             spelling: Spelling::Verified,
             summary: "Packets on the RTP port that passed the filter, the gate and the policer",
-            read: |reading| reading.received[RTP].packets,
+            read: |reading| reading.received.rtp.packets,
         },
         &Statistic {
             name: "rtp/pl",

@@ -2,7 +2,7 @@
 
 use super::root::ms;
 use super::*;
-use crate::outbox::MAX_MESSAGE;
+use crate::limits::MAX_MESSAGE;
 
 pub(super) static PACKAGE: Package = Package {
     name: "seg",

@@ -1,4 +1,8 @@
-//! The properties set on a stream, checked against their declarations.
+//! The properties that a controller has set on a stream or a filter, checked against their
+//! declarations.
+//!
+//! This module decodes values, knows where each property may stand, and merges a new LocalControl
+//! with the one before.
 
 use std::cell::RefCell;
 use std::hash::BuildHasher;
@@ -10,7 +14,8 @@ use tidegate_h248::ast::{Parameter, ParmValue, Relation, Value};
 use tidegate_shared::AddressMask;
 
 use super::{Kind, Place, Property, find};
-use crate::{Fault, LocalControlUpdate, refuse};
+use crate::config::LocalControlUpdate;
+use crate::fault::{Fault, refuse};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Decoded<'a> {

@@ -10,7 +10,7 @@ pub(super) static PACKAGE: Package = Package {
     title: "firewall",
     source: "Tidegate itself; it is not registered",
     properties: &[&MODE, &PAYLOAD_TYPES, &PATTERNS, &ENCRYPTED, &HANDSHAKE],
-    shape,
+    apply,
     ..Package::EMPTY
 };
 
@@ -59,7 +59,7 @@ static HANDSHAKE: Property = Property {
     summary: "STUN, ZRTP and DTLS pass between two RTP streams that both have it, whatever their modes. DEEP admits them",
 };
 
-fn shape(stream: &Shaping<'_>, plan: &mut Plan) -> Result<(), Fault> {
+fn apply(stream: &PlanInput<'_>, plan: &mut Plan) -> Result<(), Fault> {
     let settings = stream.settings;
     if settings.is_on(&HANDSHAKE) {
         plan.handling().passes_handshakes = true;

@@ -4,11 +4,10 @@
 use std::net::IpAddr;
 
 use tidegate_h248::ast::{ParmValue, Value};
-use tidegate_shared::internal::Anyone;
+use tidegate_shared::internal::UnknownSourcePolicy;
 
 use super::plan::LatchPlan;
 use super::*;
-use crate::model::Stream;
 
 pub(super) static PACKAGE: Package = Package {
     name: "tglatch",
@@ -16,7 +15,7 @@ pub(super) static PACKAGE: Package = Package {
     title: "latching that follows a phone",
     source: "Tidegate",
     properties: &[&MODE, &KNOWN, &SDP, &ANYONE, &WAIT, &GENERATION, &REFUSED],
-    shape,
+    apply,
     ..Package::EMPTY
 };
 
@@ -83,8 +82,8 @@ static REFUSED: Property = Property {
     summary: "The last `[address]:port` whose packets were dropped, and why: UNKNOWN, STRICT, STRANGER, BUSY, RESTING or FILTER. Empty if there is none",
 };
 
-fn refused(stream: &Stream) -> ParmValue {
-    match stream.refused() {
+fn refused(stream: &StreamStatus) -> ParmValue {
+    match stream.refused {
         Some(refused) => {
             ParmValue::Sublist(vec![adr::endpoint(refused.source), Value::bare(refused.reason())])
         }
@@ -103,7 +102,7 @@ fn address(property: &Property, text: &str) -> Result<Option<IpAddr>, Fault> {
     }
 }
 
-fn shape(Shaping { settings, .. }: &Shaping<'_>, plan: &mut Plan) -> Result<(), Fault> {
+fn apply(PlanInput { settings, .. }: &PlanInput<'_>, plan: &mut Plan) -> Result<(), Fault> {
     let known = settings.list(&KNOWN).filter_map(|text| address(&KNOWN, text).transpose());
     let known = known.collect::<Result<_, _>>()?;
     let sdp = settings.text(&SDP).map_or(Ok(None), |text| address(&SDP, text))?;
@@ -117,10 +116,10 @@ fn shape(Shaping { settings, .. }: &Shaping<'_>, plan: &mut Plan) -> Result<(), 
         known,
         sdp,
         anyone: match settings.text(&ANYONE) {
-            Some("FIRST") => Anyone::First,
-            Some("GUARDED") => Anyone::Guarded,
-            Some("HANDOVER") => Anyone::Handover,
-            _ => Anyone::Never,
+            Some("FIRST") => UnknownSourcePolicy::First,
+            Some("GUARDED") => UnknownSourcePolicy::Guarded,
+            Some("HANDOVER") => UnknownSourcePolicy::Handover,
+            _ => UnknownSourcePolicy::Never,
         },
         waits: settings.is_on(&WAIT),
         generation: settings.number(&GENERATION).unwrap_or(0),

@@ -10,7 +10,7 @@ pub(super) static PACKAGE: Package = Package {
     title: "shaping",
     source: "Tidegate",
     properties: &[&DELAY],
-    shape,
+    apply,
     ..Package::EMPTY
 };
 
@@ -23,7 +23,7 @@ static DELAY: Property = Property {
     summary: "Milliseconds for which a packet may wait for the policer before it is dropped. The default is the realm's `shaping`",
 };
 
-fn shape(Shaping { settings, config, .. }: &Shaping<'_>, plan: &mut Plan) -> Result<(), Fault> {
+fn apply(PlanInput { settings, config, .. }: &PlanInput<'_>, plan: &mut Plan) -> Result<(), Fault> {
     let written = settings.number(&DELAY).map(|delay| Duration::from_millis(delay.into()));
     let delay = written.unwrap_or(config.policy(plan.realm).shaping);
     if !delay.is_zero() {

@@ -15,7 +15,7 @@ pub(super) static PACKAGE: Package = Package {
     title: "traffic management",
     source: "H.248.53",
     properties: &[&POLICING, &SUSTAINABLE_RATE, &BURST_SIZE, &PEAK_RATE, &TOLERANCE],
-    shape,
+    apply,
     ..Package::EMPTY
 };
 
@@ -64,7 +64,10 @@ static TOLERANCE: Property = Property {
     summary: "Delay variation tolerance, in tenths of a microsecond. The peak bucket holds `dvt` × `pdr` + 1500 bytes",
 };
 
-fn shape(Shaping { settings, bandwidth, .. }: &Shaping<'_>, plan: &mut Plan) -> Result<(), Fault> {
+fn apply(
+    PlanInput { settings, bandwidth, .. }: &PlanInput<'_>,
+    plan: &mut Plan,
+) -> Result<(), Fault> {
     plan.declared_rate = settings.number(&SUSTAINABLE_RATE).or(settings.number(&PEAK_RATE));
     if !settings.is_on(&POLICING) {
         return Ok(());
@@ -110,9 +113,7 @@ fn shape(Shaping { settings, bandwidth, .. }: &Shaping<'_>, plan: &mut Plan) -> 
         rate: LEAST_RTCP_RATE.max(bandwidth.rtcp.unwrap_or(bucket.rate / 20)),
         depth: LARGEST_PACKET.max(bucket.depth / 20),
     };
-    plan.policer = [
-        Policer { sustained, peak },
-        Policer { sustained: sustained.map(share), peak: peak.map(share) },
-    ];
+    plan.policer.rtp = Policer { sustained, peak };
+    plan.policer.rtcp = Policer { sustained: sustained.map(share), peak: peak.map(share) };
     Ok(())
 }

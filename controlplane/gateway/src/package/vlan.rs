@@ -10,7 +10,7 @@ pub(super) static PACKAGE: Package = Package {
     title: "VLAN",
     source: "H.248.56",
     properties: &[&TAGS, &PRIORITY],
-    shape,
+    apply,
     ..Package::EMPTY
 };
 
@@ -34,7 +34,7 @@ static PRIORITY: Property = Property {
     summary: "802.1p of sent packets. Without it, the realm's priority for their DSCP",
 };
 
-fn shape(Shaping { settings, config, .. }: &Shaping<'_>, plan: &mut Plan) -> Result<(), Fault> {
+fn apply(PlanInput { settings, config, .. }: &PlanInput<'_>, plan: &mut Plan) -> Result<(), Fault> {
     let first = |property| settings.list(property).next().and_then(settings::integer);
     let own = &config.realms[usize::from(plan.realm)];
     if let Some(tag) = first(&TAGS).filter(|&tag| tag != own.vlan_id().into()) {

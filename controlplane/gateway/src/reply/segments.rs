@@ -1,12 +1,16 @@
-//! Version 3: a reply in several messages, each acknowledged by the controller.
+//! Version 3: a reply in several messages, each of which the controller acknowledges.
+//!
+//! [`Segments`] owns the actions that are yet to be sent and the segments that are not
+//! acknowledged. It cuts, paces and repeats them through the outbox, and knows nothing of what they
+//! say.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use tidegate_h248::ast::{Action, ContextId, Reply, Segment, Transaction};
 
-use super::Debt;
-use crate::fault;
+use super::PendingTransaction;
+use crate::fault::fault;
 use crate::outbox::Outbox;
 use crate::package::RootSettings;
 
@@ -86,7 +90,7 @@ impl Segments {
     }
 
     /// Whether it should be given more. The first segment waits until one message would not do.
-    pub(super) fn is_hungry(&self, outbox: &Outbox) -> bool {
+    pub(super) fn wants_more(&self, outbox: &Outbox) -> bool {
         !self.is_complete && self.unsent_size <= outbox.limit.max(WINDOW * SEGMENT)
     }
 
@@ -122,7 +126,7 @@ impl Segments {
     pub(super) fn transmit(
         &mut self,
         now: Instant,
-        debt: &Debt,
+        transaction: &PendingTransaction,
         root: &RootSettings,
         is_stored: bool,
         outbox: &mut Outbox,
@@ -132,17 +136,17 @@ impl Segments {
                 if self.is_acknowledging { WINDOW - self.unacknowledged.len() } else { WINDOW };
             for _ in 0..room {
                 if self.can_cut(outbox) {
-                    self.cut(now, debt, outbox);
+                    self.cut(now, transaction, outbox);
                 }
             }
         }
         if self.repeats_at(root).is_some_and(|due| due <= now) {
             self.repetitions += 1;
-            self.repeat(now, debt, outbox);
+            self.repeat(now, transaction, outbox);
         }
     }
 
-    fn cut(&mut self, now: Instant, debt: &Debt, outbox: &mut Outbox) {
+    fn cut(&mut self, now: Instant, transaction: &PendingTransaction, outbox: &mut Outbox) {
         // Segment numbers have 16 bits, so a very long reply gets longer segments.
         let (limit, mut size, mut actions) = (
             if self.sent < 16_384 { SEGMENT.min(outbox.limit) } else { outbox.limit },
@@ -161,7 +165,7 @@ impl Segments {
         let reply = |actions, last| {
             Transaction::Reply(Reply {
                 segment: Some(Segment { number: self.sent, last }),
-                ..Reply::new(debt.id, Ok(actions))
+                ..Reply::new(transaction.id, Ok(actions))
             })
         };
         let text = outbox
@@ -175,14 +179,19 @@ impl Segments {
             );
             outbox.encode(&reply(vec![error], true)).unwrap_or_default()
         });
-        outbox.send_alone(debt.envelope, &text);
+        outbox.send_alone(transaction.envelope, &text);
         (self.kept, self.last_sent, self.last_progress) = (self.kept + text.len(), now, now);
         self.unacknowledged.insert(self.sent, text);
     }
 
-    pub(super) fn repeat(&mut self, now: Instant, debt: &Debt, outbox: &mut Outbox) {
+    pub(super) fn repeat(
+        &mut self,
+        now: Instant,
+        transaction: &PendingTransaction,
+        outbox: &mut Outbox,
+    ) {
         for text in self.unacknowledged.values().take(WINDOW) {
-            outbox.send_alone(debt.envelope, text);
+            outbox.send_alone(transaction.envelope, text);
         }
         self.last_sent = now;
     }

@@ -1,15 +1,19 @@
-//! Puts the controller's names to what the pipeline would do with a packet.
+//! Puts the answer of `tidegate explain` into words.
+//!
+//! The data plane traces a packet in its own terms: ports, gate numbers and filter chains. This
+//! file finds the terminations, groups and settings that these belong to. It only reads the model.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use serde::Serialize;
 use tidegate_shared::{
-    Direction, DropReason, Explanation, Fate, Filter, InterfaceId, Screening, Step,
+    Direction, DropReason, Explanation, Filter, FilterTrace, InterfaceId, Step, Verdict as Outcome,
 };
 
-use crate::Gateway;
-use crate::model::{Model, RTCP, RTP, Seat, Stream, Termination};
+use super::filters::filter_text;
+use crate::ids::{FlowId, FlowKind, Rtp};
+use crate::model::{Model, Stream, Termination};
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Verdict {
@@ -22,11 +26,12 @@ pub struct Verdict {
     pub conclusion: String,
 }
 
+/// A flow of a stream that the packet has reached.
 #[derive(Clone, Copy)]
 struct Place<'a> {
     termination: &'a Termination,
     stream: &'a Stream,
-    flow: usize,
+    flow: FlowKind,
 }
 
 impl std::fmt::Display for Place<'_> {
@@ -35,42 +40,49 @@ impl std::fmt::Display for Place<'_> {
     }
 }
 
-impl Model {
-    fn place_at(&self, local: SocketAddr, vlan: u16) -> Option<Place<'_>> {
-        self.ports.holders(local).filter_map(|number| self.termination(number)).find_map(
-            |termination| {
-                let places = termination
-                    .streams
-                    .iter()
-                    .flat_map(|stream| [RTP, RTCP].map(|flow| Place { termination, stream, flow }));
+/// Looks up what the controller calls the things in a trace.
+struct Names<'a> {
+    model: &'a Model,
+}
+
+impl<'a> Names<'a> {
+    fn place_at(&self, local: SocketAddr, vlan: u16) -> Option<Place<'a>> {
+        self.model
+            .resources
+            .ports
+            .holders(local)
+            .filter_map(|number| self.model.contexts.termination(number))
+            .find_map(|termination| {
+                let places = termination.streams.iter().flat_map(|stream| {
+                    FlowKind::BOTH.map(|flow| Place { termination, stream, flow })
+                });
                 places.into_iter().find(|Place { stream: Stream { spec, .. }, flow, .. }| {
                     spec.local_address(*flow) == Some(local)
-                        && self.config.realms[usize::from(spec.plan.realm)].vlan_id() == vlan
+                        && self.model.config.realms[usize::from(spec.plan.realm)].vlan_id() == vlan
                 })
-            },
-        )
+            })
     }
 
-    fn place_across(&self, Place { termination, stream, flow }: Place<'_>) -> Option<Place<'_>> {
-        let seat = self.across(
-            Seat { number: termination.number, stream: stream.id, flow },
+    fn place_across(&self, Place { termination, stream, flow }: Place<'_>) -> Option<Place<'a>> {
+        let other = self.model.contexts.other_end(
+            FlowId { termination: termination.number, stream: stream.id, kind: flow },
             Direction::Incoming,
         )?;
         Some(Place {
-            termination: self.termination(seat.number)?,
-            stream: self.stream(seat)?,
+            termination: self.model.contexts.termination(other.termination)?,
+            stream: self.model.contexts.stream(other)?,
             flow,
         })
     }
 
     fn link(&self, interface: InterfaceId) -> &str {
-        self.interfaces.get(usize::from(interface)).map_or("", |own| &own.link)
+        self.model.interfaces.get(interface).map_or("", |own| &own.link)
     }
 
     fn name_filter(&self, filter: &Filter) -> String {
-        let found = self.groups.values().find_map(|group| {
+        let found = self.model.groups.range(..).find_map(|(_, group)| {
             let own = group.filters.get(&filter.order)?;
-            Arc::ptr_eq(&own.post.discards, filter.discards.as_ref()?)
+            Arc::ptr_eq(&own.attachment.discards, filter.discards.as_ref()?)
                 .then_some((&own.name, &group.id))
         });
         found.map_or("its own filter".into(), |(name, group)| {
@@ -78,12 +90,15 @@ impl Model {
         })
     }
 
-    fn describe_screening(&self, screening: &Screening, place: Option<Place<'_>>) -> String {
-        let Screening { discards, direction, filter, admits } = screening;
-        let mut interfaces =
-            self.interfaces.iter().filter(|own| Arc::ptr_eq(&own.post.discards, discards));
+    fn describe_filters(&self, trace: &FilterTrace, place: Option<Place<'_>>) -> String {
+        let FilterTrace { discards, direction, filter, admits } = trace;
+        let mut interfaces = self
+            .model
+            .interfaces
+            .iter()
+            .filter(|own| Arc::ptr_eq(&own.attachment.discards, discards));
         let owner = match (interfaces.next(), direction) {
-            _ if Arc::ptr_eq(&self.root_post.discards, discards) => Some("ROOT".into()),
+            _ if Arc::ptr_eq(&self.model.root.attachment.discards, discards) => Some("ROOT".into()),
             (Some(interface), _) => Some(format!("the interface {}", interface.name)),
             (None, Direction::Incoming) => place.map(|place| place.to_string()),
             (None, Direction::Outgoing) => {
@@ -92,7 +107,7 @@ impl Model {
         };
         let outcome = match filter {
             Some(filter) => {
-                format!("{} says \"{}\"", self.name_filter(filter), super::rule(filter))
+                format!("{} says \"{}\"", self.name_filter(filter), filter_text(filter))
             }
             None if *admits => "no filter matches".into(),
             None => "no filter permits it".into(),
@@ -101,8 +116,8 @@ impl Model {
         format!("{way} {}, {outcome}", owner.as_deref().unwrap_or("the gate that it answers"))
     }
 
-    /// The setting of a stream that is to blame, if one is.
-    fn blame(
+    /// Names the setting of a stream that has caused a drop, if one has.
+    fn cause(
         &self,
         reason: DropReason,
         place @ Place { termination, stream, flow }: Place<'_>,
@@ -173,7 +188,7 @@ impl Model {
             },
             DropReason::NoRoute | DropReason::NeighbourUnresolved | DropReason::Oversize => {
                 let other = self.place_across(place)?;
-                let link = self.link(self.interface_of(other.stream.spec.plan.realm));
+                let link = self.link(self.model.interfaces.of_realm(other.stream.spec.plan.realm));
                 format!(
                     "on {link} towards {}: {}",
                     other.stream.destination(flow)?,
@@ -190,72 +205,63 @@ fn sentence(reason: DropReason) -> String {
     first.to_lowercase() + rest
 }
 
-impl Gateway {
-    pub fn interface_named(&self, link: &str) -> Option<InterfaceId> {
-        self.model.interfaces.iter().position(|own| own.link == link).map(|at| at as InterfaceId)
-    }
-
-    /// Call before anything else changes.
-    pub fn describe(&self, Explanation { steps, fate }: &Explanation) -> Verdict {
-        let (model, mut place) = (&self.model, None);
-        let context = |place: Place<'_>| model.context_of.get(&place.termination.number).copied();
-        let mut describe = |step: &Step| match step {
-            Step::Pinhole(local, vlan) => {
-                place = model.place_at(*local, *vlan);
-                Some(format!(
-                    "{local} is the {} port of {}, in context {}",
-                    ["RTP", "RTCP"][place?.flow],
-                    place?,
-                    context(place?)?
-                ))
-            }
-            Step::Transit(interface) => {
-                Some(format!("it is transit that arrives on {}", model.link(*interface)))
-            }
-            Step::Gate(number) => {
-                let termination = model.termination(*number)?;
-                place =
-                    Some(Place { termination, stream: termination.streams.first()?, flow: RTP });
-                Some(format!(
-                    "the gate {} is for it, in context {}",
-                    termination.name,
-                    context(place?)?
-                ))
-            }
-            Step::Screen(screening) => Some(model.describe_screening(screening, place)),
-            Step::Latches => Some(format!("{} would latch to this source", place?)),
-            Step::Uninspected => Some("deep inspection would judge its payload".into()),
-        };
-        let is_transit = matches!(steps.first(), Some(Step::Transit(_)));
-        let mut steps: Vec<_> = steps.iter().filter_map(&mut describe).collect();
-        let (fate, conclusion) = match *fate {
-            Fate::Relayed { from, to, dscp } => {
-                ("forwarded", format!("it leaves from {from} to {to}, with DSCP {dscp}"))
-            }
-            Fate::Routed(interface) => {
-                ("forwarded", format!("it is routed out of {}", model.link(interface)))
-            }
-            Fate::Delayed => {
-                ("delayed", "it is early for the policer, so the shaper holds it".into())
-            }
-            Fate::Ignored => (
-                "ignored",
-                "it is for no realm's ports, and is not transit, so it is left to the host".into(),
-            ),
-            Fate::Dropped(reason @ (DropReason::FilteredIn | DropReason::FilteredOut)) => {
-                (reason.name(), steps.pop().unwrap_or_default())
-            }
-            Fate::Dropped(reason @ DropReason::NeighbourUnresolved) if is_transit => {
-                let text = "the firewall lets it pass, but no packet has found its next hop yet";
-                (reason.name(), text.into())
-            }
-            Fate::Dropped(reason) => (
-                reason.name(),
-                place
-                    .and_then(|place| model.blame(reason, place))
-                    .unwrap_or_else(|| sentence(reason)),
-            ),
-        };
-        Verdict { fate, context: place.and_then(context), steps, conclusion }
-    }
+/// Call it before the model changes, because the trace points to what was published then.
+pub(crate) fn describe(Explanation { steps, fate }: &Explanation, model: &Model) -> Verdict {
+    let (names, mut place) = (Names { model }, None);
+    let context = |place: Place<'_>| model.contexts.context_of(place.termination.number);
+    let mut describe = |step: &Step| match step {
+        Step::Pinhole(local, vlan) => {
+            place = names.place_at(*local, *vlan);
+            Some(format!(
+                "{local} is the {} port of {}, in context {}",
+                place?.flow.name(),
+                place?,
+                context(place?)?
+            ))
+        }
+        Step::Transit(interface) => {
+            Some(format!("it is transit that arrives on {}", names.link(*interface)))
+        }
+        Step::Gate(number) => {
+            let termination = model.contexts.termination(*number)?;
+            place = Some(Place { termination, stream: termination.streams.first()?, flow: Rtp });
+            Some(format!(
+                "the gate {} is for it, in context {}",
+                termination.name,
+                context(place?)?
+            ))
+        }
+        Step::Screen(trace) => Some(names.describe_filters(trace, place)),
+        Step::Latches => Some(format!("{} would latch to this source", place?)),
+        Step::Uninspected => Some("deep inspection would judge its payload".into()),
+    };
+    let is_transit = matches!(steps.first(), Some(Step::Transit(_)));
+    let mut steps: Vec<_> = steps.iter().filter_map(&mut describe).collect();
+    let (fate, conclusion) = match *fate {
+        Outcome::Relayed { from, to, dscp } => {
+            ("forwarded", format!("it leaves from {from} to {to}, with DSCP {dscp}"))
+        }
+        Outcome::Routed(interface) => {
+            ("forwarded", format!("it is routed out of {}", names.link(interface)))
+        }
+        Outcome::Delayed => {
+            ("delayed", "it is early for the policer, so the shaper holds it".into())
+        }
+        Outcome::Ignored => (
+            "ignored",
+            "it is for no realm's ports, and is not transit, so it is left to the host".into(),
+        ),
+        Outcome::Dropped(reason @ (DropReason::FilteredIn | DropReason::FilteredOut)) => {
+            (reason.name(), steps.pop().unwrap_or_default())
+        }
+        Outcome::Dropped(reason @ DropReason::NeighbourUnresolved) if is_transit => {
+            let text = "the firewall lets it pass, but no packet has found its next hop yet";
+            (reason.name(), text.into())
+        }
+        Outcome::Dropped(reason) => (
+            reason.name(),
+            place.and_then(|place| names.cause(reason, place)).unwrap_or_else(|| sentence(reason)),
+        ),
+    };
+    Verdict { fate, context: place.and_then(context), steps, conclusion }
 }

@@ -1,12 +1,15 @@
-//! The last source that a stream has dropped packets of, and the setting that would admit it.
+//! Reports the last source whose packets a stream has dropped, and the setting that would admit it.
+//!
+//! It only reads the model.
 
 use std::net::SocketAddr;
 
 use serde::Serialize;
-use tidegate_shared::internal::Refusal;
+use tidegate_shared::internal::RefusalReason;
 
-use crate::Gateway;
-use crate::model::{RTCP, RTP, Stream};
+use crate::ids::ContextNumber;
+use crate::model::{Model, Stream};
+use crate::package::RefusedSource;
 
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
@@ -20,94 +23,57 @@ pub struct RefusalReport {
     pub advice: String,
 }
 
-#[derive(Clone, Copy)]
-pub(crate) struct Refused {
-    pub(crate) source: SocketAddr,
-    flow: usize,
-    why: Refusal,
-}
-
-impl Refused {
-    pub(crate) fn reason(self) -> &'static str {
-        match self.why {
-            Refusal::Unknown => "UNKNOWN",
-            Refusal::Strict => "STRICT",
-            Refusal::Stranger => "STRANGER",
-            Refusal::Busy | Refusal::Latched => "BUSY",
-            Refusal::Resting => "RESTING",
-            Refusal::SourceFilter | Refusal::Screen | Refusal::Unusable => "FILTER",
-        }
-    }
-}
-
-impl Stream {
-    /// RTP's last refusal, or else RTCP's. One whose source has been admitted since is left out.
-    pub(crate) fn refused(&self) -> Option<Refused> {
-        [RTP, RTCP].into_iter().find_map(|flow| {
-            let (source, why) = self.last_refusal(flow)?;
-            let is_outdated = match why {
-                Refusal::SourceFilter => self.spec.admits(flow, source),
-                Refusal::Screen => false,
-                _ => !self.has_latch(),
-            };
-            (!is_outdated && self.latched()[flow] != Some(source)).then_some(Refused {
-                source,
-                flow,
-                why,
-            })
-        })
-    }
-
-    fn advice(&self, Refused { source, flow, why }: Refused) -> String {
-        let present = self.latched()[flow].map_or("another source".into(), |own| own.to_string());
-        let cause = match why {
-            Refusal::Unknown => "the signalling has not shown that address. The controller's \
+fn advice(stream: &Stream, RefusedSource { source, flow, why }: RefusedSource) -> String {
+    let present = stream.latched()[flow].map_or("another source".into(), |own| own.to_string());
+    let cause = match why {
+        RefusalReason::Unknown => "the signalling has not shown that address. The controller's \
                 `[ng] latch = \"nat\"` admits it if the SDP's address is private, and `\"anyone\"` \
                 in any case (`--latch` of `tidegate relay`; tglatch/any in H.248)"
-                .into(),
-            Refusal::Strict => format!(
-                "the call has `strict-source` and had latched to {present}. Without that flag, a \
+            .into(),
+        RefusalReason::Strict => format!(
+            "the call has `strict-source` and had latched to {present}. Without that flag, a \
                  phone may move after a second of silence (tglatch/any = GUARDED in H.248)"
-            ),
-            Refusal::Stranger => format!(
-                "nothing shows it to be the same phone as {present}. The flag `media-handover` \
+        ),
+        RefusalReason::UnknownPeer => format!(
+            "nothing shows it to be the same phone as {present}. The flag `media-handover` \
                  admits it after a second of silence (tglatch/any = HANDOVER in H.248)"
-            ),
-            Refusal::Busy => format!(
-                "{present} was still sending. It is admitted once that source has been silent for \
+        ),
+        RefusalReason::Busy => format!(
+            "{present} was still sending. It is admitted once that source has been silent for \
                  a second, or when the SDP names it"
-            ),
-            Refusal::Resting => "it was this port's peer in a call that had just ended. It is \
+        ),
+        RefusalReason::PreviousPeer => {
+            "it was this port's peer in a call that had just ended. It is \
                 admitted after `timers.port_rest`, or when the SDP names it"
-                .into(),
-            Refusal::Latched => format!(
-                "the stream is latched to {present}. The signal ipnapt/latch with napt = RELATCH \
+                .into()
+        }
+        RefusalReason::Latched => format!(
+            "the stream is latched to {present}. The signal ipnapt/latch with napt = RELATCH \
                  admits a new source"
-            ),
-            _ if !self.spec.admits(flow, source) => format!(
-                "the stream's source filter refuses it. To admit it, gm/sam has to allow {}, and \
+        ),
+        _ if !stream.spec.admits(flow, source) => format!(
+            "the stream's source filter refuses it. To admit it, gm/sam has to allow {}, and \
                  with gm/spf = ON, gm/spr has to allow port {}",
-                source.ip(),
-                source.port()
-            ),
-            _ => "a filter of the termination, a group, the interface or ROOT refused it. \
+            source.ip(),
+            source.port()
+        ),
+        _ => "a filter of the termination, a group, the interface or ROOT refused it. \
                 `tidegate explain` names that filter"
-                .into(),
-        };
-        format!("Packets from {source} were dropped, because {cause}.")
-    }
+            .into(),
+    };
+    format!("Packets from {source} were dropped, because {cause}.")
 }
 
-/// For each stream of a context, in the order of [`Gateway::call`].
-pub fn refusals(gateway: &Gateway, context: u32) -> Vec<Option<RefusalReport>> {
-    let context = gateway.model.contexts.get(&context);
+/// Has one entry for each stream of a context, in the order of its call report.
+pub(crate) fn refusals(context: ContextNumber, model: &Model) -> Vec<Option<RefusalReport>> {
+    let context = model.contexts.get(context);
     let terminations = context.into_iter().flat_map(|context| &context.terminations);
     let report = |stream: &Stream| {
         stream.refused().map(|refused| RefusalReport {
             source: refused.source,
-            port: ["RTP", "RTCP"][refused.flow],
+            port: refused.flow.name(),
             reason: refused.reason(),
-            advice: stream.advice(refused),
+            advice: advice(stream, refused),
         })
     };
     terminations.flat_map(|termination| &termination.streams).map(report).collect()

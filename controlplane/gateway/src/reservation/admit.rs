@@ -1,275 +1,291 @@
-//! Admission control, and the effect of a reservation on the flow rules.
+//! The Resv of a reservation: admission control, and the effect of what is admitted.
+//!
+//! A Resv is admitted if a cached decision covers it, the stream's policer would let it through, and
+//! the realms have the bandwidth. It is then charged to those realms, sent upstream, and given to
+//! its termination as a [`Grant`], which narrows the policer and sets the DSCP.
 
 use std::net::SocketAddr;
-use std::time::Instant;
 
 use tidegate_h248::ast::CompletionReason::OtherReason;
 use tidegate_rsvp::*;
-use tidegate_shared::{Direction, MediaPlane};
+use tidegate_shared::Direction;
 
-use super::claim::{Claim, Onward, Standing};
+use super::RsvpControl;
 use super::demand::{Demand, clamped};
-use super::reconcile::{Cause, Finding};
-use super::{Grant, Way};
-use crate::model::{Charge, Model, RTP, Seat, Subject};
+use super::flow::{Downstream, Reservation};
+use super::place::policed_flow;
+use super::status::{Assessment, RequestStatus, Trigger};
+use crate::ids::{FlowId, Rtp};
+use crate::model::{BandwidthCharge, Grant, Model, RealmRate};
 use crate::package::Occurrence;
 
-impl Claim {
-    /// Whether the cached decisions allow a request. The error is for when they do not.
-    fn covers(&self, request: &Request, announced: &[Announcement]) -> Result<(), Problem> {
+impl Reservation {
+    /// Checks that the cached decisions allow a request.
+    fn covers(&self, request: &Request, announced: &[OutgoingPath]) -> Result<(), ErrorCause> {
         let limit = match (&self.resv_decision, &self.path_decision) {
             (Some(decision), _) => {
-                let (terms, passing) = (&decision.terms, &self.passing);
-                let is_named = |sender: &SocketAddr| {
-                    terms.senders.contains(sender)
-                        || passing.iter().any(|offer| {
-                            terms.senders.contains(&offer.sender)
-                                && self.onward.is_some_and(|onward| onward.sender.is_some())
-                        })
-                };
-                if terms.style.is_some_and(|style| style != request.style)
-                    || !(terms.senders.is_empty()
+                let signal = &decision.parameters;
+                // After translation, a request names the gateway and the signal may name the real sender.
+                let names_translated = self.is_translated()
+                    && self.passing.iter().any(|offer| signal.senders.contains(&offer.sender));
+                let is_named =
+                    |sender: &SocketAddr| signal.senders.contains(sender) || names_translated;
+                if signal.style.is_some_and(|style| style != request.style)
+                    || !(signal.senders.is_empty()
                         || request.flows.iter().all(|(sender, _)| is_named(sender)))
                 {
-                    return Err(Problem::POLICY);
+                    return Err(ErrorCause::POLICY);
                 }
                 decision.limit
             }
             _ if self.resv_needs_decision => None,
-            (_, Some(_)) if self.way.is_none() => {
+            (_, Some(_)) if self.is_sender() => {
                 announced.first().map(|own| Demand::of_tspec(own.offer.tspec))
             }
-            (_, decision) => {
-                decision.as_ref().and_then(|decision| decision.terms.tspec).map(Demand::of_tspec)
-            }
+            (_, decision) => decision
+                .as_ref()
+                .and_then(|decision| decision.parameters.tspec)
+                .map(Demand::of_tspec),
         };
         match limit {
             Some(limit) if Demand::of(request).is_within(limit) => Ok(()),
-            Some(_) => Err(Problem::NO_BANDWIDTH),
-            None => Err(Problem::POLICY),
+            Some(_) => Err(ErrorCause::NO_BANDWIDTH),
+            None => Err(ErrorCause::POLICY),
+        }
+    }
+
+    /// What a demand takes of the realms' bandwidth, beyond what the call has been admitted with.
+    pub(super) fn charge_for(
+        &self,
+        demand: Demand,
+        downstream: Option<Downstream>,
+        model: &Model,
+    ) -> BandwidthCharge {
+        let beyond = |realm, flow: Option<FlowId>, direction: Direction| {
+            let spec =
+                flow.filter(|flow| flow.kind == Rtp).and_then(|flow| model.contexts.spec(flow));
+            let of_call = spec.and_then(|spec| spec.charge()[direction]).map_or(0, |own| own.rate);
+            RealmRate { realm, rate: u64::from(demand.reserved).saturating_sub(of_call) }
+        };
+        BandwidthCharge {
+            incoming: self.mode.map(|_| beyond(self.realm, self.flow, Direction::Incoming)),
+            outgoing: downstream.map(|own| beyond(own.realm, own.flow, Direction::Outgoing)),
         }
     }
 }
 
-impl Model {
-    pub(super) fn charge_for(
-        &self,
-        claim: &Claim,
-        demand: Demand,
-        onward: Option<Onward>,
-    ) -> Charge {
-        // What the call has been admitted with is not counted twice.
-        let beyond = |seat: Option<Seat>, direction: usize| {
-            let own = seat
-                .filter(|seat| seat.flow == RTP)
-                .and_then(|seat| self.spec(seat)?.charge()[direction]);
-            u64::from(demand.reserved).saturating_sub(own.map_or(0, |(_, rate)| rate))
-        };
-        [
-            claim.way.map(|_| (claim.realm, beyond(claim.seat, 0))),
-            onward.map(|onward| (onward.realm, beyond(onward.seat, 1))),
-        ]
-    }
-
-    /// Gives the grant for the claim's stream.
+impl RsvpControl<'_> {
+    /// Gives the grant for the reservation's stream.
     pub(super) fn settle_resv(
         &mut self,
-        now: Instant,
         id: SessionId,
-        claim: &mut Claim,
-        cause: Cause,
-        announced: &[Announcement],
+        reservation: &mut Reservation,
+        trigger: Trigger,
+        announced: &[OutgoingPath],
     ) -> Option<Grant> {
-        let (node, is_own) = (&self.reservations.node, claim.terminates());
-        let tspec = |sender| {
-            announced.iter().find(|one| one.offer.sender == sender).map(|one| one.offer.tspec)
-        };
-        let wanted = match (claim.onward, claim.resv_decision.as_mut()) {
-            (Some(onward), _) => {
-                node.resv(onward.session).map(|resv| clamped(&resv.request, tspec))
-            }
-            (_, Some(own)) if is_own => {
-                own.terms.request(node.paths(id)).inspect(|request| own.terms.fix(request))
-            }
-            _ => None,
-        };
-        // A yes without an amount is a yes to the first amount that it meets.
-        if let Some((decision, request)) = claim.resv_decision.as_mut().zip(wanted.as_ref()) {
-            decision.limit.get_or_insert(Demand::of(request));
-        }
-        let finding = wanted.as_ref().map_or(Finding::Settled, |request| {
-            self.judge(
-                claim,
-                Demand::of(request),
-                if is_own { Ok(()) } else { claim.covers(request, announced) },
-            )
-        });
-        let was = claim.resv;
-        let error = claim.resv.update(finding, (Kind::Resv, cause), now, self.patience(claim));
+        let (wanted, is_own) =
+            (self.wanted_resv(id, reservation, announced), reservation.is_receiver());
+        let assessment = wanted
+            .as_ref()
+            .map_or(Assessment::Settled, |request| self.assess(reservation, request, announced));
+        let (before, hold_until) = (reservation.resv, self.hold_until(reservation));
+        let error = reservation.resv.update(self.now, Kind::Resv, assessment, trigger, hold_until);
 
-        let had_one = claim.admitted.is_some();
-        claim.admitted = match (finding, claim.admitted.take(), &wanted) {
-            (Finding::Settled, ..) | (.., None) => wanted.clone().map(Box::new),
-            // Section 3.1.8 of RFC 2205: the earlier reservation stays, as far as it is still wanted and allowed.
+        let had_one = reservation.admitted.is_some();
+        reservation.admitted = match (assessment, reservation.admitted.take(), &wanted) {
+            (Assessment::Settled, ..) | (.., None) => wanted.clone().map(Box::new),
+            // RFC 2205 section 3.1.8: the earlier reservation stays, as far as it is still wanted
+            // and allowed.
             (_, old, Some(new)) => old
                 .map(|mut old| {
-                    old.flows.retain(|(sender, _)| new.flows.iter().any(|flow| flow.0 == *sender));
+                    old.flows.retain(|(sender, _)| new.flows.iter().any(|(own, _)| own == sender));
                     old
                 })
                 .filter(|old| {
-                    !old.flows.is_empty() && (is_own || claim.covers(old, announced).is_ok())
+                    !old.flows.is_empty() && (is_own || reservation.covers(old, announced).is_ok())
                 }),
         };
-        let demand = claim.admitted.as_deref().map(Demand::of);
+        let demand = reservation.admitted.as_deref().map(Demand::of);
         let charge =
-            demand.map_or([None; 2], |demand| self.charge_for(claim, demand, claim.onward));
-        self.ledger.replace(&mut claim.charge, charge);
+            demand.map(|demand| reservation.charge_for(demand, reservation.downstream, self.model));
+        let ledger = &mut self.model.resources.bandwidth;
+        ledger.remove(std::mem::replace(&mut reservation.charge, charge.unwrap_or_default()));
+        ledger.add(reservation.charge);
 
-        match (error, claim.onward, &wanted) {
-            (Some(problem), Some(onward), _) => self.reservations.node.refuse_resv(
-                now,
-                onward.session,
-                (problem, demand.is_some()),
-                matches!(cause, Cause::Heard(_, Effect::Refreshed)),
-            ),
-            (Some(problem), None, Some(request)) if was != claim.resv => {
-                self.report_own_failure(now, id, claim, request, problem)
+        match (error, reservation.downstream, &wanted) {
+            (Some(problem), Some(downstream), _) => {
+                let refusal = (problem, demand.is_some());
+                self.table.node.refuse_resv(
+                    self.now,
+                    downstream.session,
+                    refusal,
+                    trigger.is_refresh(),
+                );
+            }
+            (Some(problem), None, Some(request)) if before != reservation.resv => {
+                self.report_own_failure(id, reservation, request, problem)
             }
             // A Path that has grown can make a standing Resv come to more than was decided.
-            (None, Some(onward), Some(request))
-                if was == Standing::None
-                    && claim.resv != was
-                    && !matches!(cause, Cause::Heard(Kind::Resv, _)) =>
+            (None, Some(downstream), Some(request))
+                if before == RequestStatus::None
+                    && reservation.resv != before
+                    && !matches!(trigger, Trigger::Received(Kind::Resv, _)) =>
             {
-                let message = &request.message(onward.session, |_| true);
-                self.report(
-                    now,
-                    claim.seat_for(Kind::Resv),
-                    &Occurrence::Rsvp { message, effect: Effect::Changed, is_decided: false },
-                );
+                let message = &request.message(downstream.session, |_| true);
+                let changed =
+                    Occurrence::Rsvp { message, effect: Effect::Changed, is_decided: false };
+                self.report(reservation.flow_for(Kind::Resv), &changed);
             }
             _ => {}
         }
-        self.book(now, id, claim, finding == Finding::Settled);
+        self.send_upstream(id, reservation, assessment == Assessment::Settled);
         // The receiver has gone, and its successor needs a decision of its own.
         if had_one && wanted.is_none() && !is_own {
-            self.revoke(now, claim, Subject::Resv(id), OtherReason);
+            self.revoke(id, reservation, Kind::Resv, OtherReason);
         }
-        let (seat, demand) = claim.seat.zip(demand)?;
+        let (flow, demand) = (reservation.flow?, demand?);
         Some(Grant {
             session: id,
-            stream: seat.stream,
-            flow: seat.flow,
-            direction: if claim.way.is_some() { Direction::Incoming } else { Direction::Outgoing },
+            stream: flow.stream,
+            flow: flow.kind,
+            direction: if reservation.is_sender() {
+                Direction::Outgoing
+            } else {
+                Direction::Incoming
+            },
             policer: demand.policer(),
-            dscp: demand.dscp(&self.config.rsvp),
+            dscp: demand.dscp(&self.model.config.rsvp),
         })
     }
 
-    fn judge(&self, claim: &Claim, demand: Demand, covered: Result<(), Problem>) -> Finding {
-        let policer = self
-            .policing_seat(claim)
-            .and_then(|seat| Some(self.spec(seat)?.plan.policer[seat.flow]));
-        let allowed = policer
-            .and_then(|policer| policer.sustained.or(policer.peak))
-            .map_or(u32::MAX, |bucket| bucket.rate);
-        let charge = self.charge_for(claim, demand, claim.onward);
-        match covered {
-            Err(problem) => Finding::Uncovered(problem),
+    /// The Resv that is asked for now: that of the next hop, or the gateway's own.
+    fn wanted_resv(
+        &self,
+        id: SessionId,
+        reservation: &mut Reservation,
+        announced: &[OutgoingPath],
+    ) -> Option<Request> {
+        let (node, is_own) = (&self.table.node, reservation.is_receiver());
+        let tspec = |sender| {
+            announced.iter().find(|one| one.offer.sender == sender).map(|one| one.offer.tspec)
+        };
+        let request = match (reservation.downstream, reservation.resv_decision.as_mut()) {
+            (Some(downstream), _) => clamped(&node.resv(downstream.session)?.request, tspec),
+            (_, Some(own)) if is_own => {
+                let request = own.parameters.request(node.paths(id))?;
+                own.parameters.fix(&request);
+                request
+            }
+            _ => return None,
+        };
+        // A decision without an amount allows the first amount that it meets.
+        if let Some(decision) = &mut reservation.resv_decision {
+            decision.limit.get_or_insert(Demand::of(&request));
+        }
+        Some(request)
+    }
+
+    fn assess(
+        &self,
+        reservation: &Reservation,
+        request: &Request,
+        announced: &[OutgoingPath],
+    ) -> Assessment {
+        let (model, demand) = (&*self.model, Demand::of(request));
+        if !reservation.is_receiver() {
+            if let Err(problem) = reservation.covers(request, announced) {
+                return Assessment::Uncovered(problem);
+            }
+            let flow = policed_flow(reservation, model);
+            let policer =
+                flow.and_then(|flow| Some(model.contexts.spec(flow)?.plan.policer[flow.kind]));
+            let bucket = policer.and_then(|policer| policer.sustained.or(policer.peak));
             // The policer would not let the promised rate through.
-            _ if demand.rate > allowed && !claim.terminates() => {
-                Finding::Impossible(Problem::NO_BANDWIDTH)
+            if bucket.is_some_and(|bucket| demand.rate > bucket.rate) {
+                return Assessment::Impossible(ErrorCause::NO_BANDWIDTH);
             }
-            _ if self.ledger.check(claim.charge, charge, &self.config).is_err() => {
-                Finding::Impossible(Problem::NO_BANDWIDTH)
-            }
-            _ => Finding::Settled,
+        }
+        let charge = reservation.charge_for(demand, reservation.downstream, model);
+        match model.resources.bandwidth.check(reservation.charge, charge, &model.config) {
+            Ok(()) => Assessment::Settled,
+            Err(_) => Assessment::Impossible(ErrorCause::NO_BANDWIDTH),
         }
     }
 
     /// The gateway's own Resv does not fit. Its controller hears that as it would from upstream.
     fn report_own_failure(
         &mut self,
-        now: Instant,
         id: SessionId,
-        claim: &Claim,
+        reservation: &Reservation,
         request: &Request,
-        problem: Problem,
+        problem: ErrorCause,
     ) {
-        let node = self
-            .reservations
-            .node
-            .paths(id)
-            .first()
-            .map_or(id.destination.ip(), |path| path.at.address);
-        let message = Message {
-            error: Some(ErrorSpec { node, problem, in_place: claim.admitted.is_some() }),
+        let node =
+            self.table.node.paths(id).first().map_or(id.destination.ip(), |path| path.at.address);
+        let message = &Message {
+            error: Some(ErrorSpec { node, problem, in_place: reservation.admitted.is_some() }),
             style: Some(request.style),
             flows: request.descriptors(|_| true),
             ..Message::new(Kind::ResvErr, 0, id.into())
         };
         self.report(
-            now,
-            claim.seat,
-            &Occurrence::Rsvp { message: &message, effect: Effect::Reported, is_decided: true },
+            reservation.flow,
+            &Occurrence::Rsvp { message, effect: Effect::Reported, is_decided: true },
         );
     }
 
-    /// Sends the admitted reservation upstream; or confirms it, where the gateway is the sender.
-    fn book(&mut self, now: Instant, id: SessionId, claim: &mut Claim, is_current: bool) {
-        let node = &mut self.reservations.node;
-        let confirms = is_current && claim.admitted.is_some();
-        let [for_receiver, for_controller] =
-            if confirms { std::mem::take(&mut claim.wants_confirmation) } else { [false; 2] };
-        let receiver = claim.receiver.filter(|_| for_receiver);
-        let terms = claim.resv_decision.as_ref().map(|decision| &decision.terms);
-        match claim.way {
-            None => {
-                return receiver.into_iter().for_each(|receiver| node.confirm_resv(id, receiver));
+    /// Sends the admitted Resv upstream; or confirms it, where the gateway is the sender. A ResvConf
+    /// is asked for or sent only if what is admitted `is_current`, and not an earlier request.
+    fn send_upstream(&mut self, id: SessionId, reservation: &mut Reservation, is_current: bool) {
+        let node = &mut self.table.node;
+        let confirms = is_current && reservation.admitted.is_some();
+        let for_receiver = confirms && std::mem::take(&mut reservation.receiver_wants_confirmation);
+        let for_controller =
+            confirms && std::mem::take(&mut reservation.controller_wants_confirmation);
+        let receiver = reservation.receiver.filter(|_| for_receiver);
+        if reservation.is_sender() {
+            if let Some(receiver) = receiver {
+                node.confirm_resv(id, receiver);
             }
-            Some(Way::Snooping) => return,
-            _ => {}
+            return;
+        } else if reservation.is_snooped() {
+            return;
         }
-        let is_translated = claim.onward.is_some_and(|onward| onward.sender.is_some());
-        let booking = claim.admitted.as_deref().cloned().map(|mut request| {
+        let signal = reservation.resv_decision.as_ref().map(|decision| &decision.parameters);
+        let is_translated = reservation.is_translated();
+        let booking = reservation.admitted.as_deref().cloned().map(|mut request| {
             if let Some(&(_, flowspec)) = request.flows.first().filter(|_| is_translated) {
-                request.flows = claim
-                    .passing
-                    .last()
-                    .map(|offer| (offer.sender, flowspec))
-                    .into_iter()
-                    .collect();
+                let newest = reservation.passing.last();
+                request.flows = Vec::from_iter(newest.map(|offer| (offer.sender, flowspec)));
             }
-            request.policy = terms.and_then(|terms| terms.policy.clone()).unwrap_or(request.policy);
-            Booking {
-                request,
-                refresh: terms.and_then(|terms| terms.refresh).unwrap_or(self.config.rsvp.refresh),
-            }
+            request.policy =
+                signal.and_then(|signal| signal.policy.clone()).unwrap_or(request.policy);
+            let refresh = signal.and_then(|signal| signal.refresh);
+            OutgoingResv { request, refresh: refresh.unwrap_or(self.model.config.rsvp.refresh) }
         });
         let own = node.paths(id).first().map(|path| path.at.address);
         let confirm = match receiver {
             Some(receiver) if !is_translated => Some(receiver),
             _ => own.filter(|_| for_controller || receiver.is_some()),
         };
-        node.book(now, id, booking, confirm);
+        node.book(self.now, id, booking, confirm);
     }
 
-    /// Moves a claim's grant, and publishes the rules that change.
+    /// Takes a session's grant from the stream that had it and gives it to the new one, and publishes
+    /// the rules that change.
     pub(super) fn enforce(
         &mut self,
-        now: Instant,
         id: SessionId,
-        old: Option<Seat>,
-        new: Option<(Seat, Grant)>,
-        plane: &mut dyn MediaPlane,
+        old: Option<FlowId>,
+        new: Option<(FlowId, Grant)>,
     ) {
-        for seat in old.into_iter().chain(new.map(|(seat, _)| seat)) {
-            let Some(termination) = self.termination_mut(seat.number) else { continue };
-            let wanted = new.filter(|(own, _)| own.number == seat.number).map(|(_, grant)| grant);
+        for FlowId { termination: number, .. } in old.into_iter().chain(new.map(|(flow, _)| flow)) {
+            let Some(termination) = self.model.contexts.termination_mut(number) else { continue };
+            let wanted = new.filter(|(flow, _)| flow.termination == number).map(|(_, grant)| grant);
             if termination.grants.iter().find(|grant| grant.session == id) != wanted.as_ref() {
                 termination.grants.retain(|grant| grant.session != id);
                 termination.grants.extend(wanted);
-                self.republish(now, seat.number, plane);
+                self.model.republish(self.now, number, self.plane);
             }
         }
     }

@@ -1,39 +1,30 @@
-//! From flowspecs to amounts: what a reservation comes to, and the policer that enforces it.
+//! The amounts in a reservation: what its flowspecs come to, and the policer that enforces that.
+//!
+//! These are functions of their arguments alone.
 
 use std::net::SocketAddr;
 
-use tidegate_rsvp::{Flowspec, Request, Service, SessionId, Style, TokenBucket};
-use tidegate_shared::{Bucket, Direction, Policer};
+use tidegate_rsvp::{Flowspec, Request, Service, Style, TokenBucket};
+use tidegate_shared::{Bucket, Policer};
 
-use super::RsvpSettings;
+use crate::config::RsvpSettings;
 
 /// Bytes. A peak bucket is at least this deep, as that of `tman` is.
 const LARGEST_PACKET: u32 = 1500;
 
-/// In bytes and bytes per second. Each is at most `u32::MAX`, as a policer's are.
+/// What a Resv comes to, in bytes and bytes per second. Each is at most `u32::MAX`, as a policer's are.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Demand {
     pub(crate) rate: u32,
     pub(crate) depth: u32,
-    /// What is set aside: the rate, or guaranteed service's R.
+    /// The bandwidth that is set aside: the rate, or the R of guaranteed service (RFC 2212).
     pub(crate) reserved: u32,
-    /// Guaranteed service only.
+    /// Only guaranteed service has a peak bucket.
     pub(crate) peak: Option<Bucket>,
     pub(crate) guaranteed: bool,
 }
 
-/// A reservation's effect on a stream.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Grant {
-    pub(super) session: SessionId,
-    pub(crate) stream: u16,
-    pub(crate) flow: usize,
-    pub(crate) direction: Direction,
-    pub(crate) policer: Policer,
-    pub(crate) dscp: u8,
-}
-
-/// The conversion saturates.
+/// Rounds up. An amount that is too large becomes `u32::MAX`.
 fn whole(amount: f32) -> u32 {
     amount.ceil() as u32
 }
@@ -97,7 +88,7 @@ impl Demand {
         }
     }
 
-    pub(super) fn of(request: &Request) -> Self {
+    pub(crate) fn of(request: &Request) -> Self {
         let apart = if request.style == Style::FixedFilter { usize::MAX } else { 1 };
         request
             .flows
@@ -141,17 +132,36 @@ impl Demand {
     }
 }
 
-impl Grant {
-    /// The lesser of both in every respect.
-    pub(crate) fn narrow(&self, policer: Policer) -> Policer {
-        let lesser = |own: Option<Bucket>, other: Option<Bucket>| {
-            own.into_iter()
-                .chain(other)
-                .reduce(|a, b| Bucket { rate: a.rate.min(b.rate), depth: a.depth.min(b.depth) })
-        };
-        Policer {
-            sustained: lesser(self.policer.sustained, policer.sustained),
-            peak: lesser(self.policer.peak, policer.peak),
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn bucket(rate: f32) -> TokenBucket {
+        TokenBucket {
+            rate,
+            depth: 1500.0,
+            peak_rate: f32::INFINITY,
+            minimum_policed_unit: 40,
+            maximum_packet_size: 1500,
         }
+    }
+
+    fn request(style: Style) -> Request {
+        let flowspec = Flowspec { bucket: bucket(10_000.0), service: Service::ControlledLoad };
+        let flows = [5000, 5002].map(|port| (([192, 0, 2, 9], port).into(), flowspec)).into();
+        Request { style, flows, policy: Vec::new(), passed_on: Vec::new() }
+    }
+
+    #[test]
+    fn fixed_filters_add_up_and_shared_ones_do_not() {
+        assert_eq!(Demand::of(&request(Style::FixedFilter)).reserved, 20_000);
+        assert_eq!(Demand::of(&request(Style::SharedExplicit)).reserved, 10_000);
+    }
+
+    #[test]
+    fn no_more_is_reserved_than_the_senders_offer() {
+        let reserved =
+            |style| Demand::of(&clamped(&request(style), |_| Some(bucket(3000.0)))).reserved;
+        assert_eq!([Style::FixedFilter, Style::SharedExplicit].map(reserved), [6000, 6000]);
     }
 }

@@ -1,123 +1,146 @@
-//! RSVP at the gateway (H.248.65): the policy enforcement point between an RSVP node's soft state,
+//! RSVP at the gateway (H.248.65): the policy enforcement point between the RSVP node's soft state,
 //! the controller's decisions and the flow rules.
 //!
-//! Each flow that RSVP speaks of has a [`Claim`]. Messages, signals, timers and changes to a call
-//! only alter the facts. `reconcile` then works out from the facts what to send, refuse and enforce.
+//! Each flow that RSVP speaks of has a [`Reservation`]. Messages, signals, timers and changes to a
+//! call only alter the facts. `reconcile` then works out from the facts what to send, refuse and
+//! enforce.
+//!
+//! [`Reservations`] owns the node, the reservations and their indexes. [`RsvpControl`] has the
+//! procedures. In the model they raise events, play signals, charge bandwidth and set a termination's
+//! grants. The model knows nothing of them, so whoever changes a termination has to call
+//! [`RsvpControl::review_termination`].
 
 mod admit;
-mod claim;
 mod demand;
-mod instruct;
+mod flow;
+mod lifetimes;
+mod path;
 mod place;
 mod receive;
 mod reconcile;
 mod relay;
-mod report;
-mod stored;
+mod signals;
+mod status;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
-use std::time::{Duration, Instant, SystemTime};
+use std::ops::Bound::{Excluded, Unbounded};
+use std::time::Instant;
 
-pub(crate) use claim::{Claim, Decision, Onward, PathTerms, ResvTerms, Standing};
-pub(crate) use demand::{Demand, Grant};
-pub(crate) use instruct::{Instruction, Speaker};
-use serde::{Deserialize, Serialize};
-use tidegate_rsvp::{Kind, Node, SessionId};
+pub(crate) use demand::Demand;
+pub(crate) use flow::{Decision, Downstream, Reservation};
+pub(crate) use lifetimes::expiry_interval;
+use place::GateIndex;
+pub(crate) use signals::{SignalRequest, SignalTarget};
+pub(crate) use status::RequestStatus;
+use tidegate_rsvp::{Node, SessionId};
+use tidegate_shared::MediaPlane;
 
-use crate::Config;
-use crate::model::TerminationNumber;
-
-/// The three ways of Y.2111 Figure 15. The realm from which a Path comes chooses.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Way {
-    /// The gateway is the receiver, and the controller says what to reserve.
-    Termination,
-    /// Messages pass at once. The gateway reports them, and enforces what the controller allows.
-    Snooping,
-    /// The gateway is a hop, and holds each request until it is decided.
-    Proxy,
-}
-
-#[derive(Clone, Debug)]
-pub struct RsvpSettings {
-    /// Milliseconds, where a signal gives no `time`.
-    pub refresh: u32,
-    /// How long a request is held for the controller.
-    pub decision_timeout: Duration,
-    /// For a reserved flow whose stream has no `ds` property.
-    pub guaranteed_dscp: u8,
-    pub controlled_load_dscp: u8,
-    /// Its links are the gateway's interfaces.
-    pub node: tidegate_rsvp::Settings,
-}
-
-impl Default for RsvpSettings {
-    fn default() -> Self {
-        Self {
-            refresh: 30_000,
-            decision_timeout: Duration::from_secs(5),
-            guaranteed_dscp: 46,
-            controlled_load_dscp: 34,
-            node: tidegate_rsvp::Settings::default(),
-        }
-    }
-}
+use crate::ids::TerminationNumber;
+use crate::model::Model;
 
 pub(crate) struct Reservations {
     pub(crate) node: Node,
-    /// Requests whose Notify drew an error.
-    pub(crate) turned_down: Vec<(SessionId, Kind)>,
     /// By the session as it arrives; or as it leaves, where the gateway is the sender.
-    claims: BTreeMap<SessionId, Box<Claim>>,
-    /// From a translated session to its claim.
+    by_session: BTreeMap<SessionId, Box<Reservation>>,
+    /// From a session as it leaves after translation, to the session as it arrives.
     translated: BTreeMap<SessionId, SessionId>,
-    /// The claims that a change to a termination can affect.
+    /// The reservations that a change to a termination can affect.
     attached: BTreeSet<(TerminationNumber, SessionId)>,
-    /// When held requests are given up.
+    /// When requests that wait for the controller, or for a Resv, are given up.
     deadlines: BTreeSet<(Instant, SessionId)>,
-    /// The transit gates that are for one destination, by it and by their number.
-    gates: BTreeSet<(SocketAddr, TerminationNumber)>,
-    gate_destinations: BTreeMap<TerminationNumber, SocketAddr>,
+    gates: GateIndex,
     /// The next session in a pass that follows a change of ROOT's `sei`.
-    pub(crate) next_lifetime: Option<SessionId>,
-    /// The node's.
+    next_lifetime: Option<SessionId>,
+    /// The seed of the node's random numbers.
     seed: u64,
 }
 
+/// The procedures for reservations, at one moment and with all that they may change.
+pub(crate) struct RsvpControl<'a> {
+    now: Instant,
+    table: &'a mut Reservations,
+    model: &'a mut Model,
+    plane: &'a mut dyn MediaPlane,
+}
+
 impl Reservations {
-    pub(crate) fn new(config: &Config, now: Instant, wall_clock: SystemTime, seed: u64) -> Self {
-        let unix_time = wall_clock.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+    pub(crate) fn new(now: Instant, model: &Model, seed: u64) -> Self {
         Self {
-            node: Node::new(config.rsvp.node.clone(), now, unix_time, seed),
-            turned_down: Vec::new(),
-            claims: BTreeMap::new(),
+            node: Node::new(model.config.rsvp.node.clone(), now, model.clock.unix_time(now), seed),
+            by_session: BTreeMap::new(),
             translated: BTreeMap::new(),
             attached: BTreeSet::new(),
             deadlines: BTreeSet::new(),
-            gates: BTreeSet::new(),
-            gate_destinations: BTreeMap::new(),
+            gates: GateIndex::default(),
             next_lifetime: None,
             seed,
         }
     }
 
-    /// The claim that a session belongs to, under either of its names.
-    fn find(&self, session: SessionId) -> Option<(SessionId, &Claim)> {
+    pub(crate) fn control<'a>(
+        &'a mut self,
+        now: Instant,
+        model: &'a mut Model,
+        plane: &'a mut dyn MediaPlane,
+    ) -> RsvpControl<'a> {
+        RsvpControl { now, table: self, model, plane }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.by_session.len()
+    }
+
+    pub(crate) fn get(&self, id: SessionId) -> Option<&Reservation> {
+        self.by_session.get(&id).map(|reservation| &**reservation)
+    }
+
+    /// In order, from the first session after this one.
+    pub(crate) fn after(
+        &self,
+        id: Option<SessionId>,
+    ) -> impl Iterator<Item = (SessionId, &Reservation)> {
+        let rest = self.by_session.range((id.map_or(Unbounded, Excluded), Unbounded));
+        rest.map(|(&id, reservation)| (id, &**reservation))
+    }
+
+    /// The reservation that a session belongs to, whether it is named as it arrives or as it leaves.
+    fn find(&self, session: SessionId) -> Option<(SessionId, &Reservation)> {
         let id = self.translated.get(&session).copied().unwrap_or(session);
-        Some((id, self.claims.get(&id)?))
+        Some((id, self.get(id)?))
     }
 
-    pub(crate) fn claims(&self) -> usize {
-        self.claims.len()
+    /// The sessions that have been attached to a termination.
+    fn attached_to(&self, number: TerminationNumber) -> impl Iterator<Item = SessionId> {
+        let least = SessionId { destination: ([0; 4], 0).into(), protocol: 0 };
+        let attached = self.attached.range((number, least)..);
+        attached.take_while(move |(own, _)| *own == number).map(|(_, id)| *id)
     }
 
-    pub(crate) fn poll_timeout(&self) -> Option<Instant> {
-        self.deadlines
-            .first()
-            .map(|(due, _)| *due)
-            .into_iter()
-            .chain(self.node.poll_timeout())
-            .min()
+    /// The sessions that are addressed to one address and port, in any protocol.
+    fn addressed_to(&self, destination: SocketAddr) -> impl Iterator<Item = SessionId> {
+        let with = |protocol| SessionId { destination, protocol };
+        self.by_session.range(with(0)..=with(u8::MAX)).map(|(id, _)| *id)
+    }
+
+    /// Drops every session without sending a message, as when the gateway begins to stand by. The
+    /// terminations keep their grants until their records are replaced.
+    pub(crate) fn clear(&mut self, now: Instant, model: &mut Model) {
+        let old = std::mem::replace(self, Self::new(now, model, self.seed.wrapping_add(1)));
+        self.gates = old.gates;
+        for reservation in old.by_session.values() {
+            model.resources.bandwidth.remove(reservation.charge);
+        }
+    }
+
+    /// When [`RsvpControl::advance`] is next due.
+    pub(crate) fn poll_timeout(&self, model: &Model) -> Option<Instant> {
+        let has_slice = self.next_lifetime.is_some() && model.dirty.has_room();
+        let deadlines = [
+            self.deadlines.first().map(|(due, _)| *due),
+            self.node.poll_timeout(),
+            has_slice.then(|| model.clock.last_set()),
+        ];
+        deadlines.into_iter().flatten().min()
     }
 }

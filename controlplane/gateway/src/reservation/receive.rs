@@ -1,178 +1,194 @@
 //! RSVP messages and timers, and the events that they raise.
-
-use std::time::Instant;
+//!
+//! A message is checked against the realm and the stream that it is for, and only then given to the
+//! RSVP node. Whatever it changes is reconciled, passed on and reported, in that order.
 
 use tidegate_rsvp::*;
-use tidegate_shared::{InterfaceId, MediaPlane};
+use tidegate_shared::InterfaceId;
 
-use super::Way;
-use super::claim::{Claim, Standing};
-use super::reconcile::Cause;
-use crate::model::{Model, ROOT, Seat, Watch};
+use super::RsvpControl;
+use super::flow::Reservation;
+use super::place::{admits_sender, is_own, realm_at, realm_on};
+use super::status::{RequestStatus, Trigger};
+use crate::config::RsvpMode;
+use crate::ids::{FlowId, ROOT, RecordKey};
+use crate::model::EventState;
 use crate::package::Occurrence;
 
 /// Sessions whose timers run in one turn, so that transactions are answered in between.
 const TIMERS_PER_TURN: usize = 256;
 
-fn listens(watch: &Watch) -> bool {
-    watch
-        .events()
+/// Whether a termination has an event armed that RSVP raises.
+fn listens(state: &EventState) -> bool {
+    state
+        .armed_events()
         .any(|one| one.event.name.starts_with("rsvp/") || one.event.name.starts_with("plm/"))
 }
 
-impl Model {
-    /// `egress` is the interface by which it would have left, if it was being routed.
-    pub(crate) fn handle_rsvp(
+impl RsvpControl<'_> {
+    /// `egress` is the interface by which the datagram would have left, if it was being routed.
+    pub(crate) fn handle_datagram(
         &mut self,
-        now: Instant,
-        (ingress, egress): (InterfaceId, Option<InterfaceId>),
+        ingress: InterfaceId,
+        egress: Option<InterfaceId>,
         datagram: &Datagram,
-        plane: &mut dyn MediaPlane,
     ) {
-        let Some((default_realm, mut at)) = self.realm_on(ingress, datagram.to.is_ipv6()) else {
+        let (now, model) = (self.now, &*self.model);
+        let is_on_ingress = |realm| model.interfaces.of_realm(realm) == ingress;
+        let Some((default_realm, mut at)) = realm_on(ingress, datagram.to.is_ipv6(), model) else {
             return;
         };
-        if self
-            .realm_at((datagram.to, 0).into())
-            .is_some_and(|realm| self.interface_of(realm) == ingress)
-        {
+        if realm_at((datagram.to, 0).into(), &model.config).is_some_and(is_on_ingress) {
             at.address = datagram.to;
         }
-        let Some(message) = self.reservations.node.read(now, at, datagram) else { return };
+        let Some(message) = self.table.node.read(now, at, datagram) else { return };
         let (session, kind) = (SessionId::from(message.session), message.kind);
-        let realm = self.realm_at(session.destination).unwrap_or(default_realm);
-        let way = self.config.policy(realm).rsvp.filter(|_| self.interface_of(realm) == ingress);
-        let known = self.reservations.find(session);
-        let id = known.map_or(session, |(id, _)| id);
-        let seat = known.map_or_else(|| self.seat_at(id, realm), |(_, claim)| claim.seat_for(kind));
+        let realm = realm_at(session.destination, &model.config).unwrap_or(default_realm);
+        let mode = model.config.policy(realm).rsvp.filter(|_| is_on_ingress(realm));
+        let (id, known) = self.table.find(session).unzip();
+        let id = id.unwrap_or(session);
+        let flow = known
+            .map_or_else(|| self.table.flow_at(id, realm, model), |known| known.flow_for(kind));
         if kind == Kind::Path {
-            let is_sent = known.is_some_and(|(_, claim)| {
-                claim.way.is_none() || id != session || self.interface_of(claim.realm) != ingress
+            // A Path must not come back from the side to which the gateway sends its session.
+            let is_from_downstream = known.is_some_and(|known| {
+                known.is_sender() || id != session || !is_on_ingress(known.realm)
             });
-            let is_stranger = seat
+            let is_filtered_out = flow
                 .zip(message.sender.as_ref())
-                .is_some_and(|(seat, sender)| !self.admits_sender(seat, sender.template));
-            // Section 3.1.3: a Path is addressed to its session's destination.
-            let is_astray = !self.is_own(session.destination.ip())
+                .is_some_and(|(flow, sender)| !admits_sender(flow, sender.template, model));
+            // RFC 2205 section 3.1.3: a Path is addressed to its session's destination.
+            let is_misaddressed = !is_own(session.destination.ip(), &model.config)
                 && (egress.is_none() || datagram.to != session.destination.ip());
-            if way.is_none() || is_astray || is_sent || is_stranger {
-                return self.reservations.node.refuse(now, at, &message, Problem::POLICY);
+            if mode.is_none() || is_misaddressed || is_from_downstream || is_filtered_out {
+                return self.table.node.refuse(now, at, &message, ErrorCause::POLICY);
             }
         }
-        let interest = self.interest(known.map(|(_, claim)| claim), seat, kind, way);
-        let Some(effect) = self.reservations.node.apply(now, (at, datagram), &message, interest)
-        else {
+        let interest = self.interest(known, flow, kind, mode);
+        let Some(effect) = self.table.node.apply(now, (at, datagram), &message, interest) else {
             return;
         };
 
-        self.changes.mark(crate::state::Key::Session(id));
-        let is_gone = self.reservations.node.paths(id).is_empty();
-        let claim = self.reservations.claims.entry(id).or_insert_with(|| Claim::new(way, realm));
-
+        self.model.dirty.mark(RecordKey::Session(id));
+        let reservation =
+            self.table.by_session.entry(id).or_insert_with(|| Reservation::new(mode, realm));
         let has_moved =
-            kind == Kind::Path && std::mem::replace(&mut claim.egress, egress) != egress;
+            kind == Kind::Path && std::mem::replace(&mut reservation.egress, egress) != egress;
         if let Some(receiver) = message.confirm.filter(|_| kind == Kind::Resv) {
-            (claim.receiver, claim.wants_confirmation[0]) = (Some(receiver), true);
+            reservation.receiver = Some(receiver);
+            reservation.receiver_wants_confirmation = true;
         }
-        let is_calm = (claim.path, claim.resv, claim.wants_confirmation[0])
-            == (Standing::None, Standing::None, false);
-        // H.248.65 Table 1: these are about a Resv that the gateway has sent.
+        // H.248.65 Table 1: these two are about a Resv that the gateway has sent.
         if matches!(kind, Kind::ResvErr | Kind::ResvConf)
-            && claim.admitted.is_none()
-            && claim.way != Some(Way::Snooping)
+            && reservation.admitted.is_none()
+            && !reservation.is_snooped()
         {
             return;
         }
-        let mut seat = claim.seat_for(kind);
-        match effect {
-            Effect::Reported => self.relay(id, &message, datagram),
-            Effect::TornDown => {
-                self.relay(id, &message, datagram);
-                let cause =
-                    if kind == Kind::PathTear && is_gone { Cause::PathGone } else { Cause::Other };
-                // The event comes before any that the teardown leads to.
-                self.report(
-                    now,
-                    seat,
-                    &Occurrence::Rsvp { message: &message, effect, is_decided: false },
-                );
-                return self.reconcile(now, id, cause, plane);
-            }
-            _ => {
-                if effect != Effect::Refreshed || has_moved || !is_calm {
-                    self.reconcile(now, id, Cause::Heard(kind, effect), plane);
-                    seat = self.reservations.claims.get(&id).and_then(|claim| claim.seat_for(kind));
-                }
-                self.relay(id, &message, datagram);
-            }
+        // Nearly all messages are refreshes that change nothing, and these must cost little.
+        let is_routine = effect == Effect::Refreshed
+            && !has_moved
+            && [reservation.path, reservation.resv] == [RequestStatus::None; 2]
+            && !reservation.receiver_wants_confirmation;
+        if effect == Effect::TornDown {
+            return self.tear_down(id, &message, datagram);
+        } else if effect != Effect::Reported && !is_routine {
+            self.reconcile(id, Trigger::Received(kind, effect));
         }
+        self.relay(id, &message, datagram);
         if effect != Effect::Refreshed {
-            // TS 23.207 clause 6.3.2.3: a hop does not ask again about what it has cached.
-            let is_decided = self.reservations.claims.get(&id).is_some_and(|claim| {
-                let standing = if kind == Kind::Path { claim.path } else { claim.resv };
-                claim.way.is_some()
-                    && !claim.terminates()
-                    && !matches!(standing, Standing::Asked(_))
-            });
-            self.report(now, seat, &Occurrence::Rsvp { message: &message, effect, is_decided });
+            self.report_message(id, &message, effect);
         }
     }
 
+    fn tear_down(&mut self, id: SessionId, message: &Message, datagram: &Datagram) {
+        self.relay(id, message, datagram);
+        // The event comes before any that the teardown leads to.
+        let flow = self.table.get(id).and_then(|reservation| reservation.flow_for(message.kind));
+        self.report(
+            flow,
+            &Occurrence::Rsvp { message, effect: Effect::TornDown, is_decided: false },
+        );
+        let is_gone = message.kind == Kind::PathTear && self.table.node.paths(id).is_empty();
+        self.reconcile(id, if is_gone { Trigger::PathGone } else { Trigger::Other });
+    }
+
+    fn report_message(&mut self, id: SessionId, message: &Message, effect: Effect) {
+        let reservation = self.table.get(id);
+        // TS 23.207 clause 6.3.2.3: a hop does not ask again about what it has cached.
+        let is_decided = reservation.is_some_and(|own| {
+            let status = if message.kind == Kind::Path { own.path } else { own.resv };
+            !own.is_sender() && !own.is_receiver() && !status.is_asked()
+        });
+        let flow = reservation.and_then(|reservation| reservation.flow_for(message.kind));
+        self.report(flow, &Occurrence::Rsvp { message, effect, is_decided });
+    }
+
+    /// How readily the node should keep state for a message.
     fn interest(
         &self,
-        claim: Option<&Claim>,
-        seat: Option<Seat>,
+        known: Option<&Reservation>,
+        flow: Option<FlowId>,
         kind: Kind,
-        way: Option<Way>,
+        mode: Option<RsvpMode>,
     ) -> Interest {
-        let own = seat.and_then(|seat| {
-            Some((seat.number, self.watch(seat.number).filter(|watch| listens(watch))?))
+        let own = flow.and_then(|FlowId { termination, .. }| {
+            Some((termination, self.model.event_state(termination).filter(|state| listens(state))?))
         });
-        let (number, watch) = own.unwrap_or((ROOT, &self.root_watch));
-        if listens(watch) && watch.is_congested(number) {
+        let (number, state) = own.unwrap_or((ROOT, &self.model.root.event_state));
+        if listens(state) && state.is_congested(number) {
             Interest::Busy
-        } else if seat.is_some() || claim.is_some_and(Claim::is_decided) {
+        } else if flow.is_some() || known.is_some_and(Reservation::is_decided) {
             Interest::Expected
-        } else if listens(watch) || kind != Kind::Path || way != Some(Way::Termination) {
+        } else if listens(state) || kind != Kind::Path || mode != Some(RsvpMode::Termination) {
             Interest::Unexpected
         } else {
             Interest::None
         }
     }
 
-    /// ROOT hears what the stream's termination has no event for.
-    pub(super) fn report(&mut self, now: Instant, seat: Option<Seat>, occurrence: &Occurrence<'_>) {
-        if !seat.is_some_and(|seat| self.observe(now, seat.number, Some(seat.stream), occurrence)) {
-            self.observe(now, ROOT, None, occurrence);
+    /// Raises an event on the flow's termination, or on ROOT if that has none armed for it.
+    pub(super) fn report(&mut self, flow: Option<FlowId>, occurrence: &Occurrence<'_>) {
+        let (now, mut events) = (self.now, self.model.events());
+        if !flow.is_some_and(|flow| {
+            events.observe(now, flow.termination, Some(flow.stream), occurrence)
+        }) {
+            events.observe(now, ROOT, None, occurrence);
         }
     }
 
-    pub(crate) fn advance_reservations(&mut self, now: Instant, plane: &mut dyn MediaPlane) {
+    /// Acts on the Notifies that the controller has refused, and runs a slice of the timers.
+    pub(crate) fn advance(&mut self) {
         self.advance_lifetimes();
-        for (session, kind) in std::mem::take(&mut self.reservations.turned_down) {
-            if let Some((id, _)) = self.reservations.find(session) {
-                self.reconcile(now, id, Cause::TurnedDown(kind), plane);
+        for (session, kind) in self.model.event_queue.take_refused_requests() {
+            if let Some((id, _)) = self.table.find(session) {
+                self.reconcile(id, Trigger::NotifyRefused(kind));
             }
         }
         for _ in 0..TIMERS_PER_TURN {
-            let Some(&(_, id)) = self.reservations.deadlines.first().filter(|(due, _)| *due <= now)
+            let Some(&(_, id)) = self.table.deadlines.first().filter(|(due, _)| *due <= self.now)
             else {
                 break;
             };
-            self.reservations.deadlines.pop_first();
-            self.reconcile(now, id, Cause::Other, plane);
+            self.table.deadlines.pop_first();
+            self.reconcile(id, Trigger::Other);
         }
         for _ in 0..TIMERS_PER_TURN {
-            let Some((session, expired)) = self.reservations.node.poll_timer(now) else { break };
-            let Some((id, claim)) = expired.then(|| self.reservations.find(session)).flatten()
-            else {
-                continue;
-            };
-            let seat = claim.seat_for(if session == id { Kind::Path } else { Kind::Resv });
-            let is_gone =
-                session == id && claim.way.is_some() && self.reservations.node.paths(id).is_empty();
-            self.report(now, seat, &Occurrence::RsvpExpired(session));
-            self.reconcile(now, id, if is_gone { Cause::PathGone } else { Cause::Other }, plane);
+            match self.table.node.poll_timer(self.now) {
+                Some((session, true)) => self.expire(session),
+                Some((_, false)) => {}
+                None => break,
+            }
         }
+    }
+
+    /// Some of a session's soft state has not been refreshed in time.
+    fn expire(&mut self, session: SessionId) {
+        let Some((id, reservation)) = self.table.find(session) else { return };
+        let flow = reservation.flow_for(if session == id { Kind::Path } else { Kind::Resv });
+        let is_gone =
+            session == id && !reservation.is_sender() && self.table.node.paths(id).is_empty();
+        self.report(flow, &Occurrence::RsvpExpired(session));
+        self.reconcile(id, if is_gone { Trigger::PathGone } else { Trigger::Other });
     }
 }

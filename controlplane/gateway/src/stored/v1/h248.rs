@@ -76,7 +76,7 @@ frozen! {
         events: Vec<Event>,
         restored: Option<Name>,
         size: usize,
-        question: Option<(SessionId, Kind)>,
+        rsvp_request: Option<(SessionId, Kind)>,
     } without { timer: None }
 
     enum RequestId for ast::RequestId {

@@ -2,10 +2,11 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use tidegate_frozen::frozen;
+use tidegate_frozen::{Frozen, frozen};
 use tidegate_shared as shared;
 
-use crate::{model, sdp};
+use crate::ids::{PerDirection, PerFlow};
+use crate::{model, package, sdp};
 
 frozen! {
     pub(crate) struct Topology for model::Topology {
@@ -13,7 +14,8 @@ frozen! {
     }
 
     struct Link for model::TopologyLink {
-        ends: [u32; 2],
+        from: u32,
+        to: u32,
         stream: Option<u16>,
         passes: Passes,
     }
@@ -28,7 +30,12 @@ frozen! {
         encrypted: bool,
     }
 
-    pub(crate) struct Wishes for sdp::Wishes {
+    pub(crate) struct StreamAttributes for sdp::StreamAttributes {
+        local: MediaAttributes,
+        remote: MediaAttributes,
+    }
+
+    struct MediaAttributes for sdp::MediaAttributes {
         bandwidth: Bandwidth,
         multiplexes: bool,
     }
@@ -49,7 +56,7 @@ frozen! {
         port: u16,
     }
 
-    pub(crate) struct Latching for model::Latching {
+    pub(crate) struct FlowLatch for model::FlowLatch {
         latched: Option<SocketAddr>,
         is_wanted: bool,
         passed_over: Option<SocketAddr>,
@@ -58,32 +65,55 @@ frozen! {
         pinhole: None,
         earlier: Vec::new(),
         earlier_barred_until: None,
-        following: None
+        tracking: None
     }
 
-    pub(crate) struct Totals for model::Totals {
+    pub(crate) struct FlowTotals for model::FlowTotals {
         received: FlowCounts,
         sent: FlowCounts,
         header: u8,
-        corrections: [i64; 2],
+        corrections: Corrections,
+    }
+
+    struct Corrections for PerDirection<i64> {
+        incoming: i64,
+        outgoing: i64,
     }
 
     struct FlowCounts for shared::FlowCounts {
-        forwarded: Volume,
-        unsent: Volume,
+        forwarded: PacketCounts,
+        unsent: PacketCounts,
         filtered: u64,
         policed: u64,
     }
 
-    struct Volume for shared::Volume {
+    struct PacketCounts for shared::PacketCounts {
         packets: u64,
         octets: u64,
+    }
+
+    pub(crate) struct Features for package::Features {
+        latching: bool,
+        size_limit: bool,
+        rtp_measurement: bool,
     }
 
     pub(crate) struct RtpQuality for shared::RtpQuality {
         expected: u64,
         lost: u64,
         jitter: u64,
+    }
+}
+
+/// The value for RTP comes first.
+impl<Live, Stored: Frozen<Live>> Frozen<PerFlow<Live>> for [Stored; 2] {
+    fn of(live: &PerFlow<Live>) -> Self {
+        [Stored::of(&live.rtp), Stored::of(&live.rtcp)]
+    }
+
+    fn thaw(self) -> PerFlow<Live> {
+        let [rtp, rtcp] = self.map(Stored::thaw);
+        PerFlow { rtp, rtcp }
     }
 }
 

@@ -12,12 +12,16 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 pub(crate) use h248::{Mode, Name, Observation, Parameter, RootSettings};
-pub(crate) use media::{Formats, Latching, PortPair, RtpQuality, Topology, Totals, Wishes};
-pub(crate) use reservation::Claim;
+pub(crate) use media::{
+    Features, FlowLatch, FlowTotals, Formats, PortPair, RtpQuality, StreamAttributes, Topology,
+};
+pub(crate) use reservation::Reservation;
 use serde::{Deserialize, Serialize};
+use tidegate_frozen::frozen;
 pub(crate) use tidegate_rsvp::internal::stored::v1::{SessionId, State};
 
 use super::Record;
+use crate::association;
 
 impl Record for Head {}
 impl Record for GroupRecord {}
@@ -32,20 +36,23 @@ impl Record for Replies<'_> {}
 pub(crate) struct Head {
     pub(crate) last_context: u32,
     pub(crate) last_termination: u32,
-    pub(crate) bond: Option<Bond>,
+    pub(crate) last_registration: Option<LastRegistration>,
     pub(crate) profiles: Option<Vec<String>>,
     pub(crate) realms: Vec<String>,
     pub(crate) interfaces: Vec<String>,
 }
 
-/// The last controller that took the gateway's registration.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Bond {
-    pub(crate) controller: SocketAddr,
-    /// While it stands: where requests go, and the agreed version.
-    pub(crate) standing: Option<(SocketAddr, u8)>,
-    /// It has yet to be told so.
-    pub(crate) has_lost_state: bool,
+frozen! {
+    pub(crate) struct LastRegistration for association::LastRegistration {
+        controller: SocketAddr,
+        in_force: Option<AgreedAssociation>,
+        has_lost_state: bool,
+    }
+
+    struct AgreedAssociation for association::AgreedAssociation {
+        address: SocketAddr,
+        version: u8,
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -57,22 +64,22 @@ pub(crate) struct GroupRecord {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct FilterRecord {
     pub(crate) name: Name,
-    pub(crate) post: PostRecord,
+    pub(crate) attachment: AttachmentRecord,
 }
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct RootRecord {
     /// `None` while they are as configured.
     pub(crate) settings: Option<RootSettings>,
-    pub(crate) post: PostRecord,
-    pub(crate) watch: WatchRecord,
+    pub(crate) attachment: AttachmentRecord,
+    pub(crate) event_state: EventStateRecord,
     pub(crate) interfaces: Vec<InterfaceRecord>,
 }
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct InterfaceRecord {
     pub(crate) name: Name,
-    pub(crate) post: PostRecord,
+    pub(crate) attachment: AttachmentRecord,
     pub(crate) is_modified: bool,
     pub(crate) context: Option<u32>,
     pub(crate) up: bool,
@@ -80,7 +87,7 @@ pub(crate) struct InterfaceRecord {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct PostRecord {
+pub(crate) struct AttachmentRecord {
     pub(crate) properties: Vec<Parameter>,
     pub(crate) in_stream: Vec<Name>,
     pub(crate) discards: [[u64; 2]; 2],
@@ -88,7 +95,7 @@ pub(crate) struct PostRecord {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct WatchRecord {
+pub(crate) struct EventStateRecord {
     /// Its events and `ipnapt/latch`, as H.248 text. RSVP's signals are stored with their sessions.
     pub(crate) descriptors: Vec<u8>,
     pub(crate) is_reported_down: bool,
@@ -113,21 +120,21 @@ pub(crate) struct TerminationRecord<'a> {
     pub(crate) gate: Option<u16>,
     /// Milliseconds since 1970.
     pub(crate) added: u64,
-    pub(crate) post: Option<PostRecord>,
-    pub(crate) watch: WatchRecord,
+    pub(crate) attachment: Option<AttachmentRecord>,
+    pub(crate) event_state: EventStateRecord,
     pub(crate) statistics: Option<Vec<Name>>,
     pub(crate) discards: Vec<(u16, [[u64; 2]; 2])>,
-    pub(crate) gauges: Vec<GaugesRecord>,
-    pub(crate) former: Option<Box<[Totals; 2]>>,
+    pub(crate) meters: Vec<MetersRecord>,
+    pub(crate) deleted_streams: Option<Box<[FlowTotals; 2]>>,
     #[serde(borrow)]
     pub(crate) streams: Vec<StreamRecord<'a>>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct GaugesRecord {
+pub(crate) struct MetersRecord {
     pub(crate) stream: u16,
-    pub(crate) used: [bool; 3],
-    pub(crate) strays: u64,
+    pub(crate) features: Features,
+    pub(crate) not_latched: u64,
     pub(crate) too_large: u64,
     pub(crate) quality: RtpQuality,
 }
@@ -144,17 +151,17 @@ pub(crate) struct StreamRecord<'a> {
     pub(crate) remote: Option<(&'a [u8], [Option<SocketAddr>; 2])>,
     pub(crate) is_rtp: bool,
     pub(crate) formats: Formats,
-    pub(crate) wishes: [Wishes; 2],
+    pub(crate) attributes: StreamAttributes,
     pub(crate) ports: Option<PortPair>,
     pub(crate) statistics: Vec<Name>,
-    pub(crate) flows: [Totals; 2],
-    pub(crate) latching: Option<Box<[Latching; 2]>>,
+    pub(crate) accounts: [FlowTotals; 2],
+    pub(crate) latches: Option<Box<[FlowLatch; 2]>>,
 }
 
 /// One RSVP session.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct SessionRecord {
-    pub(crate) claim: Claim,
+    pub(crate) reservation: Reservation,
     /// As the flow arrives, and as it leaves if that is another session.
     pub(crate) states: [Option<State>; 2],
     /// For the Path and for the Resv, as H.248 text.
@@ -164,10 +171,17 @@ pub(crate) struct SessionRecord {
 /// The replies of one batch.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Replies<'a> {
-    /// Since 1970.
+    /// When they were made, as the time since 1970.
     pub(crate) made: Duration,
-    /// The controller, the digest of its MID, the transaction's id, and the text. No text is kept of
-    /// a reply in segments.
     #[serde(borrow)]
-    pub(crate) all: Vec<(SocketAddr, u64, u32, &'a [u8])>,
+    pub(crate) all: Vec<ReplyRecord<'a>>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct ReplyRecord<'a> {
+    pub(crate) controller: SocketAddr,
+    pub(crate) mid_digest: u64,
+    pub(crate) transaction: u32,
+    /// It is empty for a reply in segments, which is not kept.
+    pub(crate) text: &'a [u8],
 }

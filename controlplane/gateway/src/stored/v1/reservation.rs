@@ -6,60 +6,77 @@ use std::time::Instant;
 use serde::{Deserialize, Serialize};
 use tidegate_frozen::{Frozen, frozen};
 use tidegate_rsvp::internal::stored::v1::{
-    Adspec, Attachment, Flowspec, Offer, Problem, RawObject, Request, SessionId, Style, TokenBucket,
+    Adspec, Attachment, ErrorCause, Flowspec, Offer, RawObject, Request, SessionId, Style,
+    TokenBucket,
 };
 
-use crate::reservation as live;
+use crate::{config, ids, model, package, reservation as live};
 
 frozen! {
-    pub(crate) struct Claim for live::Claim {
-        way: Option<Way>,
+    pub(crate) struct Reservation for live::Reservation {
+        mode: Option<RsvpMode>,
         realm: u16,
-        seat: Option<Seat>,
-        pinned: Option<Seat>,
+        flow: Option<FlowId>,
+        pinned: Option<FlowId>,
         egress: Option<u16>,
-        onward: Option<Onward>,
+        downstream: Option<Downstream>,
         entry_police: bool,
         path_decision: Option<Box<PathDecision>>,
         resv_decision: Option<Box<ResvDecision>>,
         resv_needs_decision: bool,
-        path: Standing,
-        resv: Standing,
+        path: RequestStatus,
+        resv: RequestStatus,
         unanswered: Timer,
         passing: Vec<Offer>,
         admitted: Option<Box<Request>>,
-        charge: [Option<(u16, u64)>; 2],
+        charge: BandwidthCharge,
         receiver: Option<IpAddr>,
-        wants_confirmation: [bool; 2],
+        receiver_wants_confirmation: bool,
+        controller_wants_confirmation: bool,
     } without { attached: Vec::new(), deadline: None }
 
-    enum Way for live::Way {
+    struct BandwidthCharge for model::BandwidthCharge {
+        incoming: Option<RealmRate>,
+        outgoing: Option<RealmRate>,
+    }
+
+    struct RealmRate for model::RealmRate {
+        realm: u16,
+        rate: u64,
+    }
+
+    enum RsvpMode for config::RsvpMode {
         Termination,
         Snooping,
         Proxy,
     }
 
-    struct Seat for crate::model::Seat {
-        number: u32,
+    struct FlowId for ids::FlowId {
+        termination: u32,
         stream: u16,
-        flow: usize,
+        kind: FlowKind,
     }
 
-    struct Onward for live::Onward {
+    enum FlowKind for ids::FlowKind {
+        Rtp,
+        Rtcp,
+    }
+
+    struct Downstream for live::Downstream {
         session: SessionId,
         realm: u16,
         at: Attachment,
         sender: Option<SocketAddr>,
-        seat: Option<Seat>,
+        flow: Option<FlowId>,
     }
 
-    struct PathDecision for live::Decision<live::PathTerms, tidegate_rsvp::TokenBucket> {
-        speaker: u32,
-        terms: PathTerms,
+    struct PathDecision for live::Decision<package::PathParameters, tidegate_rsvp::TokenBucket> {
+        signalled_on: u32,
+        parameters: PathParameters,
         limit: Option<TokenBucket>,
     }
 
-    struct PathTerms for live::PathTerms {
+    struct PathParameters for package::PathParameters {
         tspec: Option<TokenBucket>,
         adspec: Option<Adspec>,
         policy: Option<Vec<RawObject>>,
@@ -67,13 +84,13 @@ frozen! {
         refresh: Option<u32>,
     }
 
-    struct ResvDecision for live::Decision<live::ResvTerms, live::Demand> {
-        speaker: u32,
-        terms: ResvTerms,
+    struct ResvDecision for live::Decision<package::ResvParameters, live::Demand> {
+        signalled_on: u32,
+        parameters: ResvParameters,
         limit: Option<Demand>,
     }
 
-    struct ResvTerms for live::ResvTerms {
+    struct ResvParameters for package::ResvParameters {
         style: Option<Style>,
         flowspecs: Vec<Flowspec>,
         senders: Vec<SocketAddr>,
@@ -95,10 +112,10 @@ frozen! {
         depth: u32,
     }
 
-    enum Standing for live::Standing {
+    enum RequestStatus for live::RequestStatus {
         None,
         Asked(until: Timer),
-        Refused(problem: Problem),
+        Refused(problem: ErrorCause),
     }
 }
 

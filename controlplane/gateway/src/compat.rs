@@ -1,0 +1,20 @@
+//! Released names that the gateway no longer uses. They stay, so that older programs still compile.
+//!
+//! They are re-exports and not type aliases, because `use Way::Proxy` does not work through an alias.
+
+pub use crate::association::StateIntegrity as Lineage;
+pub use crate::config::RsvpMode as Way;
+pub use crate::stored::RestoreError as Unusable;
+
+#[cfg(test)]
+mod tests {
+    use crate::Lineage::Doubtful;
+    use crate::Way::Proxy;
+    use crate::{RsvpMode, StateIntegrity, Stored};
+
+    #[test]
+    fn the_released_names_are_the_present_types() {
+        let stored = Stored { records: Vec::new(), lineage: Doubtful };
+        assert_eq!((stored.lineage, Proxy), (StateIntegrity::Doubtful, RsvpMode::Proxy));
+    }
+}
