@@ -46,6 +46,10 @@ impl Tap {
         tap.0.attach_filter(
             &program.map(|(code, skip, value)| SockFilter::new(code as u16, 0, skip, value)),
         )?;
+        // Frames that arrived before the filter was attached are still queued.
+        tap.0.set_nonblocking(true)?;
+        while (&tap.0).read(&mut [0; 1]).is_ok() {}
+        tap.0.set_nonblocking(false)?;
         Ok(tap)
     }
 
