@@ -7,23 +7,26 @@ use std::time::Instant;
 
 use tidegate_shared::{InterfaceId, Pinhole};
 
+use crate::egress::Exit;
 use crate::host::{Change, Link};
-use crate::pipeline::Exit;
 use crate::transit::Fib;
-use crate::{Bequest, Counts, Problem};
+use crate::{Counts, HandoverFds, StartError};
 
 /// How far a back end is with an interface that was made again.
-pub(crate) enum TakeUp {
+pub(crate) enum Reattachment {
     /// The control thread has more to do.
     Working,
     /// Another thread has.
     Waiting,
     /// With the interfaces that cannot be used now. They may be others than the one taken up.
-    Done(Vec<(InterfaceId, Problem)>),
+    Done(Vec<(InterfaceId, StartError)>),
 }
 
 /// What a worker calls after each burst.
 pub(crate) type BurstHook = Arc<dyn Fn() + Send + Sync>;
+
+/// Ends the sleep of one worker, counted from 0. Any thread may call it.
+pub(crate) type WorkerWaker = Arc<dyn Fn(usize) + Send + Sync>;
 
 pub(crate) trait Backend: Send {
     fn open(&mut self, pinhole: Pinhole) -> io::Result<()>;
@@ -67,13 +70,13 @@ pub(crate) trait Backend: Send {
 
     /// Starts to receive and send on an interface that was made again. `links` has that one and
     /// those in use, by interface. Returns `false` if it cannot start yet.
-    fn begin_take_up(&mut self, _interface: InterfaceId, _links: Vec<Option<Link>>) -> bool {
+    fn begin_reattach(&mut self, _interface: InterfaceId, _links: Vec<Option<Link>>) -> bool {
         true
     }
 
     /// Does a bounded share of that.
-    fn continue_take_up(&mut self) -> TakeUp {
-        TakeUp::Done(Vec::new())
+    fn continue_reattach(&mut self) -> Reattachment {
+        Reattachment::Done(Vec::new())
     }
 
     /// An interface can carry packets again, and its neighbours may have changed meanwhile.
@@ -97,8 +100,8 @@ pub(crate) trait Backend: Send {
     fn add_counts(&self, _counts: &mut Counts) {}
 
     /// The descriptors that a successor needs.
-    fn bequeath(&self) -> Bequest {
-        Bequest::new()
+    fn export_fds(&self) -> HandoverFds {
+        HandoverFds::new()
     }
 
     /// Whether a successor's workers can run beside these.
@@ -107,8 +110,13 @@ pub(crate) trait Backend: Send {
     }
 
     /// The predecessor's workers have stopped.
-    fn succeed(&mut self) -> io::Result<()> {
+    fn resume(&mut self) -> io::Result<()> {
         Ok(())
+    }
+
+    /// `None` if its workers never sleep for long.
+    fn worker_waker(&self) -> Option<WorkerWaker> {
+        None
     }
 
     /// Makes sleeping workers look at their stop flag.

@@ -7,9 +7,11 @@ use tidegate_shared::internal::{Branch, Flow, StateInMemory};
 use tidegate_shared::{InterfaceId, Pinhole, Realm, RealmId, Target};
 
 use crate::backend::Backend;
-use crate::internal::ANY_DEVICE;
+use crate::egress::{Exit, Route};
 use crate::packet::Translation;
-use crate::pipeline::{BranchFilter, Buckets, CopyBranch, Exit, Extras, Route, Rule};
+use crate::policer::Buckets;
+use crate::rule::{BranchFilter, CopyBranch, Extras, Rule};
+use crate::settings::ANY_DEVICE;
 
 pub(crate) struct Compiler<'a> {
     pub(crate) realms: &'a [Realm],

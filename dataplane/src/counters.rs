@@ -21,8 +21,8 @@ pub(crate) struct WorkerCounters {
 
 impl WorkerCounters {
     #[inline]
-    pub(crate) fn add_forwarded(&self, packets: i64) {
-        self.forwarded.store(self.forwarded.load(Relaxed).wrapping_add_signed(packets), Relaxed);
+    pub(crate) fn add_forwarded(&self, packets: u64) {
+        self.forwarded.store(self.forwarded.load(Relaxed) + packets, Relaxed);
     }
 
     #[inline]
@@ -33,11 +33,6 @@ impl WorkerCounters {
 
     pub(crate) fn set_busy(&self, in_all: Duration) {
         self.busy.store(in_all.as_nanos() as u64, Relaxed);
-    }
-
-    /// Packets sent, or why one was not.
-    pub(crate) fn count(&self, fate: Result<i64, DropReason>) {
-        fate.map_or_else(|reason| self.count_drop(reason), |sent| self.add_forwarded(sent));
     }
 
     pub(crate) fn add_to(&self, counts: &mut Counts) {

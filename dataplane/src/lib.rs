@@ -36,8 +36,14 @@
 #[allow(unsafe_code)]
 mod allocator;
 mod backend;
+mod capture;
+mod clock;
+mod compat;
 mod compile;
 mod counters;
+mod egress;
+mod error;
+mod express;
 mod handover;
 mod host;
 #[doc(hidden)]
@@ -45,11 +51,17 @@ pub mod internal;
 pub mod memory;
 mod packet;
 mod pipeline;
+mod policer;
 mod publisher;
+mod queue;
+mod rule;
+mod settings;
 mod start;
 mod survey;
 #[allow(unsafe_code)]
 mod sys;
+mod table;
+mod trace;
 mod transit;
 mod uring;
 mod vlan;
@@ -57,14 +69,20 @@ mod worker;
 mod xdp;
 
 pub use allocator::Allocator;
+pub use capture::{Capture, CapturePoint, Captured};
+#[allow(deprecated)]
+pub use compat::{Bequest, Problem, Remains};
+pub use compat::{Estate, Sighting};
 pub use counters::Counts;
-pub use handover::{Bequest, Estate, Remains};
+pub use error::StartError;
+pub use handover::{HandoverFds, InheritedFds, RingStates};
 pub use host::Netlink;
 pub use packet::Transport;
-pub use pipeline::{Capture, Captured, Probe, Sighting};
+pub use pipeline::Probe;
 pub use publisher::Dataplane;
-pub use start::{BackendChoice, Problem, Settings, start, take_over};
+pub use settings::{BackendChoice, Settings, TransitSettings};
+pub use start::{start, take_over};
 pub use survey::{Survey, survey};
-pub use transit::{Diverted, TransitSettings};
+pub use transit::Diverted;
 #[doc(hidden)]
 pub use xdp::toolkit;

@@ -9,13 +9,14 @@ use tidegate_shared::{AddressMask, Pinhole, Realm, interfaces, wide};
 
 use crate::Dataplane;
 use crate::backend::Backend;
-use crate::packet::Extent;
-use crate::pipeline::{Exit, FrameBurst, Frames, LinkExit, NextHop};
+use crate::egress::{Exit, LinkExit, NextHop};
+use crate::packet::{Extent, Framing, PacketBuffer};
+use crate::pipeline::{Output, Received};
 use crate::publisher::Core;
-use crate::start::Role;
+use crate::settings::{Role, TransitSettings};
 use crate::sys::prefetch;
-use crate::transit::{Fib, FibLink, FibRoute, TransitSettings};
-use crate::worker::{Seat, Workers};
+use crate::transit::{Fib, FibLink, FibRoute};
+use crate::worker::{WorkerContext, Workers};
 
 pub const OWN_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
 pub const NEXT_HOP_MAC: [u8; 6] = [2, 0, 0, 0, 0, 2];
@@ -40,7 +41,7 @@ pub fn start_routing(
     routes: &[StaticRoute],
     workers: usize,
 ) -> (Dataplane, Vec<MemoryWorker>) {
-    let (core, seats) = Core::new(realms, transit, workers);
+    let (core, contexts) = Core::new(realms, transit, workers);
     let interface_of = core.interface_of.clone();
     let router = Arc::<NextHop>::default();
     router.set(Some(NEXT_HOP_MAC));
@@ -49,11 +50,8 @@ pub fn start_routing(
             .iter()
             .filter(|realm| realm.interface == *name)
             .flat_map(|realm| &realm.addresses);
-        FibLink {
-            mac: OWN_MAC,
-            addresses: [false, true]
-                .map(|ipv6| own.clone().find(|own| own.is_ipv6() == ipv6).copied().map(wide)),
-        }
+        let first = |ipv6| own.clone().find(|own| own.is_ipv6() == ipv6).copied().map(wide);
+        FibLink { mac: OWN_MAC, ipv4: first(false), ipv6: first(true) }
     };
     let mut fib = Fib {
         links: interfaces(realms, &transit.interfaces).iter().map(link).collect(),
@@ -78,9 +76,10 @@ pub fn start_routing(
         Vec::new(),
         Role::Active,
     );
-    (plane, seats.into_iter().map(MemoryWorker).collect())
+    (plane, contexts.into_iter().map(MemoryWorker).collect())
 }
 
+/// A back end on which every Remote is reached through the same next hop.
 struct OneRouter {
     next_hop: Arc<NextHop>,
     fib: Option<Fib>,
@@ -118,7 +117,8 @@ impl Backend for OneRouter {
     }
 }
 
-pub struct MemoryWorker(Seat);
+/// A worker without a thread. It runs only within the calls of its methods.
+pub struct MemoryWorker(WorkerContext);
 
 impl MemoryWorker {
     /// Runs some of `frames` as one burst, `now` after the start.
@@ -127,32 +127,31 @@ impl MemoryWorker {
         let slots = &mut frames.slots[burst];
         buffers.iter().for_each(|buffer| prefetch(&raw const buffer.0[HEADROOM]));
         let guard = self.0.reader.enter();
-        self.0.pipeline.run(
-            &guard,
-            now.into(),
-            &mut FrameBurst(&mut Part { buffers, slots, sent: None }),
-        );
+        self.0.pipeline.run(&guard, now.into(), &mut MemoryBurst { buffers, slots, sent: None });
     }
 
     /// Handles one frame from an interface. Gives each frame that leaves, with its interface.
     pub fn receive(&mut self, frame: &[u8], interface: u16, now: Duration) -> Vec<(u16, Vec<u8>)> {
         let mut pool = FramePool::new(1);
         pool.write(0, frame);
-        let mut part =
-            Part { buffers: &mut pool.buffers, slots: &mut pool.slots, sent: Some(Vec::new()) };
+        let mut burst = MemoryBurst {
+            buffers: &mut pool.buffers,
+            slots: &mut pool.slots,
+            sent: Some(Vec::new()),
+        };
         let guard = self.0.reader.enter();
-        self.0.pipeline.route(&guard, now.into(), interface, &mut part);
-        if part.slots[0].extent != Extent::default() {
-            self.0.pipeline.run(&guard, now.into(), &mut FrameBurst(&mut part));
+        self.0.pipeline.route(&guard, now.into(), interface, &mut burst);
+        if burst.slots[0].extent != Extent::default() {
+            self.0.pipeline.run(&guard, now.into(), &mut burst);
         }
-        part.sent.unwrap_or_default()
+        burst.sent.unwrap_or_default()
     }
 
-    /// Gives the frames that the shaper lets go by `now`.
+    /// Runs an empty burst. Gives the frames that the shaper lets go by `now`.
     pub fn release(&mut self, now: Duration) -> Vec<(u16, Vec<u8>)> {
-        let mut part = Part { buffers: &mut [], slots: &mut [], sent: Some(Vec::new()) };
-        self.0.pipeline.run(&self.0.reader.enter(), now.into(), &mut FrameBurst(&mut part));
-        part.sent.unwrap_or_default()
+        let mut burst = MemoryBurst { buffers: &mut [], slots: &mut [], sent: Some(Vec::new()) };
+        self.0.pipeline.run(&self.0.reader.enter(), now.into(), &mut burst);
+        burst.sent.unwrap_or_default()
     }
 
     /// Starts a burst and stays in it, as a preempted worker would, until the result is dropped.
@@ -171,6 +170,7 @@ struct Slot {
     sent_on: Option<u16>,
 }
 
+/// Buffers for frames, which stand in for a UMEM.
 pub struct FramePool {
     buffers: Vec<Buffer>,
     slots: Vec<Slot>,
@@ -195,34 +195,39 @@ impl FramePool {
     }
 }
 
-struct Part<'p> {
+/// Some frames of a pool, as the pipeline sees them.
+struct MemoryBurst<'p> {
     buffers: &'p mut [Buffer],
     slots: &'p mut [Slot],
     /// Copies of what is sent, if they are wanted.
     sent: Option<Vec<(u16, Vec<u8>)>>,
 }
 
-impl Part<'_> {
+impl MemoryBurst<'_> {
     #[cold]
     #[inline(never)]
     fn record(&mut self, index: usize, interface: u16) {
         let Extent { start, end } = self.slots[index].extent;
-        self.sent
-            .iter_mut()
-            .for_each(|sent| sent.push((interface, self.buffers[index].0[start..end].into())));
+        if let Some(sent) = &mut self.sent {
+            sent.push((interface, self.buffers[index].0[start..end].into()));
+        }
     }
 }
 
-impl Frames for Part<'_> {
+impl Received for MemoryBurst<'_> {
+    const FRAMING: Framing = Framing::Frame;
+
     fn len(&self) -> usize {
         self.slots.len()
     }
 
     #[inline]
-    fn frame(&mut self, index: usize) -> (&mut [u8], &mut Extent) {
-        (&mut self.buffers[index].0, &mut self.slots[index].extent)
+    fn buffer(&mut self, index: usize) -> PacketBuffer<'_> {
+        PacketBuffer { bytes: &mut self.buffers[index].0, extent: &mut self.slots[index].extent }
     }
+}
 
+impl Output<'_> for MemoryBurst<'_> {
     #[inline(always)]
     fn transmit(&mut self, index: usize, interface: u16) -> bool {
         self.slots[index].sent_on = Some(interface);
@@ -232,7 +237,7 @@ impl Frames for Part<'_> {
         true
     }
 
-    fn transmit_new(&mut self, frame: &[u8], interface: u16) -> bool {
+    fn transmit_copy(&mut self, frame: &[u8], interface: u16) -> bool {
         self.sent.as_mut().map(|sent| sent.push((interface, frame.into()))).is_some()
     }
 }

@@ -1,92 +1,24 @@
 //! Checks the host, chooses a back end and starts it.
 
-use std::fmt;
 use std::net::{IpAddr, UdpSocket};
 
 use tidegate_shared::Realm;
 
+use crate::error::{no_netlink, unusable_core};
 use crate::host::{Link, Monitor, NO_INTERFACE, Netlink};
-use crate::internal::ANY_DEVICE;
 use crate::publisher::Core;
+use crate::settings::{ANY_DEVICE, Role};
 use crate::worker::Workers;
-use crate::{Dataplane, Estate, TransitSettings, uring, xdp};
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum BackendChoice {
-    /// AF_XDP where the privileges and interfaces allow it, otherwise io_uring.
-    #[default]
-    Auto,
-    AfXdp,
-    IoUring,
-}
-
-#[derive(Clone, Debug)]
-pub struct Settings {
-    pub backend: BackendChoice,
-    /// One worker is pinned to each.
-    pub cores: Vec<usize>,
-    /// Let the worker's core do the driver's receive work.
-    pub busy_poll: bool,
-    /// AF_XDP: an idle worker sleeps, as those of io_uring always do.
-    pub sleeps: bool,
-    /// AF_XDP: entries in each ring. A power of two.
-    pub ring_size: u32,
-    /// AF_XDP only.
-    pub transit: TransitSettings,
-    /// AF_XDP: keep the frames in memory that a successor can map. It rarely gets huge pages.
-    pub may_hand_over: bool,
-}
-
-impl Settings {
-    pub fn new(backend: BackendChoice, cores: Vec<usize>) -> Self {
-        Self {
-            backend,
-            cores,
-            busy_poll: true,
-            sleeps: false,
-            ring_size: 2048,
-            transit: TransitSettings::default(),
-            may_hand_over: false,
-        }
-    }
-}
-
-/// Something wrong with the host, and what to do about it.
-#[derive(Clone, Debug)]
-pub struct Problem {
-    pub cause: String,
-    pub cure: String,
-}
-
-impl Problem {
-    pub(crate) fn new(cause: impl Into<String>, cure: impl Into<String>) -> Self {
-        Self { cause: cause.into(), cure: cure.into() }
-    }
-}
-
-impl fmt::Display for Problem {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}; {}", self.cause, self.cure)
-    }
-}
-
-impl std::error::Error for Problem {}
+use crate::{BackendChoice, Dataplane, InheritedFds, Settings, StartError, uring, xdp};
 
 pub(crate) struct Findings {
     /// Never `Auto`.
     pub(crate) backend: BackendChoice,
     /// Names the back end, and why it was chosen.
     pub(crate) summary: String,
-    pub(crate) warnings: Vec<Problem>,
+    pub(crate) warnings: Vec<StartError>,
     /// In the order of [`tidegate_shared::interfaces`].
     pub(crate) links: Vec<Link>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Role {
-    Active,
-    /// The host need not have the realms' addresses.
-    Standby,
 }
 
 /// What a start needs of the host.
@@ -95,7 +27,7 @@ pub(crate) fn examine(
     realms: &[Realm],
     role: Role,
     is_successor: bool,
-) -> Result<Findings, Problem> {
+) -> Result<Findings, StartError> {
     let cores = core_affinity::get_core_ids().unwrap_or_default();
     if let Some(&core) =
         settings.cores.iter().find(|&&core| !cores.iter().any(|usable| usable.id == core))
@@ -126,7 +58,7 @@ pub(crate) fn examine(
         BackendChoice::AfXdp => xdp::check(settings, realms, &links, &mut warnings)?,
         _ if !settings.transit.interfaces.is_empty() => {
             let cause = format!("transit needs af-xdp, and the back end would be {summary}");
-            return Err(Problem::new(
+            return Err(StartError::new(
                 cause,
                 "make af-xdp possible and choose it, or remove `transit` from each [[interface]]",
             ));
@@ -136,7 +68,7 @@ pub(crate) fn examine(
                 "realm {} is tagged, which needs af-xdp, and the back end would be {summary}",
                 realm.name
             );
-            return Err(Problem::new(
+            return Err(StartError::new(
                 cause,
                 "make af-xdp possible, or give the realm a VLAN interface of the host in place of `vlan`",
             ));
@@ -146,49 +78,50 @@ pub(crate) fn examine(
     let untuned = Settings::new(backend, Vec::new());
     if backend == BackendChoice::IoUring && settings.ring_size != untuned.ring_size {
         let cause = format!("ring_size is for af-xdp, and the back end would be {summary}");
-        return Err(Problem::new(cause, "remove it, or make af-xdp possible"));
+        return Err(StartError::new(cause, "remove it, or make af-xdp possible"));
     }
     Ok(Findings { backend, summary, warnings, links })
 }
 
-pub fn start(settings: &Settings, realms: &[Realm]) -> Result<Dataplane, Problem> {
+pub fn start(settings: &Settings, realms: &[Realm]) -> Result<Dataplane, StartError> {
     launch(settings, realms, Role::Active, None)
 }
 
 /// Like [`start`], on a running gateway's sockets. It touches no packet until [`Dataplane::overlap`]
-/// or [`Dataplane::succeed`], and dropping it before then leaves that gateway as it was.
+/// or [`Dataplane::resume`], and dropping it before then leaves that gateway as it was.
 pub fn take_over(
     settings: &Settings,
     realms: &[Realm],
-    estate: Estate,
-) -> Result<Dataplane, Problem> {
-    launch(settings, realms, Role::Active, Some(estate))
+    inherited: InheritedFds,
+) -> Result<Dataplane, StartError> {
+    launch(settings, realms, Role::Active, Some(inherited))
 }
 
 pub(crate) fn launch(
     settings: &Settings,
     realms: &[Realm],
     role: Role,
-    estate: Option<Estate>,
-) -> Result<Dataplane, Problem> {
+    inherited: Option<InheritedFds>,
+) -> Result<Dataplane, StartError> {
     let Findings { backend, summary, warnings, links } =
-        examine(settings, realms, role, estate.is_some())?;
+        examine(settings, realms, role, inherited.is_some())?;
     tracing::info!("back end: {summary}");
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let af_xdp = backend == BackendChoice::AfXdp;
     let monitor = Monitor::new(realms, af_xdp).map_err(no_netlink)?;
-    let (core, seats) = Core::new(realms, &settings.transit, settings.cores.len());
-    let mut workers = if estate.is_some() { Workers::held() } else { Workers::default() };
+    let (core, contexts) = Core::new(realms, &settings.transit, settings.cores.len());
+    let mut workers = if inherited.is_some() { Workers::held() } else { Workers::default() };
     let backend = match af_xdp {
         true => xdp::start(
             settings,
             realms,
             core.interface_of.clone(),
             links.clone(),
-            (seats, &mut workers),
-            estate,
+            contexts,
+            &mut workers,
+            inherited,
         )?,
-        false => uring::start(settings, realms, &links, (seats, &mut workers), estate)?,
+        false => uring::start(settings, realms, &links, contexts, &mut workers, inherited)?,
     };
     Ok(Dataplane::new(core, backend, workers, Some(monitor), links, role))
 }
@@ -196,8 +129,8 @@ pub(crate) fn launch(
 fn links(
     realms: &[Realm],
     transit: &[String],
-    warnings: &mut Vec<Problem>,
-) -> Result<Vec<Link>, Problem> {
+    warnings: &mut Vec<StartError>,
+) -> Result<Vec<Link>, StartError> {
     let all = Netlink::new().and_then(|mut netlink| netlink.links()).map_err(no_netlink)?;
     let mut links = Vec::new();
     for interface in tidegate_shared::interfaces(realms, transit) {
@@ -209,18 +142,18 @@ fn links(
         let Some(link) = all.iter().find(|link| link.name == interface) else {
             let names: Vec<_> =
                 all.iter().map(|link| link.name.escape_debug().to_string()).collect();
-            return Err(Problem::new(
+            return Err(StartError::new(
                 format!("there is no interface {interface}"),
                 format!("name one of {}", names.join(", ")),
             ));
         };
         if !link.enabled {
-            return Err(Problem::new(
+            return Err(StartError::new(
                 format!("{interface} is down"),
                 format!("run `ip link set {interface} up`"),
             ));
         } else if !link.up {
-            warnings.push(Problem::new(
+            warnings.push(StartError::new(
                 format!("{interface} has no carrier"),
                 "check its cable or its peer",
             ));
@@ -231,7 +164,7 @@ fn links(
 }
 
 /// The host must own each untagged address, because the kernel answers ARP for it.
-fn check_addresses(realms: &[Realm]) -> Result<(), Problem> {
+fn check_addresses(realms: &[Realm]) -> Result<(), StartError> {
     let assigned =
         Netlink::new().and_then(|mut netlink| netlink.addresses()).map_err(no_netlink)?;
     let is_foreign = |&&address: &&IpAddr| {
@@ -242,27 +175,11 @@ fn check_addresses(realms: &[Realm]) -> Result<(), Problem> {
     {
         if let Some(address) = addresses.iter().find(is_foreign) {
             let interface = if interface == ANY_DEVICE { "DEVICE" } else { interface };
-            return Err(Problem::new(
+            return Err(StartError::new(
                 format!("realm {name}: this host does not have the address {address}"),
                 format!("correct it, or run `ip address add {address}/PREFIX dev {interface}`"),
             ));
         }
     }
     Ok(())
-}
-
-pub(crate) fn no_netlink(error: std::io::Error) -> Problem {
-    Problem::new(
-        format!("cannot read the host's interfaces: {error}"),
-        "allow this process AF_NETLINK sockets",
-    )
-}
-
-pub(crate) fn unusable_core(core: usize) -> Problem {
-    let usable = core_affinity::get_core_ids().unwrap_or_default();
-    let usable: Vec<_> = usable.iter().map(|core| core.id.to_string()).collect();
-    Problem::new(
-        format!("this process may not run on core {core}"),
-        format!("choose dataplane.cores from {}", usable.join(", ")),
-    )
 }

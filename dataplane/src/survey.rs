@@ -8,19 +8,24 @@ use rustix::thread::CapabilitySet;
 use tidegate_shared::Realm;
 
 use crate::host::{Link, ethtool, xdp_modes};
-use crate::start::{Role, examine};
-use crate::{BackendChoice, Problem, Settings, xdp};
+use crate::settings::Role;
+use crate::start::examine;
+use crate::{BackendChoice, Settings, StartError, xdp};
 
 /// What [`survey`] found on a host that can run the gateway.
 #[derive(Debug)]
 pub struct Survey {
     /// A line for each thing that was looked at.
     pub facts: Vec<String>,
-    pub warnings: Vec<Problem>,
+    pub warnings: Vec<StartError>,
 }
 
 /// Looks at the host and changes nothing. `is_running`: the XDP programs that are there are the gateway's.
-pub fn survey(settings: &Settings, realms: &[Realm], is_running: bool) -> Result<Survey, Problem> {
+pub fn survey(
+    settings: &Settings,
+    realms: &[Realm],
+    is_running: bool,
+) -> Result<Survey, StartError> {
     let found = examine(settings, realms, Role::Active, is_running)?;
     let mut survey = Survey { facts: Vec::new(), warnings: found.warnings };
     survey.kernel(settings);
@@ -32,9 +37,9 @@ pub fn survey(settings: &Settings, realms: &[Realm], is_running: bool) -> Result
         let could = settings.backend == BackendChoice::Auto
             && found.links.iter().all(|link| link.mac.is_some());
         let obstacle = xdp::obstacle(&found.links).filter(|_| could);
-        survey
-            .warnings
-            .extend(obstacle.map(|problem| Problem::new("af-xdp would be faster", problem.cure)));
+        survey.warnings.extend(
+            obstacle.map(|problem| StartError::new("af-xdp would be faster", problem.cure)),
+        );
         survey.open_files(realms);
     }
     Ok(survey)
@@ -42,7 +47,7 @@ pub fn survey(settings: &Settings, realms: &[Realm], is_running: bool) -> Result
 
 impl Survey {
     fn warn(&mut self, cause: String, cure: String) {
-        self.warnings.push(Problem::new(cause, cure));
+        self.warnings.push(StartError::new(cause, cure));
     }
 
     fn kernel(&mut self, settings: &Settings) {
@@ -94,12 +99,12 @@ impl Survey {
     }
 
     /// `needed` is in bytes.
-    fn locked_memory(&mut self, needed: u64) -> Result<(), Problem> {
+    fn locked_memory(&mut self, needed: u64) -> Result<(), StartError> {
         let limit =
             getrlimit(Resource::Memlock).current.filter(|_| !xdp::has(CapabilitySet::IPC_LOCK));
         self.facts.push(format!("locked memory: {} MiB for frames", needed.div_ceil(1 << 20)));
         match limit {
-            Some(limit) if limit < needed => Err(Problem::new(
+            Some(limit) if limit < needed => Err(StartError::new(
                 format!(
                     "the frames need {} KiB of locked memory, and the limit is {}",
                     needed >> 10,

@@ -13,14 +13,14 @@ use rustix::thread::{CapabilitySet, CapabilitySets, set_capabilities};
 use tidegate_shared::rcu::Reader;
 
 use crate::pipeline::Pipeline;
-use crate::{Problem, Remains};
+use crate::{RingStates, StartError};
 
 /// A worker that ends no turn between so many looks, which take a second, has stalled. They are
 /// counted, not timed, because the control thread may have been away itself.
 const STALL: u32 = 10;
 
 /// What every worker needs, whatever its back end.
-pub(crate) struct Seat {
+pub(crate) struct WorkerContext {
     pub(crate) reader: Reader,
     pub(crate) pipeline: Pipeline,
     /// The zero of the policers' clock, common to all workers.
@@ -32,7 +32,7 @@ pub(crate) trait Worker {
     fn resume(&mut self, _remains: &[u64]) {}
 
     /// Handles what has arrived. It may sleep until the back end is told to wake its workers.
-    fn turn(&mut self, seat: &mut Seat) -> io::Result<()>;
+    fn turn(&mut self, context: &mut WorkerContext) -> io::Result<()>;
 
     /// Runs after the last turn.
     fn finish(&mut self) -> Vec<u64> {
@@ -67,16 +67,16 @@ impl Workers {
     pub(crate) fn spawn<W: Worker, T: Send + 'static>(
         &mut self,
         core: usize,
-        mut seat: Seat,
-        make: impl FnOnce() -> Result<(W, T), Problem> + Send + 'static,
-    ) -> Result<T, Problem> {
+        mut context: WorkerContext,
+        make: impl FnOnce() -> Result<(W, T), StartError> + Send + 'static,
+    ) -> Result<T, StartError> {
         let ((started, outcome), (release, released)) = (bounded(1), bounded::<Vec<u64>>(1));
         let released = self.held.as_mut().map(|held| held.push(release)).and(Some(released));
         let (stop, turns) = (self.stop.clone(), Arc::<CachePadded<AtomicU64>>::default());
         let own_turns = turns.clone();
         let body = move || {
             let pinned = core_affinity::set_for_current(core_affinity::CoreId { id: core });
-            let made = if pinned { make() } else { Err(crate::start::unusable_core(core)) };
+            let made = if pinned { make() } else { Err(crate::error::unusable_core(core)) };
             // It reads what strangers send, and needs no privilege for that.
             let none = CapabilitySet::empty();
             let _ = set_capabilities(
@@ -90,12 +90,12 @@ impl Workers {
             let _ = started.send(for_caller);
             let Some(mut worker) = worker else { return Vec::new() };
             match released.map(|released| released.recv()) {
-                Some(Ok(remains)) => worker.resume(&remains),
+                Some(Ok(ring_states)) => worker.resume(&ring_states),
                 Some(Err(_)) => return Vec::new(),
                 None => {}
             }
             for turn in (1..).take_while(|_| !stop.load(Relaxed)) {
-                if let Err(error) = worker.turn(&mut seat) {
+                if let Err(error) = worker.turn(&mut context) {
                     tracing::error!(core, %error, "a worker has failed");
                     return Vec::new();
                 }
@@ -104,7 +104,7 @@ impl Workers {
             worker.finish()
         };
         let no_thread = |cause: &dyn std::fmt::Display| {
-            Problem::new(
+            StartError::new(
                 format!("cannot start a worker on core {core}: {cause}"),
                 "check the limits on threads and memory",
             )
@@ -117,13 +117,13 @@ impl Workers {
         outcome.recv().map_err(|error| no_thread(&error))?
     }
 
-    pub(crate) fn release(&mut self, remains: Remains) {
-        let remains = remains.into_iter().chain(std::iter::repeat_with(Vec::new));
+    pub(crate) fn release(&mut self, ring_states: RingStates) {
+        let ring_states = ring_states.into_iter().chain(std::iter::repeat_with(Vec::new));
         self.held
             .take()
             .into_iter()
             .flatten()
-            .zip(remains)
+            .zip(ring_states)
             .for_each(|(worker, own)| _ = worker.send(own));
     }
 
@@ -154,7 +154,7 @@ impl Workers {
     }
 
     /// `wake` must end any worker's sleep.
-    pub(crate) fn stop(&mut self, wake: impl FnOnce()) -> Remains {
+    pub(crate) fn stop(&mut self, wake: impl FnOnce()) -> RingStates {
         self.held = None;
         self.stop.store(true, Relaxed);
         wake();

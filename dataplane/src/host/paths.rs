@@ -19,7 +19,7 @@ use netlink_packet_route::neighbour::{
 use super::monitor::Neighbour;
 use super::routes::family;
 use super::{Change, Link, NO_INTERFACE, Netlink, Routes};
-use crate::pipeline::{Exit, LinkExit, NextHop};
+use crate::egress::{Exit, LinkExit, NextHop};
 
 /// How often a next hop is looked at, and so the least time between prompts for it.
 const REVIEW: Duration = Duration::from_secs(1);

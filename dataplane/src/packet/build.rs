@@ -4,6 +4,8 @@ use std::net::SocketAddr;
 
 use etherparse::{IpHeaders, IpNumber, Ipv4Header, Ipv6Header, PacketBuilder};
 
+use super::Envelope;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Transport {
     Udp,
@@ -16,9 +18,8 @@ pub enum Transport {
 /// `None` if the ends are of two families, or the payload is too long.
 pub(crate) fn build(
     to_mac: [u8; 6],
-    [from, to]: [SocketAddr; 2],
+    Envelope { from, to, traffic_class, hop_limit }: Envelope,
     transport: Transport,
-    [traffic_class, hop_limit]: [u8; 2],
     payload: &[u8],
 ) -> Option<Vec<u8>> {
     let ip = match (from, to) {

@@ -22,3 +22,10 @@ pub(crate) fn fold(sum: u64) -> u16 {
     let half = (sum.wrapping_add(sum.rotate_left(32)) >> 32) as u32;
     (half.wrapping_add(half.rotate_left(16)) >> 16) as u16
 }
+
+/// Writes the checksum of an IPv4 header, with its options.
+pub(crate) fn seal_ipv4(header: &mut [u8]) {
+    header[10..12].fill(0);
+    let checksum = !fold(sum(header));
+    header[10..12].copy_from_slice(&checksum.to_ne_bytes());
+}

@@ -1,14 +1,18 @@
 //! Reading and rewriting Ethernet frames that carry UDP.
 
+mod buffer;
 mod build;
 pub(crate) mod checksum;
+mod parse;
 mod rewrite;
-mod view;
 
+use std::net::SocketAddr;
+
+pub(crate) use buffer::{Framing, Packet, PacketBuffer};
 pub use build::Transport;
 pub(crate) use build::build;
-pub(crate) use rewrite::{Translation, add_tag, set_link_addresses, translate};
-pub(crate) use view::{Arrival, destination, inspect, is_tagged};
+pub(crate) use parse::{PacketMeta, destination, is_tagged, parse};
+pub(crate) use rewrite::{Translation, VlanTag, set_link_addresses};
 
 pub(crate) const ETHERNET: usize = 14;
 /// Ethernet's least, without the frame check sequence. Zero-copy drivers need not pad.
@@ -32,4 +36,14 @@ pub(crate) const fn header_length(ipv6: bool) -> usize {
 pub(crate) struct Extent {
     pub(crate) start: usize,
     pub(crate) end: usize,
+}
+
+/// The fields of a datagram's IP and UDP headers that the gateway chooses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Envelope {
+    pub(crate) from: SocketAddr,
+    pub(crate) to: SocketAddr,
+    /// DSCP and ECN.
+    pub(crate) traffic_class: u8,
+    pub(crate) hop_limit: u8,
 }

@@ -7,8 +7,8 @@ use tidegate_shared::{DropReason, FiveTuple, Marking, Target, wide};
 
 use super::checksum::{fold, number, sum};
 use super::{
-    Arrival, ETHERNET, ETHERTYPE_IPV4, ETHERTYPE_IPV6, ETHERTYPE_VLAN, Extent, IPV4, IPV6,
-    PROTOCOL_UDP, SHORTEST_FRAME, TAG, UDP, header_length,
+    ETHERNET, ETHERTYPE_IPV4, ETHERTYPE_IPV6, ETHERTYPE_VLAN, Envelope, Extent, IPV4, IPV6,
+    PROTOCOL_UDP, PacketMeta, SHORTEST_FRAME, TAG, UDP, header_length,
 };
 
 const DONT_FRAGMENT: u8 = 0x40;
@@ -71,23 +71,33 @@ impl Translation {
         SocketAddr::new(Ipv6Addr::from(self.destination).to_canonical(), port)
     }
 
+    /// What the headers of the packet that `meta` describes will say once it is translated.
+    pub(crate) fn envelope(&self, meta: &PacketMeta) -> Envelope {
+        Envelope {
+            from: self.from(),
+            to: self.to(),
+            traffic_class: self.traffic_class(meta),
+            hop_limit: meta.hop_limit.saturating_sub(1),
+        }
+    }
+
     #[inline]
-    pub(crate) fn traffic_class(&self, arrival: &Arrival) -> u8 {
-        (arrival.traffic_class & self.keep) | self.set
+    pub(crate) fn traffic_class(&self, meta: &PacketMeta) -> u8 {
+        (meta.traffic_class & self.keep) | self.set
     }
 }
 
-/// Rewrites the frame that `arrival` describes, all but its link-layer addresses.
+/// Rewrites the frame that `meta` describes, all but its link-layer addresses.
 /// The caller has checked the hop limit.
 #[inline(always)]
-pub(crate) fn translate(
+pub(super) fn translate(
     buffer: &mut [u8],
     extent: &mut Extent,
-    arrival: &Arrival,
+    meta: &PacketMeta,
     to: &Translation,
 ) -> Result<(), DropReason> {
-    let udp_start = extent.start + usize::from(arrival.udp_offset);
-    let udp_length = arrival.payload_length + UDP as u16;
+    let udp_start = extent.start + usize::from(meta.udp_offset);
+    let udp_length = meta.payload_length + UDP as u16;
     let end = udp_start + usize::from(udp_length);
     let headers = ETHERNET + header_length(to.ipv6) - UDP;
     let start = udp_start.checked_sub(headers).ok_or(DropReason::Oversize)?;
@@ -95,11 +105,11 @@ pub(crate) fn translate(
     let (front, datagram) = frame.split_at_mut(headers);
     let (udp, payload) = datagram.split_first_chunk_mut::<UDP>().ok_or(DropReason::Malformed)?;
 
-    let checksum = udp_checksum(udp, payload, arrival, to);
+    let checksum = udp_checksum(udp, payload, meta, to);
     udp[..4].copy_from_slice(&to.ports);
     udp[6..].copy_from_slice(&checksum);
 
-    let (class, hop_limit) = (to.traffic_class(arrival), arrival.hop_limit - 1);
+    let (class, hop_limit) = (to.traffic_class(meta), meta.hop_limit - 1);
     if to.ipv6 {
         let [high, low] = udp_length.to_be_bytes();
         front[12..14].copy_from_slice(&ETHERTYPE_IPV6);
@@ -111,11 +121,11 @@ pub(crate) fn translate(
     } else {
         let total_length = udp_length.checked_add(IPV4 as u16).ok_or(DropReason::Oversize)?;
         // RFC 7915 section 5.1: what an IPv6 sender cannot be asked to shrink may be fragmented.
-        let [id0, id1, flags, _] = match arrival.ipv6 {
+        let [id0, id1, flags, _] = match meta.ipv6 {
             true => {
                 [checksum[0], checksum[1], if total_length > 1260 { DONT_FRAGMENT } else { 0 }, 0]
             }
-            false => arrival.identification,
+            false => meta.identification,
         };
         let [high, low] = total_length.to_be_bytes();
         let mut fixed = [
@@ -150,7 +160,7 @@ pub(crate) fn translate(
 
 /// The checksum after translation. An update (RFC 1624) keeps a corrupt packet corrupt.
 #[inline(always)]
-fn udp_checksum(udp: &[u8; UDP], payload: &[u8], arrival: &Arrival, to: &Translation) -> [u8; 2] {
+fn udp_checksum(udp: &[u8; UDP], payload: &[u8], meta: &PacketMeta, to: &Translation) -> [u8; 2] {
     let old = u16::from_ne_bytes([udp[6], udp[7]]);
     if old == 0 && !to.ipv6 {
         return [0, 0];
@@ -160,11 +170,11 @@ fn udp_checksum(udp: &[u8; UDP], payload: &[u8], arrival: &Arrival, to: &Transla
     let new_fields = u64::from(to.address_sum) + sum(&to.ports);
     // veth and virtio senders leave just the pseudo-header's sum, for an offload that never comes.
     // A finished checksum that happens to equal it comes out right too.
-    let unfinished = old == fold(u64::from(arrival.address_sum) + rest_of_pseudo_header);
+    let unfinished = old == fold(u64::from(meta.address_sum) + rest_of_pseudo_header);
     let total = if old == 0 || unfinished {
         new_fields + rest_of_pseudo_header + length + sum(payload)
     } else {
-        let old_fields = fold(u64::from(arrival.address_sum) + sum(&udp[..4]));
+        let old_fields = fold(u64::from(meta.address_sum) + sum(&udp[..4]));
         u64::from(!old) + u64::from(!old_fields) + new_fields
     };
     // RFC 768: a checksum of zero is sent as all ones.
@@ -181,15 +191,21 @@ pub(crate) fn set_link_addresses(frame: &mut [u8], destination: [u8; 6], source:
     frame[6..12].copy_from_slice(&source);
 }
 
+#[derive(Clone, Copy)]
+pub(crate) struct VlanTag {
+    pub(crate) id: u16,
+    /// 802.1p.
+    pub(crate) priority: u8,
+}
+
 /// Puts an 802.1Q tag in front of a frame's EtherType. The link-layer addresses are still to be set.
-pub(crate) fn add_tag(
+pub(super) fn add_tag(
     buffer: &mut [u8],
     extent: &mut Extent,
-    vlan: u16,
-    priority: u8,
+    VlanTag { id, priority }: VlanTag,
 ) -> Result<(), DropReason> {
     extent.start = extent.start.checked_sub(TAG).ok_or(DropReason::Oversize)?;
-    let tag = [ETHERTYPE_VLAN, (u16::from(priority) << 13 | vlan).to_be_bytes()];
+    let tag = [ETHERTYPE_VLAN, (u16::from(priority) << 13 | id).to_be_bytes()];
     buffer[extent.start + 12..][..TAG].copy_from_slice(tag.as_flattened());
     Ok(())
 }

@@ -1,132 +1,172 @@
-//! Whether a packet may enter a flow: filters, inspection, latching and the gate.
+//! The admit stage for calls: whether a packet may enter a flow.
+//!
+//! A packet meets the filters, deep inspection, latching, the gate and the size limit, in that
+//! order. This stage reads the packet and never changes it. It may close a latch, and it counts what
+//! it refuses.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use tidegate_shared::internal::{
-    OfferedPacket, RefusalReason, SourceNotes, SourceTracker, SourceVerdict, ssrc,
+    FlowFeatures, Millis, OfferedPacket, RefusalReason, SourceNotes, SourceTracker, SourceVerdict,
+    ssrc,
 };
-use tidegate_shared::{Direction, DropReason, Lookup};
+use tidegate_shared::{Direction, DropReason, Latch, Lookup};
 
-use super::{Burst, Pass, Rule, passes};
-use crate::packet::Arrival;
+use super::context::BurstContext;
+use crate::packet::{Packet, PacketMeta};
+use crate::rule::Rule;
+use crate::trace::passes_filters;
 
-/// A packet at a call's port.
-pub(super) struct Entrant<'a> {
-    pub(super) arrival: &'a Arrival,
-    /// The port's rule. Its tracker and its notes also serve RTCP that shares the port.
+/// Admits a packet of a flow that has only a source filter and a gate, if it is from that source.
+/// Nearly all packets are. `false` means that the packet needs the whole [`Admission`].
+#[inline(always)]
+pub(super) fn admit_plain(context: &BurstContext<'_>, rule: &Rule, meta: &PacketMeta) -> bool {
+    let is_admitted = rule.is_plain & rule.gate_open & context.policy.is_none()
+        && rule.source.admits(&meta.source, meta.source_port);
+    if is_admitted {
+        rule.state.note_heard(context.millis);
+    }
+    is_admitted
+}
+
+/// The checks for one packet at a call's port.
+pub(super) struct Admission<'a> {
+    pub(super) context: &'a BurstContext<'a>,
+    pub(super) packet: &'a Packet<'a>,
+    /// The port's rule. Its source tracker and its notes also serve RTCP that shares the port.
     pub(super) port: &'a Rule,
     /// The same rule, or the one for that RTCP.
     pub(super) rule: &'a Rule,
-    /// It is STUN, ZRTP or DTLS, and the port lets those through.
+    /// The packet is STUN, ZRTP or DTLS, and the flow lets those through.
     pub(super) is_handshake: bool,
-    /// It comes from the shaper, so the tracker has seen it before.
+    /// The packet comes from the shaper, so it has been tracked and measured before.
     pub(super) was_delayed: bool,
 }
 
-impl Entrant<'_> {
-    /// Records and counts a refusal.
-    fn refuse(&self, why: RefusalReason) -> DropReason {
-        self.port.state.last_refusal().record(self.arrival.ends()[0], why);
-        match why {
-            // The screen has counted it.
+impl Admission<'_> {
+    /// Only a packet that has passed the filters and inspection may latch. A closed gate does not
+    /// stop the latching, or early media could not find its way.
+    #[inline]
+    pub(super) fn check(&self, lookup: Option<Lookup<'_>>) -> Result<(), DropReason> {
+        let Self { rule, is_handshake, was_delayed, .. } = *self;
+        let (features, tracker) = (rule.features(), self.port.source_tracker());
+        let latch = features.and_then(|features| features.latch.as_deref());
+        let is_expected = self.filter(lookup)?;
+        if (rule.gate_open || latch.is_some() || tracker.is_some())
+            && !is_handshake
+            && let Some(inspection) = features.and_then(|features| features.inspection.as_ref())
+            && !inspection.admits(self.packet.payload(), true)
+        {
+            return Err(DropReason::Inspected);
+        }
+        if let Some(latch) = latch {
+            self.offer_to_latch(latch)?;
+        }
+        if let Some(tracker) = tracker
+            && !was_delayed
+            && (is_expected || self.offer_to_tracker(tracker)?)
+        {
+            self.port.state.note_heard(self.context.millis);
+        }
+        if !rule.gate_open && !is_handshake {
+            return Err(DropReason::GateClosed);
+        }
+        match features {
+            Some(features) if !was_delayed => self.measure(features),
+            _ => Ok(()),
+        }
+    }
+
+    /// Applies the filter chains and the source filter. Returns whether the packet is from the
+    /// rule's own source; if it is not, the source tracker has to decide.
+    #[inline]
+    fn filter(&self, lookup: Option<Lookup<'_>>) -> Result<bool, DropReason> {
+        let Self { context, rule, .. } = *self;
+        let (meta, features) = (&*self.packet.meta, rule.features());
+        let own = features.and_then(|features| features.incoming.as_ref());
+        let chains = context.filters(rule.interface, Direction::Incoming).iter().chain(own);
+        if !passes_filters(chains, &meta.tuple(), lookup, context.guard, context.trace) {
+            return Err(self.refuse(RefusalReason::FilterChain));
+        }
+        if rule.source.admits(&meta.source, meta.source_port) {
+            return Ok(true);
+        }
+        let unlatched = features.and_then(|features| features.unlatched_source);
+        if !unlatched.is_some_and(|filter| filter.admits(&meta.source, meta.source_port)) {
+            Err(self.refuse(RefusalReason::SourceFilter))
+        } else if self.port.source_tracker().is_none() {
+            Err(self.refuse(RefusalReason::Latched))
+        } else {
+            Ok(false)
+        }
+    }
+
+    fn offer_to_latch(&self, latch: &Latch) -> Result<(), DropReason> {
+        let meta = &*self.packet.meta;
+        if latch.is_open() && !self.packet.is_intact() {
+            return Err(DropReason::BadChecksum);
+        } else if latch.admits(meta.source, meta.source_port) {
+            return Ok(());
+        }
+        Err(self.refuse(match latch.is_open() {
+            true if latch.bars_previous_peer(Some(meta.from())) => RefusalReason::PreviousPeer,
+            true => RefusalReason::Unusable,
+            false => RefusalReason::Latched,
+        }))
+    }
+
+    /// Returns whether the packet's source is the current one afterwards.
+    fn offer_to_tracker(&self, tracker: &SourceTracker) -> Result<bool, DropReason> {
+        let now = self.context.millis;
+        // A standby has heard no one, which does not mean that the sources were silent.
+        let heard = self.port.state.last_heard();
+        let active_since = self.context.table.active_since.load(Relaxed);
+        let age = |time: Millis| now.wrapping_sub(time).cast_signed().unsigned_abs();
+        let offer = OfferedPacket {
+            source: self.packet.meta.from(),
+            ssrc: ssrc(self.packet.payload()).filter(|_| tracker.rules().is_rtp),
+            now,
+            heard: if age(active_since) < age(heard) { active_since } else { heard },
+        };
+        match tracker.offer(&offer, || self.packet.is_intact()) {
+            SourceVerdict::Current => Ok(true),
+            SourceVerdict::Other => Ok(false),
+            SourceVerdict::Refused(reason) => Err(self.refuse(reason)),
+            SourceVerdict::Corrupt => Err(DropReason::BadChecksum),
+        }
+    }
+
+    /// Measures loss and jitter, and then applies the limit on the packet's size.
+    #[inline]
+    fn measure(&self, features: &FlowFeatures) -> Result<(), DropReason> {
+        if let (Some(counters), Some(rates)) = (&features.counters, &features.clock_rates) {
+            counters.rtp.observe(self.packet.payload(), self.context.now.nanoseconds(), rates);
+        }
+        if features.largest_packet.is_some_and(|largest| self.packet.meta.ip_length > largest) {
+            if let Some(counters) = &features.counters {
+                counters.too_large.fetch_add(1, Relaxed);
+            }
+            return Err(DropReason::TooLarge);
+        }
+        Ok(())
+    }
+
+    /// Records the refused source for the operator, and counts the packet for its stream.
+    fn refuse(&self, reason: RefusalReason) -> DropReason {
+        self.port.state.last_refusal().record(self.packet.meta.from(), reason);
+        match reason {
+            // The chain has counted it.
             RefusalReason::FilterChain => DropReason::FilteredIn,
             RefusalReason::SourceFilter | RefusalReason::Unknown => {
                 self.rule.state.filtered.fetch_add(1, Relaxed);
                 DropReason::SourceFiltered
             }
             _ => {
-                if let Some(gauges) = self.rule.features().and_then(|own| own.counters.as_ref()) {
-                    gauges.strays.fetch_add(1, Relaxed);
+                if let Some(counters) = self.rule.features().and_then(|own| own.counters.as_ref()) {
+                    counters.strays.fetch_add(1, Relaxed);
                 }
                 DropReason::NotLatched
             }
-        }
-    }
-}
-
-impl<'g> Pass<'g> {
-    /// Validate, filter, and only then latch. A closed gate does not stop the latching, or early
-    /// media could not find its way.
-    pub(super) fn admit(
-        &self,
-        burst: &mut impl Burst<'g>,
-        index: usize,
-        entrant: &Entrant<'_>,
-        known: Option<Lookup<'_>>,
-    ) -> Result<(), DropReason> {
-        let Entrant { arrival, port, rule, is_handshake, was_delayed } = *entrant;
-        let (options, packet) = (rule.features(), arrival.tuple());
-        let own = options.and_then(|options| options.incoming.as_ref());
-        let screens = self.screens(rule.interface, Direction::Incoming).iter().chain(own);
-        if !passes(screens, (&packet, known), self.guard, self.witness) {
-            return Err(entrant.refuse(RefusalReason::FilterChain));
-        }
-        let tracker = port.source_tracker();
-        let is_expected = rule.source.admits(&arrival.source, arrival.source_port);
-        if !is_expected {
-            let wider = options.and_then(|options| options.unlatched_source);
-            if !wider.is_some_and(|wider| wider.admits(&arrival.source, arrival.source_port)) {
-                return Err(entrant.refuse(RefusalReason::SourceFilter));
-            } else if tracker.is_none() {
-                return Err(entrant.refuse(RefusalReason::Latched));
-            }
-        }
-        let latch = options.and_then(|options| options.latch.as_ref());
-        if (rule.gate_open || latch.is_some() || tracker.is_some())
-            && !is_handshake
-            && let Some(inspection) = options.and_then(|options| options.inspection.as_ref())
-            && !inspection.admits(burst.payload(index, arrival), true)
-        {
-            return Err(DropReason::Inspected);
-        }
-        if let Some(latch) = latch {
-            if latch.is_open()
-                && !arrival.is_intact(burst.checksum(index, arrival), burst.payload(index, arrival))
-            {
-                return Err(DropReason::BadChecksum);
-            } else if !latch.admits(arrival.source, arrival.source_port) {
-                return Err(entrant.refuse(match latch.is_open() {
-                    true if latch.bars_previous_peer(Some(arrival.ends()[0])) => {
-                        RefusalReason::PreviousPeer
-                    }
-                    true => RefusalReason::Unusable,
-                    false => RefusalReason::Latched,
-                }));
-            }
-        }
-        if let Some(tracker) = tracker.filter(|_| !was_delayed)
-            && (is_expected || self.follow(burst, index, entrant, tracker)?)
-        {
-            port.state.note_heard(self.millis);
-        }
-        if rule.gate_open || is_handshake { Ok(()) } else { Err(DropReason::GateClosed) }
-    }
-
-    /// Returns whether the packet's source is the present one now.
-    fn follow(
-        &self,
-        burst: &mut impl Burst<'g>,
-        index: usize,
-        entrant: &Entrant<'_>,
-        tracker: &SourceTracker,
-    ) -> Result<bool, DropReason> {
-        let Entrant { arrival, port, .. } = *entrant;
-        let (checksum, payload) = (burst.checksum(index, arrival), burst.payload(index, arrival));
-        // A standby has heard no one, which does not mean that the sources were silent.
-        let (heard, active_since) =
-            (port.state.last_heard(), self.table.active_since.load(Relaxed));
-        let age = |time: u32| self.millis.wrapping_sub(time).cast_signed().unsigned_abs();
-        let offer = OfferedPacket {
-            source: arrival.ends()[0],
-            ssrc: ssrc(payload).filter(|_| tracker.rules().is_rtp),
-            now: self.millis,
-            heard: if age(active_since) < age(heard) { active_since } else { heard },
-        };
-        match tracker.offer(&offer, || arrival.is_intact(checksum, payload)) {
-            SourceVerdict::Current => Ok(true),
-            SourceVerdict::Other => Ok(false),
-            SourceVerdict::Refused(why) => Err(entrant.refuse(why)),
-            SourceVerdict::Corrupt => Err(DropReason::BadChecksum),
         }
     }
 }

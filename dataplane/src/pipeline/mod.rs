@@ -1,112 +1,63 @@
-//! The path of every packet: parse, find the flow, filter, gate, police, translate, send.
+//! The way of every packet through a worker, whatever the back end.
 //!
-//! Each stage runs over the whole burst and prefetches for the next, so that the cache misses of
-//! different packets overlap. Nothing here locks, allocates, logs or makes a system call.
+//! A back end lends the pipeline a [`Burst`]. `dispatch` finds the rule of each packet for a call.
+//! Plain IPv4 takes the express path. Every other packet, of a call or in transit, takes the one
+//! general path, whose stages `general` describes.
+//!
+//! The pipeline reads the published `table`, and writes only packets, flow states and counters. It
+//! knows nothing of back ends or the host. Nothing here locks, allocates or logs, and the only system
+//! call is that with which `scratch` sends a copy from a socket.
 
 mod admission;
-mod express;
-mod frames;
-mod full;
-mod loose;
-mod policer;
-mod rehearsal;
-mod rule;
-mod screening;
+mod burst;
+mod call;
+mod context;
+mod dispatch;
+mod dry_run;
+mod general;
+mod routed;
+mod scratch;
 mod shaper;
-mod table;
 mod tap;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
-use express::{Express, Headers};
-pub(crate) use frames::{FrameBurst, Frames};
-use full::Aside;
-pub(crate) use loose::refusal;
-use loose::{Loose, Scratch};
-pub(crate) use policer::{Buckets, Ticks};
-pub use rehearsal::Probe;
-pub(crate) use rehearsal::Rehearsal;
-pub(crate) use rule::{BranchFilter, CopyBranch, Exit, Extras, LinkExit, NextHop, Route, Rule};
-pub(crate) use screening::{Witness, passes};
+pub(crate) use burst::{Burst, Output, Received, SocketSend};
+use call::{Hop, SlowPathBuffers};
+use context::BurstContext;
+use dispatch::{BATCH, NoTap};
+pub(crate) use dry_run::DryRun;
+pub use dry_run::Probe;
+pub(crate) use general::{Account, Outcome, count_queued};
+use scratch::ScratchPacket;
+pub(crate) use scratch::send_failure;
 use shaper::Shaper;
-pub(crate) use table::{Standby, Table};
-pub(crate) use tap::Tap;
-use tap::Tapped;
-pub use tap::{Capture, Captured, Sighting};
-use tidegate_shared::internal::{Millis, SourceNotes};
-use tidegate_shared::rcu::{Guard, View};
-use tidegate_shared::{DropReason, Policy, WorkerId};
+use tidegate_shared::rcu::Guard;
+use tidegate_shared::{DropReason, InterfaceId, WorkerId};
 
+use crate::capture::{CapturePoint, Captured};
+use crate::clock::Ticks;
 use crate::counters::WorkerCounters;
-use crate::packet::{Arrival, ETHERNET};
-use crate::sys::prefetch;
-use crate::transit::Spill;
+use crate::packet::{self, Extent, PacketMeta};
+use crate::queue::{Injected, PacketQueue};
+use crate::table::Table;
+use crate::transit::{GeneratedFrames, TransitContext};
 
-/// Packets that go through the stages together.
-const STAGE: usize = tidegate_shared::BURST;
-const NO_SLOT: usize = usize::MAX;
-
-/// Received packets, as a back end holds them. One that is not sent stays the back end's to free.
-pub(crate) trait Burst<'g> {
-    fn len(&self) -> usize;
-
-    fn inspect(&mut self, index: usize, arrival: &mut Arrival) -> Result<(), DropReason>;
-
-    /// For the express path: the start of a frame, and its length. Sockets have no frames.
-    fn headers(&mut self, _index: usize) -> Option<(&mut Headers, usize)> {
-        None
-    }
-
-    fn frame(&mut self, _index: usize) -> Option<&[u8]> {
-        None
-    }
-
-    /// Is told of packets that are dropped, and of the others outside the express path.
-    #[inline(always)]
-    fn note(&mut self, _index: usize, _fate: Result<i64, DropReason>) {}
-
-    /// Queues a frame whose `headers` are done. `false` if there is no room.
-    fn transmit(&mut self, _index: usize, _length: usize, _interface: u16) -> bool {
-        false
-    }
-
-    fn payload(&mut self, index: usize, arrival: &Arrival) -> &[u8];
-
-    /// The UDP checksum as it came, or zero if the kernel has checked it.
-    fn checksum(&mut self, index: usize, arrival: &Arrival) -> [u8; 2];
-
-    /// Queues a frame that is not one of the burst's. `false` if there is no room.
-    fn transmit_new(&mut self, frame: &[u8], interface: u16) -> bool;
-
-    /// Translates a packet that stays in the gateway, and updates `arrival` to match.
-    fn hairpin(
-        &mut self,
-        index: usize,
-        arrival: &mut Arrival,
-        route: &Route,
-    ) -> Result<(), DropReason>;
-
-    /// Translates a packet and queues it for sending.
-    fn send(
-        &mut self,
-        index: usize,
-        arrival: &Arrival,
-        rule: &'g Rule,
-        route: &'g Route,
-    ) -> Result<(), DropReason>;
-}
-
-/// One worker's share of the pipeline.
+/// One worker's share of the pipeline: its buffers, and its way to the shared table.
 pub(crate) struct Pipeline {
     worker: WorkerId,
     table: Arc<Table>,
     counters: Arc<WorkerCounters>,
-    arrivals: Box<[Arrival; STAGE]>,
-    spill: Spill,
+    /// For the packets of the batch in hand that are on the general path.
+    metas: Box<[PacketMeta; BATCH]>,
+    generated: GeneratedFrames,
     shaper: Shaper,
-    /// For a copy, and for what the shaper releases.
-    scratch: [Scratch; 2],
+    /// Holds a copy for a further branch.
+    copy: ScratchPacket,
+    /// Holds a packet from the shaper or from a helper thread, which may itself be copied.
+    resumed: ScratchPacket,
 }
 
 impl Pipeline {
@@ -115,10 +66,11 @@ impl Pipeline {
             worker,
             table,
             counters,
-            spill: Spill::default(),
+            metas: Box::new([PacketMeta::default(); BATCH]),
+            generated: GeneratedFrames::default(),
             shaper: Shaper::new(shaper::SLOTS),
-            scratch: Default::default(),
-            arrivals: Box::new([Arrival::default(); STAGE]),
+            copy: ScratchPacket::default(),
+            resumed: ScratchPacket::default(),
         }
     }
 
@@ -129,9 +81,13 @@ impl Pipeline {
     /// When `run` must next be called, even with an empty burst.
     #[inline]
     pub(crate) fn next_due(&self) -> Option<Ticks> {
-        self.shaper.next_due()
+        match waiting_injections(&self.table, self.worker) {
+            Some(_) => Some(Ticks::ZERO),
+            None => self.shaper.next_due(),
+        }
     }
 
+    /// Handles what the shaper and helper threads have ready, and then a burst of packets for calls.
     /// Gives back the counters, which `burst` may need while it borrows the rules.
     pub(crate) fn run<'g>(
         &'g mut self,
@@ -139,270 +95,107 @@ impl Pipeline {
         now: Ticks,
         burst: &mut impl Burst<'g>,
     ) -> &'g WorkerCounters {
-        let Self {
-            worker, table, counters, arrivals, shaper, scratch: [scratch, released], ..
-        } = self;
+        let Self { worker, table, counters, metas, shaper, copy, resumed, .. } = self;
+        let injected = waiting_injections(table, *worker);
         if table.standby.view(guard).get(0).is_some() {
-            let delayed = std::iter::from_fn(|| shaper.release(now, released)).count();
-            (0..delayed + burst.len()).for_each(|_| counters.count_drop(DropReason::GateClosed));
+            let delayed = std::iter::from_fn(|| shaper.release(now, resumed)).count();
+            let injected = injected.map_or(0, |queue| queue.take(BATCH).count());
+            for _ in 0..delayed + injected + burst.len() {
+                counters.count_drop(DropReason::GateClosed);
+            }
             return counters;
         }
-        let pass = Pass::new(*worker, table, counters, guard, now);
-        // Under the rule of now, so that a gate that has closed meanwhile stops them.
-        while let Some(mut arrival) = shaper.release(now, released) {
-            let mut loose = Loose {
-                scratch: released,
-                transmit: &mut |frame, interface| burst.transmit_new(frame, interface),
-            };
-            let mut aside = Aside { scratch: Some(scratch), shaper: Some(shaper), known: None };
-            let rule = pass.slot(&arrival).and_then(|slot| pass.rule(slot));
-            counters.count(rule.and_then(|rule| {
-                pass.forward_fully((&mut loose, 0), &mut arrival, rule, true, &mut aside)
-            }));
+        let context = BurstContext::new(*worker, table, counters, guard, now);
+        while let Some(meta) = shaper.release(now, resumed) {
+            let buffers = SlowPathBuffers { copy: Some(copy), shaper: Some(shaper) };
+            resume(&context, burst, resumed, meta, Origin::Shaper, buffers);
         }
+        if let Some(queue) = injected {
+            for Injected { meta, payload } in queue.take(BATCH) {
+                let meta = resumed.fill(&meta, [0; 2], payload.as_slice());
+                let buffers = SlowPathBuffers { copy: Some(copy), shaper: Some(shaper) };
+                resume(&context, burst, resumed, meta, Origin::Helper, buffers);
+            }
+        }
+        let buffers = &mut SlowPathBuffers { copy: Some(copy), shaper: Some(shaper) };
         let tap = table.tap.view(guard).get(0);
-        for first in (0..burst.len()).step_by(STAGE) {
+        for first in (0..burst.len()).step_by(BATCH) {
             match tap {
-                None => pass.run_stages(burst, first, arrivals, (scratch, shaper)),
-                Some(tap) => pass.run_stages(
-                    &mut Tapped { burst, tap, table, now },
-                    first,
-                    arrivals,
-                    (scratch, shaper),
-                ),
+                None => context.dispatch(burst, first, metas, buffers, NoTap),
+                Some(tap) => context.dispatch(burst, first, metas, buffers, tap),
             }
         }
         counters
     }
-}
 
-#[inline(always)]
-fn prefetch_rest(rule: &Rule) {
-    (64..size_of::<Rule>())
-        .step_by(64)
-        .for_each(|at| prefetch(std::ptr::from_ref(rule).wrapping_byte_add(at)));
-}
-
-struct Pass<'g> {
-    worker: WorkerId,
-    table: &'g Table,
-    rules: View<'g, Rule>,
-    /// `None` unless ROOT or an interface has filters.
-    policy: Option<&'g Policy>,
-    counters: &'g WorkerCounters,
-    guard: &'g Guard<'g>,
-    now: Ticks,
-    /// The same time, as flows note it.
-    millis: Millis,
-    witness: Option<&'g Witness>,
-}
-
-impl<'g> Pass<'g> {
+    /// Routes the frames that are not for the gateway's own addresses, and empties their extents.
+    /// Returns `false`, and does nothing, if `interface` carries no transit or the gateway stands by.
     #[inline]
-    fn new(
-        worker: WorkerId,
-        table: &'g Table,
-        counters: &'g WorkerCounters,
-        guard: &'g Guard<'g>,
+    pub(crate) fn route<'g>(
+        &'g mut self,
+        guard: &'g Guard<'_>,
         now: Ticks,
-    ) -> Self {
-        let policy = table.policy.view(guard).get(0).filter(|policy| policy.has_filters());
-        Self {
-            worker,
-            table,
-            rules: table.rules.view(guard),
-            policy,
-            counters,
-            guard,
-            now,
-            millis: now.millis(),
-            witness: None,
-        }
-    }
-
-    #[inline(never)]
-    fn run_stages(
-        &self,
+        interface: InterfaceId,
         burst: &mut impl Burst<'g>,
-        first: usize,
-        arrivals: &mut [Arrival; STAGE],
-        (scratch, shaper): (&mut Scratch, &mut Shaper),
-    ) {
-        let count = (burst.len() - first).min(STAGE);
-        // One bit for each packet whose slot was not found at a glance.
-        let (mut slots, mut inspected) = ([NO_SLOT; STAGE], 0u64);
-        let (addresses, rules, may_glance) =
-            (self.table.ipv4_index(), self.rules, self.policy.is_none());
-        for at in 0..count {
-            let glance =
-                burst.headers(first + at).and_then(|(headers, _)| express::glance(headers));
-            slots[at] = match glance {
-                Some((address, port)) if may_glance => {
-                    addresses.slot(address, port).unwrap_or(NO_SLOT)
-                }
-                _ => {
-                    inspected |= 1 << at;
-                    self.inspect(burst, first + at, &mut arrivals[at])
-                }
-            };
-            prefetch(rules.address(slots[at]));
+    ) -> bool {
+        let Self { table, counters, generated, .. } = self;
+        let Some(transit) = &table.transit else { return false };
+        if !transit.enabled[usize::from(interface)] || table.standby.view(guard).get(0).is_some() {
+            return false;
         }
-
-        let mut found = [None; STAGE];
-        for at in 0..count {
-            found[at] = rules.get(slots[at]);
-            prefetch(found[at].map_or(std::ptr::null(), std::ptr::from_ref));
-        }
-
-        // One bit for each packet that may be for the express path.
-        let mut usual = !inspected;
-        for (at, rule) in found[..count].iter().enumerate() {
-            let Some(rule) = *rule else { continue };
-            prefetch(Arc::as_ptr(&rule.state));
-            if rule.express.as_ref().is_none_or(Express::has_peak) || inspected != 0 {
-                prefetch_rest(rule);
-                usual &= !(u64::from(rule.express.is_none()) << at);
+        let policy = table.policy.view(guard).get(0);
+        let context = TransitContext { guard, policy, interface, now, trace: None };
+        let tap = table.tap.view(guard).get(0).filter(|tap| tap.takes_every_drop());
+        for index in 0..burst.len() {
+            let frame = burst.buffer(index).contents();
+            let is_own = |address| table.slot(&address, 0, 0).is_some();
+            if packet::is_tagged(frame) || packet::destination(frame).is_some_and(is_own) {
+                continue;
             }
-        }
-
-        let mut known = None;
-        if usual != u64::MAX {
-            let unusual = (0..count).filter(|at| usual >> at & 1 == 0);
-            for at in unusual.clone().filter(|at| inspected >> at & 1 == 0) {
-                // A packet that fails here is inspected again, for the reason.
-                found[at] =
-                    found[at].filter(|_| burst.inspect(first + at, &mut arrivals[at]).is_ok());
-            }
-            let unusual = unusual.filter_map(|at| Some((at, &arrivals[at], found[at]?)));
-            self.look_ahead(unusual, known.insert([None; STAGE]));
-        }
-
-        let (mut at, mut aside) =
-            (0, Aside { scratch: Some(scratch), shaper: Some(shaper), known: None });
-        while at < count {
-            if usual >> at & 1 == 1 {
-                let end = count.min(at + (usual >> at).trailing_ones() as usize);
-                at += self.express_run(burst, first + at, &found[at..end]);
-                if at == end {
-                    continue;
-                }
-            }
-            let arrival = (&mut arrivals[at], found[at].is_some() && usual >> at & 1 == 0);
-            aside.known = known.as_ref().and_then(|known| known[at]);
-            let fate = self.forward((burst, first + at), arrival, found[at], &mut aside);
-            burst.note(first + at, fate);
-            self.counters.count(fate);
-            at += 1;
-        }
-    }
-
-    #[inline(never)]
-    fn inspect(&self, burst: &mut impl Burst<'g>, index: usize, arrival: &mut Arrival) -> usize {
-        burst.inspect(index, arrival).and_then(|()| self.slot(arrival)).unwrap_or(NO_SLOT)
-    }
-
-    /// Takes packets up to the first that is not for the express path. Returns how many.
-    #[inline(never)]
-    fn express_run(
-        &self,
-        burst: &mut impl Burst<'g>,
-        first: usize,
-        rules: &[Option<&Rule>],
-    ) -> usize {
-        let (mut taken, mut dropped) = (0, 0);
-        while let Some(&Some(rule)) = rules.get(taken)
-            && let Some(is_sent) = self.express(burst, first + taken, rule)
-        {
-            // Rules share few sets of the first cache, so one may have left it again.
-            rules
-                .get(taken + 4)
-                .inspect(|rule| prefetch(rule.map_or(std::ptr::null(), std::ptr::from_ref)));
-            (taken, dropped) = (taken + 1, dropped + usize::from(!is_sent));
-        }
-        self.counters.add_forwarded((taken - dropped) as i64);
-        taken
-    }
-
-    /// Gives whether the packet was sent. `None` leaves it as it was, for `forward`.
-    #[inline(always)]
-    fn express(&self, burst: &mut impl Burst<'g>, index: usize, rule: &Rule) -> Option<bool> {
-        let (express, state, (headers, length)) =
-            (rule.express.as_ref()?, &*rule.state, burst.headers(index)?);
-        let checked = express.check(headers, length)?;
-        state.note_heard(self.millis);
-        let (is_alone, bytes) = (state.is_alone(self.worker), checked.ip_length.into());
-        let fits = match is_alone && !express.has_peak() {
-            true => express.sustained.admit_alone(&state.full_at[0], self.now, bytes),
-            false => self.admit_slowly(rule, is_alone, bytes),
-        };
-        if !fits {
-            state.policed.fetch_add(1, Relaxed);
-            self.counters.count_drop(DropReason::Policed);
-            burst.note(index, Err(DropReason::Policed));
-            return Some(false);
-        }
-        express.rewrite(headers, &checked);
-        if !burst.transmit(index, ETHERNET + bytes as usize, express.interface) {
-            state.unsent.count(checked.payload_length());
-            self.counters.count_drop(DropReason::TxFailed);
-            burst.note(index, Err(DropReason::TxFailed));
-            return Some(false);
-        }
-        state.count_forwarded(is_alone, checked.payload_length());
-        Some(true)
-    }
-
-    #[inline(never)]
-    fn admit_slowly(&self, rule: &Rule, is_alone: bool, bytes: u32) -> bool {
-        rule.buckets.admit_as(is_alone, &rule.state.full_at, self.now, bytes)
-    }
-
-    #[inline(always)]
-    fn slot(&self, arrival: &Arrival) -> Result<usize, DropReason> {
-        self.table
-            .slot(&arrival.destination, arrival.vlan, arrival.destination_port)
-            .ok_or(DropReason::UnknownPort)
-    }
-
-    #[inline(always)]
-    fn rule(&self, slot: usize) -> Result<&'g Rule, DropReason> {
-        self.rules.get(slot).ok_or(DropReason::UnknownPort)
-    }
-
-    /// The general path, for a call that needs no options. Gives the number of packets sent.
-    #[inline(never)]
-    fn forward(
-        &self,
-        (burst, index): (&mut impl Burst<'g>, usize),
-        (arrival, is_inspected): (&mut Arrival, bool),
-        rule: Option<&'g Rule>,
-        aside: &mut Aside<'_>,
-    ) -> Result<i64, DropReason> {
-        if !is_inspected {
-            burst.inspect(index, arrival)?;
-        }
-        let rule = rule.ok_or(DropReason::UnknownPort)?;
-        let is_usual =
-            rule.is_plain & rule.gate_open & self.policy.is_none() & (arrival.hop_limit > 1);
-        let route = match &rule.route {
-            Some(route @ Route { exit: Exit::Link(_) | Exit::Tagged(_) | Exit::Socket(_), .. })
-                if is_usual && rule.source.admits(&arrival.source, arrival.source_port) =>
+            let result = routed::forward_transit(transit, &context, burst, index, generated);
+            // A frame that found no room has been rewritten, so it cannot be shown as it came.
+            if let (Some(tap), Err(reason)) = (tap, result)
+                && reason != DropReason::TxFailed
             {
-                route
+                let (point, frame) =
+                    (CapturePoint::Dropped(reason), burst.buffer(index).contents());
+                tap.capture.push(point, || Captured::of_frame(now, point, frame));
             }
-            _ => return self.forward_fully((burst, index), arrival, rule, false, aside),
-        };
-        rule.state.note_heard(self.millis);
-        let is_alone = rule.state.is_alone(self.worker);
-        if !rule.buckets.admit_as(is_alone, &rule.state.full_at, self.now, arrival.ip_length) {
-            rule.state.policed.fetch_add(1, Relaxed);
-            return Err(DropReason::Policed);
+            general::count_total(counters, result);
+            *burst.buffer(index).extent = Extent::default();
         }
-        let sent = burst.send(index, arrival, rule, route);
-        match sent {
-            Ok(()) => rule.state.count_forwarded(is_alone, arrival.payload_length),
-            Err(_) => rule.state.unsent.count(arrival.payload_length),
-        }
-        sent.map(|()| 1)
+        true
     }
+}
+
+/// A worker's queue of datagrams from helper threads, if any wait in it.
+#[inline]
+fn waiting_injections(table: &Table, worker: WorkerId) -> Option<&PacketQueue<Injected>> {
+    table.injected.get()?.get(worker as usize - 1).filter(|queue| !queue.is_empty())
+}
+
+/// Where a packet that is not of the burst comes from.
+#[derive(PartialEq, Eq)]
+enum Origin {
+    Shaper,
+    Helper,
+}
+
+/// Forwards such a packet. It meets the rule that is published at this moment, so a gate that has
+/// closed while it waited stops it.
+#[inline(never)]
+fn resume<'g>(
+    context: &BurstContext<'g>,
+    output: &mut impl Output<'g>,
+    packet: &mut ScratchPacket,
+    mut meta: PacketMeta,
+    origin: Origin,
+    mut buffers: SlowPathBuffers<'_>,
+) {
+    let mut transmit = |frame: &[u8], interface| output.transmit_copy(frame, interface);
+    let result = context.rule_for(&meta).and_then(|rule| {
+        let hop = Hop { was_delayed: origin == Origin::Shaper, ..Hop::new(&mut meta, rule) };
+        context.forward_call(&mut packet.as_burst(&mut transmit), 0, hop, &mut buffers, None)
+    });
+    general::count_total(context.counters, result);
 }

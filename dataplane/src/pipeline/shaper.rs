@@ -3,20 +3,36 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use super::Ticks;
-use super::loose::Scratch;
-use crate::packet::Arrival;
+use super::scratch::ScratchPacket;
+use crate::clock::Ticks;
+use crate::packet::{Packet, PacketMeta};
 
-/// When they are all in use, an early packet is dropped as the policer would drop it.
+/// Packets that one worker can hold. When all slots are in use, an early packet is dropped as the policer would drop it.
 pub(super) const SLOTS: usize = 8192;
+/// The longest payload that can be held, in bytes.
 const PAYLOAD: usize = 1536;
 
+/// A held packet's place in the queue: by when it is due, and then in order of arrival.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Turn {
+    due: Ticks,
+    number: u64,
+    slot: usize,
+}
+
+#[derive(Clone, Default)]
+struct HeldHeaders {
+    meta: PacketMeta,
+    checksum: [u8; 2],
+}
+
 pub(super) struct Shaper {
-    /// By when each is due, and then in order of arrival.
-    queue: BinaryHeap<Reverse<(Ticks, u64, usize)>>,
+    queue: BinaryHeap<Reverse<Turn>>,
+    /// How many packets it has ever held.
     held: u64,
+    /// The slots of `headers` and `payloads` that are not in use.
     free: Vec<usize>,
-    headers: Vec<(Arrival, [u8; 2])>,
+    headers: Vec<HeldHeaders>,
     /// Zeroed, so that its pages cost nothing until they are used.
     payloads: Vec<u8>,
 }
@@ -32,40 +48,39 @@ impl Shaper {
         }
     }
 
-    pub(super) fn has_room_for(&self, arrival: &Arrival) -> bool {
-        !self.free.is_empty() && usize::from(arrival.payload_length) <= PAYLOAD
+    pub(super) fn has_room_for(&self, meta: &PacketMeta) -> bool {
+        !self.free.is_empty() && usize::from(meta.payload_length) <= PAYLOAD
     }
 
-    /// Call only if there is room.
-    pub(super) fn hold(
-        &mut self,
-        due: Ticks,
-        arrival: &Arrival,
-        checksum: [u8; 2],
-        payload: &[u8],
-    ) {
+    /// Keeps a copy of the packet until `due`. Call it only if `has_room_for` agrees.
+    pub(super) fn hold(&mut self, due: Ticks, packet: &Packet<'_>) {
         let Some(slot) = self.free.pop() else { return };
-        self.headers[slot] = (*arrival, checksum);
+        let payload = packet.payload();
+        self.headers[slot] = HeldHeaders { meta: *packet.meta, checksum: packet.checksum() };
         self.payloads[slot * PAYLOAD..][..payload.len()].copy_from_slice(payload);
         self.held += 1;
-        self.queue.push(Reverse((due, self.held, slot)));
+        self.queue.push(Reverse(Turn { due, number: self.held, slot }));
     }
 
     #[inline]
     pub(super) fn next_due(&self) -> Option<Ticks> {
-        self.queue.peek().map(|Reverse((due, ..))| *due)
+        self.queue.peek().map(|Reverse(turn)| turn.due)
     }
 
     /// Moves the next packet that is due into `scratch`.
-    pub(super) fn release(&mut self, now: Ticks, scratch: &mut Scratch) -> Option<Arrival> {
+    pub(super) fn release(
+        &mut self,
+        now: Ticks,
+        scratch: &mut ScratchPacket,
+    ) -> Option<PacketMeta> {
         self.next_due().filter(|due| *due <= now)?;
-        let Reverse((.., slot)) = self.queue.pop()?;
+        let Reverse(Turn { slot, .. }) = self.queue.pop()?;
         self.free.push(slot);
-        let (arrival, checksum) = &self.headers[slot];
+        let HeldHeaders { meta, checksum } = &self.headers[slot];
         Some(scratch.fill(
-            arrival,
+            meta,
             *checksum,
-            &self.payloads[slot * PAYLOAD..][..arrival.payload_length.into()],
+            &self.payloads[slot * PAYLOAD..][..meta.payload_length.into()],
         ))
     }
 }

@@ -7,8 +7,27 @@ use std::time::Instant;
 use tidegate_shared::{MediaPlane, RealmId};
 
 use super::Dataplane;
-use crate::internal::Availability;
-use crate::pipeline::Standby;
+use crate::table::Standby;
+
+/// The role of a data plane in a pair, and the addresses that the host has for it.
+pub trait Availability {
+    /// A standby holds rules and resolves their next hops. It relays nothing, latches on nothing,
+    /// and sends nothing from the realms' addresses. Its workers sleep.
+    ///
+    /// The cost does not depend on the number of flows. As with a rule, the workers have seen the
+    /// change once the next [`tidegate_shared::MediaPlane::mark`] has passed.
+    fn set_standby(&mut self, is_standby: bool);
+
+    fn is_standby(&self) -> bool;
+
+    /// The addresses of untagged realms that the host lacks, as of the last
+    /// [`Dataplane::handle_changes`]. It makes no system call.
+    fn missing_addresses(&self) -> &[(RealmId, IpAddr)];
+
+    /// Whether `missing_addresses` has changed since the last call. Such a change makes
+    /// [`Dataplane::change_notifier`] readable, so ask after [`Dataplane::handle_changes`].
+    fn take_address_change(&mut self) -> bool;
+}
 
 impl Availability for Dataplane {
     fn set_standby(&mut self, is_standby: bool) {

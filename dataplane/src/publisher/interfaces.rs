@@ -4,15 +4,15 @@ use std::time::{Duration, Instant};
 
 use tidegate_shared::{InterfaceId, PlaneEvent};
 
-use crate::Problem;
-use crate::backend::{Backend, TakeUp};
+use crate::StartError;
+use crate::backend::{Backend, Reattachment};
 use crate::host::{Change, Link};
-use crate::internal::ANY_DEVICE;
+use crate::settings::ANY_DEVICE;
 
 /// The least time between two attempts to take up an interface.
 const RETRY: Duration = Duration::from_secs(1);
 /// How often a back end is asked whether its thread has finished an attempt.
-const TAKE_UP_POLL: Duration = Duration::from_millis(5);
+const REATTACH_POLL: Duration = Duration::from_millis(5);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Presence {
@@ -21,7 +21,7 @@ enum Presence {
     Removed,
     /// The host has an interface of this name again, and the back end has nothing on it yet.
     Returned,
-    TakingUp,
+    Reattaching,
 }
 
 struct Interface {
@@ -157,22 +157,22 @@ impl Interfaces {
 
     /// Does a bounded share of taking up interfaces, one at a time. Returns when more is due, if
     /// that is sooner than the next tick.
-    pub(super) fn take_up(&mut self, now: Instant, backend: &mut dyn Backend) -> Option<Instant> {
+    pub(super) fn reattach(&mut self, now: Instant, backend: &mut dyn Backend) -> Option<Instant> {
         if self.attempt.is_none() {
             self.attempt = self.begin(now, backend);
         }
         let id = self.attempt?;
-        let failures = match backend.continue_take_up() {
-            TakeUp::Working => return Some(now),
-            TakeUp::Waiting => return Some(now + TAKE_UP_POLL),
-            TakeUp::Done(failures) => failures,
+        let failures = match backend.continue_reattach() {
+            Reattachment::Working => return Some(now),
+            Reattachment::Waiting => return Some(now + REATTACH_POLL),
+            Reattachment::Done(failures) => failures,
         };
         (self.attempt, self.needs_rerouting) = (None, true);
         for (failed, problem) in failures {
             self.fail(now, failed, &problem);
         }
         let interface = &mut self.all[usize::from(id)];
-        if interface.presence == Presence::TakingUp {
+        if interface.presence == Presence::Reattaching {
             (interface.presence, interface.failure) = (Presence::InUse, None);
             tracing::warn!("{} is back, and was taken up again", interface.link.name);
         }
@@ -189,17 +189,17 @@ impl Interfaces {
         let (interface, id) = ready.min_by_key(|(one, _)| one.next_attempt)?;
         let link = |other| if other == id { Some(&interface.link) } else { self.link(other) };
         let links = self.ids().map(|other| link(other).cloned()).collect();
-        if !backend.begin_take_up(id, links) {
+        if !backend.begin_reattach(id, links) {
             return None;
         }
-        self.all[usize::from(id)].presence = Presence::TakingUp;
+        self.all[usize::from(id)].presence = Presence::Reattaching;
         Some(id)
     }
 
-    fn fail(&mut self, now: Instant, id: InterfaceId, problem: &Problem) {
+    fn fail(&mut self, now: Instant, id: InterfaceId, problem: &StartError) {
         let interface = &mut self.all[usize::from(id)];
         // Otherwise it was removed during the attempt, which explains the failure.
-        if matches!(interface.presence, Presence::InUse | Presence::TakingUp) {
+        if matches!(interface.presence, Presence::InUse | Presence::Reattaching) {
             (interface.presence, interface.next_attempt) = (Presence::Returned, now + RETRY);
             let name = &interface.link.name;
             if interface.failure.replace(problem.cause.clone()).as_ref() == Some(&problem.cause) {

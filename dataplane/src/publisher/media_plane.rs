@@ -5,17 +5,17 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tidegate_shared::internal::{Flow, Millis};
+use tidegate_shared::internal::{Flow, Millis, TransitGate};
 use tidegate_shared::rcu::Writer;
 use tidegate_shared::{
     Epoch, FlowRule, FlowState, Gate, InterfaceId, LatchReports, MediaPlane, Pinhole, Policer,
     Policy,
 };
 
-use super::Dataplane;
+use super::{Availability, Dataplane};
+use crate::clock::Ticks;
 use crate::host::Netlink;
-use crate::internal::Availability;
-use crate::pipeline::{Buckets, Ticks};
+use crate::policer::Buckets;
 
 /// How often a port that is awaited is tried.
 const PORT_POLL: Duration = Duration::from_millis(2);
@@ -77,11 +77,16 @@ impl MediaPlane for Dataplane {
     }
 
     fn set_gate(&mut self, id: u32, gate: Option<Gate>) {
+        self.install_gate(id, gate.map(TransitGate::from));
+    }
+
+    fn install_gate(&mut self, id: u32, gate: Option<TransitGate>) {
         let Some(transit) = &self.core.table.transit else { return };
         let ends =
             gate.iter().flat_map(|gate| [gate.conditions.source, gate.conditions.destination]);
-        ends.filter_map(|end| end.address.single())
-            .for_each(|address| self.backend.expect_transit(address));
+        for address in ends.filter_map(|end| end.address.single()) {
+            self.backend.expect_transit(address);
+        }
         self.gates.set(id, gate, transit, &mut self.core.writer);
         self.update_fib();
     }
@@ -93,7 +98,7 @@ impl MediaPlane for Dataplane {
 
     fn carry_level(&self, now: Instant, from: (&FlowState, Policer), to: (&FlowState, Policer)) {
         let now = now.saturating_duration_since(self.core.origin).into();
-        Buckets::new(to.1).take_over(&to.0.full_at, now, Buckets::new(from.1), &from.0.full_at);
+        Buckets::new(to.1).rescale_from(&to.0.full_at, now, Buckets::new(from.1), &from.0.full_at);
     }
 
     fn writer(&mut self) -> &mut Writer {

@@ -1,7 +1,8 @@
 //! The control thread's handle: compiles rules, publishes them, and keeps them true to the host.
 
 mod availability;
-mod insight;
+mod diagnostics;
+mod injector;
 mod interfaces;
 mod media_plane;
 #[cfg(test)]
@@ -14,6 +15,8 @@ use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+pub use availability::Availability;
+pub use injector::Injector;
 use interfaces::Interfaces;
 use tidegate_shared::rcu::{self, Reader, Writer};
 use tidegate_shared::{InterfaceId, LatchReports, Pinhole, PlaneEvent, Realm, RealmId, wide};
@@ -22,12 +25,14 @@ use crate::backend::Backend;
 use crate::compile::Compiler;
 use crate::counters::WorkerCounters;
 use crate::host::{Change, Link, Monitor};
-use crate::internal::Availability;
-use crate::pipeline::{Pipeline, Rule, Standby, Table};
-use crate::start::Role;
-use crate::transit::{Diverted, Gates, Transit, TransitSettings};
-use crate::worker::{Seat, Workers};
-use crate::{Bequest, Counts, Remains};
+use crate::pipeline::Pipeline;
+use crate::queue::PacketQueue;
+use crate::rule::Rule;
+use crate::settings::{Role, TransitSettings};
+use crate::table::{Standby, Table};
+use crate::transit::{Diverted, Gates, Transit};
+use crate::worker::{WorkerContext, Workers};
+use crate::{Counts, HandoverFds, RingStates};
 
 /// Workers make no system call to ask for a next hop, so their requests are polled.
 const TRANSIT_POLL: Duration = Duration::from_millis(5);
@@ -45,7 +50,7 @@ pub(crate) struct Core {
     /// By realm.
     pub(crate) interface_of: Vec<InterfaceId>,
     writer: Writer,
-    /// The control thread's own, for rehearsals.
+    /// The control thread's own, for dry runs.
     reader: Reader,
     table: Arc<Table>,
     counters: Vec<Arc<WorkerCounters>>,
@@ -58,7 +63,7 @@ impl Core {
         realms: &[Realm],
         transit: &TransitSettings,
         workers: usize,
-    ) -> (Self, Vec<Seat>) {
+    ) -> (Self, Vec<WorkerContext>) {
         let (writer, mut readers) = rcu::domain(workers + 1);
         let reader = readers.remove(workers);
         let interfaces = tidegate_shared::interfaces(realms, &transit.interfaces);
@@ -71,16 +76,18 @@ impl Core {
         let table = Arc::new(Table::new(realms, transit, &writer));
         let counters: Vec<Arc<WorkerCounters>> = (0..workers).map(|_| Arc::default()).collect();
         let origin = Instant::now();
-        let seats =
-            readers.into_iter().zip(&counters).zip(1..).map(|((reader, counters), worker)| Seat {
-                reader,
-                pipeline: Pipeline::new(worker, table.clone(), counters.clone()),
-                origin,
+        let contexts =
+            readers.into_iter().zip(&counters).zip(1..).map(|((reader, counters), worker)| {
+                WorkerContext {
+                    reader,
+                    pipeline: Pipeline::new(worker, table.clone(), counters.clone()),
+                    origin,
+                }
             });
-        let seats = seats.collect();
+        let contexts = contexts.collect();
         (
             Self { realms: realms.to_vec(), interface_of, writer, reader, table, counters, origin },
-            seats,
+            contexts,
         )
     }
 }
@@ -179,7 +186,7 @@ impl Dataplane {
             self.workers.watch();
             self.backend.wake_workers();
         }
-        let take_up_due = self.interfaces.take_up(now, &mut *self.backend);
+        let reattach_due = self.interfaces.reattach(now, &mut *self.backend);
         self.reroute_again |= self.interfaces.take_rerouting();
         // A pass always ends before the next begins, so constant churn cannot starve any slot.
         if self.rerouting.is_empty() && std::mem::take(&mut self.reroute_again) {
@@ -202,7 +209,7 @@ impl Dataplane {
         } else {
             self.next_tick
         };
-        take_up_due.map_or(due, |take_up_due| take_up_due.min(due))
+        reattach_due.map_or(due, |reattach_due| reattach_due.min(due))
     }
 
     pub(crate) fn wake_on_latch(&mut self, wake: impl Fn() + Send + Sync + 'static) {
@@ -221,7 +228,7 @@ impl Dataplane {
 
     fn update_fib(&mut self) {
         let Some(transit) = &self.core.table.transit else { return };
-        for address in std::iter::from_fn(|| transit.wanted.pop()).take(64) {
+        for address in std::iter::from_fn(|| transit.unresolved.pop()).take(64) {
             self.backend.expect_transit(Ipv6Addr::from(address).to_canonical());
         }
         if let Some(fib) = self.backend.take_fib() {
@@ -289,10 +296,10 @@ impl Dataplane {
 
     /// Up to `most` packets from each interface. `maintain` is due again while more wait.
     pub fn take_diverted(&mut self, most: usize) -> Vec<Diverted> {
-        self.diversions().flat_map(|queue| std::iter::from_fn(|| queue.pop()).take(most)).collect()
+        self.diversions().flat_map(|queue| queue.take(most)).collect()
     }
 
-    fn diversions(&self) -> impl Iterator<Item = &crossbeam::queue::ArrayQueue<Diverted>> {
+    fn diversions(&self) -> impl Iterator<Item = &PacketQueue<Diverted>> {
         let diversions = self.core.table.transit.iter().flat_map(|transit| &transit.diversions);
         diversions.flatten().map(|diversion| &diversion.queue)
     }
@@ -323,30 +330,30 @@ impl Dataplane {
     ///
     /// Hold the result until the upgrade has ended or failed: that long, no socket in it is
     /// replaced. It is empty while an interface is waiting to be taken up again.
-    pub fn bequeath(&self) -> Bequest {
+    pub fn export_fds(&self) -> HandoverFds {
         if let Some(name) = self.interfaces.any_lost() {
             tracing::error!("cannot hand over until {name} has been taken up again");
-            return Bequest::new();
+            return HandoverFds::new();
         }
-        self.backend.bequeath()
+        self.backend.export_fds()
     }
 
     /// For a successor whose rules are in place. Its workers start now if they can run beside the old.
     pub fn overlap(&mut self) {
         if self.backend.can_overlap() {
-            self.workers.release(Remains::new());
+            self.workers.release(RingStates::new());
         }
     }
 
     /// Stops the workers for good.
-    pub fn retire(&mut self) -> Remains {
+    pub fn retire(&mut self) -> RingStates {
         self.workers.stop(|| self.backend.wake_workers())
     }
 
     /// Goes on from where the predecessor's [`Dataplane::retire`] left off.
-    pub fn succeed(&mut self, remains: Remains) -> io::Result<()> {
-        self.workers.release(remains);
-        self.backend.succeed()
+    pub fn resume(&mut self, ring_states: RingStates) -> io::Result<()> {
+        self.workers.release(ring_states);
+        self.backend.resume()
     }
 
     pub fn realm(&self, id: RealmId) -> Option<&Realm> {

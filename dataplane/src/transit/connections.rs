@@ -11,38 +11,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use tidegate_shared::{DropReason, FiveTuple};
 
 use super::parse::TCP;
-use crate::pipeline::Ticks;
+use crate::clock::Ticks;
+use crate::settings::TransitSettings;
 
 const WAYS: usize = 8;
 const FIN: u8 = 0x01;
 const SYN: u8 = 0x02;
 const RST: u8 = 0x04;
 const ACK: u8 = 0x10;
-
-#[derive(Clone, Debug)]
-pub struct TransitSettings {
-    /// Those on which the gateway routes.
-    pub interfaces: Vec<String>,
-    /// Interfaces, each with an IP protocol whose routed packets go to the control thread.
-    pub diverted: Vec<(String, u8)>,
-    pub max_connections: u32,
-    /// Idle seconds after which an established TCP connection is forgotten.
-    pub tcp_timeout: u32,
-    /// The same for UDP and other protocols, once a reply has come.
-    pub udp_timeout: u32,
-}
-
-impl Default for TransitSettings {
-    fn default() -> Self {
-        Self {
-            interfaces: Vec::new(),
-            diverted: Vec::new(),
-            max_connections: 1 << 20,
-            tcp_timeout: 7440,
-            udp_timeout: 120,
-        }
-    }
-}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
@@ -138,7 +114,9 @@ struct Bucket([AtomicU64; WAYS]);
 pub(super) struct Connections {
     buckets: Box<[Bucket]>,
     keys: RandomState,
-    timeouts: [u32; 2],
+    /// Seconds.
+    tcp_timeout: u32,
+    udp_timeout: u32,
 }
 
 impl Connections {
@@ -149,7 +127,8 @@ impl Connections {
         Self {
             buckets,
             keys: RandomState::new(),
-            timeouts: [settings.tcp_timeout, settings.udp_timeout],
+            tcp_timeout: settings.tcp_timeout,
+            udp_timeout: settings.udp_timeout,
         }
     }
 
@@ -167,9 +146,9 @@ impl Connections {
         }
     }
 
-    /// Seconds (RFC 5382 section 5, RFC 4787 section 4.3).
+    /// The idle seconds after which a connection in `state` is forgotten (RFC 5382 section 5, RFC 4787 section 4.3).
     fn timeout(&self, state: State) -> u64 {
-        let [tcp, udp] = self.timeouts;
+        let Self { tcp_timeout: tcp, udp_timeout: udp, .. } = *self;
         u64::from(match state {
             Established => tcp,
             OpenerFinished | AnswererFinished => tcp.min(240),

@@ -2,64 +2,61 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
-use crossbeam::queue::ArrayQueue;
 use tidegate_shared::{DropReason, InterfaceId};
 
-use super::parse::Packet;
+use super::parse::IpPacket;
+use crate::queue::{PacketBytes, PacketQueue};
 
-const LONGEST: usize = 2048;
-/// For each interface, so that a flood on one leaves the others alone.
+/// Packets that may wait. Each interface has its own queue, so that a flood on one leaves the others alone.
 const QUEUE: usize = 256;
 
+/// A routed packet that a worker has handed to the control thread.
 pub struct Diverted {
     /// Where it came in, and where it would have left.
     pub interfaces: [InterfaceId; 2],
     pub from: IpAddr,
     pub to: IpAddr,
     pub hop_limit: u8,
-    length: usize,
-    bytes: [u8; LONGEST],
+    payload: PacketBytes,
 }
 
 impl Diverted {
     pub fn payload(&self) -> &[u8] {
-        &self.bytes[..self.length]
+        self.payload.as_slice()
     }
 }
 
-/// One interface's.
+/// The diverted protocol of one interface, and the queue for its packets.
 pub(crate) struct Diversion {
     pub(super) protocol: u8,
-    pub(crate) queue: ArrayQueue<Diverted>,
+    pub(crate) queue: PacketQueue<Diverted>,
 }
 
 impl Diversion {
     pub(super) fn new(protocol: u8) -> Self {
-        Self { protocol, queue: ArrayQueue::new(QUEUE) }
+        Self { protocol, queue: PacketQueue::new(QUEUE) }
     }
 
-    /// The reason is always one for which the packet goes no further.
+    /// Queues a copy for the control thread. Whether or not there is room, the packet itself goes
+    /// no further, so the result is the reason under which it is counted.
     pub(super) fn take(
         &self,
-        packet: &Packet,
+        packet: &IpPacket,
         ip: &[u8],
-        interfaces: [InterfaceId; 2],
+        ingress: InterfaceId,
+        egress: InterfaceId,
     ) -> DropReason {
         let payload = ip.get(packet.transport..packet.length).unwrap_or_default();
-        if packet.fragment.is_some() || payload.len() > LONGEST {
+        if packet.fragment.is_some() || payload.len() > PacketBytes::CAPACITY {
             return DropReason::NotDiverted;
         }
-        let [from, to] = [packet.tuple.source, packet.tuple.destination]
-            .map(|wide| Ipv6Addr::from(wide).to_canonical());
-        let mut copy = Diverted {
-            interfaces,
-            from,
-            to,
+        let is_queued = self.queue.push_with(|| Diverted {
+            interfaces: [ingress, egress],
+            from: Ipv6Addr::from(packet.tuple.source).to_canonical(),
+            to: Ipv6Addr::from(packet.tuple.destination).to_canonical(),
             hop_limit: packet.hop_limit,
-            length: payload.len(),
-            bytes: [0; LONGEST],
-        };
-        copy.bytes[..payload.len()].copy_from_slice(payload);
-        self.queue.push(copy).map_or(DropReason::NotDiverted, |()| DropReason::Diverted)
+            payload: PacketBytes::truncated(payload),
+        });
+        if is_queued { DropReason::Diverted } else { DropReason::NotDiverted }
     }
 }

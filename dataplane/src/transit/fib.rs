@@ -11,7 +11,7 @@ use tidegate_shared::{
     AddressMask, Classified, Classifier, Conditions, EndpointFilter, FiveTuple, InterfaceId,
 };
 
-use crate::pipeline::NextHop;
+use crate::egress::NextHop;
 
 #[derive(Clone, Default)]
 pub(crate) struct Fib {
@@ -25,8 +25,15 @@ pub(crate) struct Fib {
 #[derive(Clone, Default)]
 pub(crate) struct FibLink {
     pub(crate) mac: [u8; 6],
-    /// The source of ICMP errors in IPv4 and in IPv6.
-    pub(crate) addresses: [Option<[u8; 16]>; 2],
+    pub(crate) ipv4: Option<[u8; 16]>,
+    pub(crate) ipv6: Option<[u8; 16]>,
+}
+
+impl FibLink {
+    /// The gateway's own address in one family, from which it sends ICMP errors.
+    pub(crate) fn address(&self, ipv6: bool) -> Option<[u8; 16]> {
+        if ipv6 { self.ipv6 } else { self.ipv4 }
+    }
 }
 
 pub(crate) struct FibRoute {
@@ -37,6 +44,7 @@ pub(crate) struct FibRoute {
     pub(crate) mtu: u16,
     /// `None` on the link itself.
     pub(crate) via: Option<Arc<NextHop>>,
+    /// Workers set it, and the control thread clears it to find hosts that are idle.
     pub(crate) used: AtomicBool,
 }
 
@@ -69,21 +77,22 @@ impl Classified for FibRoute {
 }
 
 impl Fib {
-    /// `wanted` takes hosts to resolve. Without it, nothing changes.
+    /// The MAC address to send to. A host that is not known yet goes into `unresolved`. A dry run
+    /// passes none, and then nothing is written.
     pub(super) fn next_hop(
         &self,
         route: &FibRoute,
         tuple: &FiveTuple,
-        wanted: Option<&ArrayQueue<[u8; 16]>>,
+        unresolved: Option<&ArrayQueue<[u8; 16]>>,
     ) -> Option<[u8; 6]> {
         let Some(route) =
             route.via.as_ref().and(Some(route)).or_else(|| self.hosts.classify(tuple))
         else {
             // If the queue is full, a later packet asks again.
-            let _ = wanted?.push(tuple.destination);
+            let _ = unresolved?.push(tuple.destination);
             return None;
         };
-        if !route.used.load(Relaxed) && wanted.is_some() {
+        if !route.used.load(Relaxed) && unresolved.is_some() {
             route.used.store(true, Relaxed);
         }
         route.via.as_ref()?.get()

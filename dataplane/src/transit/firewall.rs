@@ -1,97 +1,64 @@
 //! Whether a transit packet may pass: filters, then gate, then state, then payload, then policer.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use tidegate_shared::FirewallMode::{self, Deep, Dynamic, Stateful, Static};
+use tidegate_shared::internal::StateInMemory;
+use tidegate_shared::{
+    Direction, DropReason, FiveTuple, FlowState, Inspection, InterfaceId, InterfacePolicy, Marking,
+    Step,
+};
 
-use tidegate_shared::FirewallMode::{Deep, Dynamic, Stateful, Static};
-use tidegate_shared::rcu::Writer;
-use tidegate_shared::*;
+use super::connections::Connection;
+use super::gates::CompiledGate;
+use super::parse::{IpPacket, TCP};
+use super::{Transit, TransitContext};
+use crate::policer::Buckets;
+use crate::trace::passes_filters;
 
-use super::parse::{Packet, TCP};
-use super::{Arriving, Transit};
-use crate::pipeline::{Buckets, passes};
-
-pub(crate) struct CompiledGate {
-    id: u32,
-    gate: Gate,
-    buckets: Buckets,
-}
-
-impl Classified for CompiledGate {
-    fn order(&self) -> u32 {
-        self.id
-    }
-
-    fn conditions(&self) -> &Conditions {
-        &self.gate.conditions
-    }
-}
-
-/// The control thread's copy of the gates.
-#[derive(Default)]
-pub(crate) struct Gates {
-    by_id: BTreeMap<u32, Arc<CompiledGate>>,
-    by_interface: BTreeMap<InterfaceId, Classifier<CompiledGate>>,
-}
-
-impl Gates {
-    pub(crate) fn set(
-        &mut self,
-        id: u32,
-        gate: Option<Gate>,
-        transit: &Transit,
-        writer: &mut Writer,
-    ) {
-        let new = gate
-            .map(|gate| Arc::new(CompiledGate { id, buckets: Buckets::new(gate.policer), gate }));
-        let old = self.by_id.remove(&id);
-        if let Some(old) = &old {
-            self.by_interface.entry(old.gate.interface).or_default().remove(old);
-        }
-        if let Some(new) = &new {
-            self.by_interface.entry(new.gate.interface).or_default().insert(new);
-            self.by_id.insert(id, new.clone());
-        }
-        for interface in old.iter().chain(&new).map(|compiled| compiled.gate.interface) {
-            writer.replace(
-                &transit.gates,
-                interface.into(),
-                self.by_interface.get(&interface).cloned(),
-            );
-        }
-    }
-}
-
-pub(super) struct Admission<'g> {
-    pub(super) account: Option<&'g FlowState>,
+/// The terms on which the firewall lets a packet pass.
+pub(super) struct Permit<'g> {
+    /// Where the packet is policed and counted. It has none if no gate has to do with it.
+    pub(super) state: Option<&'g FlowState>,
+    pub(super) buckets: Option<&'g Buckets>,
     pub(super) marking: Marking,
+    pub(super) tracked: Option<Tracked<'g>>,
 }
 
-pub(super) struct Judge<'g, 'p> {
+/// What is to be recorded about a packet's connection, once the packet has passed the policer.
+pub(super) struct Tracked<'g> {
+    pub(super) connection: Connection<'g>,
+    pub(super) from_opener: bool,
+    /// Deep inspection has accepted this packet's payload.
+    pub(super) is_inspected: bool,
+}
+
+/// The firewall's checks for one packet.
+pub(super) struct FirewallCheck<'g, 'p> {
     pub(super) transit: &'g Transit,
-    pub(super) at: &'p Arriving<'g>,
-    pub(super) packet: &'p Packet,
+    pub(super) context: &'p TransitContext<'g>,
+    pub(super) packet: &'p IpPacket,
+    /// The packet's bytes, from the IP header on.
     pub(super) ip: &'p [u8],
+    /// Where its route leads.
     pub(super) egress: Option<InterfaceId>,
 }
 
-impl<'g> Judge<'g, '_> {
+impl<'g> FirewallCheck<'g, '_> {
     fn policy(&self, interface: InterfaceId) -> Result<&'g InterfacePolicy, DropReason> {
-        self.at
+        self.context
             .policy
             .and_then(|policy| policy.interfaces.get(usize::from(interface)))
             .ok_or(DropReason::NoGate)
     }
 
-    /// A gate that chooses no mode has its interface's, and is at least a gate.
+    /// The gate for `tuple`, and its mode. A gate that chooses none has its interface's mode, but
+    /// at least `Dynamic`.
     fn gate(
         &self,
         interface: InterfaceId,
         tuple: &FiveTuple,
     ) -> Option<(&'g CompiledGate, FirewallMode)> {
         let compiled =
-            self.transit.gates.view(self.at.guard).get(interface.into())?.classify(tuple)?;
+            self.transit.gates.view(self.context.guard).get(interface.into())?.classify(tuple)?;
         Some((
             compiled,
             compiled.gate.mode.unwrap_or(self.policy(interface).ok()?.mode.max(Dynamic)),
@@ -104,53 +71,61 @@ impl<'g> Judge<'g, '_> {
             .filter(|(compiled, mode)| compiled.gate.open || *mode == Static)
     }
 
-    /// An ICMP error about a flow that has a gate, as path MTU discovery needs.
+    /// Whether the packet is an ICMP error about a flow that has a gate, as path MTU discovery needs.
     fn is_related_error(&self) -> bool {
         let Some(quoted) = self.packet.quoted(self.ip) else { return false };
         let is_known =
-            |flow: FiveTuple| self.transit.connections.locate(&flow, self.at.now).is_known();
+            |flow: FiveTuple| self.transit.connections.locate(&flow, self.context.now).is_known();
         let about_opener = self
             .opposite_gate(&quoted.tuple)
             .is_some_and(|(_, mode)| mode < Stateful || is_known(quoted.flow()));
-        let opener = self.gate(self.at.interface, &quoted.tuple.reversed());
+        let opener = self.gate(self.context.interface, &quoted.tuple.reversed());
         about_opener
             || opener.is_some_and(|(compiled, _)| {
                 compiled.gate.open && is_known(quoted.flow().reversed())
             })
     }
 
-    pub(super) fn screen(
+    /// Applies the filters of ROOT and of `interface`, and then those of `gate`.
+    pub(super) fn filter(
         &self,
         direction: Direction,
         interface: Option<InterfaceId>,
         gate: Option<&CompiledGate>,
     ) -> Result<(), DropReason> {
-        let (tuple, guard) = (&self.packet.tuple, self.at.guard);
-        let own = gate.and_then(|compiled| compiled.gate.screens[direction as usize].as_ref());
+        let (tuple, guard) = (&self.packet.tuple, self.context.guard);
+        let own = gate.and_then(|compiled| compiled.gate.filters[direction].as_ref());
         let policy = interface.map(|interface| self.policy(interface)).transpose()?;
-        let screens = policy.into_iter().flat_map(|policy| &policy.screens[direction as usize]);
-        passes(screens.chain(own), (tuple, None), guard, self.at.witness)
-            .then_some(())
-            .ok_or([DropReason::FilteredIn, DropReason::FilteredOut][direction as usize])
+        let chains = policy.into_iter().flat_map(|policy| &policy.screens[direction as usize]);
+        match (passes_filters(chains.chain(own), tuple, None, guard, self.context.trace), direction)
+        {
+            (true, _) => Ok(()),
+            (false, Direction::Incoming) => Err(DropReason::FilteredIn),
+            (false, Direction::Outgoing) => Err(DropReason::FilteredOut),
+        }
     }
 
-    pub(super) fn admit(&self) -> Result<Admission<'g>, DropReason> {
-        let (packet @ Packet { tuple, tcp_flags, .. }, at) = (self.packet, self.at);
-        let (policy, gate) = (self.policy(at.interface)?, self.gate(at.interface, tuple));
-        at.witness
-            .zip(gate)
-            .inspect(|(witness, (compiled, _))| witness.note(Step::Gate(compiled.id)));
-        self.screen(Direction::Incoming, Some(at.interface), gate.map(|(compiled, _)| compiled))?;
+    pub(super) fn admit(&self) -> Result<Permit<'g>, DropReason> {
+        let (packet @ IpPacket { tuple, tcp_flags, .. }, context) = (self.packet, self.context);
+        let (policy, gate) = (self.policy(context.interface)?, self.gate(context.interface, tuple));
+        if let (Some(trace), Some((compiled, _))) = (context.trace, gate) {
+            trace.note(Step::Gate(compiled.id));
+        }
+        self.filter(
+            Direction::Incoming,
+            Some(context.interface),
+            gate.map(|(compiled, _)| compiled),
+        )?;
         let is_related = self.is_related_error();
         let gate = gate.filter(|_| !is_related);
 
         // The gate is looked up for every reply, so closing it ends its connections at once.
-        let later = packet.is_later_fragment();
+        let is_later_fragment = packet.is_later_fragment();
         let opener = self.opposite_gate(&tuple.reversed()).filter(|(_, mode)| *mode >= Stateful);
         let answered = opener.map(|(compiled, _)| {
-            (compiled, self.transit.connections.locate(&packet.flow().reversed(), at.now))
+            (compiled, self.transit.connections.locate(&packet.flow().reversed(), context.now))
         });
-        let answered = answered.filter(|(_, connection)| match later {
+        let answered = answered.filter(|(_, connection)| match is_later_fragment {
             // An echo's later fragments do not show its identifier.
             true => packet.is_icmp() || connection.is_known(),
             false => packet.can_be_reply() && connection.fits(false, *tcp_flags).is_some(),
@@ -169,52 +144,39 @@ impl<'g> Judge<'g, '_> {
             _ => {}
         }
         let replying_to = answered.as_ref().map(|(opener, _)| *opener);
-        self.screen(Direction::Outgoing, self.egress, replying_to)?;
+        self.filter(Direction::Outgoing, self.egress, replying_to)?;
 
         let mode = gate.map_or(Static, |(_, mode)| mode);
-        let connection = match answered {
-            _ if later => None,
-            Some((_, connection)) => Some((connection, false)),
+        let track =
+            |connection, from_opener| Tracked { connection, from_opener, is_inspected: false };
+        let mut tracked = match answered {
+            _ if is_later_fragment => None,
+            Some((_, connection)) => Some(track(connection, false)),
             None => (mode >= Stateful)
-                .then(|| (self.transit.connections.locate(&packet.flow(), at.now), true)),
+                .then(|| track(self.transit.connections.locate(&packet.flow(), context.now), true)),
         };
-        let mut inspected = false;
-        if let Some(((connection, from_opener), (compiled, _))) = connection.as_ref().zip(gate) {
-            let known_good =
-                connection.fits(*from_opener, *tcp_flags).ok_or(DropReason::OutOfState)?;
-            // Of TCP, the opener's first data is inspected.
-            if mode == Deep && (tuple.protocol != TCP || (*from_opener && !known_good)) {
-                inspected = self.inspect(&compiled.gate.inspection, &policy.inspection)?;
+        if let (Some(tracked), Some((compiled, _))) = (&mut tracked, gate) {
+            let fits = tracked.connection.fits(tracked.from_opener, *tcp_flags);
+            let was_inspected = fits.ok_or(DropReason::OutOfState)?;
+            // Of TCP, only the opener's first data is inspected.
+            if mode == Deep && (tuple.protocol != TCP || (tracked.from_opener && !was_inspected)) {
+                tracked.is_inspected =
+                    self.inspect(&compiled.gate.inspection, &policy.inspection)?;
             }
         }
-        if let Some((CompiledGate { gate, buckets, .. }, _)) = gate {
-            let understudy = at.witness.map(|_| gate.state.with_same_buckets());
-            let state = understudy.as_ref().unwrap_or(&gate.state);
-            if !buckets.admit(&state.full_at, at.now, packet.length as u32) {
-                state.policed.fetch_add(1, Relaxed);
-                return Err(DropReason::Policed);
+        let (state, buckets, marking) = match gate {
+            Some((CompiledGate { gate, buckets, .. }, _)) => {
+                (Some(gate.state.state()), Some(buckets), gate.marking)
             }
-        }
-        // A packet that cannot leave must not open the way back.
-        if let Some((connection, from_opener)) = connection
-            .filter(|_| self.egress.is_some() && packet.hop_limit > 1 && at.witness.is_none())
-        {
-            connection.advance(from_opener, *tcp_flags, inspected)?;
-        }
-        Ok(match gate {
-            Some((CompiledGate { gate, .. }, _)) => {
-                Admission { account: Some(&gate.state), marking: gate.marking }
-            }
-            None => Admission {
-                account: replying_to.map(|opener| &*opener.gate.replies),
-                marking: Marking::Copy,
-            },
-        })
+            None => (replying_to.map(|opener| opener.gate.replies.state()), None, Marking::Copy),
+        };
+        let state = state.map(|state| context.trace.map_or(state, |trace| trace.detach(state)));
+        Ok(Permit { state, buckets, marking, tracked })
     }
 
-    /// Whether there was anything to inspect.
+    /// Inspects the payload. Returns whether there was anything to inspect.
     fn inspect(&self, own: &Inspection, of_interface: &Inspection) -> Result<bool, DropReason> {
-        if self.at.witness.is_some_and(|witness| !witness.can_inspect()) {
+        if self.context.trace.is_some_and(|trace| !trace.can_inspect()) {
             return Ok(false);
         }
         let inspection =

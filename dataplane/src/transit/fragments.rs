@@ -7,8 +7,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tidegate_shared::DropReason;
 
-use super::parse::Packet;
-use crate::pipeline::Ticks;
+use super::parse::IpPacket;
+use crate::clock::Ticks;
 
 const SLOTS: usize = 1 << 16;
 /// Seconds. An entry is keyed by its window, and found in that one and the next.
@@ -27,7 +27,7 @@ impl Fragments {
     }
 
     /// The slots and fingerprints of this window and the one before.
-    fn places(&self, packet: &Packet, now: Ticks) -> Option<[(&AtomicU64, u64); 2]> {
+    fn places(&self, packet: &IpPacket, now: Ticks) -> Option<[(&AtomicU64, u64); 2]> {
         let (tuple, id, window) = (&packet.tuple, packet.fragment?.id, now.seconds() / WINDOW);
         // In IPv6 only the first fragment shows the protocol.
         let protocol = if tuple.ipv6 { 0 } else { tuple.protocol };
@@ -38,7 +38,7 @@ impl Fragments {
     }
 
     /// Gives a later fragment its first one's ports. A new first fragment cancels an earlier one.
-    pub(super) fn complete(&self, packet: &mut Packet, now: Ticks) -> Result<(), DropReason> {
+    pub(super) fn complete(&self, packet: &mut IpPacket, now: Ticks) -> Result<(), DropReason> {
         let Some(places) = self.places(packet, now) else { return Ok(()) };
         let mut known = places
             .into_iter()
@@ -55,7 +55,7 @@ impl Fragments {
     }
 
     /// Call for each packet that passes.
-    pub(super) fn remember(&self, packet: &Packet, now: Ticks) {
+    pub(super) fn remember(&self, packet: &IpPacket, now: Ticks) {
         if let Some([(slot, mark), _]) =
             self.places(packet, now).filter(|_| !packet.is_later_fragment())
         {

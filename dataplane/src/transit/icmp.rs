@@ -1,29 +1,42 @@
 //! ICMP errors (RFC 792, RFC 1191, RFC 4443). One goes back to the neighbour that sent the packet.
 
-use tidegate_shared::InterfaceId;
+use tidegate_shared::{DropReason, InterfaceId};
 
 use super::FibLink;
-use super::output::{Spill, seal_ipv4};
-use super::parse::{ICMP, ICMPV6, Packet};
+use super::output::GeneratedFrames;
+use super::parse::{ICMP, ICMPV6, IpPacket};
 use crate::packet::ETHERNET;
-use crate::packet::checksum::{fold, number, sum};
+use crate::packet::checksum::{fold, number, seal_ipv4, sum};
 
 #[derive(Clone, Copy)]
 pub(super) enum IcmpError {
     NoRoute,
     TimeExceeded,
+    /// With the MTU of the route.
     TooBig(u16),
 }
 
+impl IcmpError {
+    pub(super) fn drop_reason(self) -> DropReason {
+        match self {
+            Self::NoRoute => DropReason::NoRoute,
+            Self::TimeExceeded => DropReason::TtlExpired,
+            Self::TooBig(_) => DropReason::Oversize,
+        }
+    }
+}
+
+/// Adds the error about `frame`, which arrived on `interface`, to `generated`.
 pub(super) fn answer(
     error: IcmpError,
     frame: &[u8],
-    packet: &Packet,
-    (interface, link): (InterfaceId, &FibLink),
-    spill: &mut Spill,
+    packet: &IpPacket,
+    interface: InterfaceId,
+    link: &FibLink,
+    generated: &mut GeneratedFrames,
 ) {
     let ipv6 = packet.tuple.ipv6;
-    let Some(own) = &link.addresses[usize::from(ipv6)] else { return };
+    let Some(own) = &link.address(ipv6) else { return };
     let (kind, code, mtu) = match (error, ipv6) {
         (IcmpError::NoRoute, false) => (3, 0, 0),
         (IcmpError::TimeExceeded, false) => (11, 0, 0),
@@ -49,7 +62,7 @@ pub(super) fn answer(
         true => &[0x60, 0, 0, 0, high, low, ICMPV6, 64],
         false => &[0x45, 0xc0, high, low, 0, 0, 0x40, 0, 64, ICMP, 0, 0],
     };
-    let answer = spill.push(
+    let answer = generated.push(
         interface,
         &[&frame[6..12], &link.mac, &frame[12..14], header, from, to, &icmp, quote],
     );

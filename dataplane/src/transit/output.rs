@@ -4,27 +4,30 @@ use std::ops::Range;
 
 use tidegate_shared::{InterfaceId, Marking};
 
-use super::parse::{Packet, TCP, UDP};
+use super::parse::{IpPacket, TCP, UDP};
 use crate::packet::ETHERNET;
-use crate::packet::checksum::{fold, number, sum};
+use crate::packet::checksum::{fold, number, seal_ipv4, sum};
 
-/// Frames that one packet gave rise to. It is sized for the most, so it never allocates.
-pub(crate) struct Spill {
+/// The fragments or the ICMP error that one packet has given rise to. It is sized for the most
+/// that there can be, so it never allocates.
+pub(crate) struct GeneratedFrames {
     bytes: Vec<u8>,
     frames: Vec<(InterfaceId, Range<usize>)>,
 }
 
-impl Default for Spill {
+impl Default for GeneratedFrames {
     fn default() -> Self {
         Self { bytes: Vec::with_capacity(16 << 10), frames: Vec::with_capacity(128) }
     }
 }
 
-impl Spill {
+impl GeneratedFrames {
     /// Adds a frame made of `parts`, and gives it back for finishing.
     pub(super) fn push(&mut self, interface: InterfaceId, parts: &[&[u8]]) -> &mut [u8] {
         let start = self.bytes.len();
-        parts.iter().for_each(|part| self.bytes.extend_from_slice(part));
+        for part in parts {
+            self.bytes.extend_from_slice(part);
+        }
         self.frames.push((interface, start..self.bytes.len()));
         &mut self.bytes[start..]
     }
@@ -38,26 +41,19 @@ impl Spill {
     }
 }
 
-pub(super) fn seal_ipv4(header: &mut [u8]) {
-    header[10..12].fill(0);
-    let checksum = !fold(sum(header));
-    header[10..12].copy_from_slice(&checksum.to_ne_bytes());
-}
-
 /// Marks the packet, counts the hop, and finishes a checksum that the sender left to an offload.
-pub(super) fn prepare(ip: &mut [u8], packet: &Packet, marking: Marking) {
+pub(super) fn prepare(ip: &mut [u8], packet: &IpPacket, marking: Marking) {
     let (header, segment) = ip.split_at_mut(packet.transport);
     let addresses = sum(&header[if packet.tuple.ipv6 { 8..40 } else { 12..20 }]);
     let pseudo_header =
         fold(addresses + number(packet.tuple.protocol.into()) + number(segment.len() as u16));
-    if let (at @ (6 | 16), None) = (
-        match packet.tuple.protocol {
-            TCP => 16,
-            UDP => 6,
-            _ => 0,
-        },
-        packet.fragment,
-    ) && segment[at..at + 2] == pseudo_header.to_ne_bytes()
+    let checksum_offset = match (packet.tuple.protocol, packet.fragment) {
+        (TCP, None) => Some(16),
+        (UDP, None) => Some(6),
+        _ => None,
+    };
+    if let Some(at) = checksum_offset
+        && segment[at..at + 2] == pseudo_header.to_ne_bytes()
     {
         // The field already holds the pseudo-header's share. Both protocols accept ones for zero.
         let checksum =
@@ -83,9 +79,10 @@ pub(super) fn prepare(ip: &mut [u8], packet: &Packet, marking: Marking) {
 /// keeps the options.
 pub(super) fn fragment(
     frame: &[u8],
-    packet: &Packet,
-    (interface, mtu): (InterfaceId, u16),
-    spill: &mut Spill,
+    packet: &IpPacket,
+    interface: InterfaceId,
+    mtu: u16,
+    generated: &mut GeneratedFrames,
 ) {
     let (mut offset, more) =
         packet.fragment.map_or((0, false), |fragment| (fragment.offset, fragment.more));
@@ -95,7 +92,7 @@ pub(super) fn fragment(
         let piece;
         (piece, rest) = rest
             .split_at(rest.len().min((usize::from(mtu).saturating_sub(header_length) & !7).max(8)));
-        let ip = &mut spill.push(interface, &[header, piece])[ETHERNET..][..header_length];
+        let ip = &mut generated.push(interface, &[header, piece])[ETHERNET..][..header_length];
         let flags = (offset / 8) as u16 & 0x1fff | u16::from(more || !rest.is_empty()) << 13;
         ip[0] = 0x40 | (header_length / 4) as u8;
         ip[2..4].copy_from_slice(&((header_length + piece.len()) as u16).to_be_bytes());

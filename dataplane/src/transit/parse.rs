@@ -25,7 +25,7 @@ pub(super) struct Fragment {
 
 /// Offsets count from the IP header.
 #[derive(Default)]
-pub(super) struct Packet {
+pub(super) struct IpPacket {
     pub(super) tuple: FiveTuple,
     pub(super) length: usize,
     pub(super) transport: usize,
@@ -42,7 +42,7 @@ fn word(bytes: &[u8], at: usize) -> Result<u16, DropReason> {
     Ok(u16::from_be_bytes(*bytes.get(at..).and_then(<[u8]>::first_chunk).ok_or(Malformed)?))
 }
 
-impl Packet {
+impl IpPacket {
     pub(super) fn parse(ip: &[u8]) -> Result<Self, DropReason> {
         let mut packet = Self::network(ip)?;
         let segment = ip.get(packet.transport..packet.length).ok_or(Malformed)?;
@@ -224,11 +224,7 @@ impl Packet {
 
     /// RFC 1812 section 5.3.7 and RFC 4291 section 2.5.
     pub(super) fn is_martian(&self) -> bool {
-        [self.tuple.source, self.tuple.destination].into_iter().any(|address| match Ipv6Addr::from(
-            address,
-        )
-        .to_canonical()
-        {
+        let is_martian = |address: [u8; 16]| match Ipv6Addr::from(address).to_canonical() {
             IpAddr::V4(address) => {
                 self.tuple.ipv6
                     || matches!(address.octets(), [0 | 127 | 224.., ..] | [169, 254, ..])
@@ -236,6 +232,7 @@ impl Packet {
             IpAddr::V6(address) => {
                 address.to_bits() <= 1 || address.is_multicast() || address.is_unicast_link_local()
             }
-        })
+        };
+        is_martian(self.tuple.source) || is_martian(self.tuple.destination)
     }
 }

@@ -1,11 +1,12 @@
 //! The io_uring back end: an ordinary UDP socket for each pinhole, and no privilege.
 //! The kernel does the routing, the neighbours and the checksums.
 
+mod burst;
+mod reattach;
 #[allow(unsafe_code)]
 mod receiver;
 #[allow(unsafe_code)]
 mod sender;
-mod take_up;
 mod worker;
 
 use std::collections::VecDeque;
@@ -19,17 +20,17 @@ use crossbeam::channel::{Sender, unbounded};
 use hashbrown::HashMap;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use reattach::Rebinding;
 use socket2::{Domain, Socket, Type};
-use take_up::Rebinding;
 use tidegate_shared::{InterfaceId, Pinhole, Realm};
 use worker::{Command, UringWorker};
 
-use crate::backend::{Backend, BurstHook, TakeUp};
+use crate::backend::{Backend, BurstHook, Reattachment, WorkerWaker};
+use crate::egress::Exit;
 use crate::host::{Change, Link, NO_INTERFACE, Routes};
-use crate::pipeline::Exit;
 use crate::sys::{get_option, set_option};
-use crate::worker::{Seat, Workers};
-use crate::{Bequest, Estate, Problem, Settings};
+use crate::worker::{WorkerContext, Workers};
+use crate::{HandoverFds, InheritedFds, Settings, StartError};
 
 /// A closed pinhole's socket lingers, so that stragglers draw no ICMP and a small pool can take
 /// the port again without waiting for the kernel to release it.
@@ -40,7 +41,7 @@ const PMTUDISC_INTERFACE: i32 = 4;
 /// The same, but fragment what the device cannot carry. The routes may lead into a tunnel.
 const PMTUDISC_OMIT: i32 = 5;
 
-/// Names a descriptor that only shows which back end an estate is from.
+/// Names a descriptor that only shows which back end the inherited descriptors are from.
 const MARK: &str = "io-uring back end";
 
 /// A socket, or a weak reference to one, and the index of the interface that it is bound to.
@@ -60,12 +61,12 @@ struct IoUring {
     senders: HashMap<Pinhole, Bound<Weak<Socket>>>,
     lingering: VecDeque<(Instant, Pinhole)>,
     /// The predecessor's sockets that no call has asked for yet.
-    inherited: Estate,
+    inherited: InheritedFds,
     rebinding: Option<Rebinding>,
 }
 
-fn unavailable(error: io::Error) -> Problem {
-    Problem::new(
+fn unavailable(error: io::Error) -> StartError {
+    StartError::new(
         format!("io_uring is not available: {error}"),
         "use Linux 6.1 or later, set the sysctl kernel.io_uring_disabled to 0, and allow io_uring in any seccomp profile",
     )
@@ -76,7 +77,7 @@ fn is_interface_removed(error: &io::Error) -> bool {
     error.raw_os_error() == Some(libc::ENODEV)
 }
 
-pub(crate) fn check() -> Result<(), Problem> {
+pub(crate) fn check() -> Result<(), StartError> {
     receiver::new_ring().map(drop).map_err(unavailable)
 }
 
@@ -84,10 +85,11 @@ pub(crate) fn start(
     settings: &Settings,
     realms: &[Realm],
     links: &[Link],
-    (seats, workers): (Vec<Seat>, &mut Workers),
-    mut estate: Option<Estate>,
-) -> Result<Box<dyn Backend>, Problem> {
-    estate.as_mut().map(|estate| estate.claim(MARK)).transpose()?;
+    contexts: Vec<WorkerContext>,
+    workers: &mut Workers,
+    mut inherited: Option<InheritedFds>,
+) -> Result<Box<dyn Backend>, StartError> {
+    inherited.as_mut().map(|inherited| inherited.claim(MARK)).transpose()?;
     if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE)
         && setrlimit(Resource::RLIMIT_NOFILE, hard, hard).is_ok()
     {
@@ -100,24 +102,24 @@ pub(crate) fn start(
             .filter_map(|realm| links.iter().find(|link| link.name == realm.interface))
             .cloned()
             .collect(),
-        routes: Routes::new().map_err(crate::start::no_netlink)?,
+        routes: Routes::new().map_err(crate::error::no_netlink)?,
         mailboxes: Vec::new(),
         sockets: HashMap::new(),
         senders: HashMap::new(),
         lingering: VecDeque::new(),
-        inherited: estate.unwrap_or_default(),
+        inherited: inherited.unwrap_or_default(),
         rebinding: None,
     };
-    for (seat, &core) in seats.into_iter().zip(&settings.cores) {
+    for (context, &core) in contexts.into_iter().zip(&settings.cores) {
         let ((commands, inbox), busy_poll) = (unbounded(), settings.busy_poll);
-        let spawned = workers.spawn(core, seat, move || {
+        let spawned = workers.spawn(core, context, move || {
             let flags = EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK;
-            let bell =
+            let wakeup =
                 Arc::new(EventFd::from_flags(flags).map_err(|errno| unavailable(errno.into()))?);
-            Ok((UringWorker::new(inbox, bell.clone(), busy_poll).map_err(unavailable)?, bell))
+            Ok((UringWorker::new(inbox, wakeup.clone(), busy_poll).map_err(unavailable)?, wakeup))
         });
-        let bell = spawned.inspect_err(|_| _ = workers.stop(|| backend.wake_workers()))?;
-        backend.mailboxes.push((commands, bell));
+        let wakeup = spawned.inspect_err(|_| _ = workers.stop(|| backend.wake_workers()))?;
+        backend.mailboxes.push((commands, wakeup));
     }
     Ok(Box::new(backend))
 }
@@ -215,10 +217,10 @@ impl IoUring {
     }
 
     fn post(&self, pinhole: Pinhole, command: Command) {
-        let (commands, bell) =
+        let (commands, wakeup) =
             &self.mailboxes[usize::from(pinhole.port / 2) % self.mailboxes.len()];
         // Either fails only if the worker has died, which `Dataplane::is_healthy` reports.
-        let _ = (commands.send(command), bell.write(1));
+        let _ = (commands.send(command), wakeup.write(1));
     }
 
     fn release_oldest(&mut self) {
@@ -267,8 +269,8 @@ impl Backend for IoUring {
     }
 
     fn set_burst_hook(&mut self, hook: BurstHook) -> bool {
-        for (commands, bell) in &self.mailboxes {
-            let _ = (commands.send(Command::SetHook(hook.clone())), bell.write(1));
+        for (commands, wakeup) in &self.mailboxes {
+            let _ = (commands.send(Command::SetHook(hook.clone())), wakeup.write(1));
         }
         true
     }
@@ -288,13 +290,13 @@ impl Backend for IoUring {
         }
     }
 
-    fn begin_take_up(&mut self, interface: InterfaceId, links: Vec<Option<Link>>) -> bool {
+    fn begin_reattach(&mut self, interface: InterfaceId, links: Vec<Option<Link>>) -> bool {
         let link = links[usize::from(interface)].as_ref();
         self.rebinding = link.map(|link| Rebinding::new(interface, &link.name, &self.realms));
         true
     }
 
-    fn continue_take_up(&mut self) -> TakeUp {
+    fn continue_reattach(&mut self) -> Reattachment {
         self.rebind_some()
     }
 
@@ -305,7 +307,7 @@ impl Backend for IoUring {
         }
     }
 
-    fn bequeath(&self) -> Bequest {
+    fn export_fds(&self) -> HandoverFds {
         let senders = self
             .senders
             .iter()
@@ -313,8 +315,10 @@ impl Backend for IoUring {
         let all =
             self.sockets.iter().map(|(pinhole, one)| (*pinhole, one.socket.clone())).chain(senders);
         let all = all.map(|(pinhole, socket)| (self.name(pinhole), socket as Arc<dyn AsFd>));
-        let mark =
-            self.mailboxes.first().map(|(_, bell)| (MARK.into(), bell.clone() as Arc<dyn AsFd>));
+        let mark = self
+            .mailboxes
+            .first()
+            .map(|(_, wakeup)| (MARK.into(), wakeup.clone() as Arc<dyn AsFd>));
         all.chain(mark).collect()
     }
 
@@ -322,12 +326,17 @@ impl Backend for IoUring {
         true
     }
 
-    fn succeed(&mut self) -> io::Result<()> {
-        self.inherited = Estate::default();
+    fn resume(&mut self) -> io::Result<()> {
+        self.inherited = InheritedFds::default();
         Ok(())
     }
 
+    fn worker_waker(&self) -> Option<WorkerWaker> {
+        let wakeups = Vec::from_iter(self.mailboxes.iter().map(|(_, wakeup)| wakeup.clone()));
+        Some(Arc::new(move |worker| _ = wakeups[worker].write(1)))
+    }
+
     fn wake_workers(&self) {
-        self.mailboxes.iter().for_each(|(_, bell)| _ = bell.write(1));
+        self.mailboxes.iter().for_each(|(_, wakeup)| _ = wakeup.write(1));
     }
 }

@@ -18,7 +18,7 @@ const GROUP: u16 = 0;
 /// Microseconds for which a worker runs the driver itself before it sleeps.
 const BUSY_POLL: u32 = 100;
 
-const BELL: u64 = u64::MAX;
+const WAKEUP: u64 = u64::MAX;
 const CANCEL: u64 = u64::MAX - 1;
 
 /// Completions run only when the worker asks for them, so nothing interrupts a burst.
@@ -37,6 +37,14 @@ pub(super) struct Filled {
     length: usize,
 }
 
+impl Filled {
+    /// How many bytes the kernel has written.
+    #[inline]
+    pub(super) fn length(&self) -> usize {
+        self.length.min(BUFFER_SIZE)
+    }
+}
+
 pub(super) enum Event {
     Datagram(RawFd, Filled),
     /// The socket's receive has ended: cancelled, or for want of buffers.
@@ -51,13 +59,13 @@ pub(super) struct Receiver {
     tail: u16,
     /// Tells the kernel how much of a buffer is for the address and the control messages.
     layout: Box<libc::msghdr>,
-    bell: RawFd,
-    bell_armed: bool,
+    wakeup: RawFd,
+    wakeup_armed: bool,
 }
 
 impl Receiver {
-    /// A write to the eventfd `bell` ends a `wait`.
-    pub(super) fn new(bell: RawFd, busy_poll: bool) -> io::Result<Self> {
+    /// A write to the eventfd `wakeup` ends a `wait`.
+    pub(super) fn new(wakeup: RawFd, busy_poll: bool) -> io::Result<Self> {
         let entries = Mapping::anonymous(usize::from(BUFFERS) * size_of::<BufRingEntry>())?;
         let buffers = Mapping::anonymous(usize::from(BUFFERS) * BUFFER_SIZE)?;
         let ring = new_ring()?;
@@ -78,12 +86,14 @@ impl Receiver {
         let mut layout: Box<libc::msghdr> = Box::new(unsafe { std::mem::zeroed() });
         (layout.msg_namelen, layout.msg_controllen) = (NAME_SIZE, CONTROL_SIZE as _);
         let mut receiver =
-            Self { ring, entries, buffers, tail: 0, layout, bell, bell_armed: false };
-        (0..BUFFERS).for_each(|id| receiver.recycle(Filled { id, length: 0 }));
+            Self { ring, entries, buffers, tail: 0, layout, wakeup, wakeup_armed: false };
+        for id in 0..BUFFERS {
+            receiver.recycle(Filled { id, length: 0 });
+        }
         Ok(receiver)
     }
 
-    fn buffer(&self, id: u16) -> *mut u8 {
+    fn address(&self, id: u16) -> *mut u8 {
         self.buffers.start().wrapping_add(usize::from(id % BUFFERS) * BUFFER_SIZE)
     }
 
@@ -95,29 +105,29 @@ impl Receiver {
         // only within our own calls to `submit`, and the buffer is its again from then on.
         unsafe {
             let entry = &mut *slot;
-            entry.set_addr(self.buffer(filled.id).expose_provenance() as u64);
+            entry.set_addr(self.address(filled.id).expose_provenance() as u64);
             entry.set_len(BUFFER_SIZE as u32);
             entry.set_bid(filled.id);
             BufRingEntry::publish_tail(entries, self.tail);
         }
     }
 
-    fn bytes(&self, filled: &Filled) -> &[u8] {
-        // SAFETY: inside the mapping, and the kernel leaves a buffer alone until it is recycled,
-        // which needs `&mut self`.
-        unsafe {
-            std::slice::from_raw_parts(self.buffer(filled.id), filled.length.min(BUFFER_SIZE))
-        }
+    /// The whole of a filled buffer, including the room behind what the kernel wrote.
+    #[inline]
+    pub(super) fn buffer(&self, filled: &Filled) -> &[u8] {
+        // SAFETY: it is inside the mapping, whose bytes are all initialised. The kernel leaves a
+        // buffer alone until it is recycled, which needs `&mut self`.
+        unsafe { std::slice::from_raw_parts(self.address(filled.id), BUFFER_SIZE) }
+    }
+
+    #[inline]
+    pub(super) fn buffer_mut(&mut self, filled: &Filled) -> &mut [u8] {
+        // SAFETY: as for `buffer`, and `&mut self` rules out a second slice.
+        unsafe { std::slice::from_raw_parts_mut(self.address(filled.id), BUFFER_SIZE) }
     }
 
     pub(super) fn message(&self, filled: &Filled) -> Option<RecvMsgOut<'_>> {
-        RecvMsgOut::parse(self.bytes(filled), &self.layout).ok()
-    }
-
-    /// The last `length` bytes of a buffer, which is where the payload lies.
-    pub(super) fn tail(&self, filled: &Filled, length: usize) -> &[u8] {
-        let bytes = self.bytes(filled);
-        &bytes[bytes.len().saturating_sub(length)..]
+        RecvMsgOut::parse(&self.buffer(filled)[..filled.length()], &self.layout).ok()
     }
 
     fn push(&mut self, entry: squeue::Entry) -> io::Result<()> {
@@ -140,20 +150,22 @@ impl Receiver {
         self.push(opcode::AsyncCancel::new(socket as u64).build().user_data(CANCEL))
     }
 
-    /// Sleeps until something happens, and reports it. Returns whether the bell rang.
+    /// Sleeps until something happens, and reports it. Returns whether `wakeup` was written to.
     pub(super) fn wait(
         &mut self,
-        patience: Option<Duration>,
+        timeout: Option<Duration>,
         mut report: impl FnMut(Event),
     ) -> io::Result<bool> {
-        if !std::mem::replace(&mut self.bell_armed, true) {
+        if !std::mem::replace(&mut self.wakeup_armed, true) {
             self.push(
-                opcode::PollAdd::new(Fd(self.bell), libc::POLLIN as u32).build().user_data(BELL),
+                opcode::PollAdd::new(Fd(self.wakeup), libc::POLLIN as u32)
+                    .build()
+                    .user_data(WAKEUP),
             )?;
         }
-        let waited = match patience.map(Timespec::from) {
-            Some(patience) => {
-                self.ring.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&patience))
+        let waited = match timeout.map(Timespec::from) {
+            Some(timeout) => {
+                self.ring.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&timeout))
             }
             None => self.ring.submit_and_wait(1),
         };
@@ -170,8 +182,8 @@ impl Receiver {
         }
         for completion in self.ring.completion() {
             let socket = match completion.user_data() {
-                BELL => {
-                    self.bell_armed = false;
+                WAKEUP => {
+                    self.wakeup_armed = false;
                     continue;
                 }
                 CANCEL => continue,
@@ -187,6 +199,6 @@ impl Receiver {
                 report(Event::Ended(socket));
             }
         }
-        Ok(!self.bell_armed)
+        Ok(!self.wakeup_armed)
     }
 }

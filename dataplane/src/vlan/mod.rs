@@ -15,8 +15,8 @@ use discovery::{Statement, Station};
 use tidegate_shared::{InterfaceId, Realm, RealmId};
 pub(crate) use trunk::Trunk;
 
+use crate::egress::{Exit, NextHop};
 use crate::host::Link;
-use crate::pipeline::{Exit, NextHop};
 
 /// How often a next hop is looked at, and so the least time between questions about it.
 const REVIEW: Duration = Duration::from_secs(1);
@@ -46,7 +46,7 @@ pub(crate) struct Vlans {
     early_reviews: usize,
     announce_again_at: Option<Instant>,
     /// A next hop that was last heard before this time is asked again.
-    greeted_at: Instant,
+    reannounced_at: Instant,
     /// A standby only asks for next hops, and not from the realms' addresses.
     is_standby: bool,
 }
@@ -76,21 +76,21 @@ impl Vlans {
             reviews: VecDeque::new(),
             early_reviews: 0,
             announce_again_at: None,
-            greeted_at: Instant::now(),
+            reannounced_at: Instant::now(),
             is_standby: true,
         })
     }
 
     pub(crate) fn set_standby(&mut self, is_standby: bool, links: &[Link]) {
         self.is_standby = is_standby;
-        self.greet(links);
+        self.reannounce(links);
     }
 
     /// Announces the realms' addresses, and asks for the next hops again without the usual wait.
-    pub(crate) fn greet(&mut self, links: &[Link]) {
+    pub(crate) fn reannounce(&mut self, links: &[Link]) {
         self.announce(links);
-        self.greeted_at = Instant::now();
-        self.announce_again_at = Some(self.greeted_at + ANNOUNCE_AGAIN);
+        self.reannounced_at = Instant::now();
+        self.announce_again_at = Some(self.reannounced_at + ANNOUNCE_AGAIN);
         self.early_reviews = self.reviews.len();
     }
 
@@ -202,7 +202,7 @@ impl Vlans {
             };
             let silence =
                 neighbour.heard.map_or(GONE, |heard| now.saturating_duration_since(heard));
-            if silence >= STALE || neighbour.heard < Some(self.greeted_at) {
+            if silence >= STALE || neighbour.heard < Some(self.reannounced_at) {
                 self.ask(key, neighbour.own, links);
             }
             if silence >= GONE {

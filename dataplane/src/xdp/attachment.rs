@@ -11,7 +11,7 @@ use super::bpf::{Hook, Map, Program};
 use super::checks::{NEED_PRIVILEGE, busy};
 use super::rings::Queue;
 use crate::host::Link;
-use crate::{Estate, Problem};
+use crate::{InheritedFds, StartError};
 
 /// The map of sockets is made before the queues can be counted.
 pub(super) const MAX_QUEUES: u32 = 4096;
@@ -46,9 +46,14 @@ impl Attachment {
         Self { interface: interface.into(), program, sockets, attached: None, is_inherited: false }
     }
 
-    /// Takes the predecessor's link. Its program runs until `succeed`.
-    pub(super) fn inherit(&mut self, link: &Link, estate: &mut Estate) -> Result<(), Problem> {
-        let mut claim = |hook| estate.claim(&link_name(&self.interface, hook)).map(|fd| (hook, fd));
+    /// Takes the predecessor's link. Its program runs until `resume`.
+    pub(super) fn inherit(
+        &mut self,
+        link: &Link,
+        inherited: &mut InheritedFds,
+    ) -> Result<(), StartError> {
+        let mut claim =
+            |hook| inherited.claim(&link_name(&self.interface, hook)).map(|fd| (hook, fd));
         let (hook, fd) = claim(Hook::Generic).or_else(|_| claim(Hook::Native))?;
         self.attached = Some(Attached { index: link.index, hook, link: Arc::new(fd) });
         self.is_inherited = true;
@@ -56,7 +61,7 @@ impl Attachment {
     }
 
     /// Does nothing if the program is on this interface already, because attaching resets many NICs.
-    pub(super) fn attach(&mut self, link: &Link) -> Result<(), Problem> {
+    pub(super) fn attach(&mut self, link: &Link) -> Result<(), StartError> {
         // An interface that was made again may have the old index, but then the link is dead.
         let is_attached = self.attached.as_ref().is_some_and(|attached| {
             attached.index == link.index && self.program.replace_on(&attached.link).is_ok()
@@ -73,8 +78,8 @@ impl Attachment {
         });
         let (hook, fd) = attached.map_err(|error| match error.raw_os_error() {
             Some(libc::EBUSY | libc::EEXIST) => busy(link, "another XDP program is attached to it"),
-            Some(libc::EPERM) => Problem::new(format!("cannot attach to {name}: {error}"), NEED_PRIVILEGE),
-            _ => Problem::new(
+            Some(libc::EPERM) => StartError::new(format!("cannot attach to {name}: {error}"), NEED_PRIVILEGE),
+            _ => StartError::new(
                 format!("the driver of {name} refused XDP at an MTU of {}: {error}", link.mtu),
                 "lower the MTU at both ends of the link, look for the driver's reason in `dmesg`, or set backend = \"io-uring\"",
             ),
@@ -83,18 +88,18 @@ impl Attachment {
         Ok(())
     }
 
-    pub(super) fn bequeath(&self) -> Option<(String, Arc<dyn AsFd>)> {
+    pub(super) fn export_fds(&self) -> Option<(String, Arc<dyn AsFd>)> {
         let Attached { hook, link, .. } = self.attached.as_ref()?;
         Some((link_name(&self.interface, *hook), link.clone()))
     }
 
     /// Whether a predecessor or a successor may be using the link and the sockets. The latter is
-    /// so while the result of `bequeath` is held.
+    /// so while the result of `export_fds` is held.
     pub(super) fn is_shared(&self) -> bool {
         self.is_inherited || self.attached.iter().any(|one| Arc::strong_count(&one.link) > 1)
     }
 
-    pub(super) fn succeed(&mut self) -> io::Result<()> {
+    pub(super) fn resume(&mut self) -> io::Result<()> {
         let is_inherited = std::mem::take(&mut self.is_inherited);
         let Some(attached) = self.attached.as_ref().filter(|_| is_inherited) else { return Ok(()) };
         match self.program.replace_on(&attached.link) {
@@ -108,10 +113,10 @@ impl Attachment {
         self.attached.as_ref().map_or("no", |attached| mode(attached.hook))
     }
 
-    pub(super) fn enter(&self, queue: &Queue, socket: &OwnedFd) -> Result<(), Problem> {
+    pub(super) fn enter(&self, queue: &Queue, socket: &OwnedFd) -> Result<(), StartError> {
         self.sockets.set_socket(queue.id, socket).map_err(|error| {
             let cause = format!("cannot steer queue {} of {}: {error}", queue.id, queue.link.name);
-            Problem::new(cause, format!("use at most {MAX_QUEUES} queues"))
+            StartError::new(cause, format!("use at most {MAX_QUEUES} queues"))
         })
     }
 }

@@ -13,14 +13,14 @@ use super::umem::Umem;
 use super::worker::{RingChannel, XdpWorker};
 use super::{checks, socket};
 use crate::host::{Link, ethtool};
-use crate::worker::{Seat, Workers};
-use crate::{Bequest, Estate, Problem, Settings};
+use crate::worker::{WorkerContext, Workers};
+use crate::{HandoverFds, InheritedFds, Settings, StartError};
 
 /// The control side's share of one worker.
 struct WorkerSockets {
     channel: RingChannel,
     sockets: Vec<Bound>,
-    /// The file that holds the frames, and its name in a bequest.
+    /// The file that holds the frames, and its name among the handover descriptors.
     memory: Option<(String, Arc<OwnedFd>)>,
 }
 
@@ -46,10 +46,10 @@ fn memory_name(worker: usize, layout: &Layout) -> String {
     format!("memory of worker {number} for {frames} frames of {size} bytes")
 }
 
-fn new_memory(worker: usize, layout: &Layout) -> Result<Arc<OwnedFd>, Problem> {
+fn new_memory(worker: usize, layout: &Layout) -> Result<Arc<OwnedFd>, StartError> {
     Umem::file(layout.frames(), layout.frame_size).map(Arc::new).map_err(|error| {
         let cause = format!("cannot make the {}: {error}", memory_name(worker, layout));
-        Problem::new(cause, "lower dataplane.ring_size")
+        StartError::new(cause, "lower dataplane.ring_size")
     })
 }
 
@@ -62,29 +62,29 @@ impl Bindings {
     pub(super) fn start_workers(
         &mut self,
         links: &[Link],
-        seats: Vec<Seat>,
+        contexts: Vec<WorkerContext>,
         workers: &mut Workers,
         is_standby: &Arc<AtomicBool>,
-        mut estate: Option<Estate>,
-    ) -> Result<(), Problem> {
+        mut inherited: Option<InheritedFds>,
+    ) -> Result<(), StartError> {
         for (link, interface) in links.iter().zip(0..) {
             self.count_queues(interface, link)?;
         }
         let links = Vec::from_iter(links.iter().cloned().map(Some));
         let Settings { ring_size, sleeps, may_hand_over, .. } = self.settings;
-        for (worker, seat) in seats.into_iter().enumerate() {
+        for (worker, context) in contexts.into_iter().enumerate() {
             let mut layout = self.layout(worker, &links);
             let name = memory_name(worker, &layout);
-            if let Some(estate) = &mut estate {
-                let claim = |queue| estate.claim(&socket_name(worker, queue, ring_size));
+            if let Some(inherited) = &mut inherited {
+                let claim = |queue| inherited.claim(&socket_name(worker, queue, ring_size));
                 layout.inherited = layout.queues.iter().map(claim).collect::<Result<_, _>>()?;
-                layout.memory = Some(Arc::new(estate.claim(&name)?));
+                layout.memory = Some(Arc::new(inherited.claim(&name)?));
             } else if may_hand_over {
                 layout.memory = Some(new_memory(worker, &layout)?);
             }
             let (memory, is_standby) = (layout.memory.clone(), is_standby.clone());
             let (channel, sockets) =
-                workers.spawn(self.settings.cores[worker], seat, move || {
+                workers.spawn(self.settings.cores[worker], context, move || {
                     let (rings, sockets) = Rings::new(&layout)?;
                     let (worker, channel) = XdpWorker::new(rings, sleeps, is_standby);
                     Ok((worker, (channel, sockets)))
@@ -96,7 +96,7 @@ impl Bindings {
         Ok(())
     }
 
-    fn count_queues(&mut self, interface: InterfaceId, link: &Link) -> Result<(), Problem> {
+    fn count_queues(&mut self, interface: InterfaceId, link: &Link) -> Result<(), StartError> {
         let queues = ethtool::receive_queues(link);
         self.queues[usize::from(interface)] = queues;
         checks::enough_queues(link, queues, self.settings.cores.len())
@@ -116,7 +116,11 @@ impl Bindings {
     }
 
     /// Has the program redirect the socket's queue to it.
-    fn enter(&self, worker: usize, Bound { queue, fd, zero_copy }: &Bound) -> Result<(), Problem> {
+    fn enter(
+        &self,
+        worker: usize,
+        Bound { queue, fd, zero_copy }: &Bound,
+    ) -> Result<(), StartError> {
         let attachment = &self.attachments[usize::from(queue.interface)];
         attachment.enter(queue, fd)?;
         let copying = if *zero_copy { "zero-copy" } else { "copy" };
@@ -131,12 +135,12 @@ impl Bindings {
     /// The old UMEMs cannot be kept, because a removed driver never hands back the frames that it
     /// held. An error leaves the workers as they were. Otherwise it gives the interfaces that have
     /// lost their sockets.
-    pub(super) fn take_up(
+    pub(super) fn reattach(
         &mut self,
         interface: InterfaceId,
         link: &Link,
         links: &[Option<Link>],
-    ) -> Result<Vec<(InterfaceId, Problem)>, Problem> {
+    ) -> Result<Vec<(InterfaceId, StartError)>, StartError> {
         if let Some(problem) = checks::not_ethernet(link).or_else(|| checks::mtu_too_large(link)) {
             return Err(problem);
         }
@@ -179,7 +183,7 @@ impl Bindings {
         worker: usize,
         mut binder: Binder<'_>,
         layout: &Layout,
-    ) -> Vec<(InterfaceId, Problem)> {
+    ) -> Vec<(InterfaceId, StartError)> {
         let own = &mut self.workers[worker];
         drop(own.channel.exchange(None));
         let mut old = std::mem::take(&mut own.sockets);
@@ -213,15 +217,15 @@ impl Bindings {
         self.earlier_drops + sockets.map(|one| socket::receive_drops(&one.fd)).sum::<u64>()
     }
 
-    pub(super) fn bequeath(&self) -> Bequest {
-        let mut bequest = Bequest::new();
+    pub(super) fn export_fds(&self) -> HandoverFds {
+        let mut fds = HandoverFds::new();
         for (worker, WorkerSockets { sockets, memory, .. }) in self.workers.iter().enumerate() {
             let name = |queue| socket_name(worker, queue, self.settings.ring_size);
             let all = sockets.iter().map(|one| (name(&one.queue), one.fd.clone()));
-            bequest.extend(all.chain(memory.clone()).map(|(name, fd)| (name, fd as Arc<dyn AsFd>)));
+            fds.extend(all.chain(memory.clone()).map(|(name, fd)| (name, fd as Arc<dyn AsFd>)));
         }
-        bequest.extend(self.attachments.iter().filter_map(Attachment::bequeath));
-        bequest
+        fds.extend(self.attachments.iter().filter_map(Attachment::export_fds));
+        fds
     }
 
     /// Whether an upgrade is under way, in which two processes hold the sockets.
@@ -229,7 +233,7 @@ impl Bindings {
         self.attachments.iter().any(Attachment::is_shared)
     }
 
-    pub(super) fn succeed(&mut self) -> io::Result<()> {
-        self.attachments.iter_mut().try_for_each(Attachment::succeed)
+    pub(super) fn resume(&mut self) -> io::Result<()> {
+        self.attachments.iter_mut().try_for_each(Attachment::resume)
     }
 }

@@ -9,7 +9,7 @@ use tidegate_shared::Realm;
 use super::bpf::Map;
 use super::socket;
 use crate::host::{Link, ethtool};
-use crate::{Problem, Settings};
+use crate::{Settings, StartError};
 
 /// The kernel's headroom, and an Ethernet header with one tag.
 const FRAME_OVERHEAD: u32 = 256 + 18;
@@ -19,41 +19,47 @@ const MAX_MTU: u32 = 3498;
 pub(super) const NEED_PRIVILEGE: &str = "run as root, or run `setcap cap_net_admin,cap_net_raw,cap_bpf,cap_perfmon,cap_ipc_lock+ep $(command -v tidegate)`, or set backend = \"io-uring\"";
 
 /// A reason why AF_XDP cannot serve these interfaces at all.
-pub(crate) fn obstacle(links: &[Link]) -> Option<Problem> {
+pub(crate) fn obstacle(links: &[Link]) -> Option<StartError> {
     if let Some(problem) = links.iter().find_map(not_ethernet) {
         return Some(problem);
     }
     if let Err(error) = socket::unbound() {
-        return Some(Problem::new(
+        return Some(StartError::new(
             format!("this process cannot open AF_XDP sockets: {error}"),
             NEED_PRIVILEGE,
         ));
     }
     if let Err(error) = Map::sockets(1) {
-        return Some(Problem::new(format!("this process cannot use BPF: {error}"), NEED_PRIVILEGE));
+        return Some(StartError::new(
+            format!("this process cannot use BPF: {error}"),
+            NEED_PRIVILEGE,
+        ));
     }
     if !has(CapabilitySet::NET_ADMIN) {
-        return Some(Problem::new("this process lacks CAP_NET_ADMIN", NEED_PRIVILEGE));
+        return Some(StartError::new("this process lacks CAP_NET_ADMIN", NEED_PRIVILEGE));
     }
     links.iter().find_map(mtu_too_large)
 }
 
-pub(super) fn not_ethernet(Link { name, mac, .. }: &Link) -> Option<Problem> {
+pub(super) fn not_ethernet(Link { name, mac, .. }: &Link) -> Option<StartError> {
     mac.is_none().then(|| {
-        Problem::new(format!("{name} is not an Ethernet interface"), "set backend = \"io-uring\"")
+        StartError::new(
+            format!("{name} is not an Ethernet interface"),
+            "set backend = \"io-uring\"",
+        )
     })
 }
 
-pub(super) fn no_packet_socket(error: std::io::Error) -> Problem {
-    Problem::new(
+pub(super) fn no_packet_socket(error: std::io::Error) -> StartError {
+    StartError::new(
         format!("cannot open a packet socket for the tagged realms: {error}"),
         NEED_PRIVILEGE,
     )
 }
 
-pub(super) fn mtu_too_large(Link { name, mtu, .. }: &Link) -> Option<Problem> {
+pub(super) fn mtu_too_large(Link { name, mtu, .. }: &Link) -> Option<StartError> {
     (*mtu > MAX_MTU).then(|| {
-        Problem::new(
+        StartError::new(
             format!("the MTU of {name} is {mtu}, and AF_XDP frames hold at most {MAX_MTU}"),
             format!("run `ip link set {name} mtu 1500`, or set backend = \"io-uring\""),
         )
@@ -75,8 +81,8 @@ pub(crate) fn check(
     settings: &Settings,
     realms: &[Realm],
     links: &[Link],
-    warnings: &mut Vec<Problem>,
-) -> Result<(), Problem> {
+    warnings: &mut Vec<StartError>,
+) -> Result<(), StartError> {
     for link in links {
         if let Some(program) = link.xdp_program {
             return Err(busy(link, &format!("XDP program {program} is attached to it")));
@@ -96,8 +102,8 @@ pub(crate) fn check(
     Ok(())
 }
 
-pub(super) fn busy(Link { name, .. }: &Link, why: &str) -> Problem {
-    Problem::new(
+pub(super) fn busy(Link { name, .. }: &Link, why: &str) -> StartError {
+    StartError::new(
         format!("{name} is busy: {why}"),
         format!(
             "stop the other gateway or program that uses it, or run `ip link set {name} xdp off`"
@@ -110,11 +116,11 @@ pub(super) fn enough_queues(
     Link { name, .. }: &Link,
     queues: u32,
     workers: usize,
-) -> Result<(), Problem> {
+) -> Result<(), StartError> {
     if queues as usize >= workers {
         return Ok(());
     }
-    Err(Problem::new(
+    Err(StartError::new(
         format!("{name} has {queues} queue(s), and each of the {workers} workers needs one"),
         format!(
             "run `ethtool -L {name} combined {workers}` (veth: `rx {workers} tx {workers}`), or list fewer cores"
@@ -126,7 +132,7 @@ pub(super) fn frame_size<'l>(links: impl IntoIterator<Item = &'l Link>) -> u32 {
     if links.into_iter().all(|link| link.mtu + FRAME_OVERHEAD <= 2048) { 2048 } else { 4096 }
 }
 
-fn offloads(interface: &str) -> impl Iterator<Item = Problem> {
+fn offloads(interface: &str) -> impl Iterator<Item = StartError> {
     let active = ethtool::active_features(interface).unwrap_or_default();
     active.into_iter().filter_map(move |(feature, changeable)| {
         let harm = match feature.as_str() {
@@ -140,12 +146,12 @@ fn offloads(interface: &str) -> impl Iterator<Item = Problem> {
             _ => return None,
         };
         let cure = format!("run `ethtool -K {interface} {feature} off`");
-        changeable.then(|| Problem::new(format!("{interface} {harm}"), cure))
+        changeable.then(|| StartError::new(format!("{interface} {harm}"), cure))
     })
 }
 
 /// The kernel does not know which ports calls hold, so it may give one to a client of the host.
-fn ephemeral_overlap(realms: &[Realm]) -> Option<Problem> {
+fn ephemeral_overlap(realms: &[Realm]) -> Option<StartError> {
     let ranges = |name: &str| -> Option<Vec<(u16, u16)>> {
         let text = fs::read_to_string(format!("/proc/sys/net/ipv4/{name}")).ok()?;
         let range = |part: &str| {
@@ -170,7 +176,7 @@ fn ephemeral_overlap(realms: &[Realm]) -> Option<Problem> {
     let all = Vec::from_iter(
         BTreeSet::from_iter(all).into_iter().map(|(first, last)| format!("{first}-{last}")),
     );
-    Some(Problem::new(
+    Some(StartError::new(
         format!(
             "the host picks its own clients' ports from {low}-{high}, and may pick one that a call in realm {} holds",
             at_risk.first()?.name
@@ -180,13 +186,13 @@ fn ephemeral_overlap(realms: &[Realm]) -> Option<Problem> {
 }
 
 /// The kernel would pass everything, unfiltered, whenever the gateway is not running.
-fn kernel_forwards(interface: &str) -> Option<Problem> {
+fn kernel_forwards(interface: &str) -> Option<StartError> {
     let switches =
         [format!("net/ipv4/conf/{interface}/forwarding"), "net/ipv6/conf/all/forwarding".into()];
     let on = switches.into_iter().find(|switch| {
         fs::read_to_string(format!("/proc/sys/{switch}")).is_ok_and(|value| value.trim() != "0")
     })?;
-    Some(Problem::new(
+    Some(StartError::new(
         format!(
             "the kernel also routes on {interface}, so the firewall is open while the gateway is stopped"
         ),

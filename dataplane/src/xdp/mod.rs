@@ -9,9 +9,11 @@ mod bindings;
 #[allow(unsafe_code)]
 mod bpf;
 mod checks;
+mod fib_mirror;
 mod load;
 mod poller;
 mod program;
+mod reattach;
 #[allow(unsafe_code)]
 mod ring;
 mod rings;
@@ -19,7 +21,6 @@ mod router;
 #[allow(unsafe_code)]
 mod socket;
 mod steering;
-mod take_up;
 #[allow(unsafe_code)]
 mod umem;
 mod worker;
@@ -42,19 +43,19 @@ use std::time::Instant;
 
 use bindings::Bindings;
 pub(crate) use checks::{check, frame_memory, has, obstacle};
+use reattach::{Attempt, Outcome, Task};
 use router::Router;
 use steering::Steering;
-use take_up::{Attempt, Outcome, Task};
 use tidegate_shared::{DropReason, InterfaceId, Pinhole, Realm};
 
-use crate::backend::{Backend, TakeUp};
+use crate::backend::{Backend, Reattachment};
+use crate::egress::Exit;
+use crate::error::no_netlink;
 use crate::host::{Change, HostPorts, Link, Paths};
-use crate::pipeline::Exit;
-use crate::start::no_netlink;
 use crate::transit::Fib;
 use crate::vlan::Vlans;
-use crate::worker::{Seat, Workers};
-use crate::{Bequest, Counts, Estate, Problem, Settings};
+use crate::worker::{WorkerContext, Workers};
+use crate::{Counts, HandoverFds, InheritedFds, Settings, StartError};
 
 struct AfXdp {
     /// One for each interface.
@@ -79,9 +80,10 @@ pub(crate) fn start(
     realms: &[Realm],
     interface_of: Vec<u16>,
     links: Vec<Link>,
-    (seats, workers): (Vec<Seat>, &mut Workers),
-    mut estate: Option<Estate>,
-) -> Result<Box<dyn Backend>, Problem> {
+    contexts: Vec<WorkerContext>,
+    workers: &mut Workers,
+    mut inherited: Option<InheritedFds>,
+) -> Result<Box<dyn Backend>, StartError> {
     let mut paths = Paths::new(links.clone()).map_err(no_netlink)?;
     let routes = |link: &Link| settings.transit.interfaces.contains(&link.name);
     let router = links
@@ -89,7 +91,7 @@ pub(crate) fn start(
         .any(routes)
         .then(|| Router::new(links.iter().map(routes).collect(), &mut paths));
     let router = router.transpose().map_err(|error| {
-        Problem::new(
+        StartError::new(
             format!("cannot take up the routes: {error}"),
             "use fewer, with a default route",
         )
@@ -99,14 +101,15 @@ pub(crate) fn start(
             link,
             realms,
             router.as_ref().filter(|_| routes(link)).map(|router| &router.own),
-            estate.as_mut(),
+            inherited.as_mut(),
         )
     };
     let (steering, attachments) = links.iter().map(attach).collect::<Result<_, _>>()?;
     let vlans = Vlans::new(realms, &interface_of, &links).map_err(checks::no_packet_socket)?;
     let (mut bindings, is_standby) =
         (Bindings::new(settings, attachments), Arc::new(AtomicBool::new(true)));
-    if let Err(problem) = bindings.start_workers(&links, seats, workers, &is_standby, estate) {
+    if let Err(problem) = bindings.start_workers(&links, contexts, workers, &is_standby, inherited)
+    {
         workers.stop(|| ());
         return Err(problem);
     }
@@ -180,7 +183,7 @@ impl Backend for AfXdp {
         self.router.iter_mut().for_each(|router| router.stale = true);
     }
 
-    fn begin_take_up(&mut self, interface: InterfaceId, links: Vec<Option<Link>>) -> bool {
+    fn begin_reattach(&mut self, interface: InterfaceId, links: Vec<Option<Link>>) -> bool {
         // Sockets cannot be replaced while the other process of an upgrade holds them too.
         if self.bindings().is_none_or(|bindings| bindings.is_shared()) {
             return false;
@@ -193,18 +196,18 @@ impl Backend for AfXdp {
         true
     }
 
-    fn continue_take_up(&mut self) -> TakeUp {
+    fn continue_reattach(&mut self) -> Reattachment {
         let Some(mut attempt) = self.attempt.take_if(|attempt| attempt.is_finished()) else {
-            return TakeUp::Waiting;
+            return Reattachment::Waiting;
         };
         let Outcome { trunk, failures } = attempt.finish();
         self.vlans.replace_trunk(attempt.interface, trunk);
-        TakeUp::Done(failures)
+        Reattachment::Done(failures)
     }
 
     fn handle_carrier_return(&mut self) {
         self.paths.review_early();
-        self.vlans.greet(self.paths.links());
+        self.vlans.reannounce(self.paths.links());
     }
 
     fn set_standby(&mut self, is_standby: bool) {
@@ -220,25 +223,25 @@ impl Backend for AfXdp {
             {
                 tracing::error!("transit keeps its old routes: {error}");
             }
-            router.routing.expire(now);
+            router.mirror.expire(now);
         }
         self.paths.tick(now);
     }
 
     fn expect_transit(&mut self, address: IpAddr) {
-        self.router.iter_mut().for_each(|router| router.routing.resolve(address, &mut self.paths));
+        self.router.iter_mut().for_each(|router| router.mirror.resolve(address, &mut self.paths));
     }
 
     fn take_fib(&mut self) -> Option<Fib> {
-        self.router.as_mut()?.routing.take_fib()
+        self.router.as_mut()?.mirror.take_fib()
     }
 
-    fn bequeath(&self) -> Bequest {
-        self.bindings().map_or_else(Bequest::new, |bindings| bindings.bequeath())
+    fn export_fds(&self) -> HandoverFds {
+        self.bindings().map_or_else(HandoverFds::new, |bindings| bindings.export_fds())
     }
 
-    fn succeed(&mut self) -> io::Result<()> {
-        self.bindings().map_or(Ok(()), |mut bindings| bindings.succeed())
+    fn resume(&mut self) -> io::Result<()> {
+        self.bindings().map_or(Ok(()), |mut bindings| bindings.resume())
     }
 
     fn add_counts(&self, counts: &mut Counts) {

@@ -14,7 +14,7 @@ use crate::host::napi_ids;
 /// latency matters, and long when its fixed cost does.
 const LENGTH: [u32; 2] = [8, 256];
 /// A queue that has been silent for more polls than this is polled only once in as many turns.
-const PATIENCE: u32 = 16;
+const SILENT_POLLS: u32 = 16;
 
 pub(super) struct Poller {
     ring: IoUring,
@@ -36,7 +36,7 @@ impl Poller {
     /// Lets the driver fill the receive ring.
     pub(super) fn poll(&mut self) {
         self.silent_turns = if self.received > 0 { 0 } else { self.silent_turns.wrapping_add(1) };
-        if self.silent_turns > PATIENCE && !self.silent_turns.is_multiple_of(PATIENCE) {
+        if self.silent_turns > SILENT_POLLS && !self.silent_turns.is_multiple_of(SILENT_POLLS) {
             return;
         }
         let length =

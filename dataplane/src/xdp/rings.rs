@@ -8,10 +8,10 @@ use std::sync::Arc;
 use super::checks::{NEED_PRIVILEGE, busy};
 use super::socket::{BATCH, Binding, Socket};
 use super::umem::{Frame, Umem};
-use crate::Problem;
+use crate::StartError;
 use crate::host::Link;
-use crate::packet::Extent;
-use crate::pipeline::Frames;
+use crate::packet::{Extent, Framing, PacketBuffer};
+use crate::pipeline::{Output, Received};
 
 /// In place of the position of a sending socket, for an interface that has none.
 const NO_SOCKET: usize = usize::MAX;
@@ -58,17 +58,17 @@ pub(super) struct Bound {
 
 pub(super) struct BindError(Queue, io::Error);
 
-impl From<BindError> for Problem {
+impl From<BindError> for StartError {
     fn from(BindError(Queue { link, id, .. }, error): BindError) -> Self {
         let cause = format!("cannot bind queue {id} of {}: {error}", link.name);
         match error.raw_os_error() {
             Some(libc::EBUSY) => busy(&link, &format!("another AF_XDP socket holds queue {id}")),
-            Some(libc::ENOBUFS | libc::ENOMEM) => Problem::new(
+            Some(libc::ENOBUFS | libc::ENOMEM) => StartError::new(
                 cause,
                 "grant CAP_IPC_LOCK, raise `ulimit -l`, or lower dataplane.ring_size",
             ),
-            Some(libc::EPERM) => Problem::new(cause, NEED_PRIVILEGE),
-            _ => Problem::new(
+            Some(libc::EPERM) => StartError::new(cause, NEED_PRIVILEGE),
+            _ => StartError::new(
                 cause,
                 "look for the driver's reason in `dmesg`, or set backend = \"io-uring\"",
             ),
@@ -180,18 +180,23 @@ impl Rings {
     }
 }
 
-impl Frames for Rings {
+impl Received for Rings {
+    const FRAMING: Framing = Framing::Frame;
+
     #[inline]
     fn len(&self) -> usize {
         self.burst.len()
     }
 
     #[inline]
-    fn frame(&mut self, index: usize) -> (&mut [u8], &mut Extent) {
+    fn buffer(&mut self, index: usize) -> PacketBuffer<'_> {
         let (frame, extent) = &mut self.burst[index];
-        (frame.as_ref().map_or(&mut [], |frame| self.umem.bytes(frame)), extent)
+        let bytes = frame.as_ref().map_or(&mut [][..], |frame| self.umem.bytes(frame));
+        PacketBuffer { bytes, extent }
     }
+}
 
+impl Output<'_> for Rings {
     #[inline(always)]
     fn transmit(&mut self, index: usize, interface: u16) -> bool {
         let Some(socket) = sender(&mut self.sockets, &self.senders, interface) else {
@@ -203,7 +208,7 @@ impl Frames for Rings {
         true
     }
 
-    fn transmit_new(&mut self, bytes: &[u8], interface: u16) -> bool {
+    fn transmit_copy(&mut self, bytes: &[u8], interface: u16) -> bool {
         let Some(socket) = sender(&mut self.sockets, &self.senders, interface) else {
             return false;
         };

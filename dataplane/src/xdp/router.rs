@@ -7,8 +7,8 @@ use hashbrown::HashSet;
 use tidegate_shared::wide;
 
 use super::bpf::PrefixSet;
+use super::fib_mirror::FibMirror;
 use crate::host::{Paths, Prefix};
-use crate::transit::Routing;
 
 /// Multicast, broadcast and link-local destinations are never routed.
 const ALWAYS_OWN: [Prefix; 4] = [
@@ -19,7 +19,7 @@ const ALWAYS_OWN: [Prefix; 4] = [
 ];
 
 pub(super) struct Router {
-    pub(super) routing: Routing,
+    pub(super) mirror: FibMirror,
     pub(super) own: PrefixSet,
     /// What `own` holds.
     listed: HashSet<Prefix>,
@@ -30,7 +30,7 @@ pub(super) struct Router {
 impl Router {
     pub(super) fn new(enabled: Vec<bool>, paths: &mut Paths) -> io::Result<Self> {
         let mut router = Self {
-            routing: Routing::new(enabled)?,
+            mirror: FibMirror::new(enabled)?,
             own: PrefixSet::new(1 << 16)?,
             listed: HashSet::new(),
             stale: false,
@@ -41,7 +41,7 @@ impl Router {
     pub(super) fn reload(&mut self, paths: &mut Paths) -> io::Result<()> {
         self.stale = false;
         let own: HashSet<Prefix> =
-            self.routing.reload(paths)?.into_iter().chain(ALWAYS_OWN).collect();
+            self.mirror.reload(paths)?.into_iter().chain(ALWAYS_OWN).collect();
         for prefix @ &(address, length) in self.listed.symmetric_difference(&own) {
             self.own.set(
                 wide(address),

@@ -18,7 +18,7 @@ pub(super) const BATCH: u32 = 256;
 /// Linux 6.17 and later. Earlier kernels send 32 frames for each kick.
 const XDP_MAX_TX_SKB_BUDGET: i32 = 9;
 /// The kernel frees a closed socket's queue a little later, and says EBUSY until then.
-const BIND_PATIENCE: Duration = Duration::from_secs(3);
+const BIND_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// `struct xdp_desc`.
 #[derive(Clone, Copy)]
@@ -93,7 +93,7 @@ impl Socket {
         let mut socket = Self::map(fd, binding)?;
         // Some drivers leak buffers if the fill ring is empty at the bind.
         socket.refill(umem);
-        socket.bind_patiently(first, binding)?;
+        socket.bind_with_retries(first, binding)?;
         socket.tune(binding)
     }
 
@@ -158,7 +158,7 @@ impl Socket {
         Ok(socket)
     }
 
-    fn bind_patiently(&self, first: Option<&Socket>, binding: Binding) -> io::Result<()> {
+    fn bind_with_retries(&self, first: Option<&Socket>, binding: Binding) -> io::Result<()> {
         let address = libc::sockaddr_xdp {
             sxdp_family: libc::AF_XDP as u16,
             sxdp_flags: match (first, binding.force_copy) {
@@ -170,7 +170,7 @@ impl Socket {
             sxdp_queue_id: binding.queue,
             sxdp_shared_umem_fd: first.map_or(0, |first| first.fd.as_raw_fd() as u32),
         };
-        let deadline = Instant::now() + BIND_PATIENCE;
+        let deadline = Instant::now() + BIND_TIMEOUT;
         loop {
             let length = size_of_val(&address) as libc::socklen_t;
             // SAFETY: the kernel reads `length` bytes of `address`.

@@ -11,7 +11,7 @@ use super::bpf::{Hook, Map, PrefixSet, Program, Words};
 use super::checks::NEED_PRIVILEGE;
 use super::program::{self, IN_RANGE, Maps, OPEN, PORTS_PER_WORD, WORDS_PER_ADDRESS};
 use crate::host::Link;
-use crate::{Estate, Problem};
+use crate::{InheritedFds, StartError};
 
 pub(super) struct Steering {
     addresses: Vec<IpAddr>,
@@ -31,8 +31,8 @@ impl Steering {
         link: &Link,
         realms: &[Realm],
         own: Option<&PrefixSet>,
-        estate: Option<&mut Estate>,
-    ) -> Result<(Self, Attachment), Problem> {
+        inherited: Option<&mut InheritedFds>,
+    ) -> Result<(Self, Attachment), StartError> {
         let name = &link.name;
         let here = realms.iter().filter(|realm| realm.interface == *name);
         let tagged: Vec<_> = here.clone().filter(|realm| realm.vlan.is_some()).collect();
@@ -65,13 +65,13 @@ impl Steering {
             Ok((maps, words, program))
         };
         let (maps, ports, program) = load().map_err(|error| {
-            Problem::new(format!("cannot load the XDP program: {error}"), NEED_PRIVILEGE)
+            StartError::new(format!("cannot load the XDP program: {error}"), NEED_PRIVILEGE)
         })?;
 
         let Maps { sockets, later_fragments, .. } = maps;
         let mut attachment = Attachment::new(name, program, sockets);
-        match estate {
-            Some(estate) => attachment.inherit(link, estate)?,
+        match inherited {
+            Some(inherited) => attachment.inherit(link, inherited)?,
             None => attachment.attach(link)?,
         }
         Ok((Self { addresses, ports, later_fragments }, attachment))

@@ -14,8 +14,7 @@ use super::load::Load;
 use super::rings::Rings;
 use super::socket::Socket;
 use crate::packet::Extent;
-use crate::pipeline::FrameBurst;
-use crate::worker::{Seat, Worker};
+use crate::worker::{Worker, WorkerContext};
 
 /// Empty turns before a worker may sleep. They bridge the gaps of a busy link.
 const TURNS_AWAKE: u32 = 256;
@@ -71,8 +70,8 @@ impl XdpWorker {
 
     #[cold]
     fn exchange_rings(&mut self) {
-        let patience = Duration::from_millis(LONGEST_SLEEP.into());
-        if let Ok(new) = self.channel.receiver.recv_timeout(patience) {
+        let timeout = Duration::from_millis(LONGEST_SLEEP.into());
+        if let Ok(new) = self.channel.receiver.recv_timeout(timeout) {
             // There is room, because the other end waits for each answer.
             let _ = self.channel.sender.try_send(std::mem::replace(&mut self.rings, new));
         }
@@ -89,9 +88,9 @@ fn sleep(sockets: &[Socket]) {
 }
 
 impl Worker for XdpWorker {
-    fn resume(&mut self, remains: &[u64]) {
+    fn resume(&mut self, ring_states: &[u64]) {
         let Some(Rings { sockets, umem, .. }) = &mut self.rings else { return };
-        let (in_flight, free) = remains.split_at(sockets.len().min(remains.len()));
+        let (in_flight, free) = ring_states.split_at(sockets.len().min(ring_states.len()));
         sockets
             .iter_mut()
             .zip(in_flight)
@@ -99,7 +98,7 @@ impl Worker for XdpWorker {
         umem.resume(free);
     }
 
-    fn turn(&mut self, seat: &mut Seat) -> io::Result<()> {
+    fn turn(&mut self, context: &mut WorkerContext) -> io::Result<()> {
         let Some(rings) = self.rings.as_mut().filter(|_| self.channel.receiver.is_empty()) else {
             self.exchange_rings();
             return Ok(());
@@ -109,21 +108,25 @@ impl Worker for XdpWorker {
             let received = rings.sockets[index].receive(&rings.umem, |frame, extent| {
                 rings.burst.push((Some(frame), Extent { start: extent.start, end: extent.end }));
             });
-            let is_due =
-                || seat.pipeline.next_due().is_some_and(|due| due <= seat.origin.elapsed().into());
+            let is_due = || {
+                context
+                    .pipeline
+                    .next_due()
+                    .is_some_and(|due| due <= context.origin.elapsed().into())
+            };
             if received > 0 || is_due() {
                 (self.idle_turns, was_busy) = (self.idle_turns.and(Some(0)), true);
                 // The guard covers the kick: once an epoch has passed, its packets have left.
-                let guard = seat.reader.enter();
-                let now = seat.origin.elapsed().into();
-                if seat.pipeline.route(&guard, now, rings.interfaces[index], rings) {
+                let guard = context.reader.enter();
+                let now = context.origin.elapsed().into();
+                if context.pipeline.route(&guard, now, rings.interfaces[index], rings) {
                     let routed =
                         rings.burst.extract_if(.., |(_, extent)| *extent == Extent::default());
                     routed
                         .filter_map(|(frame, _)| frame)
                         .for_each(|frame| rings.umem.give_back(frame));
                 }
-                seat.pipeline.run(&guard, now, &mut FrameBurst(&mut *rings));
+                context.pipeline.run(&guard, now, rings);
                 rings.flush();
                 drop(guard);
                 rings
@@ -136,11 +139,11 @@ impl Worker for XdpWorker {
         }
         rings.flush();
         self.load.end_turn(was_busy);
-        seat.pipeline.counters().set_busy(self.load.busy);
+        context.pipeline.counters().set_busy(self.load.busy);
         self.idle_turns = self.idle_turns.map(|turns| turns.saturating_add(1));
         let may_sleep =
             self.idle_turns > Some(TURNS_AWAKE) || (!was_busy && self.is_standby.load(Relaxed));
-        if may_sleep && seat.pipeline.next_due().is_none() {
+        if may_sleep && context.pipeline.next_due().is_none() {
             sleep(&rings.sockets);
             self.load.end_turn(false);
         }

@@ -1,12 +1,17 @@
 //! All that workers read. A pinhole's rule is found by indexing: each local address has a slot for every port.
 
 use std::net::Ipv6Addr;
+use std::sync::OnceLock;
 use std::sync::atomic::AtomicU32;
 
 use tidegate_shared::rcu::{Slots, Writer};
 use tidegate_shared::{Policy, Realm, wide};
 
-use super::{Rule, Tap};
+use crate::capture::Tap;
+use crate::packet::PacketMeta;
+use crate::queue::Injected;
+use crate::queue::PacketQueue;
+use crate::rule::Rule;
 use crate::transit::Transit;
 
 const PORTS: usize = 1 << 16;
@@ -26,6 +31,9 @@ pub(crate) struct Table {
     /// When it last changed its role, in milliseconds on the workers' clock.
     pub(crate) active_since: AtomicU32,
     pub(crate) transit: Option<Transit>,
+    /// For each worker, the datagrams that helper threads have handed to it. The queues are made
+    /// with the first such datagram.
+    pub(crate) injected: OnceLock<Box<[PacketQueue<Injected>]>>,
 }
 
 impl Table {
@@ -42,6 +50,7 @@ impl Table {
         addresses.dedup();
         Self {
             transit,
+            injected: OnceLock::new(),
             policy: writer.slots(1),
             tap: writer.slots(1),
             standby: writer.slots(1),
@@ -62,7 +71,13 @@ impl Table {
         Ipv4Index { multiplier, shift, cells: ipv4_cells }
     }
 
-    /// `None` if the address is not the gateway's.
+    /// The slot of the port to which a datagram is addressed.
+    #[inline(always)]
+    pub(crate) fn slot_of(&self, meta: &PacketMeta) -> Option<usize> {
+        self.slot(&meta.destination, meta.vlan, meta.destination_port)
+    }
+
+    /// The slot of a local address and port. `None` if the address is not the gateway's.
     #[inline]
     pub(crate) fn slot(&self, address: &[u8; 16], vlan: u16, port: u16) -> Option<usize> {
         Some(

@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 use hashbrown::HashMap;
 use tidegate_shared::{Classifier, FiveTuple, wide};
 
-use super::{Fib, FibLink, FibRoute};
 use crate::host::{Netlink, Paths, Prefix, TableRoute};
+use crate::transit::{Fib, FibLink, FibRoute};
 
 /// The table is read whole after each change, so it must be small enough for that.
 const MAX_ROUTES: usize = 16_384;
@@ -21,7 +21,7 @@ const MAX_HOSTS: usize = 512;
 const HOST_IDLE: Duration = Duration::from_secs(300);
 const HOST_SILENT: Duration = Duration::from_secs(5);
 
-pub(crate) struct Routing {
+pub(super) struct FibMirror {
     netlink: Netlink,
     /// By interface: whether it carries transit.
     enabled: Vec<bool>,
@@ -32,8 +32,8 @@ pub(crate) struct Routing {
     changed: bool,
 }
 
-impl Routing {
-    pub(crate) fn new(enabled: Vec<bool>) -> io::Result<Self> {
+impl FibMirror {
+    pub(super) fn new(enabled: Vec<bool>) -> io::Result<Self> {
         Ok(Self {
             netlink: Netlink::new()?,
             enabled,
@@ -45,7 +45,7 @@ impl Routing {
     }
 
     /// Reads the routes again. Gives the prefixes that are the host's own.
-    pub(crate) fn reload(&mut self, paths: &mut Paths) -> io::Result<Vec<Prefix>> {
+    pub(super) fn reload(&mut self, paths: &mut Paths) -> io::Result<Vec<Prefix>> {
         let (mut routes, own) = self.netlink.tables()?;
         if routes.len() > MAX_ROUTES {
             return Err(io::Error::other(format!(
@@ -63,7 +63,7 @@ impl Routing {
                     .find(|(_, address)| address.is_ipv6() == ipv6)
                     .map(|(_, address)| wide(*address))
             };
-            FibLink { mac: link.mac.unwrap_or_default(), addresses: [first(false), first(true)] }
+            FibLink { mac: link.mac.unwrap_or_default(), ipv4: first(false), ipv6: first(true) }
         };
         let mut fib = Fib {
             links: paths.links().iter().map(link).collect(),
@@ -90,12 +90,14 @@ impl Routing {
         (self.fib, self.changed) = (fib, true);
         // The old entries hold their next hops until the new ones do.
         let old = std::mem::take(&mut self.hosts);
-        old.keys().for_each(|&address| self.resolve(address, paths));
+        for &address in old.keys() {
+            self.resolve(address, paths);
+        }
         Ok(own)
     }
 
     /// Starts resolving `address`, if it is directly on a link that carries transit.
-    pub(crate) fn resolve(&mut self, address: IpAddr, paths: &mut Paths) {
+    pub(super) fn resolve(&mut self, address: IpAddr, paths: &mut Paths) {
         let tuple = FiveTuple {
             destination: wide(address),
             ipv6: address.is_ipv6(),
@@ -125,7 +127,7 @@ impl Routing {
         }
     }
 
-    pub(crate) fn expire(&mut self, now: Instant) {
+    pub(super) fn expire(&mut self, now: Instant) {
         self.hosts.retain(|_, (host, seen)| {
             let answers = host.via.as_ref().is_some_and(|via| via.get().is_some());
             if answers && host.used.swap(false, Relaxed) {
@@ -142,13 +144,12 @@ impl Routing {
     }
 
     /// The snapshot to publish, if there is a new one.
-    pub(crate) fn take_fib(&mut self) -> Option<Fib> {
+    pub(super) fn take_fib(&mut self) -> Option<Fib> {
         std::mem::take(&mut self.changed).then(|| self.fib.clone())
     }
 }
 
 /// An address of ours from which to ask for `neighbour`.
 fn source(link: &FibLink, neighbour: IpAddr) -> IpAddr {
-    std::net::Ipv6Addr::from(link.addresses[usize::from(neighbour.is_ipv6())].unwrap_or_default())
-        .to_canonical()
+    std::net::Ipv6Addr::from(link.address(neighbour.is_ipv6()).unwrap_or_default()).to_canonical()
 }

@@ -6,7 +6,8 @@ use std::time::Instant;
 use tidegate_shared::{Explanation, MediaPlane, Pinhole, Realm};
 
 use super::{Core, Dataplane};
-use crate::pipeline::{Rehearsal, Tap};
+use crate::capture::Tap;
+use crate::pipeline::DryRun;
 use crate::{Capture, Probe, Transport};
 
 impl Dataplane {
@@ -22,10 +23,10 @@ impl Dataplane {
         let is_media =
             probe.transport == Transport::Udp && realms.iter().zip(&*interface_of).any(takes_it);
         let guard = reader.enter();
-        let rehearsal =
-            Rehearsal::new(table, &guard, now.saturating_duration_since(*origin).into(), probe);
-        let fate = if is_media { rehearsal.relay() } else { rehearsal.route(way_in) };
-        rehearsal.conclude(fate)
+        let dry_run =
+            DryRun::new(table, &guard, now.saturating_duration_since(*origin).into(), probe);
+        let result = if is_media { dry_run.relay() } else { dry_run.route(way_in) };
+        dry_run.conclude(result)
     }
 
     /// Copies what arrives at these pinholes, or with `None` all that is dropped. It replaces any

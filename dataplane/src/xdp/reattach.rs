@@ -11,7 +11,7 @@ use tidegate_shared::InterfaceId;
 
 use super::bindings::Bindings;
 use super::checks::no_packet_socket;
-use crate::Problem;
+use crate::StartError;
 use crate::host::Link;
 use crate::vlan::Trunk;
 
@@ -28,25 +28,25 @@ pub(super) struct Task {
 pub(super) struct Outcome {
     pub(super) trunk: Option<Trunk>,
     /// The interfaces that are left without sockets.
-    pub(super) failures: Vec<(InterfaceId, Problem)>,
+    pub(super) failures: Vec<(InterfaceId, StartError)>,
 }
 
 impl Task {
-    fn run(self, bindings: &Mutex<Bindings>) -> Result<Outcome, Problem> {
+    fn run(self, bindings: &Mutex<Bindings>) -> Result<Outcome, StartError> {
         let Self { interface, links, has_tagged_realms, old_trunk } = self;
         drop(old_trunk);
         let Some(link) = &links[usize::from(interface)] else { return Ok(Outcome::default()) };
         let trunk = has_tagged_realms.then(|| Trunk::open(link));
         let trunk = trunk.transpose().map_err(no_packet_socket)?;
         let mut bindings = bindings.lock().unwrap_or_else(PoisonError::into_inner);
-        Ok(Outcome { trunk, failures: bindings.take_up(interface, link, &links)? })
+        Ok(Outcome { trunk, failures: bindings.reattach(interface, link, &links)? })
     }
 }
 
 /// Dropping it waits for the thread, so that nothing stays attached after the data plane.
 pub(super) struct Attempt {
     pub(super) interface: InterfaceId,
-    thread: Option<io::Result<JoinHandle<Result<Outcome, Problem>>>>,
+    thread: Option<io::Result<JoinHandle<Result<Outcome, StartError>>>>,
 }
 
 impl Attempt {
@@ -66,9 +66,9 @@ impl Attempt {
         let result = match self.thread.take() {
             None => Ok(Outcome::default()),
             Some(Ok(thread)) => thread.join().unwrap_or_else(|_| {
-                Err(Problem::new("the thread that binds it has died", "restart the gateway"))
+                Err(StartError::new("the thread that binds it has died", "restart the gateway"))
             }),
-            Some(Err(error)) => Err(Problem::new(
+            Some(Err(error)) => Err(StartError::new(
                 format!("cannot start a thread: {error}"),
                 "check the limits on threads and memory",
             )),

@@ -3,48 +3,26 @@
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
-use tidegate_shared::internal::Millis;
 use tidegate_shared::{Bucket, Policer};
 
-/// Sixteenths of a nanosecond since the data plane started. 64 bits last 36 years.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Ticks(u64);
+use crate::clock::{TICKS_PER_SECOND, Ticks};
 
-const TICKS_PER_SECOND: u64 = 16_000_000_000;
+/// When each of a flow's buckets will be full again. It is the type of `FlowState::full_at`.
+pub(crate) type FullAt = [AtomicU64; 2];
+/// Positions in a [`FullAt`].
+pub(crate) const SUSTAINED: usize = 0;
+const PEAK: usize = 1;
+
 /// Fraction bits of `per_byte`. With 12, a 64 KiB packet at 1 byte/s still fits 64 bits.
 const FRACTION: u32 = 12;
 /// About two years. It keeps sums of times from overflowing.
 const DEEPEST: u64 = 1 << 60;
 
-impl Ticks {
-    pub(crate) const ZERO: Self = Self(0);
-
-    pub(crate) fn nanoseconds(self) -> u64 {
-        self.0 / 16
-    }
-
-    #[inline]
-    pub(crate) fn millis(self) -> Millis {
-        (self.0 / (TICKS_PER_SECOND / 1000)) as Millis
-    }
-
-    pub(crate) fn seconds(self) -> u64 {
-        self.0 / TICKS_PER_SECOND
-    }
-}
-
-impl From<Duration> for Ticks {
-    #[inline]
-    fn from(elapsed: Duration) -> Self {
-        Self(elapsed.as_secs() * TICKS_PER_SECOND + u64::from(elapsed.subsec_nanos()) * 16)
-    }
-}
-
+/// One bucket's rate and depth, as times on the workers' clock.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Scale {
-    /// 0 when the bucket is absent.
+pub(crate) struct Scale {
+    /// The time that one byte costs, with `FRACTION` bits. It is 0 when the bucket is absent.
     per_byte: u64,
     depth: u64,
 }
@@ -72,83 +50,88 @@ impl Scale {
 
     /// For the only bucket of a flow that the caller has to itself.
     #[inline(always)]
-    pub(super) fn admit_alone(self, full_at: &AtomicU64, now: Ticks, bytes: u32) -> bool {
+    pub(crate) fn admit_alone(self, full_at: &AtomicU64, now: Ticks, bytes: u32) -> bool {
         self.after(full_at, now, bytes).map(|at| full_at.store(at, Relaxed)).is_some()
     }
 
-    /// Gives the time at which the packet fits, unless that is more than `patience` away.
+    /// Gives the time at which the packet fits, unless that is more than `max_delay` away.
     #[inline]
-    fn charge(self, full_at: &AtomicU64, now: Ticks, bytes: u32, patience: Ticks) -> Option<Ticks> {
+    fn charge(
+        self,
+        full_at: &AtomicU64,
+        now: Ticks,
+        bytes: u32,
+        max_delay: Ticks,
+    ) -> Option<Ticks> {
         if self.per_byte == 0 {
             return Some(now);
         }
         let cost = self.cost(bytes);
         let charged = |at: u64| {
             Some(at.max(now.0) + cost)
-                .filter(|at| at - now.0 <= self.depth + patience.0 && cost <= self.depth)
+                .filter(|at| at - now.0 <= self.depth + max_delay.0 && cost <= self.depth)
         };
         let before = full_at.try_update(Relaxed, Relaxed, charged).ok()?;
         Some(now.max(Ticks((before.max(now.0) + cost).saturating_sub(self.depth))))
     }
 }
 
+/// A compiled [`Policer`]. The levels of its buckets are kept apart, in a [`FullAt`].
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Buckets([Scale; 2]);
+pub(crate) struct Buckets {
+    sustained: Scale,
+    peak: Scale,
+}
 
 impl Buckets {
     pub(crate) fn new(policer: Policer) -> Self {
-        Self(
-            [policer.sustained, policer.peak]
-                .map(|bucket| bucket.map(Scale::new).unwrap_or_default()),
-        )
+        let scale = |bucket: Option<Bucket>| bucket.map(Scale::new).unwrap_or_default();
+        Self { sustained: scale(policer.sustained), peak: scale(policer.peak) }
     }
 
-    /// Goes on where buckets of other rates left off.
-    pub(crate) fn take_over(
-        &self,
-        full_at: &[AtomicU64; 2],
-        now: Ticks,
-        old: Self,
-        was: &[AtomicU64; 2],
-    ) {
-        for at in 0..2 {
-            let lack = u128::from(was[at].load(Relaxed).saturating_sub(now.0))
-                * u128::from(self.0[at].per_byte);
-            let lack = lack.checked_div(old.0[at].per_byte.into()).unwrap_or(0).min(DEEPEST.into());
+    /// Sets `full_at` to lack as many bytes under these buckets as `was` does under the `old` ones.
+    pub(crate) fn rescale_from(&self, full_at: &FullAt, now: Ticks, old: Self, was: &FullAt) {
+        for (at, new, old) in
+            [(SUSTAINED, self.sustained, old.sustained), (PEAK, self.peak, old.peak)]
+        {
+            let lack =
+                u128::from(was[at].load(Relaxed).saturating_sub(now.0)) * u128::from(new.per_byte);
+            let lack = lack.checked_div(old.per_byte.into()).unwrap_or(0).min(DEEPEST.into());
             full_at[at].store(now.0 + lack as u64, Relaxed);
         }
     }
 
-    pub(super) fn sustained(&self) -> Scale {
-        self.0[0]
+    pub(crate) fn sustained(&self) -> Scale {
+        self.sustained
     }
 
-    pub(super) fn has_peak(&self) -> bool {
-        self.0[1].per_byte != 0
+    pub(crate) fn has_peak(&self) -> bool {
+        self.peak.per_byte != 0
     }
 
     /// Like `admit`, and faster if the caller has the flow to itself.
     #[inline(always)]
-    pub(super) fn admit_as(
+    pub(crate) fn admit_as(
         &self,
         is_alone: bool,
-        full_at: &[AtomicU64; 2],
+        full_at: &FullAt,
         now: Ticks,
         bytes: u32,
     ) -> bool {
         if !is_alone {
             return self.admit(full_at, now, bytes);
         }
-        let after = |at: usize| self.0[at].after(&full_at[at], now, bytes);
-        let (Some(sustained), Some(peak)) = (after(0), after(1)) else { return false };
-        full_at[0].store(sustained, Relaxed);
-        full_at[1].store(peak, Relaxed);
+        let sustained = self.sustained.after(&full_at[SUSTAINED], now, bytes);
+        let peak = self.peak.after(&full_at[PEAK], now, bytes);
+        let (Some(sustained), Some(peak)) = (sustained, peak) else { return false };
+        full_at[SUSTAINED].store(sustained, Relaxed);
+        full_at[PEAK].store(peak, Relaxed);
         true
     }
 
     /// Charges a packet to both buckets, or to neither.
     #[inline]
-    pub(crate) fn admit(&self, full_at: &[AtomicU64; 2], now: Ticks, bytes: u32) -> bool {
+    pub(crate) fn admit(&self, full_at: &FullAt, now: Ticks, bytes: u32) -> bool {
         self.schedule(full_at, now, bytes, Ticks::ZERO).is_some()
     }
 
@@ -156,16 +139,16 @@ impl Buckets {
     #[inline]
     pub(crate) fn schedule(
         &self,
-        full_at: &[AtomicU64; 2],
+        full_at: &FullAt,
         now: Ticks,
         bytes: u32,
-        patience: Ticks,
+        max_delay: Ticks,
     ) -> Option<Ticks> {
-        let [sustained, peak] = self.0;
-        let first = sustained.charge(&full_at[0], now, bytes, patience)?;
-        let second = peak.charge(&full_at[1], now, bytes, patience);
+        let Self { sustained, peak } = *self;
+        let first = sustained.charge(&full_at[SUSTAINED], now, bytes, max_delay)?;
+        let second = peak.charge(&full_at[PEAK], now, bytes, max_delay);
         if second.is_none() {
-            full_at[0].fetch_sub(sustained.cost(bytes), Relaxed);
+            full_at[SUSTAINED].fetch_sub(sustained.cost(bytes), Relaxed);
         }
         Some(first.max(second?))
     }
@@ -173,6 +156,8 @@ impl Buckets {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
 
     fn bucket(rate: u32, depth: u32) -> Option<Bucket> {

@@ -6,13 +6,13 @@ use std::sync::Arc;
 
 use tidegate_shared::{EndpointFilter, Marking};
 
-use super::policer::Scale;
-use super::{Buckets, Exit, NextHop, Route};
+use crate::egress::{Exit, NextHop, Route};
 use crate::packet::checksum::{fold, number};
 use crate::packet::{ETHERNET, SHORTEST_FRAME};
+use crate::policer::{Buckets, Scale};
 
 /// Ethernet, IPv4 without options, and UDP.
-pub(crate) type Headers = [u8; 42];
+pub(crate) type PlainHeaders = [u8; 42];
 
 const IP_AND_UDP: u16 = 28;
 const UDP: u8 = 17;
@@ -24,13 +24,13 @@ const HAS_PEAK: u8 = 0b10;
 #[derive(Clone)]
 pub(crate) struct Express {
     next_hop: Arc<NextHop>,
-    pub(super) sustained: Scale,
+    pub(crate) sustained: Scale,
     /// Both addresses and both ports, as they are sent.
     ends: [u8; 12],
     source_prefix: u32,
     source_ports: [u16; 2],
     own_mac: [u8; 6],
-    pub(super) interface: u16,
+    pub(crate) interface: u16,
     mtu: u16,
     source_host_bits: u8,
     marking: u8,
@@ -38,7 +38,7 @@ pub(crate) struct Express {
 
 /// What [`Express::check`] has found.
 pub(crate) struct Checked {
-    pub(super) ip_length: u16,
+    pub(crate) ip_length: u16,
     /// The address, and two more bytes.
     next_hop: [u8; 8],
     /// The sum of the addresses as they came.
@@ -46,7 +46,7 @@ pub(crate) struct Checked {
 }
 
 impl Checked {
-    pub(super) fn payload_length(&self) -> u16 {
+    pub(crate) fn payload_length(&self) -> u16 {
         self.ip_length - IP_AND_UDP
     }
 }
@@ -83,13 +83,13 @@ const fn term(bytes: [u8; 4]) -> u64 {
 
 /// The destination of a frame that may be for the express path. Nothing is validated yet.
 #[inline(always)]
-pub(super) fn glance(headers: &Headers) -> Option<([u8; 4], u16)> {
+pub(crate) fn peek_ipv4(headers: &PlainHeaders) -> Option<([u8; 4], u16)> {
     let is_plain = word(headers, 12) & term([0xff, 0xff, 0xff, 0]) == term([0x08, 0x00, 0x45, 0]);
     is_plain.then(|| (at(headers, 30), u16::from_be_bytes(at(headers, 36))))
 }
 
 impl Express {
-    pub(super) fn new(source: &EndpointFilter, buckets: &Buckets, route: &Route) -> Option<Self> {
+    pub(crate) fn new(source: &EndpointFilter, buckets: &Buckets, route: &Route) -> Option<Self> {
         let (Exit::Link(link), Some(ends)) = (&route.exit, route.translation.ipv4_ends()) else {
             return None;
         };
@@ -113,18 +113,18 @@ impl Express {
     }
 
     #[inline(always)]
-    pub(super) fn has_peak(&self) -> bool {
+    pub(crate) fn has_peak(&self) -> bool {
         self.marking & HAS_PEAK != 0
     }
 
-    /// Whether a frame that passed [`glance`] is sound, is from the source, and can be sent.
+    /// Whether a frame that passed [`peek_ipv4`] is sound, is from the source, and can be sent.
     #[inline(always)]
-    pub(super) fn check(&self, headers: &Headers, frame_length: usize) -> Option<Checked> {
+    pub(crate) fn check(&self, headers: &PlainHeaders, frame_length: usize) -> Option<Checked> {
         let field = |start| u16::from_be_bytes(at(headers, start));
         let (ip_length, source_port, udp_length) = (field(16), field(34), field(38));
         let (length, addresses) =
             (ETHERNET + usize::from(ip_length), word(headers, 26) + word(headers, 30));
-        let stranger = u64::from(u32::from_be_bytes(at(headers, 26)) ^ self.source_prefix)
+        let source_mismatch = u64::from(u32::from_be_bytes(at(headers, 26)) ^ self.source_prefix)
             >> self.source_host_bits;
         let pseudo_header = addresses + half(headers, 38) + number(UDP.into());
         let is_usual = (SHORTEST_FRAME..=frame_length).contains(&length)
@@ -134,7 +134,7 @@ impl Express {
             && word(headers, 20) & term([!0x40, 0xff, 0, 0xff]) == term([0, 0, 0, UDP])
             && headers[22] > 1
             && is_zero(word(headers, 14) + word(headers, 18) + word(headers, 22) + addresses)
-            && stranger == 0
+            && source_mismatch == 0
             && self.source_ports[0] <= source_port && source_port <= self.source_ports[1]
             // Otherwise the UDP checksum is unfinished.
             && !is_zero(pseudo_header + ZERO - half(headers, 40));
@@ -143,7 +143,7 @@ impl Express {
     }
 
     #[inline(always)]
-    pub(super) fn rewrite(&self, headers: &mut Headers, checked: &Checked) {
+    pub(crate) fn rewrite(&self, headers: &mut PlainHeaders, checked: &Checked) {
         let kept = if self.marking & COPIES_DSCP != 0 { u8::MAX } else { ECN };
         let class = (headers[15] & kept) | (self.marking & !ECN);
         // RFC 1624: a checksum gains what the words lose.

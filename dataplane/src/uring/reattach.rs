@@ -9,8 +9,8 @@ use tidegate_shared::{InterfaceId, Pinhole, Realm};
 
 use super::IoUring;
 use super::worker::Command;
-use crate::Problem;
-use crate::backend::TakeUp;
+use crate::StartError;
+use crate::backend::Reattachment;
 
 /// One turn looks at this many ports or replaces this many sockets, whichever comes first.
 const PORTS_PER_TURN: usize = 4096;
@@ -38,19 +38,23 @@ impl Rebinding {
 }
 
 impl IoUring {
-    pub(super) fn rebind_some(&mut self) -> TakeUp {
-        let Some(mut rebinding) = self.rebinding.take() else { return TakeUp::Done(Vec::new()) };
+    pub(super) fn rebind_some(&mut self) -> Reattachment {
+        let Some(mut rebinding) = self.rebinding.take() else {
+            return Reattachment::Done(Vec::new());
+        };
         let mut replaced = 0;
         for _ in 0..PORTS_PER_TURN {
-            let Some(pinhole) = rebinding.remaining.next() else { return TakeUp::Done(Vec::new()) };
+            let Some(pinhole) = rebinding.remaining.next() else {
+                return Reattachment::Done(Vec::new());
+            };
             let old = self.sockets.get(&pinhole).filter(|old| old.index != self.index(pinhole));
             let Some(old) = old.map(|old| old.socket.as_raw_fd()) else { continue };
             if let Err(error) = self.listen(pinhole) {
-                let problem = Problem::new(
+                let problem = StartError::new(
                     format!("cannot bind {pinhole}: {error}"),
                     "stop the program that holds the port, or raise `ulimit -n`",
                 );
-                return TakeUp::Done(vec![(rebinding.interface, problem)]);
+                return Reattachment::Done(vec![(rebinding.interface, problem)]);
             }
             self.post(pinhole, Command::Forget(old));
             replaced += 1;
@@ -59,6 +63,6 @@ impl IoUring {
             }
         }
         self.rebinding = Some(rebinding);
-        TakeUp::Working
+        Reattachment::Working
     }
 }

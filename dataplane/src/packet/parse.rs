@@ -7,15 +7,16 @@ use tidegate_shared::{FiveTuple, wide};
 
 use super::checksum::{fold, number, sum};
 use super::{
-    ETHERNET, ETHERTYPE_IPV4, ETHERTYPE_IPV6, ETHERTYPE_VLAN, IPV4, IPV6, PROTOCOL_UDP, TAG, UDP,
+    ETHERNET, ETHERTYPE_IPV4, ETHERTYPE_IPV6, ETHERTYPE_VLAN, Envelope, IPV4, IPV6, PROTOCOL_UDP,
+    TAG, UDP, header_length,
 };
 
 const NEXT_HEADER_FRAGMENT: u8 = 44;
 const IPV4_MAPPED: [u8; 12] = [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xff, 0xff];
 
-/// A UDP datagram as it arrived. Addresses are in the form of [`tidegate_shared::wide`].
+/// What the headers of a UDP datagram say. Addresses are in the form of [`tidegate_shared::wide`].
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Arrival {
+pub(crate) struct PacketMeta {
     pub(crate) source: [u8; 16],
     pub(crate) destination: [u8; 16],
     pub(crate) source_port: u16,
@@ -37,7 +38,7 @@ pub(crate) struct Arrival {
     pub(crate) identification: [u8; 4],
 }
 
-impl Arrival {
+impl PacketMeta {
     pub(crate) fn tuple(&self) -> FiveTuple {
         let Self { source, destination, source_port, destination_port, ipv6, .. } = *self;
         FiveTuple {
@@ -49,10 +50,35 @@ impl Arrival {
         }
     }
 
-    /// Source and destination.
-    pub(crate) fn ends(&self) -> [SocketAddr; 2] {
-        [(self.source, self.source_port), (self.destination, self.destination_port)]
-            .map(|(address, port)| (Ipv6Addr::from(address).to_canonical(), port).into())
+    /// For a datagram that has no frame, because the kernel has read it or a helper has made it.
+    #[inline]
+    pub(crate) fn without_frame(envelope: Envelope, payload_length: u16) -> Self {
+        let Envelope { from, to, traffic_class, hop_limit } = envelope;
+        Self {
+            source: wide(from.ip()),
+            source_port: from.port(),
+            destination: wide(to.ip()),
+            destination_port: to.port(),
+            ip_length: header_length(to.is_ipv6()) as u32 + u32::from(payload_length),
+            payload_length,
+            traffic_class,
+            hop_limit,
+            ipv6: to.is_ipv6(),
+            ..Self::default()
+        }
+    }
+
+    pub(crate) fn from(&self) -> SocketAddr {
+        (Ipv6Addr::from(self.source).to_canonical(), self.source_port).into()
+    }
+
+    pub(crate) fn to(&self) -> SocketAddr {
+        (Ipv6Addr::from(self.destination).to_canonical(), self.destination_port).into()
+    }
+
+    pub(crate) fn envelope(&self) -> Envelope {
+        let Self { traffic_class, hop_limit, .. } = *self;
+        Envelope { from: self.from(), to: self.to(), traffic_class, hop_limit }
     }
 
     pub(crate) fn udp_header(&self, checksum: [u8; 2]) -> [u8; UDP] {
@@ -70,12 +96,6 @@ impl Arrival {
         [0, fold(pseudo_header)].contains(&u16::from_ne_bytes(checksum))
             || fold(pseudo_header + sum(&header) + sum(payload)) == 0xffff
     }
-
-    /// Where the payload lies in its frame.
-    pub(crate) fn payload(&self) -> std::ops::Range<usize> {
-        let start = usize::from(self.udp_offset) + UDP;
-        start..start + usize::from(self.payload_length)
-    }
 }
 
 /// The destination of an IP packet, whatever it carries.
@@ -87,15 +107,16 @@ pub(crate) fn destination(frame: &[u8]) -> Option<[u8; 16]> {
     }
 }
 
-/// Lengths come from the IP and UDP headers, never from the frame, which may be padded.
+/// Validates a frame and fills in `meta`. Lengths come from the IP and UDP headers, never from the
+/// frame, which may be padded.
 #[inline(always)]
-pub(crate) fn inspect(frame: &[u8], arrival: &mut Arrival) -> Result<(), DropReason> {
+pub(crate) fn parse(frame: &[u8], meta: &mut PacketMeta) -> Result<(), DropReason> {
     let (ethernet, packet) = frame.split_first_chunk::<ETHERNET>().ok_or(Malformed)?;
-    arrival.vlan = 0;
+    meta.vlan = 0;
     let datagram = match [ethernet[12], ethernet[13]] {
-        ETHERTYPE_IPV4 => ipv4(packet, arrival)?,
-        ETHERTYPE_IPV6 => ipv6(packet, arrival)?,
-        ETHERTYPE_VLAN => tagged(packet, arrival)?,
+        ETHERTYPE_IPV4 => ipv4(packet, meta)?,
+        ETHERTYPE_IPV6 => ipv6(packet, meta)?,
+        ETHERTYPE_VLAN => tagged(packet, meta)?,
         _ => return Err(Malformed),
     };
     let udp = datagram.first_chunk::<UDP>().ok_or(Malformed)?;
@@ -104,12 +125,12 @@ pub(crate) fn inspect(frame: &[u8], arrival: &mut Arrival) -> Result<(), DropRea
         return Err(Malformed);
     }
     // RFC 8200 section 8.1.
-    if arrival.ipv6 && udp[6..] == [0, 0] {
+    if meta.ipv6 && udp[6..] == [0, 0] {
         return Err(BadChecksum);
     }
-    arrival.source_port = u16::from_be_bytes([udp[0], udp[1]]);
-    arrival.destination_port = u16::from_be_bytes([udp[2], udp[3]]);
-    arrival.payload_length = length - UDP as u16;
+    meta.source_port = u16::from_be_bytes([udp[0], udp[1]]);
+    meta.destination_port = u16::from_be_bytes([udp[2], udp[3]]);
+    meta.payload_length = length - UDP as u16;
     Ok(())
 }
 
@@ -119,20 +140,20 @@ pub(crate) fn is_tagged(frame: &[u8]) -> bool {
 }
 
 #[inline(never)]
-fn tagged<'a>(rest: &'a [u8], arrival: &mut Arrival) -> Result<&'a [u8], DropReason> {
+fn tagged<'a>(rest: &'a [u8], meta: &mut PacketMeta) -> Result<&'a [u8], DropReason> {
     let (&[high, low, first, second], packet) = rest.split_first_chunk().ok_or(Malformed)?;
     let datagram = match [first, second] {
-        ETHERTYPE_IPV4 => ipv4(packet, arrival)?,
-        ETHERTYPE_IPV6 => ipv6(packet, arrival)?,
+        ETHERTYPE_IPV4 => ipv4(packet, meta)?,
+        ETHERTYPE_IPV6 => ipv6(packet, meta)?,
         _ => return Err(Malformed),
     };
-    arrival.vlan = u16::from_be_bytes([high, low]) & 0xfff;
-    arrival.udp_offset += TAG as u8;
+    meta.vlan = u16::from_be_bytes([high, low]) & 0xfff;
+    meta.udp_offset += TAG as u8;
     Ok(datagram)
 }
 
 #[inline(always)]
-fn ipv4<'a>(packet: &'a [u8], arrival: &mut Arrival) -> Result<&'a [u8], DropReason> {
+fn ipv4<'a>(packet: &'a [u8], meta: &mut PacketMeta) -> Result<&'a [u8], DropReason> {
     let header = packet.first_chunk::<IPV4>().ok_or(Malformed)?;
     let header_length = usize::from(header[0] & 0xf) * 4;
     let total_length = u16::from_be_bytes([header[2], header[3]]);
@@ -149,20 +170,20 @@ fn ipv4<'a>(packet: &'a [u8], arrival: &mut Arrival) -> Result<&'a [u8], DropRea
         0x2000 => return Err(Fragment),
         _ => return Err(LaterFragment),
     }
-    arrival.source[..12].copy_from_slice(&IPV4_MAPPED);
-    arrival.source[12..].copy_from_slice(&header[12..16]);
-    arrival.destination[..12].copy_from_slice(&IPV4_MAPPED);
-    arrival.destination[12..].copy_from_slice(&header[16..20]);
-    arrival.ip_length = total_length.into();
-    (arrival.traffic_class, arrival.hop_limit, arrival.ipv6) = (header[1], header[8], false);
-    arrival.udp_offset = (ETHERNET + header_length) as u8;
-    arrival.address_sum = fold(sum(&header[12..]));
-    arrival.identification.copy_from_slice(&header[4..8]);
+    meta.source[..12].copy_from_slice(&IPV4_MAPPED);
+    meta.source[12..].copy_from_slice(&header[12..16]);
+    meta.destination[..12].copy_from_slice(&IPV4_MAPPED);
+    meta.destination[12..].copy_from_slice(&header[16..20]);
+    meta.ip_length = total_length.into();
+    (meta.traffic_class, meta.hop_limit, meta.ipv6) = (header[1], header[8], false);
+    meta.udp_offset = (ETHERNET + header_length) as u8;
+    meta.address_sum = fold(sum(&header[12..]));
+    meta.identification.copy_from_slice(&header[4..8]);
     Ok(datagram)
 }
 
 #[inline(always)]
-fn ipv6<'a>(packet: &'a [u8], arrival: &mut Arrival) -> Result<&'a [u8], DropReason> {
+fn ipv6<'a>(packet: &'a [u8], meta: &mut PacketMeta) -> Result<&'a [u8], DropReason> {
     let (header, rest) = packet.split_first_chunk::<IPV6>().ok_or(Malformed)?;
     let payload_length = u16::from_be_bytes([header[4], header[5]]);
     let datagram = rest.get(..payload_length.into()).ok_or(Malformed)?;
@@ -176,12 +197,12 @@ fn ipv6<'a>(packet: &'a [u8], arrival: &mut Arrival) -> Result<&'a [u8], DropRea
         (NEXT_HEADER_FRAGMENT, [_, _, _, _, ..]) => return Err(LaterFragment),
         _ => return Err(Malformed),
     }
-    arrival.source.copy_from_slice(&header[8..24]);
-    arrival.destination.copy_from_slice(&header[24..]);
-    arrival.ip_length = u32::from(payload_length) + IPV6 as u32;
-    arrival.traffic_class = (header[0] << 4) | (header[1] >> 4);
-    (arrival.hop_limit, arrival.ipv6) = (header[7], true);
-    arrival.udp_offset = (ETHERNET + IPV6) as u8;
-    arrival.address_sum = fold(sum(&header[8..]));
+    meta.source.copy_from_slice(&header[8..24]);
+    meta.destination.copy_from_slice(&header[24..]);
+    meta.ip_length = u32::from(payload_length) + IPV6 as u32;
+    meta.traffic_class = (header[0] << 4) | (header[1] >> 4);
+    (meta.hop_limit, meta.ipv6) = (header[7], true);
+    meta.udp_offset = (ETHERNET + IPV6) as u8;
+    meta.address_sum = fold(sum(&header[8..]));
     Ok(datagram)
 }
