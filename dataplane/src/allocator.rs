@@ -1,29 +1,37 @@
-//! The allocator that the binaries use. It keeps rules and counters of like size together, on huge pages.
+//! The memory allocator that the binaries use. It keeps rules and counters of like size together,
+//! on huge pages, and starts each flow's state on a cache line. It only wraps mimalloc.
 
 use std::alloc::{GlobalAlloc, Layout};
 
 use libmimalloc_sys::{mi_free, mi_malloc, mi_malloc_aligned, mi_realloc, mi_realloc_aligned};
+use tidegate_shared::internal::{CACHE_LINE, FLOW_STATE_BLOCK};
 
 /// mimalloc, asked for an alignment only where it would not give it anyway. Its aligned calls are
 /// slower, and round many sizes up to the next class.
 pub struct Allocator;
 
-/// Every block is aligned to a word.
+/// The alignment to ask mimalloc for, unless that of a word will do, which every block has.
+///
+/// A block of the size of a flow's state starts on a cache line, so that what the flow's worker
+/// writes lies in one line. That costs no memory, because the size is a whole number of lines.
 #[inline(always)]
-fn is_plain(layout: Layout) -> bool {
-    layout.align() <= size_of::<usize>()
+fn alignment(layout: Layout) -> Option<usize> {
+    if layout.size() == FLOW_STATE_BLOCK {
+        Some(layout.align().max(CACHE_LINE))
+    } else {
+        (layout.align() > size_of::<usize>()).then_some(layout.align())
+    }
 }
 
 // SAFETY: each call gives null or a block of the size and alignment asked for, and any thread may free it.
 unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: a layout's alignment is a power of two.
+        // SAFETY: the alignment is a power of two.
         unsafe {
-            if is_plain(layout) {
-                mi_malloc(layout.size())
-            } else {
-                mi_malloc_aligned(layout.size(), layout.align())
+            match alignment(layout) {
+                None => mi_malloc(layout.size()),
+                Some(alignment) => mi_malloc_aligned(layout.size(), alignment),
             }
         }
         .cast()
@@ -39,7 +47,7 @@ unsafe impl GlobalAlloc for Allocator {
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         // SAFETY: as for both of the above.
         unsafe {
-            if is_plain(layout) {
+            if layout.align() <= size_of::<usize>() {
                 mi_realloc(block.cast(), size)
             } else {
                 mi_realloc_aligned(block.cast(), size, layout.align())
@@ -52,5 +60,23 @@ unsafe impl GlobalAlloc for Allocator {
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         // SAFETY: as for `alloc`.
         unsafe { libmimalloc_sys::mi_zalloc_aligned(layout.size(), layout.align()) }.cast()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_flow_state_starts_on_a_cache_line() {
+        let state = Layout::from_size_align(FLOW_STATE_BLOCK, align_of::<usize>()).unwrap();
+        assert_eq!(alignment(state), Some(CACHE_LINE));
+        // SAFETY: the size is not zero.
+        let blocks = Vec::from_iter((0..5000).map(|_| unsafe { Allocator.alloc(state) }));
+        for block in blocks {
+            assert!(!block.is_null() && block.addr().is_multiple_of(CACHE_LINE));
+            // SAFETY: it came from this allocator, with this layout.
+            unsafe { Allocator.dealloc(block, state) };
+        }
     }
 }

@@ -1,4 +1,6 @@
-//! What differs between back ends on the control thread's side.
+//! The trait through which the control thread uses a back end: opening ports, finding a way out for
+//! a rule, following the host and handing over. What a back end does on a worker is in `worker` and
+//! `pipeline`. This module names no particular back end.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -14,11 +16,12 @@ use crate::{Counts, HandoverFds, StartError};
 
 /// How far a back end is with an interface that was made again.
 pub(crate) enum Reattachment {
-    /// The control thread has more to do.
+    /// The control thread has more to do, and should call again at once.
     Working,
-    /// Another thread has.
+    /// Another thread is at work, so the control thread should call again soon.
     Waiting,
-    /// With the interfaces that cannot be used now. They may be others than the one taken up.
+    /// It has finished. These interfaces cannot be used, and may include others than the one that
+    /// was made again.
     Done(Vec<(InterfaceId, StartError)>),
 }
 
@@ -45,17 +48,17 @@ pub(crate) trait Backend: Send {
         false
     }
 
-    /// Returns whether its workers will call it.
+    /// Has the workers call `hook` after each burst. Returns `false` if this back end's do not.
     fn set_burst_hook(&mut self, _hook: BurstHook) -> bool {
         false
     }
 
-    /// Returns whether it should be called every few milliseconds.
+    /// Does the back end's frequent work. Returns whether it needs a call every few milliseconds.
     fn poll(&mut self, _now: Instant) -> bool {
         false
     }
 
-    /// For a back end whose routes are not the host's.
+    /// The interface that leads to an address, for a back end whose routes are not the host's.
     fn interface_to(&self, _address: IpAddr) -> Option<InterfaceId> {
         None
     }
@@ -74,7 +77,7 @@ pub(crate) trait Backend: Send {
         true
     }
 
-    /// Does a bounded share of that.
+    /// Does a bounded share of what `begin_reattach` has started.
     fn continue_reattach(&mut self) -> Reattachment {
         Reattachment::Done(Vec::new())
     }
@@ -85,7 +88,7 @@ pub(crate) trait Backend: Send {
     /// A back end starts out standing by. The workers learn of the role from the table.
     fn set_standby(&mut self, _is_standby: bool) {}
 
-    /// Called a few times a second.
+    /// Does the back end's upkeep. It is called ten times a second.
     fn tick(&mut self, _now: Instant) {}
 
     /// Transit traffic will go to `address`, so its next hop should be resolved.
@@ -109,7 +112,7 @@ pub(crate) trait Backend: Send {
         false
     }
 
-    /// The predecessor's workers have stopped.
+    /// Finishes a handover, once the predecessor's workers have stopped.
     fn resume(&mut self) -> io::Result<()> {
         Ok(())
     }

@@ -1,4 +1,6 @@
-//! From flow rules to the rules that workers read, with the way out that the host has for each.
+//! Compiles the control plane's flows into the rules that workers read, and works their exits out
+//! again when the host's routes change. It runs on the control thread. It asks the back end for
+//! each way out, and publishes nothing itself.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -15,7 +17,7 @@ use crate::settings::ANY_DEVICE;
 
 pub(crate) struct Compiler<'a> {
     pub(crate) realms: &'a [Realm],
-    /// By realm.
+    /// For each realm, its interface.
     pub(crate) interface_of: &'a [InterfaceId],
     /// The addresses whose flows `reroute` leaves as they are.
     pub(crate) frozen: &'a [(RealmId, IpAddr)],
@@ -106,7 +108,7 @@ impl Compiler<'_> {
         std::mem::replace(&mut route.exit, exit) != route.exit
     }
 
-    /// Returns whether any way out has changed.
+    /// Works out the exits of all of a rule's branches again. Returns whether any has changed.
     pub(crate) fn reroute(&mut self, rule: &mut Rule) -> bool {
         let mut changed = rule.route.as_mut().is_some_and(|route| self.reroute_one(route));
         if let Some(extras) =

@@ -1,4 +1,6 @@
-//! Packets forwarded and dropped, for the gateway as a whole.
+//! Counts the packets that the gateway as a whole has forwarded and dropped. Each worker writes its
+//! own counters, and the control thread adds them up. The counts of single flows are in their
+//! states.
 
 use std::fmt;
 use std::sync::atomic::AtomicU64;
@@ -9,13 +11,13 @@ use tidegate_shared::DropReason;
 
 const REASONS: usize = DropReason::ALL.len();
 
-/// One worker writes these, so a plain load and store will do.
+/// One worker's totals. Only that worker writes them, so a plain load and store will do.
 #[derive(Default)]
 #[repr(align(128))]
 pub(crate) struct WorkerCounters {
     forwarded: AtomicU64,
     dropped: [AtomicU64; REASONS],
-    /// Nanoseconds.
+    /// The time that it has spent on packets, in nanoseconds.
     busy: AtomicU64,
 }
 
@@ -58,7 +60,7 @@ impl Counts {
         self.forwarded_by_worker.iter().sum()
     }
 
-    /// The packets that each has sent, and the time that it has spent on packets.
+    /// For each worker, the packets that it has sent and the time that it has spent on packets.
     pub fn by_worker(&self) -> impl Iterator<Item = (u64, Duration)> {
         self.forwarded_by_worker.iter().copied().zip(self.busy.iter().copied())
     }

@@ -101,7 +101,7 @@ impl NextHop {
         self.get_padded().map(|[address @ .., _, _]| address)
     }
 
-    /// With two more bytes, so that one store writes it.
+    /// The address with two more bytes, so that one store writes it into a frame.
     #[inline]
     pub(crate) fn get_padded(&self) -> Option<[u8; 8]> {
         let word = self.0.load(Relaxed);

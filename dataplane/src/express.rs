@@ -1,6 +1,10 @@
-//! The commonest packet: plain IPv4 in and out, untagged. All that it needs of its rule is in one
-//! cache line, and its headers are updated where they lie. Whatever is in any way unusual is left
-//! untouched for the general path, which also names the reason for a drop.
+//! The express path's checks and rewriting, for the commonest packet: plain, untagged IPv4 in and
+//! out.
+//!
+//! All that such a packet needs of its rule is in one cache line, and its headers are updated where
+//! they lie. A packet that is in any way unusual is left untouched for the general path, which also
+//! names the reason for a drop. This module touches only the headers; `pipeline::dispatch` drives
+//! it.
 
 use std::sync::Arc;
 
@@ -39,7 +43,7 @@ pub(crate) struct Express {
 /// What [`Express::check`] has found.
 pub(crate) struct Checked {
     pub(crate) ip_length: u16,
-    /// The address, and two more bytes.
+    /// The next hop's MAC address, with two more bytes so that one store writes it.
     next_hop: [u8; 8],
     /// The sum of the addresses as they came.
     addresses: u64,
@@ -56,7 +60,7 @@ fn at<const N: usize>(bytes: &[u8], start: usize) -> [u8; N] {
     bytes[start..].first_chunk().copied().unwrap_or([0; N])
 }
 
-/// A term of a checksum.
+/// Four bytes of a header, as a term of a checksum.
 #[inline(always)]
 fn word(bytes: &[u8], start: usize) -> u64 {
     u32::from_ne_bytes(at(bytes, start)).into()
@@ -70,7 +74,7 @@ fn half(bytes: &[u8], start: usize) -> u64 {
 /// Adds nothing to a checksum, and keeps a few differences of words above zero.
 const ZERO: u64 = 0xffff << 24;
 
-/// In one's complement. It compiles to one multiplication.
+/// Whether a sum is zero in one's complement. It compiles to one multiplication.
 #[inline(always)]
 fn is_zero(sum: u64) -> bool {
     sum.is_multiple_of(0xffff)

@@ -12,14 +12,16 @@ use crate::StartError;
 /// Descriptors, each under a name that says all that its user must agree with.
 pub type HandoverFds = Vec<(String, Arc<dyn AsFd>)>;
 
-/// A [`HandoverFds`], as the successor has it.
+/// The [`HandoverFds`], as the successor has received them.
 #[derive(Default)]
 pub struct InheritedFds(pub HashMap<String, OwnedFd>);
 
-/// For each worker that has stopped: what only it knew of its rings.
+/// For each stopped worker, its frames in flight and its free frames, as a list of words. The
+/// kernel's rings do not record them, so the next process needs this to reuse the UMEM.
 pub type RingStates = Vec<Vec<u64>>;
 
 impl InheritedFds {
+    /// Takes a descriptor out. If it is missing, the two processes are configured differently.
     pub(crate) fn claim(&mut self, name: &str) -> Result<OwnedFd, StartError> {
         self.0.remove(name).ok_or_else(|| {
             StartError::new(

@@ -1,4 +1,5 @@
-//! What is public only for the `tidegate` binary. It is not a stable interface.
+//! What is public only for this project's own crates. It is not a stable interface, and it holds
+//! only thin functions over `publisher` and `start`.
 
 use std::net::SocketAddr;
 use std::time::Instant;

@@ -4,10 +4,19 @@
 //! pipeline runs behind AF_XDP, behind io_uring, and in [`memory`] for tests and benchmarks.
 //! Nothing here knows H.248.
 //!
+//! The modules form four layers, and each uses only those before it:
+//!
+//! 1. Values and tools: `sys`, `clock`, `packet`, `policer`, `egress`, `queue`.
+//! 2. What workers read and run: `rule`, `express`, `transit`, `table`, `pipeline`.
+//! 3. The host and the back ends: `host`, `vlan`, `worker`, `uring`, `xdp`.
+//! 4. The control thread's side: `compile`, `publisher`, `start`.
+//!
 //! ```
 //! use std::time::Instant;
 //! use tidegate_dataplane::{Probe, memory};
-//! use tidegate_shared::{DropReason, EndpointFilter, Verdict, FlowRule, MediaPlane, Pinhole, Realm};
+//! use tidegate_shared::{
+//!     DropReason, EndpointFilter, FlowRule, MediaPlane, Pinhole, Realm, Verdict,
+//! };
 //!
 //! let realm = Realm {
 //!     name: "access".into(),
@@ -29,7 +38,8 @@
 //! });
 //!
 //! let packet = Probe::media("192.0.2.2:5004".parse()?, pinhole.socket_address(), 0);
-//! assert_eq!(plane.explain(Instant::now(), &packet).fate, Verdict::Dropped(DropReason::GateClosed));
+//! let explanation = plane.explain(Instant::now(), &packet);
+//! assert_eq!(explanation.fate, Verdict::Dropped(DropReason::GateClosed));
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 

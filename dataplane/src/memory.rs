@@ -1,4 +1,6 @@
-//! The shipped pipeline over frames in ordinary memory, for tests and benchmarks.
+//! A back end that runs the shipped pipeline over frames in ordinary memory, for tests and
+//! benchmarks. It starts no thread and touches nothing of the host: the caller supplies the frames
+//! and the time.
 
 use std::io;
 use std::net::IpAddr;
@@ -12,7 +14,7 @@ use crate::backend::Backend;
 use crate::egress::{Exit, LinkExit, NextHop};
 use crate::packet::{Extent, Framing, PacketBuffer};
 use crate::pipeline::{Output, Received};
-use crate::publisher::Core;
+use crate::publisher::RuleStore;
 use crate::settings::{Role, TransitSettings};
 use crate::sys::prefetch;
 use crate::transit::{Fib, FibLink, FibRoute};
@@ -41,8 +43,8 @@ pub fn start_routing(
     routes: &[StaticRoute],
     workers: usize,
 ) -> (Dataplane, Vec<MemoryWorker>) {
-    let (core, contexts) = Core::new(realms, transit, workers);
-    let interface_of = core.interface_of.clone();
+    let (store, contexts) = RuleStore::new(realms, transit, workers);
+    let interface_of = store.interface_of.clone();
     let router = Arc::<NextHop>::default();
     router.set(Some(NEXT_HOP_MAC));
     let link = |name: &String| {
@@ -63,7 +65,7 @@ pub fn start_routing(
         fib.routes.insert(&Arc::new(route));
     }
     let plane = Dataplane::new(
-        core,
+        store,
         Box::new(OneRouter {
             next_hop: router,
             fib: Some(fib),
@@ -125,7 +127,9 @@ impl MemoryWorker {
     pub fn run(&mut self, frames: &mut FramePool, burst: std::ops::Range<usize>, now: Duration) {
         let buffers = &mut frames.buffers[burst.clone()];
         let slots = &mut frames.slots[burst];
-        buffers.iter().for_each(|buffer| prefetch(&raw const buffer.0[HEADROOM]));
+        for buffer in &*buffers {
+            prefetch(&raw const buffer.0[HEADROOM]);
+        }
         let guard = self.0.reader.enter();
         self.0.pipeline.run(&guard, now.into(), &mut MemoryBurst { buffers, slots, sent: None });
     }

@@ -1,5 +1,8 @@
-//! Token buckets in the virtual-scheduling form: one word says when a bucket will be full again.
-//! That makes a charge one compare-and-swap, so the rate holds however many workers see the flow.
+//! Charges packets to token buckets (RFC 2216).
+//!
+//! A bucket is kept in the virtual-scheduling form: one word says when it will be full again. That
+//! makes a charge one compare-and-swap, so the rate holds however many workers see the flow. This
+//! module writes only the words that it is given, and uses only `clock`.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -16,7 +19,8 @@ const PEAK: usize = 1;
 
 /// Fraction bits of `per_byte`. With 12, a 64 KiB packet at 1 byte/s still fits 64 bits.
 const FRACTION: u32 = 12;
-/// About two years. It keeps sums of times from overflowing.
+/// The greatest depth of a bucket, which is about two years. It keeps sums of times from
+/// overflowing.
 const DEEPEST: u64 = 1 << 60;
 
 /// One bucket's rate and depth, as times on the workers' clock.
@@ -48,7 +52,7 @@ impl Scale {
         (lack <= self.depth || self.per_byte == 0).then_some(now.0 + lack)
     }
 
-    /// For the only bucket of a flow that the caller has to itself.
+    /// Charges a packet to the only bucket of a flow that the caller has to itself.
     #[inline(always)]
     pub(crate) fn admit_alone(self, full_at: &AtomicU64, now: Ticks, bytes: u32) -> bool {
         self.after(full_at, now, bytes).map(|at| full_at.store(at, Relaxed)).is_some()
@@ -135,7 +139,7 @@ impl Buckets {
         self.schedule(full_at, now, bytes, Ticks::ZERO).is_some()
     }
 
-    /// The same for a packet that can wait. Gives the time at which it may leave.
+    /// Charges a packet that can wait for up to `max_delay`. Gives the time at which it may leave.
     #[inline]
     pub(crate) fn schedule(
         &self,

@@ -1,4 +1,6 @@
-//! A flow rule as workers read it: one immutable snapshot that decides a packet's whole fate.
+//! A flow as workers read it: one immutable snapshot that decides all that happens to a packet at
+//! one port. `compile` makes rules, `table` holds them and `pipeline` applies them. What changes
+//! with each packet is not here but in the flow's state, to which a rule points.
 
 use std::sync::Arc;
 

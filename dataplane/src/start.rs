@@ -1,4 +1,5 @@
-//! Checks the host, chooses a back end and starts it.
+//! Starts a data plane: it checks the host, chooses a back end, starts the workers and gives the
+//! caller the [`Dataplane`]. This is the only module that names both back ends in order to run one.
 
 use std::net::{IpAddr, UdpSocket};
 
@@ -6,11 +7,12 @@ use tidegate_shared::Realm;
 
 use crate::error::{no_netlink, unusable_core};
 use crate::host::{Link, Monitor, NO_INTERFACE, Netlink};
-use crate::publisher::Core;
+use crate::publisher::RuleStore;
 use crate::settings::{ANY_DEVICE, Role};
 use crate::worker::Workers;
 use crate::{BackendChoice, Dataplane, InheritedFds, Settings, StartError, uring, xdp};
 
+/// What [`examine`] has found on a host that can run the data plane.
 pub(crate) struct Findings {
     /// Never `Auto`.
     pub(crate) backend: BackendChoice,
@@ -21,7 +23,7 @@ pub(crate) struct Findings {
     pub(crate) links: Vec<Link>,
 }
 
-/// What a start needs of the host.
+/// Checks what a start needs of the host, and chooses the back end. It changes nothing.
 pub(crate) fn examine(
     settings: &Settings,
     realms: &[Realm],
@@ -39,7 +41,12 @@ pub(crate) fn examine(
     if role == Role::Active {
         check_addresses(realms)?;
     }
-    links.iter_mut().for_each(|link| _ = link.xdp_program.take_if(|_| is_successor));
+    if is_successor {
+        // The programs that are attached are the predecessor's, so they are no obstacle.
+        for link in &mut links {
+            link.xdp_program = None;
+        }
+    }
     let (backend, summary) = match (settings.backend, xdp::obstacle(&links)) {
         (BackendChoice::AfXdp, Some(problem)) => return Err(problem),
         (BackendChoice::AfXdp, None) => (BackendChoice::AfXdp, "af-xdp, as configured".to_owned()),
@@ -83,6 +90,7 @@ pub(crate) fn examine(
     Ok(Findings { backend, summary, warnings, links })
 }
 
+/// Checks the host, chooses a back end and starts its workers.
 pub fn start(settings: &Settings, realms: &[Realm]) -> Result<Dataplane, StartError> {
     launch(settings, realms, Role::Active, None)
 }
@@ -106,16 +114,18 @@ pub(crate) fn launch(
     let Findings { backend, summary, warnings, links } =
         examine(settings, realms, role, inherited.is_some())?;
     tracing::info!("back end: {summary}");
-    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    for warning in warnings {
+        tracing::warn!("{warning}");
+    }
     let af_xdp = backend == BackendChoice::AfXdp;
     let monitor = Monitor::new(realms, af_xdp).map_err(no_netlink)?;
-    let (core, contexts) = Core::new(realms, &settings.transit, settings.cores.len());
+    let (store, contexts) = RuleStore::new(realms, &settings.transit, settings.cores.len());
     let mut workers = if inherited.is_some() { Workers::held() } else { Workers::default() };
     let backend = match af_xdp {
         true => xdp::start(
             settings,
             realms,
-            core.interface_of.clone(),
+            store.interface_of.clone(),
             links.clone(),
             contexts,
             &mut workers,
@@ -123,7 +133,7 @@ pub(crate) fn launch(
         )?,
         false => uring::start(settings, realms, &links, contexts, &mut workers, inherited)?,
     };
-    Ok(Dataplane::new(core, backend, workers, Some(monitor), links, role))
+    Ok(Dataplane::new(store, backend, workers, Some(monitor), links, role))
 }
 
 fn links(

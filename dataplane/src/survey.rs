@@ -1,4 +1,5 @@
-//! A closer look at a host than a start needs: what will hold the gateway back, and the command for each.
+//! Takes a closer look at a host than a start needs, for `tidegate check`. It reports what will
+//! hold the gateway back, with the command that cures each. It only reads the host.
 
 use std::fs;
 
@@ -7,7 +8,7 @@ use rustix::process::{Resource, getrlimit};
 use rustix::thread::CapabilitySet;
 use tidegate_shared::Realm;
 
-use crate::host::{Link, ethtool, xdp_modes};
+use crate::host::{Link, XdpModes, ethtool, xdp_modes};
 use crate::settings::Role;
 use crate::start::examine;
 use crate::{BackendChoice, Settings, StartError, xdp};
@@ -61,18 +62,18 @@ impl Survey {
         self.facts.push(format!("kernel: Linux {release}"));
     }
 
-    /// Gives its queues.
+    /// Looks at one interface, and gives the number of its receive queues.
     fn link(&mut self, link @ Link { name, mtu, .. }: &Link, settings: &Settings) -> usize {
         let (queues, workers, modes) =
             (ethtool::receive_queues(link) as usize, settings.cores.len(), xdp_modes(link.index));
         let mode = match modes {
-            Some([true, true]) => "native XDP with zero-copy",
-            Some([true, false]) => "native XDP in copy mode",
-            Some([false, _]) => "generic XDP",
+            Some(XdpModes { native: true, zero_copy: true }) => "native XDP with zero-copy",
+            Some(XdpModes { native: true, zero_copy: false }) => "native XDP in copy mode",
+            Some(XdpModes { native: false, .. }) => "generic XDP",
             None => "an XDP mode that this kernel does not tell",
         };
         self.facts.push(format!("interface {name}: {mode}, {queues} queue(s), MTU {mtu}"));
-        if let Some([false, _]) = modes {
+        if let Some(XdpModes { native: false, .. }) = modes {
             self.warn(
                 format!("the driver of {name} has no XDP, so it will be slow"),
                 format!("see `ethtool -i {name}`, and update the driver or use another NIC"),
@@ -98,7 +99,7 @@ impl Survey {
         queues
     }
 
-    /// `needed` is in bytes.
+    /// Checks that the frames, which need so many bytes, may be locked in memory.
     fn locked_memory(&mut self, needed: u64) -> Result<(), StartError> {
         let limit =
             getrlimit(Resource::Memlock).current.filter(|_| !xdp::has(CapabilitySet::IPC_LOCK));
@@ -116,7 +117,8 @@ impl Survey {
         }
     }
 
-    /// The gateway raises its own limit to the hard one.
+    /// Checks that every port can have a socket. The gateway raises its limit on files to the hard
+    /// one.
     fn open_files(&mut self, realms: &[Realm]) {
         // Realms may share a range on an address.
         let mut ranges = HashMap::new();

@@ -1,4 +1,8 @@
-//! All that workers read. A pinhole's rule is found by indexing: each local address has a slot for every port.
+//! The one table that all workers read: the rule of each port, the filters of the interfaces, and
+//! transit. Only the control thread publishes into it.
+//!
+//! A pinhole's rule is found by indexing, without a search: each local address has a slot for every
+//! port.
 
 use std::net::Ipv6Addr;
 use std::sync::OnceLock;
@@ -16,12 +20,19 @@ use crate::transit::Transit;
 
 const PORTS: usize = 1 << 16;
 
-/// An address, and its VLAN or 0.
-type Key = (u128, u16);
+/// One of the gateway's addresses.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Key {
+    /// A [`wide`] address, read as a little-endian number.
+    address: u128,
+    /// 0 if it is untagged.
+    vlan: u16,
+}
 
 /// While it is published, the workers drop all that arrives.
 pub(crate) struct Standby;
 
+/// The fields of type `Slots` are published by the control thread. All but `rules` have one slot.
 pub(crate) struct Table {
     addresses: AddressIndex,
     pub(crate) rules: Slots<Rule>,
@@ -42,7 +53,10 @@ impl Table {
             realm
                 .addresses
                 .iter()
-                .map(|&address| (u128::from_le_bytes(wide(address)), realm.vlan_id()))
+                .map(|&address| Key {
+                    address: u128::from_le_bytes(wide(address)),
+                    vlan: realm.vlan_id(),
+                })
                 .collect::<Vec<_>>()
         };
         let mut addresses: Vec<Key> = realms.iter().flat_map(keys).collect();
@@ -81,7 +95,7 @@ impl Table {
     #[inline]
     pub(crate) fn slot(&self, address: &[u8; 16], vlan: u16, port: u16) -> Option<usize> {
         Some(
-            self.addresses.position((u128::from_le_bytes(*address), vlan))? * PORTS
+            self.addresses.position(Key { address: u128::from_le_bytes(*address), vlan })? * PORTS
                 + usize::from(port),
         )
     }
@@ -142,7 +156,7 @@ impl AddressIndex {
         }
         for (&key, first) in index.addresses.iter().zip((0..).step_by(PORTS)) {
             if let (Some(address), 0) =
-                (Ipv6Addr::from(key.0.to_le_bytes()).to_ipv4_mapped(), key.1)
+                (Ipv6Addr::from(key.address.to_le_bytes()).to_ipv4_mapped(), key.vlan)
             {
                 let cell = index.cell(key);
                 index.ipv4_cells[cell] = (address.octets(), first);
@@ -152,7 +166,7 @@ impl AddressIndex {
     }
 
     #[inline]
-    fn cell(&self, (address, vlan): Key) -> usize {
+    fn cell(&self, Key { address, vlan }: Key) -> usize {
         let [a, b, c] = self.multipliers;
         let mixed =
             (address as u64).wrapping_mul(a).wrapping_add(((address >> 64) as u64).wrapping_mul(b));

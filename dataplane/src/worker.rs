@@ -1,4 +1,6 @@
-//! Starting, pinning, watching and stopping worker threads.
+//! Starts, pins, watches and stops the worker threads. Each thread runs the turns of one back end's
+//! [`Worker`], and owns that worker's share of the pipeline. This module names no particular back
+//! end.
 
 use std::io;
 use std::sync::Arc;
@@ -29,7 +31,7 @@ pub(crate) struct WorkerContext {
 
 pub(crate) trait Worker {
     /// Goes on from what another process's worker gave in `finish`.
-    fn resume(&mut self, _remains: &[u64]) {}
+    fn resume(&mut self, _ring_state: &[u64]) {}
 
     /// Handles what has arrived. It may sleep until the back end is told to wake its workers.
     fn turn(&mut self, context: &mut WorkerContext) -> io::Result<()>;
@@ -44,8 +46,10 @@ struct Thread {
     core: usize,
     handle: JoinHandle<Vec<u64>>,
     turns: Arc<CachePadded<AtomicU64>>,
-    /// `turns` when it was last seen to change, and the looks since.
-    seen: (u64, u32),
+    /// What `turns` was at the last look.
+    turns_seen: u64,
+    /// How many looks in a row have found it unchanged.
+    idle_looks: u32,
     is_stalled: bool,
 }
 
@@ -58,6 +62,7 @@ pub(crate) struct Workers {
 }
 
 impl Workers {
+    /// Workers that touch no packet until `release`, because a predecessor's are still running.
     pub(crate) fn held() -> Self {
         Self { held: Some(Vec::new()), ..Self::default() }
     }
@@ -71,13 +76,16 @@ impl Workers {
         make: impl FnOnce() -> Result<(W, T), StartError> + Send + 'static,
     ) -> Result<T, StartError> {
         let ((started, outcome), (release, released)) = (bounded(1), bounded::<Vec<u64>>(1));
-        let released = self.held.as_mut().map(|held| held.push(release)).and(Some(released));
+        let is_held = self.held.is_some();
+        if let Some(held) = &mut self.held {
+            held.push(release);
+        }
         let (stop, turns) = (self.stop.clone(), Arc::<CachePadded<AtomicU64>>::default());
         let own_turns = turns.clone();
         let body = move || {
             let pinned = core_affinity::set_for_current(core_affinity::CoreId { id: core });
             let made = if pinned { make() } else { Err(crate::error::unusable_core(core)) };
-            // It reads what strangers send, and needs no privilege for that.
+            // It reads what anyone may send, and needs no privilege for that.
             let none = CapabilitySet::empty();
             let _ = set_capabilities(
                 None,
@@ -89,7 +97,7 @@ impl Workers {
             );
             let _ = started.send(for_caller);
             let Some(mut worker) = worker else { return Vec::new() };
-            match released.map(|released| released.recv()) {
+            match is_held.then(|| released.recv()) {
                 Some(Ok(ring_states)) => worker.resume(&ring_states),
                 Some(Err(_)) => return Vec::new(),
                 None => {}
@@ -113,18 +121,24 @@ impl Workers {
             .name(format!("worker-{core}"))
             .spawn(body)
             .map_err(|error| no_thread(&error))?;
-        self.threads.push(Thread { core, handle, turns, seen: (0, 0), is_stalled: false });
+        self.threads.push(Thread {
+            core,
+            handle,
+            turns,
+            turns_seen: 0,
+            idle_looks: 0,
+            is_stalled: false,
+        });
         outcome.recv().map_err(|error| no_thread(&error))?
     }
 
+    /// Lets held workers run, each from where one of the predecessor's has stopped.
     pub(crate) fn release(&mut self, ring_states: RingStates) {
         let ring_states = ring_states.into_iter().chain(std::iter::repeat_with(Vec::new));
-        self.held
-            .take()
-            .into_iter()
-            .flatten()
-            .zip(ring_states)
-            .for_each(|(worker, own)| _ = worker.send(own));
+        for (worker, ring_state) in self.held.take().into_iter().flatten().zip(ring_states) {
+            // It fails only for a worker that could not start, which has been reported.
+            let _ = worker.send(ring_state);
+        }
     }
 
     pub(crate) fn all_running(&self) -> bool {
@@ -133,13 +147,12 @@ impl Workers {
 
     /// Logs each worker that has stalled, or has come back. Sleeping ones must be woken between calls.
     pub(crate) fn watch(&mut self) {
-        for Thread { core, turns, seen, is_stalled, .. } in &mut self.threads {
+        for Thread { core, turns, turns_seen, idle_looks, is_stalled, .. } in &mut self.threads {
             let turns = turns.load(Relaxed);
-            *seen = (
-                turns,
-                if turns != seen.0 || self.held.is_some() { 0 } else { seen.1.saturating_add(1) },
-            );
-            match (std::mem::replace(is_stalled, seen.1 > STALL), *is_stalled) {
+            let has_run = std::mem::replace(turns_seen, turns) != turns;
+            *idle_looks =
+                if has_run || self.held.is_some() { 0 } else { idle_looks.saturating_add(1) };
+            match (std::mem::replace(is_stalled, *idle_looks > STALL), *is_stalled) {
                 (false, true) => {
                     tracing::error!(core, "a worker has stalled, and its calls are silent")
                 }

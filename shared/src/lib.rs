@@ -23,6 +23,7 @@
 //! assert_eq!(published.classify(&packet).map(Rule::order), Some(2));
 //! ```
 
+mod atomic;
 mod classifier;
 mod compat;
 mod conditions;
@@ -39,6 +40,7 @@ mod inspection;
 pub mod internal;
 mod latch;
 mod meter;
+mod packed_endpoint;
 mod plane;
 mod policer;
 #[allow(unsafe_code)]

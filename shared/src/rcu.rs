@@ -7,16 +7,18 @@
 //!
 //! The two `SeqCst` fences carry the argument. If the reader's comes first, the writer sees the
 //! announcement and waits. If the writer's comes first, the reader sees the new pointer.
+//! `tests/loom` checks this file under every interleaving, so it may use no module but `atomic`.
 
 use std::collections::VecDeque;
 use std::marker::PhantomData;
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicPtr, AtomicU64, fence};
 
 use crossbeam::utils::CachePadded;
 use parking_lot::Mutex;
+
+use crate::atomic::{AtomicPtr, AtomicU64, fence};
 
 /// A point in the writer's sequence of changes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -25,8 +27,25 @@ pub struct Epoch(u64);
 /// Announced between bursts, so that an idle or sleeping reader holds nothing up.
 const QUIESCENT: u64 = u64::MAX;
 
+/// Tells domains apart. No two ever have the same.
+///
+/// [`Slots`] hold this and not the domain itself, because a snapshot may own slots, as a rule owns
+/// its filter groups. Among the domain's orphans such a snapshot would keep the domain alive for ever.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct DomainId(u64);
+
+impl DomainId {
+    fn unique() -> Self {
+        static NEXT: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(0);
+        Self(NEXT.fetch_add(1, Relaxed))
+    }
+}
+
+/// What a writer and its readers share.
 struct Domain {
+    id: DomainId,
     epoch: CachePadded<AtomicU64>,
+    /// For each reader, the epoch in which its burst began.
     announced: Box<[CachePadded<AtomicU64>]>,
     /// What a dropped writer could not free yet. It goes with the last reader.
     orphans: Mutex<VecDeque<(Epoch, Retired)>>,
@@ -49,6 +68,7 @@ impl Drop for Retired {
 /// Makes a writer and its readers.
 pub fn domain(readers: usize) -> (Writer, Vec<Reader>) {
     let domain = Arc::new(Domain {
+        id: DomainId::unique(),
         epoch: CachePadded::default(),
         announced: (0..readers).map(|_| AtomicU64::new(QUIESCENT).into()).collect(),
         orphans: Mutex::default(),
@@ -57,8 +77,9 @@ pub fn domain(readers: usize) -> (Writer, Vec<Reader>) {
     (Writer { domain, epoch: Epoch(0), unmarked: false, retired: VecDeque::new() }, readers)
 }
 
+/// An array of pointers to snapshots, each of which can be replaced by itself.
 pub struct Slots<T> {
-    domain: Arc<Domain>,
+    domain: DomainId,
     slots: Box<[AtomicPtr<T>]>,
     /// Shared between threads like an `Arc`, so it needs the same bounds.
     owns: PhantomData<Arc<T>>,
@@ -68,20 +89,21 @@ impl<T> Slots<T> {
     /// Reads the slots for as long as `guard` lives. Panics if it is of another domain.
     #[inline]
     pub fn view<'g>(&'g self, guard: &'g Guard<'_>) -> View<'g, T> {
-        assert!(Arc::ptr_eq(&self.domain, &guard.reader.domain));
+        assert!(self.domain == guard.reader.domain.id);
         View(&self.slots, PhantomData)
     }
 }
 
 impl<T> Drop for Slots<T> {
     fn drop(&mut self) {
-        for pointer in self.slots.iter_mut().filter_map(|slot| NonNull::new(*slot.get_mut())) {
+        for pointer in self.slots.iter().filter_map(|slot| NonNull::new(slot.load(Relaxed))) {
             // SAFETY: it came from `Box::into_raw`, and every view borrowed `self`, so none is left.
             drop(unsafe { Box::from_raw(pointer.as_ptr()) });
         }
     }
 }
 
+/// [`Slots`] whose snapshots stay alive for `'g`.
 pub struct View<'g, T>(&'g [AtomicPtr<T>], PhantomData<&'g T>);
 
 impl<T> Clone for View<'_, T> {
@@ -107,6 +129,7 @@ impl<'g, T> View<'g, T> {
     }
 }
 
+/// One thread's right to read the slots of a domain.
 pub struct Reader {
     domain: Arc<Domain>,
     index: usize,
@@ -122,6 +145,7 @@ impl Reader {
     }
 }
 
+/// A burst in progress. Nothing that it can reach is freed while it lives.
 pub struct Guard<'r> {
     reader: &'r Reader,
 }
@@ -133,6 +157,7 @@ impl Drop for Guard<'_> {
     }
 }
 
+/// The right to replace snapshots, and the duty to free the old ones.
 pub struct Writer {
     domain: Arc<Domain>,
     epoch: Epoch,
@@ -144,13 +169,13 @@ pub struct Writer {
 impl Writer {
     /// An array of empty slots.
     pub fn slots<T>(&self, length: usize) -> Slots<T> {
-        let slots = (0..length).map(|_| AtomicPtr::default()).collect();
-        Slots { domain: self.domain.clone(), slots, owns: PhantomData }
+        let slots = (0..length).map(|_| AtomicPtr::new(ptr::null_mut())).collect();
+        Slots { domain: self.domain.id, slots, owns: PhantomData }
     }
 
     /// The writer's own view. It needs no guard: only the writer frees.
     pub fn view<'w, T>(&'w self, slots: &'w Slots<T>) -> View<'w, T> {
-        assert!(Arc::ptr_eq(&self.domain, &slots.domain));
+        assert!(self.domain.id == slots.domain);
         View(&slots.slots, PhantomData)
     }
 
@@ -161,7 +186,7 @@ impl Writer {
         index: usize,
         new: Option<T>,
     ) {
-        assert!(Arc::ptr_eq(&self.domain, &slots.domain));
+        assert!(self.domain.id == slots.domain);
         let slot = &slots.slots[index];
         let old = NonNull::new(slot.load(Relaxed));
         slot.store(new.map_or(ptr::null_mut(), |new| Box::into_raw(Box::new(new))), Release);

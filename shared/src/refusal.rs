@@ -1,8 +1,10 @@
-//! The last source whose packets a stream dropped, for the operator of a silent call.
+//! Records the last source whose packet a stream refused, and why, so that an operator can see why
+//! a call is silent. Workers write the record without waiting, and the control thread reads it.
 
 use std::net::SocketAddr;
 
-use crate::seqlock::{SeqLock, pack, unpack};
+use crate::packed_endpoint::{pack, unpack};
+use crate::seqlock::SeqLock;
 
 /// Why a source's packet was dropped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -11,9 +13,9 @@ pub enum RefusalReason {
     Unknown = 1,
     /// Such an address may only be the first source.
     Strict,
-    /// Such an address may not replace this present source.
+    /// Such an address may not replace this current source.
     UnknownPeer,
-    /// The present source has not been silent for a second.
+    /// The current source has not been silent for a second.
     Busy,
     /// It is the port's peer from a call that has just ended.
     PreviousPeer,

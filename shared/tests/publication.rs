@@ -64,6 +64,25 @@ fn a_snapshot_outlives_a_writer_that_is_dropped_mid_burst() {
 }
 
 #[test]
+fn a_retired_snapshot_that_owns_slots_is_freed_with_the_last_reader() {
+    let (freed, snapshot) = snapshots(1);
+    let (mut writer, readers) = rcu::domain(1);
+    let (rules, group) = (writer.slots(1), writer.slots(1));
+    writer.replace(&group, 0, snapshot(0));
+    writer.replace(&rules, 0, Some(group));
+    writer.replace(&rules, 0, None);
+    drop((writer, readers));
+    assert!(freed[0].load(SeqCst));
+}
+
+#[test]
+#[should_panic(expected = "assertion failed")]
+fn a_guard_of_another_domain_opens_no_slots() {
+    let ((writer, _), (_, mut others)) = (rcu::domain(0), rcu::domain(1));
+    writer.slots::<u8>(1).view(&others[0].enter());
+}
+
+#[test]
 fn racing_readers_never_meet_a_freed_or_superseded_snapshot() {
     const CHANGES: usize = 300_000;
     let (freed, snapshot) = snapshots(CHANGES);

@@ -111,7 +111,7 @@ fn a_flow_that_reaches_a_second_worker_keeps_one_allowance_and_every_count() {
     });
     let counts = state.read();
     assert_eq!((first + rest, counts.policed), (30_000, 11_001));
-    assert_eq!(counts.forwarded, Volume { packets: 30_000, octets: 72 * 30_000 });
+    assert_eq!(counts.forwarded, PacketCounts { packets: 30_000, octets: 72 * 30_000 });
 }
 
 #[test]
@@ -135,14 +135,14 @@ fn a_burst_of_plain_and_filtered_packets_equals_each_alone() {
         group.publish(plane.writer(), Some([classifier, Classifier::default()]));
         group
     });
-    let screen = Screen {
+    let chain = FilterChain {
         direction: Direction::Incoming,
         own: Vec::new(),
         groups: groups.into(),
         default_deny: false,
         discards: Arc::default(),
     };
-    let options = Some(FlowOptions { incoming: Some(screen), ..FlowOptions::default() }.into());
+    let options = Some(FlowOptions { incoming: Some(chain), ..FlowOptions::default() }.into());
     plane.install(Pinhole { port: 10_001, ..pinhole(0) }, FlowRule { options, ..plain });
     let (mut pool, mut fates) = (memory::FramePool::new(150), [0; 2]);
     for _ in 0..20 {

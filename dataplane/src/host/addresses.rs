@@ -1,4 +1,6 @@
-//! Which of the realms' addresses the host lacks.
+//! Keeps track of which of the realms' addresses the host lacks, as when they have moved to the
+//! other gateway of a pair. The monitor feeds it the kernel's announcements. It changes nothing on
+//! the host.
 
 use std::io;
 use std::net::IpAddr;

@@ -1,4 +1,5 @@
-//! Network interfaces and their addresses.
+//! Reads the host's network interfaces and their addresses over netlink, and describes each as a
+//! [`Link`]. It changes nothing on the host.
 
 use std::io;
 use std::net::IpAddr;

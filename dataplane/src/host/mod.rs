@@ -1,4 +1,6 @@
-//! What the kernel knows about links, addresses, routes and neighbours.
+//! Reads and follows what the kernel knows about links, addresses, routes and neighbours. It runs
+//! on the control thread, mostly over netlink. Of what workers read, it writes only the addresses
+//! of next hops.
 
 mod addresses;
 pub(crate) mod ethtool;
@@ -14,7 +16,7 @@ mod solicit;
 pub(crate) use link::{Link, NO_INTERFACE};
 pub(crate) use monitor::{Change, Monitor};
 pub use netdev::napi_ids;
-pub(crate) use netdev::xdp_modes;
+pub(crate) use netdev::{XdpModes, xdp_modes};
 pub use netlink::Netlink;
 pub(crate) use paths::Paths;
 pub(crate) use ports::HostPorts;

@@ -1,4 +1,6 @@
-//! The kernel's announcements of changes.
+//! Listens to the kernel's announcements about links, addresses, routes and neighbours, and turns
+//! them into [`Change`]s. If announcements are lost, it reads the links and addresses again. It
+//! acts on none of them itself.
 
 use std::io;
 use std::net::IpAddr;

@@ -1,4 +1,5 @@
-//! The `netdev` family of generic netlink: a driver's XDP modes (Linux 6.3) and NAPI instances (6.8).
+//! Asks the `netdev` family of generic netlink for a driver's XDP modes (Linux 6.3) and its NAPI
+//! instances (Linux 6.8). It changes nothing on the host.
 
 use std::io;
 
@@ -21,13 +22,20 @@ const XDP_ZERO_COPY: u64 = 1 << 3;
 /// Netlink's header, and generic netlink's.
 const HEADERS: usize = 16 + 4;
 
+struct Attribute<'a> {
+    kind: u16,
+    value: &'a [u8],
+}
+
 /// Sends a command with one attribute. Gives the `wanted` attribute of each message in the first answer.
 fn ask(
     family: u16,
-    (command, flags): (u8, i32),
-    (kind, value): (u16, &[u8]),
+    command: u8,
+    flags: i32,
+    attribute: Attribute<'_>,
     wanted: u16,
 ) -> io::Result<Vec<Vec<u8>>> {
+    let Attribute { kind, value } = attribute;
     let attribute =
         [&(4 + value.len() as u16).to_ne_bytes()[..], &kind.to_ne_bytes(), value].concat();
     let length = (HEADERS + attribute.len()) as u32;
@@ -57,23 +65,35 @@ fn ask(
 }
 
 fn family() -> io::Result<u16> {
-    let answers = ask(CONTROLLER, (GET_FAMILY, 0), (FAMILY_NAME, b"netdev\0\0"), FAMILY_ID)?;
+    let name = Attribute { kind: FAMILY_NAME, value: b"netdev\0\0" };
+    let answers = ask(CONTROLLER, GET_FAMILY, 0, name, FAMILY_ID)?;
     let id = answers.first().and_then(|id| id.first_chunk()).ok_or(io::ErrorKind::Unsupported)?;
     Ok(u16::from_ne_bytes(*id))
 }
 
-/// Whether the driver has native XDP, and zero-copy. `None` if the kernel does not say.
-pub(crate) fn xdp_modes(interface: u32) -> Option<[bool; 2]> {
-    let filter = (DEVICE_INTERFACE, &interface.to_ne_bytes()[..]);
-    let answers = ask(family().ok()?, (GET_DEVICE, 0), filter, DEVICE_XDP_FEATURES).ok()?;
-    let features = u64::from_ne_bytes(*answers.first()?.first_chunk()?);
-    Some([XDP_REDIRECT, XDP_ZERO_COPY].map(|feature| features & feature != 0))
+/// What a driver can do.
+#[derive(Clone, Copy)]
+pub(crate) struct XdpModes {
+    pub(crate) native: bool,
+    pub(crate) zero_copy: bool,
 }
 
-/// In the order in which the driver made them, which is that of its queues.
+/// `None` if the kernel does not say.
+pub(crate) fn xdp_modes(interface: u32) -> Option<XdpModes> {
+    let filter = Attribute { kind: DEVICE_INTERFACE, value: &interface.to_ne_bytes() };
+    let answers = ask(family().ok()?, GET_DEVICE, 0, filter, DEVICE_XDP_FEATURES).ok()?;
+    let features = u64::from_ne_bytes(*answers.first()?.first_chunk()?);
+    Some(XdpModes {
+        native: features & XDP_REDIRECT != 0,
+        zero_copy: features & XDP_ZERO_COPY != 0,
+    })
+}
+
+/// An interface's NAPI ids, in the order in which the driver made them,
+/// which is that of its queues.
 pub fn napi_ids(interface: u32) -> io::Result<Vec<u32>> {
-    let filter = (NAPI_INTERFACE, &interface.to_ne_bytes()[..]);
-    let ids = ask(family()?, (GET_NAPI, libc::NLM_F_DUMP), filter, NAPI_ID)?;
+    let filter = Attribute { kind: NAPI_INTERFACE, value: &interface.to_ne_bytes() };
+    let ids = ask(family()?, GET_NAPI, libc::NLM_F_DUMP, filter, NAPI_ID)?;
     let mut ids: Vec<_> =
         ids.iter().filter_map(|id| id.first_chunk().copied()).map(u32::from_ne_bytes).collect();
     ids.sort_unstable();

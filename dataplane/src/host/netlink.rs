@@ -1,4 +1,5 @@
-//! Requests to the kernel's routing socket.
+//! Sends requests to the kernel's routing socket and gathers the answers. The other modules of
+//! `host` build the messages and read the answers.
 
 use std::io;
 

@@ -1,4 +1,5 @@
-//! Next hops for traffic that bypasses the kernel.
+//! Finds the interface and the next hop for traffic that bypasses the kernel, and keeps each next
+//! hop's link-layer address up to date for the workers.
 //!
 //! The kernel does all ARP and neighbour discovery, but sees none of the traffic that would prompt
 //! them. So it is told that each next hop is in use, for as long as a rule points to it.

@@ -1,4 +1,5 @@
-//! Whether a socket of the host has a UDP port.
+//! Finds out whether a socket of the host has a UDP port, so that the XDP program does not take
+//! that socket's packets.
 //!
 //! Binding a socket tells exactly, but costs more than the rest of a call's set-up. So when ports
 //! are asked for in quick succession, one reading of the host's table answers for most of them.

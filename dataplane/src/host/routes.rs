@@ -1,5 +1,6 @@
-//! The kernel's answer to "how does this packet leave?", cached until a route changes.
-//! Asking, rather than reading the tables, gives policy rules and metrics their usual meaning.
+//! Asks the kernel how a packet would leave, and caches the answer until a route changes. Asking,
+//! rather than reading the tables, gives policy rules and metrics their usual meaning. For transit
+//! it also reads the main table whole. It changes no route.
 
 use std::io;
 use std::net::IpAddr;

@@ -1,4 +1,5 @@
-//! Frames for packets that had none here: imagined ones, and those that a socket has read or sent.
+//! Builds Ethernet frames for packets that had none here: the probes of a dry run, and captured
+//! datagrams that a socket has read or sent. It allocates, so workers do not use it.
 
 use std::net::SocketAddr;
 

@@ -1,4 +1,5 @@
-//! Reading and rewriting Ethernet frames that carry UDP.
+//! Reads, rewrites and resizes UDP datagrams, in Ethernet frames or as bare payloads. Everything
+//! here is a function of bytes: it knows no rule, no counter and no back end.
 
 mod buffer;
 mod build;

@@ -1,4 +1,5 @@
-//! Validates a frame and reads what the pipeline needs from it.
+//! Validates a frame that should hold a UDP datagram, and reads its headers into a [`PacketMeta`].
+//! The bytes come from the network, so every length is checked. It never changes the frame.
 
 use std::net::{Ipv6Addr, SocketAddr};
 

@@ -1,5 +1,6 @@
-//! NAPT within and between IPv4 and IPv6. New headers are written in front of the payload, so
-//! IPv4 options and IPv6 flow labels do not cross the border.
+//! Translates addresses and ports (NAPT) within and between IPv4 and IPv6, in the packet's own
+//! buffer. New headers are written in front of the payload, so IPv4 options and IPv6 flow labels do
+//! not cross the border.
 
 use std::net::{Ipv6Addr, SocketAddr};
 

@@ -1,5 +1,7 @@
-//! One imagined packet through the pipeline's own code, leaving no trace: no count, no token, no
-//! latch and no connection.
+//! Takes one imagined packet through the pipeline's own stages, for `explain`.
+//!
+//! It runs on the control thread, on copies of all that a packet would write to. So it leaves
+//! nothing behind: no count, no spent token, no latch and no connection.
 
 use std::net::SocketAddr;
 use std::sync::Arc;

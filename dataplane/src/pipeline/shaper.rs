@@ -1,4 +1,5 @@
-//! One worker's queue of packets that are early for their token buckets.
+//! One worker's queue of packets that are early for their token buckets. It keeps a copy of each
+//! until it is due, in memory that is allocated at the start. The policer decides when that is.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;

@@ -1,4 +1,6 @@
-//! Standing by, and realm addresses that the host lacks.
+//! The data plane's part in a high-availability pair. It switches between active and standing by,
+//! which for the workers is one published flag, and it reports the realm addresses that the host
+//! lacks.
 
 use std::net::IpAddr;
 use std::sync::atomic::Ordering::Relaxed;
@@ -34,8 +36,8 @@ impl Availability for Dataplane {
         if is_standby == self.is_standby() {
             return;
         }
-        self.core.table.active_since.store(self.millis(Instant::now()), Relaxed);
-        self.core.writer.replace(&self.core.table.standby, 0, is_standby.then_some(Standby));
+        self.store.table.active_since.store(self.millis(Instant::now()), Relaxed);
+        self.store.writer.replace(&self.store.table.standby, 0, is_standby.then_some(Standby));
         self.backend.set_standby(is_standby);
         // Transit's routes and the next hops must not wait for the next tick.
         self.next_tick = Instant::now();
@@ -44,7 +46,7 @@ impl Availability for Dataplane {
     }
 
     fn is_standby(&self) -> bool {
-        self.core.writer.view(&self.core.table.standby).get(0).is_some()
+        self.store.writer.view(&self.store.table.standby).get(0).is_some()
     }
 
     fn missing_addresses(&self) -> &[(RealmId, IpAddr)] {

@@ -1,11 +1,12 @@
-//! What an operator can ask of the data plane about single packets.
+//! What an operator can ask about single packets: `explain` makes a dry run, and `tap` starts a
+//! capture. Neither changes what happens to real traffic.
 
 use std::sync::Arc;
 use std::time::Instant;
 
 use tidegate_shared::{Explanation, MediaPlane, Pinhole, Realm};
 
-use super::{Core, Dataplane};
+use super::{Dataplane, RuleStore};
 use crate::capture::Tap;
 use crate::pipeline::DryRun;
 use crate::{Capture, Probe, Transport};
@@ -14,7 +15,7 @@ impl Dataplane {
     /// What would become of a packet that arrived now. It changes nothing.
     pub fn explain(&mut self, now: Instant, probe: &Probe) -> Explanation {
         let way_in = self.interface_to(probe.from.ip());
-        let Core { realms, interface_of, reader, table, origin, .. } = &mut self.core;
+        let RuleStore { realms, interface_of, reader, table, origin, .. } = &mut self.store;
         let takes_it = |(realm, &interface): (&Realm, _)| {
             realm.vlan_id() == probe.vlan
                 && realm.owns(probe.to.ip(), probe.to.port())
@@ -34,10 +35,10 @@ impl Dataplane {
     pub fn tap(&mut self, capture: Arc<Capture>, pinholes: Option<&[Pinhole]>) {
         let slots =
             pinholes.map(|all| all.iter().filter_map(|&pinhole| self.slot(pinhole)).collect());
-        self.core.writer.replace(&self.core.table.tap, 0, Some(Tap { capture, slots }));
+        self.store.writer.replace(&self.store.table.tap, 0, Some(Tap { capture, slots }));
     }
 
     pub fn untap(&mut self) {
-        self.core.writer.replace(&self.core.table.tap, 0, None);
+        self.store.writer.replace(&self.store.table.tap, 0, None);
     }
 }

@@ -31,9 +31,9 @@ pub struct Injector {
 impl Dataplane {
     pub(crate) fn injector(&self) -> Injector {
         Injector {
-            table: self.core.table.clone(),
-            workers: self.core.counters.len(),
-            vlans: self.core.realms.iter().map(Realm::vlan_id).collect(),
+            table: self.store.table.clone(),
+            workers: self.store.counters.len(),
+            vlans: self.store.realms.iter().map(Realm::vlan_id).collect(),
             waker: self.backend.worker_waker(),
         }
     }
@@ -67,5 +67,52 @@ impl Injector {
             wake(worker);
         }
         is_queued
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::UdpSocket;
+    use std::time::Duration;
+
+    use tidegate_shared::{EndpointFilter, FlowRule, Marking, MediaPlane, Policer, Target};
+
+    use super::*;
+    use crate::{BackendChoice, Settings};
+
+    #[test]
+    fn a_sleeping_io_uring_worker_is_woken_to_send_a_helpers_datagram() {
+        let phone = UdpSocket::bind("127.0.0.1:0").unwrap();
+        let to = phone.local_addr().unwrap();
+        let realm = Realm {
+            name: "access".into(),
+            interface: "lo".into(),
+            addresses: vec![[127, 0, 0, 77].into()],
+            ports: 20_000..=20_099,
+            vlan: None,
+        };
+        let core = core_affinity::get_core_ids().unwrap()[0].id;
+        let settings = Settings::new(BackendChoice::IoUring, vec![core]);
+        let mut plane = crate::start(&settings, std::slice::from_ref(&realm)).unwrap();
+        let mut pinholes =
+            realm.ports.map(|port| Pinhole { realm: 0, address: realm.addresses[0], port });
+        let pinhole = pinholes.find(|&pinhole| plane.open(pinhole).is_ok()).unwrap();
+        let rule = FlowRule {
+            source: EndpointFilter::ANY,
+            options: None,
+            gate_open: true,
+            policer: Policer::default(),
+            target: Some(Target { from: pinhole, to, marking: Marking::Copy, priority: None }),
+            state: Arc::default(),
+        };
+        plane.install(pinhole, rule);
+        phone.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
+        // Nothing else wakes the worker, because `maintain` is not called.
+        for number in 0..20 {
+            assert!(plane.injector().inject(to, pinhole, &[number]));
+            let mut buffer = [0; 4];
+            assert_eq!(phone.recv_from(&mut buffer).unwrap(), (1, pinhole.socket_address()));
+            assert_eq!(buffer[0], number);
+        }
     }
 }

@@ -1,4 +1,6 @@
-//! Follows the gateway's interfaces, and takes up one that was deleted and made again.
+//! Follows the state of the gateway's interfaces, reports their carriers, and has the back end
+//! reattach to one that was deleted and made again. It decides when that is tried; the back end
+//! does the work.
 
 use std::time::{Duration, Instant};
 

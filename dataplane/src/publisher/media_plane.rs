@@ -1,4 +1,5 @@
-//! The control plane's orders: pinholes, rules, gates and policy.
+//! Implements [`MediaPlane`], through which the control plane opens pinholes and sets flows, gates
+//! and policy. Each call compiles what it is given and publishes it at once.
 
 use std::io;
 use std::net::IpAddr;
@@ -56,7 +57,7 @@ impl MediaPlane for Dataplane {
     }
 
     fn millis(&self, now: Instant) -> Millis {
-        Ticks::from(now.saturating_duration_since(self.core.origin)).millis()
+        Ticks::from(now.saturating_duration_since(self.store.origin)).millis()
     }
 
     fn check_source(&mut self, source: Pinhole) -> io::Result<()> {
@@ -73,7 +74,7 @@ impl MediaPlane for Dataplane {
     }
 
     fn set_policy(&mut self, policy: Policy) {
-        self.core.writer.replace(&self.core.table.policy, 0, Some(policy));
+        self.store.writer.replace(&self.store.table.policy, 0, Some(policy));
     }
 
     fn set_gate(&mut self, id: u32, gate: Option<Gate>) {
@@ -81,13 +82,13 @@ impl MediaPlane for Dataplane {
     }
 
     fn install_gate(&mut self, id: u32, gate: Option<TransitGate>) {
-        let Some(transit) = &self.core.table.transit else { return };
+        let Some(transit) = &self.store.table.transit else { return };
         let ends =
             gate.iter().flat_map(|gate| [gate.conditions.source, gate.conditions.destination]);
         for address in ends.filter_map(|end| end.address.single()) {
             self.backend.expect_transit(address);
         }
-        self.gates.set(id, gate, transit, &mut self.core.writer);
+        self.gates.set(id, gate, transit, &mut self.store.writer);
         self.update_fib();
     }
 
@@ -97,19 +98,19 @@ impl MediaPlane for Dataplane {
     }
 
     fn carry_level(&self, now: Instant, from: (&FlowState, Policer), to: (&FlowState, Policer)) {
-        let now = now.saturating_duration_since(self.core.origin).into();
+        let now = now.saturating_duration_since(self.store.origin).into();
         Buckets::new(to.1).rescale_from(&to.0.full_at, now, Buckets::new(from.1), &from.0.full_at);
     }
 
     fn writer(&mut self) -> &mut Writer {
-        &mut self.core.writer
+        &mut self.store.writer
     }
 
     fn mark(&mut self) -> Epoch {
-        self.core.writer.mark()
+        self.store.writer.mark()
     }
 
     fn has_passed(&self, epoch: Epoch) -> bool {
-        self.core.writer.has_passed(epoch)
+        self.store.writer.has_passed(epoch)
     }
 }

@@ -1,4 +1,8 @@
-//! The control thread's handle: compiles rules, publishes them, and keeps them true to the host.
+//! The [`Dataplane`], which is the control thread's handle on a running data plane.
+//!
+//! It owns the writer of the table, the back end and the worker threads. It publishes rules, frees
+//! the old ones, and keeps the rules true to the host as routes and links change. Its upkeep is
+//! done in bounded shares, so that transactions are answered in between.
 
 mod availability;
 mod diagnostics;
@@ -45,12 +49,12 @@ const REROUTE_SLOTS: usize = 16_384;
 const REROUTE_RULES: usize = 64;
 
 /// The rules and counters, before a back end is attached to them.
-pub(crate) struct Core {
+pub(crate) struct RuleStore {
     realms: Vec<Realm>,
-    /// By realm.
+    /// For each realm, its interface.
     pub(crate) interface_of: Vec<InterfaceId>,
     writer: Writer,
-    /// The control thread's own, for dry runs.
+    /// The control thread's own reader, for dry runs.
     reader: Reader,
     table: Arc<Table>,
     counters: Vec<Arc<WorkerCounters>>,
@@ -58,7 +62,7 @@ pub(crate) struct Core {
     origin: Instant,
 }
 
-impl Core {
+impl RuleStore {
     pub(crate) fn new(
         realms: &[Realm],
         transit: &TransitSettings,
@@ -94,14 +98,15 @@ impl Core {
 
 /// A running data plane. Dropping it stops the workers and detaches from the interfaces.
 pub struct Dataplane {
-    core: Core,
+    store: RuleStore,
     backend: Box<dyn Backend>,
     workers: Workers,
     monitor: Option<Monitor>,
     gates: Gates,
     latch_reports: Arc<LatchReports>,
     interfaces: Interfaces,
-    /// Otherwise the workers say when a latch has something to report.
+    /// Whether the latch reports must be polled, because no worker wakes the control thread for
+    /// them.
     polls_latches: bool,
     /// The slots whose exits are still to be checked after a change on the host.
     rerouting: Range<usize>,
@@ -114,7 +119,7 @@ pub struct Dataplane {
 
 impl Dataplane {
     pub(crate) fn new(
-        mut core: Core,
+        mut store: RuleStore,
         mut backend: Box<dyn Backend>,
         workers: Workers,
         monitor: Option<Monitor>,
@@ -126,12 +131,12 @@ impl Dataplane {
         }
         match role {
             Role::Active => backend.set_standby(false),
-            Role::Standby => core.writer.replace(&core.table.standby, 0, Some(Standby)),
+            Role::Standby => store.writer.replace(&store.table.standby, 0, Some(Standby)),
         }
         let next_tick = Instant::now();
         let gates = Gates::default();
         let mut plane = Self {
-            core,
+            store,
             backend,
             workers,
             monitor,
@@ -190,12 +195,12 @@ impl Dataplane {
         self.reroute_again |= self.interfaces.take_rerouting();
         // A pass always ends before the next begins, so constant churn cannot starve any slot.
         if self.rerouting.is_empty() && std::mem::take(&mut self.reroute_again) {
-            self.rerouting = 0..self.core.table.len();
+            self.rerouting = 0..self.store.table.len();
         }
         self.reroute_some();
         self.update_fib();
-        self.core.writer.reclaim();
-        let is_polled = self.backend.poll(now) | self.core.table.transit.is_some();
+        self.store.writer.reclaim();
+        let is_polled = self.backend.poll(now) | self.store.table.transit.is_some();
         let has_work = !self.rerouting.is_empty()
             || self.reroute_again
             || !self.latch_reports.is_empty()
@@ -227,12 +232,12 @@ impl Dataplane {
     }
 
     fn update_fib(&mut self) {
-        let Some(transit) = &self.core.table.transit else { return };
+        let Some(transit) = &self.store.table.transit else { return };
         for address in std::iter::from_fn(|| transit.unresolved.pop()).take(64) {
             self.backend.expect_transit(Ipv6Addr::from(address).to_canonical());
         }
         if let Some(fib) = self.backend.take_fib() {
-            self.core.writer.replace(&transit.fib, 0, Some(fib));
+            self.store.writer.replace(&transit.fib, 0, Some(fib));
         }
     }
 
@@ -243,10 +248,10 @@ impl Dataplane {
         let (mut checked, frozen) = (0, self.frozen_addresses());
         for _ in 0..REROUTE_SLOTS {
             let Some(slot) = self.rerouting.next() else { return };
-            let rules = self.core.writer.view(&self.core.table.rules);
+            let rules = self.store.writer.view(&self.store.table.rules);
             let Some(mut rule) = rules.get(slot).cloned() else { continue };
             if self.compiler(&frozen).reroute(&mut rule) {
-                self.core.writer.replace(&self.core.table.rules, slot, Some(rule));
+                self.store.writer.replace(&self.store.table.rules, slot, Some(rule));
             }
             checked += 1;
             if checked == REROUTE_RULES {
@@ -266,22 +271,22 @@ impl Dataplane {
 
     /// Whether a realm's interface was removed, and has not been taken up again yet.
     fn is_lost(&self, realm: RealmId) -> bool {
-        self.interfaces.is_lost(self.core.interface_of[usize::from(realm)])
+        self.interfaces.is_lost(self.store.interface_of[usize::from(realm)])
     }
 
     fn compiler<'a>(&'a mut self, frozen: &'a [(RealmId, IpAddr)]) -> Compiler<'a> {
-        let Core { realms, interface_of, .. } = &self.core;
+        let RuleStore { realms, interface_of, .. } = &self.store;
         Compiler { realms, interface_of, frozen, backend: &mut *self.backend }
     }
 
     fn slot(&self, pinhole: Pinhole) -> Option<usize> {
         let vlan = self.realm(pinhole.realm)?.vlan_id();
-        self.core.table.slot(&wide(pinhole.address), vlan, pinhole.port)
+        self.store.table.slot(&wide(pinhole.address), vlan, pinhole.port)
     }
 
     fn publish(&mut self, pinhole: Pinhole, rule: Option<Rule>) {
         if let Some(slot) = self.slot(pinhole) {
-            self.core.writer.replace(&self.core.table.rules, slot, rule);
+            self.store.writer.replace(&self.store.table.rules, slot, rule);
         }
     }
 
@@ -294,24 +299,27 @@ impl Dataplane {
         self.interfaces.link(interface).map(|link| link.index)
     }
 
-    /// Up to `most` packets from each interface. `maintain` is due again while more wait.
+    /// Takes up to `most` diverted packets from each interface. `maintain` is due again while more
+    /// wait.
     pub fn take_diverted(&mut self, most: usize) -> Vec<Diverted> {
         self.diversions().flat_map(|queue| queue.take(most)).collect()
     }
 
     fn diversions(&self) -> impl Iterator<Item = &PacketQueue<Diverted>> {
-        let diversions = self.core.table.transit.iter().flat_map(|transit| &transit.diversions);
+        let diversions = self.store.table.transit.iter().flat_map(|transit| &transit.diversions);
         diversions.flatten().map(|diversion| &diversion.queue)
     }
 
     /// The zero of the workers' clock.
     pub fn origin(&self) -> Instant {
-        self.core.origin
+        self.store.origin
     }
 
     pub fn counts(&self) -> Counts {
         let mut counts = Counts::default();
-        self.core.counters.iter().for_each(|worker| worker.add_to(&mut counts));
+        for worker in &self.store.counters {
+            worker.add_to(&mut counts);
+        }
         self.backend.add_counts(&mut counts);
         counts
     }
@@ -326,7 +334,7 @@ impl Dataplane {
         self.workers.stalled()
     }
 
-    /// For the successor's [`crate::take_over`]. Nothing changes here.
+    /// The descriptors for a successor's [`crate::take_over`]. This data plane goes on unchanged.
     ///
     /// Hold the result until the upgrade has ended or failed: that long, no socket in it is
     /// replaced. It is empty while an interface is waiting to be taken up again.
@@ -345,7 +353,7 @@ impl Dataplane {
         }
     }
 
-    /// Stops the workers for good.
+    /// Stops the workers for good, and gives what a successor needs to go on with their rings.
     pub fn retire(&mut self) -> RingStates {
         self.workers.stop(|| self.backend.wake_workers())
     }
@@ -357,7 +365,7 @@ impl Dataplane {
     }
 
     pub fn realm(&self, id: RealmId) -> Option<&Realm> {
-        self.core.realms.get(usize::from(id))
+        self.store.realms.get(usize::from(id))
     }
 }
 

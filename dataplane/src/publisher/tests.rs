@@ -1,3 +1,5 @@
+//! Checks which flows the compiler gives an express path.
+
 use std::net::SocketAddr;
 
 use tidegate_shared::internal::{Branch, Carries, Flow, FlowFeatures, SourceRules, SourceTracker};
@@ -38,7 +40,7 @@ fn is_express(carries_media: bool) -> bool {
         state,
     };
     plane.install_flow(pinhole, flow);
-    let rules = plane.core.writer.view(&plane.core.table.rules);
+    let rules = plane.store.writer.view(&plane.store.table.rules);
     rules.get(plane.slot(pinhole).unwrap()).unwrap().express.is_some()
 }
 

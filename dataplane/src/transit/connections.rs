@@ -1,4 +1,5 @@
-//! TCP and UDP state, in a table of fixed size that all workers share without a lock.
+//! Tracks TCP and UDP connections for the stateful firewall, in a table of fixed size that all
+//! workers share without a lock.
 //!
 //! A connection is one word: a keyed fingerprint of its 5-tuple, when it expires, and its state.
 //! Eight words make a bucket. An expired word is simply free, so nothing has to sweep the table.
@@ -183,7 +184,7 @@ impl Connection<'_> {
         match (self.tcp, from_opener) {
             (true, _) => next_tcp(state, from_opener, flags),
             (false, true) => state.or(Some(Unanswered)),
-            (false, false) => state.and(Some(Answered)),
+            (false, false) => state.map(|_| Answered),
         }
     }
 

@@ -1,4 +1,5 @@
-//! Routed packets that the control thread wants in place of their next hop.
+//! Hands routed packets of one protocol to the control thread, in place of their next hop. RSVP
+//! uses this. Workers know only the protocol's number, and copy its packets into a bounded queue.
 
 use std::net::{IpAddr, Ipv6Addr};
 

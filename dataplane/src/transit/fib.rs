@@ -1,5 +1,6 @@
-//! The routes that workers read. Longest-prefix match is first-match with the longest first, so
-//! the classifier serves here too.
+//! The forwarding table (FIB) that workers read for transit traffic. A back end builds it, and the
+//! control thread publishes it whole. Longest-prefix match is first-match with the longest prefix
+//! first, so the classifier serves here too.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -15,7 +16,7 @@ use crate::egress::NextHop;
 
 #[derive(Clone, Default)]
 pub(crate) struct Fib {
-    /// By interface.
+    /// For each interface, the gateway's own addresses.
     pub(crate) links: Vec<FibLink>,
     pub(crate) routes: Classifier<FibRoute>,
     /// The next hops of destinations that are on a link, as they come into use.
@@ -85,9 +86,8 @@ impl Fib {
         tuple: &FiveTuple,
         unresolved: Option<&ArrayQueue<[u8; 16]>>,
     ) -> Option<[u8; 6]> {
-        let Some(route) =
-            route.via.as_ref().and(Some(route)).or_else(|| self.hosts.classify(tuple))
-        else {
+        let route = if route.via.is_some() { Some(route) } else { self.hosts.classify(tuple) };
+        let Some(route) = route else {
             // If the queue is full, a later packet asks again.
             let _ = unresolved?.push(tuple.destination);
             return None;

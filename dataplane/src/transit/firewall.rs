@@ -1,4 +1,8 @@
-//! Whether a transit packet may pass: filters, then gate, then state, then payload, then policer.
+//! Decides whether a transit packet may pass. It applies the filters, the gate, the state of the
+//! connection and deep inspection, in that order.
+//!
+//! It writes nothing but the filters' counts. Its [`Permit`] says what is still to be charged and
+//! recorded.
 
 use tidegate_shared::FirewallMode::{self, Deep, Dynamic, Stateful, Static};
 use tidegate_shared::internal::StateInMemory;

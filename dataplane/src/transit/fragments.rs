@@ -54,7 +54,7 @@ impl Fragments {
         Ok(())
     }
 
-    /// Call for each packet that passes.
+    /// Remembers the ports of a first fragment. Call it for each packet that passes.
     pub(super) fn remember(&self, packet: &IpPacket, now: Ticks) {
         if let Some([(slot, mark), _]) =
             self.places(packet, now).filter(|_| !packet.is_later_fragment())

@@ -1,4 +1,5 @@
-//! ICMP errors (RFC 792, RFC 1191, RFC 4443). One goes back to the neighbour that sent the packet.
+//! Builds the ICMP errors of a router (RFC 792, RFC 1191, RFC 4443). An error goes back to the
+//! neighbour that sent the packet, so it needs no route. The caller limits their rate.
 
 use tidegate_shared::{DropReason, InterfaceId};
 

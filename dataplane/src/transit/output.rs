@@ -1,4 +1,5 @@
-//! What a router changes in a packet that it forwards.
+//! Makes the changes that a router makes in a packet that it forwards: the marking, the hop limit,
+//! the checksums and, for IPv4, fragmentation. The caller has decided that the packet may leave.
 
 use std::ops::Range;
 

@@ -1,4 +1,6 @@
-//! Reads any IP packet as far as its ports.
+//! Reads any IP packet as far as its ports, for the firewall. The bytes come from the network, so
+//! every length is checked, and the walk over extension headers is bounded. It never changes the
+//! packet.
 
 use std::net::{IpAddr, Ipv6Addr};
 

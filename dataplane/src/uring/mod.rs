@@ -1,5 +1,8 @@
-//! The io_uring back end: an ordinary UDP socket for each pinhole, and no privilege.
+//! The io_uring back end, which has an ordinary UDP socket for each pinhole and needs no privilege.
 //! The kernel does the routing, the neighbours and the checksums.
+//!
+//! This file is the control thread's side: it owns the sockets, and tells the workers which to
+//! receive on.
 
 mod burst;
 mod reattach;
@@ -50,14 +53,33 @@ struct Bound<S> {
     index: u32,
 }
 
+/// The control thread's way to one worker.
+struct Mailbox {
+    commands: Sender<Command>,
+    /// A write ends the worker's sleep.
+    wakeup: Arc<EventFd>,
+}
+
+// Sending and waking fail only if the worker has died, which `Dataplane::is_healthy` reports.
+impl Mailbox {
+    fn post(&self, command: Command) {
+        let _ = self.commands.send(command);
+        self.wake();
+    }
+
+    fn wake(&self) {
+        let _ = self.wakeup.write(1);
+    }
+}
+
 struct IoUring {
     realms: Vec<Realm>,
-    /// By realm.
+    /// For each realm, its interface.
     links: Vec<Link>,
     routes: Routes,
-    mailboxes: Vec<(Sender<Command>, Arc<EventFd>)>,
+    mailboxes: Vec<Mailbox>,
     sockets: HashMap<Pinhole, Bound<Arc<Socket>>>,
-    /// For explicit sources.
+    /// Sockets that only send, from a source that the controller has set and no call holds.
     senders: HashMap<Pinhole, Bound<Weak<Socket>>>,
     lingering: VecDeque<(Instant, Pinhole)>,
     /// The predecessor's sockets that no call has asked for yet.
@@ -89,7 +111,9 @@ pub(crate) fn start(
     workers: &mut Workers,
     mut inherited: Option<InheritedFds>,
 ) -> Result<Box<dyn Backend>, StartError> {
-    inherited.as_mut().map(|inherited| inherited.claim(MARK)).transpose()?;
+    if let Some(inherited) = &mut inherited {
+        inherited.claim(MARK)?;
+    }
     if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE)
         && setrlimit(Resource::RLIMIT_NOFILE, hard, hard).is_ok()
     {
@@ -119,7 +143,7 @@ pub(crate) fn start(
             Ok((UringWorker::new(inbox, wakeup.clone(), busy_poll).map_err(unavailable)?, wakeup))
         });
         let wakeup = spawned.inspect_err(|_| _ = workers.stop(|| backend.wake_workers()))?;
-        backend.mailboxes.push((commands, wakeup));
+        backend.mailboxes.push(Mailbox { commands, wakeup });
     }
     Ok(Box::new(backend))
 }
@@ -216,11 +240,9 @@ impl IoUring {
         Ok(socket)
     }
 
+    /// Sends a command to the worker that serves a pinhole. RTP and RTCP have the same one.
     fn post(&self, pinhole: Pinhole, command: Command) {
-        let (commands, wakeup) =
-            &self.mailboxes[usize::from(pinhole.port / 2) % self.mailboxes.len()];
-        // Either fails only if the worker has died, which `Dataplane::is_healthy` reports.
-        let _ = (commands.send(command), wakeup.write(1));
+        self.mailboxes[usize::from(pinhole.port / 2) % self.mailboxes.len()].post(command);
     }
 
     fn release_oldest(&mut self) {
@@ -269,8 +291,8 @@ impl Backend for IoUring {
     }
 
     fn set_burst_hook(&mut self, hook: BurstHook) -> bool {
-        for (commands, wakeup) in &self.mailboxes {
-            let _ = (commands.send(Command::SetHook(hook.clone())), wakeup.write(1));
+        for mailbox in &self.mailboxes {
+            mailbox.post(Command::SetHook(hook.clone()));
         }
         true
     }
@@ -318,7 +340,7 @@ impl Backend for IoUring {
         let mark = self
             .mailboxes
             .first()
-            .map(|(_, wakeup)| (MARK.into(), wakeup.clone() as Arc<dyn AsFd>));
+            .map(|mailbox| (MARK.into(), mailbox.wakeup.clone() as Arc<dyn AsFd>));
         all.chain(mark).collect()
     }
 
@@ -332,11 +354,13 @@ impl Backend for IoUring {
     }
 
     fn worker_waker(&self) -> Option<WorkerWaker> {
-        let wakeups = Vec::from_iter(self.mailboxes.iter().map(|(_, wakeup)| wakeup.clone()));
+        let wakeups = Vec::from_iter(self.mailboxes.iter().map(|mailbox| mailbox.wakeup.clone()));
         Some(Arc::new(move |worker| _ = wakeups[worker].write(1)))
     }
 
     fn wake_workers(&self) {
-        self.mailboxes.iter().for_each(|(_, wakeup)| _ = wakeup.write(1));
+        for mailbox in &self.mailboxes {
+            mailbox.wake();
+        }
     }
 }

@@ -1,4 +1,5 @@
-//! New sockets for the pinholes of an interface that was made again.
+//! Gives the pinholes of an interface that was made again new sockets, a bounded number in each
+//! turn of the control thread.
 //!
 //! A socket is bound to its interface's index, and only a privileged process may change that. A
 //! new one does not conflict with the old, so each is replaced without a wait.

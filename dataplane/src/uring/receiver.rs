@@ -1,4 +1,6 @@
-//! Multishot receives into buffers that the kernel picks from a ring of ours.
+//! Receives datagrams through io_uring, with multishot receives into buffers that the kernel picks
+//! from a ring of ours. It owns that memory, and lends a buffer out from its completion until it is
+//! recycled.
 
 use std::io;
 use std::os::fd::RawFd;
@@ -15,7 +17,7 @@ const BUFFER_SIZE: usize = 9216 + 128;
 const NAME_SIZE: u32 = 32;
 const CONTROL_SIZE: usize = 64;
 const GROUP: u16 = 0;
-/// Microseconds for which a worker runs the driver itself before it sleeps.
+/// For so many microseconds a worker runs the driver itself before it sleeps.
 const BUSY_POLL: u32 = 100;
 
 const WAKEUP: u64 = u64::MAX;

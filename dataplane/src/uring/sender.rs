@@ -1,4 +1,5 @@
-//! Sends a burst of datagrams with one system call.
+//! Sends a burst of datagrams through io_uring with one system call, and waits for every result.
+//! The payloads are only borrowed, so nothing may stay submitted when it returns.
 
 use std::io;
 use std::net::SocketAddr;

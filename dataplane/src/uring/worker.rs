@@ -1,4 +1,5 @@
-//! The io_uring worker loop: it runs the pipeline over datagrams whose headers the kernel has read.
+//! The loop of an io_uring worker. It sleeps until datagrams come or the control thread has a
+//! command, and runs the pipeline over what has arrived. It holds no policy.
 
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};

@@ -1,4 +1,5 @@
-//! ARP (RFC 826) and neighbour discovery (RFC 4861), as far as a host on a VLAN needs them.
+//! Reads and builds the messages of ARP (RFC 826) and neighbour discovery (RFC 4861), as far as a
+//! host on a VLAN needs them. It does no I/O and keeps no state.
 
 use std::net::{IpAddr, Ipv6Addr};
 
@@ -11,25 +12,32 @@ const ICMPV6: u8 = 58;
 const SOLICITATION: u8 = 135;
 const ADVERTISEMENT: u8 = 136;
 const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
-/// Network control.
+/// The 802.1p priority of network control, in its place in a tag.
 const PRIORITY: u16 = 6 << 13;
 
-/// What a neighbour said.
-pub(super) struct Statement {
-    /// Its own addresses.
-    pub(super) speaker: (IpAddr, Mac),
-    /// The address that it is looking for.
-    pub(super) question: Option<IpAddr>,
+/// The addresses of a host on the VLAN.
+#[derive(Clone, Copy)]
+pub(super) struct Peer {
+    pub(super) address: IpAddr,
+    pub(super) mac: Mac,
 }
 
-/// `frame` has lost its tag.
-pub(super) fn read(frame: &[u8]) -> Option<Statement> {
+/// An ARP packet, or a neighbour solicitation or advertisement.
+pub(super) struct Message {
+    pub(super) sender: Peer,
+    /// In a request or solicitation: the address that the sender is looking for.
+    pub(super) wanted: Option<IpAddr>,
+}
+
+/// Reads a frame whose tag the kernel has removed. `None` if it is no valid message.
+pub(super) fn parse(frame: &[u8]) -> Option<Message> {
     fn at<const N: usize>(frame: &[u8], offset: usize) -> Option<[u8; N]> {
         frame.get(offset..)?.first_chunk().copied()
     }
-    let statement = if at(frame, 12)? == ARP {
-        let question = (at(frame, 20)? == [0, 1]).then_some(at::<4>(frame, 38)?.into());
-        Statement { speaker: (at::<4>(frame, 28)?.into(), at(frame, 22)?), question }
+    let parsed = if at(frame, 12)? == ARP {
+        let wanted = (at(frame, 20)? == [0, 1]).then_some(at::<4>(frame, 38)?.into());
+        let sender = Peer { address: at::<4>(frame, 28)?.into(), mac: at(frame, 22)? };
+        Message { sender, wanted }
     } else {
         // RFC 4861 section 7.1: a hop limit of 255 shows that no router has passed it on.
         let [0x86, 0xdd, _, _, _, _, high, low, ICMPV6, 255] = at(frame, 12)? else { return None };
@@ -41,12 +49,15 @@ pub(super) fn read(frame: &[u8]) -> Option<Statement> {
         };
         match at(message, 0)? {
             _ if checksum(&frame[22..54], message) != 0 => return None,
-            [SOLICITATION, 0] => Statement { speaker: (source, mac), question: Some(target) },
-            [ADVERTISEMENT, 0] => Statement { speaker: (target, mac), question: None },
+            [SOLICITATION, 0] => {
+                Message { sender: Peer { address: source, mac }, wanted: Some(target) }
+            }
+            [ADVERTISEMENT, 0] => Message { sender: Peer { address: target, mac }, wanted: None },
             _ => return None,
         }
     };
-    (statement.speaker.1[0] & 1 == 0).then_some(statement)
+    // A multicast address cannot be a next hop.
+    (parsed.sender.mac[0] & 1 == 0).then_some(parsed)
 }
 
 fn checksum(addresses: &[u8], message: &[u8]) -> u16 {
@@ -83,17 +94,19 @@ impl Station {
         frame
     }
 
+    /// A neighbour discovery message. Without a `mac`, `to` is a multicast group.
     fn icmp(
         self,
         own: Ipv6Addr,
-        (to, mac): (Ipv6Addr, Option<Mac>),
-        head: [u8; 2],
+        to: Ipv6Addr,
+        mac: Option<Mac>,
+        kind: u8,
+        flags: u8,
         target: Ipv6Addr,
     ) -> Vec<u8> {
-        let option = [if head[0] == SOLICITATION { 1 } else { 2 }, 1];
+        let option = [if kind == SOLICITATION { 1 } else { 2 }, 1];
         let mut message =
-            [&[head[0], 0, 0, 0, head[1], 0, 0, 0][..], &target.octets(), &option, &self.mac]
-                .concat();
+            [&[kind, 0, 0, 0, flags, 0, 0, 0][..], &target.octets(), &option, &self.mac].concat();
         let addresses = [own.octets(), to.octets()].concat();
         let checksum = checksum(&addresses, &message);
         message[2..4].copy_from_slice(&checksum.to_ne_bytes());
@@ -104,7 +117,8 @@ impl Station {
         )
     }
 
-    pub(super) fn ask(self, wanted: IpAddr) -> Option<Vec<u8>> {
+    /// An ARP request or a neighbour solicitation. `None` if `wanted` is of the other family.
+    pub(super) fn solicit(self, wanted: IpAddr) -> Option<Vec<u8>> {
         match (self.address, wanted) {
             (IpAddr::V4(own), IpAddr::V4(wanted)) => Some(self.frame(
                 [0xff; 6],
@@ -113,26 +127,28 @@ impl Station {
             (IpAddr::V6(own), IpAddr::V6(wanted)) => {
                 let group = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 1, 0xff00, 0).to_bits()
                     | (wanted.to_bits() & 0xff_ffff);
-                Some(self.icmp(own, (group.into(), None), [SOLICITATION, 0], wanted))
+                Some(self.icmp(own, group.into(), None, SOLICITATION, 0, wanted))
             }
             _ => None,
         }
     }
 
-    /// With no one who asked, it tells everybody.
-    pub(super) fn tell(self, asker: Option<(IpAddr, Mac)>) -> Option<Vec<u8>> {
+    /// The answer to `asker`, or without one a gratuitous ARP or an unsolicited advertisement.
+    pub(super) fn advertise(self, asker: Option<Peer>) -> Option<Vec<u8>> {
         const OVERRIDE: u8 = 0x20;
         const SOLICITED: u8 = 0x40;
         match (self.address, asker) {
-            (IpAddr::V4(own), Some((IpAddr::V4(to), mac))) => Some(
+            (IpAddr::V4(own), Some(Peer { address: IpAddr::V4(to), mac })) => Some(
                 self.frame(mac, &[&ARP, &[0, 2], &self.mac, &own.octets(), &mac, &to.octets()]),
             ),
-            (IpAddr::V4(_), _) => self.ask(self.address),
-            (IpAddr::V6(own), Some((IpAddr::V6(to), mac))) if !to.is_unspecified() => {
-                Some(self.icmp(own, (to, Some(mac)), [ADVERTISEMENT, SOLICITED | OVERRIDE], own))
+            (IpAddr::V4(_), _) => self.solicit(self.address),
+            (IpAddr::V6(own), Some(Peer { address: IpAddr::V6(to), mac }))
+                if !to.is_unspecified() =>
+            {
+                Some(self.icmp(own, to, Some(mac), ADVERTISEMENT, SOLICITED | OVERRIDE, own))
             }
             (IpAddr::V6(own), _) => {
-                Some(self.icmp(own, (ALL_NODES, None), [ADVERTISEMENT, OVERRIDE], own))
+                Some(self.icmp(own, ALL_NODES, None, ADVERTISEMENT, OVERRIDE, own))
             }
         }
     }

@@ -1,5 +1,8 @@
-//! Tagged realms. The host knows nothing of them, which is what lets their addresses overlap. So
-//! the gateway answers for its addresses there, and finds its own next hops.
+//! Resolves next hops in tagged realms, and answers for the gateway's addresses there.
+//!
+//! The host knows nothing of these realms, which is what lets their addresses overlap, so the
+//! kernel cannot do either. This runs on the control thread. Of what workers read, it writes only
+//! the addresses of next hops.
 
 mod discovery;
 mod trunk;
@@ -11,7 +14,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use discovery::{Statement, Station};
+use discovery::{Message, Station};
 use tidegate_shared::{InterfaceId, Realm, RealmId};
 pub(crate) use trunk::Trunk;
 
@@ -27,7 +30,13 @@ const GONE: Duration = Duration::from_secs(25);
 const ANNOUNCE_AGAIN: Duration = Duration::from_secs(1);
 const WORK_PER_TURN: usize = 256;
 
-type Key = (InterfaceId, u16, IpAddr);
+/// An address in one VLAN of one interface.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct NeighbourKey {
+    interface: InterfaceId,
+    vlan: u16,
+    address: IpAddr,
+}
 
 struct Neighbour {
     next_hop: Arc<NextHop>,
@@ -40,8 +49,8 @@ pub(crate) struct Vlans {
     /// Every realm, with its interface.
     realms: Vec<(InterfaceId, Realm)>,
     trunks: BTreeMap<InterfaceId, Trunk>,
-    neighbours: BTreeMap<Key, Neighbour>,
-    reviews: VecDeque<(Instant, Key)>,
+    neighbours: BTreeMap<NeighbourKey, Neighbour>,
+    reviews: VecDeque<(Instant, NeighbourKey)>,
     /// So many of the next reviews do not wait until they are due.
     early_reviews: usize,
     announce_again_at: Option<Instant>,
@@ -51,7 +60,7 @@ pub(crate) struct Vlans {
     is_standby: bool,
 }
 
-fn station(links: &[Link], (interface, vlan, address): Key) -> Station {
+fn station(links: &[Link], interface: InterfaceId, vlan: u16, address: IpAddr) -> Station {
     Station { vlan, address, mac: links[usize::from(interface)].mac.unwrap_or_default() }
 }
 
@@ -101,16 +110,21 @@ impl Vlans {
         for (interface, realm) in self.realms.iter().filter(|(_, realm)| realm.vlan.is_some()) {
             let Some(trunk) = self.trunks.get(interface) else { continue };
             for &address in &realm.addresses {
-                trunk.send(station(links, (*interface, realm.vlan_id(), address)).tell(None));
+                trunk.send(station(links, *interface, realm.vlan_id(), address).advertise(None));
             }
         }
     }
 
-    fn ask(&self, (interface, vlan, wanted): Key, own: IpAddr, links: &[Link]) {
-        let station = station(links, (interface, vlan, own));
+    fn solicit(
+        &self,
+        NeighbourKey { interface, vlan, address: wanted }: NeighbourKey,
+        own: IpAddr,
+        links: &[Link],
+    ) {
+        let station = station(links, interface, vlan, own);
         let station = if self.is_standby { station.anonymous() } else { station };
         if let Some(trunk) = self.trunks.get(&interface) {
-            trunk.send(station.ask(wanted));
+            trunk.send(station.solicit(wanted));
         }
     }
 
@@ -118,7 +132,8 @@ impl Vlans {
         self.realms.iter().any(|(own, realm)| *own == interface && realm.vlan.is_some())
     }
 
-    /// Gives the old one. An interface has none while it is being taken up again.
+    /// Sets an interface's packet socket, and gives the old one. An interface has none while it is
+    /// being reattached.
     pub(crate) fn replace_trunk(
         &mut self,
         interface: InterfaceId,
@@ -145,9 +160,10 @@ impl Vlans {
         let (interface, realm) = &self.realms[usize::from(realm)];
         let (vlan, link) = (realm.vlan.as_ref()?, &links[usize::from(*interface)]);
         let router = vlan.routers.iter().find(|router| router.is_ipv6() == to.is_ipv6());
-        let key = (*interface, vlan.id, *router.unwrap_or(&to));
+        let key =
+            NeighbourKey { interface: *interface, vlan: vlan.id, address: *router.unwrap_or(&to) };
         if !self.neighbours.contains_key(&key) {
-            self.ask(key, own, links);
+            self.solicit(key, own, links);
             self.reviews.push_back((Instant::now() + REVIEW, key));
             self.neighbours.insert(key, Neighbour { next_hop: Arc::default(), own, heard: None });
         }
@@ -165,11 +181,15 @@ impl Vlans {
         for (&interface, trunk) in &self.trunks {
             for _ in 0..WORK_PER_TURN {
                 let Some((vlan, frame)) = trunk.receive(&mut buffer) else { break };
-                let Some(Statement { speaker, question }) = discovery::read(frame) else {
+                let Some(Message { sender, wanted }) = discovery::parse(frame) else {
                     continue;
                 };
-                if let Some(neighbour) = self.neighbours.get_mut(&(interface, vlan, speaker.0)) {
-                    neighbour.next_hop.set(Some(speaker.1));
+                if let Some(neighbour) = self.neighbours.get_mut(&NeighbourKey {
+                    interface,
+                    vlan,
+                    address: sender.address,
+                }) {
+                    neighbour.next_hop.set(Some(sender.mac));
                     neighbour.heard = Some(now);
                 }
                 if self.is_standby {
@@ -183,9 +203,9 @@ impl Vlans {
                     vlan != 0 && here.any(|(_, realm)| realm.addresses.contains(address))
                 };
                 trunk.send(
-                    question
-                        .filter(is_own)
-                        .and_then(|own| station(links, (interface, vlan, own)).tell(Some(speaker))),
+                    wanted.filter(is_own).and_then(|own| {
+                        station(links, interface, vlan, own).advertise(Some(sender))
+                    }),
                 );
             }
         }
@@ -203,7 +223,7 @@ impl Vlans {
             let silence =
                 neighbour.heard.map_or(GONE, |heard| now.saturating_duration_since(heard));
             if silence >= STALE || neighbour.heard < Some(self.reannounced_at) {
-                self.ask(key, neighbour.own, links);
+                self.solicit(key, neighbour.own, links);
             }
             if silence >= GONE {
                 neighbour.next_hop.set(None);

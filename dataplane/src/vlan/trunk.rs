@@ -1,4 +1,5 @@
-//! A packet socket for the tagged ARP and neighbour discovery of one interface.
+//! The packet socket on which the control thread receives and sends the tagged ARP and neighbour
+//! discovery of one interface. A filter in the kernel keeps all other traffic from it.
 
 use std::io::{self, ErrorKind, IoSliceMut};
 use std::os::fd::AsRawFd;
@@ -74,6 +75,8 @@ impl Trunk {
 
     /// A frame that cannot be sent counts as lost.
     pub(super) fn send(&self, frame: Option<Vec<u8>>) {
-        let _ = frame.map(|frame| self.0.send(&frame));
+        if let Some(frame) = frame {
+            let _ = self.0.send(&frame);
+        }
     }
 }

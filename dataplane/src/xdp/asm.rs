@@ -1,4 +1,5 @@
-//! Just enough of a BPF assembler (RFC 9669) to write short programs by name.
+//! Just enough of a BPF assembler (RFC 9669) to write short programs with named instructions. It
+//! only produces the instructions; `bpf` loads them.
 
 use std::os::fd::{AsFd, AsRawFd};
 

@@ -1,4 +1,6 @@
-//! What ties the workers to the interfaces: the attached programs, and a socket for each queue.
+//! Ties the workers to the interfaces. It owns the attached programs, deals the receive queues out
+//! to the workers, and keeps the control side's copy of each socket, for statistics and for a
+//! handover.
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
@@ -26,7 +28,7 @@ struct WorkerSockets {
 
 pub(super) struct Bindings {
     settings: Settings,
-    /// By interface.
+    /// For each interface, its program.
     attachments: Vec<Attachment>,
     /// By interface: its receive queues, as counted when the program was attached.
     queues: Vec<u32>,

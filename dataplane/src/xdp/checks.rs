@@ -1,4 +1,5 @@
-//! What AF_XDP needs of the host.
+//! Checks that the host has what AF_XDP needs: privileges, Ethernet interfaces, queues, a fitting
+//! MTU and harmless offloads. Each failure comes with its cure.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -9,6 +10,7 @@ use tidegate_shared::Realm;
 use super::bpf::Map;
 use super::socket;
 use crate::host::{Link, ethtool};
+use crate::sys::ethtool::Feature;
 use crate::{Settings, StartError};
 
 /// The kernel's headroom, and an Ethernet header with one tag.
@@ -134,7 +136,7 @@ pub(super) fn frame_size<'l>(links: impl IntoIterator<Item = &'l Link>) -> u32 {
 
 fn offloads(interface: &str) -> impl Iterator<Item = StartError> {
     let active = ethtool::active_features(interface).unwrap_or_default();
-    active.into_iter().filter_map(move |(feature, changeable)| {
+    active.into_iter().filter_map(move |Feature { name: feature, is_changeable, .. }| {
         let harm = match feature.as_str() {
             "rx-vlan-hw-parse" => "strips VLAN tags, so tagged frames would pass for untagged ones",
             "rx-vlan-filter" => {
@@ -146,7 +148,7 @@ fn offloads(interface: &str) -> impl Iterator<Item = StartError> {
             _ => return None,
         };
         let cure = format!("run `ethtool -K {interface} {feature} off`");
-        changeable.then(|| StartError::new(format!("{interface} {harm}"), cure))
+        is_changeable.then(|| StartError::new(format!("{interface} {harm}"), cure))
     })
 }
 

@@ -1,4 +1,6 @@
-//! Keeps the workers' routes equal to the kernel's main table.
+//! Keeps the workers' forwarding table equal to the kernel's main table, and resolves the on-link
+//! hosts that transit traffic goes to. It runs on the control thread, and leaves publishing to its
+//! caller.
 
 use std::cmp::Reverse;
 use std::io;

@@ -1,5 +1,5 @@
-//! The time that a spinning worker spends on packets. It reads the clock in idle turns, which have
-//! time to spare, and hardly ever in busy ones.
+//! Measures the time that a spinning worker spends on packets. It reads the clock in idle turns,
+//! which have time to spare, and hardly ever in busy ones.
 
 use std::time::{Duration, Instant};
 

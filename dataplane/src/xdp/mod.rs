@@ -1,4 +1,5 @@
-//! The AF_XDP back end.
+//! The AF_XDP back end, whose workers receive and send Ethernet frames without the kernel's stack.
+//! This file is the control thread's side: it opens ports in the XDP program, and finds next hops.
 //!
 //! Start-up goes in the order that every driver accepts: attach the program, count the queues,
 //! fill the rings, bind, and only then enter each socket in the program's map.
@@ -11,11 +12,14 @@ mod bpf;
 mod checks;
 mod fib_mirror;
 mod load;
+#[allow(unsafe_code)]
+mod mapped_ring;
 mod poller;
 mod program;
 mod reattach;
 #[allow(unsafe_code)]
 mod ring;
+mod ring_state;
 mod rings;
 mod router;
 #[allow(unsafe_code)]
@@ -174,13 +178,17 @@ impl Backend for AfXdp {
 
     fn handle_change(&mut self, change: &Change) -> bool {
         let changed = self.paths.handle_change(change);
-        self.router.iter_mut().for_each(|router| router.stale |= changed);
+        if let Some(router) = &mut self.router {
+            router.stale |= changed;
+        }
         changed
     }
 
     fn replace_link(&mut self, interface: InterfaceId, link: Option<&Link>) {
         self.paths.replace_link(interface, link);
-        self.router.iter_mut().for_each(|router| router.stale = true);
+        if let Some(router) = &mut self.router {
+            router.stale = true;
+        }
     }
 
     fn begin_reattach(&mut self, interface: InterfaceId, links: Vec<Option<Link>>) -> bool {
@@ -229,7 +237,9 @@ impl Backend for AfXdp {
     }
 
     fn expect_transit(&mut self, address: IpAddr) {
-        self.router.iter_mut().for_each(|router| router.mirror.resolve(address, &mut self.paths));
+        if let Some(router) = &mut self.router {
+            router.mirror.resolve(address, &mut self.paths);
+        }
     }
 
     fn take_fib(&mut self) -> Option<Fib> {

@@ -12,7 +12,8 @@ use crate::host::napi_ids;
 
 /// Microseconds. A poll lasts two for each packet that the last one brought, so it is short while
 /// latency matters, and long when its fixed cost does.
-const LENGTH: [u32; 2] = [8, 256];
+const SHORTEST_POLL: u32 = 8;
+const LONGEST_POLL: u32 = 256;
 /// A queue that has been silent for more polls than this is polled only once in as many turns.
 const SILENT_POLLS: u32 = 16;
 
@@ -26,7 +27,7 @@ pub(super) struct Poller {
 impl Poller {
     pub(super) fn new(interface: u32, queue: u32) -> io::Result<Self> {
         let ring = IoUring::new(1)?;
-        let settings = Napi::new().set_busy_poll_timeout(LENGTH[1]).set_prefer_busy_poll(true);
+        let settings = Napi::new().set_busy_poll_timeout(LONGEST_POLL).set_prefer_busy_poll(true);
         ring.submitter().register_napi(&mut settings.set_tracking(NapiTracking::Static))?;
         let napi = napi_ids(interface)?.get(queue as usize).copied();
         ring.submitter().register_napi_add_id(napi.ok_or(io::ErrorKind::Unsupported)?)?;
@@ -40,7 +41,7 @@ impl Poller {
             return;
         }
         let length =
-            std::mem::take(&mut self.received).saturating_mul(2).clamp(LENGTH[0], LENGTH[1]);
+            std::mem::take(&mut self.received).saturating_mul(2).clamp(SHORTEST_POLL, LONGEST_POLL);
         // It always ends in a time-out.
         let _ = self
             .ring

@@ -1,5 +1,6 @@
-//! One worker's sockets and their UMEM. All share it, so a packet is rewritten in place and goes
-//! from any receive ring to any transmit ring without a copy.
+//! Binds one worker's sockets, and presents them and their UMEM to the pipeline as a burst. All the
+//! sockets share the UMEM, so a packet is rewritten in place and goes from any receive ring to any
+//! transmit ring without a copy.
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
@@ -16,6 +17,7 @@ use crate::pipeline::{Output, Received};
 /// In place of the position of a sending socket, for an interface that has none.
 const NO_SOCKET: usize = usize::MAX;
 
+/// One receive queue of an interface.
 #[derive(Clone)]
 pub(super) struct Queue {
     /// The position of `link` among the back end's interfaces.
@@ -24,6 +26,7 @@ pub(super) struct Queue {
     pub(super) id: u32,
 }
 
+/// All that is needed to make one worker's [`Rings`].
 pub(super) struct Layout {
     /// In order of interface, with at least one of each that the host has.
     pub(super) queues: Vec<Queue>,
@@ -121,7 +124,7 @@ impl<'l> Binder<'l> {
         };
         let first = self.sockets.first().map(|(socket, _)| socket);
         let socket = match inherited {
-            Some(fd) => Socket::adopt(fd.try_clone()?, binding)?,
+            Some(fd) => Socket::adopt(fd.try_clone()?, &self.umem, binding)?,
             None => Socket::bind(&mut self.umem, first, binding)?,
         };
         let fd = Arc::new(socket.as_fd().try_clone_to_owned()?);
@@ -143,6 +146,7 @@ impl<'l> Binder<'l> {
     }
 }
 
+/// One worker's sockets, their UMEM and the burst in hand.
 pub(super) struct Rings {
     pub(super) sockets: Vec<Socket>,
     /// For each socket, its interface.
@@ -170,6 +174,25 @@ impl Rings {
         }
     }
 
+    /// Takes the packets that transit has dealt with out of the burst, and frees the dropped ones.
+    #[inline]
+    pub(super) fn release_routed(&mut self) {
+        for (frame, _) in self.burst.extract_if(.., |(_, extent)| *extent == Extent::default()) {
+            if let Some(frame) = frame {
+                self.umem.give_back(frame);
+            }
+        }
+    }
+
+    /// Ends the burst, and frees the frames that were not sent.
+    #[inline]
+    pub(super) fn release_burst(&mut self) {
+        for frame in self.burst.drain(..).filter_map(|(frame, _)| frame) {
+            self.umem.give_back(frame);
+        }
+    }
+
+    /// Has the kernel send what is queued on every interface.
     #[inline]
     pub(super) fn flush(&mut self) {
         for &sender in &self.senders {
@@ -215,7 +238,11 @@ impl Output<'_> for Rings {
         let Some(frame) = socket.can_queue().then(|| self.umem.take()).flatten() else {
             return false;
         };
-        self.umem.bytes(&frame)[..bytes.len()].copy_from_slice(bytes);
+        let Some(room) = self.umem.bytes(&frame).get_mut(..bytes.len()) else {
+            self.umem.give_back(frame);
+            return false;
+        };
+        room.copy_from_slice(bytes);
         socket.queue(frame, 0..bytes.len());
         true
     }
@@ -228,4 +255,39 @@ fn sender<'s>(
     interface: u16,
 ) -> Option<&'s mut Socket> {
     sockets.get_mut(*senders.get(usize::from(interface))?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::packet::{Envelope, PacketMeta, Transport, build};
+
+    fn frame(payload: &[u8]) -> Vec<u8> {
+        let (from, to) = (([192, 0, 2, 2], 5004).into(), ([192, 0, 2, 1], 10_000).into());
+        let envelope = Envelope { from, to, traffic_class: 0, hop_limit: 64 };
+        build([0; 6], envelope, Transport::Udp, payload).unwrap()
+    }
+
+    #[test]
+    fn a_packet_in_the_umem_can_shrink_and_grow_to_the_end_of_its_frame() {
+        let (mut umem, received) = (Umem::new(2, 2048).unwrap(), frame(&[1; 30]));
+        let (held, extent) =
+            (umem.take().unwrap(), Extent { start: 256, end: 256 + received.len() });
+        umem.bytes(&held)[extent.start..extent.end].copy_from_slice(&received);
+        let burst = vec![(Some(held), extent)];
+        let mut rings = Rings { sockets: vec![], interfaces: vec![], senders: vec![], burst, umem };
+        let mut meta = PacketMeta::default();
+        rings.parse(0, &mut meta).unwrap();
+        for length in [20, 2048 - 256 - 42] {
+            let fill = |room: &mut [u8], _| {
+                assert_eq!(room.len(), 2048 - 256 - 42);
+                room.fill(2);
+                Ok(length)
+            };
+            rings.packet(0, &mut meta).edit_payload(fill).unwrap();
+            assert_eq!(rings.buffer(0).contents(), frame(&vec![2; length]));
+        }
+        rings.release_burst();
+        assert_eq!(rings.umem.in_use(), 0);
+    }
 }

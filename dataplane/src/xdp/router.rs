@@ -1,4 +1,5 @@
-//! Transit on AF_XDP: keeps the workers' routes, and the program's list of the host's own prefixes.
+//! The control thread's side of transit on AF_XDP. It keeps the workers' routes up to date, and
+//! also the XDP program's list of the host's own prefixes, whose packets stay with the kernel.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};

@@ -1,4 +1,5 @@
-//! An AF_XDP socket bound to one queue, with its four rings.
+//! An AF_XDP socket that is bound to one queue, with its four rings. It moves frames between its
+//! UMEM and the kernel, and makes the system calls that wake the driver. It reads no packet.
 
 use std::io;
 use std::ops::Range;
@@ -8,10 +9,11 @@ use std::time::{Duration, Instant};
 
 use libc::{SOL_SOCKET, SOL_XDP};
 
+use super::mapped_ring::{MappedRing, Offsets};
 use super::poller::Poller;
-use super::ring::{Offsets, Ring};
-use super::umem::{Frame, Umem};
-use crate::sys::{Mapping, Plain, checked, get_option, set_option};
+use super::ring::{End, Ring};
+use super::umem::{Frame, FrameRange, Umem};
+use crate::sys::{Plain, checked, get_option, set_option};
 
 /// Frames handled for each system call, in either direction.
 pub(super) const BATCH: u32 = 256;
@@ -32,6 +34,7 @@ struct Descriptor {
 // SAFETY: three integers with no padding.
 unsafe impl Plain for Descriptor {}
 
+/// The queue to which a socket is bound, and how.
 #[derive(Clone, Copy)]
 pub struct Binding {
     pub interface: u32,
@@ -42,12 +45,15 @@ pub struct Binding {
     pub busy_poll: bool,
 }
 
+/// Its methods panic if they are given another UMEM than its own, or a frame of one.
 pub struct Socket {
     fd: OwnedFd,
-    fill: Ring<u64>,
-    receive: Ring<Descriptor>,
-    transmit: Ring<Descriptor>,
-    completion: Ring<u64>,
+    /// Tells its UMEM, and that UMEM's frames, from all others.
+    frames: FrameRange,
+    fill: KernelRing<u64>,
+    receive: KernelRing<Descriptor>,
+    transmit: KernelRing<Descriptor>,
+    completion: KernelRing<u64>,
     ring_size: u32,
     busy_poll: bool,
     poller: Option<Poller>,
@@ -67,20 +73,24 @@ pub(super) fn receive_drops(socket: &OwnedFd) -> u64 {
     dropped + ring_full
 }
 
-fn ring<T: Plain>(fd: &OwnedFd, page: u64, offsets: Offsets, size: u32) -> io::Result<Ring<T>> {
-    Ok(Ring::new(
-        Mapping::shared(fd.as_fd(), page, Ring::<T>::length(offsets, size))?,
-        offsets,
-        size,
-    ))
+type KernelRing<T> = Ring<MappedRing<T>>;
+
+fn ring<T: Plain>(
+    fd: &OwnedFd,
+    page: u64,
+    offsets: Offsets,
+    size: u32,
+) -> io::Result<KernelRing<T>> {
+    MappedRing::map(fd.as_fd(), page, offsets, size).map(Ring::new)
 }
 
 impl Socket {
     /// The first socket of a UMEM registers it; later ones name that one as `first`.
     pub fn bind(umem: &mut Umem, first: Option<&Socket>, binding: Binding) -> io::Result<Self> {
         let fd = unbound()?;
-        if first.is_none() {
-            set_option(&fd, SOL_XDP, libc::XDP_UMEM_REG, umem.registration())?;
+        match first {
+            Some(first) => first.check_owner(umem),
+            None => set_option(&fd, SOL_XDP, libc::XDP_UMEM_REG, umem.registration())?,
         }
         for ring in [
             libc::XDP_UMEM_FILL_RING,
@@ -90,7 +100,7 @@ impl Socket {
         ] {
             set_option(&fd, SOL_XDP, ring, binding.ring_size)?;
         }
-        let mut socket = Self::map(fd, binding)?;
+        let mut socket = Self::map(fd, umem, binding)?;
         // Some drivers leak buffers if the fill ring is empty at the bind.
         socket.refill(umem);
         socket.bind_with_retries(first, binding)?;
@@ -98,8 +108,8 @@ impl Socket {
     }
 
     /// A socket that another process has bound, and still uses. It needs Linux 6.4, and `resume`.
-    pub(super) fn adopt(fd: OwnedFd, binding: Binding) -> io::Result<Self> {
-        Self::map(fd, binding)?.tune(binding)
+    pub(super) fn adopt(fd: OwnedFd, umem: &Umem, binding: Binding) -> io::Result<Self> {
+        Self::map(fd, umem, binding)?.tune(binding)
     }
 
     pub(super) fn in_flight(&self) -> u32 {
@@ -107,14 +117,21 @@ impl Socket {
     }
 
     pub(super) fn resume(&mut self, in_flight: u32) {
-        self.fill.resume(true);
-        self.transmit.resume(true);
-        self.receive.resume(false);
-        self.completion.resume(false);
+        self.fill.resume(End::Producer);
+        self.transmit.resume(End::Producer);
+        self.receive.resume(End::Consumer);
+        self.completion.resume(End::Consumer);
         self.in_flight = in_flight;
     }
 
-    fn map(fd: OwnedFd, Binding { ring_size: size, busy_poll, .. }: Binding) -> io::Result<Self> {
+    /// The kernel's addresses would name frames that another UMEM has given to someone else.
+    #[inline]
+    fn check_owner(&self, umem: &Umem) {
+        assert!(umem.range() == self.frames, "the socket is of another UMEM");
+    }
+
+    fn map(fd: OwnedFd, umem: &Umem, binding: Binding) -> io::Result<Self> {
+        let Binding { ring_size: size, busy_poll, .. } = binding;
         let [rx, tx, fill, done] =
             get_option::<[Offsets; 4]>(&fd, SOL_XDP, libc::XDP_MMAP_OFFSETS)?;
         Ok(Self {
@@ -123,6 +140,7 @@ impl Socket {
             receive: ring(&fd, libc::XDP_PGOFF_RX_RING as u64, rx, size)?,
             transmit: ring(&fd, libc::XDP_PGOFF_TX_RING as u64, tx, size)?,
             fd,
+            frames: umem.range(),
             ring_size: size,
             busy_poll,
             poller: None,
@@ -152,8 +170,10 @@ impl Socket {
                     .ok();
             }
         } else {
-            let _ = [libc::SO_PREFER_BUSY_POLL, libc::SO_BUSY_POLL]
-                .map(|option| set_option(&socket, SOL_SOCKET, option, 0));
+            // A predecessor may have turned these on.
+            for option in [libc::SO_PREFER_BUSY_POLL, libc::SO_BUSY_POLL] {
+                let _ = set_option(&socket, SOL_SOCKET, option, 0);
+            }
         }
         Ok(socket)
     }
@@ -193,10 +213,11 @@ impl Socket {
 
     #[inline]
     pub fn refill(&mut self, umem: &mut Umem) {
+        self.check_owner(umem);
         while self.fill.has_room()
             && let Some(frame) = umem.take()
         {
-            self.fill.push(frame.into_offset());
+            self.fill.push(self.frames.surrender(frame, &(0..0)));
         }
         self.fill.submit();
     }
@@ -204,21 +225,25 @@ impl Socket {
     /// Takes one batch of frames, each with where its packet lies. With none waiting, lets the driver run.
     #[inline]
     pub fn receive(&mut self, umem: &Umem, mut take: impl FnMut(Frame, Range<usize>)) -> u32 {
+        self.check_owner(umem);
         let mut take = |descriptor: Descriptor| {
             let (frame, start) = umem.reclaim(descriptor.address);
             take(frame, start..start + descriptor.length as usize);
         };
-        self.poller.iter_mut().for_each(Poller::poll);
+        if let Some(poller) = &mut self.poller {
+            poller.poll();
+        }
         let mut received = self.receive.drain(BATCH, &mut take);
-        if received == 0 && ((self.busy_poll && self.poller.is_none()) || self.fill.needs_wakeup())
+        if received == 0
+            && ((self.busy_poll && self.poller.is_none()) || self.fill.memory().needs_wakeup())
         {
             // SAFETY: no buffer is passed. A failure only means that nothing was received.
             unsafe { libc::recv(self.fd.as_raw_fd(), ptr::null_mut(), 0, libc::MSG_DONTWAIT) };
             received = self.receive.drain(BATCH, take);
         }
-        self.poller
-            .iter_mut()
-            .for_each(|poller| poller.received = poller.received.saturating_add(received));
+        if let Some(poller) = &mut self.poller {
+            poller.received = poller.received.saturating_add(received);
+        }
         received
     }
 
@@ -231,7 +256,7 @@ impl Socket {
     /// Queues the packet at `extent` of `frame`, after `can_queue` said yes. `flush` sends it.
     #[inline]
     pub fn queue(&mut self, frame: Frame, extent: Range<usize>) {
-        let address = frame.into_offset() + extent.start as u64;
+        let address = self.frames.surrender(frame, &extent);
         let queued =
             self.transmit.push(Descriptor { address, length: extent.len() as u32, options: 0 });
         self.in_flight += u32::from(queued);
@@ -243,10 +268,11 @@ impl Socket {
         if self.in_flight == 0 {
             return;
         }
+        self.check_owner(umem);
         self.transmit.submit();
         // In copy mode a kick sends a limited number of frames and says EAGAIN if more remain.
         let mut waiting = self.transmit.occupied();
-        while waiting > 0 && (self.busy_poll || self.transmit.needs_wakeup()) {
+        while waiting > 0 && (self.busy_poll || self.transmit.memory().needs_wakeup()) {
             // SAFETY: no buffer is passed. Progress is judged by the ring, not by the result.
             unsafe { libc::send(self.fd.as_raw_fd(), ptr::null(), 0, libc::MSG_DONTWAIT) };
             let before = std::mem::replace(&mut waiting, self.transmit.occupied());
@@ -258,7 +284,8 @@ impl Socket {
             let (frame, _) = umem.reclaim(address);
             umem.give_back(frame);
         });
-        self.in_flight -= completed;
+        // A predecessor's count is taken on trust, so it may be too low.
+        self.in_flight = self.in_flight.saturating_sub(completed);
     }
 
     /// The frames on this socket's rings, by the rings' own indices.

@@ -1,4 +1,5 @@
-//! One interface's XDP program, and the maps that tell it which ports are the workers'.
+//! Loads one interface's XDP program, and owns the maps that tell the program which ports are the
+//! workers'. Opening or closing a pinhole is one store into such a map.
 
 use std::io;
 use std::net::IpAddr;

@@ -1,4 +1,5 @@
-//! The AF_XDP worker loop.
+//! The loop of an AF_XDP worker. In each turn it takes a burst from each socket, runs the pipeline
+//! over it, sends the result and refills the rings. It holds no policy.
 
 use std::io;
 use std::os::fd::AsFd;
@@ -11,6 +12,7 @@ use crossbeam::channel::{Receiver, Sender, bounded};
 use nix::poll::{PollFd, PollFlags, poll};
 
 use super::load::Load;
+use super::ring_state::RingState;
 use super::rings::Rings;
 use super::socket::Socket;
 use crate::packet::Extent;
@@ -18,7 +20,8 @@ use crate::worker::{Worker, WorkerContext};
 
 /// Empty turns before a worker may sleep. They bridge the gaps of a busy link.
 const TURNS_AWAKE: u32 = 256;
-/// Milliseconds. It bounds how long a worker takes to notice that it must stop.
+/// The longest sleep, in milliseconds. It bounds how long a worker takes to notice that it must
+/// stop, or that a helper thread has a packet for it.
 const LONGEST_SLEEP: u8 = 20;
 
 /// One end of the channels over which a worker's rings are exchanged. A worker has no privilege
@@ -79,7 +82,7 @@ impl XdpWorker {
     }
 }
 
-/// Until a packet comes. It holds no guard, so the control thread does not wait for it.
+/// Sleeps until a packet comes. It holds no guard, so the control thread does not wait for it.
 #[cold]
 fn sleep(sockets: &[Socket]) {
     let mut sockets: Vec<_> =
@@ -88,14 +91,13 @@ fn sleep(sockets: &[Socket]) {
 }
 
 impl Worker for XdpWorker {
-    fn resume(&mut self, ring_states: &[u64]) {
+    fn resume(&mut self, ring_state: &[u64]) {
         let Some(Rings { sockets, umem, .. }) = &mut self.rings else { return };
-        let (in_flight, free) = ring_states.split_at(sockets.len().min(ring_states.len()));
-        sockets
-            .iter_mut()
-            .zip(in_flight)
-            .for_each(|(socket, &frames)| socket.resume(frames as u32));
-        umem.resume(free);
+        let RingState { in_flight, free } = RingState::from_words(ring_state, sockets.len());
+        for (socket, frames) in sockets.iter_mut().zip(in_flight) {
+            socket.resume(frames);
+        }
+        umem.resume(&free);
     }
 
     fn turn(&mut self, context: &mut WorkerContext) -> io::Result<()> {
@@ -115,25 +117,20 @@ impl Worker for XdpWorker {
                     .is_some_and(|due| due <= context.origin.elapsed().into())
             };
             if received > 0 || is_due() {
-                (self.idle_turns, was_busy) = (self.idle_turns.and(Some(0)), true);
+                was_busy = true;
+                if let Some(turns) = &mut self.idle_turns {
+                    *turns = 0;
+                }
                 // The guard covers the kick: once an epoch has passed, its packets have left.
                 let guard = context.reader.enter();
                 let now = context.origin.elapsed().into();
                 if context.pipeline.route(&guard, now, rings.interfaces[index], rings) {
-                    let routed =
-                        rings.burst.extract_if(.., |(_, extent)| *extent == Extent::default());
-                    routed
-                        .filter_map(|(frame, _)| frame)
-                        .for_each(|frame| rings.umem.give_back(frame));
+                    rings.release_routed();
                 }
                 context.pipeline.run(&guard, now, rings);
                 rings.flush();
                 drop(guard);
-                rings
-                    .burst
-                    .drain(..)
-                    .filter_map(|(frame, _)| frame)
-                    .for_each(|frame| rings.umem.give_back(frame));
+                rings.release_burst();
             }
             rings.sockets[index].refill(&mut rings.umem);
         }
@@ -150,7 +147,6 @@ impl Worker for XdpWorker {
         Ok(())
     }
 
-    /// Gives each socket's frames in flight, and then the free ones.
     fn finish(&mut self) -> Vec<u64> {
         let Some(Rings { sockets, umem, .. }) = &mut self.rings else { return Vec::new() };
         // A zero-copy driver holds frames out of sight, so only copy mode can be audited.
@@ -158,6 +154,7 @@ impl Worker for XdpWorker {
             let on_rings: usize = sockets.iter().map(Socket::frames_on_rings).sum();
             tracing::debug!("frames_unaccounted={}", umem.in_use().abs_diff(on_rings));
         }
-        sockets.iter().map(|socket| socket.in_flight().into()).chain(umem.surrender()).collect()
+        let in_flight = sockets.iter().map(Socket::in_flight).collect();
+        RingState { in_flight, free: umem.export_free() }.into_words()
     }
 }

@@ -1,6 +1,6 @@
 //! Latching that follows a phone from one source to the next.
 //!
-//! The published rule names the present source, so its packets take the usual path and only leave
+//! The published rule names the current source, so its packets take the usual path and only leave
 //! a time stamp. All other packets are offered to the flow's [`SourceTracker`], which decides at once.
 //! When the source changes, the tracker reports to the control thread, which publishes new rules.
 
@@ -19,15 +19,16 @@ pub use rules::{
 use rules::{Sources, a_second_has_passed};
 
 use crate::LatchReports;
+use crate::packed_endpoint::{EndpointWords, pack, unpack};
 use crate::refusal::RefusalReason;
-use crate::seqlock::{EndpointWords, SeqLock, pack, unpack};
+use crate::seqlock::SeqLock;
 
 /// How often a packet is decided anew because another worker was changing the sources.
 const ATTEMPTS: usize = 16;
 const NOT_REPORTED: Millis = 0;
 /// Three endpoints and a row of numbers.
 const WORDS: usize = 4 * 5;
-/// In the word whose low byte counts the present source's packets.
+/// In the word whose low byte counts the current source's packets.
 const HAS_SSRC: u32 = 1 << 8;
 
 impl Sources {
@@ -60,9 +61,9 @@ impl Sources {
 /// What becomes of an offered packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SourceVerdict {
-    /// It is relayed, and is from the present source, which it may just have become.
+    /// It is relayed, and is from the current source, which it may just have become.
     Current,
-    /// It is relayed, although its source is not the present one.
+    /// It is relayed, although its source is not the current one.
     Other,
     Refused(RefusalReason),
     /// It would have changed something, and its checksum is wrong.
@@ -74,10 +75,10 @@ pub struct SourceTracker {
     rules: SourceRules,
     sources: SeqLock<WORDS>,
     /// There is a change that the control thread has not collected.
-    has_news: AtomicBool,
+    has_change: AtomicBool,
     reported_at: AtomicU32,
     token: u32,
-    /// `None` in a copy for a rehearsal.
+    /// `None` in a copy for a dry run.
     reports: Option<Arc<LatchReports>>,
 }
 
@@ -91,7 +92,7 @@ impl SourceTracker {
         Self {
             rules,
             sources: SeqLock::new(Sources { present, ..Sources::default() }.to_words()),
-            has_news: false.into(),
+            has_change: false.into(),
             reported_at: NOT_REPORTED.into(),
             token,
             reports: Some(reports),
@@ -103,7 +104,7 @@ impl SourceTracker {
         Self {
             rules: self.rules.clone(),
             sources: SeqLock::new(self.read().unwrap_or_default().to_words()),
-            has_news: false.into(),
+            has_change: false.into(),
             reported_at: NOT_REPORTED.into(),
             token: self.token,
             reports: None,
@@ -118,10 +119,10 @@ impl SourceTracker {
         (0..ATTEMPTS).find_map(|_| self.sources.read()).map(|(_, words)| Sources::from_words(words))
     }
 
-    /// The present source, after which the next change is reported again. `None` if there is none,
+    /// The current source, after which the next change is reported again. `None` if there is none,
     /// or a worker is in the middle of a change, which it will report.
     pub fn collect(&self) -> Option<CurrentSource> {
-        self.has_news.swap(false, SeqCst);
+        self.has_change.swap(false, SeqCst);
         self.reported_at.swap(NOT_REPORTED, SeqCst);
         self.read()?.present
     }
@@ -134,7 +135,7 @@ impl SourceTracker {
         mut is_intact: impl FnMut() -> bool,
     ) -> SourceVerdict {
         let decided = (0..ATTEMPTS).find_map(|_| self.try_offer(offer, &mut is_intact));
-        if self.has_news.load(SeqCst) {
+        if self.has_change.load(SeqCst) {
             self.report(offer.now);
         }
         // The worker that is writing may have been pre-empted, and this one must not wait for it.
@@ -166,7 +167,7 @@ impl SourceTracker {
                 sources.present.map(|present| (present.source, self.rules.is_settled(&present)))
             };
             if published(after) != published(before) {
-                self.has_news.store(true, SeqCst);
+                self.has_change.store(true, SeqCst);
             }
         }
         let is_present = after.present.is_some_and(|present| present.source == offer.source);

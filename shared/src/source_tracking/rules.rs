@@ -1,4 +1,5 @@
-//! Which source a flow follows: the decision for one packet, as a function of plain values.
+//! Decides which source a flow follows. The decision for one packet is a function of plain values,
+//! with no shared state and no clock, so it can be tested by itself.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -39,7 +40,7 @@ pub enum UnknownSourcePolicy {
     Never,
     /// While the flow has no source.
     First,
-    /// Also after a silence, if it is likely to be the same phone, or the present source a stray.
+    /// Also after a silence, if it is likely to be the same phone, or the current source a stray.
     Guarded,
     /// Also after any silence.
     Handover,
@@ -61,7 +62,7 @@ pub struct SourceRules {
     pub signalled: [Option<SocketAddr>; 2],
     pub known: Vec<IpAddr>,
     pub anyone: UnknownSourcePolicy,
-    /// Asymmetric RTP: signalled and known sources pass even while another is the present one.
+    /// Asymmetric RTP: signalled and known sources pass even while another is the current one.
     pub passes_all_known: bool,
     /// The port's peer in a call that has just ended.
     pub resting: Option<SocketAddr>,
@@ -104,7 +105,7 @@ pub(super) struct Sources {
     /// or sources that take turns would all fail. The second is the latest of the others.
     pub(super) candidates: [Option<SocketAddr>; 2],
     pub(super) first_candidate_since: Millis,
-    /// When the present source was last heard before the candidates came.
+    /// When the current source was last heard before the candidates came.
     pub(super) silent_since: Millis,
 }
 
@@ -114,7 +115,7 @@ pub struct OfferedPacket {
     pub source: SocketAddr,
     pub ssrc: Option<u32>,
     pub now: Millis,
-    /// When the present source's last packet came.
+    /// When the current source's last packet came.
     pub heard: Millis,
 }
 
@@ -130,7 +131,7 @@ impl SourceRules {
         }
     }
 
-    /// Whether a source may be the present one at all.
+    /// Whether a source may be the current one at all.
     pub fn is_admissible(&self, source: SocketAddr) -> bool {
         self.anyone != UnknownSourcePolicy::Never || self.rank(source) != SourceRank::Unknown
     }
@@ -235,11 +236,11 @@ impl SourceRules {
     ) -> Result<(), RefusalReason> {
         let is_recent = |at: Millis| !a_second_has_passed(at.wrapping_add(SILENCE), offer.now);
         let is_elsewhere = self.former.iter().all(|former| former.source.ip() != offer.source.ip());
-        let is_stranger = rank == SourceRank::Unknown
+        let is_unknown_peer = rank == SourceRank::Unknown
             && self.anyone != UnknownSourcePolicy::Handover
             && is_elsewhere;
         match self.port_changed_at {
-            Some(at) if is_stranger && is_recent(at) => Err(RefusalReason::UnknownPeer),
+            Some(at) if is_unknown_peer && is_recent(at) => Err(RefusalReason::UnknownPeer),
             _ => Ok(()),
         }
     }

@@ -1,3 +1,5 @@
+//! Checks the choice of a source, packet by packet and with racing workers.
+
 use std::net::SocketAddr;
 use std::sync::{Arc, Barrier};
 
@@ -48,7 +50,7 @@ impl Flow {
 }
 
 #[test]
-fn a_stranger_never_takes_or_hears_a_flowing_call() {
+fn an_unknown_peer_never_takes_or_hears_a_flowing_call() {
     for seed in 0..400 {
         let mut random = fastrand::Rng::with_seed(seed);
         let all = [
@@ -72,8 +74,8 @@ fn a_stranger_never_takes_or_hears_a_flowing_call() {
         for _ in 0..50 {
             for _ in 0..random.usize(..8) {
                 let at = now.wrapping_add(random.u32(..=longest_gap));
-                let stranger = host(random.u8(66..68), random.u16(7000..7002));
-                let admission = flow.send(stranger, random.u32(..PHONE_SSRC), at);
+                let unknown_peer = host(random.u8(66..68), random.u16(7000..7002));
+                let admission = flow.send(unknown_peer, random.u32(..PHONE_SSRC), at);
                 assert!(matches!(admission, SourceVerdict::Refused(_)), "seed {seed}");
                 assert_eq!(flow.source(), Some(phone), "seed {seed}");
             }

@@ -62,7 +62,9 @@ fn calls_forward_again_through_an_interface_that_was_made_again() {
                 sides.iter().for_each(|&side| delete(border, side));
                 expect_events(&mut control, &events(false));
                 let unused = Pinhole { port: 20_000, ..calls[0].pinholes[sides[0]] };
-                assert!(control.plane.open(unused).is_err() && control.plane.bequeath().is_empty());
+                assert!(
+                    control.plane.open(unused).is_err() && control.plane.export_fds().is_empty()
+                );
 
                 sides.iter().for_each(|&side| make_again(border, side, queues));
                 expect_events(&mut control, &events(true));
@@ -167,14 +169,14 @@ fn a_tagged_realm_is_announced_with_the_new_mac() {
 fn no_socket_is_replaced_while_a_successor_may_hold_it() {
     on_border(1, |border| {
         let mut control = Control::new(start(&settings(BackendChoice::AfXdp), &realms()).unwrap());
-        let bequest = control.plane.bequeath();
+        let fds = control.plane.export_fds();
         delete(border, 1);
         make_again(border, 1, 1);
         expect_events(&mut control, &[link(1, false)]);
         let now = Instant::now();
         assert!(control.plane.maintain(now) > now);
         assert!(!border.gateway.command("ip link show g1").unwrap().contains("xdp"));
-        drop(bequest);
+        drop(fds);
         expect_events(&mut control, &[link(1, true)]);
     });
 }

@@ -1,4 +1,7 @@
-//! The few system calls and instructions that no safe crate wraps.
+//! Safe wrappers for the few system calls and instructions that no crate wraps safely: socket
+//! options, `mmap`, prefetching and ethtool. It uses no other module.
+
+pub(crate) mod ethtool;
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
@@ -45,26 +48,6 @@ pub(crate) fn get_option<T: Plain + Default>(
     // SAFETY: the kernel writes at most `length` bytes, and any bytes are a valid `T`.
     checked(unsafe { libc::getsockopt(fd, level, name, (&raw mut value).cast(), &mut length) })?;
     Ok(value)
-}
-
-/// The most that one ethtool query here can return: 256 feature names of 32 bytes, and a header.
-pub(crate) type EthtoolReply = [u32; 2052];
-
-/// Runs the ethtool query that `head` starts.
-pub(crate) fn ethtool(interface: &str, head: &[u32]) -> io::Result<EthtoolReply> {
-    let socket = std::os::unix::net::UnixDatagram::unbound()?;
-    let mut reply = [0; 2052];
-    reply[..head.len()].copy_from_slice(head);
-    let mut request = libc::ifreq {
-        ifr_name: [0; libc::IFNAMSIZ],
-        ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_data: reply.as_mut_ptr().cast() },
-    };
-    for (to, from) in request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(interface.bytes()) {
-        *to = from as libc::c_char;
-    }
-    // SAFETY: the name is terminated, and `reply` holds the largest answer to the queries made.
-    checked(unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) })?;
-    Ok(reply)
 }
 
 /// Memory from `mmap`. It hands out raw pointers only, because the kernel may share it.
