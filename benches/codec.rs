@@ -1,4 +1,4 @@
-//! The H.248 text codec, on the message that sets up a call.
+//! Measures the H.248 text codec, on the message that sets up a call.
 
 use criterion::{Criterion, criterion_group, criterion_main};
 use tidegate_h248::{Form, parse};

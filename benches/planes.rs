@@ -1,5 +1,5 @@
-//! One burst through the pipeline, and one rule published. Neither should grow with the table,
-//! except by cache misses.
+//! Measures one burst through the pipeline, and the publication of one rule. Neither should grow
+//! with the table, except by cache misses.
 
 use std::time::{Duration, Instant};
 

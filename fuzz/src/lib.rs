@@ -16,7 +16,7 @@ use tidegate_shared::Realm;
 
 pub type Records = Vec<(Vec<u8>, Vec<u8>)>;
 
-/// Between the steps of a sequence.
+/// The bytes that separate the steps of a sequence in an input.
 pub const SEPARATOR: u8 = 0xff;
 
 /// From IPv4 to IPv4 on port 10000, and from IPv6 to IPv4 with every option on port 10002.
@@ -46,7 +46,9 @@ fn config() -> Config {
     let controller = ([203, 0, 113, 1], 2944).into();
     let mut config =
         Config::new("gateway".parse().unwrap(), vec![controller], vec![realm(0), realm(1)]);
-    config.policies.iter_mut().for_each(|policy| policy.rsvp = Some(Way::Proxy));
+    for policy in &mut config.policies {
+        policy.rsvp = Some(Way::Proxy);
+    }
     config.policies[0].bandwidth = Some(1_000_000);
     let properties = vec![Parameter::new("tgfw/mode", Value::bare("STATIC"))];
     let interface = |name: &str| Interface {
@@ -60,7 +62,7 @@ fn config() -> Config {
 }
 
 impl Rig {
-    /// Registered, from these records.
+    /// A gateway that is restored from these records, and has registered.
     pub fn new(records: Records, is_forged: bool) -> Result<Self, Unusable> {
         let config = config();
         let transit = TransitSettings {
@@ -192,7 +194,7 @@ impl Rig {
         self.settle();
     }
 
-    /// What it stored, it must be able to read.
+    /// Restarts the gateway, which must be able to read what it has stored.
     pub fn restart(&mut self) {
         let contexts = self.gateway.contexts();
         *self = Self {
@@ -202,7 +204,7 @@ impl Rig {
         assert_eq!(self.gateway.contexts(), contexts);
     }
 
-    /// Each step's first byte says what it is.
+    /// Carries out a sequence of steps. Each step's first byte says what kind it is.
     pub fn play(&mut self, steps: &[u8]) {
         for step in steps.split(|&byte| byte == SEPARATOR).take(48) {
             match *step {

@@ -5,7 +5,8 @@ use std::time::Duration;
 use tidegate_controller::Output;
 use tidegate_lab::Domain;
 
-/// Between requests. Diameter needs every single byte.
+/// The bytes that separate requests in an input. One byte would not do, because Diameter needs
+/// every value.
 pub const BREAK: &[u8] = b"\xff\xfe\xfd";
 
 fn requests(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {

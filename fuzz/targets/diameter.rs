@@ -1,4 +1,5 @@
-//! Sequences of Diameter messages from a connected peer.
+//! Gives the controller sequences of Diameter messages from a connected peer.
+
 #![no_main]
 
 use tidegate_controller::Output;

@@ -1,4 +1,5 @@
-//! Sequences of ng requests, with their SDP.
+//! Gives the controller sequences of ng requests, with their SDP.
+
 #![no_main]
 
 use tidegate_controller::Output;

@@ -1,4 +1,5 @@
-//! Frames on an interface with calls and transit.
+//! Gives the in-memory pipeline arbitrary frames, on an interface with calls and transit.
+
 #![no_main]
 
 use std::cell::RefCell;

@@ -1,4 +1,6 @@
-//! RSVP messages: the codec alone, and then two calls that a controller has said yes for.
+//! Gives RSVP messages to the codec alone, and then to a gateway with two calls whose reservations
+//! its controller has allowed.
+
 #![no_main]
 
 use tidegate_fuzz::{Rig, SEPARATOR};

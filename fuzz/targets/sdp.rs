@@ -1,4 +1,5 @@
-//! A Local and a Remote, through the commands that read them.
+//! Gives the gateway a Local and a Remote descriptor, through the commands that read them.
+
 #![no_main]
 
 use tidegate_fuzz::{Records, Rig, SEPARATOR};

@@ -1,4 +1,6 @@
-//! A whole state file; or records, which then pass for ones with the right checksum.
+//! Has a gateway restore itself from a whole state file, or from records that pass for ones with
+//! the right checksum.
+
 #![no_main]
 
 use tidegate_fuzz::{Records, Rig};

@@ -1,4 +1,5 @@
-//! Sequences of transactions, media, RSVP, waits and restarts.
+//! Takes a gateway through sequences of transactions, media, RSVP, waits and restarts.
+
 #![no_main]
 
 use tidegate_fuzz::{Records, Rig};

@@ -1,4 +1,5 @@
-//! Three namespaces in a row.
+//! Builds a border for a gateway to stand on: three network namespaces in a row, joined by veth
+//! pairs. It needs root, and changes nothing outside those namespaces.
 //!
 //! ```text
 //!  caller                       gateway                         callee
@@ -15,7 +16,7 @@ use crate::Namespace;
 
 pub struct Border {
     pub gateway: Namespace,
-    /// The caller's and the callee's.
+    /// The caller's namespace, and then the callee's.
     pub sides: [Namespace; 2],
 }
 
@@ -56,7 +57,7 @@ ports = "10000-30000"
         Ok(border)
     }
 
-    /// Host 1 is the gateway, and host 2 the far end.
+    /// An address in the network of one side. Host 1 is the gateway, and host 2 the far end.
     pub fn address(side: usize, ipv6: bool, host: u8) -> IpAddr {
         match (ipv6, side) {
             (true, _) => {

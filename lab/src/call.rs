@@ -1,4 +1,5 @@
-//! The H.248 text of an ordinary call.
+//! Writes the H.248 text that sets up an ordinary call, and reads the gateway's reply. It does no
+//! I/O.
 
 use std::net::SocketAddr;
 
@@ -10,7 +11,7 @@ use tidegate_h248::ast::*;
 pub struct Leg<'a> {
     pub realm: &'a str,
     pub remote: SocketAddr,
-    /// The inside of its LocalControl.
+    /// The text inside its LocalControl descriptor.
     pub control: &'a str,
 }
 

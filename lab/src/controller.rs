@@ -1,4 +1,5 @@
-//! A controller that does what it is told, one transaction at a time.
+//! A stand-in for an H.248 controller. It sends what a test tells it to, one transaction at a time,
+//! over any [`Stack`], and makes no decisions of its own.
 
 use anyhow::{Context, Result};
 use tidegate_h248::ast::*;
@@ -12,12 +13,13 @@ pub trait Stack: Send {
     /// Sends actions as one transaction, and waits for the reply.
     fn exchange(&mut self, actions: &str) -> Result<Reply>;
 
-    /// From now on it waits without sleeping, if it can.
+    /// Makes the stack wait for replies without sleeping, if it can, as benchmarks need.
     fn spin(&mut self) -> Result<()> {
         Ok(())
     }
 
-    /// The same for several transactions, which may be under way together.
+    /// Sends several transactions, which may be under way together, and waits for all their
+    /// replies.
     fn exchange_all(&mut self, all: &[String]) -> Result<Vec<Reply>> {
         all.iter().map(|actions| self.exchange(actions)).collect()
     }
@@ -29,7 +31,7 @@ pub trait Stack: Send {
 pub struct Controller(pub Box<dyn Stack>);
 
 impl Controller {
-    /// On this project's own stack.
+    /// A controller that runs on this project's own H.248 stack.
     pub fn new() -> Result<Self> {
         Ok(Self(Box::new(Native::new(|_, _| ())?)))
     }
@@ -50,7 +52,7 @@ impl Controller {
         }
     }
 
-    /// A reply that holds an error is an `Err`.
+    /// Sends one transaction and gives its reply. A reply that holds an error is an `Err`.
     pub fn transact(&mut self, actions: &str) -> Result<Reply> {
         let reply = self.0.exchange(actions)?;
         reply.error().cloned().map_or(Ok(reply), |error| Err(error.into()))
@@ -91,7 +93,7 @@ impl Controller {
             .with_context(|| format!("the audit has no {name}"))
     }
 
-    /// Gives each side's Subtract reply, with its statistics.
+    /// Ends a call. Gives each side's Subtract reply, with its statistics.
     pub fn release(&mut self, call: &Call) -> Result<Vec<Command>> {
         Ok(self
             .transact(&format!("Context={}{{Subtract=*}}", call.context))?

@@ -1,5 +1,6 @@
-//! The real controller and real gateways in memory, on a simulated clock and a network that can lose,
-//! repeat and reorder messages. Gateway n has host n + 1 of the networks of [`Border`].
+//! Runs the real controller and real gateways in memory, on a simulated clock and a network that
+//! can lose, repeat and reorder messages. It opens no socket. Gateway n has host n + 1 of the
+//! networks of [`Border`].
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -48,22 +49,22 @@ pub enum Trouble {
 pub struct Domain {
     pub config: Config,
     pub controller: Controller,
-    /// `None` while it is dead.
+    /// Each gateway, or `None` while it is stopped.
     pub nodes: Vec<Option<Node>>,
-    /// What each has stored.
+    /// What each gateway has stored.
     pub disks: Vec<BTreeMap<Vec<u8>, Vec<u8>>>,
-    /// For each realm of gateways that start from now on.
+    /// The bandwidth of each realm, for gateways that start from now on.
     pub realm_bandwidth: Option<u64>,
     pub rsvp_way: Way,
     pub core_has_ipv6: bool,
     /// In 256, how many H.248 messages are lost, and as many again repeated or delayed.
     pub mishaps: u8,
     pub controller_trouble: Trouble,
-    /// By gateway.
+    /// What is wrong with each gateway.
     pub troubles: Vec<Trouble>,
     /// Whether the Diameter peer answers a DWR. Those that it answers are not among `outputs`.
     pub answers_watchdog: bool,
-    /// All but H.248.
+    /// All that the controller has sent, except H.248.
     pub outputs: Vec<Output>,
     pub connection: Connection,
     pub now: Instant,
@@ -89,7 +90,7 @@ impl Domain {
         config
     }
 
-    /// Its gateways are up, and its Diameter peer is connected.
+    /// A domain whose gateways are up, and whose Diameter peer is connected.
     pub fn new(config: Config, seed: u64) -> Self {
         // Later than any data plane's own origin.
         let (origin, count) = (Instant::now() + Duration::from_secs(86_400), config.gateways.len());
@@ -124,7 +125,7 @@ impl Domain {
         SystemTime::UNIX_EPOCH + Duration::from_secs(1_800_000_000) + (self.now - self.origin)
     }
 
-    /// From its disk.
+    /// Starts a gateway from what it has stored.
     pub fn start_gateway(&mut self, at: usize) {
         let realm = |side: usize| Realm {
             name: ["access", "core"][side].into(),
@@ -142,9 +143,9 @@ impl Domain {
             vec![CONTROLLER.into()],
             vec![realm(0), realm(1)],
         );
-        config.policies.iter_mut().for_each(|policy| {
-            (policy.bandwidth, policy.rsvp) = (self.realm_bandwidth, Some(self.rsvp_way))
-        });
+        for policy in &mut config.policies {
+            (policy.bandwidth, policy.rsvp) = (self.realm_bandwidth, Some(self.rsvp_way));
+        }
         let (mut plane, mut workers) = memory::start(&config.realms, 1);
         let stored = Stored {
             records: self.disks[at].clone().into_iter().collect(),
@@ -161,7 +162,7 @@ impl Domain {
         self.nodes[at] = gateway.ok().map(|gateway| Node { gateway, plane, worker, storing: None });
     }
 
-    /// It remembers nothing.
+    /// Starts a new controller, which remembers nothing of the last.
     pub fn start_controller(&mut self) {
         self.now += Duration::from_millis(1);
         let secret = std::array::from_fn(|_| self.random.u8(..));
@@ -226,7 +227,7 @@ impl Domain {
         storing.is_none() && gateway.poll_timeout().is_some_and(|due| due <= now)
     }
 
-    /// Lets everything speak, and delivers what it has said. Returns whether there was anything.
+    /// Lets each process run, and delivers what it has sent. Returns whether anything was sent.
     pub fn exchange(&mut self) -> bool {
         let now = self.now;
         let mut has_any = self.controller_trouble != Trouble::Paused && self.run_controller();
@@ -300,7 +301,7 @@ impl Domain {
         self.controller.handle_ng(self.now, PROXY.into(), datagram);
     }
 
-    /// Gives the reply, or null if there is none yet.
+    /// Sends an ng request. Gives the reply, or null if there is none yet.
     pub fn ng(&mut self, request: &Value) -> Value {
         self.cookie += 1;
         let cookie = format!("{} ", self.cookie);
@@ -326,7 +327,7 @@ impl Domain {
         .collect()
     }
 
-    /// Gives the answer, or nothing if there is none yet.
+    /// Sends a Diameter request. Gives the answer, or nothing if there is none yet.
     pub fn diameter(&mut self, request: &[u8]) -> Vec<u8> {
         let earlier = self.outputs.len();
         self.controller.handle_diameter(self.now, self.connection, request);
@@ -337,8 +338,8 @@ impl Domain {
 
     /// The gateway and the side that have this address.
     fn owner(&mut self, address: SocketAddr) -> Option<(&mut Node, u16)> {
-        let seats = (0..self.nodes.len()).flat_map(|at| [(at, 0), (at, 1)]);
-        let (at, side) = seats.into_iter().find(|&(at, side)| {
+        let sides = (0..self.nodes.len()).flat_map(|at| [(at, 0), (at, 1)]);
+        let (at, side) = sides.into_iter().find(|&(at, side)| {
             Border::address(side, address.is_ipv6(), 1 + at as u8) == address.ip()
         })?;
         Some((self.nodes[at].as_mut()?, side as u16))
@@ -349,7 +350,7 @@ impl Domain {
         self.packet(from, to, &rtp(1))
     }
 
-    /// The same with any payload.
+    /// Sends one packet with any payload. Gives where it goes on to, and its DSCP.
     pub fn packet(
         &mut self,
         from: SocketAddr,

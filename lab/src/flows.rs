@@ -1,5 +1,6 @@
-//! Many flows on an in-memory data plane, each filtered, gated, policed, counted, marked and
-//! translated. Addresses are from the benchmarking range (RFC 2544).
+//! Sets up many flows on an in-memory data plane, for the benchmarks. Each is filtered, gated,
+//! policed, counted, marked and translated. The addresses are from the benchmarking range (RFC
+//! 2544).
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -74,7 +75,8 @@ impl Flows {
         self.plane.install(pinhole(0, flow), rule);
     }
 
-    /// Computed on the spot, because a table of frames would push the flows out of the cache.
+    /// The frame that a flow's caller sends. It is computed on the spot, because a table of frames
+    /// would push the flows out of the cache.
     pub fn frame(flow: u32) -> [u8; 74] {
         let mut frame = [0; 74];
         frame[..6].copy_from_slice(&OWN_MAC);
@@ -103,7 +105,7 @@ impl Flows {
         sent == Some((1, &expected.frame(NEXT_HOP_MAC, OWN_MAC)))
     }
 
-    /// By the flows' own counters.
+    /// The packets that have been forwarded, by the flows' own counters.
     pub fn forwarded(&self) -> u64 {
         self.states.iter().map(|state| state.read().forwarded.packets).sum()
     }

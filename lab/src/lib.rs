@@ -1,4 +1,7 @@
-//! A test bed, shared by the demo, the tests and the benchmarks. Not a stable interface.
+//! The test bed that the demo, the tests and the benchmarks share: network namespaces, phones, and
+//! stand-ins for controllers and proxies. It is not a stable interface, and the gateway itself uses
+//! none of it.
+
 #![forbid(unsafe_code)]
 
 mod border;

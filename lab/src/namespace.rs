@@ -1,4 +1,5 @@
-//! Network namespaces with no name. The kernel removes one, with its links, when its last user ends.
+//! Makes network namespaces, and runs code and commands inside them. They have no names, so the
+//! kernel removes each one, with its links, when its last user ends.
 
 use std::fs::File;
 use std::io;
@@ -27,7 +28,7 @@ fn on_own_thread<T: Send>(work: impl FnOnce() -> T + Send) -> T {
 }
 
 impl Namespace {
-    /// It has only its loopback interface, which is up.
+    /// A new namespace. It has only its loopback interface, which is up.
     pub fn new() -> io::Result<Self> {
         let namespace = on_own_thread(|| {
             unshare(CloneFlags::CLONE_NEWNET)?;
@@ -37,7 +38,7 @@ impl Namespace {
         Ok(namespace)
     }
 
-    /// The calling thread's.
+    /// The namespace that the calling thread is in.
     pub fn current() -> io::Result<Self> {
         File::open("/proc/thread-self/ns/net").map(Self)
     }

@@ -1,4 +1,5 @@
-//! The least H.248 stack that a controller needs, for a transport that loses nothing.
+//! The least H.248 stack that a controller needs, over one UDP socket. It repeats nothing, so it
+//! suits only a transport that loses nothing, such as loopback.
 
 use std::collections::VecDeque;
 use std::io::ErrorKind;
@@ -12,7 +13,7 @@ use tidegate_h248::{Form, parse};
 use crate::Stack;
 
 /// Generous, because a busy test machine may keep the gateway waiting.
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 pub struct Native {
     socket: UdpSocket,
@@ -33,7 +34,7 @@ impl Native {
 
     pub fn at(address: SocketAddr, tap: fn(bool, &[u8])) -> Result<Self> {
         let socket = UdpSocket::bind(address)?;
-        socket.set_read_timeout(Some(PATIENCE))?;
+        socket.set_read_timeout(Some(TIMEOUT))?;
         Ok(Self {
             address: socket.local_addr()?,
             socket,
@@ -61,8 +62,8 @@ impl Native {
             match self.socket.recv_from(text) {
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 Err(error)
-                    if error.kind() == ErrorKind::WouldBlock
-                        && started.elapsed() < PATIENCE / 2 => {}
+                    if error.kind() == ErrorKind::WouldBlock && started.elapsed() < TIMEOUT / 2 => {
+                }
                 received => break received.context("the gateway is silent")?,
             }
         };

@@ -1,4 +1,5 @@
-//! An endpoint: one of the kernel's ordinary UDP sockets.
+//! A stand-in for a phone. It sends and receives media on one of the kernel's ordinary UDP sockets,
+//! so it sees what a real endpoint would.
 
 use std::io::{self, IoSliceMut};
 use std::net::{IpAddr, SocketAddr, UdpSocket};
@@ -65,9 +66,9 @@ impl Phone {
         }
     }
 
-    /// `None` if nothing comes within `patience`, which must not be zero.
-    pub fn hear(&self, patience: Duration) -> io::Result<Option<Heard>> {
-        self.socket.set_read_timeout(Some(patience))?;
+    /// `None` if nothing comes within `timeout`, which must not be zero.
+    pub fn hear(&self, timeout: Duration) -> io::Result<Option<Heard>> {
+        self.socket.set_read_timeout(Some(timeout))?;
         let (mut payload, mut controls) = (vec![0; 9216], nix::cmsg_space!(i32, i32));
         let mut parts = [IoSliceMut::new(&mut payload)];
         let message = loop {

@@ -1,4 +1,5 @@
-//! A `tidegate run` or `tidegate controller` process.
+//! Starts a `tidegate run` or `tidegate controller` process with a given configuration, reads its
+//! log and its counters, and ends it when it is dropped.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -39,7 +40,7 @@ pub struct Process {
 }
 
 impl Process {
-    /// It runs in the calling thread's namespace.
+    /// Starts the process, in the calling thread's namespace.
     pub fn start(binary: &Path, config: &str) -> Result<Self> {
         Self::start_with(binary, config, &[])
     }

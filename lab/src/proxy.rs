@@ -1,4 +1,5 @@
-//! What a SIP proxy says in ng, in its JSON form.
+//! A stand-in for a SIP proxy. It builds the requests of rtpengine's ng protocol in their JSON
+//! form, sends them, and reads the SDP in the replies.
 
 use std::net::{SocketAddr, UdpSocket};
 use std::time::Duration;
@@ -15,12 +16,12 @@ pub fn description(phone: SocketAddr, more: &str) -> String {
     )
 }
 
-/// From tag `a` in the access realm, towards the core.
+/// An offer from tag `a` in the access realm, towards the core.
 pub fn offer(call: &str, sdp: &str) -> Value {
     json!({"command": "offer", "call-id": call, "from-tag": "a", "direction": ["access", "core"], "sdp": sdp})
 }
 
-/// From tag `b`.
+/// The answer, from tag `b`.
 pub fn answer(call: &str, sdp: &str) -> Value {
     json!({"command": "answer", "call-id": call, "from-tag": "a", "to-tag": "b", "sdp": sdp})
 }

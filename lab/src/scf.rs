@@ -1,5 +1,5 @@
-//! The least of Diameter that a service control function needs, for the controller `racf.example` in
-//! the realm `example`. Messages and AVPs are plain bytes.
+//! A stand-in for a service control function. It has the least of Diameter that it needs to speak
+//! to the controller `racf.example` in the realm `example`. Messages and AVPs are plain bytes.
 
 use std::io::{Read, Write};
 use std::net::{IpAddr, SocketAddr, TcpStream};
@@ -9,11 +9,11 @@ use anyhow::{Context, Result};
 
 pub const HOST: &str = "scf.example";
 pub const GQ: u32 = 16_777_222;
-/// Flow-Status.
+/// Values of the Flow-Status AVP.
 pub const ENABLED: u32 = 2;
 pub const DISABLED: u32 = 3;
 
-/// The code tells the vendor.
+/// One AVP. Its vendor follows from its code.
 pub fn avp(code: u32, data: impl AsRef<[u8]>) -> Vec<u8> {
     let (flags, vendor): (u32, &[u32]) = match code {
         500..600 => (0xc0, &[10_415]),
@@ -61,7 +61,7 @@ pub fn aar(session: &str, more: &[Vec<u8>]) -> Vec<u8> {
     of_session(265, session, more)
 }
 
-/// An STR.
+/// A Session-Termination-Request (STR).
 pub fn termination(session: &str) -> Vec<u8> {
     of_session(275, session, &[number(295, 1)])
 }
@@ -95,7 +95,7 @@ fn word(bytes: &[u8]) -> Option<u32> {
     bytes.first_chunk().copied().map(u32::from_be_bytes)
 }
 
-/// Each one's code and data.
+/// The code and the data of each AVP.
 fn members(mut bytes: &[u8]) -> impl Iterator<Item = (u32, &[u8])> {
     std::iter::from_fn(move || {
         let length = word(bytes.get(4..)?)? as usize & 0xff_ffff;
@@ -135,7 +135,7 @@ pub(crate) fn success(asked: &[u8]) -> Vec<u8> {
     answer
 }
 
-/// Result-Code or Experimental-Result-Code.
+/// The Result-Code or Experimental-Result-Code of an answer.
 pub fn result(message: &[u8]) -> Option<u32> {
     find(message, &[268]).or(find(message, &[297, 298])).and_then(word)
 }
@@ -175,7 +175,7 @@ impl Scf {
         self.success()
     }
 
-    /// Sends all, and then waits for all.
+    /// Sends all the requests, and then waits for their answers, which must be successes.
     pub fn succeed_all(&mut self, requests: impl Iterator<Item = Vec<u8>>) -> Result<()> {
         let requests: Vec<_> = requests.collect();
         self.0.write_all(&requests.concat())?;

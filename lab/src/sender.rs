@@ -1,4 +1,4 @@
-//! The RSVP of an endpoint that sends media.
+//! Builds the RSVP messages of an endpoint that sends media. It does no I/O.
 
 use std::net::SocketAddr;
 
@@ -9,7 +9,7 @@ pub struct Sender {
     pub address: SocketAddr,
     /// Where its media goes.
     pub session: SocketAddr,
-    /// Bytes per second, and bytes.
+    /// Its token bucket: the rate in bytes per second, and the depth in bytes.
     pub rate: u32,
     pub depth: u32,
 }

@@ -1,4 +1,5 @@
-//! Raw frames on an interface.
+//! Sends and receives raw Ethernet frames on an interface, through a packet socket, so that a test
+//! can see exactly what is on the wire.
 
 use std::io::{self, ErrorKind, Read};
 use std::os::fd::AsRawFd;
@@ -49,7 +50,7 @@ impl Tap {
         Ok(tap)
     }
 
-    /// For [`Tap::take_timed`].
+    /// A tap for which the kernel notes when each frame arrives, for [`Tap::take_timed`].
     pub fn timed(interface: &str, ether_type: u16) -> io::Result<Self> {
         let tap = Self::new(interface, ether_type)?;
         setsockopt(&tap.0, sockopt::ReceiveTimestampns, &true)?;
@@ -81,9 +82,9 @@ impl Tap {
         self.0.send(frame).map(drop)
     }
 
-    /// `None` if nothing comes within `patience`, which must not be zero.
-    pub fn receive(&self, patience: Duration) -> io::Result<Option<Vec<u8>>> {
-        self.0.set_read_timeout(Some(patience))?;
+    /// `None` if nothing comes within `timeout`, which must not be zero.
+    pub fn receive(&self, timeout: Duration) -> io::Result<Option<Vec<u8>>> {
+        self.0.set_read_timeout(Some(timeout))?;
         let mut frame = [0; 4096];
         match (&self.0).read(&mut frame) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(None),

@@ -148,18 +148,19 @@ pub(crate) fn dataplane(border: &Border, standing: u32, cores: Cores) -> Result<
 }
 
 /// A gateway between two namespaces, with ports for some standing calls and a thousand more.
-pub(crate) struct Bed {
+pub(crate) struct Testbed {
     pub(crate) process: Process,
     pub(crate) controller: Controller,
     pub(crate) border: Border,
     _state: Option<TempDir>,
 }
 
-impl Bed {
+impl Testbed {
     /// The control thread has the contender's core. The idle worker sleeps on the controller's.
     pub(crate) fn new(
         standing: u32,
-        (state, tables): (Option<&Path>, &str),
+        state: Option<&Path>,
+        tables: &str,
         cores: Cores,
         binary: &Binary,
     ) -> Result<Self> {
@@ -171,10 +172,10 @@ impl Bed {
                     .with_context(|| format!("cannot write in {}", parent.display()))
             })
             .transpose()?;
-        state.iter().for_each(|state| {
+        if let Some(state) = &state {
             config +=
-                &format!("[state]\npath = {:?}\n", std::path::absolute(state).unwrap_or_default())
-        });
+                &format!("[state]\npath = {:?}\n", std::path::absolute(state).unwrap_or_default());
+        }
         let (process, mut controller) =
             border.gateway.run(|| binary.start_at(2944, &(config + tables)))?;
         controller.0.spin()?;
@@ -185,8 +186,8 @@ impl Bed {
 pub(crate) fn run(
     &Options { standing, trial_ms, ref state, cores, ref binary }: &Options,
 ) -> Result<Report> {
-    let Bed { process, controller, .. } =
-        &mut Bed::new(standing, (state.as_deref(), ""), cores, binary)?;
+    let Testbed { process, controller, .. } =
+        &mut Testbed::new(standing, state.as_deref(), "", cores, binary)?;
     let (before, windows) = (resident_bytes(process)?, (standing as usize).div_ceil(WINDOW));
     on_core(cores.source_core, || {
         (0..windows).try_for_each(|_| set_up(controller, hosts(), WINDOW).map(drop))
@@ -201,7 +202,7 @@ pub(crate) fn run(
     Ok(Report { standing, calls_per_second, bytes_per_call })
 }
 
-/// Calls a second.
+/// Puts the same load on rtpengine, and gives its calls a second.
 pub(crate) fn run_rtpengine(&Options { standing, trial_ms, cores, .. }: &Options) -> Result<f64> {
     let border = crate::border()?;
     let (mut peer, mut numbers) = (Rtpengine::start(&border, cores.contender_core)?, 0..);

@@ -1,5 +1,5 @@
-//! The classifier alone, on a ClassBench rule file: 65,536 headers, each drawn from inside a
-//! random rule, in bursts of 64. No verdict is cached. The best of 40 passes counts.
+//! Measures the classifier alone, on a ClassBench rule file. It looks up 65,536 headers, each drawn
+//! from inside a random rule, in bursts of 64. No verdict is cached. The best of 40 passes counts.
 
 use std::fmt;
 use std::hint::black_box;

@@ -1,4 +1,4 @@
-//! The time to parse a message and free its tree.
+//! Measures the time that it takes to parse an H.248 message and free its tree.
 
 use std::fmt;
 use std::hint::black_box;

@@ -1,4 +1,5 @@
-//! Starts the shipped binary under a controller.
+//! Starts the shipped binary as a gateway, under a stand-in controller, for the benchmarks that
+//! measure a whole process.
 
 use std::path::PathBuf;
 

@@ -1,4 +1,6 @@
-//! `tidegate-perf`: measures the shipped code, with the whole job switched on.
+//! `tidegate-perf`, which measures the shipped code with every feature of a call switched on. This
+//! file holds the command line, and each benchmark is a module.
+
 #![forbid(unsafe_code)]
 
 mod calls;
@@ -37,7 +39,7 @@ struct Arguments {
     command: Command,
 }
 
-/// For its man pages.
+/// The command line of `tidegate-perf`, from which its man pages are made.
 pub fn command() -> clap::Command {
     <Arguments as clap::CommandFactory>::command()
 }

@@ -1,4 +1,5 @@
-//! The little of rtpengine's ng protocol that a call needs.
+//! A client for as much of rtpengine's ng protocol as setting up and ending a call needs. It serves
+//! for both rtpengine and Tidegate's controller.
 
 use std::collections::BTreeMap;
 use std::net::{SocketAddr, UdpSocket};
@@ -8,7 +9,7 @@ use anyhow::{Context, Result};
 use nix::sys::socket::{setsockopt, sockopt};
 use tidegate_lab::sdp;
 
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 pub(crate) const ADDRESS: &str = "127.0.0.1:2223";
 
 pub(crate) struct Ng {
@@ -39,7 +40,7 @@ impl Ng {
     pub(crate) fn new() -> Result<Self> {
         let socket = UdpSocket::bind("127.0.0.1:0")?;
         socket.connect(ADDRESS)?;
-        socket.set_read_timeout(Some(PATIENCE))?;
+        socket.set_read_timeout(Some(TIMEOUT))?;
         // A window of replies to `delete` is more than the default holds.
         setsockopt(&socket, sockopt::RcvBufForce, &(4 << 20))?;
         Ok(Self { socket, cookie: 0 })
@@ -68,7 +69,7 @@ impl Ng {
         let reply = |_| {
             let started = Instant::now();
             let mut attempts = std::iter::repeat_with(|| self.socket.recv(&mut buffer))
-                .take_while(|_| started.elapsed() < PATIENCE);
+                .take_while(|_| started.elapsed() < TIMEOUT);
             let length = attempts.find_map(Result::ok).context("ng gets no reply")?;
             let reply = String::from_utf8_lossy(&buffer[..length]);
             let cookie = reply.split(' ').next().and_then(|cookie| cookie.parse::<u64>().ok());

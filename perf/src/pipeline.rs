@@ -1,5 +1,6 @@
-//! The pipeline in memory. Each worker visits its share of the flows in random order, in bursts of
-//! 64, as it would behind a NIC's hashing. Writing the frames is not timed. The best pass counts.
+//! Measures the packet pipeline in memory. Each worker visits its share of the flows in random
+//! order, in bursts of 64, as it would behind a NIC's hashing. Writing the frames is not timed. The
+//! best pass counts.
 
 use std::fmt;
 use std::sync::atomic::AtomicUsize;
@@ -90,10 +91,10 @@ pub(crate) fn run(&Options { flows: count, packets, ref cores }: &Options) -> Re
     ensure!(count as usize >= workers, "there must be a flow for each worker");
     ensure!((1..cores.len()).all(|at| !cores[..at].contains(&cores[at])), "give each core once");
     cores.iter().try_for_each(|&core| crate::on_core(core, || Ok(())))?;
-    let ((flows, mut seats), start) =
+    let ((flows, mut memory_workers), start) =
         (Flows::new(count, workers), &Start { workers, arrivals: 0.into() });
     let results = std::thread::scope(|scope| {
-        let threads = seats.iter_mut().zip(0..).map(|(worker, at)| {
+        let threads = memory_workers.iter_mut().zip(0..).map(|(worker, at)| {
             let (mut random, stride) = (fastrand::Rng::with_seed(1), workers as u32);
             scope.spawn(move || {
                 cores

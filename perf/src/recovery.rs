@@ -1,5 +1,5 @@
-//! How long media stops when a gateway is killed and started again, and when it is upgraded. The
-//! call that is listened to was set up last, so it is restored last.
+//! Measures how long media stops when a gateway is killed and started again, and when it is
+//! upgraded. The call that is listened to was set up last, so it is restored last.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -11,12 +11,12 @@ use serde::Serialize;
 use tidegate_h248::ast::Verb;
 use tidegate_lab::{Call, Leg, Phone, Process};
 
-use crate::calls::{Bed, WINDOW, hosts, set_up};
+use crate::calls::{Testbed, WINDOW, hosts, set_up};
 use crate::gateway::{Binary, WHOLE_JOB};
 use crate::{Cores, median};
 
-const PATIENCE: Duration = Duration::from_secs(60);
-/// Between packets.
+const TIMEOUT: Duration = Duration::from_secs(60);
+/// The time between two packets of the call that is listened to.
 const PACE: Duration = Duration::from_micros(500);
 
 #[derive(clap::Args)]
@@ -34,7 +34,7 @@ pub(crate) struct Options {
     binary: Binary,
 }
 
-/// Milliseconds, for each round.
+/// Times in milliseconds, with one value for each round.
 #[derive(Default, Serialize)]
 pub(crate) struct Report {
     standing: u32,
@@ -76,7 +76,7 @@ fn talk(
     let (mut last, mut longest) = (began, Duration::ZERO);
     phones[1].socket.set_nonblocking(true)?;
     while !is_done(heard) {
-        ensure!(began.elapsed() < PATIENCE, "the gateway has not come back");
+        ensure!(began.elapsed() < TIMEOUT, "the gateway has not come back");
         sent += u32::from(phones[0].send(call.locals[0], b"voice").is_ok());
         std::thread::sleep(PACE);
         while phones[1].socket.recv(&mut [0]).is_ok() {
@@ -94,8 +94,8 @@ fn talk(
 pub(crate) fn run(
     &Options { standing, rounds, ref state, cores, ref binary }: &Options,
 ) -> Result<Report> {
-    let Bed { process, controller, border, .. } =
-        &mut Bed::new(standing, (Some(state), ""), cores, binary)?;
+    let Testbed { process, controller, border, .. } =
+        &mut Testbed::new(standing, Some(state), "", cores, binary)?;
     let windows = (standing as usize).div_ceil(WINDOW);
     (0..windows).try_for_each(|_| set_up(controller, hosts(), WINDOW).map(drop))?;
     let phone = |side: usize| border.sides[side].run(|| Phone::new(hosts()[side], 0));

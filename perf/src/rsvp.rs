@@ -1,5 +1,6 @@
-//! RSVP sessions refreshing, on a simulated clock and without sockets. Each belongs to a call: its
-//! sender refreshes a Path, and the gateway refreshes a Resv and polices the flow.
+//! Measures the cost of refreshing RSVP sessions, on a simulated clock and without sockets. Each
+//! session belongs to a call: its sender refreshes a Path, and the gateway refreshes a Resv and
+//! polices the flow.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -35,7 +36,7 @@ pub(crate) struct Report {
     refreshes: u64,
     ns_per_refresh: f64,
     ns_per_idle_turn: f64,
-    /// Of one core, in real time.
+    /// How much of one core the refreshes would take in real time.
     load_percent: f64,
     bytes_per_session: u64,
 }

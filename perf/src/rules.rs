@@ -1,5 +1,5 @@
-//! Rule sets in ClassBench's format. Prefixes are drawn from a few networks, so that they nest and
-//! overlap as real ones do.
+//! Generates rule sets in ClassBench's format. Prefixes are drawn from a few networks, so that they
+//! nest and overlap as real ones do.
 
 use std::net::Ipv4Addr;
 

@@ -1,5 +1,5 @@
-//! Sessions through the policy controller and one gateway. Each is reserved, committed and released,
-//! against a subscriber's profile and two links, with 64 under way.
+//! Measures the rate of sessions through the policy controller and one gateway. Each is reserved,
+//! committed and released, against a subscriber's profile and two links, with 64 under way.
 
 use std::fmt;
 use std::time::{Duration, Instant};

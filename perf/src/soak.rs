@@ -11,7 +11,7 @@ use serde::Serialize;
 use tidegate_lab::Phone;
 
 use crate::Cores;
-use crate::calls::{Bed, PAIRS, WINDOW, hosts, release, resident_bytes, set_up};
+use crate::calls::{PAIRS, Testbed, WINDOW, hosts, release, resident_bytes, set_up};
 use crate::gateway::Binary;
 
 #[derive(clap::Args)]
@@ -46,8 +46,9 @@ impl fmt::Display for Report {
 
 pub(crate) fn run(&Options { calls, ref state, cores, ref binary }: &Options) -> Result<Report> {
     // Replies that are kept are not a leak, so they are kept briefly.
-    let tables = (state.as_deref(), "[timers]\nkeep_replies = \"1 s\"\n");
-    let Bed { process, controller, border, .. } = &mut Bed::new(0, tables, cores, binary)?;
+    let tables = "[timers]\nkeep_replies = \"1 s\"\n";
+    let Testbed { process, controller, border, .. } =
+        &mut Testbed::new(0, state.as_deref(), tables, cores, binary)?;
     let (caller, windows) =
         (border.sides[0].run(|| Phone::new(hosts()[0], 4000))?, calls as usize / 10 / WINDOW);
     let mut resident_megabytes = vec![resident_bytes(process)? / 1e6];

@@ -1,4 +1,5 @@
-//! How long other transactions wait while a wildcard goes over all calls, or over a large filter group.
+//! Measures how long other transactions wait while a wildcard goes over all calls, or over a large
+//! filter group.
 
 use std::fmt;
 use std::net::{SocketAddr, UdpSocket};
@@ -11,12 +12,12 @@ use tidegate_h248::ast::{Body, Transaction};
 use tidegate_lab::wait_for;
 
 use crate::Cores;
-use crate::calls::{Bed, WINDOW, hosts, set_up};
+use crate::calls::{Testbed, WINDOW, hosts, set_up};
 use crate::gateway::Binary;
 
-/// Between the reply to one of the other transactions and the next.
+/// The pause between the reply to one of the other transactions and the next request.
 const PACE: Duration = Duration::from_millis(1);
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 const FILTERS_AT_ONCE: u32 = 250;
 
 /// Each with the version that it is written in. `GROUP` is the filter group's context.
@@ -47,7 +48,7 @@ pub(crate) struct Options {
     binary: Binary,
 }
 
-/// Milliseconds.
+/// The times for one wildcard, in milliseconds.
 #[derive(Serialize)]
 struct Row {
     request: &'static str,
@@ -118,7 +119,7 @@ impl Mgc {
         let (mut other, mut next_other, mut others) = (None, began, 0);
         let mut longest = Duration::ZERO;
         while duration.is_none() || other.is_some() {
-            ensure!(began.elapsed() < PATIENCE, "{request} is not answered");
+            ensure!(began.elapsed() < TIMEOUT, "{request} is not answered");
             if other.is_none() && Instant::now() >= next_other {
                 other = Some((self.send(3, "C=-{MF=ROOT{E=1{ipra/arc}}}")?, Instant::now()));
             }
@@ -142,7 +143,7 @@ pub(crate) fn run(
 ) -> Result<Report> {
     let usage = tempfile::NamedTempFile::new()?;
     let table = format!("[usage]\npath = {:?}\n", usage.path());
-    let mut bed = Bed::new(standing, (state.as_deref(), &table), cores, binary)?;
+    let mut bed = Testbed::new(standing, state.as_deref(), &table, cores, binary)?;
     let windows = (standing as usize).div_ceil(WINDOW);
     (0..windows).try_for_each(|_| set_up(&mut bed.controller, hosts(), WINDOW).map(drop))?;
     let mut group = "$".to_string();

@@ -1,4 +1,5 @@
-//! What a filter can match (H.248.43).
+//! What a filter can match (H.248.43): masks of addresses, and ranges of ports and protocols. These
+//! are plain values, with their text forms. It uses no other module.
 
 use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};

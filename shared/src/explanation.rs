@@ -1,4 +1,6 @@
-//! What the pipeline would do with a packet. The control plane puts names to it.
+//! The result of a dry run: the steps that a packet would take through the data plane, and what
+//! would become of it. The data plane fills these values in, and the control plane puts names to
+//! them.
 
 use std::net::SocketAddr;
 
@@ -15,7 +17,7 @@ pub enum Step {
     Pinhole(SocketAddr, u16),
     /// It is routed, and came by this interface.
     Transit(InterfaceId),
-    /// A transit gate is for it.
+    /// It matches the transit gate with this id.
     Gate(u32),
     /// It meets a filter chain.
     Screen(FilterTrace),

@@ -1,4 +1,6 @@
-//! Filters, groups of them (H.248.76), and the order in which a packet meets them.
+//! Filters, groups of them (H.248.76), and the order in which a packet meets them. The control
+//! plane builds the chains and publishes the groups; workers evaluate them, and write only their
+//! counts of dropped packets.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -70,7 +72,8 @@ pub type Lookup<'g> = (&'g Classifier<Filter>, Option<&'g Filter>);
 #[derive(Clone)]
 pub struct FilterChain {
     pub direction: Direction,
-    /// Set directly. They come first, and a PERMIT among them drops what nothing matches.
+    /// The filters that are set directly, not through a group. They come first, and a PERMIT among
+    /// them drops what nothing matches.
     pub own: Vec<Filter>,
     pub groups: Vec<Arc<Group>>,
     /// Drop what nothing matches, whatever the own filters are.
@@ -98,7 +101,8 @@ impl FilterChain {
             .find(|one| !one.is_empty())
     }
 
-    /// A drop is counted for this user and for the filter.
+    /// Whether a packet passes. A drop is counted for this chain, and for the filter that caused
+    /// it. `known` saves one lookup, if the packet's burst has been classified together.
     pub fn admits(&self, packet: &FiveTuple, known: Option<Lookup<'_>>, guard: &Guard<'_>) -> bool {
         let Err(blamed) = self.decide(packet, known, |group| group.0.view(guard).get(0)) else {
             return true;
@@ -110,12 +114,12 @@ impl FilterChain {
         false
     }
 
-    /// For the control thread. Nothing is counted.
+    /// Whether a packet would pass, for the control thread. Nothing is counted.
     pub fn would_admit(&self, packet: &FiveTuple, writer: &Writer) -> bool {
         self.decide(packet, None, |group| writer.view(&group.0).get(0)).is_ok()
     }
 
-    /// Nothing is counted.
+    /// Says what would happen to a packet, and by which filter. Nothing is counted.
     pub fn explain(&self, packet: &FiveTuple, guard: &Guard<'_>) -> FilterTrace {
         let decision = self.decide(packet, None, |group| group.0.view(guard).get(0));
         let (Ok(filter) | Err(filter)) = decision;
@@ -127,7 +131,8 @@ impl FilterChain {
         }
     }
 
-    /// The first match decides. It comes with the filter to thank or to blame, if there is one.
+    /// The first match decides: `Ok` passes the packet and `Err` drops it. Either comes with the
+    /// filter that is responsible, if there is one.
     #[inline]
     fn decide<'s>(
         &'s self,

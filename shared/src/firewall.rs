@@ -1,5 +1,6 @@
-//! The policy of interfaces, and gates for traffic that is routed through the gateway without
-//! translation (Y.2111 clause 7.2.4.1).
+//! The policy of interfaces, and the gates for traffic that is routed through the gateway without
+//! translation (Y.2111 clause 7.2.4.1). These are plain values that the control plane sets. The
+//! data plane's `transit` module enforces them.
 
 use crate::direction::PerDirection;
 use crate::flow_state::FlowHandle;

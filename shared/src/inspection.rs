@@ -1,4 +1,5 @@
-//! Deep inspection of a payload.
+//! Deep inspection, which decides whether a payload is well-formed RTP or RTCP, or matches one of
+//! the operator's patterns. It only reads the payload, and uses no other module.
 
 use std::str::FromStr;
 
@@ -71,7 +72,7 @@ fn counted_length(bytes: &[u8]) -> Option<usize> {
         .map(|&[_, _, high, low]| 4 + 4 * usize::from(u16::from_be_bytes([high, low])))
 }
 
-/// RFC 3550 appendix A.1.
+/// Whether a packet is well-formed RTP (RFC 3550 appendix A.1).
 fn is_rtp(packet: &[u8], readable: bool) -> bool {
     let payload = || {
         let rest = packet.get(12 + 4 * usize::from(packet[0] & 0x0f)..)?;
@@ -83,7 +84,8 @@ fn is_rtp(packet: &[u8], readable: bool) -> bool {
     payload().is_some_and(|payload| !readable || packet[0] & 0x20 == 0 || padding_fits(payload))
 }
 
-/// RFC 3550 appendix A.2, but any type may come first (RFC 5506).
+/// Whether a packet is well-formed RTCP (RFC 3550 appendix A.2). Any type may come first (RFC
+/// 5506).
 fn is_rtcp(mut compound: &[u8], readable: bool) -> bool {
     while let [0x80..=0xbf, 192..=223, ..] = compound {
         match counted_length(compound).and_then(|length| compound.get(length..)) {

@@ -1,4 +1,6 @@
-//! Latching (H.248.37): a worker picks the source, once, and the control thread takes it from there.
+//! Latching as in H.248.37, where a flow takes the source of its first packet as its peer. A worker
+//! picks that source, once and without a lock, and reports it. The control thread then publishes
+//! rules that name the source.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
@@ -16,7 +18,7 @@ type Endpoint = ([u8; 16], u16);
 
 const OPEN: u32 = 0;
 const CLOSING: u32 = 1;
-/// With the port in the low half.
+/// The state of a closed latch, whose low half holds the winning port.
 const CLOSED: u32 = 1 << 16;
 
 /// How many sources before the present one a relatch passes over.
@@ -31,6 +33,7 @@ fn endpoints(sources: &[SocketAddr]) -> [Option<Endpoint>; EARLIER_SOURCES] {
     std::array::from_fn(|at| sources.get(at).map(|source| (wide(source.ip()), source.port())))
 }
 
+/// Waits for the first source that may be a flow's peer. All workers share it.
 pub struct Latch {
     state: AtomicU32,
     address: [AtomicU64; 2],
@@ -66,7 +69,7 @@ impl Latch {
         }
     }
 
-    /// One in the same state, whose closing nobody hears of.
+    /// A copy in the same state, for a dry run. It does not report when it closes.
     pub fn detached(&self) -> Self {
         Self {
             state: self.state.load(Acquire).into(),
@@ -77,6 +80,7 @@ impl Latch {
         }
     }
 
+    /// Whether `source` is the previous peer that this latch was made to refuse.
     pub fn bars_previous_peer(&self, source: Option<SocketAddr>) -> bool {
         self.previous_peer == source.map(|at| (wide(at.ip()), at.port()))
     }
@@ -91,7 +95,7 @@ impl Latch {
         Some(((high << 64 | low).to_be_bytes(), state as u16))
     }
 
-    /// The source that has won.
+    /// The source to which it has latched, once it is closed.
     pub fn source(&self) -> Option<SocketAddr> {
         self.endpoint().map(|(address, port)| (Ipv6Addr::from(address).to_canonical(), port).into())
     }

@@ -1,4 +1,5 @@
-//! Loss and jitter, measured on RTP headers (RFC 3550 appendices A.1, A.3 and A.8).
+//! Measures loss and jitter on RTP headers (RFC 3550 appendices A.1, A.3 and A.8). A worker writes
+//! the meter, and the control thread reads it. It uses no other module.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
@@ -37,7 +38,7 @@ pub struct RtpQuality {
     pub jitter: u64,
 }
 
-/// RFC 5761 section 4.
+/// Whether a payload is RTCP rather than RTP (RFC 5761 section 4).
 #[inline]
 pub fn is_rtcp(payload: &[u8]) -> bool {
     matches!(payload, [0x80..0xc0, 192..=223, ..])
@@ -55,7 +56,8 @@ impl RtpMeter {
         }
     }
 
-    /// STUN, DTLS and RTCP on the same port are passed over. `now` is in nanoseconds.
+    /// Measures one packet, which arrived at `now` nanoseconds. STUN, DTLS and RTCP on the same
+    /// port are passed over.
     pub fn observe(&self, payload: &[u8], now: u64, rates: &ClockRates) {
         let Some(&[0x80..0xc0, kind, s0, s1, t0, t1, t2, t3, a, b, c, d]) =
             payload.first_chunk().filter(|_| !is_rtcp(payload))

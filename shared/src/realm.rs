@@ -1,4 +1,5 @@
-//! IP realms (H.248.41).
+//! The IP realms between which the gateway stands (H.248.41), and their VLANs. These are plain
+//! values from the configuration, which both planes read. It uses no other module.
 
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
@@ -28,7 +29,7 @@ pub struct Vlan {
 }
 
 impl Vlan {
-    /// The priority is the top three bits of the DSCP.
+    /// A VLAN without routers, in which a packet's priority is the top three bits of its DSCP.
     pub fn new(id: u16) -> Self {
         Self { id, routers: Vec::new(), priorities: std::array::from_fn(|dscp| dscp as u8 >> 3) }
     }
@@ -40,7 +41,7 @@ impl Realm {
         (*self.ports.start()..*self.ports.end()).filter(|port| port % 2 == 0)
     }
 
-    /// 0 if it is untagged.
+    /// The realm's VLAN, or 0 if it is untagged.
     pub fn vlan_id(&self) -> u16 {
         self.vlan.as_ref().map_or(0, |vlan| vlan.id)
     }

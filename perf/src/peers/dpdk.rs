@@ -1,4 +1,5 @@
-//! The same jobs built from DPDK's parts, compiled for this processor. They run on core 1.
+//! Builds and runs the baselines that do Tidegate's jobs with DPDK's parts, compiled for this
+//! processor. They run on core 1.
 
 use std::path::Path;
 use std::process::Command;

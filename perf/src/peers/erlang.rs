@@ -1,4 +1,5 @@
-//! Erlang/OTP's megaco decoder, and the messages that it is usually measured on.
+//! Runs Erlang/OTP's megaco decoder as a baseline, and finds the messages that it is usually
+//! measured on.
 
 use std::fs;
 use std::path::PathBuf;

@@ -1,4 +1,5 @@
-//! What Tidegate is measured beside. The sources under `baselines/` are built when they are needed.
+//! The other programs beside which Tidegate is measured, and the helpers that run them. The sources
+//! under `baselines/` are built when they are needed.
 
 mod dpdk;
 mod erlang;

@@ -1,4 +1,4 @@
-//! rtpengine in user space, on one thread.
+//! Starts rtpengine as a baseline, in user space and on one thread.
 
 use std::process::Stdio;
 

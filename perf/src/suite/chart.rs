@@ -1,4 +1,4 @@
-//! The suite's charts, in SVG.
+//! Draws the suite's results as charts in SVG. It measures nothing.
 
 use std::path::Path;
 

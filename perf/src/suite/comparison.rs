@@ -1,4 +1,4 @@
-//! One figure of Tidegate's beside another, and the ratio that it should reach.
+//! Sets one figure of Tidegate's beside a baseline's, with the ratio that it should reach.
 
 use std::fmt;
 

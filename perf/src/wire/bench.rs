@@ -1,4 +1,5 @@
-//! Where the packets start and end: in namespaces around the contender, or on this host's own NICs.
+//! Describes where the wire benchmark's packets start and end: in namespaces around the contender,
+//! or on this host's own NICs.
 
 use std::net::{IpAddr, SocketAddr};
 

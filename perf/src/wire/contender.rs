@@ -1,4 +1,5 @@
-//! What stands between the source and the sink, with its calls set up.
+//! Starts each relay that the wire benchmark compares, between the source and the sink, and sets up
+//! its calls.
 
 use std::io::Write;
 use std::net::SocketAddr;
@@ -63,6 +64,15 @@ impl Path {
     }
 }
 
+/// The network in which a contender is started, and the traffic that it is to carry.
+#[derive(Clone, Copy)]
+pub(super) struct Scenario<'a> {
+    pub(super) border: &'a Border,
+    pub(super) bench: &'a Bench,
+    pub(super) traffic: &'a Traffic,
+}
+
+/// A running relay, with its calls set up.
 #[derive(Default)]
 pub(super) struct Contender {
     pub(super) paths: Vec<Path>,
@@ -91,7 +101,7 @@ pub(super) fn build_bare_forwarder() -> Result<TempDir> {
 impl Contender {
     pub(super) fn bare(
         program: &TempDir,
-        (border, bench, traffic): (&Border, &Bench, &Traffic),
+        Scenario { border, bench, traffic }: Scenario<'_>,
         core: usize,
     ) -> Result<Self> {
         let mut command = on_core(core, "./floor");
@@ -105,16 +115,20 @@ impl Contender {
                 .run(|| napi_ids(interface))
                 .map_or(Some(0), |ids| ids.first().copied()))
         })?;
-        process.0.stdin.take().map(|mut input| writeln!(input, "{napi}")).transpose()?;
+        if let Some(mut input) = process.0.stdin.take() {
+            writeln!(input, "{napi}")?;
+        }
         let mut paths = fixed_paths(bench, traffic);
-        paths.iter_mut().for_each(|path| path.expected = path.sent.clone());
+        for path in &mut paths {
+            path.expected = path.sent.clone();
+        }
         Ok(Self { paths, _process: Some(Box::new(process)), ..Self::default() })
     }
 
     pub(super) fn tidegate(
         binary: &Binary,
         backend: &str,
-        (border, bench, traffic): (&Border, &Bench, &Traffic),
+        Scenario { border, bench, traffic }: Scenario<'_>,
         core: usize,
     ) -> Result<Self> {
         let dataplane = format!("backend = {backend:?}\ncores = [{core}]\n{}", Border::REALMS);
@@ -152,7 +166,7 @@ impl Contender {
     }
 
     /// The same job in the kernel: translation by source and port, a policer for each call, one counter, marking.
-    pub(super) fn nftables((border, bench, traffic): (&Border, &Bench, &Traffic)) -> Result<Self> {
+    pub(super) fn nftables(Scenario { border, bench, traffic }: Scenario<'_>) -> Result<Self> {
         let paths = fixed_paths(bench, traffic);
         let list = |element: &dyn Fn(&Path) -> String| {
             paths.iter().map(element).collect::<Vec<_>>().join(",")
@@ -187,7 +201,7 @@ impl Contender {
     }
 
     pub(super) fn rtpengine(
-        (border, bench, traffic): (&Border, &Bench, &Traffic),
+        Scenario { border, bench, traffic }: Scenario<'_>,
         core: usize,
     ) -> Result<Self> {
         let mut peer = Rtpengine::start(border, core)?;

@@ -14,8 +14,8 @@ use std::net::IpAddr;
 use anyhow::{Result, ensure};
 use bench::Bench;
 pub(crate) use bench::Remote;
-use contender::Contender;
 pub(crate) use contender::Kind;
+use contender::{Contender, Scenario};
 use serde::Serialize;
 pub(crate) use trials::{Figures, LATENCY_LOADS};
 
@@ -156,13 +156,13 @@ fn take_turn(kind: Kind, bare: Option<&tempfile::TempDir>, options: &Options) ->
         )?;
     }
     let bench = Bench::around(&border, options.family)?;
-    let scene = (&border, &bench, &options.traffic);
+    let scenario = Scenario { border: &border, bench: &bench, traffic: &options.traffic };
     let mut contender = match (kind, bare) {
-        (Kind::Bare, Some(program)) => Contender::bare(program, scene, core),
-        (Kind::Nftables, _) => Contender::nftables(scene),
-        (Kind::Rtpengine, _) => Contender::rtpengine(scene, core),
-        (Kind::IoUring, _) => Contender::tidegate(&options.binary, "io-uring", scene, core),
-        _ => Contender::tidegate(&options.binary, "af-xdp", scene, core),
+        (Kind::Bare, Some(program)) => Contender::bare(program, scenario, core),
+        (Kind::Nftables, _) => Contender::nftables(scenario),
+        (Kind::Rtpengine, _) => Contender::rtpengine(scenario, core),
+        (Kind::IoUring, _) => Contender::tidegate(&options.binary, "io-uring", scenario, core),
+        _ => Contender::tidegate(&options.binary, "af-xdp", scenario, core),
     }?;
     let (figures, received) =
         trials::measure(&mut contender, &bench, &options.traffic, options.cores.source_core)?;

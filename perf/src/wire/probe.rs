@@ -3,7 +3,7 @@
 
 use std::time::{Duration, SystemTime};
 
-/// Just after the RTP header.
+/// Where the time lies in a payload: just after the RTP header.
 pub(super) const OFFSET: usize = 12;
 pub(super) const LENGTH: usize = 16;
 

@@ -27,7 +27,7 @@ pub(super) struct Source {
     socket: Socket,
     umem: Umem,
     frames: Vec<Vec<u8>>,
-    /// For each call, a frame from a stranger's port. Empty without a flood.
+    /// For each call, a frame from a port that its filter refuses. Empty without a flood.
     unwanted: Vec<Vec<u8>>,
     payload_at: usize,
 }
@@ -41,10 +41,10 @@ impl Source {
             Binding { interface, queue: 0, ring_size: RING, force_copy: false, busy_poll: false };
         let socket = end.namespace.run(|| Socket::bind(&mut umem, None, binding))?;
         let frames = paths.iter().map(|path| path.sent.frame(to, from)).collect();
-        let stranger = |path: &Path| {
+        let refused = |path: &Path| {
             Datagram { from: (end.host, 9).into(), ..path.sent.clone() }.frame(to, from)
         };
-        let unwanted = paths.iter().filter(|_| flood).map(stranger).collect();
+        let unwanted = paths.iter().filter(|_| flood).map(refused).collect();
         Ok(Self { socket, umem, frames, unwanted, payload_at: super::headers(end.host) })
     }
 
@@ -63,7 +63,9 @@ impl Source {
                     let frame = socket.can_queue().then(|| umem.take())??;
                     let buffer = &mut umem.bytes(&frame)[..bytes.len()];
                     buffer.copy_from_slice(bytes);
-                    time.inspect(|&time| probe::write(&mut buffer[*payload_at..], time));
+                    if let Some(time) = time {
+                        probe::write(&mut buffer[*payload_at..], time);
+                    }
                     socket.queue(frame, 0..bytes.len());
                     Some(())
                 };

@@ -1,4 +1,4 @@
-//! The trials of one contender: flat out, a ladder of rates, the RFC 2544 search, and latency.
+//! Runs the trials of one contender: flat out, a ladder of rates, the RFC 2544 search, and latency.
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -15,7 +15,7 @@ use super::sink::Sink;
 use super::source::{Offer, Source};
 use crate::{calls, median, on_core};
 
-/// Faster than any source.
+/// A rate that is higher than any source can reach.
 const FLAT_OUT: f64 = 1e10;
 /// The rate doubles from here until the contender falls behind. Some deliver next to nothing flat out.
 const LOWEST: f64 = 25e3;
@@ -23,11 +23,11 @@ const LOWEST: f64 = 25e3;
 const LADDER: [f64; 4] = [0.9, 1.1, 1.3, 1.6];
 const CHURN_WINDOW: usize = 16;
 const SEARCH_STEPS: usize = 5;
-/// Of the peak.
+/// The loads at which latency is measured, as shares of the peak rate.
 pub(crate) const LATENCY_LOADS: [f64; 2] = [0.01, 0.5];
 /// A prime, so that the probes go round all calls.
 const CHECK_EVERY: u64 = 1021;
-/// About so many in a trial of latency.
+/// A trial of latency has about so many probes.
 const PROBES: f64 = 4000.0;
 
 /// Rates are in packets a second.

@@ -1,4 +1,5 @@
-//! Choosing the bits on which a branch divides its rules.
+//! Chooses the bits of the key on which a branch of the tree divides its rules. It runs only while
+//! a subtree is built, on the control thread.
 
 use super::leaf::Key;
 use crate::Conditions;

@@ -1,4 +1,5 @@
-//! Up to 16 rules, stored field by field so that one vector instruction tests a byte of them all.
+//! A leaf of the tree, and the key that is matched against it. A leaf holds up to 16 rules, stored
+//! field by field, so that one vector instruction tests a byte of them all.
 
 use std::array::from_fn;
 use std::hint::select_unpredictable;

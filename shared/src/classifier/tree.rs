@@ -1,4 +1,5 @@
-//! The persistent tree: lookup, insertion, removal, and the rebuilding of small subtrees.
+//! The persistent decision tree of one address family: lookup, insertion, removal, and the
+//! rebuilding of small subtrees. An edit never changes a node that a published copy can reach.
 
 use std::hint::select_unpredictable;
 use std::sync::Arc;
