@@ -1,4 +1,6 @@
-//! What differs between back ends on the control thread's side.
+//! The trait through which the control thread uses a back end: opening ports, finding a way out for
+//! a rule, following the host and handing over. What a back end does on a worker is in `worker` and
+//! `pipeline`. This module names no particular back end.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -7,23 +9,27 @@ use std::time::Instant;
 
 use tidegate_shared::{InterfaceId, Pinhole};
 
+use crate::egress::Exit;
 use crate::host::{Change, Link};
-use crate::pipeline::Exit;
 use crate::transit::Fib;
-use crate::{Bequest, Counts, Problem};
+use crate::{Counts, HandoverFds, StartError};
 
 /// How far a back end is with an interface that was made again.
-pub(crate) enum TakeUp {
-    /// The control thread has more to do.
+pub(crate) enum Reattachment {
+    /// The control thread has more to do, and should call again at once.
     Working,
-    /// Another thread has.
+    /// Another thread is at work, so the control thread should call again soon.
     Waiting,
-    /// With the interfaces that cannot be used now. They may be others than the one taken up.
-    Done(Vec<(InterfaceId, Problem)>),
+    /// It has finished. These interfaces cannot be used, and may include others than the one that
+    /// was made again.
+    Done(Vec<(InterfaceId, StartError)>),
 }
 
 /// What a worker calls after each burst.
 pub(crate) type BurstHook = Arc<dyn Fn() + Send + Sync>;
+
+/// Ends the sleep of one worker, counted from 0. Any thread may call it.
+pub(crate) type WorkerWaker = Arc<dyn Fn(usize) + Send + Sync>;
 
 pub(crate) trait Backend: Send {
     fn open(&mut self, pinhole: Pinhole) -> io::Result<()>;
@@ -42,17 +48,17 @@ pub(crate) trait Backend: Send {
         false
     }
 
-    /// Returns whether its workers will call it.
+    /// Has the workers call `hook` after each burst. Returns `false` if this back end's do not.
     fn set_burst_hook(&mut self, _hook: BurstHook) -> bool {
         false
     }
 
-    /// Returns whether it should be called every few milliseconds.
+    /// Does the back end's frequent work. Returns whether it needs a call every few milliseconds.
     fn poll(&mut self, _now: Instant) -> bool {
         false
     }
 
-    /// For a back end whose routes are not the host's.
+    /// The interface that leads to an address, for a back end whose routes are not the host's.
     fn interface_to(&self, _address: IpAddr) -> Option<InterfaceId> {
         None
     }
@@ -67,13 +73,13 @@ pub(crate) trait Backend: Send {
 
     /// Starts to receive and send on an interface that was made again. `links` has that one and
     /// those in use, by interface. Returns `false` if it cannot start yet.
-    fn begin_take_up(&mut self, _interface: InterfaceId, _links: Vec<Option<Link>>) -> bool {
+    fn begin_reattach(&mut self, _interface: InterfaceId, _links: Vec<Option<Link>>) -> bool {
         true
     }
 
-    /// Does a bounded share of that.
-    fn continue_take_up(&mut self) -> TakeUp {
-        TakeUp::Done(Vec::new())
+    /// Does a bounded share of what `begin_reattach` has started.
+    fn continue_reattach(&mut self) -> Reattachment {
+        Reattachment::Done(Vec::new())
     }
 
     /// An interface can carry packets again, and its neighbours may have changed meanwhile.
@@ -82,7 +88,7 @@ pub(crate) trait Backend: Send {
     /// A back end starts out standing by. The workers learn of the role from the table.
     fn set_standby(&mut self, _is_standby: bool) {}
 
-    /// Called a few times a second.
+    /// Does the back end's upkeep. It is called ten times a second.
     fn tick(&mut self, _now: Instant) {}
 
     /// Transit traffic will go to `address`, so its next hop should be resolved.
@@ -97,8 +103,8 @@ pub(crate) trait Backend: Send {
     fn add_counts(&self, _counts: &mut Counts) {}
 
     /// The descriptors that a successor needs.
-    fn bequeath(&self) -> Bequest {
-        Bequest::new()
+    fn export_fds(&self) -> HandoverFds {
+        HandoverFds::new()
     }
 
     /// Whether a successor's workers can run beside these.
@@ -106,9 +112,14 @@ pub(crate) trait Backend: Send {
         false
     }
 
-    /// The predecessor's workers have stopped.
-    fn succeed(&mut self) -> io::Result<()> {
+    /// Finishes a handover, once the predecessor's workers have stopped.
+    fn resume(&mut self) -> io::Result<()> {
         Ok(())
+    }
+
+    /// `None` if its workers never sleep for long.
+    fn worker_waker(&self) -> Option<WorkerWaker> {
+        None
     }
 
     /// Makes sleeping workers look at their stop flag.

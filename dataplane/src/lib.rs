@@ -4,10 +4,19 @@
 //! pipeline runs behind AF_XDP, behind io_uring, and in [`memory`] for tests and benchmarks.
 //! Nothing here knows H.248.
 //!
+//! The modules form four layers, and each uses only those before it:
+//!
+//! 1. Values and tools: `sys`, `clock`, `packet`, `policer`, `egress`, `queue`.
+//! 2. What workers read and run: `rule`, `express`, `transit`, `table`, `pipeline`.
+//! 3. The host and the back ends: `host`, `vlan`, `worker`, `uring`, `xdp`.
+//! 4. The control thread's side: `compile`, `publisher`, `start`.
+//!
 //! ```
 //! use std::time::Instant;
 //! use tidegate_dataplane::{Probe, memory};
-//! use tidegate_shared::{DropReason, EndpointFilter, Verdict, FlowRule, MediaPlane, Pinhole, Realm};
+//! use tidegate_shared::{
+//!     DropReason, EndpointFilter, FlowRule, MediaPlane, Pinhole, Realm, Verdict,
+//! };
 //!
 //! let realm = Realm {
 //!     name: "access".into(),
@@ -29,15 +38,22 @@
 //! });
 //!
 //! let packet = Probe::media("192.0.2.2:5004".parse()?, pinhole.socket_address(), 0);
-//! assert_eq!(plane.explain(Instant::now(), &packet).fate, Verdict::Dropped(DropReason::GateClosed));
+//! let explanation = plane.explain(Instant::now(), &packet);
+//! assert_eq!(explanation.fate, Verdict::Dropped(DropReason::GateClosed));
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
 #[allow(unsafe_code)]
 mod allocator;
 mod backend;
+mod capture;
+mod clock;
+mod compat;
 mod compile;
 mod counters;
+mod egress;
+mod error;
+mod express;
 mod handover;
 mod host;
 #[doc(hidden)]
@@ -45,11 +61,17 @@ pub mod internal;
 pub mod memory;
 mod packet;
 mod pipeline;
+mod policer;
 mod publisher;
+mod queue;
+mod rule;
+mod settings;
 mod start;
 mod survey;
 #[allow(unsafe_code)]
 mod sys;
+mod table;
+mod trace;
 mod transit;
 mod uring;
 mod vlan;
@@ -57,14 +79,20 @@ mod worker;
 mod xdp;
 
 pub use allocator::Allocator;
+pub use capture::{Capture, CapturePoint, Captured};
+#[allow(deprecated)]
+pub use compat::{Bequest, Problem, Remains};
+pub use compat::{Estate, Sighting};
 pub use counters::Counts;
-pub use handover::{Bequest, Estate, Remains};
+pub use error::StartError;
+pub use handover::{HandoverFds, InheritedFds, RingStates};
 pub use host::Netlink;
 pub use packet::Transport;
-pub use pipeline::{Capture, Captured, Probe, Sighting};
+pub use pipeline::Probe;
 pub use publisher::Dataplane;
-pub use start::{BackendChoice, Problem, Settings, start, take_over};
+pub use settings::{BackendChoice, Settings, TransitSettings};
+pub use start::{start, take_over};
 pub use survey::{Survey, survey};
-pub use transit::{Diverted, TransitSettings};
+pub use transit::Diverted;
 #[doc(hidden)]
 pub use xdp::toolkit;

@@ -1,4 +1,5 @@
-//! A closer look at a host than a start needs: what will hold the gateway back, and the command for each.
+//! Takes a closer look at a host than a start needs, for `tidegate check`. It reports what will
+//! hold the gateway back, with the command that cures each. It only reads the host.
 
 use std::fs;
 
@@ -7,20 +8,25 @@ use rustix::process::{Resource, getrlimit};
 use rustix::thread::CapabilitySet;
 use tidegate_shared::Realm;
 
-use crate::host::{Link, ethtool, xdp_modes};
-use crate::start::{Role, examine};
-use crate::{BackendChoice, Problem, Settings, xdp};
+use crate::host::{Link, XdpModes, ethtool, xdp_modes};
+use crate::settings::Role;
+use crate::start::examine;
+use crate::{BackendChoice, Settings, StartError, xdp};
 
 /// What [`survey`] found on a host that can run the gateway.
 #[derive(Debug)]
 pub struct Survey {
     /// A line for each thing that was looked at.
     pub facts: Vec<String>,
-    pub warnings: Vec<Problem>,
+    pub warnings: Vec<StartError>,
 }
 
 /// Looks at the host and changes nothing. `is_running`: the XDP programs that are there are the gateway's.
-pub fn survey(settings: &Settings, realms: &[Realm], is_running: bool) -> Result<Survey, Problem> {
+pub fn survey(
+    settings: &Settings,
+    realms: &[Realm],
+    is_running: bool,
+) -> Result<Survey, StartError> {
     let found = examine(settings, realms, Role::Active, is_running)?;
     let mut survey = Survey { facts: Vec::new(), warnings: found.warnings };
     survey.kernel(settings);
@@ -32,9 +38,9 @@ pub fn survey(settings: &Settings, realms: &[Realm], is_running: bool) -> Result
         let could = settings.backend == BackendChoice::Auto
             && found.links.iter().all(|link| link.mac.is_some());
         let obstacle = xdp::obstacle(&found.links).filter(|_| could);
-        survey
-            .warnings
-            .extend(obstacle.map(|problem| Problem::new("af-xdp would be faster", problem.cure)));
+        survey.warnings.extend(
+            obstacle.map(|problem| StartError::new("af-xdp would be faster", problem.cure)),
+        );
         survey.open_files(realms);
     }
     Ok(survey)
@@ -42,7 +48,7 @@ pub fn survey(settings: &Settings, realms: &[Realm], is_running: bool) -> Result
 
 impl Survey {
     fn warn(&mut self, cause: String, cure: String) {
-        self.warnings.push(Problem::new(cause, cure));
+        self.warnings.push(StartError::new(cause, cure));
     }
 
     fn kernel(&mut self, settings: &Settings) {
@@ -56,18 +62,18 @@ impl Survey {
         self.facts.push(format!("kernel: Linux {release}"));
     }
 
-    /// Gives its queues.
+    /// Looks at one interface, and gives the number of its receive queues.
     fn link(&mut self, link @ Link { name, mtu, .. }: &Link, settings: &Settings) -> usize {
         let (queues, workers, modes) =
             (ethtool::receive_queues(link) as usize, settings.cores.len(), xdp_modes(link.index));
         let mode = match modes {
-            Some([true, true]) => "native XDP with zero-copy",
-            Some([true, false]) => "native XDP in copy mode",
-            Some([false, _]) => "generic XDP",
+            Some(XdpModes { native: true, zero_copy: true }) => "native XDP with zero-copy",
+            Some(XdpModes { native: true, zero_copy: false }) => "native XDP in copy mode",
+            Some(XdpModes { native: false, .. }) => "generic XDP",
             None => "an XDP mode that this kernel does not tell",
         };
         self.facts.push(format!("interface {name}: {mode}, {queues} queue(s), MTU {mtu}"));
-        if let Some([false, _]) = modes {
+        if let Some(XdpModes { native: false, .. }) = modes {
             self.warn(
                 format!("the driver of {name} has no XDP, so it will be slow"),
                 format!("see `ethtool -i {name}`, and update the driver or use another NIC"),
@@ -93,13 +99,13 @@ impl Survey {
         queues
     }
 
-    /// `needed` is in bytes.
-    fn locked_memory(&mut self, needed: u64) -> Result<(), Problem> {
+    /// Checks that the frames, which need so many bytes, may be locked in memory.
+    fn locked_memory(&mut self, needed: u64) -> Result<(), StartError> {
         let limit =
             getrlimit(Resource::Memlock).current.filter(|_| !xdp::has(CapabilitySet::IPC_LOCK));
         self.facts.push(format!("locked memory: {} MiB for frames", needed.div_ceil(1 << 20)));
         match limit {
-            Some(limit) if limit < needed => Err(Problem::new(
+            Some(limit) if limit < needed => Err(StartError::new(
                 format!(
                     "the frames need {} KiB of locked memory, and the limit is {}",
                     needed >> 10,
@@ -111,7 +117,8 @@ impl Survey {
         }
     }
 
-    /// The gateway raises its own limit to the hard one.
+    /// Checks that every port can have a socket. The gateway raises its limit on files to the hard
+    /// one.
     fn open_files(&mut self, realms: &[Realm]) {
         // Realms may share a range on an address.
         let mut ranges = HashMap::new();

@@ -1,4 +1,5 @@
-//! Next hops for traffic that bypasses the kernel.
+//! Finds the interface and the next hop for traffic that bypasses the kernel, and keeps each next
+//! hop's link-layer address up to date for the workers.
 //!
 //! The kernel does all ARP and neighbour discovery, but sees none of the traffic that would prompt
 //! them. So it is told that each next hop is in use, for as long as a rule points to it.
@@ -19,7 +20,7 @@ use netlink_packet_route::neighbour::{
 use super::monitor::Neighbour;
 use super::routes::family;
 use super::{Change, Link, NO_INTERFACE, Netlink, Routes};
-use crate::pipeline::{Exit, LinkExit, NextHop};
+use crate::egress::{Exit, LinkExit, NextHop};
 
 /// How often a next hop is looked at, and so the least time between prompts for it.
 const REVIEW: Duration = Duration::from_secs(1);

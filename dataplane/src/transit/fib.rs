@@ -1,5 +1,6 @@
-//! The routes that workers read. Longest-prefix match is first-match with the longest first, so
-//! the classifier serves here too.
+//! The forwarding table (FIB) that workers read for transit traffic. A back end builds it, and the
+//! control thread publishes it whole. Longest-prefix match is first-match with the longest prefix
+//! first, so the classifier serves here too.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -11,11 +12,11 @@ use tidegate_shared::{
     AddressMask, Classified, Classifier, Conditions, EndpointFilter, FiveTuple, InterfaceId,
 };
 
-use crate::pipeline::NextHop;
+use crate::egress::NextHop;
 
 #[derive(Clone, Default)]
 pub(crate) struct Fib {
-    /// By interface.
+    /// For each interface, the gateway's own addresses.
     pub(crate) links: Vec<FibLink>,
     pub(crate) routes: Classifier<FibRoute>,
     /// The next hops of destinations that are on a link, as they come into use.
@@ -25,8 +26,15 @@ pub(crate) struct Fib {
 #[derive(Clone, Default)]
 pub(crate) struct FibLink {
     pub(crate) mac: [u8; 6],
-    /// The source of ICMP errors in IPv4 and in IPv6.
-    pub(crate) addresses: [Option<[u8; 16]>; 2],
+    pub(crate) ipv4: Option<[u8; 16]>,
+    pub(crate) ipv6: Option<[u8; 16]>,
+}
+
+impl FibLink {
+    /// The gateway's own address in one family, from which it sends ICMP errors.
+    pub(crate) fn address(&self, ipv6: bool) -> Option<[u8; 16]> {
+        if ipv6 { self.ipv6 } else { self.ipv4 }
+    }
 }
 
 pub(crate) struct FibRoute {
@@ -37,6 +45,7 @@ pub(crate) struct FibRoute {
     pub(crate) mtu: u16,
     /// `None` on the link itself.
     pub(crate) via: Option<Arc<NextHop>>,
+    /// Workers set it, and the control thread clears it to find hosts that are idle.
     pub(crate) used: AtomicBool,
 }
 
@@ -69,21 +78,21 @@ impl Classified for FibRoute {
 }
 
 impl Fib {
-    /// `wanted` takes hosts to resolve. Without it, nothing changes.
+    /// The MAC address to send to. A host that is not known yet goes into `unresolved`. A dry run
+    /// passes none, and then nothing is written.
     pub(super) fn next_hop(
         &self,
         route: &FibRoute,
         tuple: &FiveTuple,
-        wanted: Option<&ArrayQueue<[u8; 16]>>,
+        unresolved: Option<&ArrayQueue<[u8; 16]>>,
     ) -> Option<[u8; 6]> {
-        let Some(route) =
-            route.via.as_ref().and(Some(route)).or_else(|| self.hosts.classify(tuple))
-        else {
+        let route = if route.via.is_some() { Some(route) } else { self.hosts.classify(tuple) };
+        let Some(route) = route else {
             // If the queue is full, a later packet asks again.
-            let _ = wanted?.push(tuple.destination);
+            let _ = unresolved?.push(tuple.destination);
             return None;
         };
-        if !route.used.load(Relaxed) && wanted.is_some() {
+        if !route.used.load(Relaxed) && unresolved.is_some() {
             route.used.store(true, Relaxed);
         }
         route.via.as_ref()?.get()

@@ -1,5 +1,6 @@
-//! One worker's sockets and their UMEM. All share it, so a packet is rewritten in place and goes
-//! from any receive ring to any transmit ring without a copy.
+//! Binds one worker's sockets, and presents them and their UMEM to the pipeline as a burst. All the
+//! sockets share the UMEM, so a packet is rewritten in place and goes from any receive ring to any
+//! transmit ring without a copy.
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
@@ -8,14 +9,15 @@ use std::sync::Arc;
 use super::checks::{NEED_PRIVILEGE, busy};
 use super::socket::{BATCH, Binding, Socket};
 use super::umem::{Frame, Umem};
-use crate::Problem;
+use crate::StartError;
 use crate::host::Link;
-use crate::packet::Extent;
-use crate::pipeline::Frames;
+use crate::packet::{Extent, Framing, PacketBuffer};
+use crate::pipeline::{Output, Received};
 
 /// In place of the position of a sending socket, for an interface that has none.
 const NO_SOCKET: usize = usize::MAX;
 
+/// One receive queue of an interface.
 #[derive(Clone)]
 pub(super) struct Queue {
     /// The position of `link` among the back end's interfaces.
@@ -24,6 +26,7 @@ pub(super) struct Queue {
     pub(super) id: u32,
 }
 
+/// All that is needed to make one worker's [`Rings`].
 pub(super) struct Layout {
     /// In order of interface, with at least one of each that the host has.
     pub(super) queues: Vec<Queue>,
@@ -58,17 +61,17 @@ pub(super) struct Bound {
 
 pub(super) struct BindError(Queue, io::Error);
 
-impl From<BindError> for Problem {
+impl From<BindError> for StartError {
     fn from(BindError(Queue { link, id, .. }, error): BindError) -> Self {
         let cause = format!("cannot bind queue {id} of {}: {error}", link.name);
         match error.raw_os_error() {
             Some(libc::EBUSY) => busy(&link, &format!("another AF_XDP socket holds queue {id}")),
-            Some(libc::ENOBUFS | libc::ENOMEM) => Problem::new(
+            Some(libc::ENOBUFS | libc::ENOMEM) => StartError::new(
                 cause,
                 "grant CAP_IPC_LOCK, raise `ulimit -l`, or lower dataplane.ring_size",
             ),
-            Some(libc::EPERM) => Problem::new(cause, NEED_PRIVILEGE),
-            _ => Problem::new(
+            Some(libc::EPERM) => StartError::new(cause, NEED_PRIVILEGE),
+            _ => StartError::new(
                 cause,
                 "look for the driver's reason in `dmesg`, or set backend = \"io-uring\"",
             ),
@@ -121,7 +124,7 @@ impl<'l> Binder<'l> {
         };
         let first = self.sockets.first().map(|(socket, _)| socket);
         let socket = match inherited {
-            Some(fd) => Socket::adopt(fd.try_clone()?, binding)?,
+            Some(fd) => Socket::adopt(fd.try_clone()?, &self.umem, binding)?,
             None => Socket::bind(&mut self.umem, first, binding)?,
         };
         let fd = Arc::new(socket.as_fd().try_clone_to_owned()?);
@@ -143,6 +146,7 @@ impl<'l> Binder<'l> {
     }
 }
 
+/// One worker's sockets, their UMEM and the burst in hand.
 pub(super) struct Rings {
     pub(super) sockets: Vec<Socket>,
     /// For each socket, its interface.
@@ -170,6 +174,25 @@ impl Rings {
         }
     }
 
+    /// Takes the packets that transit has dealt with out of the burst, and frees the dropped ones.
+    #[inline]
+    pub(super) fn release_routed(&mut self) {
+        for (frame, _) in self.burst.extract_if(.., |(_, extent)| *extent == Extent::default()) {
+            if let Some(frame) = frame {
+                self.umem.give_back(frame);
+            }
+        }
+    }
+
+    /// Ends the burst, and frees the frames that were not sent.
+    #[inline]
+    pub(super) fn release_burst(&mut self) {
+        for frame in self.burst.drain(..).filter_map(|(frame, _)| frame) {
+            self.umem.give_back(frame);
+        }
+    }
+
+    /// Has the kernel send what is queued on every interface.
     #[inline]
     pub(super) fn flush(&mut self) {
         for &sender in &self.senders {
@@ -180,18 +203,23 @@ impl Rings {
     }
 }
 
-impl Frames for Rings {
+impl Received for Rings {
+    const FRAMING: Framing = Framing::Frame;
+
     #[inline]
     fn len(&self) -> usize {
         self.burst.len()
     }
 
     #[inline]
-    fn frame(&mut self, index: usize) -> (&mut [u8], &mut Extent) {
+    fn buffer(&mut self, index: usize) -> PacketBuffer<'_> {
         let (frame, extent) = &mut self.burst[index];
-        (frame.as_ref().map_or(&mut [], |frame| self.umem.bytes(frame)), extent)
+        let bytes = frame.as_ref().map_or(&mut [][..], |frame| self.umem.bytes(frame));
+        PacketBuffer { bytes, extent }
     }
+}
 
+impl Output<'_> for Rings {
     #[inline(always)]
     fn transmit(&mut self, index: usize, interface: u16) -> bool {
         let Some(socket) = sender(&mut self.sockets, &self.senders, interface) else {
@@ -203,14 +231,18 @@ impl Frames for Rings {
         true
     }
 
-    fn transmit_new(&mut self, bytes: &[u8], interface: u16) -> bool {
+    fn transmit_copy(&mut self, bytes: &[u8], interface: u16) -> bool {
         let Some(socket) = sender(&mut self.sockets, &self.senders, interface) else {
             return false;
         };
         let Some(frame) = socket.can_queue().then(|| self.umem.take()).flatten() else {
             return false;
         };
-        self.umem.bytes(&frame)[..bytes.len()].copy_from_slice(bytes);
+        let Some(room) = self.umem.bytes(&frame).get_mut(..bytes.len()) else {
+            self.umem.give_back(frame);
+            return false;
+        };
+        room.copy_from_slice(bytes);
         socket.queue(frame, 0..bytes.len());
         true
     }
@@ -223,4 +255,39 @@ fn sender<'s>(
     interface: u16,
 ) -> Option<&'s mut Socket> {
     sockets.get_mut(*senders.get(usize::from(interface))?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::packet::{Envelope, PacketMeta, Transport, build};
+
+    fn frame(payload: &[u8]) -> Vec<u8> {
+        let (from, to) = (([192, 0, 2, 2], 5004).into(), ([192, 0, 2, 1], 10_000).into());
+        let envelope = Envelope { from, to, traffic_class: 0, hop_limit: 64 };
+        build([0; 6], envelope, Transport::Udp, payload).unwrap()
+    }
+
+    #[test]
+    fn a_packet_in_the_umem_can_shrink_and_grow_to_the_end_of_its_frame() {
+        let (mut umem, received) = (Umem::new(2, 2048).unwrap(), frame(&[1; 30]));
+        let (held, extent) =
+            (umem.take().unwrap(), Extent { start: 256, end: 256 + received.len() });
+        umem.bytes(&held)[extent.start..extent.end].copy_from_slice(&received);
+        let burst = vec![(Some(held), extent)];
+        let mut rings = Rings { sockets: vec![], interfaces: vec![], senders: vec![], burst, umem };
+        let mut meta = PacketMeta::default();
+        rings.parse(0, &mut meta).unwrap();
+        for length in [20, 2048 - 256 - 42] {
+            let fill = |room: &mut [u8], _| {
+                assert_eq!(room.len(), 2048 - 256 - 42);
+                room.fill(2);
+                Ok(length)
+            };
+            rings.packet(0, &mut meta).edit_payload(fill).unwrap();
+            assert_eq!(rings.buffer(0).contents(), frame(&vec![2; length]));
+        }
+        rings.release_burst();
+        assert_eq!(rings.umem.in_use(), 0);
+    }
 }

@@ -1,19 +1,21 @@
-//! What an operator can ask of the data plane about single packets.
+//! What an operator can ask about single packets: `explain` makes a dry run, and `tap` starts a
+//! capture. Neither changes what happens to real traffic.
 
 use std::sync::Arc;
 use std::time::Instant;
 
 use tidegate_shared::{Explanation, MediaPlane, Pinhole, Realm};
 
-use super::{Core, Dataplane};
-use crate::pipeline::{Rehearsal, Tap};
+use super::{Dataplane, RuleStore};
+use crate::capture::Tap;
+use crate::pipeline::DryRun;
 use crate::{Capture, Probe, Transport};
 
 impl Dataplane {
     /// What would become of a packet that arrived now. It changes nothing.
     pub fn explain(&mut self, now: Instant, probe: &Probe) -> Explanation {
         let way_in = self.interface_to(probe.from.ip());
-        let Core { realms, interface_of, reader, table, origin, .. } = &mut self.core;
+        let RuleStore { realms, interface_of, reader, table, origin, .. } = &mut self.store;
         let takes_it = |(realm, &interface): (&Realm, _)| {
             realm.vlan_id() == probe.vlan
                 && realm.owns(probe.to.ip(), probe.to.port())
@@ -22,10 +24,10 @@ impl Dataplane {
         let is_media =
             probe.transport == Transport::Udp && realms.iter().zip(&*interface_of).any(takes_it);
         let guard = reader.enter();
-        let rehearsal =
-            Rehearsal::new(table, &guard, now.saturating_duration_since(*origin).into(), probe);
-        let fate = if is_media { rehearsal.relay() } else { rehearsal.route(way_in) };
-        rehearsal.conclude(fate)
+        let dry_run =
+            DryRun::new(table, &guard, now.saturating_duration_since(*origin).into(), probe);
+        let result = if is_media { dry_run.relay() } else { dry_run.route(way_in) };
+        dry_run.conclude(result)
     }
 
     /// Copies what arrives at these pinholes, or with `None` all that is dropped. It replaces any
@@ -33,10 +35,10 @@ impl Dataplane {
     pub fn tap(&mut self, capture: Arc<Capture>, pinholes: Option<&[Pinhole]>) {
         let slots =
             pinholes.map(|all| all.iter().filter_map(|&pinhole| self.slot(pinhole)).collect());
-        self.core.writer.replace(&self.core.table.tap, 0, Some(Tap { capture, slots }));
+        self.store.writer.replace(&self.store.table.tap, 0, Some(Tap { capture, slots }));
     }
 
     pub fn untap(&mut self) {
-        self.core.writer.replace(&self.core.table.tap, 0, None);
+        self.store.writer.replace(&self.store.table.tap, 0, None);
     }
 }
