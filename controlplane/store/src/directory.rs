@@ -1,4 +1,5 @@
-//! Why a store's directory cannot be written. SQLite's own errors do not name the cause.
+//! Finds out why a store's directory cannot be written, since SQLite's own errors do not name the
+//! cause. It asks the file system about permissions and free space, and changes nothing.
 
 use std::path::Path;
 
@@ -9,10 +10,11 @@ use rustix::process::geteuid;
 use crate::{Error, acknowledged};
 
 /// Bytes. A new store and its first commit need about this much.
-const LEAST_ROOM: u64 = 128 << 10;
+const MIN_FREE_SPACE: u64 = 128 << 10;
 
-/// What keeps the calling thread from writing a store in `directory`, or from making the directory.
-pub fn obstacle(directory: &Path) -> Option<Error> {
+/// The error that the calling thread would meet in writing a store in `directory`, or in making the
+/// directory.
+pub fn write_error(directory: &Path) -> Option<Error> {
     let nearest = directory.ancestors().find(|one| one.exists()).unwrap_or(Path::new("."));
     let unusable = |why: String| Some(Error::Other(directory.into(), why));
     if !nearest.is_dir() {
@@ -41,7 +43,7 @@ pub fn obstacle(directory: &Path) -> Option<Error> {
     let disk = disk?;
     // Some file systems keep a reserve for root, and some give no totals.
     let blocks = if geteuid().is_root() { disk.f_bfree } else { disk.f_bavail };
-    let lacks_blocks = disk.f_blocks > 0 && blocks.saturating_mul(disk.f_frsize) < LEAST_ROOM;
+    let lacks_blocks = disk.f_blocks > 0 && blocks.saturating_mul(disk.f_frsize) < MIN_FREE_SPACE;
     let lacks_inodes = disk.f_files > 0 && disk.f_favail == 0;
     (lacks_blocks || lacks_inodes).then(|| Error::Full(directory.into()))
 }

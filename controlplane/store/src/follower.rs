@@ -1,29 +1,34 @@
-//! A standby's copy of what the active gateway writes to Redis.
+//! A standby's copy of what the active gateway writes to Redis, and its promotion to the active
+//! role.
+//!
+//! A [`Follower`] owns its connection and its position in the log. It writes to the [`Store`] that
+//! it is lent, and decides whether Redis or that store has the newer records.
 
 use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant};
 
 use redis::{Connection, RedisError};
 
-use crate::internal::Update;
+use crate::head::{Head, LastWrite};
 use crate::publisher::Replica;
 use crate::reading::{self, Position};
-use crate::server::{LEASE, PATIENCE, set_patience};
-use crate::{Error, FORMAT, Origin, Publisher, Record, Server, Store};
+use crate::server::{LEASE, TIMEOUT, set_timeout};
+use crate::{Change, Error, FORMAT, Origin, Publisher, Record, Server, Store};
 
 const RETRY: Duration = Duration::from_millis(200);
-/// For one step of reading the records or the log, which may hold several megabytes.
-const READING_PATIENCE: Duration = Duration::from_secs(2);
-/// For the time that a batch takes to reach the standby.
+/// How long one step of reading the records or the log may take. It can hold several megabytes.
+const READ_TIMEOUT: Duration = Duration::from_secs(2);
+/// What is taken off a lease for the time that a batch needs to reach the standby.
 const MARGIN: Duration = Duration::from_millis(250);
 /// How long a resignation shows that nothing has been acknowledged since.
 const RESIGNATION: Duration = Duration::from_secs(10);
 
-/// Of the last write: its term, number, time, format and writer, and the writer's count of commits.
-type Head = (Option<u64>, Option<u64>, Option<u64>, Option<u32>, Option<u64>, Option<u64>);
-/// Who has the highest term, when it was last seen, and the write after which it has resigned.
-type Holder = (Option<u64>, Option<u64>, Option<String>);
-type Time = (u64, u64);
+/// What a standby's store has taken from Redis.
+pub enum Update {
+    /// A whole copy, which replaces every record.
+    All(Vec<Record>),
+    Changes(Vec<Change>),
+}
 
 enum Failure {
     Redis(RedisError),
@@ -42,24 +47,31 @@ impl From<Error> for Failure {
     }
 }
 
+/// When a write was made, by this host's clock. Redis was `asked` for it at that time.
+fn written_at(write: &LastWrite, asked: Instant) -> Option<Instant> {
+    asked.checked_sub(write.age?)
+}
+
+/// Keeps a standby's store up to date from Redis.
 pub struct Follower {
     server: Server,
     connection: Option<Connection>,
-    /// The term and the number of the last batch that the store has.
+    /// The last batch that the store has.
     position: Option<Position>,
     /// The store's count of commits when this gateway last was the active one.
     own_commits: Option<u64>,
     /// When the active gateway wrote that batch.
-    heard: Option<Instant>,
-    /// It has resigned after that batch.
+    last_written: Option<Instant>,
+    /// The active gateway has resigned after that batch.
     has_resigned: bool,
-    /// Whether another gateway held the highest term and was alive, and when that was last asked.
-    rival: (bool, Instant),
+    /// Whether another gateway held the highest term and was alive, at `peer_checked`.
+    is_peer_active: bool,
+    peer_checked: Instant,
     retry_at: Instant,
     is_failing: bool,
     /// The store has acknowledged transactions that Redis never got.
     pub(crate) has_diverged: bool,
-    /// Gets what the store has taken.
+    /// Where to pass on what the store has taken.
     pub(crate) updates: Option<Sender<Update>>,
 }
 
@@ -70,9 +82,10 @@ impl Follower {
             connection: None,
             position: None,
             own_commits: None,
-            heard: None,
+            last_written: None,
             has_resigned: false,
-            rival: (true, Instant::now()),
+            is_peer_active: true,
+            peer_checked: Instant::now(),
             retry_at: Instant::now(),
             is_failing: false,
             has_diverged: false,
@@ -82,17 +95,16 @@ impl Follower {
 
     /// Whether another gateway is active, and the store has all that it has acknowledged.
     pub fn is_current(&self) -> bool {
-        self.heard.is_some_and(|heard| heard.elapsed() < LEASE - MARGIN)
+        self.last_written.is_some_and(|last_written| last_written.elapsed() < LEASE - MARGIN)
     }
 
     /// Whether another gateway is active, or has claimed to be. Without Redis, that is assumed for
     /// as long as a lease lasts.
-    pub(crate) fn has_rival(&self) -> bool {
-        let (has_rival, asked) = self.rival;
-        has_rival && !(self.is_failing && asked.elapsed() > LEASE)
+    pub(crate) fn has_active_peer(&self) -> bool {
+        self.is_peer_active && !(self.is_failing && self.peer_checked.elapsed() > LEASE)
     }
 
-    fn tell(&self, update: Update) {
+    fn notify(&self, update: Update) {
         if let Some(updates) = &self.updates {
             let _ = updates.send(update);
         }
@@ -128,52 +140,32 @@ impl Follower {
         Ok(())
     }
 
-    fn head(&self) -> redis::Pipeline {
-        let mut pipeline = redis::pipe();
-        pipeline
-            .atomic()
-            .cmd("HMGET")
-            .arg(self.server.key("head"))
-            .arg(&["term", "number", "at", "format", "writer", "commits"])
-            .cmd("HMGET")
-            .arg(self.server.key("head"))
-            .arg(&["owner", "seen", "resigned"])
-            .cmd("TIME");
-        pipeline
-    }
-
     /// Returns whether the store now has the last write that Redis knows of.
     fn catch_up(
         &mut self,
         connection: &mut Connection,
         store: &mut Store,
     ) -> Result<bool, Failure> {
-        set_patience(connection, PATIENCE)?;
-        let mut asked = Instant::now();
-        let age = |at: u64, time: Time| {
-            let now = time.0.saturating_mul(1_000_000).saturating_add(time.1);
-            Duration::from_micros(now.saturating_sub(at))
-        };
-        let written =
-            |head: &Head, time: Time, asked: Instant| asked.checked_sub(age(head.2?, time));
-        let (mut head, (owner, seen, resigned), mut time): (Head, Holder, Time) =
-            self.head().query(connection)?;
-        let is_last =
-            |head: &Head| resigned.is_some() && head.0.zip(head.1).map(reading::id) == resigned;
-        self.has_resigned = is_last(&head);
+        set_timeout(connection, TIMEOUT)?;
+        let asked = Instant::now();
+        let Head { last_write, owner, owner_silence, resigned_after } =
+            Head::read(&self.server, connection)?;
+        let is_resignation = |write: &LastWrite| resigned_after == Some(write.position.id());
+        self.has_resigned = last_write.as_ref().is_some_and(is_resignation);
         let identity = store.identity()?;
-        let has_rival = owner.is_some_and(|owner| owner != identity)
-            && seen.is_some_and(|seen| age(seen, time) < LEASE)
-            && !(self.has_resigned && owner == head.4);
-        self.rival = (has_rival, asked);
-        let (Some(term), Some(number), _, Some(format), Some(writer), commits) = head else {
+        self.is_peer_active = owner.is_some_and(|owner| owner != identity)
+            && owner_silence.is_some_and(|silence| silence < LEASE)
+            && !(self.has_resigned && owner == last_write.map(|write| write.writer));
+        self.peer_checked = asked;
+        let Some(write @ LastWrite { position, format, writer, commits, .. }) = last_write else {
             return Ok(false);
         };
+        let term = position.term;
         let origin = store.origin()?;
         // Terms that were taken without Redis prove nothing against a gateway that is writing now.
-        let is_alive = written(&head, time, asked).is_some_and(|written| asked - written < LEASE);
+        let is_alive = written_at(&write, asked).is_some_and(|written| asked - written < LEASE);
         // A Redis that has started again from a snapshot may hold less than the store.
-        let has_gone_back = self.position.is_some_and(|position| position > (term, number));
+        let has_gone_back = self.position.is_some_and(|own| own > position);
         let is_own = writer == identity;
         let is_newer = match is_own {
             true => store.loss().is_some_and(|loss| commits > Some(loss.kept)),
@@ -186,58 +178,63 @@ impl Follower {
         if format > FORMAT {
             return Err(Error::Newer("the state in Redis".into(), format).into());
         } else if is_own && !is_newer {
-            self.heard = written(&head, time, asked).filter(|_| store.loss().is_none());
+            self.last_written = written_at(&write, asked).filter(|_| store.loss().is_none());
             return Ok(store.loss().is_none());
-        } else if self.position == Some((term, number)) {
+        } else if self.position == Some(position) {
             return Ok(true);
         } else if !is_newer {
             return Ok(false);
         }
-        set_patience(connection, READING_PATIENCE)?;
-        let logged = self
-            .position
-            .map(|from| reading::changes(&self.server, connection, from, (term, number)));
+        set_timeout(connection, READ_TIMEOUT)?;
+        let logged =
+            self.position.map(|from| reading::changes(&self.server, connection, from, position));
         if let Some(changes) = logged.transpose()?.flatten() {
             if !changes.is_empty() || term != origin.term {
                 let changes = Vec::from_iter(changes);
                 store.commit(&changes, Some(Origin { term, is_own: false }))?;
-                self.tell(Update::Changes(changes));
+                self.notify(Update::Changes(changes));
             }
-        } else {
-            let mut records = reading::records(&self.server, connection)?;
-            let (read, _holder): (Instant, Holder);
-            (read, (head, _holder, time)) = (Instant::now(), self.head().query(connection)?);
-            let Some(last) = head.0.zip(head.1) else { return Ok(false) };
-            let Some(changes) = reading::changes(&self.server, connection, (term, number), last)?
-            else {
-                return Ok(false);
-            };
-            for (key, value) in changes {
-                match value {
-                    Some(value) => records.insert(key, value),
-                    None => records.remove(&key),
-                };
-            }
-            if self.has_diverged && !is_own {
-                tracing::error!("giving up transactions that were acknowledged without Redis");
-                redis::cmd("HSET")
-                    .arg(self.server.key("head"))
-                    .arg("lost")
-                    .arg(1)
-                    .exec(connection)?;
-            }
-            let records: Vec<Record> = records.into_iter().collect();
-            store.replace(&records, Origin { term: last.0, is_own: false })?;
-            tracing::info!("the standby has copied the active gateway's {} records", records.len());
-            (self.has_diverged, self.has_resigned, asked) = (false, is_last(&head), read);
-            self.tell(Update::All(records));
+            self.note_copied(&write, asked);
+            return Ok(true);
         }
-        self.heard = written(&head, time, asked);
-        self.position = head.0.zip(head.1);
+
+        // The log does not reach back to what the store has, so all records are copied.
+        let mut records = reading::records(&self.server, connection)?;
+        let asked = Instant::now();
+        let Some(write) = Head::read(&self.server, connection)?.last_write else {
+            return Ok(false);
+        };
+        let Some(changes) = reading::changes(&self.server, connection, position, write.position)?
+        else {
+            return Ok(false);
+        };
+        for (key, value) in changes {
+            match value {
+                Some(value) => records.insert(key, value),
+                None => records.remove(&key),
+            };
+        }
+        if self.has_diverged && !is_own {
+            tracing::error!("giving up transactions that were acknowledged without Redis");
+            redis::cmd("HSET").arg(self.server.key("head")).arg("lost").arg(1).exec(connection)?;
+        }
+        let records: Vec<Record> = records.into_iter().collect();
+        store.replace(&records, Origin { term: write.position.term, is_own: false })?;
+        tracing::info!("the standby has copied the active gateway's {} records", records.len());
+        self.has_diverged = false;
+        self.has_resigned = is_resignation(&write);
+        self.notify(Update::All(records));
+        self.note_copied(&write, asked);
         Ok(true)
     }
 
-    /// Shuts the last active gateway out, and takes what it wrote until then. Also gives whether
+    /// The store has this write, of which Redis was `asked` at that time.
+    fn note_copied(&mut self, write: &LastWrite, asked: Instant) {
+        self.last_written = written_at(write, asked);
+        self.position = Some(write.position);
+    }
+
+    /// Fences the last active gateway, and takes what it wrote until then. Also gives whether
     /// the store is sure to have all that either gateway acknowledged.
     ///
     /// It is sure only if Redis has taken the claim, the store has the last write before the claim,
@@ -246,7 +243,7 @@ impl Follower {
     /// without Redis. Both hold for a store that wrote last itself too, because the other host may
     /// have served while this one was down.
     pub fn promote(mut self, store: &mut Store) -> Result<(Publisher, bool), Error> {
-        let kept = self.connection.take().filter(|kept| set_patience(kept, PATIENCE).is_ok());
+        let kept = self.connection.take().filter(|kept| set_timeout(kept, TIMEOUT).is_ok());
         let mut connection = kept.or_else(|| self.server.connect().ok());
         let fence = connection.as_mut().and_then(|connection| {
             redis::cmd("HGET")
@@ -277,9 +274,10 @@ impl Follower {
             }
         }
         let lease = if self.has_resigned { RESIGNATION } else { LEASE - MARGIN };
-        let is_whole = has_last_write && self.heard.is_some_and(|heard| claimed < heard + lease);
+        let is_whole = has_last_write
+            && self.last_written.is_some_and(|last_written| claimed < last_written + lease);
         let last_write =
-            self.position.map(reading::id).or(self.own_commits.map(|count| count.to_string()));
+            self.position.map(Position::id).or(self.own_commits.map(|count| count.to_string()));
         if let Some(last_write) = last_write.filter(|_| has_last_write) {
             publisher.replica = Replica::Inherited(last_write);
         }

@@ -1,12 +1,15 @@
-//! What only the `tidegate` binary uses. It may change in any release.
+//! What is public only for the crates of the `tidegate` program: the parts of a pair's change of
+//! roles, and of a store's loss of commits, that the released types do not offer. It may change in
+//! any release.
 
 use std::sync::mpsc::{Receiver, channel};
 use std::time::Instant;
 
 pub use crate::acknowledged::Loss;
-pub use crate::directory::obstacle;
-pub use crate::server::Credentials;
-use crate::{Change, Error, Fenced, Follower, Origin, Publisher, Record, Server, Store};
+pub use crate::directory::write_error;
+pub use crate::follower::Update;
+pub use crate::server::{ClientCertificate, Credentials};
+use crate::{Change, Error, Fenced, Follower, Origin, Publisher, Server, Store};
 
 /// `None` if the server's address is not a `rediss://` one, or a file is not in PEM form.
 pub fn with_credentials(server: Server, credentials: Credentials) -> Option<Server> {
@@ -29,12 +32,6 @@ pub fn commit_with_loss_recorded(
     store.forget_loss()
 }
 
-/// What a standby's store has taken from Redis.
-pub enum Update {
-    All(Vec<Record>),
-    Changes(Vec<Change>),
-}
-
 /// A follower, and what it copies. `has_diverged`: the store has acknowledged transactions that
 /// Redis never got. If they are given up, the active gateway is told.
 pub fn follower(server: Server, has_diverged: bool) -> (Follower, Receiver<Update>) {
@@ -44,16 +41,17 @@ pub fn follower(server: Server, has_diverged: bool) -> (Follower, Receiver<Updat
 }
 
 /// Whether another gateway has the highest term, is alive, and has not resigned.
-pub fn has_rival(follower: &Follower) -> bool {
-    follower.has_rival()
+pub fn has_active_peer(follower: &Follower) -> bool {
+    follower.has_active_peer()
 }
 
+/// Whether the store still has acknowledged transactions that Redis never got.
 pub fn has_diverged(follower: &Follower) -> bool {
     follower.has_diverged
 }
 
 /// The active gateway's part in a change of roles.
-pub trait Term {
+pub trait ActiveRole {
     /// Whether Redis has taken its term.
     fn is_claimed(&self) -> bool;
 
@@ -70,10 +68,11 @@ pub trait Term {
     /// Whether the other gateway has given up transactions that it had acknowledged.
     fn take_reported_loss(&mut self) -> bool;
 
+    /// Says that Redis has its last write, so that the standby need not wait for its lease to end.
     fn resign(self);
 }
 
-impl Term for Publisher {
+impl ActiveRole for Publisher {
     fn is_claimed(&self) -> bool {
         self.is_claimed
     }

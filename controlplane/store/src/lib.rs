@@ -14,44 +14,20 @@
 
 mod acknowledged;
 mod directory;
+mod error;
 mod follower;
+mod head;
 #[doc(hidden)]
 pub mod internal;
 mod local;
 mod publisher;
 mod reading;
+mod records;
 mod server;
 
-use std::path::PathBuf;
-
+pub use error::Error;
 pub use follower::Follower;
 pub use local::{Origin, Store};
 pub use publisher::{Fenced, Publisher};
+pub use records::{Change, FORMAT, Record};
 pub use server::Server;
-
-/// The version of the records, in the file and in Redis.
-pub const FORMAT: u32 = 1;
-
-pub type Record = (Vec<u8>, Vec<u8>);
-/// A key, and its value or `None` to delete it.
-pub type Change = (Vec<u8>, Option<Vec<u8>>);
-
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error(
-        "{0} is damaged ({1}), and was left as it is; put a copy back, or move its directory away to start without calls"
-    )]
-    Damaged(PathBuf, String),
-    #[error(
-        "{0} has format {1}, and this version reads up to {FORMAT}; it was left as it is, so start the newer version"
-    )]
-    Newer(String, u32),
-    #[error("the disk that holds {0} is full; free some space")]
-    Full(PathBuf),
-    #[error(
-        "another gateway uses {0}; stop it, use `tidegate run --take-over`, or change state.path"
-    )]
-    InUse(PathBuf),
-    #[error("cannot use {0}: {1}")]
-    Other(PathBuf, String),
-}

@@ -1,4 +1,8 @@
-//! The records in one SQLite file.
+//! The records on the gateway's own disk, in one SQLite file.
+//!
+//! A [`Store`] owns the file and the lock on its directory, so only one process has it open. A
+//! commit is on the disk when it returns. A file that is damaged or newer is reported and left
+//! untouched. This module knows nothing of Redis.
 
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io;
@@ -9,10 +13,10 @@ use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 
 use crate::acknowledged::{Acknowledged, Loss};
-use crate::directory::obstacle;
+use crate::directory::write_error;
 use crate::{Change, Error, FORMAT, Record};
 
-/// "Tide".
+/// SQLite's `application_id`: "Tide" in ASCII.
 const APPLICATION: u32 = 0x5469_6465;
 
 /// Who wrote the records.
@@ -24,6 +28,7 @@ pub struct Origin {
     pub is_own: bool,
 }
 
+/// The records on this host's disk.
 pub struct Store {
     connection: Connection,
     path: PathBuf,
@@ -42,7 +47,8 @@ fn checksum(key: &[u8], value: &[u8]) -> u32 {
     hasher.finalize()
 }
 
-fn explain(path: &Path, error: rusqlite::Error) -> Error {
+/// Turns an error of SQLite into one that names the cause.
+fn store_error(path: &Path, error: rusqlite::Error) -> Error {
     match error.sqlite_error_code() {
         Some(ErrorCode::DiskFull) => Error::Full(path.into()),
         None | Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase | ErrorCode::Unknown) => {
@@ -50,17 +56,16 @@ fn explain(path: &Path, error: rusqlite::Error) -> Error {
         }
         _ => path
             .parent()
-            .and_then(obstacle)
+            .and_then(write_error)
             .unwrap_or_else(|| Error::Other(path.into(), error.to_string())),
     }
 }
 
-fn explain_io(directory: &Path, error: io::Error) -> Error {
+fn io_error(directory: &Path, error: io::Error) -> Error {
     match error.kind() {
         io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Error::Full(directory.into()),
-        _ => {
-            obstacle(directory).unwrap_or_else(|| Error::Other(directory.into(), error.to_string()))
-        }
+        _ => write_error(directory)
+            .unwrap_or_else(|| Error::Other(directory.into(), error.to_string())),
     }
 }
 
@@ -72,7 +77,8 @@ fn count_commits(connection: &Connection) -> rusqlite::Result<u64> {
     connection.query_row("SELECT number FROM commits", (), |row| row.get(0))
 }
 
-/// Under another name first, so that a file with the real one is never half made.
+/// Makes an empty store. It is built under another name first, so that a file with the real one is
+/// never half made.
 fn create(directory: &Path, path: &Path) -> Result<(), Error> {
     let (new, log) = (path.with_extension("new"), path.with_extension("sqlite-wal"));
     if log.metadata().is_ok_and(|log| log.len() > 0) {
@@ -85,7 +91,7 @@ fn create(directory: &Path, path: &Path) -> Result<(), Error> {
         .create_new(true)
         .mode(0o600)
         .open(&new)
-        .map_err(|error| explain_io(directory, error))?;
+        .map_err(|error| io_error(directory, error))?;
     let script = format!(
         "PRAGMA journal_mode = OFF; PRAGMA page_size = 8192; PRAGMA application_id = {APPLICATION}; PRAGMA user_version = {FORMAT};
          CREATE TABLE records (key BLOB PRIMARY KEY, value BLOB NOT NULL, checksum INTEGER NOT NULL) WITHOUT ROWID;
@@ -94,14 +100,14 @@ fn create(directory: &Path, path: &Path) -> Result<(), Error> {
     );
     Connection::open(&new)
         .and_then(|new| new.execute_batch(&script))
-        .map_err(|error| explain(path, error))?;
-    fs::rename(&new, path).map_err(|error| explain_io(directory, error))
+        .map_err(|error| store_error(path, error))?;
+    fs::rename(&new, path).map_err(|error| io_error(directory, error))
 }
 
 impl Store {
     /// Makes the directory if there is none. It writes nothing to a file that it cannot use.
     pub fn open(directory: &Path) -> Result<Self, Error> {
-        let io = |error| explain_io(directory, error);
+        let io = |error| io_error(directory, error);
         DirBuilder::new().recursive(true).mode(0o700).create(directory).map_err(io)?;
         let lock = File::open(directory).map_err(io)?;
         lock.try_lock().map_err(|error| match error {
@@ -114,7 +120,7 @@ impl Store {
             Ok(file) if file.len() == 0 => return Err(Error::Damaged(path, "it is empty".into())),
             file => _ = file.map_err(io)?,
         }
-        let sql = |error| explain(&path, error);
+        let sql = |error| store_error(&path, error);
         let connection = Connection::open_with_flags(
             &path,
             OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX,
@@ -162,10 +168,10 @@ impl Store {
 
     pub(crate) fn forget_loss(&mut self) -> Result<(), Error> {
         self.acknowledged.loss = None;
-        self.acknowledged.write(self.commits).map_err(|error| explain_io(self.directory(), error))
+        self.acknowledged.write(self.commits).map_err(|error| io_error(self.directory(), error))
     }
 
-    /// In order of key.
+    /// Reads all records, in order of key.
     pub fn records(&self) -> Result<Vec<Record>, Error> {
         let read = || {
             let mut rows =
@@ -176,7 +182,7 @@ impl Store {
             });
             rows?.collect::<rusqlite::Result<Option<Vec<_>>>>()
         };
-        let records = read().map_err(|error| explain(&self.path, error))?;
+        let records = read().map_err(|error| store_error(&self.path, error))?;
         records
             .ok_or_else(|| Error::Damaged(self.path.clone(), "a record's checksum is wrong".into()))
     }
@@ -185,7 +191,7 @@ impl Store {
         let read = |row: &rusqlite::Row<'_>| Ok(Origin { term: row.get(0)?, is_own: row.get(1)? });
         self.connection
             .query_row("SELECT term, is_own FROM origin", (), read)
-            .map_err(|error| explain(&self.path, error))
+            .map_err(|error| store_error(&self.path, error))
     }
 
     /// Tells this store from every other, even from a copy of its file.
@@ -193,18 +199,19 @@ impl Store {
         let stored = self
             .connection
             .query_row("SELECT identity FROM origin", (), |row| row.get::<_, i64>(0));
-        let file = self.path.metadata().map_err(|error| explain_io(self.directory(), error))?;
-        Ok(stored.map_err(|error| explain(&self.path, error))?.cast_unsigned() ^ file.ino())
+        let file = self.path.metadata().map_err(|error| io_error(self.directory(), error))?;
+        Ok(stored.map_err(|error| store_error(&self.path, error))?.cast_unsigned() ^ file.ino())
     }
 
-    /// All or nothing. When it returns, they are on the disk.
+    /// Applies all the changes or none. When it returns, they are on the disk.
     pub fn commit(&mut self, changes: &[Change], origin: Option<Origin>) -> Result<(), Error> {
         self.write(origin, |connection| {
             apply(connection, changes.iter().map(|(key, value)| (key, value.as_ref())))
         })
     }
 
-    /// `records` are in order of key. Only those that differ are written.
+    /// Makes `records`, which are in order of key, the whole content. Only those that differ are
+    /// written.
     pub(crate) fn replace(&mut self, records: &[Record], origin: Origin) -> Result<(), Error> {
         // What cannot be read is replaced whole.
         let old = self.records().ok();
@@ -229,7 +236,7 @@ impl Store {
     ) -> Result<(), Error> {
         self.acknowledged
             .prepare(self.commits)
-            .map_err(|error| explain_io(self.directory(), error))?;
+            .map_err(|error| io_error(self.directory(), error))?;
         let number = self.commits.saturating_add(1);
         let Self { connection, path, is_writing, .. } = self;
         let write = || {
@@ -249,9 +256,9 @@ impl Store {
             transaction.execute("UPDATE commits SET number = ?", (number,))?;
             transaction.commit()
         };
-        write().map_err(|error| explain(path, error))?;
+        write().map_err(|error| store_error(path, error))?;
         self.commits = number;
-        self.acknowledged.write(number).map_err(|error| explain_io(self.directory(), error))
+        self.acknowledged.write(number).map_err(|error| io_error(self.directory(), error))
     }
 }
 

@@ -1,10 +1,14 @@
-//! The active gateway's writes to Redis.
+//! The active gateway's writes to Redis, from which a standby copies.
+//!
+//! A [`Publisher`] owns its connection, its term and its lease. Every write goes through
+//! `write.lua`, which refuses a gateway whose term has been outranked; that is called fencing. It
+//! reads the [`Store`] only when Redis needs a whole copy.
 
 use std::time::{Duration, Instant, SystemTime};
 
 use redis::{Cmd, Connection};
 
-use crate::server::{LEASE, LONG_PATIENCE, PATIENCE, set_patience};
+use crate::server::{LEASE, LONG_TIMEOUT, TIMEOUT, set_timeout};
 use crate::{Change, Error, FORMAT, Origin, Server, Store};
 
 const RETRY: Duration = Duration::from_millis(50);
@@ -18,7 +22,7 @@ pub struct Fenced;
 
 enum Failure {
     Fenced,
-    /// By this term, whose gateway has fallen silent.
+    /// Redis knows this higher term, but its gateway has fallen silent.
     Outranked(u64),
     /// Redis does not have the records that the write follows.
     OutOfStep,
@@ -39,13 +43,15 @@ pub(crate) enum Replica {
     Behind,
 }
 
+/// Repeats each batch of the active gateway's store to Redis.
 pub struct Publisher {
     server: Server,
     term: u64,
     /// Tells two gateways apart that took the same term while Redis was away.
     owner: u64,
+    /// The number of the last write in this term.
     number: u64,
-    /// The store's count. A store that is found below it can be mended from Redis.
+    /// The store's count of commits. A store that is later found below it can be mended from Redis.
     commits: u64,
     /// Redis has taken the term. Until then it is a guess.
     pub(crate) is_claimed: bool,
@@ -55,6 +61,7 @@ pub struct Publisher {
     connection: Option<Connection>,
     lease_ends: Instant,
     pub(crate) retry_at: Instant,
+    /// Whether Redis has all that the store has. `None` before the first attempt.
     is_protected: Option<bool>,
 }
 
@@ -85,17 +92,18 @@ impl Publisher {
         })
     }
 
-    /// Goes on in the term of the process that had the store.
+    /// Makes a publisher that goes on in the term of the process that had the store before.
     pub fn resume(server: Server, store: &Store) -> Result<Self, Error> {
         let replica = Replica::Inherited(store.commits().to_string());
         Ok(Self { replica, ..Self::new(server, store.origin()?.term, store)? })
     }
 
-    /// To be stored with each batch.
+    /// The origin to store with each batch.
     pub fn origin(&self) -> Origin {
         Origin { term: self.term, is_own: true }
     }
 
+    /// Whether Redis has all that the store has, so that a standby could take over without loss.
     pub fn is_protected(&self) -> bool {
         self.is_protected == Some(true)
     }
@@ -110,6 +118,7 @@ impl Publisher {
         command
     }
 
+    /// Reads the result of `write.lua`.
     fn outcome(code: i64) -> Result<(), Failure> {
         match code {
             0 => Ok(()),
@@ -134,18 +143,21 @@ impl Publisher {
         let (mut command, deleted) =
             (self.command("append"), changes.iter().filter(|(_, value)| value.is_none()));
         command.arg(postcard::to_stdvec(changes)?).arg(deleted.clone().count());
-        deleted.for_each(|(key, _)| _ = command.arg(key));
-        changes
-            .iter()
-            .filter_map(|(key, value)| Some((key, value.as_ref()?)))
-            .for_each(|(key, value)| _ = command.arg(key).arg(value));
+        for (key, _) in deleted {
+            command.arg(key);
+        }
+        for (key, value) in changes {
+            if let Some(value) = value {
+                command.arg(key).arg(value);
+            }
+        }
         Ok(command)
     }
 
-    /// It may be repeated after a failure.
+    /// Adds a batch to the log and the records. It is safe to repeat after a failure.
     fn append(&mut self, changes: &[Change]) -> Result<Connection, Failure> {
         let mut connection = self.connection.take().map_or_else(|| self.server.connect(), Ok)?;
-        set_patience(&connection, if changes.len() > CHUNK { LONG_PATIENCE } else { PATIENCE })?;
+        set_timeout(&connection, if changes.len() > CHUNK { LONG_TIMEOUT } else { TIMEOUT })?;
         Self::run(&self.append_command(changes)?, &mut connection).map(|()| connection)
     }
 
@@ -193,6 +205,7 @@ impl Publisher {
         taken.unwrap_or(false)
     }
 
+    /// Replaces Redis's records with the store's, in steps, and claims the term on the way.
     fn copy_all(&mut self, store: &Store) -> Result<Connection, Failure> {
         let mut connection = self.server.connect()?;
         let mut begin = self.command("begin");
@@ -213,7 +226,9 @@ impl Publisher {
         let records = store.records()?;
         for chunk in records.chunks(CHUNK) {
             let mut command = self.command("stage");
-            chunk.iter().for_each(|(key, value)| _ = command.arg(key).arg(value));
+            for (key, value) in chunk {
+                command.arg(key).arg(value);
+            }
             Self::run(&command, &mut connection)?;
         }
         Self::run(self.command("replace").arg(FORMAT).arg(records.len()), &mut connection)?;

@@ -1,4 +1,5 @@
-//! A pair's keys in Redis.
+//! How to reach a pair's Redis server, and the names of the pair's keys there. The publisher and the
+//! follower each own the connections that this module opens.
 //!
 //! | Key | Holds |
 //! |---|---|
@@ -16,11 +17,11 @@ use redis::{
     RedisResult, TlsCertificates,
 };
 
-/// For a connection, and for the answer to one batch.
-pub(crate) const PATIENCE: Duration = Duration::from_millis(200);
-/// For the answer to a command on all records.
-pub(crate) const LONG_PATIENCE: Duration = Duration::from_secs(10);
-/// After its last write to Redis, the active gateway acknowledges nothing for so long that Redis
+/// How long Redis may take to accept a connection, and to answer one batch.
+pub(crate) const TIMEOUT: Duration = Duration::from_millis(200);
+/// How long Redis may take to answer a very large batch.
+pub(crate) const LONG_TIMEOUT: Duration = Duration::from_secs(10);
+/// For so long after its last write to Redis, the active gateway acknowledges nothing that Redis
 /// lacks. So a standby that takes over sooner knows that it has everything.
 pub(crate) const LEASE: Duration = Duration::from_millis(1500);
 
@@ -28,10 +29,16 @@ pub(crate) const LEASE: Duration = Duration::from_millis(1500);
 pub struct Credentials {
     /// Without them, the host's own are trusted.
     pub authorities: Option<Vec<u8>>,
-    pub certificate_and_key: Option<(Vec<u8>, Vec<u8>)>,
+    pub client: Option<ClientCertificate>,
 }
 
-/// It has no `Debug`, because its address may hold a password.
+/// What the gateway shows to a Redis that asks for a certificate, as the contents of PEM files.
+pub struct ClientCertificate {
+    pub certificate: Vec<u8>,
+    pub key: Vec<u8>,
+}
+
+/// A Redis server, and a pair's name in it. It has no `Debug`, because its address may hold a password.
 #[derive(Clone)]
 pub struct Server {
     client: Client,
@@ -53,8 +60,8 @@ impl Server {
 
     pub(crate) fn with_credentials(self, credentials: Credentials) -> Option<Self> {
         let client_tls = credentials
-            .certificate_and_key
-            .map(|(client_cert, client_key)| ClientTlsConfig { client_cert, client_key });
+            .client
+            .map(|own| ClientTlsConfig { client_cert: own.certificate, client_key: own.key });
         let certificates = TlsCertificates { client_tls, root_cert: credentials.authorities };
         let info = self.client.get_connection_info().clone();
         Some(Self { client: Client::build_with_tls(info, certificates).ok()?, ..self })
@@ -67,24 +74,24 @@ impl Server {
 
     pub(crate) fn connect(&self) -> RedisResult<Connection> {
         // The redis crate reads the host's authorities during a process's first TLS connection,
-        // which can use up the patience. A starting gateway would then go without Redis's records.
+        // which can use up the timeout. A starting gateway would then go without Redis's records.
         static HAS_TRIED_TLS: AtomicBool = AtomicBool::new(false);
         let is_tls =
             matches!(self.client.get_connection_info().addr(), ConnectionAddr::TcpTls { .. });
         let is_first_with_tls = is_tls && !HAS_TRIED_TLS.swap(true, Relaxed);
-        let attempt = || self.client.get_connection_with_timeout(PATIENCE);
+        let attempt = || self.client.get_connection_with_timeout(TIMEOUT);
         let connection = match attempt() {
             Err(error) if is_first_with_tls && error.is_timeout() => attempt(),
             outcome => outcome,
         };
-        let connection = connection.map_err(advise)?;
-        set_patience(&connection, PATIENCE)?;
+        let connection = connection.map_err(add_advice)?;
+        set_timeout(&connection, TIMEOUT)?;
         Ok(connection)
     }
 }
 
 /// Adds the cure to a failure of TLS. The redis crate passes it on only as text.
-fn advise(error: RedisError) -> RedisError {
+fn add_advice(error: RedisError) -> RedisError {
     let text = error.to_string();
     let has = |words: &[&str]| words.iter().any(|word| text.contains(word));
     let advice = if has(&["UnknownIssuer", "BadSignature"]) {
@@ -99,6 +106,6 @@ fn advise(error: RedisError) -> RedisError {
     (ErrorKind::Io, advice, text).into()
 }
 
-pub(crate) fn set_patience(connection: &Connection, patience: Duration) -> RedisResult<()> {
-    connection.set_read_timeout(Some(patience)).and(connection.set_write_timeout(Some(patience)))
+pub(crate) fn set_timeout(connection: &Connection, timeout: Duration) -> RedisResult<()> {
+    connection.set_read_timeout(Some(timeout)).and(connection.set_write_timeout(Some(timeout)))
 }

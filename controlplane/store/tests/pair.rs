@@ -5,7 +5,7 @@ use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
-use tidegate_store::internal::Term;
+use tidegate_store::internal::ActiveRole;
 use tidegate_store::{Follower, Publisher, Server, Store, internal};
 
 struct Redis(Child);
@@ -217,10 +217,10 @@ fn a_gateway_that_resigns_is_succeeded_at_once_and_whole() {
     let (active, _) = serve(&server, &mut a, 1);
     let mut follower = Follower::new(server.clone());
     follower.follow(&mut b).unwrap();
-    assert!(internal::has_rival(&follower));
+    assert!(internal::has_active_peer(&follower));
     active.resign();
     follower.follow(&mut b).unwrap();
-    assert!(!internal::has_rival(&follower));
+    assert!(!internal::has_active_peer(&follower));
     until(|| !follower.is_current());
     let (mut successor, is_whole) = follower.promote(&mut b).unwrap();
     assert!(is_whole);
@@ -229,7 +229,7 @@ fn a_gateway_that_resigns_is_succeeded_at_once_and_whole() {
     acknowledge(&mut successor, &mut b, 2);
     let mut follower = Follower::new(server);
     follower.follow(&mut a).unwrap();
-    assert!(internal::has_rival(&follower));
+    assert!(internal::has_active_peer(&follower));
     assert_eq!(keys(&a), [1, 2]);
 }
 
