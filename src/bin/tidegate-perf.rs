@@ -1,6 +1,7 @@
-//! `tidegate-perf` is built here because `cargo install --git` wants one package with binaries.
+//! The `tidegate-perf` command, whose code is in `perf/`. It is a binary of this package because
+//! `cargo install` installs the binaries of one package only.
 
-/// The same as the gateway's.
+/// The gateway's allocator, so that what is measured in this process allocates as a gateway does.
 #[global_allocator]
 static ALLOCATOR: tidegate_dataplane::Allocator = tidegate_dataplane::Allocator;
 

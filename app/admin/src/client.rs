@@ -93,3 +93,22 @@ fn read_status(reply: &mut BufReader<Socket>) -> Result<u16> {
     let mut parsed = httparse::Response::new(&mut headers);
     parsed.parse(&head).ok().and(parsed.code).context(NOT_TIDEGATE)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::api::Page;
+
+    #[test]
+    fn the_items_of_a_page_keep_the_keys_that_this_version_does_not_know() {
+        let reply = Json(serde_json::json!({"items": [{"newer": "\u{9b}"}], "next": null}));
+        let page: Page<Json> = reply.decode().unwrap();
+        assert_eq!(Json::array(page.items).pretty(), "[\n  {\n    \"newer\": \"\\u009b\"\n  }\n]");
+    }
+
+    #[test]
+    fn another_programs_json_is_named_as_such() {
+        let error = Json(serde_json::json!({"ok": true})).decode::<Page<Json>>().err().unwrap();
+        assert_eq!(error.to_string(), NOT_TIDEGATE);
+    }
+}

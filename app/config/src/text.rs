@@ -82,8 +82,8 @@ fn suggest(message: &str) -> String {
         .map(|known| (strsim::jaro(&unknown, known), known))
         .max_by(|a, b| a.0.total_cmp(&b.0));
     match (nearest, message.split_once(", expected")) {
-        (Some((0.75.., known)), Some((complaint, _))) => {
-            format!("{complaint}; did you mean `{known}`?")
+        (Some((0.75.., known)), Some((problem, _))) => {
+            format!("{problem}; did you mean `{known}`?")
         }
         _ => message.into(),
     }

@@ -9,7 +9,7 @@ use tidegate_lab::scf::{self, Scf};
 use tidegate_lab::{Sender, wait_for};
 use tidegate_rsvp::{Kind, Message, Sockets};
 
-use crate::script::{CALLEE, CALLER, Script};
+use crate::script::{CALLEE, CALLER, GatewayPorts, Script};
 use crate::transcript::{heading, show};
 
 /// Bytes per second: 100 packets of 60 bytes, which is less than is authorised.
@@ -47,20 +47,21 @@ impl Script {
                 scf::bindings(&ends),
             ],
         ))?;
-        let locals: [_; 2] =
+        let bindings: [_; 2] =
             scf::outputs(&answer).try_into().ok().context("the AAA has no bindings")?;
         let token = scf::find(&answer, &[506]).context("the AAA has no token")?;
         show(
             "controller -> SCF",
-            &format!("AAA 2001: bindings {locals:?}, and a token of {} octets", token.len()),
+            &format!("AAA 2001: bindings {bindings:?}, and a token of {} octets", token.len()),
         );
+        let locals = GatewayPorts { caller: bindings[CALLER], callee: bindings[CALLEE] };
         let passed = self.talk(locals, CALLER)?;
         self.record("packets of a session that is only authorised", passed, 0..=0)?;
 
         heading("The caller shows the token in a Path, and then floods")?;
         let sender = Sender {
             address: ends[CALLER],
-            session: locals[CALLER],
+            session: locals.caller,
             rate: RESERVED as u32,
             depth: DEPTH as u32,
         };

@@ -16,7 +16,7 @@ use tidegate_lab::{Phone, rtp};
 
 use crate::transcript::{heading, show};
 
-/// Indices into the phones. The first two also index the gateway's addresses for a call, by side.
+/// Indices into the phones.
 pub(crate) const CALLER: usize = 0;
 pub(crate) const CALLEE: usize = 1;
 /// This phone and the next are at the caller's address, on other ports.
@@ -50,6 +50,20 @@ const PACKET_BYTES: u64 = 60;
 const SILENCE: Duration = Duration::from_millis(250);
 const CALL: &str = "demo@example.net";
 
+/// Where each party of a call sends its media, and hears the other's from.
+#[derive(Clone, Copy)]
+pub(crate) struct GatewayPorts {
+    pub(crate) caller: SocketAddr,
+    pub(crate) callee: SocketAddr,
+}
+
+impl GatewayPorts {
+    /// Every phone but the callee's is on the caller's side.
+    fn facing(self, phone: usize) -> SocketAddr {
+        if phone == CALLEE { self.callee } else { self.caller }
+    }
+}
+
 struct Measurement {
     what: &'static str,
     value: u64,
@@ -79,7 +93,7 @@ impl Script {
     }
 
     /// Counts what `listener` hears. All of it must be intact, translated and marked.
-    fn listen(&self, locals: [SocketAddr; 2], listener: usize) -> Result<u64> {
+    fn listen(&self, locals: GatewayPorts, listener: usize) -> Result<u64> {
         let mut right = 0;
         while let Some(heard) = self.phones[listener].hear(SILENCE)? {
             let sequence = heard
@@ -89,7 +103,7 @@ impl Script {
                 .map_or(0, u16::from_be_bytes);
             ensure!(heard.payload == rtp(sequence), "a packet arrived changed");
             ensure!(
-                heard.from == locals[listener],
+                heard.from == locals.facing(listener),
                 "a packet came from {}, not from the gateway",
                 heard.from
             );
@@ -99,26 +113,26 @@ impl Script {
         Ok(right)
     }
 
-    pub(crate) fn talk(&self, locals: [SocketAddr; 2], speaker: usize) -> Result<u64> {
-        let side = usize::from(speaker == CALLEE);
+    /// One phone sends some packets. Gives how many the other side has heard.
+    pub(crate) fn talk(&self, locals: GatewayPorts, speaker: usize) -> Result<u64> {
         for sequence in 0..PACKETS {
-            self.phones[speaker].send(locals[side], &rtp(sequence))?;
+            self.phones[speaker].send(locals.facing(speaker), &rtp(sequence))?;
             sleep(Duration::from_micros(200));
         }
-        self.listen(locals, 1 - side)
+        self.listen(locals, if speaker == CALLEE { CALLER } else { CALLEE })
     }
 
     /// The caller sends far more than `rate`, in bytes per second. Gives how many packets passed.
     pub(crate) fn flood(
         &mut self,
-        locals: [SocketAddr; 2],
+        locals: GatewayPorts,
         what: &'static str,
         rate: u64,
         depth: u64,
     ) -> Result<u64> {
         let started = Instant::now();
         for sequence in 0..FLOOD {
-            self.phones[CALLER].send(locals[CALLER], &rtp(sequence))?;
+            self.phones[CALLER].send(locals.caller, &rtp(sequence))?;
             if sequence % 10 == 9 {
                 sleep(Duration::from_millis(1));
             }
@@ -170,11 +184,11 @@ impl Script {
             "A SIP proxy passes on an offer. The controller reserves a call, with its gates closed",
         )?;
         let core = self.offer("")?;
-        let passed = self.talk([core; 2], CALLEE)?;
+        let passed = self.talk(GatewayPorts { caller: core, callee: core }, CALLEE)?;
         self.record("packets before the answer", passed, 0..=0)?;
 
         heading("The answer opens the gates")?;
-        let locals = [self.answer("")?, core];
+        let locals = GatewayPorts { caller: self.answer("")?, callee: core };
         let mut passed = 0;
         for (what, speaker, right) in [
             ("packets that a filter group denies", BLOCKED, 0..=0),

@@ -1,4 +1,4 @@
-//! Wakes an event loop from outside: for a Unix signal, or for a helper thread that has news.
+//! Wakes an event loop from outside: for a Unix signal, or for a helper thread that has a result.
 //!
 //! This module owns the flags that signal handlers raise, and a socket pair whose reading end the
 //! loop polls. What each signal means is left to the loop.

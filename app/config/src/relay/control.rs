@@ -1,5 +1,5 @@
-//! Interprets the options for a relay's controller: where it listens, whom it obeys, and how it
-//! treats calls. It reads the policy and subscriber files that they name, and gives a
+//! Interprets the options for a relay's controller: where it listens, which proxies may use it, and
+//! how it treats calls. It reads the policy and subscriber files that they name, and gives a
 //! [`ControllerConfig`].
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};

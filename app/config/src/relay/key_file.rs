@@ -62,3 +62,26 @@ impl KeyFile {
         self.sections.iter().find(|(own, _)| own == name).map(|(_, entries)| &entries[..])
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(text: &str) -> Result<KeyFile> {
+        KeyFile::parse(&ConfigText { text: text.into(), name: "a.conf".into() })
+    }
+
+    #[test]
+    fn a_section_that_comes_again_is_continued_and_a_hash_in_a_word_is_no_comment() {
+        let file = parse("[a]\nx = 1#2 # note\n[b]\n; note\n[a]\ny=3").unwrap();
+        let entries = file.section("a").unwrap().iter();
+        let entries = Vec::from_iter(entries.map(|entry| (&*entry.key, &*entry.value)));
+        assert_eq!(entries, [("x", "1#2"), ("y", "3")]);
+    }
+
+    #[test]
+    fn a_bad_line_is_named_by_its_number_and_not_quoted() {
+        let error = parse("[a]\npassword").err().unwrap().to_string();
+        assert_eq!(error, "a.conf, line 2: write `key = value` or `[section]`");
+    }
+}

@@ -203,3 +203,23 @@ impl StoreWriter {
         self.thread.join().map_err(|_| anyhow!("the store's thread has failed"))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tidegate_process::signals::Signals;
+
+    use super::*;
+
+    #[test]
+    fn a_batch_is_reported_once_it_is_on_the_disk_and_a_stop_gives_the_store_back() {
+        let directory = tempfile::tempdir().unwrap();
+        let stores = Stores { local: Store::open(directory.path()).unwrap(), publisher: None };
+        let (mode, signals) = (StoreMode::Write(Lineage::Whole), Signals::new().unwrap());
+        let writer = StoreWriter::start(stores, None, mode, signals.waker()).unwrap();
+        writer.store(vec![(b"key".into(), Some(b"value".into()))]);
+        assert!(matches!(writer.events.recv(), Ok(StoreEvent::Stored(_))));
+        assert_eq!(writer.is_protected(), None);
+        let records = writer.stop().unwrap().local.records().unwrap();
+        assert_eq!(records, [(b"key".into(), b"value".into())]);
+    }
+}
