@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Instant, SystemTime};
 
 use crate::ng::Ng;
-use crate::pdfe::{Notice, Pdfe, Tally};
+use crate::pdfe::{Counters, Notice, Pdfe};
 use crate::rs::Rs;
 use crate::{
     Config, GatewayReport, LinkReport, NgOptions, Policy, SessionReport, Subscriber, Text,
@@ -31,7 +31,7 @@ pub struct Controller {
     ng: Ng,
     rs: Rs,
     usage: VecDeque<Output>,
-    strangers: u64,
+    from_unknown_peers: u64,
     /// Remembered releases wait for nothing but the next turn.
     has_replays: bool,
 }
@@ -46,27 +46,27 @@ impl Controller {
             ng: Ng::new(config.ng),
             rs,
             usage: VecDeque::new(),
-            strangers: 0,
+            from_unknown_peers: 0,
             has_replays: false,
         }
     }
 
     /// Anything but a configured gateway is counted and ignored.
     pub fn handle_h248(&mut self, now: Instant, from: SocketAddr, text: &[u8]) {
-        self.pdfe.note_time(now);
+        self.pdfe.begin_turn(now);
         match self.pdfe.gateways.iter().position(|gateway| gateway.address == from) {
             Some(gateway) => self.pdfe.handle_h248(now, gateway, text),
-            None => self.strangers += 1,
+            None => self.from_unknown_peers += 1,
         }
         self.deliver(now);
     }
 
     /// Anything but a configured proxy is counted and ignored.
     pub fn handle_ng(&mut self, now: Instant, from: SocketAddr, datagram: &[u8]) {
-        self.pdfe.note_time(now);
+        self.pdfe.begin_turn(now);
         match self.ng.knows(from.ip()) {
             true => self.ng.receive(now, from, datagram, &mut self.pdfe),
-            false => self.strangers += 1,
+            false => self.from_unknown_peers += 1,
         }
         self.deliver(now);
     }
@@ -74,7 +74,7 @@ impl Controller {
     /// The Diameter peers that may connect from an address. If there are none, it is counted.
     pub fn diameter_peers(&mut self, from: IpAddr) -> Vec<Text> {
         let peers = self.rs.peers.at(from);
-        self.strangers += u64::from(peers.is_empty());
+        self.from_unknown_peers += u64::from(peers.is_empty());
         peers
     }
 
@@ -91,7 +91,7 @@ impl Controller {
 
     /// The next bytes of a connection, cut anywhere.
     pub fn handle_diameter(&mut self, now: Instant, connection: Connection, bytes: &[u8]) {
-        self.pdfe.note_time(now);
+        self.pdfe.begin_turn(now);
         self.rs.receive(now, connection, bytes, &mut self.pdfe);
         self.deliver(now);
     }
@@ -112,7 +112,7 @@ impl Controller {
 
     /// Call after input, and when [`Controller::poll_timeout`] says.
     pub fn advance(&mut self, now: Instant) {
-        self.pdfe.note_time(now);
+        self.pdfe.begin_turn(now);
         self.pdfe.advance(now);
         self.rs.peers.advance(now);
         self.deliver(now);
@@ -194,13 +194,15 @@ impl Controller {
 
     /// Those that stand, from the first after this id.
     pub fn sessions(&self, after: u64) -> impl Iterator<Item = SessionReport> {
-        self.pdfe.standing(after).map(|session| self.pdfe.report(session))
+        self.pdfe.active_sessions(after).map(|session| self.pdfe.report(session))
     }
 
     /// Those with this Call-ID or Session-Id, and any that have just been aborted.
     pub fn sessions_named(&self, name: &str) -> Vec<SessionReport> {
-        let keys =
-            [crate::terms::Key::CallId(name.into()), crate::terms::Key::SessionId(name.into())];
+        let keys = [
+            crate::spec::SessionKey::CallId(name.into()),
+            crate::spec::SessionKey::SessionId(name.into()),
+        ];
         keys.iter()
             .flat_map(|key| self.pdfe.find(key))
             .map(|(_, session)| self.pdfe.report(session))
@@ -216,9 +218,16 @@ impl Controller {
     }
 
     pub fn counters(&self) -> Vec<(&'static str, u64)> {
-        let Tally {
-            opened, refused, aborted, restored, adopted, pulls_granted, pulls_refused, ..
-        } = self.pdfe.tally;
+        let Counters {
+            opened,
+            refused,
+            aborted,
+            restored,
+            adopted,
+            rsvp_granted,
+            rsvp_refused,
+            ..
+        } = self.pdfe.counters;
         vec![
             ("sessions", self.gateways().iter().map(|gateway| gateway.sessions as u64).sum()),
             (
@@ -230,8 +239,8 @@ impl Controller {
             ("sessions_restored", restored),
             ("sessions_adopted", adopted),
             ("requests_refused", refused),
-            ("rsvp_granted", pulls_granted),
-            ("rsvp_refused", pulls_refused),
+            ("rsvp_granted", rsvp_granted),
+            ("rsvp_refused", rsvp_refused),
             ("ng_requests", self.ng.requests),
             ("ng_errors", self.ng.errors),
             ("ng_warnings", self.ng.warnings),
@@ -239,7 +248,7 @@ impl Controller {
             ("diameter_errors", self.rs.peers.errors),
             ("diameter_peers", self.rs.peers.open() as u64),
             ("subscribers", self.subscribers().len() as u64),
-            ("strangers", self.strangers),
+            ("strangers", self.from_unknown_peers),
         ]
     }
 }

@@ -20,20 +20,20 @@
 
 mod config;
 mod controller;
+mod deferred_releases;
 #[doc(hidden)]
 pub mod internal;
 mod json;
 mod ng;
 mod pdfe;
-mod prefixes;
-mod remembered;
+mod prefix_table;
 mod report;
 mod rs;
 mod rw;
+mod session_queue;
+mod spec;
 mod stored;
-mod terms;
 mod trcfe;
-mod turnstile;
 
 pub use config::*;
 pub use controller::{Connection, Controller, Output};

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use crate::Text;
 use crate::pdfe::{Pdfe, Session};
-use crate::terms::{Media, Owner, Phase, SIDES, SessionId};
+use crate::spec::{MediaComponent, Owner, Phase, SIDES, SessionId};
 use crate::trcfe::Account;
 
 /// What one side has sent in and been sent. Octets count from the IP header, and include RTCP.
@@ -88,7 +88,7 @@ pub struct LinkReport {
     pub reserved: u64,
 }
 
-fn media(media: &Media) -> MediaReport {
+fn media(media: &MediaComponent) -> MediaReport {
     let reserved = SIDES.map(|direction| media.reserved(direction));
     let committed =
         SIDES.map(|direction| if media.is_open(direction) { reserved[direction] } else { Some(0) });
@@ -111,8 +111,8 @@ fn media(media: &Media) -> MediaReport {
 
 impl Pdfe {
     pub(crate) fn report(&self, session: &Session) -> SessionReport {
-        let terms = &session.record.terms;
-        let (name, protocol, charging_id) = match &terms.owner {
+        let spec = &session.record.spec;
+        let (name, protocol, charging_id) = match &spec.owner {
             Owner::Ng(dialogue) => (dialogue.call_id.clone(), "ng", None),
             Owner::Rs(client) => {
                 (client.session_id.clone(), "diameter", client.charging_id.clone())
@@ -124,26 +124,26 @@ impl Pdfe {
             protocol,
             charging_id,
             gateway: self.gateways[session.gateway].address,
-            context: session.place.as_ref().map(|place| place.context),
-            realms: SIDES.map(|side| terms.realms[side].name().into()),
-            subscribers: terms.subscribers.clone(),
-            priority: terms.priority,
-            emergency: terms.is_emergency,
+            context: session.context.as_ref().map(|context| context.id),
+            realms: SIDES.map(|side| spec.realms[side].name().into()),
+            subscribers: spec.subscribers.clone(),
+            priority: spec.priority,
+            emergency: spec.is_emergency,
             started: session.record.started,
             committed: session.record.committed,
             ended: session.ended.as_ref().map(|(_, at)| *at),
             cause: session.ended.as_ref().map(|(cause, _)| cause.to_string()),
-            media: terms.media.iter().map(media).collect(),
+            media: spec.media.iter().map(media).collect(),
             traffic: session.traffic,
         }
     }
 
     /// Those that stand, from the first after this id.
-    pub(crate) fn standing(&self, after: SessionId) -> impl Iterator<Item = &Session> {
+    pub(crate) fn active_sessions(&self, after: SessionId) -> impl Iterator<Item = &Session> {
         self.sessions
             .range(after.saturating_add(1)..)
             .map(|(_, session)| &**session)
-            .filter(|session| session.stands())
+            .filter(|session| session.is_active())
     }
 
     pub(crate) fn link_reports(&self) -> Vec<LinkReport> {

@@ -2,12 +2,12 @@
 
 use std::time::Instant;
 
-use super::negotiation::{finish, take_dialogue};
+use super::negotiation::{put_dialogue, take_dialogue};
 use super::reply::{Failure, Reply};
 use super::request::{Command, Request};
 use super::{Ng, Progress, unknown_call};
 use crate::pdfe::Pdfe;
-use crate::terms::{Dialogue, Key, SIDES, Terms};
+use crate::spec::{Dialogue, SIDES, SessionKey, SessionSpec};
 
 /// Whether a request names one party, and not the whole call.
 fn names_party(request: &Request) -> bool {
@@ -17,10 +17,10 @@ fn names_party(request: &Request) -> bool {
 }
 
 /// A label counts before an address, and an address before a tag.
-fn is_named(request: &Request, terms: &Terms, dialogue: &Dialogue, side: usize) -> bool {
+fn is_named(request: &Request, spec: &SessionSpec, dialogue: &Dialogue, side: usize) -> bool {
     match (&request.label, request.party.address) {
-        (Some(label), _) => dialogue.notes.parties[side].label == *label,
-        (None, Some(address)) => terms.media.iter().map(|media| &media.ends[side]).any(|end| {
+        (Some(label), _) => dialogue.details.parties[side].label == *label,
+        (None, Some(address)) => spec.media.iter().map(|media| &media.ends[side]).any(|end| {
             end.signalled.sdp_address.or(end.remote.map(|remote| remote.ip())) == Some(address)
         }),
         (None, None) => dialogue.tags[side] == request.from_tag,
@@ -37,33 +37,33 @@ impl Ng {
         pdfe: &mut Pdfe,
     ) -> Result<Progress, Failure> {
         let is_blocked = request.command == Command::Block;
-        let key = Key::CallId(request.call_id.clone());
-        let sessions = Vec::from_iter(pdfe.find(&key).filter(|(_, session)| session.stands()));
+        let key = SessionKey::CallId(request.call_id.clone());
+        let sessions = Vec::from_iter(pdfe.find(&key).filter(|(_, session)| session.is_active()));
         let mut is_found = !names_party(request);
         if sessions.is_empty() {
             return Err(unknown_call(pdfe));
         }
         for (id, session) in sessions {
-            let mut terms = session.record.terms.clone();
-            let mut dialogue = take_dialogue(&mut terms);
-            let before = dialogue.notes.clone();
+            let mut spec = session.record.spec.clone();
+            let mut dialogue = take_dialogue(&mut spec);
+            let before = dialogue.details.clone();
             for side in SIDES {
-                let is_own = names_party(request) && is_named(request, &terms, &dialogue, side);
+                let is_own = names_party(request) && is_named(request, &spec, &dialogue, side);
                 if is_own || (!names_party(request) && request.party.is_all && !is_blocked) {
-                    dialogue.notes.parties[side].is_blocked = is_blocked;
+                    dialogue.details.parties[side].is_blocked = is_blocked;
                 }
                 is_found |= is_own;
             }
             if !names_party(request) {
-                dialogue.notes.is_blocked = is_blocked;
+                dialogue.details.is_blocked = is_blocked;
             }
-            if dialogue.notes != before {
+            if dialogue.details != before {
                 if session.is_busy() {
                     return Err("the call is being changed; ask again".into());
                 }
-                let terms = finish(terms, dialogue, &self.settings);
+                let spec = put_dialogue(spec, dialogue, &self.settings);
                 return pdfe
-                    .change(now, id, terms)
+                    .change(now, id, spec)
                     .map(|()| Progress::Waiting(id))
                     .map_err(Failure::Refused);
             }

@@ -5,12 +5,12 @@
 //! the commands out, with the terms that [`negotiation`] works out. [`rewriting`] makes the SDP.
 
 mod blocking;
-mod cookies;
 mod deletion;
 mod document;
 mod flags;
 mod negotiation;
 mod reply;
+mod reply_cache;
 mod request;
 mod rewriting;
 mod selection;
@@ -22,25 +22,25 @@ use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use cookies::Cookies;
 use document::Encoding;
 pub use flags::ng_manual;
 use hashbrown::HashMap;
 use negotiation::Exchange;
 use reply::{Envelope, Failure, Reply};
+use reply_cache::ReplyCache;
 use request::{Command, Request};
 use selection::select;
 use totals::Proxies;
 
-use crate::pdfe::{Cause, Notice, Pdfe, Refusal, Session};
-use crate::remembered::Remembered;
-use crate::terms::{Key, SessionId};
-use crate::turnstile::Turnstile;
+use crate::deferred_releases::DeferredReleases;
+use crate::pdfe::{EndCause, Notice, Pdfe, Refusal, Session};
+use crate::session_queue::SessionQueue;
+use crate::spec::{SessionId, SessionKey};
 use crate::{LatchPolicy, NgOptions, NgSettings, Output};
 
-const LONGEST_COOKIE: usize = 256;
+const MAX_COOKIE_LEN: usize = 256;
 /// How long `delete` and `query` wait for a gateway. Kamailio gives a relay up after five seconds.
-const PATIENCE: Duration = Duration::from_millis(1500);
+const GATEWAY_REPLY_TIMEOUT: Duration = Duration::from_millis(1500);
 const UNCONFIRMED: &str =
     "the gateway has not confirmed it; the call is deleted there once it answers";
 
@@ -63,11 +63,11 @@ enum Progress {
 pub(crate) struct Ng {
     settings: NgSettings,
     pub(crate) options: NgOptions,
-    cookies: Cookies,
-    waiting: Turnstile<Box<Job>>,
+    reply_cache: ReplyCache,
+    waiting: SessionQueue<Box<Job>>,
     /// `None` for a branch that is deleted along with the one that is reported.
     running: HashMap<SessionId, Option<Box<Job>>>,
-    remembered: Remembered<Request>,
+    deferred_releases: DeferredReleases<Request>,
     proxies: Proxies,
     pub(crate) outbox: VecDeque<Output>,
     pub(crate) requests: u64,
@@ -79,11 +79,11 @@ pub(crate) struct Ng {
 /// What the reply to a `delete` or a `query` has to add to the statistics.
 fn caveat(session: &Session) -> Option<String> {
     match &session.ended {
-        Some((Cause::Released, _)) if session.is_releasing() => Some(UNCONFIRMED.into()),
-        Some((Cause::Released, _)) | None if !session.is_counted => {
+        Some((EndCause::Released, _)) if session.is_releasing() => Some(UNCONFIRMED.into()),
+        Some((EndCause::Released, _)) | None if !session.has_current_traffic => {
             Some("the gateway has not given its counters; the totals are not up to date".into())
         }
-        Some((Cause::Released, _)) | None => None,
+        Some((EndCause::Released, _)) | None => None,
         Some((cause, _)) => Some(Refusal::Ended(cause.clone()).to_string()),
     }
 }
@@ -97,7 +97,10 @@ fn unknown_call(pdfe: &Pdfe) -> Failure {
 }
 
 /// The session that a request is about, unless it has ended.
-fn standing<'a>(request: &Request, pdfe: &'a Pdfe) -> Result<(SessionId, &'a Session), Failure> {
+fn active_session<'a>(
+    request: &Request,
+    pdfe: &'a Pdfe,
+) -> Result<(SessionId, &'a Session), Failure> {
     let (id, session) = select(request, None, pdfe).ok_or_else(|| unknown_call(pdfe))?;
     match &session.ended {
         Some((cause, _)) => Err(Failure::Refused(Refusal::Ended(cause.clone()))),
@@ -112,10 +115,10 @@ impl Ng {
         Self {
             settings,
             options: NgOptions { latch, ..NgOptions::default() },
-            cookies: Cookies::default(),
-            waiting: Turnstile::default(),
+            reply_cache: ReplyCache::default(),
+            waiting: SessionQueue::default(),
             running: HashMap::new(),
-            remembered: Remembered::default(),
+            deferred_releases: DeferredReleases::default(),
             proxies: Proxies::default(),
             outbox: VecDeque::new(),
             requests: 0,
@@ -137,7 +140,7 @@ impl Ng {
     ) {
         self.requests += 1;
         // Without a cookie no reply could be matched.
-        let Some(space @ 1..) = datagram.iter().take(LONGEST_COOKIE).position(|&byte| byte == b' ')
+        let Some(space @ 1..) = datagram.iter().take(MAX_COOKIE_LEN).position(|&byte| byte == b' ')
         else {
             tracing::warn!(proxy = %from, "an ng request has no cookie, and gets no reply");
             return self.errors += 1;
@@ -159,25 +162,25 @@ impl Ng {
         }
         // Copies of a request that is waiting must not fill its call's queue, whatever it asks.
         let fingerprint =
-            *job.envelope.fingerprint.insert(cookies::fingerprint(from.ip(), datagram));
-        if let Err(reply) = self.cookies.begin(fingerprint) {
+            *job.envelope.fingerprint.insert(reply_cache::fingerprint(from.ip(), datagram));
+        if let Err(reply) = self.reply_cache.begin(fingerprint) {
             return self.outbox.extend(reply.map(|reply| Output::Ng(from, reply)));
         }
         let call_id = job.request.call_id.clone();
         match self.waiting.push(&call_id, job) {
             Some(job) => self.reply(now, job, Err("too many requests are waiting".into())),
-            None => _ = self.take_turn(now, &call_id, pdfe),
+            None => _ = self.start_next(now, &call_id, pdfe),
         }
     }
 
     /// Returns whether it has started a request.
     pub(crate) fn advance(&mut self, now: Instant, pdfe: &mut Pdfe) -> bool {
-        self.cookies.expire(now);
-        self.waiting.keys().iter().filter(|call_id| self.take_turn(now, call_id, pdfe)).count() > 0
+        self.reply_cache.expire(now);
+        self.waiting.keys().iter().filter(|call_id| self.start_next(now, call_id, pdfe)).count() > 0
     }
 
-    fn take_turn(&mut self, now: Instant, call_id: &str, pdfe: &mut Pdfe) -> bool {
-        let is_free = !pdfe.is_busy(&Key::CallId(call_id.into()));
+    fn start_next(&mut self, now: Instant, call_id: &str, pdfe: &mut Pdfe) -> bool {
+        let is_free = !pdfe.is_busy(&SessionKey::CallId(call_id.into()));
         let Some(job) = is_free.then(|| self.waiting.pop(call_id)).flatten() else { return false };
         self.run(now, job, pdfe);
         true
@@ -185,7 +188,7 @@ impl Ng {
 
     fn run(&mut self, now: Instant, mut job: Box<Job>, pdfe: &mut Pdfe) {
         let progress = match job.request.command {
-            Command::Offer | Command::Answer => self.signal(now, &mut job, pdfe),
+            Command::Offer | Command::Answer => self.handle_sdp(now, &mut job, pdfe),
             Command::Delete => self.delete(now, &job.request, pdfe),
             Command::Query => self.query(now, &job.request, pdfe),
             Command::Block | Command::Unblock => self.block(now, &job.request, pdfe),
@@ -201,10 +204,10 @@ impl Ng {
     }
 
     fn query(&self, now: Instant, request: &Request, pdfe: &mut Pdfe) -> Result<Progress, Failure> {
-        let (id, session) = standing(request, pdfe)?;
-        match negotiation::confirm(&session.record.terms, request, &self.settings) {
-            Some(terms) => pdfe.change(now, id, terms).map_err(Failure::Refused)?,
-            None => pdfe.measure(now, id, PATIENCE),
+        let (id, session) = active_session(request, pdfe)?;
+        match negotiation::confirm(&session.record.spec, request, &self.settings) {
+            Some(spec) => pdfe.change(now, id, spec).map_err(Failure::Refused)?,
+            None => pdfe.measure(now, id, GATEWAY_REPLY_TIMEOUT),
         }
         Ok(Progress::Waiting(id))
     }
@@ -216,8 +219,8 @@ impl Ng {
         notice: Notice,
         pdfe: &mut Pdfe,
     ) -> Option<Notice> {
-        if let Notice::TakenOver = notice {
-            self.remembered.replay();
+        if let Notice::FirstAuditDone = notice {
+            self.deferred_releases.replay();
         }
         let Notice::Done(id, outcome) = notice else { return Some(notice) };
         let Some(job) = self.running.remove(&id) else { return Some(Notice::Done(id, outcome)) };
@@ -225,7 +228,7 @@ impl Ng {
             && outcome.is_ok()
             && pdfe.sessions.get(&id).is_some_and(|session| session.ended.is_some());
         if let Some(job) = job {
-            self.conclude(now, job, id, outcome, pdfe);
+            self.finish_request(now, job, id, outcome, pdfe);
         }
         if is_released {
             pdfe.forget(id);
@@ -234,7 +237,7 @@ impl Ng {
     }
 
     /// The gateway has answered for a request's session.
-    fn conclude(
+    fn finish_request(
         &mut self,
         now: Instant,
         mut job: Box<Job>,
@@ -259,11 +262,11 @@ impl Ng {
             Ok(()) if matches!(command, Command::Block | Command::Unblock) => {
                 return self.run(now, job, pdfe);
             }
-            Ok(()) if command.has_sdp() => self.signalled(now, &mut job, id, pdfe),
+            Ok(()) if command.has_sdp() => self.reply_with_sdp(now, &mut job, id, pdfe),
             Ok(()) => pdfe.sessions.get(&id).ok_or("Unknown call-id".into()).map(|session| {
                 let is_unheard = command == Command::Delete
                     && session.ended.is_none()
-                    && !pdfe.is_in_contact(now, session);
+                    && !pdfe.gateway_responds(now, session);
                 let caveat = if is_unheard { Some(UNCONFIRMED.into()) } else { caveat(session) };
                 Reply { entries: statistics::describe(session), caveat }
             }),

@@ -5,8 +5,8 @@ use std::time::Instant;
 
 use tidegate_h248::ErrorCode;
 
-use super::cookies::Fingerprint;
 use super::document::{Encoding, Item, dictionary};
+use super::reply_cache::Fingerprint;
 use super::request::Command;
 use super::{Job, Ng};
 use crate::Output;
@@ -16,7 +16,7 @@ use crate::pdfe::Refusal;
 const SESSION_LIMIT: &str = "Parallel session limit reached";
 const OUT_OF_PORTS: &str = "Ran out of ports";
 /// Bytes of warnings in a reply.
-const LONGEST_WARNING: usize = 2048;
+const MAX_WARNING_LEN: usize = 2048;
 
 /// Where a reply goes.
 pub(super) struct Envelope {
@@ -112,7 +112,7 @@ impl Ng {
                 }
                 warnings.extend(caveat);
                 let warning = warnings.join("; ");
-                let warning = &warning[..warning.floor_char_boundary(LONGEST_WARNING)];
+                let warning = &warning[..warning.floor_char_boundary(MAX_WARNING_LEN)];
                 entries.extend((!warning.is_empty()).then(|| ("warning", warning.into())));
                 entries.push(("result", "ok".into()));
                 entries
@@ -137,9 +137,9 @@ impl Ng {
         match (fingerprint, request.command) {
             (None, _) => {}
             (Some(own), Command::Query | Command::List | Command::Statistics) => {
-                self.cookies.forget(own)
+                self.reply_cache.forget(own)
             }
-            (Some(own), _) => self.cookies.finish(now, own, &datagram),
+            (Some(own), _) => self.reply_cache.finish(now, own, &datagram),
         }
         self.outbox.push_back(Output::Ng(to, datagram));
     }

@@ -5,14 +5,14 @@ use tidegate_sdp::Description;
 
 use super::negotiation::{first_target, keeps_direction};
 use super::request::{Command, Request};
+use crate::deferred_releases::AdoptedAfter;
 use crate::pdfe::{Pdfe, Session};
-use crate::remembered::FoundSince;
-use crate::terms::{End, Key, SessionId, Terms};
+use crate::spec::{MediaEnd, SessionId, SessionKey, SessionSpec};
 
 /// The greatest is chosen. The fields are in the order of their weight.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Fit {
-    stands: bool,
+    is_active: bool,
     /// The SDP comes from the pass before this one, or from an endpoint if there is none.
     is_next_pass: bool,
     has_branch: bool,
@@ -21,11 +21,11 @@ struct Fit {
     id: SessionId,
 }
 
-fn ends(terms: &Terms, side: usize) -> impl Iterator<Item = &End> {
-    terms.media.iter().map(move |media| &media.ends[side])
+fn ends(spec: &SessionSpec, side: usize) -> impl Iterator<Item = &MediaEnd> {
+    spec.media.iter().map(move |media| &media.ends[side])
 }
 
-pub(super) fn sends_to(from: (&Terms, usize), to: (&Terms, usize)) -> bool {
+pub(super) fn sends_to(from: (&SessionSpec, usize), to: (&SessionSpec, usize)) -> bool {
     ends(from.0, from.1)
         .filter_map(|end| end.remote)
         .any(|remote| ends(to.0, to.1).any(|end| end.local == Some(remote)))
@@ -34,17 +34,17 @@ pub(super) fn sends_to(from: (&Terms, usize), to: (&Terms, usize)) -> bool {
 /// `among` is the scope of a remembered `delete`.
 pub(super) fn select<'a>(
     request: &Request,
-    among: Option<FoundSince>,
+    scope: Option<AdoptedAfter>,
     pdfe: &'a Pdfe,
 ) -> Option<(SessionId, &'a Session)> {
-    let mut all = Vec::from_iter(pdfe.find(&Key::CallId(request.call_id.clone())));
+    let mut all = Vec::from_iter(pdfe.find(&SessionKey::CallId(request.call_id.clone())));
     all.retain(|(_, session)| {
-        !session.is_superseded && among.is_none_or(|among| among.includes(session))
+        !session.is_superseded && scope.is_none_or(|scope| scope.includes(session))
     });
-    let all_terms = || all.iter().map(|(id, session)| (*id, &session.record.terms));
+    let all_specs = || all.iter().map(|(id, session)| (*id, &session.record.spec));
     let target =
         (!all.is_empty()).then(|| first_target(&Description::parse(&request.sdp))).flatten();
-    let is_target = |end: &End| {
+    let is_target = |end: &MediaEnd| {
         end.local.zip(target).is_some_and(|(local, target)| {
             let is_shown =
                 target.ip().is_unspecified() || Some(target.ip()) == request.edits.media_address;
@@ -52,33 +52,33 @@ pub(super) fn select<'a>(
         })
     };
     let fit = |id: SessionId, session: &Session| {
-        let (terms, is_offer) = (&session.record.terms, request.command == Command::Offer);
-        let own = terms.dialogue()?;
+        let (spec, is_offer) = (&session.record.spec, request.command == Command::Offer);
+        let own = spec.dialogue()?;
         let [from, to] = [&request.from_tag, &request.to_tag].map(|tag| own.side_of(tag));
         let writer = if is_offer { from.unwrap_or(0) } else { 1 - from.unwrap_or(0) };
-        let author = all_terms().find(|(_, other)| ends(other, 1 - writer).any(is_target));
-        let is_before = |other: &Terms| {
-            sends_to((terms, writer), (other, 1 - writer))
-                || sends_to((other, 1 - writer), (terms, writer))
+        let author = all_specs().find(|(_, other)| ends(other, 1 - writer).any(is_target));
+        let is_before = |other: &SessionSpec| {
+            sends_to((spec, writer), (other, 1 - writer))
+                || sends_to((other, 1 - writer), (spec, writer))
         };
         let is_next_pass = target.is_none()
             || author.map_or_else(
-                || !all_terms().any(|(_, other)| is_before(other)),
+                || !all_specs().any(|(_, other)| is_before(other)),
                 |(_, author)| is_before(author),
             );
         let is_other_branch =
             !own.branch.is_empty() && !request.branch.is_empty() && own.branch != request.branch;
-        let is_stranger = match (from, to) {
+        let is_unrelated = match (from, to) {
             (None, None) => !request.from_tag.is_empty(),
             (None, _) => is_offer,
             (Some(0), None) if is_offer => {
-                is_other_branch || !is_next_pass || !keeps_direction(request, terms)
+                is_other_branch || !is_next_pass || !keeps_direction(request, spec)
             }
             (Some(0), None) => is_other_branch && request.command != Command::Answer,
             _ => false,
         };
-        (!is_stranger).then_some(Fit {
-            stands: session.ended.is_none(),
+        (!is_unrelated).then_some(Fit {
+            is_active: session.ended.is_none(),
             is_next_pass,
             has_branch: !own.branch.is_empty() && own.branch == request.branch,
             has_both_tags: from.is_some() && to.is_some(),

@@ -7,9 +7,9 @@ use super::negotiation::{self, Context, Exchange, keeps_direction};
 use super::reply::{Failure, Reply};
 use super::request::{Command, Request};
 use super::selection::select;
-use super::{Job, Ng, Progress, rewriting, standing};
+use super::{Job, Ng, Progress, active_session, rewriting};
 use crate::pdfe::{Pdfe, Session};
-use crate::terms::{Key, Media, Owner, Phase, SIDES, SessionId, Terms};
+use crate::spec::{MediaComponent, Owner, Phase, SIDES, SessionId, SessionKey, SessionSpec};
 
 /// Sessions with one Call-ID.
 const MAX_BRANCHES: usize = 64;
@@ -35,8 +35,8 @@ pub(super) fn tried_family(request: &Request) -> Option<bool> {
 }
 
 /// The new streams that a call could do without: all but its voice, and never its only one.
-fn dispensable(terms: &Terms) -> Vec<Media> {
-    let live = || terms.media.iter().filter(|media| media.phase != Phase::Authorised);
+fn optional_streams(spec: &SessionSpec) -> Vec<MediaComponent> {
+    let live = || spec.media.iter().filter(|media| media.phase != Phase::Authorised);
     let voice = live().filter(|media| media.kind.eq_ignore_ascii_case("audio"));
     let voice = voice.min_by_key(|media| media.phase != Phase::Committed).map(|media| media.number);
     let spare =
@@ -45,7 +45,7 @@ fn dispensable(terms: &Terms) -> Vec<Media> {
 }
 
 impl Ng {
-    pub(super) fn signal(
+    pub(super) fn handle_sdp(
         &mut self,
         now: Instant,
         job: &mut Job,
@@ -76,15 +76,15 @@ impl Ng {
                     );
                 }
                 job.is_new_call = true;
-                let terms = self.first_terms(request, selected.map(|(_, old)| old), pdfe)?;
-                self.admit(now, request, terms, Target::New, pdfe)?
+                let spec = self.initial_spec(request, selected.map(|(_, old)| old), pdfe)?;
+                self.admit(now, request, spec, Target::New, pdfe)?
             }
             _ => match self.move_call(now, request, pdfe) {
                 Some(moved) => moved,
                 None => {
-                    let (id, session) = standing(request, pdfe)?;
-                    let terms = session.record.terms.clone();
-                    self.admit(now, request, terms, Target::Existing(id), pdfe)?
+                    let (id, session) = active_session(request, pdfe)?;
+                    let spec = session.record.spec.clone();
+                    self.admit(now, request, spec, Target::Existing(id), pdfe)?
                 }
             },
         };
@@ -106,56 +106,57 @@ impl Ng {
 
     /// The terms of a new session, before its offer. It takes the realms of the `old` one, or else
     /// of the session from which the offer's recipient is being transferred.
-    fn first_terms(
+    fn initial_spec(
         &self,
         request: &Request,
         old: Option<&Session>,
         pdfe: &Pdfe,
-    ) -> Result<Terms, Failure> {
-        let mut terms = negotiation::new_call(request, &self.settings);
-        let siblings = Vec::from_iter(pdfe.find(&Key::CallId(request.call_id.clone())));
+    ) -> Result<SessionSpec, Failure> {
+        let mut spec = negotiation::new_call(request, &self.settings);
+        let siblings = Vec::from_iter(pdfe.find(&SessionKey::CallId(request.call_id.clone())));
         if siblings.len() >= MAX_BRANCHES {
             return Err(format!("a call has at most {MAX_BRANCHES} branches").into());
         }
-        let Owner::Ng(dialogue) = &mut terms.owner else { return Ok(terms) };
-        let live = || siblings.iter().rev().filter(|(_, it)| it.stands()).map(|it| &it.1.record);
-        let is_blocked = |other: &Terms| other.dialogue().is_some_and(|own| own.notes.is_blocked);
-        dialogue.notes.is_blocked = live().any(|other| is_blocked(&other.terms));
+        let Owner::Ng(dialogue) = &mut spec.owner else { return Ok(spec) };
+        let live = || siblings.iter().rev().filter(|(_, it)| it.is_active()).map(|it| &it.1.record);
+        let is_blocked =
+            |other: &SessionSpec| other.dialogue().is_some_and(|own| own.details.is_blocked);
+        dialogue.details.is_blocked = live().any(|other| is_blocked(&other.spec));
         // The session before, and the side that the offer's writer has in it.
         let before = match old.map(|old| &old.record) {
             Some(old) => old
-                .terms
+                .spec
                 .dialogue()
                 .map(|own| (old, own, own.side_of(&request.from_tag).unwrap_or(0))),
             None => live().find_map(|other| {
-                let own = other.terms.dialogue()?;
+                let own = other.spec.dialogue()?;
                 Some((other, own, 1 - own.side_of(&request.to_tag)?))
             }),
         };
         if let Some((before, earlier, writer)) = before {
             let sides = [writer, 1 - writer];
             if !request.names_realms() {
-                terms.realms = sides.map(|side| before.terms.realms[side].clone());
+                spec.realms = sides.map(|side| before.spec.realms[side].clone());
             }
-            terms.is_emergency = before.terms.is_emergency;
-            let notes = &mut dialogue.notes;
-            (notes.is_strict, notes.metadata) =
-                (earlier.notes.is_strict, earlier.notes.metadata.clone());
+            spec.is_emergency = before.spec.is_emergency;
+            let details = &mut dialogue.details;
+            (details.is_strict, details.metadata) =
+                (earlier.details.is_strict, earlier.details.metadata.clone());
             // A new party in the place of a late offer's writer may be just another fork.
             let is_transfer =
-                old.is_none() && !(earlier.notes.began_with_late_offer && writer == 0);
-            notes.began_with_late_offer = earlier.notes.began_with_late_offer && !is_transfer;
-            notes.transferred_from =
-                earlier.notes.transferred_from.or(is_transfer.then_some(before.id));
-            for (party, side) in notes.parties.iter_mut().zip(sides).skip(old.is_none().into()) {
-                let earlier = &earlier.notes.parties[side];
+                old.is_none() && !(earlier.details.began_with_late_offer && writer == 0);
+            details.began_with_late_offer = earlier.details.began_with_late_offer && !is_transfer;
+            details.transferred_from =
+                earlier.details.transferred_from.or(is_transfer.then_some(before.id));
+            for (party, side) in details.parties.iter_mut().zip(sides).skip(old.is_none().into()) {
+                let earlier = &earlier.details.parties[side];
                 (party.label, party.is_blocked) = (earlier.label.clone(), earlier.is_blocked);
                 // The ports are new, so the version has to rise.
                 party.shown = earlier.shown.clone();
                 party.shown.iter_mut().for_each(|shown| shown.digest = !shown.digest);
             }
         }
-        Ok(terms)
+        Ok(spec)
     }
 
     /// A new offer for a call whose gateway cannot serve it gets a new session, if any gateway can.
@@ -167,10 +168,12 @@ impl Ng {
         pdfe: &mut Pdfe,
     ) -> Option<(SessionId, Exchange)> {
         let (old, session) = select(request, None, pdfe).filter(|(_, session)| {
-            request.command == Command::Offer && session.stands() && pdfe.is_stranded(now, session)
+            request.command == Command::Offer
+                && session.is_active()
+                && pdfe.needs_new_gateway(now, session)
         })?;
-        let terms = self.first_terms(request, Some(session), pdfe).ok()?;
-        let (new, exchange) = self.admit(now, request, terms, Target::Moved, pdfe).ok()?;
+        let spec = self.initial_spec(request, Some(session), pdfe).ok()?;
+        let (new, exchange) = self.admit(now, request, spec, Target::Moved, pdfe).ok()?;
         pdfe.supersede(new, old);
         Some((new, exchange))
     }
@@ -181,7 +184,7 @@ impl Ng {
         &self,
         now: Instant,
         request: &Request,
-        before: Terms,
+        before: SessionSpec,
         target: Target,
         pdfe: &mut Pdfe,
     ) -> Result<(SessionId, Exchange), Failure> {
@@ -194,15 +197,15 @@ impl Ng {
             let (settings, options) = (&self.settings, &self.options);
             let context =
                 Context { settings, options, now: wall_clock, started, declined: &declined };
-            let (terms, exchange) = negotiation::negotiate(before.clone(), request, &context)?;
-            let spare = if exchange.is_answer { Vec::new() } else { dispensable(&terms) };
-            let service_class = terms.service_class.clone();
+            let (spec, exchange) = negotiation::negotiate(before.clone(), request, &context)?;
+            let spare = if exchange.is_answer { Vec::new() } else { optional_streams(&spec) };
+            let service_class = spec.service_class.clone();
             let outcome = match target {
-                Target::New | Target::Moved => pdfe.try_open(now, terms),
+                Target::New | Target::Moved => pdfe.open_uncounted(now, spec),
                 // A proxy can refuse an offer, and not its answer.
-                Target::Existing(id) => negotiation::as_if_answered(&terms, &exchange, request)
-                    .map_or(Ok(()), |answered| pdfe.foresee(now, id, answered))
-                    .and_then(|()| pdfe.change(now, id, terms))
+                Target::Existing(id) => negotiation::spec_if_accepted(&spec, &exchange, request)
+                    .map_or(Ok(()), |answered| pdfe.check_change(now, id, answered))
+                    .and_then(|()| pdfe.change(now, id, spec))
                     .map(|()| id),
             };
             let refusal = match outcome {
@@ -210,13 +213,14 @@ impl Ng {
                 Err(refusal) => refusal,
             };
             // Each round declines another stream, so the loop ends.
-            let is_new =
-                |media: &&Media| declined.iter().all(|(number, _)| *number != media.number);
+            let is_new = |media: &&MediaComponent| {
+                declined.iter().all(|(number, _)| *number != media.number)
+            };
             let spare = spare.iter().filter(is_new);
-            match pdfe.blame(&refusal, spare, service_class.as_ref()) {
+            match pdfe.stream_to_decline(&refusal, spare, service_class.as_ref()) {
                 Some(number) => declined.push((number, refusal.to_string())),
                 None => {
-                    pdfe.tally.refused += u64::from(matches!(target, Target::New));
+                    pdfe.counters.refused += u64::from(matches!(target, Target::New));
                     return Err(Failure::Refused(refusal));
                 }
             }
@@ -224,7 +228,7 @@ impl Ng {
     }
 
     /// The reply, once the gateway has confirmed the terms.
-    pub(super) fn signalled(
+    pub(super) fn reply_with_sdp(
         &mut self,
         now: Instant,
         job: &mut Job,
@@ -236,12 +240,12 @@ impl Ng {
             pdfe.end_replaced(now, id);
         }
         let session = pdfe.sessions.get(&id).ok_or("Unknown call-id")?;
-        let (terms, is_offer) = (&session.record.terms, request.command == Command::Offer);
+        let (spec, is_offer) = (&session.record.spec, request.command == Command::Offer);
         let entries =
             vec![("sdp", Item::Bytes(rewriting::rewrite(&session.record, exchange, request)?))];
-        exchange.warnings.extend(shortcomings(terms, exchange, request));
-        let is_known = || pdfe.find(&terms.owner.key()).count() > 1;
-        let caveat = if is_offer && !keeps_direction(request, terms) {
+        exchange.warnings.extend(unmet_requests(spec, exchange, request));
+        let is_known = || pdfe.find(&spec.owner.key()).count() > 1;
+        let caveat = if is_offer && !keeps_direction(request, spec) {
             Some("a call keeps the direction of its first offer")
         } else if is_offer
             && session.is_first_of_its_call()
@@ -259,10 +263,10 @@ impl Ng {
 }
 
 /// What the request has asked for, and the granted terms do not give.
-fn shortcomings(terms: &Terms, exchange: &Exchange, request: &Request) -> Vec<String> {
+fn unmet_requests(spec: &SessionSpec, exchange: &Exchange, request: &Request) -> Vec<String> {
     let mut warnings = Vec::new();
     let streams = exchange.streams.iter().filter(|stream| stream.is_relayed);
-    for media in streams.filter_map(|stream| terms.media(stream.number?)) {
+    for media in streams.filter_map(|stream| spec.media(stream.number?)) {
         let [own, recipient] = [exchange.writer, 1 - exchange.writer].map(|side| &media.ends[side]);
         let is_cut = |side: usize| {
             media.grant.authorised[side].is_some_and(|it| Some(it) < media.codec_rate)
@@ -278,7 +282,7 @@ fn shortcomings(terms: &Terms, exchange: &Exchange, request: &Request) -> Vec<St
         let is_applied = exchange.is_answer || media.phase != Phase::Committed;
         if request.source.allows_handover
             && is_applied
-            && own.signalled.anyone == Default::default()
+            && own.signalled.unknown_sources == Default::default()
         {
             warnings.push(
                 "media-handover reaches only signalled addresses under this latch setting".into(),

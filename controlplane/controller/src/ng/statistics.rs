@@ -9,26 +9,26 @@ use super::reply::{Entries, Reply};
 use super::request::Request;
 use crate::Traffic;
 use crate::pdfe::{Pdfe, Session};
-use crate::terms::{Media, SIDES};
+use crate::spec::{MediaComponent, SIDES};
 
 /// Bytes of Call-IDs in the reply to `list`, which must fit a datagram.
-const LONGEST_LIST: usize = 48 << 10;
+const MAX_LIST_LEN: usize = 48 << 10;
 const DEFAULT_LIMIT: usize = 32;
 
 pub(super) fn list(request: &Request, pdfe: &Pdfe) -> Reply {
     let (mut seen, mut size) = (HashSet::new(), 0);
-    let all = pdfe.standing(0).filter_map(|session| session.record.terms.dialogue());
+    let all = pdfe.active_sessions(0).filter_map(|session| session.record.spec.dialogue());
     let calls = all
         .map(|own| &*own.call_id)
         .filter(|id| seen.insert(*id))
         .take(request.limit.unwrap_or(DEFAULT_LIMIT))
         .take_while(|id| {
             size += id.len() + 4;
-            size <= LONGEST_LIST
+            size <= MAX_LIST_LEN
         });
     Reply {
         entries: vec![("calls", Item::List(calls.map(Item::from).collect()))],
-        caveat: (size > LONGEST_LIST).then(|| "there are more than fit a datagram".into()),
+        caveat: (size > MAX_LIST_LEN).then(|| "there are more than fit a datagram".into()),
     }
 }
 
@@ -41,7 +41,7 @@ fn endpoint(address: SocketAddr) -> Item {
     ])
 }
 
-fn media(media: &Media, side: usize) -> Item {
+fn media(media: &MediaComponent, side: usize) -> Item {
     let end = &media.ends[side];
     let local = end.local.into_iter().flat_map(|local| {
         [
@@ -82,27 +82,27 @@ fn totals(traffic: &[Traffic]) -> Item {
 }
 
 pub(super) fn describe(session: &Session) -> Entries {
-    let (terms, created) = (&session.record.terms, session.record.started / 1000);
-    let Some(dialogue) = terms.dialogue() else { return Vec::new() };
+    let (spec, created) = (&session.record.spec, session.record.started / 1000);
+    let Some(dialogue) = spec.dialogue() else { return Vec::new() };
     let party = |side: usize| {
         let entries = [
             ("tag", (*dialogue.tags[side]).into()),
             ("created", created.into()),
             ("in dialogue with", (*dialogue.tags[1 - side]).into()),
-            ("medias", Item::List(terms.media.iter().map(|one| media(one, side)).collect())),
+            ("medias", Item::List(spec.media.iter().map(|one| media(one, side)).collect())),
             ("totals", totals(&session.traffic[side..=side])),
         ];
-        let label = &dialogue.notes.parties[side].label;
+        let label = &dialogue.details.parties[side].label;
         let label = (!label.is_empty()).then(|| ("label", label.as_str().into()));
         (&*dialogue.tags[side], dictionary(entries.into_iter().chain(label)))
     };
     let mut entries = vec![
         ("created", created.into()),
-        ("last signal", dialogue.signalled.into()),
+        ("last signal", dialogue.last_signalled.into()),
         ("tags", dictionary(SIDES.map(party))),
         ("totals", totals(&session.traffic)),
     ];
-    let metadata = &dialogue.notes.metadata;
+    let metadata = &dialogue.details.metadata;
     entries.extend((!metadata.is_empty()).then(|| ("metadata", metadata.as_str().into())));
     entries
 }

@@ -64,7 +64,7 @@ impl Proxies {
 }
 
 pub(super) fn describe(now: Instant, proxies: &Proxies, pdfe: &Pdfe) -> Reply {
-    let (sessions, ended) = (pdfe.session_count(), &pdfe.tally.ended);
+    let (sessions, ended) = (pdfe.session_count(), &pdfe.counters.ended);
     let current = [
         ("sessionsown", sessions),
         ("sessionsforeign", 0),
@@ -72,8 +72,8 @@ pub(super) fn describe(now: Instant, proxies: &Proxies, pdfe: &Pdfe) -> Reply {
         ("transcodedmedia", 0),
     ];
     let totals = [
-        ("managedsessions", pdfe.tally.opened + pdfe.tally.adopted),
-        ("rejectedsessions", pdfe.tally.refused),
+        ("managedsessions", pdfe.counters.opened + pdfe.counters.adopted),
+        ("rejectedsessions", pdfe.counters.refused),
         ("timeoutsessions", ended.timed_out),
         ("silenttimeoutsessions", ended.timed_out_on_hold),
         ("finaltimeoutsessions", ended.lasted_too_long),

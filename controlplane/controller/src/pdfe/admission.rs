@@ -3,19 +3,19 @@
 use std::collections::BTreeSet;
 use std::time::Instant;
 
-use super::gateway::SUSPECT;
-use super::{Aim, Cause, Pdfe, Refusal, Session, Work, Write};
-use crate::rw::{self, LONGEST_RECORD};
-use crate::terms::{Grant, Media, Owner, Record, SIDES, SessionId, Terms};
-use crate::trcfe::{Account, Charges, Rank};
+use super::gateway::SUSPECT_AFTER;
+use super::{EndCause, Operation, Pdfe, PendingWrite, Refusal, Session, WriteReason};
+use crate::rw::{self, MAX_RECORD_LEN};
+use crate::spec::{Grant, MediaComponent, Owner, SIDES, SessionId, SessionRecord, SessionSpec};
+use crate::trcfe::{Account, Charges, Precedence};
 use crate::{Service, Text};
 
-pub(super) fn rank(record: &Record) -> (SessionId, Rank) {
-    let Terms { is_emergency, priority, .. } = record.terms;
-    (record.id, if is_emergency { Rank::Emergency } else { Rank::Ordinary(priority) })
+pub(super) fn precedence(record: &SessionRecord) -> (SessionId, Precedence) {
+    let SessionSpec { is_emergency, priority, .. } = record.spec;
+    (record.id, if is_emergency { Precedence::Emergency } else { Precedence::Ordinary(priority) })
 }
 
-fn grant(service: &Service, media: &Media, is_ng: bool) -> Result<Grant, Refusal> {
+fn grant(service: &Service, media: &MediaComponent, is_ng: bool) -> Result<Grant, Refusal> {
     let mut authorised = [None; 2];
     for (authorised, asked) in authorised.iter_mut().zip(media.rates) {
         *authorised = match (asked, service.max_bandwidth) {
@@ -53,10 +53,10 @@ impl Pdfe {
 
     /// Of the `spare` streams of a request that was refused, the number of the one to leave out
     /// before asking again. `None` if no stream is to blame.
-    pub(crate) fn blame<'a>(
+    pub(crate) fn stream_to_decline<'a>(
         &self,
         refusal: &Refusal,
-        spare: impl Iterator<Item = &'a Media>,
+        spare: impl Iterator<Item = &'a MediaComponent>,
         class: Option<&Text>,
     ) -> Option<u16> {
         let spare = spare.map(|media| (media, self.service(&media.kind, class)));
@@ -66,7 +66,7 @@ impl Pdfe {
             Refusal::AboveProfile(_) | Refusal::Priority(_) | Refusal::TooLong => true,
             _ => false,
         });
-        let rate = |media: &Media, service: Option<&Service>| {
+        let rate = |media: &MediaComponent, service: Option<&Service>| {
             media.rates[0]
                 .or(service.and_then(|service| service.bandwidth.or(service.max_bandwidth)))
         };
@@ -74,29 +74,33 @@ impl Pdfe {
     }
 
     /// Clause 9.1.1.1.1, step 3. It fills in what is granted.
-    pub(super) fn authorise(&self, now: Instant, record: &mut Record) -> Result<(), Refusal> {
-        let terms = &mut record.terms;
-        terms.is_emergency |=
-            self.policy.emergency_priority.is_some_and(|least| terms.priority >= least);
-        let is_ng = matches!(terms.owner, Owner::Ng(_));
+    pub(super) fn authorise(
+        &self,
+        now: Instant,
+        record: &mut SessionRecord,
+    ) -> Result<(), Refusal> {
+        let spec = &mut record.spec;
+        spec.is_emergency |=
+            self.policy.emergency_priority.is_some_and(|least| spec.priority >= least);
+        let is_ng = matches!(spec.owner, Owner::Ng(_));
         let profiles = SIDES.map(|side| {
             let known =
-                terms.user.as_ref().filter(|_| side == 0).or(terms.subscribers[side].as_ref());
-            self.subscribers.find(known, terms.address(side, None))
+                spec.user.as_ref().filter(|_| side == 0).or(spec.subscribers[side].as_ref());
+            self.subscribers.find(known, spec.address(side, None))
         });
-        let binding = || profiles.iter().flatten().filter(|_| !terms.is_emergency);
-        for media in &mut terms.media {
-            let class = media.service_class.as_ref().or(terms.service_class.as_ref());
+        let binding = || profiles.iter().flatten().filter(|_| !spec.is_emergency);
+        for media in &mut spec.media {
+            let class = media.service_class.as_ref().or(spec.service_class.as_ref());
             // A caller who cannot speak reaches an emergency service by text (RFC 6881 section 14).
             let as_voice = || {
-                self.service("audio", class).filter(|_| terms.is_emergency && media.kind == "text")
+                self.service("audio", class).filter(|_| spec.is_emergency && media.kind == "text")
             };
             let service = self
                 .service(&media.kind, class)
                 .or_else(as_voice)
                 .ok_or_else(|| Refusal::NoService(media.kind.clone()))?;
             media.grant = grant(service, media, is_ng)?;
-            if terms.priority > service.max_priority && !terms.is_emergency {
+            if spec.priority > service.max_priority && !spec.is_emergency {
                 return Err(Refusal::Priority(service.name.clone()));
             } else if let Some(profile) = binding().find(|profile| {
                 profile.classes.as_ref().is_some_and(|classes| !classes.contains(&service.class))
@@ -104,40 +108,40 @@ impl Pdfe {
                 return Err(Refusal::AboveProfile(profile.name.clone()));
             }
         }
-        if let Some(profile) = binding().find(|profile| terms.priority > profile.max_priority) {
+        if let Some(profile) = binding().find(|profile| spec.priority > profile.max_priority) {
             return Err(Refusal::Priority(profile.name.clone()));
         }
-        for (known, profile) in terms.subscribers.iter_mut().zip(profiles) {
+        for (known, profile) in spec.subscribers.iter_mut().zip(profiles) {
             *known = profile.map(|profile| profile.name.clone()).or(known.take());
         }
         // An offer does not show who will answer.
-        let is_due = !is_ng || terms.has_open_gate();
+        let is_due = !is_ng || spec.has_open_gate();
         if self.policy.subscribers_only
             && is_due
-            && !terms.is_emergency
-            && terms.subscribers == [None, None]
+            && !spec.is_emergency
+            && spec.subscribers == [None, None]
         {
             return Err(Refusal::NoProfile);
         }
-        record.committed = record.committed.or(terms.has_open_gate().then(|| self.wall_clock(now)));
+        record.committed = record.committed.or(spec.has_open_gate().then(|| self.wall_clock(now)));
         // The margin is for the names of the realms.
-        if rw::write::encode(record).len() > LONGEST_RECORD - 1024 {
+        if rw::write::encode(record).len() > MAX_RECORD_LEN - 1024 {
             Err(Refusal::TooLong)
         } else {
             Ok(())
         }
     }
 
-    pub(super) fn charges(&self, gateway: usize, terms: &Terms) -> Result<Charges, Refusal> {
+    pub(super) fn charges(&self, gateway: usize, spec: &SessionSpec) -> Result<Charges, Refusal> {
         let mut charges = Charges::default();
-        for (side, name) in terms
+        for (side, name) in spec
             .subscribers
             .iter()
             .enumerate()
             .filter_map(|(side, name)| Some((side, name.as_ref()?)))
         {
             for (is_uplink, direction) in [(true, side), (false, 1 - side)] {
-                let amount = terms
+                let amount = spec
                     .media
                     .iter()
                     .filter_map(|media| media.reserved(direction))
@@ -146,8 +150,8 @@ impl Pdfe {
                 charges.add(Account::Subscriber { name: name.clone(), is_uplink }, amount);
             }
         }
-        for (media, side) in terms.media.iter().flat_map(|media| SIDES.map(|side| (media, side))) {
-            let Some(address) = terms.address(side, Some(media)) else { continue };
+        for (media, side) in spec.media.iter().flat_map(|media| SIDES.map(|side| (media, side))) {
+            let Some(address) = spec.address(side, Some(media)) else { continue };
             let amounts =
                 [side, 1 - side].map(|direction| media.reserved(direction).map_or(0, u64::from));
             self.topology
@@ -161,20 +165,20 @@ impl Pdfe {
     pub(super) fn check_resources(
         &self,
         gateway: usize,
-        record: &Record,
+        record: &SessionRecord,
     ) -> Result<(Charges, BTreeSet<SessionId>), Refusal> {
-        let charges = self.charges(gateway, &record.terms)?;
+        let charges = self.charges(gateway, &record.spec)?;
         let capacity = |account: &Account| match account {
             Account::Link { name, class, .. } => self.topology.capacity(name, class),
             Account::Subscriber { name, is_uplink } => {
                 let profile =
-                    self.subscribers.by_name.get(name).filter(|_| !record.terms.is_emergency);
+                    self.subscribers.by_name.get(name).filter(|_| !record.spec.is_emergency);
                 profile
                     .and_then(|profile| if *is_uplink { profile.uplink } else { profile.downlink })
                     .unwrap_or(u64::MAX)
             }
         };
-        match self.ledger.make_room(rank(record), &charges, capacity) {
+        match self.ledger.make_room(precedence(record), &charges, capacity) {
             Ok(victims) => Ok((charges, victims)),
             Err(Account::Link { name, class, .. }) => Err(Refusal::NoRoom(name, class)),
             Err(Account::Subscriber { name, .. }) => Err(Refusal::AboveProfile(name)),
@@ -184,35 +188,39 @@ impl Pdfe {
     fn admit(
         &mut self,
         now: Instant,
-        record: &Record,
+        record: &SessionRecord,
         charges: &Charges,
         victims: BTreeSet<SessionId>,
     ) {
-        victims.into_iter().for_each(|victim| self.abort(now, victim, Cause::Preempted));
-        self.ledger.cover(rank(record), charges);
+        victims.into_iter().for_each(|victim| self.abort(now, victim, EndCause::Preempted));
+        self.ledger.cover(precedence(record), charges);
     }
 
     /// Network selection: of the gateways that have both realms and a path with room, the one that
     /// pre-empts the fewest sessions, and then the one that has the fewest. One that is slow to
     /// answer, or that drains, comes last.
-    pub(super) fn place(
+    pub(super) fn select_gateway(
         &mut self,
         now: Instant,
-        mut record: Record,
+        mut record: SessionRecord,
         mut tried: Vec<usize>,
     ) -> Result<(), Refusal> {
         let (mut best, mut refusal) = (None, Refusal::NoGateway);
         let mut order: Vec<_> = (0..self.gateways.len())
             .filter(|at| !tried.contains(at))
-            .filter(|&at| self.gateways[at].takes_session(now, record.terms.is_emergency))
+            .filter(|&at| self.gateways[at].takes_session(now, record.spec.is_emergency))
             .collect();
         order.sort_by_key(|&at| {
             let gateway = &self.gateways[at];
-            (gateway.association.delay(now) >= SUSPECT, gateway.is_draining, gateway.sessions.len())
+            (
+                gateway.association.delay(now) >= SUSPECT_AFTER,
+                gateway.is_draining,
+                gateway.sessions.len(),
+            )
         });
         for at in order {
-            let Some(realms) = self.gateways[at].resolve(&record.terms.realms) else {
-                let is_down = self.gateways[at].has_realms(&record.terms.realms);
+            let Some(realms) = self.gateways[at].resolve(&record.spec.realms) else {
+                let is_down = self.gateways[at].has_realms(&record.spec.realms);
                 let why = if is_down { Refusal::RealmDown } else { Refusal::NoRealm };
                 refusal = if matches!(refusal, Refusal::NoGateway | Refusal::NoRealm) {
                     why
@@ -236,25 +244,29 @@ impl Pdfe {
             }
         }
         let (gateway, realms, charges, victims) = best.ok_or(refusal)?;
-        record.terms.realms = realms;
+        record.spec.realms = realms;
         self.admit(now, &record, &charges, victims);
         tried.push(gateway);
         self.insert(Session::new(record.clone(), gateway));
         self.begin(
             now,
             record.id,
-            Work::Write(Box::new(Write { record, charges, aim: Aim::Open(tried) })),
+            Operation::Write(Box::new(PendingWrite {
+                record,
+                charges,
+                reason: WriteReason::Open(tried),
+            })),
         );
         Ok(())
     }
 
     /// What today's policy makes of a record, if it admits it without pre-emption.
-    pub(super) fn regrant(
+    pub(super) fn reauthorise(
         &self,
         now: Instant,
         gateway: usize,
-        old: &Record,
-    ) -> Option<(Record, Charges)> {
+        old: &SessionRecord,
+    ) -> Option<(SessionRecord, Charges)> {
         let mut record = old.clone();
         self.authorise(now, &mut record).ok()?;
         let (charges, victims) = self.check_resources(gateway, &record).ok()?;
@@ -262,37 +274,37 @@ impl Pdfe {
     }
 
     /// Whether a change would be admitted now. It reserves nothing.
-    pub(crate) fn foresee(
+    pub(crate) fn check_change(
         &mut self,
         now: Instant,
         id: SessionId,
-        terms: Terms,
+        spec: SessionSpec,
     ) -> Result<(), Refusal> {
-        let session = self.sessions.get(&id).ok_or(Refusal::Ended(Cause::Released))?;
-        let mut record = Record { terms, ..session.record };
+        let session = self.sessions.get(&id).ok_or(Refusal::Ended(EndCause::Released))?;
+        let mut record = SessionRecord { spec, ..session.record };
         let admitted = self
             .authorise(now, &mut record)
             .and_then(|()| self.check_resources(session.gateway, &record));
-        admitted.map(drop).inspect_err(|_| self.tally.refused += 1)
+        admitted.map(drop).inspect_err(|_| self.counters.refused += 1)
     }
 
-    pub(super) fn rewrite(
+    pub(super) fn begin_change(
         &mut self,
         now: Instant,
         id: SessionId,
-        terms: Terms,
-        aim: Aim,
+        spec: SessionSpec,
+        reason: WriteReason,
     ) -> Result<(), Refusal> {
-        let session = self.sessions.get_mut(&id).ok_or(Refusal::Ended(Cause::Released))?;
+        let session = self.sessions.get_mut(&id).ok_or(Refusal::Ended(EndCause::Released))?;
         if let Some((cause, _)) = &session.ended {
             return Err(Refusal::Ended(cause.clone()));
         }
         let (gateway, revision) = (session.gateway, session.record.revision.wrapping_add(1));
-        let mut record = Record { revision, terms, ..session.record };
+        let mut record = SessionRecord { revision, spec, ..session.record };
         self.authorise(now, &mut record)?;
         let (charges, victims) = self.check_resources(gateway, &record)?;
         self.admit(now, &record, &charges, victims);
-        self.begin(now, id, Work::Write(Box::new(Write { record, charges, aim })));
+        self.begin(now, id, Operation::Write(Box::new(PendingWrite { record, charges, reason })));
         Ok(())
     }
 }

@@ -2,14 +2,14 @@
 
 use std::time::{Duration, Instant, SystemTime};
 
-use super::{Pdfe, Work};
-use crate::terms::{Owner, Record};
+use super::{Operation, Pdfe};
+use crate::spec::{Owner, SessionRecord};
 
 /// The PD-FE asks for a turn at least twice a second. After a longer gap than this, it was the one
 /// that stood still.
-const PAUSE: Duration = Duration::from_millis(1200);
+const PAUSE_THRESHOLD: Duration = Duration::from_millis(1200);
 /// Milliseconds. A smaller difference between the two clocks is drift.
-const STEP: u64 = 1000;
+const STEP_THRESHOLD_MS: u64 = 1000;
 
 pub(super) struct Clock {
     /// The same moment on both clocks.
@@ -37,13 +37,13 @@ impl Clock {
 }
 
 /// Moves a record's times by `step` milliseconds, so that its durations stay true.
-fn shift(record: &mut Record, step: i64) {
+fn shift(record: &mut SessionRecord, step: i64) {
     let times = [&mut record.started].into_iter();
-    for time in times.chain(&mut record.committed).chain(&mut record.terms.expires) {
+    for time in times.chain(&mut record.committed).chain(&mut record.spec.expires) {
         *time = time.saturating_add_signed(step);
     }
-    if let Owner::Ng(dialogue) = &mut record.terms.owner {
-        dialogue.signalled = dialogue.signalled.saturating_add_signed(step / 1000);
+    if let Owner::Ng(dialogue) = &mut record.spec.owner {
+        dialogue.last_signalled = dialogue.last_signalled.saturating_add_signed(step / 1000);
     }
 }
 
@@ -58,7 +58,7 @@ impl Pdfe {
         let before = self.wall_clock(now);
         (self.clock.origin, self.clock.since_1970) = (now, since_1970(wall_clock));
         let step = self.wall_clock(now).wrapping_sub(before).cast_signed();
-        if step.unsigned_abs() < STEP {
+        if step.unsigned_abs() < STEP_THRESHOLD_MS {
             return;
         }
         tracing::info!(seconds = step / 1000, "the wall clock has been stepped");
@@ -68,7 +68,7 @@ impl Pdfe {
             if session.ended.is_none() && !std::mem::replace(&mut session.has_old_times, true) {
                 gateway.to_rewrite.push_back(session.record.id);
             }
-            if let Some(Work::Write(write)) = &mut session.work {
+            if let Some(Operation::Write(write)) = &mut session.operation {
                 shift(&mut write.record, step);
             }
             if let Some((_, ended)) = &mut session.ended {
@@ -79,14 +79,14 @@ impl Pdfe {
 
     /// Call before any input. What others sent during a pause is still unread, so the pause must
     /// not count as their silence.
-    pub(crate) fn note_time(&mut self, now: Instant) {
+    pub(crate) fn begin_turn(&mut self, now: Instant) {
         let gap = now.saturating_duration_since(self.clock.last_turn);
         self.clock.last_turn = self.clock.last_turn.max(now);
-        if gap >= PAUSE {
+        if gap >= PAUSE_THRESHOLD {
             tracing::warn!(seconds = gap.as_secs_f32(), "the controller has stood still");
             self.clock.awake_since = now;
             for gateway in &mut self.gateways {
-                gateway.excuse(now, gap);
+                gateway.discount_pause(now, gap);
             }
         }
     }

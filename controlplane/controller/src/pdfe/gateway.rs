@@ -9,13 +9,13 @@ use tidegate_h248::ErrorCode;
 use tidegate_h248::ast::ErrorDescriptor;
 
 use super::audit::Reconciliation;
-use crate::rw::read::Found;
-use crate::rw::{Association, Packages, Place, write};
-use crate::terms::{Realm, SessionId};
+use crate::rw::read::AuditedContext;
+use crate::rw::{Association, GatewayContext, Packages, write};
+use crate::spec::{Realm, SessionId};
 use crate::{Config, GatewayReport, Text};
 
 /// A gateway that is silent for longer gets no new sessions.
-pub(super) const SUSPECT: Duration = Duration::from_millis(1500);
+pub(super) const SUSPECT_AFTER: Duration = Duration::from_millis(1500);
 
 /// What a reply is wanted for.
 pub(super) enum Purpose {
@@ -28,16 +28,16 @@ pub(super) enum Purpose {
     Sample(SessionId),
     /// The sources that a session drops.
     Inquiry(SessionId),
-    Discard(Place),
+    Discard(GatewayContext),
     /// An answer to RSVP, and the side and session of one that may need another form.
-    Verdict(Option<(SessionId, usize, write::Verdict)>),
+    RsvpDecision(Option<(SessionId, usize, write::RsvpDecision)>),
 }
 
-pub(super) enum Standing {
+pub(super) enum GatewayState {
     /// Nothing is known of it. Its sessions stay, because it may well be relaying them.
-    Away,
+    Down,
     /// With the contexts that it has shown so far.
-    Auditing(BTreeMap<u32, Found>),
+    Auditing(BTreeMap<u32, AuditedContext>),
     Reconciling(Box<Reconciliation>),
     Up,
 }
@@ -45,7 +45,7 @@ pub(super) enum Standing {
 pub(crate) struct Gateway {
     pub(crate) address: SocketAddr,
     pub(super) association: Association<Purpose>,
-    pub(super) standing: Standing,
+    pub(super) state: GatewayState,
     /// Rises whenever the requests under way are given up.
     pub(super) epoch: u32,
     /// Until their release is confirmed.
@@ -55,12 +55,12 @@ pub(crate) struct Gateway {
     pub(super) by_context: HashMap<u32, SessionId>,
     /// What an audit has left to do. Both are sent as fast as the gateway answers, and in this
     /// order, so that a session gets its ports back before a new one can take them.
-    pub(super) to_discard: VecDeque<Place>,
+    pub(super) to_discard: VecDeque<GatewayContext>,
     pub(super) to_send: VecDeque<SessionId>,
     /// Sessions whose records are to be written again, when there is nothing else to send.
     pub(super) to_rewrite: VecDeque<SessionId>,
     /// Contexts that it would not subtract. They are tried again at the next tick.
-    pub(super) leftovers: VecDeque<Place>,
+    pub(super) undeleted: VecDeque<GatewayContext>,
     /// The next session whose owner may have to hear that a realm has gone or come back.
     pub(super) bearer_review: Option<SessionId>,
     /// When it was last up, or last showed progress in an audit.
@@ -73,9 +73,9 @@ pub(crate) struct Gateway {
     /// It has said that it is out of service.
     pub(super) has_left: bool,
     /// It has not been audited since the start, so it may have sessions that are not known here.
-    pub(super) is_new: bool,
+    pub(super) needs_first_audit: bool,
     pub(super) timeout: Duration,
-    complaints: u64,
+    warnings: u64,
     is_logged_unreachable: bool,
 }
 
@@ -94,7 +94,7 @@ impl Gateway {
         Self {
             address,
             association: Association::new(config.mid.clone(), now, config.gateway_timeout, seed),
-            standing: Standing::Away,
+            state: GatewayState::Down,
             epoch: 0,
             sessions: BTreeSet::new(),
             writing: BTreeSet::new(),
@@ -102,7 +102,7 @@ impl Gateway {
             to_discard: VecDeque::new(),
             to_send: VecDeque::new(),
             to_rewrite: VecDeque::new(),
-            leftovers: VecDeque::new(),
+            undeleted: VecDeque::new(),
             bearer_review: None,
             last_served: now,
             next_tick: now,
@@ -110,28 +110,28 @@ impl Gateway {
             packages: Packages::default(),
             is_draining: false,
             has_left: false,
-            is_new: true,
+            needs_first_audit: true,
             timeout: config.gateway_timeout,
-            complaints: 0,
+            warnings: 0,
             is_logged_unreachable: false,
         }
     }
 
     pub(super) fn is_up(&self) -> bool {
-        matches!(self.standing, Standing::Up)
+        matches!(self.state, GatewayState::Up)
     }
 
     pub(super) fn is_under_audit(&self) -> bool {
-        matches!(self.standing, Standing::Auditing(_) | Standing::Reconciling(_))
+        matches!(self.state, GatewayState::Auditing(_) | GatewayState::Reconciling(_))
     }
 
-    pub(super) fn answers(&self, now: Instant) -> bool {
-        self.is_up() && now < self.association.last_heard + SUSPECT
+    pub(super) fn is_responsive(&self, now: Instant) -> bool {
+        self.is_up() && now < self.association.last_heard + SUSPECT_AFTER
     }
 
     /// A gateway that drains still takes emergency calls.
     pub(super) fn takes_session(&self, now: Instant, is_emergency: bool) -> bool {
-        self.answers(now) && (is_emergency || !self.is_draining)
+        self.is_responsive(now) && (is_emergency || !self.is_draining)
     }
 
     /// Whether it has been out of reach for so long that no request waits for it.
@@ -147,9 +147,9 @@ impl Gateway {
     }
 
     /// The controller has stood still for `pause`.
-    pub(super) fn excuse(&mut self, now: Instant, pause: Duration) {
+    pub(super) fn discount_pause(&mut self, now: Instant, pause: Duration) {
         self.last_served = now.min(self.last_served + pause);
-        self.association.excuse(now, pause);
+        self.association.discount_pause(now, pause);
     }
 
     /// Whether it has both, available or not.
@@ -176,17 +176,18 @@ impl Gateway {
     }
 
     /// Stops taking the events of a session's context as that session's.
-    pub(super) fn unmap(&mut self, place: Option<&Place>, id: SessionId) {
-        if let Some(place) = place.filter(|place| self.by_context.get(&place.context) == Some(&id))
+    pub(super) fn unindex_context(&mut self, context: Option<&GatewayContext>, id: SessionId) {
+        if let Some(context) =
+            context.filter(|context| self.by_context.get(&context.id) == Some(&id))
         {
-            self.by_context.remove(&place.context);
+            self.by_context.remove(&context.id);
         }
     }
 
     /// Subtracts a context that no session has. If the gateway is away, its audit will.
-    pub(super) fn discard(&mut self, place: Option<Place>) {
-        if matches!(self.standing, Standing::Up | Standing::Reconciling(_)) {
-            self.to_discard.extend(place.filter(|place| !place.names.is_empty()));
+    pub(super) fn discard(&mut self, context: Option<GatewayContext>) {
+        if matches!(self.state, GatewayState::Up | GatewayState::Reconciling(_)) {
+            self.to_discard.extend(context.filter(|context| !context.terminations.is_empty()));
         }
     }
 
@@ -194,10 +195,10 @@ impl Gateway {
         !self.to_discard.is_empty() || !self.to_send.is_empty()
     }
 
-    pub(super) fn complain(&mut self, what: impl std::fmt::Display) {
-        self.complaints += 1;
-        if self.complaints.is_power_of_two() {
-            tracing::warn!(gateway = %self.address, so_far = self.complaints, "{}", what.to_string().escape_debug());
+    pub(super) fn warn_throttled(&mut self, what: impl std::fmt::Display) {
+        self.warnings += 1;
+        if self.warnings.is_power_of_two() {
+            tracing::warn!(gateway = %self.address, so_far = self.warnings, "{}", what.to_string().escape_debug());
         }
     }
 
@@ -207,7 +208,7 @@ impl Gateway {
 
     /// Whether it has a slice of work that waits for nothing.
     pub(super) fn has_work(&self) -> bool {
-        matches!(self.standing, Standing::Reconciling(_))
+        matches!(self.state, GatewayState::Reconciling(_))
             || self.bearer_review.is_some()
             || (self.is_up()
                 && (self.has_backlog() || !self.to_rewrite.is_empty())
@@ -221,11 +222,11 @@ impl Gateway {
     pub(crate) fn report(&self) -> GatewayReport {
         GatewayReport {
             address: self.address,
-            state: match self.standing {
-                Standing::Up if self.is_draining => "draining",
-                Standing::Up => "up",
-                Standing::Auditing(_) | Standing::Reconciling(_) => "auditing",
-                Standing::Away => "down",
+            state: match self.state {
+                GatewayState::Up if self.is_draining => "draining",
+                GatewayState::Up => "up",
+                GatewayState::Auditing(_) | GatewayState::Reconciling(_) => "auditing",
+                GatewayState::Down => "down",
             },
             sessions: self.sessions.len(),
             latencies: self.association.latencies.clone(),

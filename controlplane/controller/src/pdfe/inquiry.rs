@@ -9,7 +9,7 @@ use tidegate_h248::ast::Reply;
 use super::Pdfe;
 use super::gateway::Purpose;
 use crate::rw::{read, write};
-use crate::terms::{Key, SessionId};
+use crate::spec::{SessionId, SessionKey};
 
 /// The last source that one end of a stream has dropped packets of.
 #[derive(Clone, Debug, Serialize)]
@@ -48,34 +48,38 @@ fn advice(source: SocketAddr, reason: &str) -> String {
 impl Pdfe {
     /// Asks the gateways about the sessions with this Call-ID. It holds up no other request.
     pub(crate) fn inquire(&mut self, now: Instant, call_id: &str) {
-        let ids = Vec::from_iter(self.find(&Key::CallId(call_id.into())).map(|(id, _)| id));
+        let ids = Vec::from_iter(self.find(&SessionKey::CallId(call_id.into())).map(|(id, _)| id));
         for id in ids {
-            let Some(session) = self.sessions.get_mut(&id).filter(|one| one.stands()) else {
+            let Some(session) = self.sessions.get_mut(&id).filter(|one| one.is_active()) else {
                 continue;
             };
             let gateway = &mut self.gateways[session.gateway];
-            let is_ready = gateway.packages.tglatch && gateway.answers(now);
-            let Some(place) = session.place.as_ref().filter(|_| is_ready) else { continue };
+            let is_ready = gateway.packages.tglatch && gateway.is_responsive(now);
+            let Some(context) = session.context.as_ref().filter(|_| is_ready) else { continue };
             // One at a time, so that repeated questions cannot crowd out the calls.
-            if session.inquired_in.replace(gateway.epoch) != Some(gateway.epoch) {
-                gateway.association.request(now, Purpose::Inquiry(id), write::refusals(place));
+            if session.inquiry_epoch.replace(gateway.epoch) != Some(gateway.epoch) {
+                gateway.association.request(
+                    now,
+                    Purpose::Inquiry(id),
+                    write::refused_sources(context),
+                );
             }
         }
     }
 
     pub(crate) fn is_inquiring(&self, call_id: &str) -> bool {
-        let mut sessions = self.find(&Key::CallId(call_id.into()));
-        sessions.any(|(_, one)| one.inquired_in == Some(self.gateways[one.gateway].epoch))
+        let mut sessions = self.find(&SessionKey::CallId(call_id.into()));
+        sessions.any(|(_, one)| one.inquiry_epoch == Some(self.gateways[one.gateway].epoch))
     }
 
     pub(super) fn handle_inquiry(&mut self, id: SessionId, reply: &Reply) {
         let Some(session) = self.sessions.get_mut(&id) else { return };
         let found = reply.commands().zip(0..2).flat_map(|(command, side)| {
-            read::refusals(command).map(move |(media, source, reason)| {
+            read::refused_sources(command).map(move |(media, source, reason)| {
                 let (advice, reason) = (advice(source, reason), reason.into());
                 DroppedSource { side, media, source, reason, advice }
             })
         });
-        (session.dropped, session.inquired_in) = (found.collect(), None);
+        (session.dropped, session.inquiry_epoch) = (found.collect(), None);
     }
 }

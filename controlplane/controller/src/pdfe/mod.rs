@@ -6,17 +6,17 @@
 mod admission;
 mod audit;
 mod clock;
+mod counters;
 mod ending;
 mod enforcement;
 mod gateway;
 mod inquiry;
+mod media_timeout;
 mod outcome;
-mod pull;
+mod rsvp;
 mod session;
-mod silence;
 mod subscribers;
 mod supervision;
-mod tally;
 mod timers;
 mod token;
 
@@ -24,25 +24,25 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant, SystemTime};
 
 use clock::Clock;
-pub(crate) use ending::{Contact, Lapse};
+pub(crate) use counters::Counters;
+pub(crate) use ending::{ExpiryOutcome, OwnerContact};
 use gateway::Gateway;
 use hashbrown::{HashMap, HashSet};
 pub use inquiry::DroppedSource;
-pub(crate) use outcome::{Bearer, Cause, Notice, Refusal};
+pub(crate) use outcome::{BearerEvent, EndCause, Notice, Refusal};
 pub(crate) use session::Session;
-use session::{Aim, Work, Write};
+use session::{Operation, PendingWrite, WriteReason};
 use subscribers::Subscribers;
-pub(crate) use tally::Tally;
 use timers::{Timer, Timers};
 
-use crate::terms::{Key, Record, SessionId, Terms};
+use crate::spec::{SessionId, SessionKey, SessionRecord, SessionSpec};
 use crate::trcfe::{Ledger, Topology};
 use crate::{Config, Policy};
 
 /// How long new requests wait for gateways that have not answered since the start.
-const START: Duration = Duration::from_secs(2);
+const STARTUP_WAIT: Duration = Duration::from_secs(2);
 /// The sessions that one kind of work may handle in one turn. That takes a millisecond or two.
-pub(crate) const SLICE: usize = 256;
+pub(crate) const BATCH_SIZE: usize = 256;
 
 pub(crate) struct Pdfe {
     pub(crate) sessions: BTreeMap<SessionId, Box<Session>>,
@@ -51,13 +51,13 @@ pub(crate) struct Pdfe {
     pub(crate) ledger: Ledger,
     pub(crate) subscribers: Subscribers,
     pub(crate) policy: Policy,
-    pub(crate) tally: Tally,
+    pub(crate) counters: Counters,
     pub(crate) notices: VecDeque<Notice>,
-    by_key: HashMap<Key, Vec<SessionId>>,
+    by_key: HashMap<SessionKey, Vec<SessionId>>,
     /// Every session that has been taken over, so that one that has ended is not taken over again.
     adopted: HashSet<SessionId>,
     /// What is left of the operator's orders.
-    to_abort: VecDeque<(SessionId, Cause)>,
+    to_abort: VecDeque<(SessionId, EndCause)>,
     timers: Timers,
     max_sessions: usize,
     pub(crate) gateway_timeout: Duration,
@@ -90,7 +90,7 @@ impl Pdfe {
             ledger: Ledger::default(),
             subscribers: Subscribers::default(),
             policy: config.policy.clone(),
-            tally: Tally::default(),
+            counters: Counters::default(),
             notices: VecDeque::new(),
             by_key: HashMap::new(),
             adopted: HashSet::new(),
@@ -109,7 +109,7 @@ impl Pdfe {
     /// Oldest first.
     pub(crate) fn find(
         &self,
-        key: &Key,
+        key: &SessionKey,
     ) -> impl DoubleEndedIterator<Item = (SessionId, &Session)> + use<'_> {
         self.by_key
             .get(key)
@@ -119,7 +119,7 @@ impl Pdfe {
     }
 
     /// Whether a request must wait. While it starts, the session may still turn up in an audit.
-    pub(crate) fn is_busy(&self, key: &Key) -> bool {
+    pub(crate) fn is_busy(&self, key: &SessionKey) -> bool {
         // An outcome that has not been taken yet is about the session as it is now.
         let is_told = |id| {
             self.notices.iter().any(|notice| matches!(notice, Notice::Done(own, _) if *own == id))
@@ -129,14 +129,14 @@ impl Pdfe {
 
     fn insert(&mut self, session: Box<Session>) {
         let id = session.record.id;
-        self.by_key.entry(session.record.terms.owner.key()).or_default().push(id);
+        self.by_key.entry(session.record.spec.owner.key()).or_default().push(id);
         self.gateways[session.gateway].sessions.insert(id);
         self.sessions.insert(id, session);
     }
 
     /// Whether a call that is unknown here may stand on a gateway that has not been audited yet.
     pub(crate) fn has_unaudited_gateway(&self) -> bool {
-        self.gateways.iter().any(|gateway| gateway.is_new)
+        self.gateways.iter().any(|gateway| gateway.needs_first_audit)
     }
 
     /// Whether it matters in which realms a session is.
@@ -161,8 +161,8 @@ impl Pdfe {
         now.saturating_duration_since(self.clock.started)
     }
 
-    pub(crate) fn is_in_contact(&self, now: Instant, session: &Session) -> bool {
-        self.gateways[session.gateway].answers(now)
+    pub(crate) fn gateway_responds(&self, now: Instant, session: &Session) -> bool {
+        self.gateways[session.gateway].is_responsive(now)
     }
 
     /// For a session that has ended, once its owner has been answered.
@@ -170,14 +170,14 @@ impl Pdfe {
         match self.sessions.get_mut(&id) {
             Some(session) if session.is_releasing() => {
                 session.is_forgotten = true;
-                let key = session.record.terms.owner.key();
+                let key = session.record.spec.owner.key();
                 self.unlist(key, id);
             }
             _ => _ = self.remove(id),
         }
     }
 
-    fn unlist(&mut self, key: Key, id: SessionId) {
+    fn unlist(&mut self, key: SessionKey, id: SessionId) {
         if let hashbrown::hash_map::Entry::Occupied(mut entry) = self.by_key.entry(key) {
             entry.get_mut().retain(|&own| own != id);
             entry.get().is_empty().then(|| entry.remove());
@@ -191,9 +191,9 @@ impl Pdfe {
         let gateway = &mut self.gateways[session.gateway];
         gateway.sessions.remove(&id);
         gateway.writing.remove(&id);
-        gateway.unmap(session.place.as_ref(), id);
+        gateway.unindex_context(session.context.as_ref(), id);
         self.ledger.release(id);
-        self.unlist(session.record.terms.owner.key(), id);
+        self.unlist(session.record.spec.owner.key(), id);
         if let Some(old) = session.replaces.and_then(|old| self.sessions.get_mut(&old)) {
             old.is_superseded = old.ended.is_some();
         }
@@ -214,25 +214,30 @@ impl Pdfe {
     }
 
     /// Clause 9.1.1.1.1.
-    pub(crate) fn open(&mut self, now: Instant, terms: Terms) -> Result<SessionId, Refusal> {
-        self.try_open(now, terms).inspect_err(|_| self.tally.refused += 1)
+    pub(crate) fn open(&mut self, now: Instant, spec: SessionSpec) -> Result<SessionId, Refusal> {
+        self.open_uncounted(now, spec).inspect_err(|_| self.counters.refused += 1)
     }
 
     /// The same, for a request that has another way to go on.
-    pub(crate) fn try_open(&mut self, now: Instant, terms: Terms) -> Result<SessionId, Refusal> {
+    pub(crate) fn open_uncounted(
+        &mut self,
+        now: Instant,
+        spec: SessionSpec,
+    ) -> Result<SessionId, Refusal> {
         self.next_id += 1;
         let id = self.next_id;
         let key = token::derive(&self.secret, id);
         let (started, topology) = (self.wall_clock(now), self.topology.digest);
-        let mut record = Record { id, revision: 0, key, started, committed: None, topology, terms };
-        let room = if self.session_count() < self.max_sessions as u64 || record.terms.is_emergency {
+        let mut record =
+            SessionRecord { id, revision: 0, key, started, committed: None, topology, spec };
+        let room = if self.session_count() < self.max_sessions as u64 || record.spec.is_emergency {
             Ok(())
         } else {
             Err(Refusal::Full)
         };
         let opened = room
             .and_then(|()| self.authorise(now, &mut record))
-            .and_then(|()| self.place(now, record, Vec::new()));
+            .and_then(|()| self.select_gateway(now, record, Vec::new()));
         opened.map(|()| id)
     }
 
@@ -241,9 +246,10 @@ impl Pdfe {
         &mut self,
         now: Instant,
         id: SessionId,
-        terms: Terms,
+        spec: SessionSpec,
     ) -> Result<(), Refusal> {
-        self.rewrite(now, id, terms, Aim::Change).inspect_err(|_| self.tally.refused += 1)
+        self.begin_change(now, id, spec, WriteReason::Change)
+            .inspect_err(|_| self.counters.refused += 1)
     }
 
     /// Takes terms that differ only in their lifetime and in how the owner is reached. Neither the
@@ -252,38 +258,38 @@ impl Pdfe {
         &mut self,
         now: Instant,
         id: SessionId,
-        terms: Terms,
+        spec: SessionSpec,
     ) -> Result<(), Refusal> {
-        let session = self.sessions.get(&id).ok_or(Refusal::Ended(Cause::Released))?;
+        let session = self.sessions.get(&id).ok_or(Refusal::Ended(EndCause::Released))?;
         if let Some((cause, _)) = &session.ended {
             return Err(Refusal::Ended(cause.clone()));
         }
         let revision = session.record.revision.wrapping_add(1);
-        let record = Record { revision, terms, ..session.record };
-        let regranted = self.regrant(now, session.gateway, &record);
+        let record = SessionRecord { revision, spec, ..session.record };
+        let regranted = self.reauthorise(now, session.gateway, &record);
         let Some(session) = self.sessions.get_mut(&id) else { return Ok(()) };
         session.record = record;
         if let Some((record, charges)) = regranted {
-            self.ledger.cover(admission::rank(&record), &charges);
+            self.ledger.cover(admission::precedence(&record), &charges);
             (session.record, session.charges) = (record, charges);
         }
         self.notices.push_back(Notice::Done(id, Ok(())));
-        self.hold(now, id);
+        self.restart_lifetime(now, id);
         self.repair(now, id);
         Ok(())
     }
 
     /// Brings `traffic` up to date, if the gateway answers within `patience`.
-    pub(crate) fn measure(&mut self, now: Instant, id: SessionId, patience: Duration) {
-        self.sessions.entry(id).and_modify(|session| session.is_counted = false);
-        self.begin(now, id, Work::Measure);
-        self.answer_within(now, id, patience);
+    pub(crate) fn measure(&mut self, now: Instant, id: SessionId, timeout: Duration) {
+        self.sessions.entry(id).and_modify(|session| session.has_current_traffic = false);
+        self.begin(now, id, Operation::Measure);
+        self.answer_within(now, id, timeout);
     }
 
     /// One turn. Each kind of work gets a slice of it.
     pub(crate) fn advance(&mut self, now: Instant) {
-        self.abort_slice(now);
-        for _ in 0..SLICE {
+        self.abort_batch(now);
+        for _ in 0..BATCH_SIZE {
             let Some((id, timer)) = self.timers.pop_due(now) else { break };
             match timer {
                 Timer::Lifetime => self.handle_lifetime(now, id),
@@ -296,11 +302,11 @@ impl Pdfe {
         for gateway in 0..self.gateways.len() {
             self.supervise(now, gateway);
         }
-        let is_early = now < self.clock.started + START;
+        let is_early = now < self.clock.started + STARTUP_WAIT;
         self.is_starting &= self
             .gateways
             .iter()
-            .any(|gateway| gateway.is_new && (is_early || gateway.is_under_audit()));
+            .any(|gateway| gateway.needs_first_audit && (is_early || gateway.is_under_audit()));
     }
 
     /// The time of the last turn, which as a deadline means at once.

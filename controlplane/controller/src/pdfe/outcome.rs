@@ -3,26 +3,26 @@
 use tidegate_h248::ErrorCode;
 use tidegate_h248::ast::ErrorDescriptor;
 
-use crate::terms::SessionId;
+use crate::spec::SessionId;
 use crate::{SessionReport, Text};
 
 pub(crate) enum Notice {
     /// Each request that was taken gets one, unless it was refused at once.
     Done(SessionId, Result<(), Refusal>),
     /// Its resources are gone. It is kept for a while, for its owner's release.
-    Aborted(SessionId, Cause),
+    Aborted(SessionId, EndCause),
     /// Its usage is final.
     Ended(Box<SessionReport>),
-    Bearer(SessionId, Bearer),
-    /// Its lifetime and its grace are over. The front end answers with [`super::Pdfe::judge_lapse`].
-    Lapsed(SessionId),
+    Bearer(SessionId, BearerEvent),
+    /// Its lifetime and its grace are over. The front end answers with [`super::Pdfe::resolve_expiry`].
+    GraceEnded(SessionId),
     /// A gateway has had its first audit, and the sessions on it are known.
-    TakenOver,
+    FirstAuditDone,
 }
 
 /// The events of Table 8.
 #[derive(Clone, Copy)]
-pub(crate) enum Bearer {
+pub(crate) enum BearerEvent {
     /// An endpoint asks for it, and the decision waits for the owner (clause 9.1.2.1.1, step 3).
     Requested,
     Established(u16),
@@ -65,13 +65,13 @@ pub(crate) enum Refusal {
     #[error("the gateway does not answer")]
     Silent,
     #[error("the session has ended: {0}")]
-    Ended(Cause),
+    Ended(EndCause),
 }
 
 /// All that may end a session: its signalling, its media time-out, pre-emption, and the operator's
 /// order. Silence on a control link, a slow disk, a reload and a lost carrier are not among them.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub(crate) enum Cause {
+pub(crate) enum EndCause {
     /// Signalling: a `delete` or an STR.
     #[error("released")]
     Released,

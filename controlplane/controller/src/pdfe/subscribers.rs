@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use crate::prefixes::Prefixes;
+use crate::prefix_table::PrefixTable;
 use crate::{Subscriber, Text};
 
 #[derive(Default)]
 pub(crate) struct Subscribers {
     pub(crate) by_name: BTreeMap<Text, Subscriber>,
-    by_address: Prefixes,
+    by_address: PrefixTable,
 }
 
 impl Subscribers {

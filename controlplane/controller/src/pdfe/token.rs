@@ -4,7 +4,7 @@
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 
-use crate::terms::{Record, SessionId};
+use crate::spec::{SessionId, SessionRecord};
 
 const AUTH_SESSION: u16 = 4;
 /// X-Type and SubType (RFC 3520 section 3.3).
@@ -37,7 +37,7 @@ fn attribute(token: &mut Vec<u8>, kind: [u8; 2], value: &[u8]) {
 }
 
 /// `ends` is in seconds since 1970.
-pub(super) fn issue(host: &str, record: &Record, ends: u64) -> Vec<u8> {
+pub(super) fn issue(host: &str, record: &SessionRecord, ends: u64) -> Vec<u8> {
     let mut token = [[0; 2], AUTH_SESSION.to_be_bytes()].concat();
     attribute(&mut token, AUTH_ENT_ID_FQDN, host.as_bytes());
     attribute(&mut token, SESSION_ID, &record.id.to_be_bytes());
@@ -71,7 +71,7 @@ fn value(token: &[u8], kind: [u8; 2]) -> Option<u64> {
 }
 
 /// `now` is in seconds since 1970.
-pub(super) fn check(token: &[u8], record: &Record, now: u64) -> Result<(), &'static str> {
+pub(super) fn check(token: &[u8], record: &SessionRecord, now: u64) -> Result<(), &'static str> {
     let (signed, tail) = token.split_at(token.len().saturating_sub(8 + DIGEST));
     let is_signed = tail.len() == 8 + DIGEST
         && mac(&record.key, signed).verify_truncated_left(&tail[8..]).is_ok();

@@ -11,10 +11,10 @@ pub(super) const RETRANSMITTED: u8 = 0x10;
 const HAS_VENDOR: u8 = 0x80;
 const MANDATORY: u8 = 0x40;
 /// Bytes.
-const LONGEST_TEXT: usize = 1024;
+const MAX_TEXT_LEN: usize = 1024;
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Code {
+pub(super) struct AvpCode {
     pub(super) number: u32,
     pub(super) vendor: u32,
     pub(super) is_mandatory: bool,
@@ -22,30 +22,30 @@ pub(super) struct Code {
 
 /// A Result-Code, or with a vendor an Experimental-Result.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Outcome {
+pub(super) struct ResultCode {
     pub(super) number: u32,
     pub(super) vendor: u32,
 }
 
 #[derive(Clone, Debug)]
 pub(super) struct Avp {
-    code: Code,
+    code: AvpCode,
     pub(super) data: Vec<u8>,
 }
 
 pub(super) struct Failure {
-    pub(super) outcome: Outcome,
+    pub(super) outcome: ResultCode,
     pub(super) text: String,
     pub(super) avp: Option<Avp>,
 }
 
-impl Outcome {
+impl ResultCode {
     pub(super) fn because(self, text: impl Into<String>) -> Failure {
         Failure { outcome: self, text: text.into(), avp: None }
     }
 }
 
-impl Code {
+impl AvpCode {
     pub(super) fn bytes(self, data: impl Into<Vec<u8>>) -> Avp {
         Avp { code: self, data: data.into() }
     }
@@ -62,11 +62,11 @@ impl Code {
 }
 
 impl Avp {
-    pub(super) fn is(&self, code: Code) -> bool {
+    pub(super) fn is(&self, code: AvpCode) -> bool {
         (self.code.number, self.code.vendor) == (code.number, code.vendor)
     }
 
-    pub(super) fn fails(&self, outcome: Outcome, what: &str) -> Failure {
+    pub(super) fn fails(&self, outcome: ResultCode, what: &str) -> Failure {
         Failure {
             outcome,
             text: format!("AVP {} {what}", self.code.number),
@@ -93,20 +93,20 @@ impl Avp {
     pub(super) fn text(&self) -> Result<Text, Failure> {
         let text = Text::from_utf8(&self.data)
             .ok()
-            .filter(|text| (1..=LONGEST_TEXT).contains(&text.len()));
+            .filter(|text| (1..=MAX_TEXT_LEN).contains(&text.len()));
         text.ok_or_else(|| {
-            self.fails(INVALID_AVP_VALUE, &format!("must be 1 to {LONGEST_TEXT} bytes of UTF-8"))
+            self.fails(INVALID_AVP_VALUE, &format!("must be 1 to {MAX_TEXT_LEN} bytes of UTF-8"))
         })
     }
 
     /// Any other member that is marked as mandatory is refused.
-    pub(super) fn members(&self, known: &[Code]) -> Result<Avps, Failure> {
+    pub(super) fn members(&self, known: &[AvpCode]) -> Result<Avps, Failure> {
         let mut members = Avps::default();
         members.read(&self.data).and_then(|()| members.check(known)).map(|()| members)
     }
 
     fn write(&self, out: &mut Vec<u8>) {
-        let Code { number, vendor, is_mandatory } = self.code;
+        let AvpCode { number, vendor, is_mandatory } = self.code;
         let (flags, header) = if vendor == 0 { (0, 8) } else { (HAS_VENDOR, 12) };
         let flags = flags | if is_mandatory { MANDATORY } else { 0 };
         let words = [number, u32::from(flags) << 24 | (header + self.data.len()) as u32, vendor];
@@ -138,7 +138,7 @@ impl Avps {
             let (vendor, header) =
                 if flags & HAS_VENDOR == 0 { (0, 8) } else { (word(bytes, 2), 12) };
             let code =
-                Code { number: word(bytes, 0), vendor, is_mandatory: flags & MANDATORY != 0 };
+                AvpCode { number: word(bytes, 0), vendor, is_mandatory: flags & MANDATORY != 0 };
             let data = bytes.get(header..length).ok_or_else(|| {
                 code.number(0).fails(INVALID_AVP_LENGTH, "has a length that does not fit")
             })?;
@@ -148,7 +148,7 @@ impl Avps {
         Ok(())
     }
 
-    pub(super) fn check(&self, known: &[Code]) -> Result<(), Failure> {
+    pub(super) fn check(&self, known: &[AvpCode]) -> Result<(), Failure> {
         let unknown = self
             .0
             .iter()
@@ -156,14 +156,14 @@ impl Avps {
         unknown.map_or(Ok(()), |avp| Err(avp.fails(AVP_UNSUPPORTED, "is not supported here")))
     }
 
-    pub(super) fn all(&self, code: Code) -> impl Iterator<Item = &Avp> {
+    pub(super) fn all(&self, code: AvpCode) -> impl Iterator<Item = &Avp> {
         self.0.iter().filter(move |avp| avp.is(code))
     }
 
     /// Reads the AVP, if there is one.
     pub(super) fn get<T>(
         &self,
-        code: Code,
+        code: AvpCode,
         read: impl FnOnce(&Avp) -> Result<T, Failure>,
     ) -> Result<Option<T>, Failure> {
         let mut all = self.all(code);
@@ -175,7 +175,7 @@ impl Avps {
 
     pub(super) fn need<T>(
         &self,
-        code: Code,
+        code: AvpCode,
         read: impl FnOnce(&Avp) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
         self.get(code, read)?.ok_or_else(|| code.number(0).fails(MISSING_AVP, "is missing"))

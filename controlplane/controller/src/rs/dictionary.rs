@@ -1,6 +1,6 @@
 //! The numbers of Diameter (RFC 6733), Gq (3GPP TS 29.209) and Gq' (ETSI TS 183 017).
 
-use super::codec::{Code, Outcome};
+use super::codec::{AvpCode, ResultCode};
 
 pub(super) const TGPP: u32 = 10415;
 pub(super) const ETSI: u32 = 13019;
@@ -20,7 +20,7 @@ pub(super) const DISCONNECT_PEER: u32 = 282;
 
 macro_rules! avps {
     ($($vendor:expr, $is_mandatory:literal: $($name:ident = $number:literal),+;)+) => {
-        $($(pub(super) const $name: Code = Code { number: $number, vendor: $vendor, is_mandatory: $is_mandatory };)+)+
+        $($(pub(super) const $name: AvpCode = AvpCode { number: $number, vendor: $vendor, is_mandatory: $is_mandatory };)+)+
     };
 }
 
@@ -54,7 +54,7 @@ avps! {
 
 macro_rules! outcomes {
     ($($vendor:expr => $($name:ident = $number:literal),+;)+) => {
-        $($(pub(super) const $name: Outcome = Outcome { number: $number, vendor: $vendor };)+)+
+        $($(pub(super) const $name: ResultCode = ResultCode { number: $number, vendor: $vendor };)+)+
     };
 }
 

@@ -8,21 +8,21 @@ mod service;
 
 use std::time::Instant;
 
-use codec::{Avp, Code, Failure, Message};
+use codec::{Avp, AvpCode, Failure, Message};
 use dictionary::*;
 use hashbrown::HashMap;
 use notices::RESERVATION_EXPIRATION;
 use peers::{Arrival, Peers};
 
-use crate::pdfe::{Pdfe, Refusal, SLICE, Session};
-use crate::remembered::Remembered;
-use crate::terms::{Client, Key, Owner, Realm, SessionId, Terms};
-use crate::turnstile::Turnstile;
+use crate::deferred_releases::DeferredReleases;
+use crate::pdfe::{BATCH_SIZE, Pdfe, Refusal, Session};
+use crate::session_queue::SessionQueue;
+use crate::spec::{AfSession, Owner, Realm, SessionId, SessionKey, SessionSpec};
 use crate::{Connection, DiameterSettings, Text};
 
 /// What a request may carry that is marked as mandatory. Flow-Grouping asks that some flows share no
 /// reservation, and none do.
-const KNOWN: &[Code] = &[
+const KNOWN: &[AvpCode] = &[
     SESSION_ID,
     AUTH_APPLICATION_ID,
     VENDOR_SPECIFIC_APPLICATION_ID,
@@ -68,23 +68,23 @@ struct Running {
     job: Job,
     components: Vec<u16>,
     /// If its gateway fails it.
-    failure: codec::Outcome,
+    failure: codec::ResultCode,
 }
 
 pub(crate) struct Rs {
     pub(crate) peers: Peers,
-    waiting: Turnstile<Job>,
+    waiting: SessionQueue<Job>,
     running: HashMap<SessionId, Running>,
     /// The Session-Ids of STRs.
-    remembered: Remembered<Text>,
+    deferred_releases: DeferredReleases<Text>,
     pub(crate) requests: u64,
 }
 
-fn client(terms: &Terms) -> Option<&Client> {
-    if let Owner::Rs(client) = &terms.owner { Some(client) } else { None }
+fn client(spec: &SessionSpec) -> Option<&AfSession> {
+    if let Owner::Rs(client) = &spec.owner { Some(client) } else { None }
 }
 
-fn explain(refusal: Refusal, of_gateway: codec::Outcome) -> Failure {
+fn failure_for(refusal: Refusal, of_gateway: codec::ResultCode) -> Failure {
     use Refusal::*;
     let outcome = match refusal {
         NoService(_) | AboveService(..) => REQUESTED_SERVICE_NOT_AUTHORIZED,
@@ -117,7 +117,7 @@ fn usage(session: &Session) -> Vec<Avp> {
     let counts = counts.into_iter().map(|(code, count)| code.bytes(count.to_be_bytes()));
     [ACCT_SESSION_TIME.number(seconds as u32)]
         .into_iter()
-        .chain(counts.filter(|_| session.is_counted))
+        .chain(counts.filter(|_| session.has_current_traffic))
         .collect()
 }
 
@@ -125,10 +125,10 @@ fn usage(session: &Session) -> Vec<Avp> {
 fn renew(
     now: Instant,
     Job { peer, message, .. }: &Job,
-    terms: &mut Terms,
+    spec: &mut SessionSpec,
     pdfe: &Pdfe,
 ) -> Result<(), Failure> {
-    let (Owner::Rs(client), avps) = (&mut terms.owner, &message.avps) else { return Ok(()) };
+    let (Owner::Rs(client), avps) = (&mut spec.owner, &message.avps) else { return Ok(()) };
     (client.host, client.realm) =
         (avps.need(ORIGIN_HOST, Avp::text)?, avps.need(ORIGIN_REALM, Avp::text)?);
     (client.peer, client.application) = (peer.clone(), message.application);
@@ -145,7 +145,7 @@ fn renew(
         .filter(|&seconds| seconds != u32::MAX);
     client.lifetime =
         asked.into_iter().chain(pdfe.policy.holding_time.map(|most| most.as_secs() as u32)).min();
-    terms.expires = client.lifetime.map(|seconds| pdfe.wall_clock(now) + 1000 * u64::from(seconds));
+    spec.expires = client.lifetime.map(|seconds| pdfe.wall_clock(now) + 1000 * u64::from(seconds));
     Ok(())
 }
 
@@ -153,9 +153,9 @@ impl Rs {
     pub(crate) fn new(settings: DiameterSettings, wall_clock: u64) -> Self {
         Self {
             peers: Peers::new(settings, wall_clock),
-            waiting: Turnstile::default(),
+            waiting: SessionQueue::default(),
             running: HashMap::new(),
-            remembered: Remembered::default(),
+            deferred_releases: DeferredReleases::default(),
             requests: 0,
         }
     }
@@ -199,11 +199,11 @@ impl Rs {
                 Arrival::Request(peer, message) => (self.check(&message), peer, message),
                 Arrival::Answer(id, message) => {
                     let client =
-                        pdfe.sessions.get(&id).and_then(|session| client(&session.record.terms));
+                        pdfe.sessions.get(&id).and_then(|session| client(&session.record.spec));
                     let Some(client) = client
                         .filter(|_| message.avps.all(MEDIA_COMPONENT_DESCRIPTION).next().is_some())
                     else {
-                        pdfe.resume_pulls(now, id);
+                        pdfe.resume_rsvp(now, id);
                         continue;
                     };
                     (Ok(client.session_id.clone()), client.peer.clone(), message)
@@ -217,7 +217,7 @@ impl Rs {
                     Some(job) => {
                         self.answer(&job, Err(TOO_BUSY.because("too many requests are waiting")))
                     }
-                    None => _ = self.take_turn(now, &session_id, pdfe),
+                    None => _ = self.start_next(now, &session_id, pdfe),
                 },
             }
         }
@@ -234,38 +234,39 @@ impl Rs {
         self.waiting
             .keys()
             .iter()
-            .filter(|session_id| self.take_turn(now, session_id, pdfe))
+            .filter(|session_id| self.start_next(now, session_id, pdfe))
             .count()
             > 0
     }
 
     /// Carries out a slice of the remembered STRs. Returns whether more could run at once.
     pub(crate) fn replay_terminations(&mut self, now: Instant, pdfe: &mut Pdfe) -> bool {
-        for _ in 0..SLICE {
-            let Some((among, session_id)) = self.remembered.peek(pdfe.has_unaudited_gateway())
+        for _ in 0..BATCH_SIZE {
+            let Some((among, session_id)) =
+                self.deferred_releases.peek(pdfe.has_unaudited_gateway())
             else {
                 return false;
             };
-            let key = Key::SessionId(session_id);
+            let key = SessionKey::SessionId(session_id);
             let found = pdfe.find(&key).filter(|(_, session)| among.includes(session));
             for id in Vec::from_iter(found.map(|(id, _)| id)) {
-                pdfe.close_unasked(now, id);
+                pdfe.release_without_reply(now, id);
             }
-            self.remembered.step();
+            self.deferred_releases.step();
         }
         true
     }
 
-    fn take_turn(&mut self, now: Instant, session_id: &Text, pdfe: &mut Pdfe) -> bool {
-        let key = Key::SessionId(session_id.clone());
+    fn start_next(&mut self, now: Instant, session_id: &Text, pdfe: &mut Pdfe) -> bool {
+        let key = SessionKey::SessionId(session_id.clone());
         let Some(job) = (!pdfe.is_busy(&key)).then(|| self.waiting.pop(session_id)).flatten()
         else {
             return false;
         };
         let known = pdfe.find(&key).find(|(_, session)| !session.is_superseded);
-        let known = known.map(|(id, session)| (id, session.record.terms.clone()));
+        let known = known.map(|(id, session)| (id, session.record.spec.clone()));
         if job.message.command == SESSION_TERMINATION && pdfe.has_unaudited_gateway() {
-            self.remembered.push(pdfe.tally.adopted, session_id.clone());
+            self.deferred_releases.push(pdfe.counters.adopted, session_id.clone());
             if known.is_none() {
                 self.answer(&job, Ok(Vec::new()));
                 return true;
@@ -278,7 +279,7 @@ impl Rs {
             }
             Err(failure) => {
                 self.answer(&job, Err(failure));
-                resumed.into_iter().for_each(|id| pdfe.resume_pulls(now, id));
+                resumed.into_iter().for_each(|id| pdfe.resume_rsvp(now, id));
             }
         }
         true
@@ -288,15 +289,15 @@ impl Rs {
         &self,
         now: Instant,
         job: &Job,
-        (session_id, known): (&Text, Option<(SessionId, Terms)>),
+        (session_id, known): (&Text, Option<(SessionId, SessionSpec)>),
         pdfe: &mut Pdfe,
-    ) -> Result<(SessionId, Vec<u16>, codec::Outcome), Failure> {
-        let (id, mut terms) = match (job.message.command, known) {
+    ) -> Result<(SessionId, Vec<u16>, codec::ResultCode), Failure> {
+        let (id, mut spec) = match (job.message.command, known) {
             (SESSION_TERMINATION, Some((id, _))) => {
-                pdfe.close(now, id, pdfe.gateway_timeout);
+                pdfe.release(now, id, pdfe.gateway_timeout);
                 return Ok((id, Vec::new(), UNKNOWN_SESSION_ID));
             }
-            (_, Some((id, terms))) => (Some(id), terms),
+            (_, Some((id, spec))) => (Some(id), spec),
             (AA, None) if job.message.avps.all(MEDIA_COMPONENT_DESCRIPTION).next().is_some() => {
                 let realms = self
                     .peers
@@ -306,8 +307,11 @@ impl Rs {
                     .map_or([Realm::Nth(0), Realm::Nth(1)], |names| names.map(Realm::Named));
                 (
                     None,
-                    Terms::new(
-                        Owner::Rs(Client { session_id: session_id.clone(), ..Client::default() }),
+                    SessionSpec::new(
+                        Owner::Rs(AfSession {
+                            session_id: session_id.clone(),
+                            ..AfSession::default()
+                        }),
                         realms,
                     ),
                 )
@@ -324,24 +328,24 @@ impl Rs {
                 ));
             }
         };
-        let phases = |terms: &Terms| {
-            terms.media.iter().filter(|media| media.phase == crate::terms::Phase::Committed).count()
+        let phases = |spec: &SessionSpec| {
+            spec.media.iter().filter(|media| media.phase == crate::spec::Phase::Committed).count()
         };
-        let (committed, before) = (phases(&terms), terms.clone());
-        let components = service::apply(&job.message.avps, &mut terms)?;
-        let is_refresh = job.message.is_request() && terms == before;
-        job.message.is_request().then(|| renew(now, job, &mut terms, pdfe)).transpose()?;
+        let (committed, before) = (phases(&spec), spec.clone());
+        let components = service::apply(&job.message.avps, &mut spec)?;
+        let is_refresh = job.message.is_request() && spec == before;
+        job.message.is_request().then(|| renew(now, job, &mut spec, pdfe)).transpose()?;
         let (failure, started) = match id {
-            None => (BINDING_FAILURE, pdfe.open(now, terms)),
+            None => (BINDING_FAILURE, pdfe.open(now, spec)),
             Some(id) if is_refresh => {
-                (MODIFICATION_FAILURE, pdfe.renew(now, id, terms).map(|()| id))
+                (MODIFICATION_FAILURE, pdfe.renew(now, id, spec).map(|()| id))
             }
             Some(id) => (
-                if phases(&terms) > committed { COMMIT_FAILURE } else { MODIFICATION_FAILURE },
-                pdfe.change(now, id, terms).map(|()| id),
+                if phases(&spec) > committed { COMMIT_FAILURE } else { MODIFICATION_FAILURE },
+                pdfe.change(now, id, spec).map(|()| id),
             ),
         };
-        Ok((started.map_err(|refusal| explain(refusal, failure))?, components, failure))
+        Ok((started.map_err(|refusal| failure_for(refusal, failure))?, components, failure))
     }
 
     fn finish(
@@ -354,13 +358,13 @@ impl Rs {
         let Some(Running { job, components, failure }) = self.running.remove(&id) else { return };
         let is_release = job.message.command == SESSION_TERMINATION;
         let granted = |session: &Session| {
-            let terms = &session.record.terms;
-            let lifetime = client(terms).and_then(|client| client.lifetime).into_iter();
+            let spec = &session.record.spec;
+            let lifetime = client(spec).and_then(|client| client.lifetime).into_iter();
             let grace = AUTH_GRACE_PERIOD.number(pdfe.policy.grace.as_secs() as u32);
             let mut avps = vec![AUTHORIZATION_TOKEN.bytes(pdfe.token(now, &session.record))];
-            avps.extend(service::bindings(&job.message.avps, terms, &components));
+            avps.extend(service::bindings(&job.message.avps, spec, &components));
             avps.extend(
-                (terms.priority > 0).then(|| RESERVATION_PRIORITY.number(terms.priority.into())),
+                (spec.priority > 0).then(|| RESERVATION_PRIORITY.number(spec.priority.into())),
             );
             avps.extend(
                 lifetime
@@ -375,8 +379,8 @@ impl Rs {
         });
         self.answer(
             &job,
-            avps.map(Option::unwrap_or_default).map_err(|refusal| explain(refusal, failure)),
+            avps.map(Option::unwrap_or_default).map_err(|refusal| failure_for(refusal, failure)),
         );
-        if is_release { pdfe.forget(id) } else { pdfe.resume_pulls(now, id) }
+        if is_release { pdfe.forget(id) } else { pdfe.resume_rsvp(now, id) }
     }
 }

@@ -5,8 +5,8 @@ use std::time::Instant;
 use super::codec::Avp;
 use super::dictionary::*;
 use super::{Rs, client};
-use crate::pdfe::{Bearer, Cause, Lapse, Notice, Pdfe};
-use crate::terms::{Client, SessionId};
+use crate::pdfe::{BearerEvent, EndCause, ExpiryOutcome, Notice, Pdfe};
+use crate::spec::{AfSession, SessionId};
 
 /// Specific-Action, as Gq' numbers it.
 const SERVICE_INFORMATION_REQUEST: u32 = 0;
@@ -19,10 +19,10 @@ pub(super) const RESERVATION_EXPIRATION: u32 = 7;
 
 impl Rs {
     /// Returns whether the client's peer is connected.
-    fn tell(
+    fn send_to_client(
         &mut self,
         now: Instant,
-        (client, waiting): (&Client, Option<SessionId>),
+        (client, waiting): (&AfSession, Option<SessionId>),
         command: u32,
         more: Vec<Avp>,
     ) -> bool {
@@ -45,7 +45,7 @@ impl Rs {
     fn notify(
         &mut self,
         now: Instant,
-        (id, client): (SessionId, &Client),
+        (id, client): (SessionId, &AfSession),
         action: u32,
         more: Vec<Avp>,
     ) -> bool {
@@ -54,7 +54,7 @@ impl Rs {
             .chain(more)
             .collect();
         client.actions & 1 << action != 0
-            && self.tell(
+            && self.send_to_client(
                 now,
                 (client, (action == SERVICE_INFORMATION_REQUEST).then_some(id)),
                 RE_AUTH,
@@ -66,7 +66,7 @@ impl Rs {
         // News of a superseded session would be taken for news of its successor.
         let owner = |id| {
             let session = pdfe.sessions.get(&id).filter(|session| !session.is_superseded)?;
-            client(&session.record.terms)
+            client(&session.record.spec)
         };
         match notice {
             Notice::Done(id, outcome) => self.finish(now, id, outcome, pdfe),
@@ -74,19 +74,19 @@ impl Rs {
                 let Some(client) = owner(id) else { return };
                 // Abort-Cause 0 is BEARER_RELEASED, and 2 is INSUFFICIENT_BEARER_RESOURCES.
                 let (action, abort_cause) = match cause {
-                    Cause::Expired
-                    | Cause::Released
-                    | Cause::Silence
-                    | Cause::Unanswered
-                    | Cause::LastedTooLong => (None, 0),
-                    Cause::NotRestored(_) => (None, 2),
-                    Cause::Detached => (Some(SUBSCRIBER_DETACHMENT), 0),
-                    Cause::Preempted | Cause::Link(_) | Cause::NoPath(_) => {
+                    EndCause::Expired
+                    | EndCause::Released
+                    | EndCause::Silence
+                    | EndCause::Unanswered
+                    | EndCause::LastedTooLong => (None, 0),
+                    EndCause::NotRestored(_) => (None, 2),
+                    EndCause::Detached => (Some(SUBSCRIBER_DETACHMENT), 0),
+                    EndCause::Preempted | EndCause::Link(_) | EndCause::NoPath(_) => {
                         (Some(LOSS_OF_BEARER), 2)
                     }
                 };
                 action.map(|action| self.notify(now, (id, client), action, Vec::new()));
-                self.tell(
+                self.send_to_client(
                     now,
                     (client, None),
                     ABORT_SESSION,
@@ -98,33 +98,35 @@ impl Rs {
                 let flows =
                     |number: u16| FLOWS.group([MEDIA_COMPONENT_NUMBER.number(number.into())]);
                 let (action, more) = match bearer {
-                    Bearer::Requested => (SERVICE_INFORMATION_REQUEST, Vec::new()),
-                    Bearer::Established(number) => (ESTABLISHMENT_OF_BEARER, vec![flows(number)]),
-                    Bearer::Released(number) => {
+                    BearerEvent::Requested => (SERVICE_INFORMATION_REQUEST, Vec::new()),
+                    BearerEvent::Established(number) => {
+                        (ESTABLISHMENT_OF_BEARER, vec![flows(number)])
+                    }
+                    BearerEvent::Released(number) => {
                         (RELEASE_OF_BEARER, vec![flows(number), ABORT_CAUSE.number(0)])
                     }
-                    Bearer::Lost => (LOSS_OF_BEARER, Vec::new()),
-                    Bearer::Recovered => (RECOVERY_OF_BEARER, Vec::new()),
-                    Bearer::Expiring => (RESERVATION_EXPIRATION, Vec::new()),
+                    BearerEvent::Lost => (LOSS_OF_BEARER, Vec::new()),
+                    BearerEvent::Recovered => (RECOVERY_OF_BEARER, Vec::new()),
+                    BearerEvent::Expiring => (RESERVATION_EXPIRATION, Vec::new()),
                 };
                 if !self.notify(now, (id, client), action, more)
                     && action == SERVICE_INFORMATION_REQUEST
                 {
-                    pdfe.resume_pulls(now, id);
+                    pdfe.resume_rsvp(now, id);
                 }
             }
-            Notice::Lapsed(id) => {
+            Notice::GraceEnded(id) => {
                 let Some(client) = owner(id) else { return };
                 // A request that is still waiting for its turn may be the refresh.
                 let is_waiting = self.waiting.has(&client.session_id);
                 let contact = self.peers.contact(&client.peer).filter(|_| !is_waiting);
                 let peer = client.peer.clone();
-                if pdfe.judge_lapse(now, id, contact) == Lapse::InDoubt {
+                if pdfe.resolve_expiry(now, id, contact) == ExpiryOutcome::InDoubt {
                     // A refresh that is on its way comes before the answer to this.
                     self.peers.probe(now, &peer);
                 }
             }
-            Notice::TakenOver => self.remembered.replay(),
+            Notice::FirstAuditDone => self.deferred_releases.replay(),
             Notice::Ended(_) => {}
         }
     }

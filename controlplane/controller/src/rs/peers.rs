@@ -6,14 +6,14 @@ use std::time::{Duration, Instant};
 
 use super::codec::*;
 use super::dictionary::*;
-use crate::pdfe::Contact;
-use crate::terms::SessionId;
+use crate::pdfe::OwnerContact;
+use crate::spec::SessionId;
 use crate::{Connection, DiameterSettings, Output, Text};
 
-const LONGEST_MESSAGE: usize = 64 << 10;
-const CAPABILITIES_PATIENCE: Duration = Duration::from_secs(10);
+const MAX_MESSAGE_LEN: usize = 64 << 10;
+const CER_TIMEOUT: Duration = Duration::from_secs(10);
 /// A request of ours waits so long for its answer, and is sent again if its peer reconnects.
-const ANSWER_PATIENCE: Duration = Duration::from_secs(60);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
 const PROBE_INTERVAL: Duration = Duration::from_millis(100);
 const MAX_ASKED: usize = 1 << 20;
 
@@ -27,7 +27,7 @@ struct Link {
     to_skip: usize,
     deadline: Instant,
     is_probed: bool,
-    contact: Contact,
+    contact: OwnerContact,
     /// When [`Peers::probe`] last sent a DWR.
     last_asked: Option<Instant>,
 }
@@ -83,9 +83,9 @@ impl Peers {
             own,
             input: Vec::new(),
             to_skip: 0,
-            deadline: now + CAPABILITIES_PATIENCE,
+            deadline: now + CER_TIMEOUT,
             is_probed: false,
-            contact: Contact { since: now, last_heard: now },
+            contact: OwnerContact { since: now, last_heard: now },
             last_asked: None,
         };
         self.links.insert(connection, link);
@@ -113,7 +113,7 @@ impl Peers {
             .map(|(connection, _)| *connection)
     }
 
-    pub(super) fn contact(&self, peer: &str) -> Option<Contact> {
+    pub(super) fn contact(&self, peer: &str) -> Option<OwnerContact> {
         self.links.get(&self.connection_of(peer)?).map(|link| link.contact)
     }
 
@@ -217,7 +217,7 @@ impl Peers {
         if self.asked.len() < MAX_ASKED {
             self.asked.insert(
                 self.last_id,
-                Asked { peer: peer.clone(), bytes, until: now + ANSWER_PATIENCE, waiting },
+                Asked { peer: peer.clone(), bytes, until: now + ANSWER_TIMEOUT, waiting },
             );
         }
         connection.is_some()
@@ -239,14 +239,14 @@ impl Peers {
         while let Some((header, link)) = rest.first_chunk().zip(self.links.get_mut(&connection)) {
             let (mut message, version, length) = Message::header(header);
             let is_framed = version == 1 && length >= HEADER && length % 4 == 0;
-            let read = if is_framed && length <= LONGEST_MESSAGE {
+            let read = if is_framed && length <= MAX_MESSAGE_LEN {
                 let Some(whole) = rest.get(HEADER..length) else { break };
                 message.avps.read(whole)
             } else if version != 1 {
                 Err(UNSUPPORTED_VERSION.because("the version must be 1"))
             } else {
                 Err(INVALID_MESSAGE_LENGTH.because(format!(
-                    "a message has a multiple of 4 octets, from {HEADER} to {LONGEST_MESSAGE}"
+                    "a message has a multiple of 4 octets, from {HEADER} to {MAX_MESSAGE_LEN}"
                 )))
             };
             (link.to_skip, rest) =

@@ -4,9 +4,9 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
 use ipnet::IpNet;
 
-use super::codec::{Avp, Avps, Code, Failure};
+use super::codec::{Avp, AvpCode, Avps, Failure};
 use super::dictionary::*;
-use crate::terms::{MAX_MEDIA, Media, Phase, Realm, SIDES, Source, Terms};
+use crate::spec::{MAX_MEDIA, MediaComponent, Phase, Realm, SIDES, SessionSpec, SourceFilter};
 
 const MEDIA_TYPES: [&str; 7] =
     ["audio", "video", "data", "application", "control", "text", "message"];
@@ -15,7 +15,7 @@ const ENABLED: u32 = 2;
 const DISABLED: u32 = 3;
 const REMOVED: u32 = 4;
 /// By direction.
-const BANDWIDTHS: [Code; 2] = [MAX_REQUESTED_BANDWIDTH_UL, MAX_REQUESTED_BANDWIDTH_DL];
+const BANDWIDTHS: [AvpCode; 2] = [MAX_REQUESTED_BANDWIDTH_UL, MAX_REQUESTED_BANDWIDTH_DL];
 
 fn network(avps: &Avps) -> Result<Option<IpNet>, Failure> {
     // A reserved octet, a length in bits, and no more of the prefix than that needs (RFC 3162).
@@ -36,7 +36,7 @@ fn network(avps: &Avps) -> Result<Option<IpNet>, Failure> {
 /// One Flow-Description: `permit in|out PROTOCOL from SOURCE [PORT] to DESTINATION [PORT]`.
 struct Flow {
     direction: usize,
-    source: Source,
+    source: SourceFilter,
     destination: Option<SocketAddr>,
 }
 
@@ -65,7 +65,7 @@ fn flow(avp: &Avp) -> Result<Flow, Failure> {
             .map(|network| network.addr());
         Some(Flow {
             direction: usize::from(direction == "out"),
-            source: Source::Given(source.0, source.1),
+            source: SourceFilter::Given(source.0, source.1),
             destination: host.zip(port).map(Into::into),
         })
     };
@@ -78,7 +78,7 @@ fn flow(avp: &Avp) -> Result<Flow, Failure> {
 }
 
 /// A wildcard gives only the family.
-fn set_remote(media: &mut Media, side: usize, remote: SocketAddr) {
+fn set_remote(media: &mut MediaComponent, side: usize, remote: SocketAddr) {
     let end = &mut media.ends[side];
     if end.local != Some(remote) {
         end.set_family(remote.is_ipv6());
@@ -87,7 +87,7 @@ fn set_remote(media: &mut Media, side: usize, remote: SocketAddr) {
             && let Some(old) = end.remote.replace(remote).filter(|old| *old != remote)
         {
             // A filter that named the old end moves with it.
-            if let Source::Given(Some(network), port) = &mut end.source
+            if let SourceFilter::Given(Some(network), port) = &mut end.source
                 && *network == old.ip().into()
             {
                 *network = remote.ip().into();
@@ -95,13 +95,13 @@ fn set_remote(media: &mut Media, side: usize, remote: SocketAddr) {
                     .filter(|port| **port == old.port())
                     .for_each(|port| *port = remote.port());
             }
-            (end.remote_rtcp, end.relatches) = (None, end.relatches.saturating_add(1));
+            (end.remote_rtcp, end.relatch_count) = (None, end.relatch_count.saturating_add(1));
         }
     }
 }
 
 /// What an AAR says of all its components.
-struct Circumstances {
+struct AarContext {
     is_preliminary: bool,
     /// SEVERAL_DIALOGUES: what any of them needs stays.
     is_forked: bool,
@@ -110,9 +110,9 @@ struct Circumstances {
 /// Returns whether it is removed.
 fn component(
     avps: &Avps,
-    media: &mut Media,
+    media: &mut MediaComponent,
     bindings: Option<[SocketAddr; 2]>,
-    all: &Circumstances,
+    all: &AarContext,
 ) -> Result<bool, Failure> {
     let is_new = media.protocol.is_empty();
     if let Some(kind) = avps.get(MEDIA_TYPE, Avp::number)?.or(is_new.then_some(u32::MAX)) {
@@ -172,7 +172,7 @@ fn component(
     });
     for side in SIDES {
         let source = flows.iter().find(|flow| flow.direction == side).map(|flow| flow.source);
-        let source_family = if let Some(Source::Given(Some(network), _)) = source {
+        let source_family = if let Some(SourceFilter::Given(Some(network), _)) = source {
             Some(network.addr().is_ipv6())
         } else {
             None
@@ -189,7 +189,7 @@ fn component(
             return Err(INVALID_SERVICE_INFORMATION
                 .because("a flow's source is not of the address family of its side"));
         } else if !flows.is_empty() {
-            (end.source, media.is_unlisted[side]) = (source.unwrap_or_default(), source.is_none());
+            (end.source, media.is_blocked[side]) = (source.unwrap_or_default(), source.is_none());
         }
         let rtcp =
             rtcp_flows.iter().find(|flow| flow.direction != side).and_then(|flow| flow.destination);
@@ -234,29 +234,29 @@ fn input_list(avps: &Avps) -> Result<Option<Avp>, Failure> {
 }
 
 /// Gives the numbers of the components that the answer is to have bindings for, in order.
-pub(super) fn apply(avps: &Avps, terms: &mut Terms) -> Result<Vec<u16>, Failure> {
-    let is_first = terms.media.is_empty();
-    terms.user = avps.get(USER_NAME, Avp::text)?.or(terms.user.take());
+pub(super) fn apply(avps: &Avps, spec: &mut SessionSpec) -> Result<Vec<u16>, Failure> {
+    let is_first = spec.media.is_empty();
+    spec.user = avps.get(USER_NAME, Avp::text)?.or(spec.user.take());
     let class =
         avps.get(SERVICE_CLASS, Avp::text)?.or(avps.get(AF_APPLICATION_IDENTIFIER, Avp::text)?);
-    terms.service_class = class.or(terms.service_class.take());
+    spec.service_class = class.or(spec.service_class.take());
     let urn = avps.get(SERVICE_URN, Avp::text)?.unwrap_or_default().to_ascii_lowercase();
-    terms.is_emergency |= urn.trim_start_matches("urn:service:").split('.').next() == Some("sos");
+    spec.is_emergency |= urn.trim_start_matches("urn:service:").split('.').next() == Some("sos");
     let user = avps
         .get(GLOBALLY_UNIQUE_ADDRESS, |avp| {
             avp.members(&[FRAMED_IP_ADDRESS, FRAMED_IPV6_PREFIX, ADDRESS_REALM])
         })?
         .unwrap_or_default();
-    terms.user_address = network(&user)?.or(network(avps)?).or(terms.user_address);
+    spec.user_address = network(&user)?.or(network(avps)?).or(spec.user_address);
     match user.get(ADDRESS_REALM, Avp::text)? {
-        Some(realm) if is_first => terms.realms[0] = Realm::Named(realm),
-        Some(realm) if !realm.eq_ignore_ascii_case(terms.realms[0].name()) => {
+        Some(realm) if is_first => spec.realms[0] = Realm::Named(realm),
+        Some(realm) if !realm.eq_ignore_ascii_case(spec.realms[0].name()) => {
             return Err(MODIFICATION_FAILURE.because("a session keeps its Address-Realm"));
         }
         _ => {}
     }
 
-    const MEMBERS: [Code; 11] = [
+    const MEMBERS: [AvpCode; 11] = [
         MEDIA_COMPONENT_NUMBER,
         MEDIA_SUB_COMPONENT,
         AF_APPLICATION_IDENTIFIER,
@@ -277,14 +277,14 @@ pub(super) fn apply(avps: &Avps, terms: &mut Terms) -> Result<Vec<u16>, Failure>
         .iter()
         .chain([avps])
         .map(|avps| avps.get(RESERVATION_PRIORITY, |avp| avp.number_in(0..=15)));
-    terms.priority = priorities
+    spec.priority = priorities
         .collect::<Result<Vec<_>, _>>()?
         .into_iter()
         .flatten()
         .max()
-        .map_or(terms.priority, |priority| priority as u8);
+        .map_or(spec.priority, |priority| priority as u8);
     if components.is_empty() {
-        components = terms
+        components = spec
             .media
             .iter()
             .map(|media| Avps(vec![MEDIA_COMPONENT_NUMBER.number(media.number.into())]))
@@ -303,7 +303,7 @@ pub(super) fn apply(avps: &Avps, terms: &mut Terms) -> Result<Vec<u16>, Failure>
     }
     let status = avps.get(SERVICE_INFO_STATUS, |avp| avp.number_in(0..=1))?;
     let is_described = avps.all(MEDIA_COMPONENT_DESCRIPTION).next().is_some();
-    let all = Circumstances {
+    let all = AarContext {
         // A bare refresh leaves the phase alone.
         is_preliminary: status.map_or(!is_described, |status| status == 1),
         is_forked: avps.get(SIP_FORKING_INDICATION, |avp| avp.number_in(0..=1))? == Some(1),
@@ -317,26 +317,27 @@ pub(super) fn apply(avps: &Avps, terms: &mut Terms) -> Result<Vec<u16>, Failure>
                 .because(format!("media component {number} is described twice")));
         }
         numbers.push(number);
-        let media = terms.media_mut(number);
+        let media = spec.media_mut(number);
         // Clause 9.2.2.2: the far-end NAT is on the access side.
         media.ends[0].latches |= latching.is_some();
-        media.ends[0].relatches = media.ends[0].relatches.saturating_add(latching.unwrap_or(0));
+        media.ends[0].relatch_count =
+            media.ends[0].relatch_count.saturating_add(latching.unwrap_or(0));
         if component(avps, media, addresses.as_chunks().0.get(at).copied(), &all)? {
-            terms.media.retain(|media| media.number != number);
-        } else if terms.media.len() > MAX_MEDIA {
+            spec.media.retain(|media| media.number != number);
+        } else if spec.media.len() > MAX_MEDIA {
             return Err(RESOURCES_EXCEEDED
                 .because(format!("a session has at most {MAX_MEDIA} media components")));
         }
     }
     // Behind a NAT, Remote is not where the media comes from.
-    for end in terms
+    for end in spec
         .media
         .iter_mut()
         .map(|media| &mut media.ends[0])
-        .filter(|end| end.latches && end.source == Source::Remote)
+        .filter(|end| end.latches && end.source == SourceFilter::Remote)
     {
-        end.source = Source::Given(
-            terms.user_address.filter(|own| own.addr().is_ipv6() == end.is_ipv6),
+        end.source = SourceFilter::Given(
+            spec.user_address.filter(|own| own.addr().is_ipv6() == end.is_ipv6),
             None,
         );
     }
@@ -344,7 +345,7 @@ pub(super) fn apply(avps: &Avps, terms: &mut Terms) -> Result<Vec<u16>, Failure>
 }
 
 /// Clause 9.2.1.1, step 4. A component that is gone has wildcards.
-pub(super) fn bindings(request: &Avps, terms: &Terms, numbers: &[u16]) -> Option<Avp> {
+pub(super) fn bindings(request: &Avps, spec: &SessionSpec, numbers: &[u16]) -> Option<Avp> {
     let write = |address: Option<SocketAddr>| {
         let address = address.unwrap_or(([0; 4], 0).into());
         let port = PORT_NUMBER.number(address.port().into());
@@ -359,9 +360,9 @@ pub(super) fn bindings(request: &Avps, terms: &Terms, numbers: &[u16]) -> Option
         }
     };
     let ends = || {
-        numbers.iter().flat_map(|&number| {
-            SIDES.map(|side| terms.media(number).map(|media| &media.ends[side]))
-        })
+        numbers
+            .iter()
+            .flat_map(|&number| SIDES.map(|side| spec.media(number).map(|media| &media.ends[side])))
     };
     let input = input_list(request).ok().flatten().unwrap_or_else(|| {
         BINDING_INPUT_LIST.group(ends().map(|end| write(end.and_then(|end| end.remote))))

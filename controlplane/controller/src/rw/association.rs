@@ -7,7 +7,7 @@ use tidegate_h248::ast::*;
 use tidegate_h248::transaction::{Latencies, Requester, Responder, Retry, Timers, Verdict};
 use tidegate_h248::{ErrorCode, Form, MAX_VERSION, parse, write_header};
 
-use super::parts::{self, LONGEST_REQUEST};
+use super::parts::{self, MAX_REQUEST_LEN};
 
 /// Requests that are under way at once. More would overflow a socket's buffer.
 const WINDOW: usize = 128;
@@ -15,7 +15,7 @@ const WINDOW: usize = 128;
 const MAX_JOINED: usize = 16;
 const KEEP_REPLIES: (Duration, usize) = (Duration::from_secs(30), 16 << 20);
 
-pub(crate) enum News<P> {
+pub(crate) enum AssociationEvent<P> {
     /// It has started, or come back.
     Registered,
     Draining,
@@ -29,7 +29,7 @@ pub(crate) enum News<P> {
 }
 
 /// A request, from when it is asked for until its whole reply has come.
-struct Errand<P> {
+struct PendingRequest<P> {
     purpose: P,
     /// Its caller takes each segment of the reply as it comes.
     is_streamed: bool,
@@ -39,7 +39,7 @@ struct Errand<P> {
 }
 
 struct Sent<P> {
-    errand: Errand<P>,
+    pending: PendingRequest<P>,
     text: Vec<u8>,
     /// By number. One that the caller has taken is `None`.
     segments: BTreeMap<u16, Option<Reply>>,
@@ -50,9 +50,9 @@ pub(crate) struct Association<P> {
     mid: Mid,
     requester: Requester<Sent<P>>,
     responder: Responder<()>,
-    backlog: VecDeque<(Errand<P>, Action)>,
+    backlog: VecDeque<(PendingRequest<P>, Action)>,
     /// When each request that is under way was first sent.
-    under_way: BTreeMap<TransactionId, Instant>,
+    in_flight: BTreeMap<TransactionId, Instant>,
     /// Replies that were made here, to requests that no message can hold.
     refused: VecDeque<(P, Reply)>,
     /// They go with the next request.
@@ -74,12 +74,16 @@ fn message(mid: &Mid, version: u8, transactions: &[Transaction]) -> Vec<u8> {
 }
 
 /// Gives the reply to one of the gateway's commands.
-fn obey<P>(context: ContextId, command: Command, news: &mut Vec<News<P>>) -> Command {
+fn execute<P>(
+    context: ContextId,
+    command: Command,
+    events: &mut Vec<AssociationEvent<P>>,
+) -> Command {
     let name = command.target.ids().first().cloned().unwrap_or_default();
     let refusal = |code, text: &str| vec![Descriptor::Error(ErrorDescriptor::new(code, text))];
     let descriptors = match command.descriptors.into_iter().next() {
         Some(Descriptor::ObservedEvents(observed)) => {
-            news.push(News::Notified(
+            events.push(AssociationEvent::Notified(
                 context,
                 name.clone(),
                 observed.events.into_iter().map(|(_, event)| event).collect(),
@@ -88,11 +92,11 @@ fn obey<P>(context: ContextId, command: Command, news: &mut Vec<News<P>>) -> Com
         }
         Some(Descriptor::Services(services)) if name.is("ROOT") => match services.method {
             Some(Extensible::Known(Method::Graceful)) => {
-                news.push(News::Draining);
+                events.push(AssociationEvent::Draining);
                 Vec::new()
             }
             Some(Extensible::Known(Method::Forced)) => {
-                news.push(News::Left);
+                events.push(AssociationEvent::Left);
                 Vec::new()
             }
             _ if services.version.unwrap_or(1) < MAX_VERSION => {
@@ -102,7 +106,7 @@ fn obey<P>(context: ContextId, command: Command, news: &mut Vec<News<P>>) -> Com
                 refusal(ErrorCode::VERSION_NOT_SUPPORTED, "audits need the segments of version 3")
             }
             _ => {
-                news.push(News::Registered);
+                events.push(AssociationEvent::Registered);
                 let (version, profile) = (Some(MAX_VERSION), Some(("NoProfile".into(), 1)));
                 vec![Descriptor::Services(Box::new(Services {
                     version,
@@ -128,7 +132,7 @@ impl<P> Association<P> {
             ),
             responder: Responder::new(KEEP_REPLIES.0, KEEP_REPLIES.1),
             backlog: VecDeque::new(),
-            under_way: BTreeMap::new(),
+            in_flight: BTreeMap::new(),
             refused: VecDeque::new(),
             acknowledged: Vec::new(),
             outbox: VecDeque::new(),
@@ -139,27 +143,27 @@ impl<P> Association<P> {
 
     /// An action that is too long for one message goes in one transaction for each command.
     pub(crate) fn request(&mut self, now: Instant, purpose: P, action: Action) {
-        let errand = Errand { purpose, is_streamed: false, earlier: None, rest: None };
-        self.backlog.push_back((errand, action));
+        let pending = PendingRequest { purpose, is_streamed: false, earlier: None, rest: None };
+        self.backlog.push_back((pending, action));
         self.fill_window(now);
     }
 
-    /// For a reply of any length, which comes as [`News::Part`]s before its last segment.
+    /// For a reply of any length, which comes as [`AssociationEvent::Part`]s before its last segment.
     pub(crate) fn request_in_parts(&mut self, now: Instant, purpose: P, action: Action) {
-        let errand = Errand { purpose, is_streamed: true, earlier: None, rest: None };
-        self.backlog.push_back((errand, action));
+        let pending = PendingRequest { purpose, is_streamed: true, earlier: None, rest: None };
+        self.backlog.push_back((pending, action));
         self.fill_window(now);
     }
 
     fn fill_window(&mut self, now: Instant) {
         while self.requester.outstanding() < WINDOW
-            && let Some((errand, action)) = self.backlog.pop_front()
+            && let Some((pending, action)) = self.backlog.pop_front()
         {
-            self.send(now, errand, action);
+            self.send(now, pending, action);
         }
     }
 
-    fn send(&mut self, now: Instant, errand: Errand<P>, action: Action) {
+    fn send(&mut self, now: Instant, pending: PendingRequest<P>, action: Action) {
         let acknowledged: Vec<_> = self.acknowledged.drain(..).map(|id| id..=id).collect();
         let (mut transactions, mut own_id) = (Vec::new(), 0);
         let sent = self.requester.begin(now, |id| {
@@ -169,26 +173,26 @@ impl<P> Association<P> {
                 (!acknowledged.is_empty()).then_some(Transaction::ResponseAck(acknowledged)),
             );
             let text = message(&self.mid, MAX_VERSION, &transactions);
-            Sent { errand, text, segments: BTreeMap::new(), last_segment: None }
+            Sent { pending, text, segments: BTreeMap::new(), last_segment: None }
         });
-        if sent.text.len() <= LONGEST_REQUEST {
-            self.under_way.insert(own_id, now);
+        if sent.text.len() <= MAX_REQUEST_LEN {
+            self.in_flight.insert(own_id, now);
             return self.outbox.push_back(sent.text.clone());
         }
-        let (Some(Sent { mut errand, .. }), Transaction::Request(mut request)) =
+        let (Some(Sent { mut pending, .. }), Transaction::Request(mut request)) =
             (self.requester.finish(own_id), transactions.swap_remove(0))
         else {
             return;
         };
         let mut action = request.actions.swap_remove(0);
         if let Some(rest) = parts::split(&mut action) {
-            errand.rest = Some(rest);
-            return self.backlog.push_front((errand, action));
+            pending.rest = Some(rest);
+            return self.backlog.push_front((pending, action));
         }
         let text = "the session's description is too long for an H.248 message";
         let error = ErrorDescriptor::new(ErrorCode::INSUFFICIENT_RESOURCES, text);
-        let reply = parts::join(errand.earlier, Reply::new(own_id, Err(error)));
-        self.refused.push_back((errand.purpose, reply));
+        let reply = parts::join(pending.earlier, Reply::new(own_id, Err(error)));
+        self.refused.push_back((pending.purpose, reply));
     }
 
     /// Whether work that no one waits for may be sent. It leaves half the window to the rest.
@@ -198,14 +202,14 @@ impl<P> Association<P> {
 
     /// How long the oldest request has been under way.
     pub(crate) fn delay(&self, now: Instant) -> Duration {
-        let oldest = self.under_way.values().next();
+        let oldest = self.in_flight.values().next();
         oldest.map_or(Duration::ZERO, |sent| now.saturating_duration_since(*sent))
     }
 
     /// The controller has stood still for `pause`, which does not count against the gateway.
-    pub(crate) fn excuse(&mut self, now: Instant, pause: Duration) {
+    pub(crate) fn discount_pause(&mut self, now: Instant, pause: Duration) {
         self.last_heard = now.min(self.last_heard + pause);
-        for (id, sent) in &mut self.under_way {
+        for (id, sent) in &mut self.in_flight {
             *sent = now.min(*sent + pause);
             self.requester.extend(now, *id);
         }
@@ -219,27 +223,31 @@ impl<P> Association<P> {
     pub(crate) fn abandon(&mut self) {
         self.requester.abandon();
         self.backlog.clear();
-        self.under_way.clear();
+        self.in_flight.clear();
         self.refused.clear();
     }
 
-    pub(crate) fn receive(&mut self, now: Instant, text: &[u8]) -> Result<Vec<News<P>>, String> {
+    pub(crate) fn receive(
+        &mut self,
+        now: Instant,
+        text: &[u8],
+    ) -> Result<Vec<AssociationEvent<P>>, String> {
         let Message { header, body } = parse(text).map_err(|error| error.to_string())?;
         let transactions = match body {
             Body::Error(error) => return Err(error.to_string()),
             Body::Transactions(transactions) => transactions,
         };
         self.last_heard = now;
-        let mut news = Vec::new();
+        let mut events = Vec::new();
         for transaction in transactions {
             match transaction {
                 Transaction::Request(request) => {
-                    self.answer(now, header.version, request, &mut news)
+                    self.answer(now, header.version, request, &mut events)
                 }
-                Transaction::Reply(reply) => news.extend(self.take_reply(now, reply)),
-                Transaction::Pending(id) => {
-                    news.extend(self.requester.handle_pending(now, id).map(|_| News::GaveUp))
-                }
+                Transaction::Reply(reply) => events.extend(self.take_reply(now, reply)),
+                Transaction::Pending(id) => events.extend(
+                    self.requester.handle_pending(now, id).map(|_| AssociationEvent::GaveUp),
+                ),
                 Transaction::ResponseAck(ranges) => {
                     ranges.iter().for_each(|ids| self.responder.handle_ack((), ids))
                 }
@@ -247,10 +255,16 @@ impl<P> Association<P> {
             }
         }
         self.fill_window(now);
-        Ok(news)
+        Ok(events)
     }
 
-    fn answer(&mut self, now: Instant, version: u8, request: Request, news: &mut Vec<News<P>>) {
+    fn answer(
+        &mut self,
+        now: Instant,
+        version: u8,
+        request: Request,
+        events: &mut Vec<AssociationEvent<P>>,
+    ) {
         match self.responder.handle_request((), request.id) {
             Verdict::Execute => {}
             Verdict::Answered(text) => return self.outbox.push_back(text.into()),
@@ -259,7 +273,7 @@ impl<P> Association<P> {
         let actions = request.actions.into_iter().map(|Action { context, commands, .. }| {
             Action::new(
                 context,
-                commands.into_iter().map(|command| obey(context, command, news)).collect(),
+                commands.into_iter().map(|command| execute(context, command, events)).collect(),
             )
         });
         let text = message(
@@ -271,14 +285,14 @@ impl<P> Association<P> {
         self.outbox.push_back(text);
     }
 
-    fn take_reply(&mut self, now: Instant, reply: Reply) -> Option<News<P>> {
+    fn take_reply(&mut self, now: Instant, reply: Reply) -> Option<AssociationEvent<P>> {
         let id = reply.id;
         let mut last = Some(reply);
         if let Some(segment) = last.as_ref()?.segment {
             let acknowledgement = [Transaction::SegmentReply(id, segment)];
             self.outbox.push_back(message(&self.mid, MAX_VERSION, &acknowledgement));
             let sent = self.requester.get_mut(id)?;
-            let is_joined = !sent.errand.is_streamed;
+            let is_joined = !sent.pending.is_streamed;
             if sent.segments.contains_key(&segment.number)
                 || (is_joined && sent.segments.len() >= MAX_JOINED)
             {
@@ -289,37 +303,37 @@ impl<P> Association<P> {
             if sent.last_segment.is_none_or(|last| sent.segments.len() < last.into()) {
                 // A segment is a sign of life, as a Pending is, and there may be any number.
                 self.requester.extend(now, id);
-                return last.map(News::Part);
+                return last.map(AssociationEvent::Part);
             }
         }
-        let Sent { mut errand, segments, .. } = self.requester.finish(id)?;
+        let Sent { mut pending, segments, .. } = self.requester.finish(id)?;
         self.acknowledged.push(id);
-        if let Some(sent) = self.under_way.remove(&id) {
+        if let Some(sent) = self.in_flight.remove(&id) {
             self.latencies.record(now.saturating_duration_since(sent));
         }
         let all = segments.into_values().flatten().chain(last);
         let reply =
-            all.fold(errand.earlier.take(), |whole, part| Some(parts::join(whole, part)))?;
+            all.fold(pending.earlier.take(), |whole, part| Some(parts::join(whole, part)))?;
         let context = reply.result.as_ref().ok().and_then(|actions| actions.first());
-        match (errand.rest.take(), context.map(|action| action.context)) {
+        match (pending.rest.take(), context.map(|action| action.context)) {
             (Some(rest), Some(context)) if reply.error().is_none() => {
-                errand.earlier = Some(reply);
-                self.backlog.push_front((errand, Action { context, ..rest }));
+                pending.earlier = Some(reply);
+                self.backlog.push_front((pending, Action { context, ..rest }));
                 None
             }
-            _ => Some(News::Answered(errand.purpose, reply)),
+            _ => Some(AssociationEvent::Answered(pending.purpose, reply)),
         }
     }
 
-    pub(crate) fn advance(&mut self, now: Instant) -> Option<News<P>> {
+    pub(crate) fn advance(&mut self, now: Instant) -> Option<AssociationEvent<P>> {
         self.responder.handle_timeout(now);
         if let Some((purpose, reply)) = self.refused.pop_front() {
-            return Some(News::Answered(purpose, reply));
+            return Some(AssociationEvent::Answered(purpose, reply));
         }
         loop {
             match self.requester.poll_retry(now)? {
                 Retry::Repeat(sent) => self.outbox.push_back(sent.text.clone()),
-                Retry::GaveUp(_) => return Some(News::GaveUp),
+                Retry::GaveUp(_) => return Some(AssociationEvent::GaveUp),
             }
         }
     }

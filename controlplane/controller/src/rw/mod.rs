@@ -6,14 +6,14 @@ pub(crate) mod read;
 mod sources;
 pub(crate) mod write;
 
-pub(crate) use association::{Association, News};
+pub(crate) use association::{Association, AssociationEvent};
 use tidegate_h248::ast::Name;
 
 /// The property that holds a session's record. Side 0 has the record, as [`crate::stored`] writes it.
 const RECORD: &str = "tgrec/data";
 /// Side 1 has only this octet and the revision, so an audit shows a transaction that stopped half way.
 const REVISION: u8 = 0;
-pub(crate) const LONGEST_RECORD: usize = 16 << 10;
+pub(crate) const MAX_RECORD_LEN: usize = 16 << 10;
 
 /// The optional packages that a gateway has.
 #[derive(Clone, Copy, Default)]
@@ -25,10 +25,10 @@ pub(crate) struct Packages {
 
 /// Where a session is on its gateway.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Place {
-    pub(crate) context: u32,
+pub(crate) struct GatewayContext {
+    pub(crate) id: u32,
     /// By side. A set-up that failed may have left only one.
-    pub(crate) names: Vec<Name>,
+    pub(crate) terminations: Vec<Name>,
     /// Every stream that it may have.
     pub(crate) streams: Vec<u16>,
 }

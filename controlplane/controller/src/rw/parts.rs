@@ -4,7 +4,7 @@ use tidegate_h248::ast::{Action, Reply};
 
 /// Bytes of a request. UDP carries 65,507. The margin is for what an audit adds when it shows one
 /// termination in one segment.
-pub(super) const LONGEST_REQUEST: usize = 52 << 10;
+pub(super) const MAX_REQUEST_LEN: usize = 52 << 10;
 
 /// Leaves the first command in `action`, and gives the others.
 pub(super) fn split(action: &mut Action) -> Option<Action> {

@@ -6,8 +6,8 @@ use tidegate_h248::ast::*;
 use tidegate_rsvp::{Flowspec, Object, PolicyData, Service, Session, TokenBucket};
 use tidegate_sdp::Description;
 
-use super::{Packages, Place, RECORD, REVISION};
-use crate::terms::{Pulled, Record, Terms};
+use super::{GatewayContext, Packages, RECORD, REVISION};
+use crate::spec::{RsvpReservation, SessionRecord, SessionSpec};
 use crate::{Text, Traffic, stored};
 
 fn media(command: &Command) -> Option<&Media> {
@@ -36,7 +36,7 @@ fn names(values: &[Value]) -> impl Iterator<Item = Text> {
 }
 
 /// The reply to a probe: each realm with whether it is available, and its packages.
-pub(crate) fn equipment(reply: &Reply) -> (Vec<(Text, bool)>, Packages) {
+pub(crate) fn capabilities(reply: &Reply) -> (Vec<(Text, bool)>, Packages) {
     let realms = |verb| {
         reply
             .commands()
@@ -78,8 +78,8 @@ fn locals(command: &Command) -> Locals {
         .collect()
 }
 
-fn bind(terms: &mut Terms, side: usize, locals: &Locals) {
-    for media in &mut terms.media {
+fn bind(spec: &mut SessionSpec, side: usize, locals: &Locals) {
+    for media in &mut spec.media {
         let local =
             locals.iter().find(|(number, _)| *number == media.number).and_then(|(_, local)| *local);
         let end = &mut media.ends[side];
@@ -88,17 +88,17 @@ fn bind(terms: &mut Terms, side: usize, locals: &Locals) {
 }
 
 /// Takes the addresses that the gateway chose.
-pub(crate) fn bindings(reply: &Reply, terms: &mut Terms) {
-    reply.commands().zip(0..2).for_each(|(command, side)| bind(terms, side, &locals(command)));
+pub(crate) fn bindings(reply: &Reply, spec: &mut SessionSpec) {
+    reply.commands().zip(0..2).for_each(|(command, side)| bind(spec, side, &locals(command)));
 }
 
 /// What a transaction has made, even if it then failed.
-pub(crate) fn made(reply: &Reply) -> Option<Place> {
-    let ContextId::Id(context) = reply.result.as_ref().ok()?.first()?.context else { return None };
+pub(crate) fn added_context(reply: &Reply) -> Option<GatewayContext> {
+    let ContextId::Id(id) = reply.result.as_ref().ok()?.first()?.context else { return None };
     let added =
         reply.commands().filter(|command| command.verb == Verb::Add && command.error().is_none());
     let names: Vec<_> = added.flat_map(|command| command.target.ids().first().cloned()).collect();
-    (!names.is_empty()).then_some(Place { context, names, streams: Vec::new() })
+    (!names.is_empty()).then_some(GatewayContext { id, terminations: names, streams: Vec::new() })
 }
 
 /// By side.
@@ -128,7 +128,7 @@ pub(crate) fn traffic(reply: &Reply) -> impl Iterator<Item = Traffic> {
 }
 
 /// From `tglatch/refused`: each stream that has dropped packets, their source, and the reason.
-pub(crate) fn refusals(command: &Command) -> impl Iterator<Item = (u16, SocketAddr, &str)> {
+pub(crate) fn refused_sources(command: &Command) -> impl Iterator<Item = (u16, SocketAddr, &str)> {
     media(command).into_iter().flat_map(|media| &media.streams).filter_map(|stream| {
         let properties = &stream.control.as_ref()?.properties;
         let [source, reason] = values(properties, "tglatch/refused") else { return None };
@@ -140,15 +140,15 @@ pub(crate) fn refusals(command: &Command) -> impl Iterator<Item = (u16, SocketAd
 
 /// A context with a record, as an audit shows it.
 #[derive(Default)]
-pub(crate) struct Found {
-    record: Option<Record>,
+pub(crate) struct AuditedContext {
+    record: Option<SessionRecord>,
     revision: Option<u32>,
     /// It is of a later format, or is damaged.
     pub(crate) is_unreadable: bool,
     sides: [Option<(Name, Locals)>; 2],
 }
 
-impl Found {
+impl AuditedContext {
     pub(crate) fn is_ours(command: &Command) -> bool {
         !state(command, RECORD).is_empty()
     }
@@ -172,41 +172,44 @@ impl Found {
     }
 
     /// Its place; and unless that is only half made, its record and whether both sides follow that.
-    pub(crate) fn assemble(self, context: u32) -> (Place, Option<(Record, bool)>) {
+    pub(crate) fn assemble(self, id: u32) -> (GatewayContext, Option<(SessionRecord, bool)>) {
         let sides = || self.sides.iter().flatten();
         let mut streams: Vec<_> =
             sides().flat_map(|(_, locals)| locals).map(|(number, _)| *number).collect();
         streams.sort_unstable();
         streams.dedup();
-        let place =
-            Place { context, names: sides().map(|(name, _)| name.clone()).collect(), streams };
+        let context = GatewayContext {
+            id,
+            terminations: sides().map(|(name, _)| name.clone()).collect(),
+            streams,
+        };
         let record = self.record.zip(self.revision).map(|(mut record, revision)| {
             self.sides
                 .iter()
                 .flatten()
                 .zip(0..)
-                .for_each(|((_, locals), side)| bind(&mut record.terms, side, locals));
-            let is_whole = record.revision == revision;
-            (record, is_whole)
+                .for_each(|((_, locals), side)| bind(&mut record.spec, side, locals));
+            let is_consistent = record.revision == revision;
+            (record, is_consistent)
         });
-        (place, record)
+        (context, record)
     }
 }
 
 /// A resource decision request (clause 8.2.4.8), or the end of what one asked for.
 #[derive(Clone, Debug)]
-pub(crate) struct Pull {
+pub(crate) struct RsvpRequest {
     /// The side on which it came, and its session's destination.
     pub(crate) side: usize,
     pub(crate) destination: SocketAddr,
-    pub(crate) wish: Wish,
+    pub(crate) message: RsvpMessage,
     /// The contents of each POLICY_DATA.
     pub(crate) policy: Vec<Vec<u8>>,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Wish {
-    Path(Pulled),
+pub(crate) enum RsvpMessage {
+    Path(RsvpReservation),
     Resv(u32),
     Release,
 }
@@ -217,12 +220,15 @@ fn objects<T: Object>(event: &Event, name: &str) -> Vec<T> {
         .unwrap_or_default()
 }
 
-pub(crate) fn pull(side: usize, event: &Event) -> Option<Pull> {
+pub(crate) fn rsvp_request(side: usize, event: &Event) -> Option<RsvpRequest> {
     let destination = objects::<Session>(event, "session").first()?.destination;
-    let wish = match &*event.name.to_ascii_lowercase() {
+    let message = match &*event.name.to_ascii_lowercase() {
         "rsvp/pathr" => {
             let TokenBucket { rate, depth, .. } = *objects(event, "stspec").first()?;
-            Wish::Path(Pulled { rate: rate.ceil() as u32, depth: depth.ceil() as u32 })
+            RsvpMessage::Path(RsvpReservation {
+                rate: rate.ceil() as u32,
+                depth: depth.ceil() as u32,
+            })
         }
         "rsvp/resvr" => {
             let rate = |flowspec: &Flowspec| {
@@ -232,12 +238,12 @@ pub(crate) fn pull(side: usize, event: &Event) -> Option<Pull> {
                     flowspec.bucket.rate
                 }
             };
-            Wish::Resv(objects(event, "flowspec").iter().map(rate).sum::<f32>().ceil() as u32)
+            RsvpMessage::Resv(objects(event, "flowspec").iter().map(rate).sum::<f32>().ceil() as u32)
         }
-        "rsvp/teardown" | "rsvp/se" => Wish::Release,
+        "rsvp/teardown" | "rsvp/se" => RsvpMessage::Release,
         _ => return None,
     };
     let policy =
         objects(event, "policy").into_iter().map(|PolicyData(object)| object.contents).collect();
-    Some(Pull { side, destination, wish, policy })
+    Some(RsvpRequest { side, destination, message, policy })
 }

@@ -5,15 +5,15 @@ use std::net::IpAddr;
 use tidegate_h248::ast::{Parameter, ParmValue, Value};
 
 use super::write::set;
-use crate::terms::{Anyone, End, Media, Phase, Source};
+use crate::spec::{MediaComponent, MediaEnd, Phase, SourceFilter, UnknownSources};
 
 fn quoted(address: &IpAddr) -> Value {
     Value::quoted(&address.to_string())
 }
 
 /// With `gm` (H.248.43). If the end latches, `ipnapt` takes the first source that this admits.
-pub(super) fn filter(end: &End, properties: &mut Vec<Parameter>) {
-    let Source::Given(network, port) = end.source else {
+pub(super) fn filter(end: &MediaEnd, properties: &mut Vec<Parameter>) {
+    let SourceFilter::Given(network, port) = end.source else {
         return properties.push(set("gm/saf", "ON"));
     };
     if let Some(network) = network {
@@ -25,7 +25,7 @@ pub(super) fn filter(end: &End, properties: &mut Vec<Parameter>) {
 }
 
 /// With `tglatch`, for the end of a SIP call. What is as the gateway's default is left out.
-pub(super) fn rank(media: &Media, side: usize, properties: &mut Vec<Parameter>) {
+pub(super) fn rank(media: &MediaComponent, side: usize, properties: &mut Vec<Parameter>) {
     let (end, signalled) = (&media.ends[side], &media.ends[side].signalled);
     let is_described = end.remote.is_some() || end.latches || !signalled.known.is_empty();
     if !is_described {
@@ -41,15 +41,15 @@ pub(super) fn rank(media: &Media, side: usize, properties: &mut Vec<Parameter>) 
     if let Some(address) = signalled.sdp_address.filter(|own| own.is_ipv6() == end.is_ipv6) {
         properties.push(Parameter::new("tglatch/sdp", quoted(&address)));
     }
-    let anyone = match signalled.anyone {
+    let unknown_sources = match signalled.unknown_sources {
         // The call is from an older controller, and has had no signalling since.
-        Anyone::Never if end.source == Source::Given(None, None) => Some("GUARDED"),
-        Anyone::Never => None,
-        Anyone::First => Some("FIRST"),
-        Anyone::Guarded => Some("GUARDED"),
-        Anyone::Handover => Some("HANDOVER"),
+        UnknownSources::Never if end.source == SourceFilter::Given(None, None) => Some("GUARDED"),
+        UnknownSources::Never => None,
+        UnknownSources::First => Some("FIRST"),
+        UnknownSources::Guarded => Some("GUARDED"),
+        UnknownSources::Handover => Some("HANDOVER"),
     };
-    properties.extend(anyone.map(|anyone| set("tglatch/any", anyone)));
+    properties.extend(unknown_sources.map(|unknown_sources| set("tglatch/any", unknown_sources)));
     properties.extend((signalled.waits && end.latches).then(|| set("tglatch/wait", "ON")));
     properties
         .extend((signalled.generation != 0).then(|| set("tglatch/gen", signalled.generation)));

@@ -6,12 +6,14 @@ use std::net::SocketAddr;
 use tidegate_h248::ast::{self, *};
 use tidegate_rsvp::{Flowspec, Object, Service, Session, TokenBucket};
 
-use super::{Packages, Place, RECORD, REVISION, sources};
+use super::{GatewayContext, Packages, RECORD, REVISION, sources};
+use crate::spec::{
+    MediaComponent, MediaEnd, Owner, RsvpReservation, SIDES, SessionRecord, SessionSpec,
+};
 pub(crate) use crate::stored::encode;
-use crate::terms::{End, Media, Owner, Pulled, Record, SIDES, Terms};
 
 /// Bytes. A policer's bucket holds half a second, and at least this.
-const LEAST_DEPTH: u32 = 3000;
+const MIN_BUCKET_DEPTH: u32 = 3000;
 const STATISTICS: &str =
     "nt/or nt/os rtp/pr ipocs/ipor ipocs/ipos ippcs/ippr ippcs/ipps gm/dp tmanr/dp";
 
@@ -72,22 +74,23 @@ pub(crate) fn audit_all() -> Action {
 }
 
 /// `verb` is AuditValue or Subtract.
-pub(crate) fn count(verb: Verb, place: &Place) -> Action {
+pub(crate) fn statistics(verb: Verb, context: &GatewayContext) -> Action {
     let items = || STATISTICS.split(' ').map(|name| AuditItem::Statistic(name.into())).collect();
     Action::new(
-        ContextId::Id(place.context),
-        place.names.iter().map(|name| audit(verb, name.clone(), items())).collect(),
+        ContextId::Id(context.id),
+        context.terminations.iter().map(|name| audit(verb, name.clone(), items())).collect(),
     )
 }
 
 /// Asks which source each stream has last dropped packets of.
-pub(crate) fn refusals(place: &Place) -> Action {
+pub(crate) fn refused_sources(context: &GatewayContext) -> Action {
     let media = || vec![AuditItem::Whole(DescriptorKind::Media)];
-    let commands = place.names.iter().map(|name| audit(Verb::AuditValue, name.clone(), media()));
-    Action::new(ContextId::Id(place.context), commands.collect())
+    let commands =
+        context.terminations.iter().map(|name| audit(Verb::AuditValue, name.clone(), media()));
+    Action::new(ContextId::Id(context.id), commands.collect())
 }
 
-fn sdp(media: &Media, end: &End, address: Option<SocketAddr>) -> String {
+fn sdp(media: &MediaComponent, end: &MediaEnd, address: Option<SocketAddr>) -> String {
     let family = if end.is_ipv6 { 6 } else { 4 };
     let [host, port] = address
         .map_or(["$".into(), "$".into()], |own| [own.ip().to_string(), own.port().to_string()]);
@@ -99,11 +102,11 @@ fn sdp(media: &Media, end: &End, address: Option<SocketAddr>) -> String {
 }
 
 /// `is_ranked`: the gateway picks its source by `tglatch`.
-fn stream(terms: &Terms, media: &Media, side: usize, is_ranked: bool) -> Stream {
+fn stream(spec: &SessionSpec, media: &MediaComponent, side: usize, is_ranked: bool) -> Stream {
     let (end, grant) = (&media.ends[side], &media.grant);
     let mut properties = vec![
-        Parameter::new("ipdc/realm", Value::quoted(terms.realms[side].name())),
-        set("ds/dscp", format_args!("{:02X}", terms.dscp.unwrap_or(grant.dscp))),
+        Parameter::new("ipdc/realm", Value::quoted(spec.realms[side].name())),
+        set("ds/dscp", format_args!("{:02X}", spec.dscp.unwrap_or(grant.dscp))),
     ];
     if is_ranked {
         sources::rank(media, side, &mut properties);
@@ -114,7 +117,7 @@ fn stream(terms: &Terms, media: &Media, side: usize, is_ranked: bool) -> Stream 
         properties.extend([
             set("tman/pol", "ON"),
             set("tman/sdr", rate),
-            set("tman/mbs", depth(rate)),
+            set("tman/mbs", bucket_depth(rate)),
         ]);
     }
     if grant.inspects_deeply {
@@ -156,17 +159,17 @@ fn stream(terms: &Terms, media: &Media, side: usize, is_ranked: bool) -> Stream 
     }
 }
 
-pub(crate) fn depth(rate: u32) -> u32 {
-    LEAST_DEPTH.max(rate / 2)
+pub(crate) fn bucket_depth(rate: u32) -> u32 {
+    MIN_BUCKET_DEPTH.max(rate / 2)
 }
 
 /// A Signals descriptor stops every latch that it leaves out, so each has them all.
-fn latches(terms: &Terms, side: usize) -> impl Iterator<Item = Signal> {
-    terms.media.iter().map(move |media| {
+fn latches(spec: &SessionSpec, side: usize) -> impl Iterator<Item = Signal> {
+    spec.media.iter().map(move |media| {
         let end = &media.ends[side];
         let order = if !end.latches {
             "OFF"
-        } else if end.relatches > 0 {
+        } else if end.relatch_count > 0 {
             "RELATCH"
         } else {
             "LATCH"
@@ -177,22 +180,22 @@ fn latches(terms: &Terms, side: usize) -> impl Iterator<Item = Signal> {
     })
 }
 
-fn latching(terms: &Terms, side: usize) -> impl Iterator<Item = (u16, u32, bool)> {
-    let latching = terms.media.iter().filter(move |media| media.ends[side].latches);
+fn latching(spec: &SessionSpec, side: usize) -> impl Iterator<Item = (u16, u32, bool)> {
+    let latching = spec.media.iter().filter(move |media| media.ends[side].latches);
     latching.map(move |media| {
-        (media.number, media.ends[side].relatches, media.ends[side].local.is_some())
+        (media.number, media.ends[side].relatch_count, media.ends[side].local.is_some())
     })
 }
 
 /// Sets a session up, or with a `place` changes it. `enforced` is what the gateway is known to have.
 pub(crate) fn session(
-    record: &Record,
-    place: Option<&Place>,
-    enforced: Option<&Terms>,
+    record: &SessionRecord,
+    context: Option<&GatewayContext>,
+    enforced: Option<&SessionSpec>,
     packages: Packages,
 ) -> Action {
-    let terms = &record.terms;
-    let is_ranked = packages.tglatch && terms.dialogue().is_some();
+    let spec = &record.spec;
+    let is_ranked = packages.tglatch && spec.dialogue().is_some();
     let command = |side: usize| {
         let note = if side == 0 {
             encode(record)
@@ -203,30 +206,30 @@ pub(crate) fn session(
             properties: vec![set(RECORD, hex::encode(note))],
             ..TerminationState::default()
         };
-        let gone = place
+        let gone = context
             .iter()
-            .flat_map(|place| &place.streams)
-            .filter(|&&number| terms.media(number).is_none());
+            .flat_map(|context| &context.streams)
+            .filter(|&&number| spec.media(number).is_none());
         let gone = gone.map(|&number| Stream {
             id: Some(number),
             local: Some(Vec::new()),
             remote: Some(Vec::new()),
             ..Stream::default()
         });
-        let streams = terms
+        let streams = spec
             .media
             .iter()
-            .map(|media| stream(terms, media, side, is_ranked))
+            .map(|media| stream(spec, media, side, is_ranked))
             .chain(gone)
             .collect();
         let mut descriptors = vec![Descriptor::Media(ast::Media { state: Some(state), streams })];
 
         let mut armed = Vec::from_iter((side == 0).then(|| event("hangterm/thb")));
-        armed.extend(terms.silence.filter(|_| side == 0).map(|seconds| RequestedEvent {
+        armed.extend(spec.media_timeout.filter(|_| side == 0).map(|seconds| RequestedEvent {
             parameters: vec![EventParameter::Other(set("dt", seconds))],
             ..event("adid/ipstop")
         }));
-        if packages.rsvp && matches!(terms.owner, Owner::Rs(_)) {
+        if packages.rsvp && matches!(spec.owner, Owner::Rs(_)) {
             armed.extend(
                 ["plm/rdrr", "plm/rdrm", "rsvp/pathr", "rsvp/resvr", "rsvp/teardown", "rsvp/se"]
                     .map(event),
@@ -234,18 +237,18 @@ pub(crate) fn session(
         }
         descriptors.extend((!armed.is_empty()).then(|| events(armed)));
 
-        let latches_differ = match enforced.filter(|_| place.is_some()) {
-            Some(enforced) => !latching(enforced, side).eq(latching(terms, side)),
-            None => place.is_some() || latching(terms, side).next().is_some(),
+        let latches_differ = match enforced.filter(|_| context.is_some()) {
+            Some(enforced) => !latching(enforced, side).eq(latching(spec, side)),
+            None => context.is_some() || latching(spec, side).next().is_some(),
         };
         if is_ranked {
             // An older controller, or this one with an older gateway, may have left `ipnapt` playing.
-            descriptors.extend(place.map(|_| Descriptor::Signals(Vec::new())));
-        } else if latches_differ && !terms.media.is_empty() {
+            descriptors.extend(context.map(|_| Descriptor::Signals(Vec::new())));
+        } else if latches_differ && !spec.media.is_empty() {
             descriptors
-                .push(Descriptor::Signals(latches(terms, side).map(SignalItem::Signal).collect()));
+                .push(Descriptor::Signals(latches(spec, side).map(SignalItem::Signal).collect()));
         }
-        match place.and_then(|place| place.names.get(side)) {
+        match context.and_then(|context| context.terminations.get(side)) {
             Some(name) => Command::new(Verb::Modify, name.clone(), descriptors),
             // With the group, a late copy of a request cannot meet another session of the same number.
             None => Command::new(
@@ -257,11 +260,11 @@ pub(crate) fn session(
     };
     Action {
         properties: vec![
-            ContextProperty::Priority(terms.priority.into()),
-            ContextProperty::Emergency(terms.is_emergency),
+            ContextProperty::Priority(spec.priority.into()),
+            ContextProperty::Emergency(spec.is_emergency),
         ],
         ..Action::new(
-            place.map_or(ContextId::Choose, |place| ContextId::Id(place.context)),
+            context.map_or(ContextId::Choose, |context| ContextId::Id(context.id)),
             SIDES.map(command).into(),
         )
     }
@@ -269,11 +272,11 @@ pub(crate) fn session(
 
 /// An answer to RSVP (H.248.65), about the session with this destination.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Verdict {
+pub(crate) enum RsvpDecision {
     /// Let a Path through, or send one.
-    Path(SocketAddr, Option<Pulled>),
+    Path(SocketAddr, Option<RsvpReservation>),
     /// Admit a Resv, or send one.
-    Resv(SocketAddr, Option<Pulled>),
+    Resv(SocketAddr, Option<RsvpReservation>),
     RefusePath(SocketAddr),
     RefuseResv(SocketAddr),
 }
@@ -284,22 +287,27 @@ fn object(name: &str, object: impl Object) -> Parameter {
     set(name, hex::encode_upper(bytes))
 }
 
-pub(crate) fn verdicts(terms: &Terms, place: &Place, side: usize, verdicts: &[Verdict]) -> Action {
+pub(crate) fn rsvp_decisions(
+    spec: &SessionSpec,
+    context: &GatewayContext,
+    side: usize,
+    decisions: &[RsvpDecision],
+) -> Action {
     let session =
         |destination| object("session", Session { destination, protocol: 17, entry_police: false });
-    let bucket = |Pulled { rate, depth }| TokenBucket {
+    let bucket = |RsvpReservation { rate, depth }| TokenBucket {
         rate: rate as f32,
         depth: depth as f32,
         peak_rate: f32::INFINITY,
         minimum_policed_unit: 40,
         maximum_packet_size: 1500,
     };
-    let signals = verdicts.iter().map(|verdict| match *verdict {
-        Verdict::Path(to, amount) => signal(
+    let signals = decisions.iter().map(|decision| match *decision {
+        RsvpDecision::Path(to, amount) => signal(
             "rsvp/path",
             [session(to)].into_iter().chain(amount.map(|amount| object("stspec", bucket(amount)))),
         ),
-        Verdict::Resv(to, amount) => {
+        RsvpDecision::Resv(to, amount) => {
             let flowspec = amount.map(|amount| {
                 object(
                     "flowspec",
@@ -308,11 +316,13 @@ pub(crate) fn verdicts(terms: &Terms, place: &Place, side: usize, verdicts: &[Ve
             });
             signal("rsvp/resv", [session(to)].into_iter().chain(flowspec))
         }
-        Verdict::RefusePath(to) => signal("rsvp/release", [session(to)]),
-        Verdict::RefuseResv(to) => signal("rsvp/release", [session(to), set("mtype", "ResvTear")]),
+        RsvpDecision::RefusePath(to) => signal("rsvp/release", [session(to)]),
+        RsvpDecision::RefuseResv(to) => {
+            signal("rsvp/release", [session(to), set("mtype", "ResvTear")])
+        }
     });
     let signals =
-        Descriptor::Signals(signals.chain(latches(terms, side)).map(SignalItem::Signal).collect());
-    let name = place.names.get(side).cloned().unwrap_or_default();
-    Action::new(ContextId::Id(place.context), vec![Command::new(Verb::Modify, name, vec![signals])])
+        Descriptor::Signals(signals.chain(latches(spec, side)).map(SignalItem::Signal).collect());
+    let name = context.terminations.get(side).cloned().unwrap_or_default();
+    Action::new(ContextId::Id(context.id), vec![Command::new(Verb::Modify, name, vec![signals])])
 }

@@ -13,23 +13,23 @@ mod v1;
 
 use tidegate_frozen::Frozen;
 
-use crate::terms::Record;
+use crate::spec::SessionRecord;
 
-pub(crate) fn encode(record: &Record) -> Vec<u8> {
+pub(crate) fn encode(record: &SessionRecord) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(512);
     bytes.push(v1::FORMAT);
     // Only a sequence of unknown length fails, and no record has one.
-    let bytes = postcard::to_extend(&v1::Record::of(record), bytes).unwrap_or_default();
-    supplement::append(&record.terms, bytes)
+    let bytes = postcard::to_extend(&v1::SessionRecord::of(record), bytes).unwrap_or_default();
+    supplement::append(&record.spec, bytes)
 }
 
 /// Gives `None` for a record that is damaged, or of a later format.
-pub(crate) fn decode(bytes: &[u8]) -> Option<Record> {
+pub(crate) fn decode(bytes: &[u8]) -> Option<SessionRecord> {
     let (record, rest) = match bytes {
-        [v1::FORMAT, rest @ ..] => postcard::take_from_bytes::<v1::Record>(rest).ok()?,
+        [v1::FORMAT, rest @ ..] => postcard::take_from_bytes::<v1::SessionRecord>(rest).ok()?,
         _ => return None,
     };
-    let mut record: Record = record.thaw();
-    supplement::apply(rest, &mut record.terms);
-    Some(record).filter(Record::is_sound)
+    let mut record: SessionRecord = record.thaw();
+    supplement::apply(rest, &mut record.spec);
+    Some(record).filter(SessionRecord::is_sound)
 }

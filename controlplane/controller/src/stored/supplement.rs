@@ -7,28 +7,28 @@ use serde::{Deserialize, Serialize};
 use tidegate_frozen::{Frozen, Text, frozen};
 
 use super::v1::Stage;
-use crate::terms::{self as live, Owner, Terms};
+use crate::spec::{self as live, Owner, SessionSpec};
 
 /// The supplement's first octet.
 const MARK: u8 = 1;
 
 #[derive(Serialize, Deserialize)]
 struct Supplement {
-    notes: Notes,
+    details: DialogueDetails,
     /// The session's media, and then that of each earlier fork.
     media: Vec<MediaSupplement>,
     /// The ends in the offers.
-    offered: Vec<Signalled>,
+    offered: Vec<SignalledSource>,
 }
 
 #[derive(Serialize, Deserialize)]
 struct MediaSupplement {
     codec_rate: Option<u32>,
-    ends: [Signalled; 2],
+    ends: [SignalledSource; 2],
 }
 
 frozen! {
-    struct Notes for live::Notes {
+    struct DialogueDetails for live::DialogueDetails {
         lines: Vec<StreamLine>,
         parties: [Party; 2],
         round: u8,
@@ -86,17 +86,17 @@ frozen! {
         digest: u32,
     }
 
-    struct Signalled for live::Signalled {
+    struct SignalledSource for live::SignalledSource {
         known: Vec<IpAddr>,
         sdp_address: Option<IpAddr>,
-        anyone: Anyone,
+        unknown_sources: UnknownSources,
         waits: bool,
         generation: u32,
         sends: bool,
         receives: bool,
     }
 
-    enum Anyone for live::Anyone {
+    enum UnknownSources for live::UnknownSources {
         Never,
         First,
         Guarded,
@@ -105,31 +105,33 @@ frozen! {
 }
 
 /// A call that an older controller has set up has no notes, and gets no supplement until it changes.
-pub(super) fn append(terms: &Terms, mut bytes: Vec<u8>) -> Vec<u8> {
-    let Some(dialogue) = terms.dialogue().filter(|own| *own.notes != live::Notes::default()) else {
+pub(super) fn append(spec: &SessionSpec, mut bytes: Vec<u8>) -> Vec<u8> {
+    let Some(dialogue) =
+        spec.dialogue().filter(|own| *own.details != live::DialogueDetails::default())
+    else {
         return bytes;
     };
-    let media = terms.media.iter().chain(dialogue.forks.iter().flat_map(|(_, media)| media));
+    let media = spec.media.iter().chain(dialogue.forks.iter().flat_map(|(_, media)| media));
     let offered = dialogue.offers.iter().flatten().flatten().flatten();
     let supplement = Supplement {
-        notes: Notes::of(&dialogue.notes),
+        details: DialogueDetails::of(&dialogue.details),
         media: Vec::from_iter(media.map(|media| MediaSupplement {
             codec_rate: media.codec_rate,
-            ends: media.ends.each_ref().map(|end| Signalled::of(&end.signalled)),
+            ends: media.ends.each_ref().map(|end| SignalledSource::of(&end.signalled)),
         })),
-        offered: offered.map(|offered| Signalled::of(&offered.end.signalled)).collect(),
+        offered: offered.map(|offered| SignalledSource::of(&offered.end.signalled)).collect(),
     };
     bytes.push(MARK);
     postcard::to_extend(&supplement, bytes).unwrap_or_default()
 }
 
 /// One that cannot be read is left out, as an older controller would leave it out.
-pub(super) fn apply(bytes: &[u8], terms: &mut Terms) {
-    let (Owner::Ng(dialogue), [MARK, rest @ ..]) = (&mut terms.owner, bytes) else { return };
+pub(super) fn apply(bytes: &[u8], spec: &mut SessionSpec) {
+    let (Owner::Ng(dialogue), [MARK, rest @ ..]) = (&mut spec.owner, bytes) else { return };
     let Ok(supplement) = postcard::from_bytes::<Supplement>(rest) else { return };
-    *dialogue.notes = supplement.notes.thaw();
+    *dialogue.details = supplement.details.thaw();
     let forks = dialogue.forks.iter_mut().flat_map(|(_, media)| media);
-    for (media, stored) in terms.media.iter_mut().chain(forks).zip(supplement.media) {
+    for (media, stored) in spec.media.iter_mut().chain(forks).zip(supplement.media) {
         media.codec_rate = stored.codec_rate;
         for (end, signalled) in media.ends.iter_mut().zip(stored.ends) {
             end.signalled = signalled.thaw();

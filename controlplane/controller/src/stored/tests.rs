@@ -3,7 +3,7 @@
 
 use super::{decode, encode};
 use crate::Mode;
-use crate::terms::*;
+use crate::spec::*;
 
 const NG_CALL: &str = include_str!("v1-ng-call.hex");
 const SUPPLEMENT: &str = include_str!("ng-call-supplement.hex");
@@ -13,26 +13,26 @@ fn bytes(hex_lines: &str) -> Vec<u8> {
     hex::decode(hex_lines.replace('\n', "")).unwrap()
 }
 
-fn ends() -> [End; 2] {
-    let ipv4 = End {
+fn ends() -> [MediaEnd; 2] {
+    let ipv4 = MediaEnd {
         local: "192.0.2.1:10000".parse().ok(),
         remote: "192.0.2.2:20000".parse().ok(),
         remote_rtcp: "192.0.2.3:30001".parse().ok(),
         latches: true,
-        relatches: 300,
-        ..End::default()
+        relatch_count: 300,
+        ..MediaEnd::default()
     };
-    let ipv6 = End {
+    let ipv6 = MediaEnd {
         is_ipv6: true,
         local: "[2001:db8::1]:10002".parse().ok(),
-        source: Source::Given("2001:db8:1::/48".parse().ok(), Some(5004)),
-        ..End::default()
+        source: SourceFilter::Given("2001:db8:1::/48".parse().ok(), Some(5004)),
+        ..MediaEnd::default()
     };
     [ipv4, ipv6]
 }
 
-fn media(number: u16, phase: Phase, mode: Mode) -> Media {
-    Media {
+fn media(number: u16, phase: Phase, mode: Mode) -> MediaComponent {
+    MediaComponent {
         number,
         kind: "audio".into(),
         protocol: "RTP/AVP".into(),
@@ -44,7 +44,7 @@ fn media(number: u16, phase: Phase, mode: Mode) -> Media {
         rtcp_rate: Some(500),
         codec_rate: None,
         flow: Some(2),
-        is_unlisted: [false, true],
+        is_blocked: [false, true],
         ends: ends(),
         grant: Grant {
             service: "voice".into(),
@@ -54,25 +54,25 @@ fn media(number: u16, phase: Phase, mode: Mode) -> Media {
             mode,
             authorised: [None, Some(12_000)],
         },
-        pulled: [Some(Pulled { rate: 9000, depth: 1500 }), None],
+        rsvp: [Some(RsvpReservation { rate: 9000, depth: 1500 }), None],
     }
 }
 
-fn record(terms: Terms) -> Record {
-    Record {
+fn record(spec: SessionSpec) -> SessionRecord {
+    SessionRecord {
         id: 0x1234_5678_9abc,
         revision: 700,
         key: *b"0123456789abcdef",
         started: 1_800_000_000_000,
         committed: Some(1_800_000_000_250),
         topology: 0xdead_beef,
-        terms,
+        spec,
     }
 }
 
-fn ng_call() -> Record {
-    let offered = Offered {
-        end: End { multiplexes: true, ..End::default() },
+fn ng_call() -> SessionRecord {
+    let offered = OfferedStream {
+        end: MediaEnd { multiplexes: true, ..MediaEnd::default() },
         sends: true,
         receives: false,
         rate: Some(8000),
@@ -87,18 +87,18 @@ fn ng_call() -> Record {
         offers: [None, Some(vec![Some(offered), None])],
         stage: Stage::Confirmed,
         forks: vec![("voicemail".into(), vec![media(1, Phase::Reserved, Mode::Push)])],
-        signalled: 1_800_000_001,
-        notes: Box::default(),
+        last_signalled: 1_800_000_001,
+        details: Box::default(),
     };
-    record(Terms {
-        silence: Some(60),
+    record(SessionSpec {
+        media_timeout: Some(60),
         media: vec![media(1, Phase::Committed, Mode::Push)],
-        ..Terms::new(Owner::Ng(dialogue), [Realm::Nth(200), Realm::Named("core".into())])
+        ..SessionSpec::new(Owner::Ng(dialogue), [Realm::Nth(200), Realm::Named("core".into())])
     })
 }
 
-fn diameter_session() -> Record {
-    let client = Client {
+fn diameter_session() -> SessionRecord {
+    let client = AfSession {
         session_id: "scf.example.com;1;2".into(),
         host: "scf.example.com".into(),
         realm: "example.com".into(),
@@ -108,7 +108,7 @@ fn diameter_session() -> Record {
         lifetime: Some(3600),
         charging_id: Some("icid".into()),
     };
-    record(Terms {
+    record(SessionSpec {
         priority: 15,
         is_emergency: true,
         service_class: Some("urgent".into()),
@@ -121,7 +121,7 @@ fn diameter_session() -> Record {
             media(300, Phase::Reserved, Mode::PullWithToken),
         ],
         subscribers: [Some("home".into()), None],
-        ..Terms::new(Owner::Rs(client), [Realm::Named("access".into()), Realm::Nth(1)])
+        ..SessionSpec::new(Owner::Rs(client), [Realm::Named("access".into()), Realm::Nth(1)])
     })
 }
 
@@ -134,23 +134,25 @@ fn format_1_is_read_and_written_as_it_was_released() {
 }
 
 /// The call of [`ng_call`], with every field and variant of the supplement.
-fn ng_call_with_notes() -> Record {
+fn ng_call_with_notes() -> SessionRecord {
     let mut record = ng_call();
-    let signalled = |anyone| Signalled {
+    let signalled = |unknown_sources| SignalledSource {
         known: vec![[192, 0, 2, 9].into(), "2001:db8::9".parse().unwrap()],
         sdp_address: Some([10, 0, 0, 2].into()),
-        anyone,
+        unknown_sources,
         waits: true,
         generation: 300,
         sends: true,
         receives: false,
     };
-    let Terms { owner: Owner::Ng(dialogue), media, .. } = &mut record.terms else { unreachable!() };
+    let SessionSpec { owner: Owner::Ng(dialogue), media, .. } = &mut record.spec else {
+        unreachable!()
+    };
     media[0].codec_rate = Some(11_000);
-    media[0].ends[1].signalled = signalled(Anyone::First);
-    dialogue.forks[0].1[0].ends[0].signalled = signalled(Anyone::Guarded);
+    media[0].ends[1].signalled = signalled(UnknownSources::First);
+    dialogue.forks[0].1[0].ends[0].signalled = signalled(UnknownSources::Guarded);
     dialogue.offers[1].as_mut().unwrap()[0].as_mut().unwrap().end.signalled =
-        signalled(Anyone::Handover);
+        signalled(UnknownSources::Handover);
     let line = StreamLine {
         number: 1,
         kind: "audio".into(),
@@ -178,7 +180,7 @@ fn ng_call_with_notes() -> Record {
         answers: vec![PastAnswer { round: 200, digest: 7 }],
         shown: Some(shown),
     };
-    *dialogue.notes = Notes {
+    *dialogue.details = DialogueDetails {
         lines: vec![line],
         parties: [Party::default(), party],
         round: 201,
@@ -188,7 +190,7 @@ fn ng_call_with_notes() -> Record {
         is_strict: true,
         metadata: "a:1".into(),
         expiry: Expiry::FinalTimeout,
-        ..Notes::default()
+        ..DialogueDetails::default()
     };
     record
 }
@@ -212,6 +214,6 @@ fn a_record_that_is_cut_short_unsound_or_of_an_unknown_format_is_not_read() {
     assert_eq!(decode(&[&[0xff], &whole[1..]].concat()), None);
 
     let mut unsorted = diameter_session();
-    unsorted.terms.media.reverse();
+    unsorted.spec.media.reverse();
     assert_eq!(decode(&encode(&unsorted)), None);
 }

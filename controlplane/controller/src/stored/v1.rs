@@ -1,28 +1,28 @@
 //! Format 1 of the session record. It is released, so no field or variant here may be added,
-//! removed, moved or given another type. The live types in [`crate::terms`] explain the fields.
+//! removed, moved or given another type. The live types in [`crate::spec`] explain the fields.
 
 use std::net::SocketAddr;
 
 use ipnet::IpNet;
 use tidegate_frozen::{Text, frozen};
 
-use crate::terms as live;
+use crate::spec as live;
 
 /// The first octet of a record in this format.
 pub(super) const FORMAT: u8 = 1;
 
 frozen! {
-    pub(super) struct Record for live::Record {
+    pub(super) struct SessionRecord for live::SessionRecord {
         id: u64,
         revision: u32,
         key: [u8; 16],
         started: u64,
         committed: Option<u64>,
         topology: u32,
-        terms: Terms,
+        spec: SessionSpec,
     }
 
-    struct Terms for live::Terms {
+    struct SessionSpec for live::SessionSpec {
         owner: Owner,
         realms: [Realm; 2],
         priority: u8,
@@ -31,9 +31,9 @@ frozen! {
         user: Option<Text>,
         user_address: Option<IpNet>,
         dscp: Option<u8>,
-        silence: Option<u32>,
+        media_timeout: Option<u32>,
         expires: Option<u64>,
-        media: Vec<Media>,
+        media: Vec<MediaComponent>,
         subscribers: [Option<Text>; 2],
     }
 
@@ -48,7 +48,7 @@ frozen! {
         Committed,
     }
 
-    struct Media for live::Media {
+    struct MediaComponent for live::MediaComponent {
         number: u16,
         kind: Text,
         protocol: Text,
@@ -59,10 +59,10 @@ frozen! {
         rates: [Option<u32>; 2],
         rtcp_rate: Option<u32>,
         flow: Option<u32>,
-        is_unlisted: [bool; 2],
-        ends: [End; 2],
+        is_blocked: [bool; 2],
+        ends: [MediaEnd; 2],
         grant: Grant,
-        pulled: [Option<Pulled>; 2],
+        rsvp: [Option<RsvpReservation>; 2],
     } without { codec_rate: None }
 
     struct Grant for live::Grant {
@@ -80,30 +80,30 @@ frozen! {
         PullWithToken,
     }
 
-    struct Pulled for live::Pulled {
+    struct RsvpReservation for live::RsvpReservation {
         rate: u32,
         depth: u32,
     }
 
-    struct End for live::End {
+    struct MediaEnd for live::MediaEnd {
         is_ipv6: bool,
         local: Option<SocketAddr>,
         remote: Option<SocketAddr>,
         remote_rtcp: Option<SocketAddr>,
         multiplexes: bool,
-        source: Source,
+        source: SourceFilter,
         latches: bool,
-        relatches: u32,
-    } without { signalled: live::Signalled::default() }
+        relatch_count: u32,
+    } without { signalled: live::SignalledSource::default() }
 
-    enum Source for live::Source {
+    enum SourceFilter for live::SourceFilter {
         Remote,
         Given(network: Option<IpNet>, port: Option<u16>),
     }
 
     enum Owner for live::Owner {
         Ng(dialogue: Dialogue),
-        Rs(client: Client),
+        Rs(client: AfSession),
     }
 
     struct Dialogue for live::Dialogue {
@@ -111,11 +111,11 @@ frozen! {
         tags: [Text; 2],
         branch: Text,
         offerer: u8,
-        offers: [Option<Vec<Option<Offered>>>; 2],
+        offers: [Option<Vec<Option<OfferedStream>>>; 2],
         stage: Stage,
-        forks: Vec<(Text, Vec<Media>)>,
-        signalled: u64,
-    } without { notes: Box::default() }
+        forks: Vec<(Text, Vec<MediaComponent>)>,
+        last_signalled: u64,
+    } without { details: Box::default() }
 
     pub(super) enum Stage for live::Stage {
         Unknown,
@@ -123,8 +123,8 @@ frozen! {
         Confirmed,
     }
 
-    struct Offered for live::Offered {
-        end: End,
+    struct OfferedStream for live::OfferedStream {
+        end: MediaEnd,
         sends: bool,
         receives: bool,
         rate: Option<u32>,
@@ -132,7 +132,7 @@ frozen! {
         accepts_multiplexing: Option<bool>,
     }
 
-    struct Client for live::Client {
+    struct AfSession for live::AfSession {
         session_id: Text,
         host: Text,
         realm: Text,

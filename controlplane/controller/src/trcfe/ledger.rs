@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use hashbrown::HashMap;
 
 use crate::Text;
-use crate::terms::SessionId;
+use crate::spec::SessionId;
 
 /// They go by name, so that they outlast a reload of the policy.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -46,7 +46,7 @@ impl Charges {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Rank {
+pub(crate) enum Precedence {
     Ordinary(u8),
     Emergency,
 }
@@ -55,13 +55,13 @@ pub(crate) enum Rank {
 struct Balance {
     used: u64,
     /// In the order of pre-emption: the lowest priority first, and then the newest.
-    holders: BTreeSet<(Rank, Reverse<SessionId>)>,
+    holders: BTreeSet<(Precedence, Reverse<SessionId>)>,
 }
 
 #[derive(Default)]
 pub(crate) struct Ledger {
     balances: BTreeMap<Account, Balance>,
-    held: HashMap<SessionId, (Rank, Charges)>,
+    held: HashMap<SessionId, (Precedence, Charges)>,
 }
 
 impl Ledger {
@@ -69,9 +69,12 @@ impl Ledger {
         self.balances.get(account).map_or(0, |balance| balance.used)
     }
 
-    pub(crate) fn holders(&self, account: &Account) -> impl Iterator<Item = (Rank, SessionId)> {
+    pub(crate) fn holders(
+        &self,
+        account: &Account,
+    ) -> impl Iterator<Item = (Precedence, SessionId)> {
         let holders = self.balances.get(account).into_iter().flat_map(|balance| &balance.holders);
-        holders.map(|&(rank, Reverse(id))| (rank, id))
+        holders.map(|&(precedence, Reverse(id))| (precedence, id))
     }
 
     pub(crate) fn on_link(&self, link: &str) -> BTreeSet<SessionId> {
@@ -85,7 +88,12 @@ impl Ledger {
     }
 
     /// Whether a session is an ordinary one that shares a class on a link with an emergency call.
-    pub(crate) fn yields(&self, (id, rank): (SessionId, Rank), link: &str, class: &str) -> bool {
+    pub(crate) fn yields(
+        &self,
+        (id, precedence): (SessionId, Precedence),
+        link: &str,
+        class: &str,
+    ) -> bool {
         let accounts = self.held.get(&id).into_iter().flat_map(|(_, charges)| &charges.0);
         let mut shared = accounts.filter_map(|(account, _)| match account {
             Account::Link { name, class: own, .. } if name == link && own == class => {
@@ -93,7 +101,8 @@ impl Ledger {
             }
             _ => None,
         });
-        rank != Rank::Emergency && shared.any(|(highest, _)| *highest == Rank::Emergency)
+        precedence != Precedence::Emergency
+            && shared.any(|(highest, _)| *highest == Precedence::Emergency)
     }
 
     fn held_on(&self, id: SessionId, account: &Account) -> u64 {
@@ -104,7 +113,7 @@ impl Ledger {
     /// The error is an account that cannot cover it.
     pub(crate) fn make_room(
         &self,
-        (id, rank): (SessionId, Rank),
+        (id, precedence): (SessionId, Precedence),
         wanted: &Charges,
         capacity: impl Fn(&Account) -> u64,
     ) -> Result<BTreeSet<SessionId>, Account> {
@@ -113,11 +122,12 @@ impl Ledger {
             let growth = amount.saturating_sub(self.held_on(id, account));
             let freed: u64 = victims.iter().map(|&victim| self.held_on(victim, account)).sum();
             let mut lack = (self.used(account) - freed + growth).saturating_sub(capacity(account));
-            let mut holders = self.holders(account).take_while(|&(own, _)| own < Rank::Emergency);
+            let mut holders =
+                self.holders(account).take_while(|&(own, _)| own < Precedence::Emergency);
             while growth > 0 && lack > 0 {
                 let (_, holder) = holders
                     .next()
-                    .filter(|_| rank == Rank::Emergency)
+                    .filter(|_| precedence == Precedence::Emergency)
                     .ok_or_else(|| account.clone())?;
                 if holder != id && victims.insert(holder) {
                     lack = lack.saturating_sub(self.held_on(holder, account));
@@ -128,33 +138,33 @@ impl Ledger {
     }
 
     /// Holds the greater of the old and the new, while a gateway may be enforcing either.
-    pub(crate) fn cover(&mut self, (id, rank): (SessionId, Rank), wanted: &Charges) {
+    pub(crate) fn cover(&mut self, (id, precedence): (SessionId, Precedence), wanted: &Charges) {
         let mut charges = self.release(id);
         for (account, amount) in &wanted.0 {
             let held = charges.entry(account.clone());
             *held = (*held).max(*amount);
         }
-        self.settle((id, rank), charges);
+        self.settle((id, precedence), charges);
     }
 
-    pub(crate) fn settle(&mut self, (id, rank): (SessionId, Rank), charges: Charges) {
+    pub(crate) fn settle(&mut self, (id, precedence): (SessionId, Precedence), charges: Charges) {
         self.release(id);
         for (account, amount) in &charges.0 {
             let balance = self.balances.entry(account.clone()).or_default();
             balance.used += amount;
-            balance.holders.insert((rank, Reverse(id)));
+            balance.holders.insert((precedence, Reverse(id)));
         }
         if !charges.0.is_empty() {
-            self.held.insert(id, (rank, charges));
+            self.held.insert(id, (precedence, charges));
         }
     }
 
     pub(crate) fn release(&mut self, id: SessionId) -> Charges {
-        let Some((rank, charges)) = self.held.remove(&id) else { return Charges::default() };
+        let Some((precedence, charges)) = self.held.remove(&id) else { return Charges::default() };
         for (account, amount) in &charges.0 {
             let Some(balance) = self.balances.get_mut(account) else { continue };
             balance.used -= amount;
-            balance.holders.remove(&(rank, Reverse(id)));
+            balance.holders.remove(&(precedence, Reverse(id)));
             if balance.holders.is_empty() {
                 self.balances.remove(account);
             }

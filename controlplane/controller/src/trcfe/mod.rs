@@ -3,5 +3,5 @@
 mod ledger;
 mod topology;
 
-pub(crate) use ledger::{Account, Charges, Ledger, Rank};
+pub(crate) use ledger::{Account, Charges, Ledger, Precedence};
 pub(crate) use topology::Topology;

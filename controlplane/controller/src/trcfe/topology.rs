@@ -8,7 +8,7 @@ use compact_str::ToCompactString;
 use hashbrown::HashMap;
 
 use super::{Account, Charges};
-use crate::prefixes::Prefixes;
+use crate::prefix_table::PrefixTable;
 use crate::{Link, Policy, Text};
 
 /// For each node that a gateway reaches: the link that leads there, and the node before.
@@ -19,7 +19,7 @@ pub(crate) struct Topology {
     links: Vec<Link>,
     by_name: HashMap<Text, usize>,
     down: BTreeSet<Text>,
-    networks: Prefixes,
+    networks: PrefixTable,
     gateways: Vec<Text>,
     trees: Vec<Tree>,
     /// Tells whether the links and networks have changed.
@@ -41,7 +41,7 @@ impl Topology {
         (self.links, self.digest) = (policy.links.clone(), hasher.finish() as u32);
         self.by_name = self.links.iter().map(|link| link.name.clone()).zip(0..).collect();
         self.down.retain(|name| self.by_name.contains_key(name));
-        self.networks = Prefixes::default();
+        self.networks = PrefixTable::default();
         policy
             .networks
             .iter()

@@ -2,25 +2,25 @@
 
 use std::fmt::Write;
 
-use super::table::{COMMANDS, Fate, GROUPS};
+use super::table::{COMMANDS, GROUPS, Support};
 
-fn row(page: &mut String, names: &[&str], fate: &str, meaning: &str) {
+fn row(page: &mut String, names: &[&str], support: &str, meaning: &str) {
     let names: Vec<_> = names.iter().map(|name| format!("`{name}`")).collect();
     let mut letters = meaning.chars();
     let first = letters.next().unwrap_or_default().to_ascii_uppercase();
-    _ = writeln!(page, "| {} | {fate} | {first}{} |", names.join(", "), letters.as_str());
+    _ = writeln!(page, "| {} | {support} | {first}{} |", names.join(", "), letters.as_str());
 }
 
 /// In Markdown.
 pub fn ng_manual() -> String {
     let mut page = String::from("\n## Commands\n\n| Command | Fate | Meaning |\n|---|---|---|\n");
     for command in COMMANDS {
-        let fate = match command.command {
+        let support = match command.command {
             Some(_) if command.has_warning => "Warning",
             Some(_) => "Done",
             None => "Error",
         };
-        row(&mut page, command.names, fate, command.meaning);
+        row(&mut page, command.names, support, command.meaning);
     }
     for group in GROUPS {
         _ = write!(
@@ -29,13 +29,13 @@ pub fn ng_manual() -> String {
             group.title
         );
         for option in group.rows {
-            let fate = match option.fate {
-                Fate::Acted(_) => "Done",
-                Fate::AlwaysSo => "Always so",
-                Fate::PartlyActed(_) | Fate::Warned => "Warning",
-                Fate::Refused => "Error",
+            let support = match option.support {
+                Support::Acted(_) => "Done",
+                Support::AlwaysSo => "Always so",
+                Support::PartlyActed(_) | Support::Warned => "Warning",
+                Support::Refused => "Error",
             };
-            row(&mut page, &Vec::from_iter(option.names()), fate, option.meaning);
+            row(&mut page, &Vec::from_iter(option.names()), support, option.meaning);
         }
     }
     page

@@ -14,13 +14,13 @@ use std::sync::LazyLock;
 
 use hashbrown::HashMap;
 pub use manual::ng_manual;
-use table::{COMMANDS, Fate, GROUPS, Row};
+use table::{COMMANDS, GROUPS, Row, Support};
 
 use super::document::Item;
 use super::request::{Command, Request};
 
 /// Bytes. No name in the table is longer.
-const LONGEST_NAME: usize = 40;
+const MAX_NAME_LEN: usize = 40;
 /// Options in one request, which bounds the work of editing its SDP.
 const MAX_OPTIONS: usize = 512;
 /// Warnings that one reply lists.
@@ -69,7 +69,7 @@ pub(super) fn quoted(text: &str) -> String {
 
 /// The entry for a phrase, and its value. The name covers at least the first `key` bytes.
 fn look_up(phrase: &str, key: usize) -> Option<(Entry, &str)> {
-    let folded = fold(&phrase[..phrase.floor_char_boundary(LONGEST_NAME)]);
+    let folded = fold(&phrase[..phrase.floor_char_boundary(MAX_NAME_LEN)]);
     if folded.len() == phrase.len()
         && let Some(&entry) = INDEX.get(&folded)
     {
@@ -153,7 +153,7 @@ impl Reader<'_> {
             },
             Item::Dictionary(entries) => {
                 for (inner, item) in entries {
-                    self.take(&format!("{key:.LONGEST_NAME$}-{inner}"), item);
+                    self.take(&format!("{key:.MAX_NAME_LEN$}-{inner}"), item);
                 }
             }
         }
@@ -184,19 +184,19 @@ impl Reader<'_> {
             return;
         }
         let mut act = |act: table::Act| act(self.request, value);
-        match row.fate {
-            Fate::Acted(action) => {
+        match row.support {
+            Support::Acted(action) => {
                 if let Err(needed) = act(action) {
                     self.fail(format!("{} must be {needed}", quoted(phrase)));
                 }
             }
-            Fate::PartlyActed(action) => match act(action) {
+            Support::PartlyActed(action) => match act(action) {
                 Ok(()) => self.warn(lacking(row.meaning)),
                 Err(needed) => self.fail(format!("{} must be {needed}", quoted(phrase))),
             },
-            Fate::AlwaysSo => {}
-            Fate::Warned => self.warn(lacking(row.meaning)),
-            Fate::Refused => self.fail(lacking(row.meaning)),
+            Support::AlwaysSo => {}
+            Support::Warned => self.warn(lacking(row.meaning)),
+            Support::Refused => self.fail(lacking(row.meaning)),
         }
     }
 }

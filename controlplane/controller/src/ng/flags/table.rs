@@ -24,7 +24,7 @@ pub(super) struct Group {
 pub(super) struct Row {
     /// With spaces between them. One that takes a value ends in `=`.
     names: &'static str,
-    pub(super) fate: Fate,
+    pub(super) support: Support,
     /// For a warning or an error, it also follows "is not supported:" in the reply.
     pub(super) meaning: &'static str,
 }
@@ -33,7 +33,7 @@ pub(super) struct Row {
 pub(super) type Act = fn(&mut Request, &str) -> Outcome;
 
 #[derive(Clone, Copy)]
-pub(super) enum Fate {
+pub(super) enum Support {
     Acted(Act),
     /// Acted on as far as relaying can, with a warning.
     PartlyActed(Act),
@@ -50,23 +50,23 @@ impl Row {
 }
 
 const fn done(names: &'static str, meaning: &'static str, act: Act) -> Row {
-    Row { names, fate: Fate::Acted(act), meaning }
+    Row { names, support: Support::Acted(act), meaning }
 }
 
 const fn partly(names: &'static str, meaning: &'static str, act: Act) -> Row {
-    Row { names, fate: Fate::PartlyActed(act), meaning }
+    Row { names, support: Support::PartlyActed(act), meaning }
 }
 
 const fn always(names: &'static str, meaning: &'static str) -> Row {
-    Row { names, fate: Fate::AlwaysSo, meaning }
+    Row { names, support: Support::AlwaysSo, meaning }
 }
 
 const fn warned(names: &'static str, meaning: &'static str) -> Row {
-    Row { names, fate: Fate::Warned, meaning }
+    Row { names, support: Support::Warned, meaning }
 }
 
 const fn refused(names: &'static str, meaning: &'static str) -> Row {
-    Row { names, fate: Fate::Refused, meaning }
+    Row { names, support: Support::Refused, meaning }
 }
 
 const fn served(names: &'static [&str], command: Command, meaning: &'static str) -> CommandRow {

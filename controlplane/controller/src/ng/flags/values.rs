@@ -8,8 +8,8 @@ use crate::Text;
 pub(super) type Outcome<T = ()> = Result<T, &'static str>;
 
 /// Bytes in a Call-ID, a tag or a name, and in `metadata`. A call's record must hold them all.
-const LONGEST_TEXT: usize = 512;
-const LONGEST_METADATA: usize = 4096;
+const MAX_TEXT_LEN: usize = 512;
+const MAX_METADATA_LEN: usize = 4096;
 
 /// For the table's rows, each of which is one expression.
 pub(super) fn set<T>(field: &mut T, value: T) -> Outcome {
@@ -18,7 +18,7 @@ pub(super) fn set<T>(field: &mut T, value: T) -> Outcome {
 }
 
 pub(super) fn text(value: &str) -> Outcome<Text> {
-    (value.len() <= LONGEST_TEXT).then(|| value.into()).ok_or("a string of up to 512 bytes")
+    (value.len() <= MAX_TEXT_LEN).then(|| value.into()).ok_or("a string of up to 512 bytes")
 }
 
 /// In a flag, `--` stands for `=` and `..` for a space.
@@ -44,10 +44,10 @@ pub(super) fn number<T: std::str::FromStr>(value: &str) -> Outcome<T> {
 }
 
 pub(super) fn metadata(request: &mut Request, value: &str) -> Outcome {
-    if value.len() > LONGEST_METADATA {
-        request.warnings.push(format!("metadata is cut to {LONGEST_METADATA} bytes"));
+    if value.len() > MAX_METADATA_LEN {
+        request.warnings.push(format!("metadata is cut to {MAX_METADATA_LEN} bytes"));
     }
-    set(&mut request.metadata, Some(value[..value.floor_char_boundary(LONGEST_METADATA)].into()))
+    set(&mut request.metadata, Some(value[..value.floor_char_boundary(MAX_METADATA_LEN)].into()))
 }
 
 /// The first names the writer's realm, and the second the recipient's.

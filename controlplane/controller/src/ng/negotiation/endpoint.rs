@@ -8,19 +8,19 @@ use super::super::request::Request;
 use super::super::rewriting;
 use super::Negotiation;
 use crate::LatchPolicy;
-use crate::terms::{Anyone, End, Signalled, Source};
+use crate::spec::{MediaEnd, SignalledSource, SourceFilter, UnknownSources};
 
 /// Addresses that are remembered for one end. It is the most that `tglatch/known` holds.
 const MAX_KNOWN: usize = 8;
 /// Bytes of a media type or a transport.
-const LONGEST_TOKEN: usize = 32;
+const MAX_TOKEN_LEN: usize = 32;
 /// It stands in an `m=` line whose port means nothing.
 const DISCARD_PORT: u16 = 9;
 
 /// An `m=` line that can be relayed.
 pub(super) struct Endpoint<'a> {
     pub(super) line: MediaLine<'a>,
-    pub(super) end: End,
+    pub(super) end: MediaEnd,
     /// What it wants to receive, in bytes per second from the IP header.
     pub(super) rate: Option<u32>,
 }
@@ -40,7 +40,7 @@ fn is_private(address: IpAddr) -> bool {
 fn relayed_line<'a>(section: &'a Section<'_>) -> Result<Option<MediaLine<'a>>, String> {
     let line = section.media_line().map_err(|error| format!("the SDP line {error}"))?;
     let is_token = |word: &str| {
-        word.len() <= LONGEST_TOKEN
+        word.len() <= MAX_TOKEN_LEN
             && word.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/-._".contains(&byte))
     };
     match line.port {
@@ -130,30 +130,34 @@ impl<'a> Negotiation<'a> {
             });
             Some(SocketAddr::new(other.unwrap_or(address), rtcp_port))
         });
-        let (direction, anyone) = (self.sdp.direction(section), self.anyone(written));
+        let (direction, unknown_sources) =
+            (self.sdp.direction(section), self.unknown_sources(written));
         // A gateway without `tglatch` takes the first source, so there it is the last resort.
         let is_unknown = self.context.options.latch == LatchPolicy::Anyone || is_private(address);
-        let end = End {
+        let end = MediaEnd {
             is_ipv6: address.is_ipv6(),
             remote: (!is_held).then_some(SocketAddr::new(address, port)),
             remote_rtcp: rtcp,
             multiplexes: section.multiplexes() && line.protocol.is_rtp(),
-            source: if anyone != Anyone::Never && is_unknown && !flags.is_asymmetric {
-                Source::Given(None, None)
+            source: if unknown_sources != UnknownSources::Never
+                && is_unknown
+                && !flags.is_asymmetric
+            {
+                SourceFilter::Given(None, None)
             } else {
-                Source::Remote
+                SourceFilter::Remote
             },
             latches: !flags.is_asymmetric,
-            signalled: Signalled {
+            signalled: SignalledSource {
                 known: own.into_iter().chain(seen.filter(|&seen| Some(seen) != own)).collect(),
                 sdp_address: own.filter(|&own| own != address),
-                anyone,
+                unknown_sources,
                 waits: flags.waits_for_nat,
                 generation: 0,
                 sends: direction.sends,
                 receives: direction.receives && !is_held,
             },
-            ..End::default()
+            ..MediaEnd::default()
         };
         let rate = self.sdp.generous_bandwidth(section).ok().and_then(|declared| declared.media);
         Ok(Some(Endpoint { line, end, rate }))
@@ -163,7 +167,7 @@ impl<'a> Negotiation<'a> {
     /// port is on the address which the end had before.
     pub(super) fn locate_hold(&self, number: u16, mut endpoint: Endpoint<'a>) -> Endpoint<'a> {
         let (end, writer) = (&mut endpoint.end, self.exchange.writer);
-        let old = self.terms.media(number).map(|media| &media.ends[writer]);
+        let old = self.spec.media(number).map(|media| &media.ends[writer]);
         // A party that has just taken another's place has no known address yet.
         if let Some(old) = old.filter(|old| !old.signalled.known.is_empty())
             && let (None, Some(remote), Some(port)) = (end.remote, old.remote, endpoint.line.port)
@@ -172,13 +176,13 @@ impl<'a> Negotiation<'a> {
         {
             (end.remote, end.source) = (Some(SocketAddr::new(remote.ip(), port)), old.source);
             end.signalled.sdp_address = old.signalled.sdp_address;
-            end.signalled.anyone = old.signalled.anyone;
+            end.signalled.unknown_sources = old.signalled.unknown_sources;
         }
         endpoint
     }
 
     /// `written` is the address in the SDP, unless that is a name.
-    fn anyone(&self, written: Option<IpAddr>) -> Anyone {
+    fn unknown_sources(&self, written: Option<IpAddr>) -> UnknownSources {
         let flags = &self.request.source;
         let is_allowed = match self.context.options.latch {
             LatchPolicy::Signalled => false,
@@ -189,24 +193,24 @@ impl<'a> Negotiation<'a> {
             LatchPolicy::Anyone => true,
         };
         match is_allowed {
-            false => Anyone::Never,
-            true if flags.allows_handover => Anyone::Handover,
-            true => Anyone::Guarded,
+            false => UnknownSources::Never,
+            true if flags.allows_handover => UnknownSources::Handover,
+            true => UnknownSources::Guarded,
         }
     }
 
     /// Another party takes a side's place, so the addresses of the last one count for nothing.
     pub(super) fn forget_endpoint(&mut self, side: usize) {
-        for end in self.terms.media.iter_mut().map(|media| &mut media.ends[side]) {
-            let Signalled { known, generation, sdp_address, .. } = &mut end.signalled;
+        for end in self.spec.media.iter_mut().map(|media| &mut media.ends[side]) {
+            let SignalledSource { known, generation, sdp_address, .. } = &mut end.signalled;
             (*known, *generation, *sdp_address) = (Vec::new(), generation.wrapping_add(1), None);
         }
     }
 }
 
-impl End {
+impl MediaEnd {
     /// Follows what the end's latest SDP says. One that holds with no address keeps the one it had.
-    pub(super) fn follow(&mut self, new: &End) {
+    pub(super) fn update_from(&mut self, new: &MediaEnd) {
         self.set_family(new.is_ipv6);
         let (own, shown) = (&mut self.signalled, &new.signalled);
         (own.sends, own.receives, own.waits) = (shown.sends, shown.receives, shown.waits);
@@ -224,12 +228,13 @@ impl End {
             let is_other_host = !has_moved
                 && own.sdp_address.zip(shown.sdp_address).is_some_and(|(old, new)| old != new);
             own.generation = own.generation.wrapping_add(is_other_host.into());
-            self.relatches = self.relatches.saturating_add((has_moved || is_other_host).into());
+            self.relatch_count =
+                self.relatch_count.saturating_add((has_moved || is_other_host).into());
             (self.remote, self.remote_rtcp) = (Some(remote), new.remote_rtcp.map(through_nat));
         }
         // The address of a hold does not show whether the end is behind a NAT.
         if new.remote.is_some() || self.remote.is_none() {
-            own.anyone = shown.anyone;
+            own.unknown_sources = shown.unknown_sources;
             if nat.is_none() {
                 (own.sdp_address, self.source) = (shown.sdp_address, new.source);
             }

@@ -4,17 +4,19 @@ use tidegate_sdp::{Description, Section};
 
 use super::super::request::Request;
 use super::endpoint::Endpoint;
-use super::{Exchange, Negotiation, Stream, finish, streams, take_dialogue};
-use crate::terms::{MAX_MEDIA, Media, Offered, PendingOffer, Phase, Stage, StreamLine, Terms};
+use super::{Exchange, Negotiation, Stream, put_dialogue, streams, take_dialogue};
+use crate::spec::{
+    MAX_MEDIA, MediaComponent, OfferedStream, PendingOffer, Phase, SessionSpec, Stage, StreamLine,
+};
 use crate::{NgSettings, Text};
 
 /// Bytes of a word of an `m=` line, or of a `mid`, that are remembered.
-const LONGEST_WORD: usize = 40;
+const MAX_WORD_LEN: usize = 40;
 /// What `sdp-media-remove=other` leaves.
 const REGISTERED_KINDS: [&str; 6] = ["audio", "video", "text", "application", "message", "image"];
 
 fn word(text: &str) -> Text {
-    text[..text.floor_char_boundary(LONGEST_WORD)].into()
+    text[..text.floor_char_boundary(MAX_WORD_LEN)].into()
 }
 
 fn is_removed(kind: &str, request: &Request) -> bool {
@@ -23,7 +25,7 @@ fn is_removed(kind: &str, request: &Request) -> bool {
     removed.any(|name| name.eq_ignore_ascii_case(kind) || (is_other && name == "other"))
 }
 
-pub(super) fn add_formats(media: &mut Media, endpoint: &Endpoint<'_>) {
+pub(super) fn add_formats(media: &mut MediaComponent, endpoint: &Endpoint<'_>) {
     media.formats.extend(endpoint.line.payload_types());
     media.formats.sort_unstable();
     media.formats.dedup();
@@ -33,17 +35,17 @@ impl<'a> Negotiation<'a> {
     pub(super) fn offer(&mut self, tag: &Text) -> Result<(), String> {
         let (side, stage, to_tag) =
             (self.exchange.writer, self.dialogue.stage, &self.request.to_tag);
-        let is_answered = self.dialogue.notes.has_been_answered;
+        let is_answered = self.dialogue.details.has_been_answered;
         let is_for_new_party = !to_tag.is_empty() && self.dialogue.side_of(to_tag).is_none();
-        self.meet(side, tag, true);
+        self.assign_party(side, tag, true);
         self.reserve()?;
         // An offer without a to-tag is for another fork, unless the call is known to be confirmed.
-        let earlier = self.dialogue.notes.parties[side].pending.filter(|offer| offer.is_change);
+        let earlier = self.dialogue.details.parties[side].pending.filter(|offer| offer.is_change);
         let stage = earlier.map_or(stage, |offer| offer.stage);
         let is_change = is_answered && (!to_tag.is_empty() || stage == Stage::Confirmed);
-        self.dialogue.notes.parties[side].pending =
+        self.dialogue.details.parties[side].pending =
             Some(PendingOffer { is_change, stage, is_for_new_party });
-        self.dialogue.notes.is_offer_implied = false;
+        self.dialogue.details.is_offer_implied = false;
         if self.dialogue.stage == Stage::Confirmed {
             self.dialogue.stage = Stage::Unknown;
         }
@@ -53,24 +55,24 @@ impl<'a> Negotiation<'a> {
     /// A PRACK's offer cannot be refused, and an ACK's SDP gets no answer. So it applies at once.
     pub(super) fn implied_offer(&mut self, tag: &Text) -> Result<(), String> {
         let (side, stage) = (self.exchange.writer, self.dialogue.stage);
-        self.meet(side, tag, true);
+        self.assign_party(side, tag, true);
         self.reserve()?;
         let offered = self.dialogue.offers[side].as_deref().unwrap_or_default();
-        for media in self.terms.media.iter_mut().filter(|media| media.phase == Phase::Committed) {
+        for media in self.spec.media.iter_mut().filter(|media| media.phase == Phase::Committed) {
             if let Some(Some(offered)) = offered.get(usize::from(media.number).wrapping_sub(1)) {
-                media.ends[side].follow(&offered.end);
-                media.follow_directions();
+                media.ends[side].update_from(&offered.end);
+                media.apply_directions();
             }
         }
-        self.dialogue.notes.parties[side].pending =
+        self.dialogue.details.parties[side].pending =
             Some(PendingOffer { is_change: false, stage, is_for_new_party: false });
-        self.dialogue.notes.is_offer_implied = true;
+        self.dialogue.details.is_offer_implied = true;
         Ok(())
     }
 
     fn reserve(&mut self) -> Result<(), String> {
         let (sdp, side) = (self.sdp, self.exchange.writer);
-        let numbers = streams::number(sdp, &self.dialogue.notes.lines, side);
+        let numbers = streams::number(sdp, &self.dialogue.details.lines, side);
         let mut offered = vec![None; numbers.iter().max().copied().unwrap_or(0).into()];
         let mut failures = Vec::new();
         for (position, (section, &number)) in sdp.media.iter().zip(&numbers).enumerate() {
@@ -78,8 +80,7 @@ impl<'a> Negotiation<'a> {
                 true => Ok(None),
                 false => self.servable(section, number),
             };
-            let is_flowing =
-                self.terms.media(number).is_some_and(|it| it.phase == Phase::Committed);
+            let is_flowing = self.spec.media(number).is_some_and(|it| it.phase == Phase::Committed);
             let own = match outcome {
                 Ok(Some(endpoint)) => Some(self.reserve_stream(section, number, &endpoint)?),
                 Ok(None) => None,
@@ -92,10 +93,10 @@ impl<'a> Negotiation<'a> {
             self.exchange.streams.push(Stream { number: Some(number), is_relayed: own.is_some() });
             offered[usize::from(number) - 1] = own;
         }
-        self.judge_failures(failures)?;
-        self.note_lines(&numbers);
-        let (dialogue, notes) = (&mut self.dialogue.offers, &mut self.dialogue.notes);
-        (dialogue[side], notes.round) = (Some(offered), notes.round.wrapping_add(1));
+        self.check_unserved(failures)?;
+        self.remember_lines(&numbers);
+        let (dialogue, details) = (&mut self.dialogue.offers, &mut self.dialogue.details);
+        (dialogue[side], details.round) = (Some(offered), details.round.wrapping_add(1));
         self.dialogue.offerer = side as u8;
         Ok(())
     }
@@ -108,7 +109,7 @@ impl<'a> Negotiation<'a> {
         let Some(endpoint) = self.endpoint(section)? else { return Ok(None) };
         if let Some((_, why)) = self.context.declined.iter().find(|(own, _)| *own == number) {
             Err(why.clone())
-        } else if self.terms.media(number).is_none() && self.terms.media.len() >= MAX_MEDIA {
+        } else if self.spec.media(number).is_none() && self.spec.media.len() >= MAX_MEDIA {
             Err(format!("a call has at most {MAX_MEDIA} streams"))
         } else {
             Ok(Some(self.locate_hold(number, endpoint)))
@@ -117,7 +118,7 @@ impl<'a> Negotiation<'a> {
 
     /// The streams that cannot be served get port 0. But a call that would lose its voice, or all
     /// its media, is refused, because it would seem to succeed and be silent.
-    pub(super) fn judge_failures(&mut self, failures: Vec<(usize, String)>) -> Result<(), String> {
+    pub(super) fn check_unserved(&mut self, failures: Vec<(usize, String)>) -> Result<(), String> {
         let is_voice =
             |position: usize| self.sdp.media[position].kind().eq_ignore_ascii_case("audio");
         let streams = self.exchange.streams.iter().enumerate();
@@ -137,14 +138,14 @@ impl<'a> Negotiation<'a> {
         section: &Section<'_>,
         number: u16,
         endpoint: &Endpoint<'_>,
-    ) -> Result<Offered, String> {
+    ) -> Result<OfferedStream, String> {
         let (request, side, Endpoint { line, end, rate }) =
             (self.request, self.exchange.writer, endpoint);
         if line.port_count > 1 {
             self.exchange.warnings.push("a stream with a count of ports gets only one".into());
         }
-        let known_family = self.terms.media.first().map(|media| media.ends[1 - side].is_ipv6);
-        let media = self.terms.media_mut(number);
+        let known_family = self.spec.media.first().map(|media| media.ends[1 - side].is_ipv6);
+        let media = self.spec.media_mut(number);
         if end.remote.is_some() && media.ends.iter().any(|own| own.local == end.remote) {
             return Err("this SDP has been rewritten already".into());
         }
@@ -155,7 +156,7 @@ impl<'a> Negotiation<'a> {
                 (Phase::Reserved, line.kind.into(), line.protocol.0.into());
             (media.rates, media.codec_rate) =
                 ([*rate; 2], section.codec_rate(section.packet_rate()));
-            media.ends[side].follow(end);
+            media.ends[side].update_from(end);
         }
         let far = &mut media.ends[1 - side];
         if media.phase == Phase::Committed && request.wants_ipv6.is_some_and(|it| it != far.is_ipv6)
@@ -169,7 +170,7 @@ impl<'a> Negotiation<'a> {
         far.set_family(
             request.wants_ipv6.or(bound).or(known_family).or(shown).unwrap_or(end.is_ipv6),
         );
-        Ok(Offered {
+        Ok(OfferedStream {
             end: end.clone(),
             sends: end.signalled.sends,
             receives: end.signalled.receives,
@@ -181,10 +182,10 @@ impl<'a> Negotiation<'a> {
     }
 
     /// Remembers the offer's lines, for matching the answer's.
-    fn note_lines(&mut self, numbers: &[u16]) {
+    fn remember_lines(&mut self, numbers: &[u16]) {
         let (request, side) = (self.request, self.exchange.writer);
-        let old = std::mem::take(&mut self.dialogue.notes.lines);
-        let lines = &mut self.dialogue.notes.lines;
+        let old = std::mem::take(&mut self.dialogue.details.lines);
+        let lines = &mut self.dialogue.details.lines;
         for (section, &number) in self.sdp.media.iter().zip(numbers) {
             let protocol = section.media_line().map_or("RTP/AVP", |line| line.protocol.0);
             let earlier =
@@ -205,7 +206,7 @@ impl<'a> Negotiation<'a> {
         for (position, line) in old.into_iter().enumerate() {
             if line.hidden_from == Some(side as u8) && lines.len() < 2 * super::MAX_LINES {
                 lines.insert(position.min(lines.len()), line);
-            } else if !numbers.contains(&line.number) && self.terms.media(line.number).is_some() {
+            } else if !numbers.contains(&line.number) && self.spec.media(line.number).is_some() {
                 lines.push(line);
             }
         }
@@ -213,15 +214,15 @@ impl<'a> Negotiation<'a> {
 }
 
 /// What an offer's media that flows would need once it is accepted. `None` if that is nothing new.
-pub(in super::super) fn as_if_answered(
-    terms: &Terms,
+pub(in super::super) fn spec_if_accepted(
+    spec: &SessionSpec,
     exchange: &Exchange,
     request: &Request,
-) -> Option<Terms> {
-    if exchange.is_answer || terms.media.iter().all(|media| media.phase != Phase::Committed) {
+) -> Option<SessionSpec> {
+    if exchange.is_answer || spec.media.iter().all(|media| media.phase != Phase::Committed) {
         return None;
     }
-    let (sdp, mut answered) = (Description::parse(&request.sdp), terms.clone());
+    let (sdp, mut answered) = (Description::parse(&request.sdp), spec.clone());
     for (section, stream) in sdp.media.iter().zip(&exchange.streams) {
         let Some(number) = stream.number.filter(|_| stream.is_relayed) else { continue };
         let (media, far) = (answered.media_mut(number), 1 - exchange.writer);
@@ -229,37 +230,37 @@ pub(in super::super) fn as_if_answered(
         (media.kind, media.rates[far]) = (section.kind().into(), rate.or(media.rates[far]));
         media.codec_rate = section.codec_rate(section.packet_rate());
     }
-    (answered != *terms).then_some(answered)
+    (answered != *spec).then_some(answered)
 }
 
 /// The terms without the unanswered offer that the party with this tag has made within the call.
 ///
 /// Stock Kamailio sends `delete` when a re-INVITE is refused or challenged. It has the offerer's
 /// tag, so one with the other party's tag is a BYE's.
-pub(in super::super) fn take_back(
-    terms: &Terms,
+pub(in super::super) fn roll_back_offer(
+    spec: &SessionSpec,
     tag: &str,
     settings: &NgSettings,
-) -> Option<Terms> {
-    let own = terms.dialogue()?;
+) -> Option<SessionSpec> {
+    let own = spec.dialogue()?;
     let side = if tag.is_empty() { own.offerer.into() } else { own.side_of(tag)? };
-    let offer = own.notes.parties[side].pending.filter(|offer| offer.is_change)?;
-    let mut terms = terms.clone();
-    let mut dialogue = take_dialogue(&mut terms);
-    (dialogue.offers[side], dialogue.notes.parties[side].pending) = (None, None);
+    let offer = own.details.parties[side].pending.filter(|offer| offer.is_change)?;
+    let mut spec = spec.clone();
+    let mut dialogue = take_dialogue(&mut spec);
+    (dialogue.offers[side], dialogue.details.parties[side].pending) = (None, None);
     // Both parties may have offered at once (RFC 3261 section 14.2).
-    match &mut dialogue.notes.parties[1 - side].pending {
+    match &mut dialogue.details.parties[1 - side].pending {
         Some(other) if offer.stage == Stage::Confirmed => other.stage = offer.stage,
         Some(_) => {}
         None => {
             dialogue.stage = offer.stage;
-            terms.media.retain(|media| media.phase != Phase::Reserved);
+            spec.media.retain(|media| media.phase != Phase::Reserved);
         }
     }
-    for line in &mut dialogue.notes.lines {
-        if let Some(media) = terms.media(line.number) {
+    for line in &mut dialogue.details.lines {
+        if let Some(media) = spec.media(line.number) {
             line.kind = media.kind.clone();
         }
     }
-    Some(finish(terms, dialogue, settings))
+    Some(put_dialogue(spec, dialogue, settings))
 }

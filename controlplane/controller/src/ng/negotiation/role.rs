@@ -9,7 +9,7 @@ use std::net::SocketAddr;
 use super::super::request::Command;
 use super::{Negotiation, digest, first_target, streams};
 use crate::Text;
-use crate::terms::{Dialogue, End, Stage};
+use crate::spec::{Dialogue, MediaEnd, Stage};
 
 /// Seconds within which a PRACK is answered: timer F of RFC 3261.
 const PRACK_TIME: u64 = 32;
@@ -35,7 +35,7 @@ impl Dialogue {
     }
 }
 
-fn is_at(end: &End, target: SocketAddr) -> bool {
+fn is_at(end: &MediaEnd, target: SocketAddr) -> bool {
     end.remote.is_some_and(|remote| {
         SocketAddr::new(end.signalled.sdp_address.unwrap_or(remote.ip()), remote.port()) == target
     })
@@ -58,10 +58,10 @@ impl<'a> Negotiation<'a> {
 
     /// Whether an answer is evidently by the side that its tags name as its recipient.
     fn is_written_by(&self, side: usize) -> bool {
-        let has_offered = |side: usize| self.dialogue.notes.parties[side].pending.is_some();
+        let has_offered = |side: usize| self.dialogue.details.parties[side].pending.is_some();
         let has_address = |side: usize| {
             let offered = self.dialogue.offers[side].iter().flatten().flatten();
-            let flowing = self.terms.media.iter().map(|media| &media.ends[side]);
+            let flowing = self.spec.media.iter().map(|media| &media.ends[side]);
             let mut ends = flowing.chain(offered.map(|offered| &offered.end));
             first_target(self.sdp).is_some_and(|target| ends.any(|end| is_at(end, target)))
         };
@@ -70,22 +70,24 @@ impl<'a> Negotiation<'a> {
 
     pub(super) fn role(&self, tag: &str) -> Role {
         let (dialogue, writer) = (&self.dialogue, self.exchange.writer);
-        let (notes, recipient) = (&dialogue.notes, 1 - writer);
-        let has_new_lines = || streams::find(self.sdp, &notes.lines, writer).contains(&None);
+        let (details, recipient) = (&dialogue.details, 1 - writer);
+        let has_new_lines = || streams::find(self.sdp, &details.lines, writer).contains(&None);
         if self.request.command == Command::Offer {
-            let answers_prack = notes.is_offer_implied
+            let answers_prack = details.is_offer_implied
                 && usize::from(dialogue.offerer) == recipient
                 && dialogue.tags[writer] == tag
-                && self.context.now / 1000 <= dialogue.signalled.saturating_add(PRACK_TIME)
+                && self.context.now / 1000 <= dialogue.last_signalled.saturating_add(PRACK_TIME)
                 && !has_new_lines();
             return if answers_prack { Role::Answer } else { Role::Offer };
         }
         let has_offer = dialogue.offers[recipient].is_some();
-        let is_awaited = has_offer && notes.parties[recipient].pending.is_some();
+        let is_awaited = has_offer && details.parties[recipient].pending.is_some();
         let is_overtaken = || {
             let own = digest(&self.request.sdp);
-            let copies = || notes.parties[writer].answers.iter().filter(|past| past.digest == own);
-            copies().next().is_some() && (!has_offer || copies().all(|it| it.round != notes.round))
+            let copies =
+                || details.parties[writer].answers.iter().filter(|past| past.digest == own);
+            copies().next().is_some()
+                && (!has_offer || copies().all(|it| it.round != details.round))
         };
         if dialogue.tags[writer] != tag {
             if dialogue.stage == Stage::Confirmed && !self.request.is_provisional {

@@ -6,7 +6,7 @@
 
 use tidegate_sdp::{Description, Section};
 
-use crate::terms::StreamLine;
+use crate::spec::StreamLine;
 
 /// By `m=` line of an SDP that `writer` has written, the number of its stream if it has one.
 pub(super) fn find(sdp: &Description<'_>, lines: &[StreamLine], writer: usize) -> Vec<Option<u16>> {

@@ -15,13 +15,13 @@ use tidegate_sdp::{Description, Direction, Line, Protocol, Section, address_fiel
 
 use super::negotiation::{Exchange, Stream, digest};
 use super::request::{Edits, Request};
-use crate::terms::{Dialogue, End, Owner, Record, StreamLine, Terms};
+use crate::spec::{Dialogue, MediaEnd, Owner, SessionRecord, SessionSpec, StreamLine};
 
 /// Bytes. The reply must fit a datagram, with the longest addresses and JSON's escapes.
-const LONGEST_RESULT: usize = 40 << 10;
+const MAX_RESULT_LEN: usize = 40 << 10;
 
 struct Rewriter<'a> {
-    terms: &'a Terms,
+    spec: &'a SessionSpec,
     dialogue: &'a Dialogue,
     exchange: &'a Exchange,
     edits: &'a Edits,
@@ -39,21 +39,21 @@ struct Shown {
 /// Does what must be known before the terms are stored: whether the result will fit, and what its
 /// `o=` line will be.
 pub(super) fn prepare(
-    terms: &mut Terms,
+    spec: &mut SessionSpec,
     exchange: &Exchange,
     request: &Request,
 ) -> Result<(), String> {
     let (edits, sdp) = (&request.edits, Description::parse(&request.sdp));
-    let Some(dialogue) = terms.dialogue() else { return Ok(()) };
+    let Some(dialogue) = spec.dialogue() else { return Ok(()) };
     let owns_origin = origin::is_owned(edits.replaces);
     if !owns_origin && edits.attributes.is_empty() {
         return Ok(());
     }
-    let mut draft = Rewriter { terms, dialogue, exchange, edits, is_draft: true }.rewrite(&sdp)?;
-    if let Owner::Ng(dialogue) = &mut terms.owner
+    let mut draft = Rewriter { spec, dialogue, exchange, edits, is_draft: true }.rewrite(&sdp)?;
+    if let Owner::Ng(dialogue) = &mut spec.owner
         && owns_origin
     {
-        let shown = &mut dialogue.notes.parties[1 - exchange.writer].shown;
+        let shown = &mut dialogue.details.parties[1 - exchange.writer].shown;
         let is_ours =
             |line: &Line<'_>| line.is('o') || (line.is('s') && edits.replaces.session_name);
         draft.session.lines.retain(|line| !is_ours(line));
@@ -64,14 +64,13 @@ pub(super) fn prepare(
 
 /// Call once the gateway has confirmed the record.
 pub(super) fn rewrite(
-    record: &Record,
+    record: &SessionRecord,
     exchange: &Exchange,
     request: &Request,
 ) -> Result<Vec<u8>, String> {
-    let (terms, edits, sdp) = (&record.terms, &request.edits, Description::parse(&request.sdp));
-    let dialogue = terms.dialogue().ok_or("it is not a SIP call")?;
-    let mut result =
-        Rewriter { terms, dialogue, exchange, edits, is_draft: false }.rewrite(&sdp)?;
+    let (spec, edits, sdp) = (&record.spec, &request.edits, Description::parse(&request.sdp));
+    let dialogue = spec.dialogue().ok_or("it is not a SIP call")?;
+    let mut result = Rewriter { spec, dialogue, exchange, edits, is_draft: false }.rewrite(&sdp)?;
     if request.protects_from_loops {
         loops::mark(&mut result, record);
     }
@@ -100,13 +99,14 @@ impl Rewriter<'_> {
                 result.session.set('c', address_fields(address));
             }
         }
-        let shown_origin = self.dialogue.notes.parties[1 - self.exchange.writer].shown.as_ref();
+        let shown_origin = self.dialogue.details.parties[1 - self.exchange.writer].shown.as_ref();
         origin::rewrite(&mut result.session, shown_origin, first, self.edits.replaces);
         attributes::edit(&mut result.session, None, self.edits);
 
         let (writer, mut size) = (self.exchange.writer as u8, 0);
         for ((section, stream), shown) in sdp.media.iter().zip(&self.exchange.streams).zip(shown) {
-            let line = self.dialogue.notes.lines.iter().find(|it| Some(it.number) == stream.number);
+            let line =
+                self.dialogue.details.lines.iter().find(|it| Some(it.number) == stream.number);
             if line.is_some_and(|line| line.hidden_from == Some(1 - writer)) {
                 continue;
             }
@@ -126,13 +126,13 @@ impl Rewriter<'_> {
             }
             attributes::edit(&mut edited, Some(section.kind()), self.edits);
             size += edited.lines.iter().map(|line| line.bytes().len() + 2).sum::<usize>();
-            if size > LONGEST_RESULT && self.is_draft {
-                return Err(format!("the edited SDP would be longer than {LONGEST_RESULT} bytes"));
+            if size > MAX_RESULT_LEN && self.is_draft {
+                return Err(format!("the edited SDP would be longer than {MAX_RESULT_LEN} bytes"));
             }
             result.media.push(edited);
         }
         // RFC 3264 section 6: the recipient gets back each line that it has written.
-        for (position, line) in self.dialogue.notes.lines.iter().enumerate() {
+        for (position, line) in self.dialogue.details.lines.iter().enumerate() {
             if line.hidden_from == Some(writer) {
                 let mut refused = Section::refused(&line.kind, &line.protocol, "0");
                 if let Some(own) = first.filter(|_| result.session.line('c').is_none()) {
@@ -146,7 +146,7 @@ impl Rewriter<'_> {
 
     fn shown(&self, stream: Stream) -> Option<Shown> {
         let (number, writer) = (stream.number.filter(|_| stream.is_relayed)?, self.exchange.writer);
-        let end: &End = &self.terms.media(number)?.ends[1 - writer];
+        let end: &MediaEnd = &self.spec.media(number)?.ends[1 - writer];
         let multiplexes = match &self.dialogue.offers[writer] {
             Some(offer) if !self.exchange.is_answer => {
                 offer.get(usize::from(number) - 1)?.as_ref()?.passes_multiplexing

@@ -7,10 +7,10 @@ use tidegate_sdp::{Description, Origin, Section, address_fields};
 
 use super::super::request::Replace;
 use crate::Text;
-use crate::terms::ShownOrigin;
+use crate::spec::ShownOrigin;
 
 /// Bytes of each field that are remembered.
-const LONGEST_FIELD: usize = 128;
+const MAX_FIELD_LEN: usize = 128;
 
 /// Whether the flags need to know what the recipient has been sent before.
 pub(super) fn is_owned(flags: Replace) -> bool {
@@ -22,7 +22,7 @@ pub(super) fn is_owned(flags: Replace) -> bool {
 }
 
 fn field(text: &str) -> Text {
-    text[..text.floor_char_boundary(LONGEST_FIELD)].into()
+    text[..text.floor_char_boundary(MAX_FIELD_LEN)].into()
 }
 
 /// Notes that the recipient is about to be sent an SDP whose other lines have this digest.

@@ -7,18 +7,18 @@ use crate::Text;
 /// For one session, and for all.
 const MAX_WAITING: [usize; 2] = [16, 4096];
 
-pub(crate) struct Turnstile<T> {
+pub(crate) struct SessionQueue<T> {
     queues: BTreeMap<Text, VecDeque<T>>,
     count: usize,
 }
 
-impl<T> Default for Turnstile<T> {
+impl<T> Default for SessionQueue<T> {
     fn default() -> Self {
         Self { queues: BTreeMap::new(), count: 0 }
     }
 }
 
-impl<T> Turnstile<T> {
+impl<T> SessionQueue<T> {
     /// Gives the request back if too many wait.
     pub(crate) fn push(&mut self, key: &Text, request: T) -> Option<T> {
         if self.queues.get(key).map_or(0, VecDeque::len) >= MAX_WAITING[0]

@@ -6,19 +6,19 @@ use tidegate_h248::ast::{Reply, Verb};
 
 use super::gateway::{Purpose, is_unknown};
 use super::timers::Timer;
-use super::{Cause, Pdfe};
+use super::{EndCause, Pdfe};
 use crate::rw::{read, write};
-use crate::terms::{SessionId, Terms};
+use crate::spec::{SessionId, SessionSpec};
 
 /// How long the counters must stand still after the gateway has reported the time-out.
 const CONFIRMATION: Duration = Duration::from_secs(1);
 /// The media time-outs of a session that has none of its own: open both ways, and otherwise.
-const TALKING: Duration = Duration::from_secs(60);
-const ON_HOLD: Duration = Duration::from_secs(3600);
+const TWO_WAY_TIMEOUT: Duration = Duration::from_secs(60);
+const ON_HOLD_TIMEOUT: Duration = Duration::from_secs(3600);
 /// A sample that has not come by then is asked for again.
-const SAMPLE_PATIENCE: Duration = Duration::from_secs(5);
+const SAMPLE_TIMEOUT: Duration = Duration::from_secs(5);
 
-pub(super) struct SilenceCheck {
+pub(super) struct MediaCheck {
     /// How long the counters must stand still.
     needed: Duration,
     /// It goes on after a packet, because the gateway has no time-out of its own for this session.
@@ -27,11 +27,11 @@ pub(super) struct SilenceCheck {
     quiet: Option<(u64, Instant)>,
 }
 
-pub(super) fn media_timeout(terms: &Terms) -> Duration {
-    match terms.silence {
+pub(super) fn media_timeout(spec: &SessionSpec) -> Duration {
+    match spec.media_timeout {
         Some(seconds) => Duration::from_secs(seconds.into()),
-        None if terms.is_talking() => TALKING,
-        None => ON_HOLD,
+        None if spec.has_two_way_media() => TWO_WAY_TIMEOUT,
+        None => ON_HOLD_TIMEOUT,
     }
 }
 
@@ -42,21 +42,21 @@ impl Pdfe {
         self.start_check(
             now,
             id,
-            SilenceCheck { needed: CONFIRMATION, is_lasting: false, quiet: None },
+            MediaCheck { needed: CONFIRMATION, is_lasting: false, quiet: None },
         );
     }
 
     /// For a session that no signalling may come to end.
     pub(super) fn watch_media(&mut self, now: Instant, id: SessionId) {
         let Some(session) = self.sessions.get(&id) else { return };
-        let needed = media_timeout(&session.record.terms);
-        self.start_check(now, id, SilenceCheck { needed, is_lasting: true, quiet: None });
+        let needed = media_timeout(&session.record.spec);
+        self.start_check(now, id, MediaCheck { needed, is_lasting: true, quiet: None });
     }
 
-    fn start_check(&mut self, now: Instant, id: SessionId, check: SilenceCheck) {
+    fn start_check(&mut self, now: Instant, id: SessionId, check: MediaCheck) {
         let Some(session) = self.sessions.get_mut(&id) else { return };
-        if session.stands() && session.silence_check.is_none() {
-            session.silence_check = Some(Box::new(check));
+        if session.is_active() && session.media_check.is_none() {
+            session.media_check = Some(Box::new(check));
             self.request_sample(now, id);
         }
     }
@@ -64,25 +64,25 @@ impl Pdfe {
     /// Signalling has changed the session, so the gateway's report is about what it was before.
     pub(super) fn forget_reported_silence(&mut self, id: SessionId) {
         if let Some(session) = self.sessions.get_mut(&id) {
-            session.silence_check.take_if(|check| !check.is_lasting);
+            session.media_check.take_if(|check| !check.is_lasting);
         }
     }
 
     pub(super) fn request_sample(&mut self, now: Instant, id: SessionId) {
-        let Some(session) = self.sessions.get(&id).filter(|one| one.silence_check.is_some()) else {
+        let Some(session) = self.sessions.get(&id).filter(|one| one.media_check.is_some()) else {
             return;
         };
         let gateway = &mut self.gateways[session.gateway];
-        if let Some(place) = session.place.as_ref().filter(|_| gateway.answers(now)) {
-            let audit = write::count(Verb::AuditValue, place);
+        if let Some(context) = session.context.as_ref().filter(|_| gateway.is_responsive(now)) {
+            let audit = write::statistics(Verb::AuditValue, context);
             gateway.association.request(now, Purpose::Sample(id), audit);
         }
-        self.timers.set(id, Timer::Silence, now + SAMPLE_PATIENCE);
+        self.timers.set(id, Timer::Silence, now + SAMPLE_TIMEOUT);
     }
 
     pub(super) fn handle_sample(&mut self, now: Instant, id: SessionId, reply: &Reply) {
         let Some(session) = self.sessions.get_mut(&id) else { return };
-        let Some(check) = &mut session.silence_check else { return };
+        let Some(check) = &mut session.media_check else { return };
         // What `adid/ipstop` counts on side 0. A context that is gone passes nothing.
         let packets = match (read::traffic(reply).next(), reply.error()) {
             (Some(traffic), _) => {
@@ -93,11 +93,11 @@ impl Pdfe {
         };
         match check.quiet {
             Some((earlier, since)) if earlier == packets => {
-                if now - since >= check.needed && session.work.is_none() {
-                    return self.abort(now, id, Cause::Silence);
+                if now - since >= check.needed && session.operation.is_none() {
+                    return self.abort(now, id, EndCause::Silence);
                 }
             }
-            Some(_) if !check.is_lasting => return session.silence_check = None,
+            Some(_) if !check.is_lasting => return session.media_check = None,
             _ => check.quiet = Some((packets, now)),
         }
         let interval = (check.needed / 4).max(CONFIRMATION);

@@ -20,14 +20,14 @@ pub(super) fn fingerprint(from: IpAddr, datagram: &[u8]) -> Fingerprint {
 }
 
 #[derive(Default)]
-pub(super) struct Cookies {
+pub(super) struct ReplyCache {
     /// `None` while it runs.
     replies: HashMap<Fingerprint, Option<Box<[u8]>>>,
     expiries: VecDeque<(Instant, Fingerprint)>,
     used: usize,
 }
 
-impl Cookies {
+impl ReplyCache {
     /// `Err` for a repetition, with its reply if there is one yet.
     pub(super) fn begin(&mut self, request: Fingerprint) -> Result<(), Option<Vec<u8>>> {
         self.replies

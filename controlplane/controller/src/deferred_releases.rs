@@ -6,9 +6,9 @@ use std::collections::VecDeque;
 use crate::pdfe::Session;
 
 /// Beyond so many, the oldest go. Their calls, if they have any, end by their media time-out.
-const MAX_REMEMBERED: usize = 100_000;
+const MAX_DEFERRED: usize = 100_000;
 
-pub(crate) struct Remembered<T> {
+pub(crate) struct DeferredReleases<T> {
     /// Each with how many sessions had been taken over when it came.
     releases: VecDeque<(u64, T)>,
     /// The position of the next one to carry out again.
@@ -18,23 +18,23 @@ pub(crate) struct Remembered<T> {
 /// The sessions that a remembered release may be about: those that were found after it came. One
 /// that was set up since then is a new call of the same name.
 #[derive(Clone, Copy)]
-pub(crate) struct FoundSince(u64);
+pub(crate) struct AdoptedAfter(u64);
 
-impl FoundSince {
+impl AdoptedAfter {
     pub(crate) fn includes(self, session: &Session) -> bool {
         session.adoption.is_some_and(|adoption| adoption > self.0)
     }
 }
 
-impl<T> Default for Remembered<T> {
+impl<T> Default for DeferredReleases<T> {
     fn default() -> Self {
         Self { releases: VecDeque::new(), next: None }
     }
 }
 
-impl<T: Clone> Remembered<T> {
+impl<T: Clone> DeferredReleases<T> {
     pub(crate) fn push(&mut self, adopted: u64, release: T) {
-        if self.releases.len() == MAX_REMEMBERED {
+        if self.releases.len() == MAX_DEFERRED {
             self.releases.pop_front();
             self.next = self.next.map(|next| next.saturating_sub(1));
         }
@@ -47,9 +47,9 @@ impl<T: Clone> Remembered<T> {
     }
 
     /// The next to carry out. After the last, they are dropped unless `are_needed_later`.
-    pub(crate) fn peek(&mut self, are_needed_later: bool) -> Option<(FoundSince, T)> {
+    pub(crate) fn peek(&mut self, are_needed_later: bool) -> Option<(AdoptedAfter, T)> {
         let next = self.releases.get(self.next?);
-        let next = next.map(|(adopted, release)| (FoundSince(*adopted), release.clone()));
+        let next = next.map(|(adopted, release)| (AdoptedAfter(*adopted), release.clone()));
         if next.is_none() {
             self.next = None;
             if !are_needed_later {

@@ -1,22 +1,22 @@
 //! What the PD-FE counts since its start.
 
-use super::{Cause, Session};
+use super::{EndCause, Session};
 
 #[derive(Default)]
-pub(crate) struct Tally {
+pub(crate) struct Counters {
     pub(crate) opened: u64,
     pub(crate) refused: u64,
     pub(crate) aborted: u64,
     pub(crate) restored: u64,
     pub(crate) adopted: u64,
-    pub(crate) pulls_granted: u64,
-    pub(crate) pulls_refused: u64,
-    pub(crate) ended: Ended,
+    pub(crate) rsvp_granted: u64,
+    pub(crate) rsvp_refused: u64,
+    pub(crate) ended: EndedCounters,
 }
 
 /// The sessions that have ended.
 #[derive(Default)]
-pub(crate) struct Ended {
+pub(crate) struct EndedCounters {
     /// These six are by cause.
     pub(crate) released: u64,
     pub(crate) timed_out: u64,
@@ -33,17 +33,17 @@ pub(crate) struct Ended {
     pub(crate) milliseconds: u64,
 }
 
-impl Ended {
+impl EndedCounters {
     /// Call once its usage is final.
     pub(super) fn add(&mut self, session: &Session) {
         let Some((cause, at)) = &session.ended else { return };
         *match cause {
-            Cause::Released | Cause::Expired => &mut self.released,
-            Cause::Silence if session.record.terms.is_talking() => &mut self.timed_out,
-            Cause::Silence | Cause::NotRestored(_) => &mut self.timed_out_on_hold,
-            Cause::Unanswered => &mut self.unanswered,
-            Cause::LastedTooLong => &mut self.lasted_too_long,
-            Cause::Preempted | Cause::Detached | Cause::Link(_) | Cause::NoPath(_) => {
+            EndCause::Released | EndCause::Expired => &mut self.released,
+            EndCause::Silence if session.record.spec.has_two_way_media() => &mut self.timed_out,
+            EndCause::Silence | EndCause::NotRestored(_) => &mut self.timed_out_on_hold,
+            EndCause::Unanswered => &mut self.unanswered,
+            EndCause::LastedTooLong => &mut self.lasted_too_long,
+            EndCause::Preempted | EndCause::Detached | EndCause::Link(_) | EndCause::NoPath(_) => {
                 &mut self.forced
             }
         } += 1;

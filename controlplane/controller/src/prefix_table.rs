@@ -9,13 +9,13 @@ use ipnet::IpNet;
 use crate::Text;
 
 #[derive(Default)]
-pub(crate) struct Prefixes {
+pub(crate) struct PrefixTable {
     names: HashMap<IpNet, Text>,
     /// Every length that has been used.
     lengths: BTreeSet<u8>,
 }
 
-impl Prefixes {
+impl PrefixTable {
     pub(crate) fn insert(&mut self, prefix: IpNet, name: Text) {
         self.lengths.insert(prefix.prefix_len());
         self.names.insert(prefix.trunc(), name);

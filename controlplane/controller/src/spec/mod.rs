@@ -1,5 +1,5 @@
 //! What a session is: what its owner asked for, and what was granted. The gateway holds all of it
-//! as a [`Record`] (clause 7.2.3.2), in the format of [`crate::stored`].
+//! as a [`SessionRecord`] (clause 7.2.3.2), in the format of [`crate::stored`].
 //!
 //! A session has two sides: 0 is the access side or the first offerer. Direction `n` is the traffic
 //! that enters the gateway on side `n`. Rates are in bytes per second.
@@ -19,7 +19,7 @@ pub(crate) const SIDES: [usize; 2] = [0, 1];
 pub(crate) const MAX_MEDIA: usize = 16;
 
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Record {
+pub(crate) struct SessionRecord {
     pub(crate) id: SessionId,
     /// Rises with each attempt to change it.
     pub(crate) revision: u32,
@@ -30,13 +30,13 @@ pub(crate) struct Record {
     pub(crate) committed: Option<u64>,
     /// A digest of the topology under which it was admitted.
     pub(crate) topology: u32,
-    pub(crate) terms: Terms,
+    pub(crate) spec: SessionSpec,
 }
 
-impl Record {
+impl SessionRecord {
     /// What the rest relies on, for one that was read back.
     pub(crate) fn is_sound(&self) -> bool {
-        let Terms { owner, media, .. } = &self.terms;
+        let SessionSpec { owner, media, .. } = &self.spec;
         media.len() <= MAX_MEDIA
             && media.is_sorted_by(|a, b| a.number < b.number)
             && !matches!(owner, Owner::Ng(Dialogue { offerer: 2.., .. }))
@@ -44,7 +44,7 @@ impl Record {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Terms {
+pub(crate) struct SessionSpec {
     pub(crate) owner: Owner,
     pub(crate) realms: [Realm; 2],
     /// 0 to 15.
@@ -57,15 +57,15 @@ pub(crate) struct Terms {
     /// Overrides the service's.
     pub(crate) dscp: Option<u8>,
     /// Seconds without a packet, after which it ends.
-    pub(crate) silence: Option<u32>,
+    pub(crate) media_timeout: Option<u32>,
     /// Milliseconds since 1970.
     pub(crate) expires: Option<u64>,
-    pub(crate) media: Vec<Media>,
+    pub(crate) media: Vec<MediaComponent>,
     /// The profiles that were found.
     pub(crate) subscribers: [Option<Text>; 2],
 }
 
-impl Terms {
+impl SessionSpec {
     pub(crate) fn new(owner: Owner, realms: [Realm; 2]) -> Self {
         Self {
             owner,
@@ -76,7 +76,7 @@ impl Terms {
             user: None,
             user_address: None,
             dscp: None,
-            silence: None,
+            media_timeout: None,
             expires: None,
             media: Vec::new(),
             subscribers: [None, None],
@@ -87,32 +87,32 @@ impl Terms {
         if let Owner::Ng(dialogue) = &self.owner { Some(dialogue) } else { None }
     }
 
-    pub(crate) fn media(&self, number: u16) -> Option<&Media> {
+    pub(crate) fn media(&self, number: u16) -> Option<&MediaComponent> {
         self.media.iter().find(|media| media.number == number)
     }
 
     /// Makes it if there is none.
-    pub(crate) fn media_mut(&mut self, number: u16) -> &mut Media {
+    pub(crate) fn media_mut(&mut self, number: u16) -> &mut MediaComponent {
         let at = self.media.partition_point(|media| media.number < number);
         if self.media(number).is_none() {
-            self.media.insert(at, Media { number, ..Media::default() });
+            self.media.insert(at, MediaComponent { number, ..MediaComponent::default() });
         }
         &mut self.media[at]
     }
 
     /// Where the party on this side is, for its profile and its path.
-    pub(crate) fn address(&self, side: usize, media: Option<&Media>) -> Option<IpAddr> {
+    pub(crate) fn address(&self, side: usize, media: Option<&MediaComponent>) -> Option<IpAddr> {
         let of_media =
             media.into_iter().chain(&self.media).find_map(|media| media.ends[side].address());
         self.user_address.filter(|_| side == 0).map(|own| own.addr()).or(of_media)
     }
 
     /// Whether a stream is meant to flow both ways, so that silence shows the call to be over.
-    pub(crate) fn is_talking(&self) -> bool {
+    pub(crate) fn has_two_way_media(&self) -> bool {
         self.media.iter().any(|media| {
             media.phase == Phase::Committed
                 && media.gates == [true; 2]
-                && (self.dialogue().is_none() || media.is_unlisted == [false; 2])
+                && (self.dialogue().is_none() || media.is_blocked == [false; 2])
         })
     }
 
@@ -145,7 +145,7 @@ pub(crate) enum Phase {
 
 /// A media component, and one stream of the gateway.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Media {
+pub(crate) struct MediaComponent {
     /// From 1. It is the StreamID.
     pub(crate) number: u16,
     /// The words of an `m=` line.
@@ -163,11 +163,11 @@ pub(crate) struct Media {
     /// Diameter's number for its RTP flow.
     pub(crate) flow: Option<u32>,
     /// By direction: its Flow-Descriptions leave that one out, or a SIP proxy has blocked it.
-    pub(crate) is_unlisted: [bool; 2],
-    pub(crate) ends: [End; 2],
+    pub(crate) is_blocked: [bool; 2],
+    pub(crate) ends: [MediaEnd; 2],
     pub(crate) grant: Grant,
     /// By direction: what RSVP has reserved.
-    pub(crate) pulled: [Option<Pulled>; 2],
+    pub(crate) rsvp: [Option<RsvpReservation>; 2],
 }
 
 /// What policy has made of a media component.
@@ -183,32 +183,34 @@ pub(crate) struct Grant {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Pulled {
+pub(crate) struct RsvpReservation {
     pub(crate) rate: u32,
     pub(crate) depth: u32,
 }
 
-impl Media {
+impl MediaComponent {
     /// Never more than is authorised. `None` is neither counted nor policed.
     pub(crate) fn reserved(&self, direction: usize) -> Option<u32> {
         let authorised = self.grant.authorised[direction];
-        match (self.grant.mode, self.pulled[direction]) {
+        match (self.grant.mode, self.rsvp[direction]) {
             (Mode::Push, _) if self.phase > Phase::Authorised => authorised,
             (Mode::Push, _) | (_, None) => Some(0),
-            (_, Some(Pulled { rate, .. })) => Some(rate.min(authorised.unwrap_or(u32::MAX))),
+            (_, Some(RsvpReservation { rate, .. })) => {
+                Some(rate.min(authorised.unwrap_or(u32::MAX)))
+            }
         }
     }
 
     /// What is committed is what is reserved, while this holds.
     pub(crate) fn is_open(&self, direction: usize) -> bool {
-        let is_wanted = self.gates[direction] && !self.is_unlisted[direction];
+        let is_wanted = self.gates[direction] && !self.is_blocked[direction];
         self.phase == Phase::Committed && is_wanted && self.reserved(direction) != Some(0)
     }
 }
 
 /// One side of a media component: the NAPT binding of clause 9.2.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct End {
+pub(crate) struct MediaEnd {
     pub(crate) is_ipv6: bool,
     /// The gateway's, once it has chosen.
     pub(crate) local: Option<SocketAddr>,
@@ -216,17 +218,17 @@ pub(crate) struct End {
     /// If it is not the next port up.
     pub(crate) remote_rtcp: Option<SocketAddr>,
     pub(crate) multiplexes: bool,
-    pub(crate) source: Source,
+    pub(crate) source: SourceFilter,
     pub(crate) latches: bool,
     /// How often it was told to latch again.
-    pub(crate) relatches: u32,
+    pub(crate) relatch_count: u32,
     /// For the end of a SIP call. A gateway without `tglatch` gets `source` and `relatches` instead.
-    pub(crate) signalled: Signalled,
+    pub(crate) signalled: SignalledSource,
 }
 
 /// Who may send.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) enum Source {
+pub(crate) enum SourceFilter {
     /// Remote's address; no one until there is one.
     #[default]
     Remote,
@@ -234,10 +236,12 @@ pub(crate) enum Source {
     Given(Option<IpNet>, Option<u16>),
 }
 
-impl End {
+impl MediaEnd {
     fn address(&self) -> Option<IpAddr> {
         match self.source {
-            Source::Given(Some(network), _) if network.prefix_len() > 0 => Some(network.addr()),
+            SourceFilter::Given(Some(network), _) if network.prefix_len() > 0 => {
+                Some(network.addr())
+            }
             _ => self.remote.map(|remote| remote.ip()),
         }
     }
@@ -259,28 +263,28 @@ impl End {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Owner {
     Ng(Dialogue),
-    Rs(Client),
+    Rs(AfSession),
 }
 
 /// What an owner finds its sessions by.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub(crate) enum Key {
+pub(crate) enum SessionKey {
     CallId(Text),
     SessionId(Text),
 }
 
 impl Owner {
-    pub(crate) fn key(&self) -> Key {
+    pub(crate) fn key(&self) -> SessionKey {
         match self {
-            Self::Ng(dialogue) => Key::CallId(dialogue.call_id.clone()),
-            Self::Rs(client) => Key::SessionId(client.session_id.clone()),
+            Self::Ng(dialogue) => SessionKey::CallId(dialogue.call_id.clone()),
+            Self::Rs(client) => SessionKey::SessionId(client.session_id.clone()),
         }
     }
 }
 
 /// The service control function of a Diameter session.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Client {
+pub(crate) struct AfSession {
     pub(crate) session_id: Text,
     pub(crate) host: Text,
     pub(crate) realm: Text,
@@ -294,7 +298,7 @@ pub(crate) struct Client {
     pub(crate) charging_id: Option<Text>,
 }
 
-impl Client {
+impl AfSession {
     /// The Specific-Action SERVICE_INFORMATION_REQUEST.
     pub(crate) fn wants_to_be_asked(&self) -> bool {
         self.actions & 1 != 0

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::{End, Media, SessionId};
+use super::{MediaComponent, MediaEnd, SessionId};
 use crate::Text;
 
 /// A SIP dialogue, or one branch of it.
@@ -16,13 +16,13 @@ pub(crate) struct Dialogue {
     pub(crate) offerer: u8,
     /// By side: the offer that may still be answered. Its streams are in the order of their numbers,
     /// with `None` for one that is not relayed.
-    pub(crate) offers: [Option<Vec<Option<Offered>>>; 2],
+    pub(crate) offers: [Option<Vec<Option<OfferedStream>>>; 2],
     pub(crate) stage: Stage,
     /// Earlier answers from other tags, with the media as each left it.
-    pub(crate) forks: Vec<(Text, Vec<Media>)>,
+    pub(crate) forks: Vec<(Text, Vec<MediaComponent>)>,
     /// Seconds since 1970.
-    pub(crate) signalled: u64,
-    pub(crate) notes: Box<Notes>,
+    pub(crate) last_signalled: u64,
+    pub(crate) details: Box<DialogueDetails>,
 }
 
 /// How far an INVITE has come (RFC 3261 section 12), if the proxy gives `sip-code`.
@@ -35,8 +35,8 @@ pub(crate) enum Stage {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Offered {
-    pub(crate) end: End,
+pub(crate) struct OfferedStream {
+    pub(crate) end: MediaEnd,
     pub(crate) sends: bool,
     pub(crate) receives: bool,
     pub(crate) rate: Option<u32>,
@@ -47,7 +47,7 @@ pub(crate) struct Offered {
 
 /// The part of a dialogue that is stored in the record's supplement.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Notes {
+pub(crate) struct DialogueDetails {
     /// In the order of the last offer.
     pub(crate) lines: Vec<StreamLine>,
     /// By side.
@@ -69,7 +69,7 @@ pub(crate) struct Notes {
     /// The tags of blocked parties whose place another has taken. A fork may come back.
     pub(crate) blocked_tags: Vec<Text>,
     pub(crate) metadata: Text,
-    /// Why the session ends at [`super::Terms::expires`].
+    /// Why the session ends at [`super::SessionSpec::expires`].
     pub(crate) expiry: Expiry,
 }
 
@@ -84,7 +84,7 @@ pub(crate) enum Expiry {
 /// An `m=` line, whether or not it is relayed. Later SDP is matched against these.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct StreamLine {
-    /// That of its [`Media`], if it has one.
+    /// That of its [`MediaComponent`], if it has one.
     pub(crate) number: u16,
     pub(crate) kind: Text,
     /// Its `a=mid`, or empty.
@@ -124,7 +124,7 @@ pub(crate) struct PendingOffer {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct PastAnswer {
-    /// The [`Notes::round`] of its offer.
+    /// The [`DialogueDetails::round`] of its offer.
     pub(crate) round: u8,
     pub(crate) digest: u32,
 }
@@ -142,12 +142,12 @@ pub(crate) struct ShownOrigin {
 
 /// What an end's signalling has said about it. The gateway ranks the end's sources by this.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Signalled {
+pub(crate) struct SignalledSource {
     /// The addresses that it has shown, the latest last.
     pub(crate) known: Vec<IpAddr>,
     /// The address in its SDP, if Remote has its NAT's instead.
     pub(crate) sdp_address: Option<IpAddr>,
-    pub(crate) anyone: Anyone,
+    pub(crate) unknown_sources: UnknownSources,
     /// Nothing is sent to it until it has sent something.
     pub(crate) waits: bool,
     /// Rises when another party takes its place, so that the gateway forgets its source.
@@ -159,7 +159,7 @@ pub(crate) struct Signalled {
 
 /// When an address that the signalling has not shown may be an end's source.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) enum Anyone {
+pub(crate) enum UnknownSources {
     #[default]
     Never,
     /// Only as the first source.
