@@ -1,4 +1,6 @@
-//! What the operator decides. Rates are in bytes per second, counted from the IP header.
+//! The operator's settings and policy, as public types. The binary reads them from its files. This
+//! module has plain data and defaults only. Rates are in bytes per second, counted from the IP
+//! header.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -9,12 +11,16 @@ use tidegate_h248::ast::Mid;
 
 use crate::Text;
 
+/// Everything that a controller needs at its start.
 #[derive(Clone)]
 pub struct Config {
+    /// The controller's H.248 message identifier.
     pub mid: Mid,
+    /// The H.248 addresses of the gateways. Messages from other addresses are ignored.
     pub gateways: Vec<SocketAddr>,
-    /// A gateway that is silent for so long has failed.
+    /// A gateway that has sent nothing for this long counts as failed.
     pub gateway_timeout: Duration,
+    /// Above this number, only emergency calls are admitted.
     pub max_sessions: usize,
     pub policy: Policy,
     pub ng: NgSettings,
@@ -22,7 +28,7 @@ pub struct Config {
 }
 
 impl Config {
-    /// It obeys ng from loopback, has no Diameter peers, and limits nothing.
+    /// A configuration that serves ng from loopback, has no Diameter peers, and limits nothing.
     pub fn new(listen: SocketAddr, gateways: Vec<SocketAddr>) -> Self {
         let loopback = ["127.0.0.0/8", "::1/128"].iter().flat_map(|text| text.parse());
         Self {
@@ -49,16 +55,19 @@ impl Config {
     }
 }
 
+/// The settings of the ng front end.
 #[derive(Clone)]
 pub struct NgSettings {
-    /// No one else gets an answer.
+    /// The networks of the SIP proxies. Requests from other addresses get no answer.
     pub proxies: Vec<IpNet>,
-    /// For an offer without one. `None` is the gateway's first realm on both sides.
+    /// The two realms for an offer that names none. `None` is the gateway's first realm on both
+    /// sides.
     pub direction: Option<[Text; 2]>,
-    /// Otherwise only to an address that the signalling showed.
+    /// Whether an end may latch to any source, or only to an address that the signalling has shown.
     pub latches_to_anyone: bool,
-    /// How long a call may pass no packet while it is open both ways, and while it is not.
+    /// How long a call may pass no packet while it is open both ways.
     pub media_timeout: Duration,
+    /// How long a call may pass no packet while it rings or is on hold.
     pub silent_timeout: Duration,
 }
 
@@ -87,7 +96,7 @@ pub struct NgOptions {
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum LatchPolicy {
-    /// None.
+    /// No end.
     #[default]
     Signalled,
     /// An end whose SDP has a private address, and an `asymmetric` end.
@@ -96,17 +105,21 @@ pub enum LatchPolicy {
     Anyone,
 }
 
+/// The settings of the Diameter node.
 #[derive(Clone)]
 pub struct DiameterSettings {
-    /// Origin-Host and Origin-Realm.
+    /// The controller's Origin-Host.
     pub host: Text,
+    /// The controller's Origin-Realm.
     pub realm: Text,
     pub peers: Vec<DiameterPeer>,
     /// The realms of the access and the core side. `None` is the gateway's first two.
     pub direction: Option<[Text; 2]>,
+    /// How long a peer may be idle before it is sent a watchdog request (Tw in RFC 3539).
     pub watchdog: Duration,
 }
 
+/// A peer that may connect: its Origin-Host, and the networks that it may connect from.
 #[derive(Clone)]
 pub struct DiameterPeer {
     pub host: Text,
@@ -116,15 +129,18 @@ pub struct DiameterPeer {
 /// The network policy rules of clause 7.2.3.2, and the topology of clause 7.2.3.3.
 #[derive(Clone)]
 pub struct Policy {
-    /// The first that matches applies. Media that none matches is refused.
+    /// The first service that matches a media component applies. Media that none matches is
+    /// refused.
     pub services: Vec<Service>,
     /// From this priority up, a session is an emergency call.
     pub emergency_priority: Option<u8>,
     /// A session needs a subscriber profile, unless it is an emergency call.
     pub subscribers_only: bool,
-    /// The longest that a Diameter session stands without a refresh, and how long after that.
+    /// The longest that a Diameter session lasts without a refresh.
     pub holding_time: Option<Duration>,
+    /// How long a session stays after its holding time has run out.
     pub grace: Duration,
+    /// How long an authorisation token is valid.
     pub token_lifetime: Duration,
     pub links: Vec<Link>,
     /// The node at which each network is attached.
@@ -155,25 +171,29 @@ impl Default for Policy {
     }
 }
 
+/// What the policy grants to one kind of media.
 #[derive(Clone)]
 pub struct Service {
     pub name: Text,
-    /// What it matches: SDP's media type, and the class that the request names. `None` is any.
+    /// The SDP media type that the service matches. `None` matches any.
     pub media: Option<Text>,
+    /// The class that a request must name for the service to match. `None` matches any.
     pub service_class: Option<Text>,
-    /// The class in which links count it.
+    /// The class in which the links count this service's traffic.
     pub class: Text,
     pub dscp: u8,
-    /// Each way, if the request names none. Without either, media is neither counted nor policed.
+    /// The rate in each direction, if the request names none. Without any rate, media is neither
+    /// counted nor policed.
     pub bandwidth: Option<u32>,
     pub max_bandwidth: Option<u32>,
     pub max_priority: u8,
+    /// The gateway's firewall checks that the packets are RTP with the agreed payload types.
     pub inspects_deeply: bool,
     pub mode: Mode,
 }
 
 impl Service {
-    /// It matches everything, and limits nothing.
+    /// A service that matches all media, and limits nothing.
     pub fn new(name: Text) -> Self {
         Self {
             class: name.clone(),
@@ -190,7 +210,7 @@ impl Service {
     }
 }
 
-/// Clause 6.1.1: who asks for the reservation.
+/// Who asks for the reservation (clause 6.1.1).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Mode {
@@ -199,16 +219,17 @@ pub enum Mode {
     Push,
     /// The endpoint, with RSVP.
     Pull,
-    /// The same, and it must show its token.
+    /// The endpoint, with RSVP, and it must show its authorisation token.
     PullWithToken,
 }
 
+/// A link of the transport network, on which sessions are admitted.
 #[derive(Clone, Hash)]
 pub struct Link {
     pub name: Text,
-    /// Nodes. A gateway's node is named by its H.248 address.
+    /// The two nodes that the link joins. A gateway's node is named by its H.248 address.
     pub ends: [Text; 2],
-    /// By class, in each direction. Other classes have none.
+    /// The capacity of each class, in each direction. A class that is not listed has none.
     pub capacity: BTreeMap<Text, u64>,
 }
 
@@ -217,10 +238,10 @@ pub struct Link {
 pub struct Subscriber {
     pub name: Text,
     pub addresses: Vec<IpNet>,
-    /// For all its sessions together.
+    /// The limit for all the subscriber's sessions together.
     pub uplink: Option<u64>,
     pub downlink: Option<u64>,
     pub max_priority: u8,
-    /// `None` is all.
+    /// The classes that the subscriber may use. `None` allows all.
     pub classes: Option<Vec<Text>>,
 }

@@ -1,10 +1,13 @@
-//! JSON that is safe to show. A Call-ID or other text from a user may hold characters that JSON
+//! Makes JSON safe to show. A Call-ID or other text from a user may hold characters that JSON
 //! allows as they are, but that steer a terminal, reorder what a reader sees, or end a line.
+//!
+//! The ng replies and the binary's admin API use this. It uses no other part of the crate.
 
 use std::borrow::Cow;
 use std::fmt::Write;
 
-/// DEL, the C1 controls, the bidirectional controls, and the line and paragraph separators.
+/// Whether a character is DEL, a C1 control, a bidirectional control, or a line or paragraph
+/// separator.
 pub fn is_hidden_control(character: char) -> bool {
     matches!(
         character,
@@ -12,7 +15,8 @@ pub fn is_hidden_control(character: char) -> bool {
     )
 }
 
-/// In JSON these characters occur only inside strings, where `\uXXXX` means the same.
+/// Replaces each hidden control by `\uXXXX`. In JSON these characters occur only inside strings,
+/// where the escape means the same.
 pub fn escape(json: &str) -> Cow<'_, str> {
     if !json.contains(is_hidden_control) {
         return json.into();

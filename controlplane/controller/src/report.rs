@@ -1,14 +1,13 @@
-//! What the controller shows its operator. Rates are in bytes per second, and times in milliseconds
-//! since 1970.
+//! What the controller shows its operator. This module has the public types only, and the PD-FE
+//! fills them in. Rates are in bytes per second, and times in milliseconds since 1970.
+//!
+//! In each pair, the access side or the first offerer comes first.
 
 use std::net::SocketAddr;
 
 use serde::Serialize;
 
 use crate::Text;
-use crate::pdfe::{Pdfe, Session};
-use crate::spec::{MediaComponent, Owner, Phase, SIDES, SessionId};
-use crate::trcfe::Account;
 
 /// What one side has sent in and been sent. Octets count from the IP header, and include RTCP.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
@@ -19,14 +18,16 @@ pub struct Traffic {
     pub octets_out: u64,
     pub rtp_packets_in: u64,
     pub payload_octets_in: u64,
-    /// Packets that were dropped.
+    /// Packets that a filter dropped.
     pub filtered: u64,
+    /// Packets that were dropped for exceeding the rate.
     pub policed: u64,
 }
 
+/// One session, while it is active or as its final usage record.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct SessionReport {
-    /// Later sessions have higher ones.
+    /// Later sessions have higher ids.
     pub id: u64,
     /// The Call-ID, or the Session-Id.
     pub name: Text,
@@ -34,6 +35,7 @@ pub struct SessionReport {
     pub protocol: &'static str,
     pub charging_id: Option<Text>,
     pub gateway: SocketAddr,
+    /// The H.248 ContextID on the gateway.
     pub context: Option<u32>,
     pub realms: [Text; 2],
     pub subscribers: [Option<Text>; 2],
@@ -43,13 +45,15 @@ pub struct SessionReport {
     /// When a gate first opened.
     pub committed: Option<u64>,
     pub ended: Option<u64>,
+    /// Why the session ended.
     pub cause: Option<String>,
     pub media: Vec<MediaReport>,
-    /// By side, as last asked of the gateway.
+    /// By side, as the gateway last reported it.
     pub traffic: [Traffic; 2],
 }
 
-/// Each pair is by side, or by the side on which the traffic enters. A rate of `None` is not limited.
+/// One media component. Each pair is by side, or by the side on which the traffic enters. A rate of
+/// `None` is not limited.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct MediaReport {
     pub number: u16,
@@ -64,15 +68,16 @@ pub struct MediaReport {
     pub remote: [Option<SocketAddr>; 2],
 }
 
+/// One gateway, as the controller sees it.
 #[derive(Clone, Debug, Serialize)]
 pub struct GatewayReport {
     pub address: SocketAddr,
     /// `up`, `draining`, `auditing` or `down`.
     pub state: &'static str,
     pub sessions: usize,
-    /// Those that are available.
+    /// The realms that are available.
     pub realms: Vec<Text>,
-    /// Of its transactions.
+    /// How long the gateway has taken to answer transactions.
     #[serde(skip)]
     pub latencies: tidegate_h248::transaction::Latencies,
 }
@@ -86,87 +91,4 @@ pub struct LinkReport {
     pub towards: Text,
     pub capacity: u64,
     pub reserved: u64,
-}
-
-fn media(media: &MediaComponent) -> MediaReport {
-    let reserved = SIDES.map(|direction| media.reserved(direction));
-    let committed =
-        SIDES.map(|direction| if media.is_open(direction) { reserved[direction] } else { Some(0) });
-    MediaReport {
-        number: media.number,
-        service: media.grant.service.clone(),
-        class: media.grant.class.clone(),
-        state: match media.phase {
-            _ if reserved == [Some(0); 2] => "authorised",
-            Phase::Committed => "committed",
-            _ => "reserved",
-        },
-        authorised: media.grant.authorised,
-        reserved,
-        committed,
-        local: SIDES.map(|side| media.ends[side].local),
-        remote: SIDES.map(|side| media.ends[side].remote),
-    }
-}
-
-impl Pdfe {
-    pub(crate) fn report(&self, session: &Session) -> SessionReport {
-        let spec = &session.record.spec;
-        let (name, protocol, charging_id) = match &spec.owner {
-            Owner::Ng(dialogue) => (dialogue.call_id.clone(), "ng", None),
-            Owner::Rs(client) => {
-                (client.session_id.clone(), "diameter", client.charging_id.clone())
-            }
-        };
-        SessionReport {
-            id: session.record.id,
-            name,
-            protocol,
-            charging_id,
-            gateway: self.gateways[session.gateway].address,
-            context: session.context.as_ref().map(|context| context.id),
-            realms: SIDES.map(|side| spec.realms[side].name().into()),
-            subscribers: spec.subscribers.clone(),
-            priority: spec.priority,
-            emergency: spec.is_emergency,
-            started: session.record.started,
-            committed: session.record.committed,
-            ended: session.ended.as_ref().map(|(_, at)| *at),
-            cause: session.ended.as_ref().map(|(cause, _)| cause.to_string()),
-            media: spec.media.iter().map(media).collect(),
-            traffic: session.traffic,
-        }
-    }
-
-    /// Those that stand, from the first after this id.
-    pub(crate) fn active_sessions(&self, after: SessionId) -> impl Iterator<Item = &Session> {
-        self.sessions
-            .range(after.saturating_add(1)..)
-            .map(|(_, session)| &**session)
-            .filter(|session| session.is_active())
-    }
-
-    pub(crate) fn link_reports(&self) -> Vec<LinkReport> {
-        let mut reports = Vec::new();
-        for (link, up) in self.topology.links() {
-            for ((class, &capacity), towards) in
-                link.capacity.iter().flat_map(|class| link.ends.clone().map(|end| (class, end)))
-            {
-                let reserved = self.ledger.used(&Account::Link {
-                    name: link.name.clone(),
-                    class: class.clone(),
-                    towards: towards.clone(),
-                });
-                reports.push(LinkReport {
-                    link: link.name.clone(),
-                    up,
-                    class: class.clone(),
-                    towards,
-                    capacity,
-                    reserved,
-                });
-            }
-        }
-        reports
-    }
 }

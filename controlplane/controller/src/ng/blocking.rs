@@ -1,13 +1,18 @@
-//! `block media` and `unblock media`. They close and open gates, so RTCP still passes.
+//! The commands `block media` and `unblock media`. They mark a call or one of its parties as
+//! blocked, which closes its gates for RTP. RTCP still passes, and the bandwidth stays reserved.
 
 use std::time::Instant;
 
+use super::dialogue::Dialogue;
 use super::negotiation::{put_dialogue, take_dialogue};
+use super::owner::SIP_CALL;
 use super::reply::{Failure, Reply};
 use super::request::{Command, Request};
-use super::{Ng, Progress, unknown_call};
+use super::selection::unknown_call;
+use super::{Ng, Progress};
 use crate::pdfe::Pdfe;
-use crate::spec::{Dialogue, SIDES, SessionKey, SessionSpec};
+use crate::sides::Side;
+use crate::spec::SessionSpec;
 
 /// Whether a request names one party, and not the whole call.
 fn names_party(request: &Request) -> bool {
@@ -16,8 +21,9 @@ fn names_party(request: &Request) -> bool {
     request.label.is_some() || flags.address.is_some() || has_tag
 }
 
-/// A label counts before an address, and an address before a tag.
-fn is_named(request: &Request, spec: &SessionSpec, dialogue: &Dialogue, side: usize) -> bool {
+/// Whether a request names the party on this side. A label counts before an address, and an address
+/// before a tag.
+fn is_named(request: &Request, spec: &SessionSpec, dialogue: &Dialogue, side: Side) -> bool {
     match (&request.label, request.party.address) {
         (Some(label), _) => dialogue.details.parties[side].label == *label,
         (None, Some(address)) => spec.media.iter().map(|media| &media.ends[side]).any(|end| {
@@ -37,8 +43,9 @@ impl Ng {
         pdfe: &mut Pdfe,
     ) -> Result<Progress, Failure> {
         let is_blocked = request.command == Command::Block;
-        let key = SessionKey::CallId(request.call_id.clone());
-        let sessions = Vec::from_iter(pdfe.find(&key).filter(|(_, session)| session.is_active()));
+        let key = SIP_CALL.key(&request.call_id);
+        let sessions =
+            Vec::from_iter(pdfe.sessions().find(&key).filter(|(_, session)| session.is_active()));
         let mut is_found = !names_party(request);
         if sessions.is_empty() {
             return Err(unknown_call(pdfe));
@@ -47,7 +54,7 @@ impl Ng {
             let mut spec = session.record.spec.clone();
             let mut dialogue = take_dialogue(&mut spec);
             let before = dialogue.details.clone();
-            for side in SIDES {
+            for side in Side::BOTH {
                 let is_own = names_party(request) && is_named(request, &spec, &dialogue, side);
                 if is_own || (!names_party(request) && request.party.is_all && !is_blocked) {
                     dialogue.details.parties[side].is_blocked = is_blocked;

@@ -1,45 +1,92 @@
-//! `delete`: which of a call's sessions it ends, and what it does about a gateway that is away.
+//! The command `delete`. A proxy sends it after a BYE, but also when a fork or a re-INVITE has
+//! failed, so it may end a whole call, drop one fork, or only roll an offer back. This file tells
+//! those apart.
+//!
+//! A `delete` that comes before every gateway has been audited is also kept, and is carried out
+//! again on the calls that the audit finds.
 
 use std::time::{Duration, Instant};
 
+use super::dialogue::Dialogue;
 use super::negotiation::{self, put_dialogue, take_dialogue};
+use super::owner::SIP_CALL;
 use super::reply::{Failure, Reply};
 use super::request::Request;
-use super::selection::{select, sends_to};
+use super::selection::{Leg, select};
 use super::{GATEWAY_REPLY_TIMEOUT, Ng, Progress};
-use crate::deferred_releases::AdoptedAfter;
+use crate::front_end::AdoptedAfter;
 use crate::pdfe::{BATCH_SIZE, Pdfe, Session};
-use crate::spec::{Dialogue, Expiry, SIDES, SessionId, SessionKey, SessionSpec};
+use crate::sides::Side;
+use crate::spec::{Expiry, SessionId, SessionSpec};
 
-/// Whether two sessions are for the same dialogue, and are not two passes of it. A restart makes the
-/// controller forget that a call has moved from one to the other.
+/// Whether two sessions are for the same dialogue, and are not two passes of it through the proxy.
+/// That happens when a call has moved to another gateway, and a restart has made the controller
+/// forget that one session supersedes the other.
 fn is_stale_copy(other: &Session, session: &Session) -> bool {
     let (theirs, ours) = (&other.record.spec, &session.record.spec);
-    let has_same_tags = theirs.dialogue().zip(ours.dialogue()).is_some_and(|(theirs, ours)| {
-        theirs.forks.is_empty()
-            && theirs.tags.iter().all(|tag| ours.tags.contains(tag) && !tag.is_empty())
-    });
-    let is_next_to = |side: usize| {
-        SIDES.iter().any(|&own| {
-            sends_to((theirs, side), (ours, own)) || sends_to((ours, own), (theirs, side))
-        })
+    let has_same_tags =
+        Dialogue::of(theirs).zip(Dialogue::of(ours)).is_some_and(|(theirs, ours)| {
+            theirs.forks.is_empty()
+                && theirs
+                    .tags
+                    .iter()
+                    .all(|tag| ours.tags.iter().any(|own| own == tag) && !tag.is_empty())
+        });
+    let is_next_to = |side| {
+        let theirs = Leg { spec: theirs, side };
+        Side::BOTH.into_iter().any(|side| theirs.is_linked_to(Leg { spec: ours, side }))
     };
     (other.adoption.is_some() || session.adoption.is_some())
         && has_same_tags
-        && !SIDES.into_iter().any(is_next_to)
+        && !Side::BOTH.into_iter().any(is_next_to)
 }
 
-/// The tag by which a `delete` names a party on the side that answered, if it names one. A request
-/// of that party has it first.
+/// The tag by which a `delete` names a party on side B, if it names one. In a request of that
+/// party, its tag is the from-tag.
 fn fork_tag<'a>(request: &'a Request, dialogue: &Dialogue) -> Option<&'a str> {
     let (from, to) = (request.from_tag.as_str(), request.to_tag.as_str());
     match (dialogue.side_of(from), dialogue.side_of(to)) {
-        (Some(1), None) if to.is_empty() && dialogue.tags[1] == from => None,
-        (Some(1), None) if !to.is_empty() => Some(to),
-        (Some(1) | None, Some(0)) | (Some(1), _) => Some(from),
+        (Some(Side::B), None) if to.is_empty() && dialogue.tags[Side::B] == from => None,
+        (Some(Side::B), None) if !to.is_empty() => Some(to),
+        (Some(Side::B) | None, Some(Side::A)) | (Some(Side::B), _) => Some(from),
         _ => Some(to),
     }
     .filter(|tag| !tag.is_empty())
+}
+
+/// The selected session, and the others of its Call-ID that end with it: its other branches if the
+/// `delete` names none, the sessions from before a transfer, and stale copies.
+fn sessions_to_end(
+    selected: &Session,
+    own: &Dialogue,
+    request: &Request,
+    scope: Option<AdoptedAfter>,
+    pdfe: &Pdfe,
+) -> Vec<SessionId> {
+    let id = selected.record.id;
+    let is_whole_call = request.to_tag.is_empty() && request.branch.is_empty();
+    // The transferred party has not accepted the new one, so its call with the old one goes on.
+    let is_failed_transfer =
+        !own.details.has_been_answered && request.from_tag == own.tags[Side::A];
+    let is_branch = |other: &Session| {
+        is_whole_call
+            && Dialogue::of(&other.record.spec).is_some_and(|theirs| {
+                let first = theirs.details.transferred_from.unwrap_or(other.record.id);
+                let is_before_transfer = !is_failed_transfer
+                    && other.record.id < id
+                    && own.details.transferred_from == Some(first);
+                theirs.tags[Side::A] == own.tags[Side::A]
+                    || request.from_tag.is_empty()
+                    || is_before_transfer
+            })
+    };
+    let is_sibling = |other: &Session| {
+        !other.is_superseded
+            && scope.is_none_or(|scope| scope.includes(other))
+            && (is_branch(other) || is_stale_copy(other, selected))
+    };
+    let named = pdfe.sessions().find(&selected.record.spec.owner.key());
+    named.filter(|&(other, session)| other == id || is_sibling(session)).map(|(id, _)| id).collect()
 }
 
 impl Ng {
@@ -54,7 +101,7 @@ impl Ng {
             let Request { command, call_id, from_tag, to_tag, branch, delay, .. } = request.clone();
             let kept =
                 Request { command, call_id, from_tag, to_tag, branch, delay, ..Request::default() };
-            self.deferred_releases.push(pdfe.counters.adopted, kept);
+            self.deferred_releases.push(pdfe.counters().adopted, kept);
         }
         match select(request, None, pdfe) {
             Some((id, _)) => self.delete_selected(now, id, request, None, pdfe),
@@ -68,15 +115,15 @@ impl Ng {
         }
     }
 
-    /// Carries out a slice of the remembered requests. Returns whether more could run at once.
-    pub(crate) fn replay_deletes(&mut self, now: Instant, pdfe: &mut Pdfe) -> bool {
+    /// Carries out a batch of the deferred requests. Returns whether more could run at once.
+    pub(super) fn replay_deletes(&mut self, now: Instant, pdfe: &mut Pdfe) -> bool {
         for _ in 0..BATCH_SIZE {
             let Some((scope, request)) = self.deferred_releases.peek(pdfe.has_unaudited_gateway())
             else {
                 return false;
             };
             if let Some((id, _)) = select(&request, Some(scope), pdfe) {
-                if pdfe.is_busy(&SessionKey::CallId(request.call_id.clone())) {
+                if pdfe.is_busy(&SIP_CALL.key(&request.call_id)) {
                     return false;
                 }
                 let progress = self.delete_selected(now, id, &request, Some(scope), pdfe);
@@ -89,6 +136,8 @@ impl Ng {
         true
     }
 
+    /// Drops a fork or rolls an offer back if the request may mean that, and otherwise ends the
+    /// call.
     fn delete_selected(
         &mut self,
         now: Instant,
@@ -97,12 +146,12 @@ impl Ng {
         scope: Option<AdoptedAfter>,
         pdfe: &mut Pdfe,
     ) -> Result<Progress, Failure> {
-        let session = pdfe.sessions.get(&id).ok_or("Unknown call-id")?;
+        let session = pdfe.sessions().get(id).ok_or("Unknown call-id")?;
         let (spec, is_active) = (&session.record.spec, session.ended.is_none());
-        let own = spec.dialogue().ok_or("Unknown call-id")?;
+        let own = Dialogue::of(spec).ok_or("Unknown call-id")?;
         let fork = fork_tag(request, own).filter(|_| is_active);
-        if !own.tags[1].is_empty() && fork.is_some_and(|tag| own.side_of(tag).is_none()) {
-            // It may also be the party to which a transfer has failed.
+        if !own.tags[Side::B].is_empty() && fork.is_some_and(|tag| own.side_of(tag).is_none()) {
+            // The unknown tag may also be that of the party to which a transfer has failed.
             let is_failure = own.side_of(&request.from_tag).is_some_and(|side| {
                 own.details.parties[side].pending.is_some_and(|offer| offer.is_for_new_party)
             });
@@ -110,7 +159,8 @@ impl Ng {
                 return Ok(Progress::Done(Reply::with_caveat("another fork has the call")));
             }
         }
-        // Nothing tells a failure from a BYE. After a BYE, what is left ends by its silence.
+        // Nothing in the request tells a failure from a BYE. If it was a BYE, what is left of the
+        // call ends by its media time-out.
         let is_other_party = fork.is_some_and(|tag| !own.tags.iter().any(|own| own == tag));
         let may_be_failure = is_active && (request.delay.is_none() || is_other_party);
         let drop_fork = || negotiation::drop_fork(spec, fork?, &self.settings);
@@ -128,39 +178,27 @@ impl Ng {
                 .change(now, id, spec)
                 .map(|()| Progress::Waiting(id))
                 .map_err(Failure::Refused);
-        } else if is_other_party && !own.tags[1].is_empty() {
+        } else if is_other_party && !own.tags[Side::B].is_empty() {
             return Ok(Progress::Done(Reply::with_caveat("another fork has the call")));
         }
-        let is_whole = request.to_tag.is_empty() && request.branch.is_empty();
-        // The transferred party has not accepted the new one, so its call with the old one goes on.
-        let is_failed_transfer = !own.details.has_been_answered && request.from_tag == own.tags[0];
-        let is_branch = |other: &Session| {
-            is_whole
-                && other.record.spec.dialogue().is_some_and(|theirs| {
-                    let first = theirs.details.transferred_from.unwrap_or(other.record.id);
-                    let is_before_transfer = !is_failed_transfer
-                        && other.record.id < id
-                        && own.details.transferred_from == Some(first);
-                    theirs.tags[0] == own.tags[0]
-                        || request.from_tag.is_empty()
-                        || is_before_transfer
-                })
-        };
-        let is_sibling = |other: &Session| {
-            !other.is_superseded
-                && scope.is_none_or(|scope| scope.includes(other))
-                && (is_branch(other) || is_stale_copy(other, session))
-        };
-        let all: Vec<_> = pdfe
-            .find(&spec.owner.key())
-            .filter(|&(other, session)| other == id || is_sibling(session))
-            .map(|(id, _)| id)
-            .collect();
+        let all = sessions_to_end(session, own, request, scope, pdfe);
+        self.end_sessions(now, all, request, pdfe);
+        Ok(Progress::Waiting(id))
+    }
+
+    /// Releases sessions, or gives them a deadline if the `delete` is delayed.
+    fn end_sessions(
+        &mut self,
+        now: Instant,
+        all: Vec<SessionId>,
+        request: &Request,
+        pdfe: &mut Pdfe,
+    ) {
         let delay =
             request.delay.map_or(self.options.delete_delay, |own| Duration::from_secs(own.into()));
         let expires = pdfe.wall_clock(now).saturating_add(delay.as_millis() as u64);
         for one in all {
-            let delayed = pdfe.sessions.get(&one).filter(|_| !delay.is_zero()).map(|session| {
+            let delayed = pdfe.sessions().get(one).filter(|_| !delay.is_zero()).map(|session| {
                 let mut spec =
                     SessionSpec { expires: Some(expires), ..session.record.spec.clone() };
                 let mut dialogue = take_dialogue(&mut spec);
@@ -172,6 +210,5 @@ impl Ng {
             }
             self.running.insert(one, None);
         }
-        Ok(Progress::Waiting(id))
     }
 }

@@ -1,8 +1,13 @@
-//! The dictionary of an ng message, in bencode or JSON. Proxies do not sort their keys, and a
-//! datagram could nest thousands deep, which rules the strict and the recursive crates out.
+//! Decodes and encodes the dictionary of an ng message, in bencode or JSON. It knows no key's
+//! meaning, and keeps no state.
+//!
+//! The bencode reader is the project's own for two reasons. Proxies do not sort their keys, which
+//! strict readers refuse. And a datagram could nest thousands deep, which overflows the stack of a
+//! reader that has no limit.
 
 const MAX_DEPTH: usize = 8;
 
+/// A value in a message. A dictionary keeps the order of its keys.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Item {
     Number(i64),
@@ -39,12 +44,14 @@ pub(super) fn dictionary<'a>(entries: impl IntoIterator<Item = (&'a str, Item)>)
     Item::Dictionary(entries.into_iter().map(|(key, item)| (key.into(), item)).collect())
 }
 
+/// Reads a decimal number up to the byte `end`, and advances `input` past that.
 fn number(input: &mut &[u8], end: u8) -> Option<i64> {
     let (digits, rest) = input.split_at(input.iter().take(21).position(|&byte| byte == end)?);
     *input = &rest[1..];
     str::from_utf8(digits).ok()?.parse().ok()
 }
 
+/// Reads one bencoded item, and advances `input` past it.
 fn read(input: &mut &[u8], depth: usize) -> Option<Item> {
     let kind = *input.first().filter(|_| depth < MAX_DEPTH)?;
     if kind.is_ascii_digit() {
@@ -89,6 +96,7 @@ fn from_json(value: serde_json::Value) -> Option<Item> {
     }
 }
 
+/// Gives the entries of a message's dictionary, or `None` if the body is anything else.
 pub(super) fn decode(mut body: &[u8]) -> Option<Vec<(String, Item)>> {
     let item = match Encoding::of(body) {
         Encoding::Json => from_json(serde_json::from_slice(body).ok()?),
@@ -118,15 +126,18 @@ impl Item {
             Self::Bytes(bytes) => out.extend(format!("{}:", bytes.len()).bytes().chain(bytes)),
             Self::List(all) => {
                 out.push(b'l');
-                all.into_iter().for_each(|item| item.encode(encoding, out));
+                for item in all {
+                    item.encode(encoding, out);
+                }
                 out.push(b'e');
             }
             Self::Dictionary(mut all) => {
                 all.sort_by(|a, b| a.0.cmp(&b.0));
                 out.push(b'd');
-                all.into_iter()
-                    .flat_map(|(key, item)| [Self::Bytes(key.into()), item])
-                    .for_each(|item| item.encode(encoding, out));
+                for (key, item) in all {
+                    Self::Bytes(key.into()).encode(encoding, out);
+                    item.encode(encoding, out);
+                }
                 out.push(b'e');
             }
         }

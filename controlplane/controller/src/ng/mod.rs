@@ -1,21 +1,36 @@
-//! rtpengine's ng protocol, for SIP proxies: a cookie, a space, and a dictionary, in one datagram.
+//! The ng front end: rtpengine's control protocol, for SIP proxies. A message is a cookie, a space
+//! and a dictionary, in one datagram. The front end may use the PD-FE, and no other front end.
 //!
-//! This file takes each call's requests in turn, and follows each to its reply. [`flags`] reads a
-//! request, and [`selection`] finds its session. [`signalling`], [`deletion`] and [`blocking`] carry
-//! the commands out, with the terms that [`negotiation`] works out. [`rewriting`] makes the SDP.
+//! [`Ng`] owns the requests that wait or are in progress, and this file takes each call's requests
+//! in turn and follows each to its reply. A request goes through these modules:
+//!
+//! | Step | Modules |
+//! |---|---|
+//! | Decode it, and read its keys and flags into a [`request`] | [`document`], [`flags`] |
+//! | Answer a repetition with the earlier reply | [`reply_cache`] |
+//! | Find its session, whose [`dialogue`] is the session's [`owner`] | [`selection`] |
+//! | Carry the command out | [`signalling`], [`deletion`], [`blocking`], [`query`], [`totals`] |
+//! | Turn an SDP into the session's new spec and an [`exchange`] | [`negotiation`] |
+//! | Write the SDP for the other party | [`rewriting`] |
+//! | Reply | [`reply`], [`responding`] |
 
 mod blocking;
 mod deletion;
+pub(crate) mod dialogue;
 mod document;
+mod exchange;
 mod flags;
 mod negotiation;
+mod owner;
+mod query;
 mod reply;
 mod reply_cache;
 mod request;
+mod responding;
 mod rewriting;
 mod selection;
 mod signalling;
-mod statistics;
+
 mod totals;
 
 use std::collections::VecDeque;
@@ -23,37 +38,42 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use document::Encoding;
+use exchange::Exchange;
 pub use flags::ng_manual;
 use hashbrown::HashMap;
-use negotiation::Exchange;
+use owner::SIP_CALL;
 use reply::{Envelope, Failure, Reply};
-use reply_cache::ReplyCache;
+use reply_cache::{Fingerprint, Lookup, ReplyCache};
 use request::{Command, Request};
-use selection::select;
 use totals::Proxies;
 
-use crate::deferred_releases::DeferredReleases;
-use crate::pdfe::{EndCause, Notice, Pdfe, Refusal, Session};
-use crate::session_queue::SessionQueue;
-use crate::spec::{SessionId, SessionKey};
+use crate::front_end::{Core, DeferredReleases, FrontEnd, Registration, SessionQueue};
+use crate::pdfe::{Notice, Pdfe, Refusal};
+use crate::spec::SessionId;
 use crate::{LatchPolicy, NgOptions, NgSettings, Output};
 
 const MAX_COOKIE_LEN: usize = 256;
-/// How long `delete` and `query` wait for a gateway. Kamailio gives a relay up after five seconds.
+/// How long `delete` and `query` wait for a gateway. It is well below the five seconds after which
+/// Kamailio gives a relay up.
 const GATEWAY_REPLY_TIMEOUT: Duration = Duration::from_millis(1500);
-const UNCONFIRMED: &str =
-    "the gateway has not confirmed it; the call is deleted there once it answers";
+
+pub(crate) static FRONT_END: Registration = Registration {
+    owner: &SIP_CALL,
+    diameter_applications: &[],
+    start: |config| Box::new(Ng::new(config.ng.clone())),
+};
 
 /// A request on its way to its reply.
 struct Job {
     envelope: Envelope,
     request: Request,
-    /// For an offer or an answer that has been sent to the gateway.
+    /// What became of the SDP, once an offer or an answer has been sent to the gateway.
     exchange: Option<Exchange>,
-    /// It sets a session up, so another node of the proxy's set could serve it instead.
+    /// The request sets a session up, so another node of the proxy's set could serve it instead.
     is_new_call: bool,
 }
 
+/// How far a command has come.
 enum Progress {
     Done(Reply),
     /// The reply follows this session's `Notice::Done`.
@@ -62,54 +82,24 @@ enum Progress {
 
 pub(crate) struct Ng {
     settings: NgSettings,
-    pub(crate) options: NgOptions,
+    options: NgOptions,
     reply_cache: ReplyCache,
+    /// The requests that wait for their call to be free, by Call-ID.
     waiting: SessionQueue<Box<Job>>,
-    /// `None` for a branch that is deleted along with the one that is reported.
+    /// The request that each session is working on. It is `None` for a session that is deleted
+    /// without a reply of its own, as a further branch of a call is.
     running: HashMap<SessionId, Option<Box<Job>>>,
     deferred_releases: DeferredReleases<Request>,
     proxies: Proxies,
-    pub(crate) outbox: VecDeque<Output>,
-    pub(crate) requests: u64,
-    pub(crate) errors: u64,
+    outbox: VecDeque<Output>,
+    requests: u64,
+    errors: u64,
     /// Requests that were carried out without something that they asked for.
-    pub(crate) warnings: u64,
-}
-
-/// What the reply to a `delete` or a `query` has to add to the statistics.
-fn caveat(session: &Session) -> Option<String> {
-    match &session.ended {
-        Some((EndCause::Released, _)) if session.is_releasing() => Some(UNCONFIRMED.into()),
-        Some((EndCause::Released, _)) | None if !session.has_current_traffic => {
-            Some("the gateway has not given its counters; the totals are not up to date".into())
-        }
-        Some((EndCause::Released, _)) | None => None,
-        Some((cause, _)) => Some(Refusal::Ended(cause.clone()).to_string()),
-    }
-}
-
-/// For a request about a call that has no session.
-fn unknown_call(pdfe: &Pdfe) -> Failure {
-    match pdfe.has_unaudited_gateway() {
-        true => "Unknown call-id; a gateway that may have it has not answered yet".into(),
-        false => "Unknown call-id".into(),
-    }
-}
-
-/// The session that a request is about, unless it has ended.
-fn active_session<'a>(
-    request: &Request,
-    pdfe: &'a Pdfe,
-) -> Result<(SessionId, &'a Session), Failure> {
-    let (id, session) = select(request, None, pdfe).ok_or_else(|| unknown_call(pdfe))?;
-    match &session.ended {
-        Some((cause, _)) => Err(Failure::Refused(Refusal::Ended(cause.clone()))),
-        None => Ok((id, session)),
-    }
+    warnings: u64,
 }
 
 impl Ng {
-    pub(crate) fn new(settings: NgSettings) -> Self {
+    fn new(settings: NgSettings) -> Self {
         let latch =
             if settings.latches_to_anyone { LatchPolicy::Anyone } else { LatchPolicy::Signalled };
         Self {
@@ -127,10 +117,16 @@ impl Ng {
         }
     }
 
-    pub(crate) fn knows(&self, proxy: IpAddr) -> bool {
+    pub(crate) fn set_options(&mut self, options: NgOptions) {
+        self.options = options;
+    }
+
+    /// Whether an address is that of a configured proxy.
+    pub(crate) fn serves(&self, proxy: IpAddr) -> bool {
         self.settings.proxies.iter().any(|known| known.contains(&proxy.to_canonical()))
     }
 
+    /// Takes a datagram of a proxy.
     pub(crate) fn receive(
         &mut self,
         now: Instant,
@@ -147,7 +143,7 @@ impl Ng {
         };
         let (cookie, body) = datagram.split_at(space + 1);
         let (request, outcome) = match document::decode(body) {
-            Some(entries) => Request::read(entries, &self.options),
+            Some(entries) => flags::read_request(entries, &self.options),
             None => (
                 Request::default(),
                 Err("the request is not a dictionary in bencode or JSON".into()),
@@ -160,11 +156,13 @@ impl Ng {
         } else if job.request.command == Command::Ping {
             return self.reply(now, job, Ok(Reply::default()));
         }
-        // Copies of a request that is waiting must not fill its call's queue, whatever it asks.
-        let fingerprint =
-            *job.envelope.fingerprint.insert(reply_cache::fingerprint(from.ip(), datagram));
-        if let Err(reply) = self.reply_cache.begin(fingerprint) {
-            return self.outbox.extend(reply.map(|reply| Output::Ng(from, reply)));
+        // A proxy repeats a request that waits, and those copies must not fill the call's queue. So
+        // the cache takes every request, even one whose reply is not kept.
+        let fingerprint = *job.envelope.fingerprint.insert(Fingerprint::of(from.ip(), datagram));
+        match self.reply_cache.begin(fingerprint) {
+            Lookup::New => {}
+            Lookup::InProgress => return,
+            Lookup::Answered(reply) => return self.outbox.push_back(Output::Ng(from, reply)),
         }
         let call_id = job.request.call_id.clone();
         match self.waiting.push(&call_id, job) {
@@ -173,14 +171,9 @@ impl Ng {
         }
     }
 
-    /// Returns whether it has started a request.
-    pub(crate) fn advance(&mut self, now: Instant, pdfe: &mut Pdfe) -> bool {
-        self.reply_cache.expire(now);
-        self.waiting.keys().iter().filter(|call_id| self.start_next(now, call_id, pdfe)).count() > 0
-    }
-
+    /// Starts a call's next request, if the call is free. Returns whether it has.
     fn start_next(&mut self, now: Instant, call_id: &str, pdfe: &mut Pdfe) -> bool {
-        let is_free = !pdfe.is_busy(&SessionKey::CallId(call_id.into()));
+        let is_free = !pdfe.is_busy(&SIP_CALL.key(call_id));
         let Some(job) = is_free.then(|| self.waiting.pop(call_id)).flatten() else { return false };
         self.run(now, job, pdfe);
         true
@@ -192,7 +185,7 @@ impl Ng {
             Command::Delete => self.delete(now, &job.request, pdfe),
             Command::Query => self.query(now, &job.request, pdfe),
             Command::Block | Command::Unblock => self.block(now, &job.request, pdfe),
-            Command::List => Ok(Progress::Done(statistics::list(&job.request, pdfe))),
+            Command::List => Ok(Progress::Done(query::list(&job.request, pdfe))),
             Command::Statistics => Ok(Progress::Done(totals::describe(now, &self.proxies, pdfe))),
             Command::Ping | Command::Nothing => Ok(Progress::Done(Reply::default())),
         };
@@ -203,40 +196,7 @@ impl Ng {
         }
     }
 
-    fn query(&self, now: Instant, request: &Request, pdfe: &mut Pdfe) -> Result<Progress, Failure> {
-        let (id, session) = active_session(request, pdfe)?;
-        match negotiation::confirm(&session.record.spec, request, &self.settings) {
-            Some(spec) => pdfe.change(now, id, spec).map_err(Failure::Refused)?,
-            None => pdfe.measure(now, id, GATEWAY_REPLY_TIMEOUT),
-        }
-        Ok(Progress::Waiting(id))
-    }
-
-    /// Gives back what is not about one of its requests.
-    pub(crate) fn handle_notice(
-        &mut self,
-        now: Instant,
-        notice: Notice,
-        pdfe: &mut Pdfe,
-    ) -> Option<Notice> {
-        if let Notice::FirstAuditDone = notice {
-            self.deferred_releases.replay();
-        }
-        let Notice::Done(id, outcome) = notice else { return Some(notice) };
-        let Some(job) = self.running.remove(&id) else { return Some(Notice::Done(id, outcome)) };
-        let is_released = job.as_ref().is_none_or(|job| job.request.command == Command::Delete)
-            && outcome.is_ok()
-            && pdfe.sessions.get(&id).is_some_and(|session| session.ended.is_some());
-        if let Some(job) = job {
-            self.finish_request(now, job, id, outcome, pdfe);
-        }
-        if is_released {
-            pdfe.forget(id);
-        }
-        None
-    }
-
-    /// The gateway has answered for a request's session.
+    /// Replies to a request whose result the PD-FE has given, or runs it again if it is not done.
     fn finish_request(
         &mut self,
         now: Instant,
@@ -247,10 +207,11 @@ impl Ng {
     ) {
         let command = job.request.command;
         let reply = match outcome {
-            // Only the gateway knows its realms' families.
+            // Only the gateway knows which address families its realms have. If it has refused a
+            // first offer's, the offer is tried again with the other.
             Err(refusal)
                 if refusal.is_unsupported_value()
-                    && !pdfe.sessions.contains_key(&id)
+                    && pdfe.sessions().get(id).is_none()
                     && job.request.wants_ipv6.is_none()
                     && let Some(is_ipv6) = signalling::tried_family(&job.request) =>
             {
@@ -263,14 +224,58 @@ impl Ng {
                 return self.run(now, job, pdfe);
             }
             Ok(()) if command.has_sdp() => self.reply_with_sdp(now, &mut job, id, pdfe),
-            Ok(()) => pdfe.sessions.get(&id).ok_or("Unknown call-id".into()).map(|session| {
-                let is_unheard = command == Command::Delete
-                    && session.ended.is_none()
-                    && !pdfe.gateway_responds(now, session);
-                let caveat = if is_unheard { Some(UNCONFIRMED.into()) } else { caveat(session) };
-                Reply { entries: statistics::describe(session), caveat }
-            }),
+            Ok(()) => query::call_statistics(now, command, id, pdfe),
         };
         self.reply(now, job, reply);
+    }
+}
+
+impl FrontEnd for Ng {
+    fn handle_notice(&mut self, now: Instant, notice: &Notice, core: &mut Core) {
+        let pdfe = &mut core.pdfe;
+        match *notice {
+            Notice::FirstAuditDone => self.deferred_releases.replay(),
+            Notice::Done(id, ref outcome) => {
+                let Some(job) = self.running.remove(&id) else { return };
+                let is_released =
+                    job.as_ref().is_none_or(|job| job.request.command == Command::Delete)
+                        && outcome.is_ok()
+                        && pdfe.sessions().get(id).is_some_and(|session| session.ended.is_some());
+                if let Some(job) = job {
+                    self.finish_request(now, job, id, outcome.clone(), pdfe);
+                }
+                if is_released {
+                    pdfe.forget(id);
+                }
+            }
+            // The protocol has no message by which a relay could tell its proxy of these.
+            Notice::Aborted(..) | Notice::Bearer(..) | Notice::GraceEnded(_) | Notice::Ended(_) => {
+            }
+        }
+    }
+
+    fn start_waiting(&mut self, now: Instant, core: &mut Core) -> bool {
+        self.reply_cache.expire(now);
+        let mut has_started = false;
+        for call_id in self.waiting.names() {
+            has_started |= self.start_next(now, &call_id, &mut core.pdfe);
+        }
+        has_started
+    }
+
+    fn replay_releases(&mut self, now: Instant, core: &mut Core) -> bool {
+        self.replay_deletes(now, &mut core.pdfe)
+    }
+
+    fn poll_output(&mut self) -> Option<Output> {
+        self.outbox.pop_front()
+    }
+
+    fn counters(&self) -> Vec<(&'static str, u64)> {
+        vec![
+            ("ng_requests", self.requests),
+            ("ng_errors", self.errors),
+            ("ng_warnings", self.warnings),
+        ]
     }
 }

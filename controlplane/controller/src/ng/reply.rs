@@ -1,34 +1,25 @@
-//! Replies: their warnings, their errors, and the forms that make a proxy try another node.
+//! What a command gives back: a reply or a failure, and the envelope that says where it goes. This
+//! module has plain types only, and [`super::responding`] encodes them.
 
 use std::net::SocketAddr;
-use std::time::Instant;
 
-use tidegate_h248::ErrorCode;
-
-use super::document::{Encoding, Item, dictionary};
+use super::document::{Encoding, Item};
 use super::reply_cache::Fingerprint;
-use super::request::Command;
-use super::{Job, Ng};
-use crate::Output;
 use crate::pdfe::Refusal;
-
-/// Kamailio's and OpenSIPS's modules try their next node after exactly these errors.
-const SESSION_LIMIT: &str = "Parallel session limit reached";
-const OUT_OF_PORTS: &str = "Ran out of ports";
-/// Bytes of warnings in a reply.
-const MAX_WARNING_LEN: usize = 2048;
 
 /// Where a reply goes.
 pub(super) struct Envelope {
-    to: SocketAddr,
-    cookie: Vec<u8>,
-    encoding: Encoding,
-    /// For a request that has been read, and is not a `ping`.
+    pub(super) to: SocketAddr,
+    /// With the space that follows it.
+    pub(super) cookie: Vec<u8>,
+    pub(super) encoding: Encoding,
+    /// The request's key in the reply cache. A `ping` and a request that cannot be read have none.
     pub(super) fingerprint: Option<Fingerprint>,
 }
 
 pub(super) type Entries = Vec<(&'static str, Item)>;
 
+/// The result of a command that has succeeded.
 #[derive(Default)]
 pub(super) struct Reply {
     pub(super) entries: Entries,
@@ -36,6 +27,7 @@ pub(super) struct Reply {
     pub(super) caveat: Option<String>,
 }
 
+/// Why a command has failed: the PD-FE has refused it, or the request itself is at fault.
 pub(super) enum Failure {
     Refused(Refusal),
     Other(String),
@@ -56,91 +48,5 @@ impl Envelope {
 impl Reply {
     pub(super) fn with_caveat(caveat: &str) -> Self {
         Self { entries: Vec::new(), caveat: Some(caveat.into()) }
-    }
-}
-
-/// For a refusal that is about this node and not about the call: the error that says so.
-fn failover_error(refusal: &Refusal) -> Option<&'static str> {
-    match refusal {
-        Refusal::Full | Refusal::NoGateway | Refusal::RealmDown | Refusal::Silent => {
-            Some(SESSION_LIMIT)
-        }
-        Refusal::Gateway(error) if error.code == ErrorCode::INSUFFICIENT_RESOURCES => {
-            Some(OUT_OF_PORTS)
-        }
-        // The codes from 500 up are about the gateway, and those below about the request.
-        Refusal::Gateway(error) if error.code.0 >= 500 => Some(SESSION_LIMIT),
-        _ => None,
-    }
-}
-
-fn refusal_entries(job: &Job, failure: &Failure, cause: &str) -> Entries {
-    let refusal = match failure {
-        Failure::Refused(refusal) if job.is_new_call => Some(refusal),
-        _ => None,
-    };
-    let failover = refusal.and_then(failover_error);
-    let is_overloaded = failover.is_some() || matches!(refusal, Some(Refusal::NoRoom(..)));
-    match failover {
-        _ if is_overloaded && job.request.knows_load_limit => {
-            vec![("result", "load limit".into()), ("message", cause.into())]
-        }
-        Some(error) => vec![
-            ("result", "error".into()),
-            ("error-reason", error.into()),
-            ("message", cause.into()),
-        ],
-        None => vec![("result", "error".into()), ("error-reason", cause.into())],
-    }
-}
-
-impl Ng {
-    pub(super) fn reply(&mut self, now: Instant, job: Box<Job>, outcome: Result<Reply, Failure>) {
-        let (request, proxy) = (&job.request, job.envelope.to);
-        let (call_id, command) = (request.call_id.escape_debug(), request.command.name());
-        self.proxies.count(proxy.ip(), request.command, outcome.is_err());
-        let entries = match outcome {
-            Ok(_) if request.command == Command::Ping => vec![("result", "pong".into())],
-            Ok(Reply { mut entries, caveat }) => {
-                let negotiated = job.exchange.iter().flat_map(|exchange| &exchange.warnings);
-                let mut warnings =
-                    Vec::from_iter(request.warnings.iter().chain(negotiated).cloned());
-                if !warnings.is_empty() {
-                    self.warnings += 1;
-                    let warning = warnings.join("; ");
-                    tracing::warn!(%call_id, command, %proxy, "an ng request goes on with a warning: {warning}");
-                }
-                warnings.extend(caveat);
-                let warning = warnings.join("; ");
-                let warning = &warning[..warning.floor_char_boundary(MAX_WARNING_LEN)];
-                entries.extend((!warning.is_empty()).then(|| ("warning", warning.into())));
-                entries.push(("result", "ok".into()));
-                entries
-            }
-            Err(failure) => {
-                self.errors += 1;
-                let cause = match &failure {
-                    Failure::Refused(refusal) => refusal.to_string(),
-                    Failure::Other(why) => why.clone(),
-                };
-                tracing::warn!(%call_id, %proxy, "an ng request is refused: {cause}");
-                refusal_entries(&job, &failure, &cause)
-            }
-        };
-        let Job {
-            envelope: Envelope { to, cookie: mut datagram, encoding, fingerprint },
-            request,
-            ..
-        } = *job;
-        dictionary(entries).encode(encoding, &mut datagram);
-        // A request that changes something runs once, and a repetition gets the same reply.
-        match (fingerprint, request.command) {
-            (None, _) => {}
-            (Some(own), Command::Query | Command::List | Command::Statistics) => {
-                self.reply_cache.forget(own)
-            }
-            (Some(own), _) => self.reply_cache.finish(now, own, &datagram),
-        }
-        self.outbox.push_back(Output::Ng(to, datagram));
     }
 }

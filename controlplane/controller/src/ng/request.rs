@@ -1,9 +1,9 @@
-//! What a request asks for, however it was spelt. [`super::flags`] fills it in.
+//! What an ng request asks for, however its keys and flags were spelt. This is plain data:
+//! [`super::flags`] fills it in, and the commands read it. A new flag gets a field here.
 
 use std::net::IpAddr;
 
-use super::document::Item;
-use super::flags;
+use crate::sides::{PerSide, Side};
 use crate::{NgOptions, Text};
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -18,11 +18,11 @@ pub(super) enum Command {
     Statistics,
     Block,
     Unblock,
-    /// It stops something that cannot have been started.
+    /// A command that stops something which cannot have been started, such as `stop recording`.
     Nothing,
 }
 
-/// What is missing is empty.
+/// One request. A text that it does not have is empty.
 #[derive(Clone, Default)]
 pub(super) struct Request {
     pub(super) command: Command,
@@ -31,18 +31,19 @@ pub(super) struct Request {
     pub(super) to_tag: Text,
     pub(super) branch: Text,
     pub(super) sdp: Vec<u8>,
-    /// Of the SIP response that has the SDP.
+    /// The status code of the SIP response that has the SDP.
     pub(super) code: Option<u16>,
     /// Another fork may answer even after a final response.
     pub(super) is_provisional: bool,
-    /// The realms of the SDP's writer and of its recipient.
-    pub(super) direction: [Option<Text>; 2],
-    /// For the recipient of the SDP.
+    pub(super) realms: RequestedRealms,
+    /// The address family that is asked for towards the SDP's recipient.
     pub(super) wants_ipv6: Option<bool>,
     pub(super) source: SourceFlags,
     pub(super) edits: Edits,
-    /// rtcp-mux, towards the recipient and towards the offerer.
+    /// Whether rtcp-mux is offered to the recipient. With `None`, it is if the offerer has offered
+    /// it.
     pub(super) offers_multiplexing: Option<bool>,
+    /// Whether rtcp-mux is accepted from the offerer. With `None`, the answer decides.
     pub(super) accepts_multiplexing: Option<bool>,
     pub(super) protects_from_loops: bool,
     pub(super) dscp: Option<u8>,
@@ -54,16 +55,37 @@ pub(super) struct Request {
     /// An offer or an answer blocks the whole call, or unblocks it.
     pub(super) drops_traffic: Option<bool>,
     pub(super) party: PartyFlags,
+    /// A `delete` for an unknown call gets an error, and not a warning.
     pub(super) is_fatal: bool,
-    /// Seconds.
+    /// The seconds until a `delete` takes effect.
     pub(super) delay: Option<u32>,
+    /// The most Call-IDs that `list` returns.
     pub(super) limit: Option<usize>,
+    /// The proxy understands the result `load limit`.
     pub(super) knows_load_limit: bool,
     /// What was asked for and is not done.
     pub(super) warnings: Vec<String>,
 }
 
-/// Where the writer of the SDP is, and who may speak for it.
+/// The realms that a request names, with `direction` or with the keys for interfaces.
+#[derive(Clone, Default)]
+pub(super) struct RequestedRealms {
+    /// The realm of the party that has written the SDP.
+    pub(super) writer: Option<Text>,
+    /// The realm of the party that the SDP goes to.
+    pub(super) recipient: Option<Text>,
+}
+
+impl RequestedRealms {
+    /// The realms by side, for an SDP that the party on this side has written.
+    pub(super) fn by_side(&self, writer: Side) -> PerSide<Option<&Text>> {
+        PerSide::from_fn(|side| {
+            if side == writer { &self.writer } else { &self.recipient }.as_ref()
+        })
+    }
+}
+
+/// Where the writer of the SDP is, and which addresses may send its media.
 #[derive(Clone, Default)]
 pub(super) struct SourceFlags {
     pub(super) received_from: Option<IpAddr>,
@@ -89,7 +111,7 @@ pub(super) struct PartyFlags {
 /// Changes to the SDP, besides its addresses.
 #[derive(Clone, Default)]
 pub(super) struct Edits {
-    /// To show in place of the gateway's.
+    /// The address to show in place of the gateway's.
     pub(super) media_address: Option<IpAddr>,
     pub(super) protocol: Option<Text>,
     /// An answer may have another RTP profile than its offer.
@@ -101,17 +123,19 @@ pub(super) struct Edits {
     pub(super) has_full_rtcp: bool,
     pub(super) strips_sdes: bool,
     pub(super) strips_dtls: bool,
-    /// `a=crypto` lines are removed if they have one of the first, or lack all of the second.
+    /// An `a=crypto` line that has one of these words is removed.
     pub(super) crypto_without: Vec<Text>,
+    /// If there are any of these words, an `a=crypto` line that has none of them is removed.
     pub(super) crypto_only: Vec<Text>,
-    /// URIs of RTP header extensions, or `all`.
+    /// The URIs of the RTP header extensions to remove, or `all`.
     pub(super) stripped_extensions: Vec<Text>,
-    /// Media types.
+    /// The media types to hide from the recipient.
     pub(super) removed_media: Vec<Text>,
     pub(super) codecs: CodecEdits,
     pub(super) attributes: Vec<AttributeEdit>,
 }
 
+/// The `replace` flags: which fields of the SDP the controller writes itself.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Replace {
     pub(super) origin_address: bool,
@@ -124,25 +148,28 @@ pub(super) struct Replace {
     pub(super) zero_address: bool,
 }
 
-/// Each is a codec's name, with its rate and channels after slashes, or a payload type.
+/// Changes to an SDP's codecs. Each entry is a payload type, or a codec's name with its rate and
+/// channels after slashes.
 #[derive(Clone, Default, PartialEq)]
 pub(super) struct CodecEdits {
     pub(super) stripped: Vec<Text>,
     /// These stay even if they are stripped.
     pub(super) excepted: Vec<Text>,
-    /// The same, and they come first.
+    /// These also stay, and they come first.
     pub(super) preferred: Vec<Text>,
     pub(super) is_single: bool,
     /// A stream that is left without a codec is refused, and does not get its codecs back.
     pub(super) allows_none: bool,
 }
 
+/// One `sdp-attr` option.
 #[derive(Clone)]
 pub(super) struct AttributeEdit {
     /// A media type, or `None` for the session's attributes.
     pub(super) kind: Option<Text>,
-    /// The attribute that is removed, and the one that is added in its place.
+    /// The attribute that is removed.
     pub(super) old: Option<Text>,
+    /// The attribute that is added, in the place of `old` if there is one.
     pub(super) new: Option<Text>,
 }
 
@@ -153,19 +180,9 @@ impl Command {
 }
 
 impl Request {
-    /// A request that is refused is still read to its end, so that its Call-ID can be logged.
-    pub(super) fn read(
-        entries: Vec<(String, Item)>,
-        options: &NgOptions,
-    ) -> (Self, Result<(), String>) {
-        let mut request = Self::default();
-        request.source.is_asymmetric = options.is_asymmetric;
-        request.source.trusts_address = options.prefers_sip_source.then_some(false);
-        let outcome = flags::read(entries, &mut request).and_then(|()| request.check(options));
-        (request, outcome)
-    }
-
-    fn check(&self, options: &NgOptions) -> Result<(), String> {
+    /// Checks that the request has the keys which its command needs, and refuses a warning if the
+    /// options say so.
+    pub(super) fn check(&self, options: &NgOptions) -> Result<(), String> {
         let has_sdp = self.command.has_sdp();
         let is_about_a_call =
             !matches!(self.command, Command::Ping | Command::List | Command::Statistics);
@@ -188,6 +205,6 @@ impl Request {
     }
 
     pub(super) fn names_realms(&self) -> bool {
-        self.direction.iter().any(Option::is_some)
+        self.realms.writer.is_some() || self.realms.recipient.is_some()
     }
 }

@@ -1,19 +1,26 @@
-//! Which of a Call-ID's sessions a request is about. There is one for each `via-branch`, and one for
-//! each time that the call passes the proxy.
+//! Finds which of a Call-ID's sessions a request is about. A call has one session for each
+//! `via-branch`, and one for each time that it passes the proxy. This module only reads the
+//! sessions.
 
 use tidegate_sdp::Description;
 
+use super::dialogue::Dialogue;
 use super::negotiation::{first_target, keeps_direction};
+use super::owner::SIP_CALL;
+use super::reply::Failure;
 use super::request::{Command, Request};
-use crate::deferred_releases::AdoptedAfter;
-use crate::pdfe::{Pdfe, Session};
-use crate::spec::{MediaEnd, SessionId, SessionKey, SessionSpec};
+use crate::front_end::AdoptedAfter;
+use crate::pdfe::{Pdfe, Refusal, Session};
+use crate::sides::Side;
+use crate::spec::{MediaEnd, SessionId, SessionSpec};
 
-/// The greatest is chosen. The fields are in the order of their weight.
+/// How well a session fits a request. The greatest fit is chosen, and the fields are in the order
+/// of their weight.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Fit {
     is_active: bool,
-    /// The SDP comes from the pass before this one, or from an endpoint if there is none.
+    /// The SDP comes from the pass before this session, or from an endpoint if there is no such
+    /// pass.
     is_next_pass: bool,
     has_branch: bool,
     has_both_tags: bool,
@@ -21,23 +28,38 @@ struct Fit {
     id: SessionId,
 }
 
-fn ends(spec: &SessionSpec, side: usize) -> impl Iterator<Item = &MediaEnd> {
-    spec.media.iter().map(move |media| &media.ends[side])
+/// One side of one session.
+#[derive(Clone, Copy)]
+pub(super) struct Leg<'a> {
+    pub(super) spec: &'a SessionSpec,
+    pub(super) side: Side,
 }
 
-pub(super) fn sends_to(from: (&SessionSpec, usize), to: (&SessionSpec, usize)) -> bool {
-    ends(from.0, from.1)
-        .filter_map(|end| end.remote)
-        .any(|remote| ends(to.0, to.1).any(|end| end.local == Some(remote)))
+impl<'a> Leg<'a> {
+    fn ends(self) -> impl Iterator<Item = &'a MediaEnd> {
+        self.spec.media.iter().map(move |media| &media.ends[self.side])
+    }
+
+    fn sends_to(self, other: Self) -> bool {
+        let mut remotes = self.ends().filter_map(|end| end.remote);
+        remotes.any(|remote| other.ends().any(|end| end.local == Some(remote)))
+    }
+
+    /// Whether either leg sends to a port of the other, as the legs between two passes of a call
+    /// do.
+    pub(super) fn is_linked_to(self, other: Self) -> bool {
+        self.sends_to(other) || other.sends_to(self)
+    }
 }
 
-/// `among` is the scope of a remembered `delete`.
+/// The session that fits a request best. It may have ended. For a deferred `delete`, `scope` limits
+/// the choice.
 pub(super) fn select<'a>(
     request: &Request,
     scope: Option<AdoptedAfter>,
     pdfe: &'a Pdfe,
 ) -> Option<(SessionId, &'a Session)> {
-    let mut all = Vec::from_iter(pdfe.find(&SessionKey::CallId(request.call_id.clone())));
+    let mut all = Vec::from_iter(pdfe.sessions().find(&SIP_CALL.key(&request.call_id)));
     all.retain(|(_, session)| {
         !session.is_superseded && scope.is_none_or(|scope| scope.includes(session))
     });
@@ -53,13 +75,15 @@ pub(super) fn select<'a>(
     };
     let fit = |id: SessionId, session: &Session| {
         let (spec, is_offer) = (&session.record.spec, request.command == Command::Offer);
-        let own = spec.dialogue()?;
+        let own = Dialogue::of(spec)?;
         let [from, to] = [&request.from_tag, &request.to_tag].map(|tag| own.side_of(tag));
-        let writer = if is_offer { from.unwrap_or(0) } else { 1 - from.unwrap_or(0) };
-        let author = all_specs().find(|(_, other)| ends(other, 1 - writer).any(is_target));
+        let requester = from.unwrap_or(Side::A);
+        let writer = if is_offer { requester } else { requester.other() };
+        // The session whose rewritten SDP this is, if the SDP has come through an earlier pass.
+        let author =
+            all_specs().find(|&(_, spec)| Leg { spec, side: writer.other() }.ends().any(is_target));
         let is_before = |other: &SessionSpec| {
-            sends_to((spec, writer), (other, 1 - writer))
-                || sends_to((other, 1 - writer), (spec, writer))
+            Leg { spec, side: writer }.is_linked_to(Leg { spec: other, side: writer.other() })
         };
         let is_next_pass = target.is_none()
             || author.map_or_else(
@@ -71,10 +95,10 @@ pub(super) fn select<'a>(
         let is_unrelated = match (from, to) {
             (None, None) => !request.from_tag.is_empty(),
             (None, _) => is_offer,
-            (Some(0), None) if is_offer => {
+            (Some(Side::A), None) if is_offer => {
                 is_other_branch || !is_next_pass || !keeps_direction(request, spec)
             }
-            (Some(0), None) => is_other_branch && request.command != Command::Answer,
+            (Some(Side::A), None) => is_other_branch && request.command != Command::Answer,
             _ => false,
         };
         (!is_unrelated).then_some(Fit {
@@ -88,4 +112,24 @@ pub(super) fn select<'a>(
     };
     let fitting = all.iter().filter_map(|&(id, session)| Some((fit(id, session)?, session)));
     fitting.max_by(|(a, _), (b, _)| a.cmp(b)).map(|(fit, session)| (fit.id, session))
+}
+
+/// The error for a request about a call that has no session.
+pub(super) fn unknown_call(pdfe: &Pdfe) -> Failure {
+    match pdfe.has_unaudited_gateway() {
+        true => "Unknown call-id; a gateway that may have it has not answered yet".into(),
+        false => "Unknown call-id".into(),
+    }
+}
+
+/// The session that a request is about. One that has ended is an error.
+pub(super) fn active_session<'a>(
+    request: &Request,
+    pdfe: &'a Pdfe,
+) -> Result<(SessionId, &'a Session), Failure> {
+    let (id, session) = select(request, None, pdfe).ok_or_else(|| unknown_call(pdfe))?;
+    match session.end_cause() {
+        Some(cause) => Err(Failure::Refused(Refusal::Ended(cause.clone()))),
+        None => Ok((id, session)),
+    }
 }

@@ -1,34 +1,45 @@
-//! `offer` and `answer`: which session takes the SDP, and what the policy lets it have.
+//! The commands `offer` and `answer`. This file picks or opens the session that takes the SDP, asks
+//! the PD-FE for the spec that [`negotiation`] works out, and replies with the rewritten SDP once
+//! the gateway has confirmed it.
+//!
+//! Streams that the policy refuses are left out one by one, so that a call can go on without its
+//! video.
 
 use std::time::Instant;
 
+use super::dialogue::Dialogue;
 use super::document::Item;
-use super::negotiation::{self, Context, Exchange, keeps_direction};
+use super::exchange::Exchange;
+use super::negotiation::{self, Context, DeclinedStream, keeps_direction};
+use super::owner::SIP_CALL;
 use super::reply::{Failure, Reply};
-use super::request::{Command, Request};
-use super::selection::select;
-use super::{Job, Ng, Progress, active_session, rewriting};
+use super::request::{Command, Request, RequestedRealms};
+use super::selection::{active_session, select};
+use super::{Job, Ng, Progress, rewriting};
 use crate::pdfe::{Pdfe, Session};
-use crate::spec::{MediaComponent, Owner, Phase, SIDES, SessionId, SessionKey, SessionSpec};
+use crate::sides::{Direction, PerSide, Side};
+use crate::spec::{MediaComponent, Phase, SessionId, SessionSpec, UnknownSources};
 
-/// Sessions with one Call-ID.
+/// The most sessions with one Call-ID.
 const MAX_BRANCHES: usize = 64;
 
-/// What is done with the terms that an SDP leads to.
+/// The session that gets the spec which an SDP leads to.
 #[derive(Clone, Copy)]
 enum Target {
     New,
-    /// A new session, for a call that has another way to go on.
+    /// A new session for a call whose gateway cannot serve it. If that fails, the call stays where
+    /// it is.
     Moved,
     Existing(SessionId),
 }
 
-/// Whether an offer is from within a dialogue, and leaves its realms to a session that it expects.
+/// Whether an offer is from within a dialogue and names no realms, although they matter. Its proxy
+/// expects the call to be known.
 fn lacks_realms(request: &Request, pdfe: &Pdfe) -> bool {
     !request.to_tag.is_empty() && !request.names_realms() && pdfe.has_several_realms()
 }
 
-/// Whether a first offer without `address-family` asks for IPv6 towards its recipient.
+/// Whether a first offer without `address-family` is tried with IPv6 towards its recipient.
 pub(super) fn tried_family(request: &Request) -> Option<bool> {
     let shown = request.edits.media_address.map(|address| address.is_ipv6());
     shown.or_else(|| negotiation::family(request))
@@ -39,9 +50,9 @@ fn optional_streams(spec: &SessionSpec) -> Vec<MediaComponent> {
     let live = || spec.media.iter().filter(|media| media.phase != Phase::Authorised);
     let voice = live().filter(|media| media.kind.eq_ignore_ascii_case("audio"));
     let voice = voice.min_by_key(|media| media.phase != Phase::Committed).map(|media| media.number);
-    let spare =
+    let optional =
         live().filter(|media| media.phase == Phase::Reserved && Some(media.number) != voice);
-    if live().count() > 1 { spare.cloned().collect() } else { Vec::new() }
+    if live().count() > 1 { optional.cloned().collect() } else { Vec::new() }
 }
 
 impl Ng {
@@ -56,7 +67,7 @@ impl Ng {
             let entries = vec![("sdp", Item::Bytes(std::mem::take(&mut request.sdp)))];
             return Ok(Progress::Done(Reply { entries, caveat: None }));
         }
-        // A request runs a second time for the other address family.
+        // A request may run a second time, for the other address family, and is edited only once.
         if job.exchange.is_none() {
             rewriting::edit_codecs(request);
             self.use_only_realm(request, pdfe);
@@ -99,13 +110,15 @@ impl Ng {
             return;
         };
         let is_unknown = |name: &mut crate::Text| !name.eq_ignore_ascii_case(only);
-        if request.direction.iter_mut().filter_map(|name| name.take_if(is_unknown)).count() > 0 {
+        let RequestedRealms { writer, recipient } = &mut request.realms;
+        if [writer, recipient].into_iter().filter_map(|name| name.take_if(is_unknown)).count() > 0 {
             request.warnings.push(format!("direction names an unknown realm, so {only} is used"));
         }
     }
 
-    /// The terms of a new session, before its offer. It takes the realms of the `old` one, or else
-    /// of the session from which the offer's recipient is being transferred.
+    /// The spec of a new session, before its offer is applied. It takes the realms and the parties'
+    /// settings of the `old` session, or else of the session from which the offer's recipient is
+    /// being transferred.
     fn initial_spec(
         &self,
         request: &Request,
@@ -113,30 +126,31 @@ impl Ng {
         pdfe: &Pdfe,
     ) -> Result<SessionSpec, Failure> {
         let mut spec = negotiation::new_call(request, &self.settings);
-        let siblings = Vec::from_iter(pdfe.find(&SessionKey::CallId(request.call_id.clone())));
+        let siblings = Vec::from_iter(pdfe.sessions().find(&SIP_CALL.key(&request.call_id)));
         if siblings.len() >= MAX_BRANCHES {
             return Err(format!("a call has at most {MAX_BRANCHES} branches").into());
         }
-        let Owner::Ng(dialogue) = &mut spec.owner else { return Ok(spec) };
+        let Some(dialogue) = spec.owner.get_mut::<Dialogue>() else { return Ok(spec) };
         let live = || siblings.iter().rev().filter(|(_, it)| it.is_active()).map(|it| &it.1.record);
         let is_blocked =
-            |other: &SessionSpec| other.dialogue().is_some_and(|own| own.details.is_blocked);
+            |other: &SessionSpec| Dialogue::of(other).is_some_and(|own| own.details.is_blocked);
         dialogue.details.is_blocked = live().any(|other| is_blocked(&other.spec));
-        // The session before, and the side that the offer's writer has in it.
+        // The session that this one follows, and the side that the offer's writer has in it.
         let before = match old.map(|old| &old.record) {
-            Some(old) => old
-                .spec
-                .dialogue()
-                .map(|own| (old, own, own.side_of(&request.from_tag).unwrap_or(0))),
+            Some(old) => Dialogue::of(&old.spec)
+                .map(|own| (old, own, own.side_of(&request.from_tag).unwrap_or(Side::A))),
             None => live().find_map(|other| {
-                let own = other.spec.dialogue()?;
-                Some((other, own, 1 - own.side_of(&request.to_tag)?))
+                let own = Dialogue::of(&other.spec)?;
+                Some((other, own, own.side_of(&request.to_tag)?.other()))
             }),
         };
         if let Some((before, earlier, writer)) = before {
-            let sides = [writer, 1 - writer];
+            // The writer is on side A of the new session. These are the parties' sides in the
+            // earlier one.
+            let earlier_sides = PerSide::new(writer, writer.other());
             if !request.names_realms() {
-                spec.realms = sides.map(|side| before.spec.realms[side].clone());
+                spec.realms =
+                    PerSide::from_fn(|side| before.spec.realms[earlier_sides[side]].clone());
             }
             spec.is_emergency = before.spec.is_emergency;
             let details = &mut dialogue.details;
@@ -144,16 +158,20 @@ impl Ng {
                 (earlier.details.is_strict, earlier.details.metadata.clone());
             // A new party in the place of a late offer's writer may be just another fork.
             let is_transfer =
-                old.is_none() && !(earlier.details.began_with_late_offer && writer == 0);
+                old.is_none() && !(earlier.details.began_with_late_offer && writer == Side::A);
             details.began_with_late_offer = earlier.details.began_with_late_offer && !is_transfer;
             details.transferred_from =
                 earlier.details.transferred_from.or(is_transfer.then_some(before.id));
-            for (party, side) in details.parties.iter_mut().zip(sides).skip(old.is_none().into()) {
-                let earlier = &earlier.details.parties[side];
+            // In a transfer the writer is a new party, and only the recipient is carried over.
+            for side in Side::BOTH.into_iter().filter(|&side| old.is_some() || side == Side::B) {
+                let (party, earlier) =
+                    (&mut details.parties[side], &earlier.details.parties[earlier_sides[side]]);
                 (party.label, party.is_blocked) = (earlier.label.clone(), earlier.is_blocked);
                 // The ports are new, so the version has to rise.
                 party.shown = earlier.shown.clone();
-                party.shown.iter_mut().for_each(|shown| shown.digest = !shown.digest);
+                if let Some(shown) = &mut party.shown {
+                    shown.digest = !shown.digest;
+                }
             }
         }
         Ok(spec)
@@ -178,8 +196,8 @@ impl Ng {
         Some((new, exchange))
     }
 
-    /// Negotiates, and asks the policy. A stream that the policy will not serve is left out, and
-    /// the rest is asked for again.
+    /// Applies the SDP to the spec `before`, and asks the PD-FE for the result. A stream that the
+    /// policy will not serve is left out, and the rest is asked for again.
     fn admit(
         &self,
         now: Instant,
@@ -190,7 +208,7 @@ impl Ng {
     ) -> Result<(SessionId, Exchange), Failure> {
         let wall_clock = pdfe.wall_clock(now);
         let existing =
-            if let Target::Existing(id) = target { pdfe.sessions.get(&id) } else { None };
+            if let Target::Existing(id) = target { pdfe.sessions().get(id) } else { None };
         let started = existing.map_or(wall_clock, |session| session.record.started);
         let mut declined = Vec::new();
         loop {
@@ -198,11 +216,12 @@ impl Ng {
             let context =
                 Context { settings, options, now: wall_clock, started, declined: &declined };
             let (spec, exchange) = negotiation::negotiate(before.clone(), request, &context)?;
-            let spare = if exchange.is_answer { Vec::new() } else { optional_streams(&spec) };
+            let optional = if exchange.is_answer { Vec::new() } else { optional_streams(&spec) };
             let service_class = spec.service_class.clone();
             let outcome = match target {
                 Target::New | Target::Moved => pdfe.open_uncounted(now, spec),
-                // A proxy can refuse an offer, and not its answer.
+                // A proxy can reject an offer, and cannot reject its answer. So what the answer
+                // would need is checked with the offer.
                 Target::Existing(id) => negotiation::spec_if_accepted(&spec, &exchange, request)
                     .map_or(Ok(()), |answered| pdfe.check_change(now, id, answered))
                     .and_then(|()| pdfe.change(now, id, spec))
@@ -214,20 +233,25 @@ impl Ng {
             };
             // Each round declines another stream, so the loop ends.
             let is_new = |media: &&MediaComponent| {
-                declined.iter().all(|(number, _)| *number != media.number)
+                declined.iter().all(|one: &DeclinedStream| one.number != media.number)
             };
-            let spare = spare.iter().filter(is_new);
-            match pdfe.stream_to_decline(&refusal, spare, service_class.as_ref()) {
-                Some(number) => declined.push((number, refusal.to_string())),
+            let optional = optional.iter().filter(is_new);
+            match pdfe.stream_to_decline(&refusal, optional, service_class.as_ref()) {
+                Some(number) => {
+                    declined.push(DeclinedStream { number, reason: refusal.to_string() })
+                }
                 None => {
-                    pdfe.counters.refused += u64::from(matches!(target, Target::New));
+                    // A refused change has been counted, and a call that cannot move still goes on.
+                    if matches!(target, Target::New) {
+                        pdfe.count_refusal();
+                    }
                     return Err(Failure::Refused(refusal));
                 }
             }
         }
     }
 
-    /// The reply, once the gateway has confirmed the terms.
+    /// The reply to an offer or an answer, once the gateway has confirmed the session's new spec.
     pub(super) fn reply_with_sdp(
         &mut self,
         now: Instant,
@@ -239,12 +263,12 @@ impl Ng {
         if exchange.is_answer {
             pdfe.end_replaced(now, id);
         }
-        let session = pdfe.sessions.get(&id).ok_or("Unknown call-id")?;
+        let session = pdfe.sessions().get(id).ok_or("Unknown call-id")?;
         let (spec, is_offer) = (&session.record.spec, request.command == Command::Offer);
         let entries =
             vec![("sdp", Item::Bytes(rewriting::rewrite(&session.record, exchange, request)?))];
         exchange.warnings.extend(unmet_requests(spec, exchange, request));
-        let is_known = || pdfe.find(&spec.owner.key()).count() > 1;
+        let is_known = || pdfe.sessions().find(&spec.owner.key()).count() > 1;
         let caveat = if is_offer && !keeps_direction(request, spec) {
             Some("a call keeps the direction of its first offer")
         } else if is_offer
@@ -262,16 +286,17 @@ impl Ng {
     }
 }
 
-/// What the request has asked for, and the granted terms do not give.
+/// The warnings about what the request has asked for and the session does not give.
 fn unmet_requests(spec: &SessionSpec, exchange: &Exchange, request: &Request) -> Vec<String> {
     let mut warnings = Vec::new();
     let streams = exchange.streams.iter().filter(|stream| stream.is_relayed);
     for media in streams.filter_map(|stream| spec.media(stream.number?)) {
-        let [own, recipient] = [exchange.writer, 1 - exchange.writer].map(|side| &media.ends[side]);
-        let is_cut = |side: usize| {
-            media.grant.authorised[side].is_some_and(|it| Some(it) < media.codec_rate)
+        let [own, recipient] =
+            [exchange.writer, exchange.writer.other()].map(|side| &media.ends[side]);
+        let is_cut = |direction: Direction| {
+            media.grant.authorised[direction].is_some_and(|it| Some(it) < media.codec_rate)
         };
-        if exchange.is_answer && SIDES.into_iter().any(is_cut) {
+        if exchange.is_answer && Direction::BOTH.into_iter().any(is_cut) {
             let service = &media.grant.service;
             warnings.push(format!("the codec needs more than the service {service} allows"));
         }
@@ -282,7 +307,7 @@ fn unmet_requests(spec: &SessionSpec, exchange: &Exchange, request: &Request) ->
         let is_applied = exchange.is_answer || media.phase != Phase::Committed;
         if request.source.allows_handover
             && is_applied
-            && own.signalled.unknown_sources == Default::default()
+            && own.signalled.unknown_sources == UnknownSources::Never
         {
             warnings.push(
                 "media-handover reaches only signalled addresses under this latch setting".into(),

@@ -1,4 +1,5 @@
-//! What `statistics` says, under rtpengine's names.
+//! The command `statistics`, whose keys are rtpengine's. [`Proxies`] owns the counts of each
+//! proxy's requests, and the totals of sessions come from the PD-FE.
 
 use std::net::IpAddr;
 use std::time::Instant;
@@ -8,8 +9,9 @@ use super::reply::Reply;
 use super::request::Command;
 use crate::pdfe::Pdfe;
 
-/// Proxies that are counted apart. The totals cover all.
+/// The most proxies that are counted apart. The totals cover all.
 const MAX_PROXIES: usize = 64;
+/// The commands that are counted, with rtpengine's names for their counters.
 const COUNTED: [(Command, &str); 9] = [
     (Command::Ping, "ping"),
     (Command::Offer, "offer"),
@@ -24,7 +26,7 @@ const COUNTED: [(Command, &str); 9] = [
 
 #[derive(Default)]
 struct Requests {
-    /// Those that were carried out, in the order of [`COUNTED`].
+    /// The requests that were carried out, in the order of [`COUNTED`].
     done: [u64; COUNTED.len()],
     errors: u64,
 }
@@ -64,7 +66,7 @@ impl Proxies {
 }
 
 pub(super) fn describe(now: Instant, proxies: &Proxies, pdfe: &Pdfe) -> Reply {
-    let (sessions, ended) = (pdfe.session_count(), &pdfe.counters.ended);
+    let (sessions, ended) = (pdfe.session_count(), &pdfe.counters().ended);
     let current = [
         ("sessionsown", sessions),
         ("sessionsforeign", 0),
@@ -72,8 +74,8 @@ pub(super) fn describe(now: Instant, proxies: &Proxies, pdfe: &Pdfe) -> Reply {
         ("transcodedmedia", 0),
     ];
     let totals = [
-        ("managedsessions", pdfe.counters.opened + pdfe.counters.adopted),
-        ("rejectedsessions", pdfe.counters.refused),
+        ("managedsessions", pdfe.counters().opened + pdfe.counters().adopted),
+        ("rejectedsessions", pdfe.counters().refused),
         ("timeoutsessions", ended.timed_out),
         ("silenttimeoutsessions", ended.timed_out_on_hold),
         ("finaltimeoutsessions", ended.lasted_too_long),
@@ -105,4 +107,21 @@ pub(super) fn describe(now: Instant, proxies: &Proxies, pdfe: &Pdfe) -> Reply {
         ("controlstatistics", Item::Dictionary(control)),
     ]);
     Reply { entries: vec![("statistics", statistics)], caveat: None }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn proxies_beyond_the_limit_still_count_in_the_totals() {
+        let mut proxies = Proxies::default();
+        for host in 0..100 {
+            proxies.count([10, 0, 0, host].into(), Command::Ping, host == 0);
+        }
+        assert_eq!(
+            (proxies.each.len(), proxies.all.done[0], proxies.all.errors),
+            (MAX_PROXIES, 99, 1)
+        );
+    }
 }

@@ -1,24 +1,22 @@
-//! What the PD-FE knows of time: the wall clock with its steps, and its own pauses.
+//! Owns the PD-FE's sense of time. It derives the wall clock from the caller's steady clock, and
+//! notices steps of the wall clock and pauses of the controller's own process. It reads no clock
+//! itself.
 
 use std::time::{Duration, Instant, SystemTime};
 
-use super::{Operation, Pdfe};
-use crate::spec::{Owner, SessionRecord};
-
-/// The PD-FE asks for a turn at least twice a second. After a longer gap than this, it was the one
-/// that stood still.
+/// The PD-FE asks for a turn at least twice a second. A longer gap than this means that its process
+/// did not run.
 const PAUSE_THRESHOLD: Duration = Duration::from_millis(1200);
-/// Milliseconds. A smaller difference between the two clocks is drift.
+/// A smaller difference between the two clocks is drift, and not a step.
 const STEP_THRESHOLD_MS: u64 = 1000;
 
 pub(super) struct Clock {
-    /// The same moment on both clocks.
+    /// `origin` and `since_1970` are the same moment, on the steady clock and on the wall clock.
     origin: Instant,
     since_1970: Duration,
-    pub(super) started: Instant,
-    pub(super) last_turn: Instant,
-    /// The start, or the end of the last pause.
-    pub(super) awake_since: Instant,
+    started: Instant,
+    last_turn: Instant,
+    awake_since: Instant,
 }
 
 fn since_1970(wall_clock: SystemTime) -> Duration {
@@ -34,60 +32,65 @@ impl Clock {
     pub(super) fn since_1970(&self, now: Instant) -> Duration {
         self.since_1970 + now.saturating_duration_since(self.origin)
     }
-}
 
-/// Moves a record's times by `step` milliseconds, so that its durations stay true.
-fn shift(record: &mut SessionRecord, step: i64) {
-    let times = [&mut record.started].into_iter();
-    for time in times.chain(&mut record.committed).chain(&mut record.spec.expires) {
-        *time = time.saturating_add_signed(step);
-    }
-    if let Owner::Ng(dialogue) = &mut record.spec.owner {
-        dialogue.last_signalled = dialogue.last_signalled.saturating_add_signed(step / 1000);
-    }
-}
-
-impl Pdfe {
     /// Milliseconds since 1970.
-    pub(crate) fn wall_clock(&self, now: Instant) -> u64 {
-        self.clock.since_1970(now).as_millis() as u64
+    pub(super) fn wall_clock(&self, now: Instant) -> u64 {
+        self.since_1970(now).as_millis() as u64
     }
 
-    /// Timers run on the steady clock, so a step ends no session.
-    pub(crate) fn set_wall_clock(&mut self, now: Instant, wall_clock: SystemTime) {
+    pub(super) fn uptime(&self, now: Instant) -> Duration {
+        now.saturating_duration_since(self.started)
+    }
+
+    pub(super) fn last_turn(&self) -> Instant {
+        self.last_turn
+    }
+
+    /// The start, or the end of the last pause.
+    pub(super) fn awake_since(&self) -> Instant {
+        self.awake_since
+    }
+
+    /// Follows the wall clock. If that has been stepped, this gives the step in milliseconds.
+    pub(super) fn set_wall_clock(&mut self, now: Instant, wall_clock: SystemTime) -> Option<i64> {
         let before = self.wall_clock(now);
-        (self.clock.origin, self.clock.since_1970) = (now, since_1970(wall_clock));
+        (self.origin, self.since_1970) = (now, since_1970(wall_clock));
         let step = self.wall_clock(now).wrapping_sub(before).cast_signed();
-        if step.unsigned_abs() < STEP_THRESHOLD_MS {
-            return;
-        }
-        tracing::info!(seconds = step / 1000, "the wall clock has been stepped");
-        for session in self.sessions.values_mut() {
-            shift(&mut session.record, step);
-            let gateway = &mut self.gateways[session.gateway];
-            if session.ended.is_none() && !std::mem::replace(&mut session.has_old_times, true) {
-                gateway.to_rewrite.push_back(session.record.id);
-            }
-            if let Some(Operation::Write(write)) = &mut session.operation {
-                shift(&mut write.record, step);
-            }
-            if let Some((_, ended)) = &mut session.ended {
-                *ended = ended.saturating_add_signed(step);
-            }
-        }
+        (step.unsigned_abs() >= STEP_THRESHOLD_MS).then_some(step)
     }
 
-    /// Call before any input. What others sent during a pause is still unread, so the pause must
-    /// not count as their silence.
-    pub(crate) fn begin_turn(&mut self, now: Instant) {
-        let gap = now.saturating_duration_since(self.clock.last_turn);
-        self.clock.last_turn = self.clock.last_turn.max(now);
-        if gap >= PAUSE_THRESHOLD {
-            tracing::warn!(seconds = gap.as_secs_f32(), "the controller has stood still");
-            self.clock.awake_since = now;
-            for gateway in &mut self.gateways {
-                gateway.discount_pause(now, gap);
-            }
+    /// Notes a turn. If the process has been paused since the last one, this gives for how long.
+    pub(super) fn begin_turn(&mut self, now: Instant) -> Option<Duration> {
+        let gap = now.saturating_duration_since(self.last_turn);
+        self.last_turn = self.last_turn.max(now);
+        if gap < PAUSE_THRESHOLD {
+            return None;
         }
+        self.awake_since = now;
+        Some(gap)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn drift_is_followed_quietly_and_a_step_is_reported() {
+        let at = |milliseconds| SystemTime::UNIX_EPOCH + Duration::from_millis(milliseconds);
+        let now = Instant::now();
+        let mut clock = Clock::new(now, at(50_000));
+        assert_eq!(clock.set_wall_clock(now, at(50_999)), None);
+        assert_eq!(clock.wall_clock(now + Duration::from_millis(1)), 51_000);
+        assert_eq!(clock.set_wall_clock(now, at(40_999)), Some(-10_000));
+    }
+
+    #[test]
+    fn only_a_long_gap_between_turns_is_a_pause() {
+        let start = Instant::now();
+        let mut clock = Clock::new(start, SystemTime::UNIX_EPOCH);
+        let [soon, late] = [1, 6].map(|seconds| start + Duration::from_secs(seconds));
+        assert_eq!((clock.begin_turn(soon), clock.awake_since()), (None, start));
+        assert_eq!((clock.begin_turn(late), clock.awake_since()), (Some(late - soon), late));
     }
 }

@@ -1,4 +1,6 @@
-//! What the PD-FE tells the two ways in.
+//! What the PD-FE tells the front ends: the result of a request, the reasons for a refusal, the
+//! causes that end a session, and the events of a bearer. Each front end translates these into its
+//! own protocol. This module has plain types only.
 
 use tidegate_h248::ErrorCode;
 use tidegate_h248::ast::ErrorDescriptor;
@@ -6,15 +8,19 @@ use tidegate_h248::ast::ErrorDescriptor;
 use crate::spec::SessionId;
 use crate::{SessionReport, Text};
 
+/// Something for the front ends to act on. Every front end sees each notice, and ignores those
+/// about the sessions of others.
 pub(crate) enum Notice {
-    /// Each request that was taken gets one, unless it was refused at once.
+    /// The result of a request. Each request gets one, unless it was refused at once.
     Done(SessionId, Result<(), Refusal>),
-    /// Its resources are gone. It is kept for a while, for its owner's release.
+    /// The PD-FE has ended the session. It keeps the session for a while, so that the owner's
+    /// release still finds it.
     Aborted(SessionId, EndCause),
-    /// Its usage is final.
+    /// The session's usage is final.
     Ended(Box<SessionReport>),
     Bearer(SessionId, BearerEvent),
-    /// Its lifetime and its grace are over. The front end answers with [`super::Pdfe::resolve_expiry`].
+    /// A session that its owner refreshes has outlived its lifetime and its grace. The front end
+    /// answers with [`super::Pdfe::resolve_expiry`].
     GraceEnded(SessionId),
     /// A gateway has had its first audit, and the sessions on it are known.
     FirstAuditDone,
@@ -23,17 +29,22 @@ pub(crate) enum Notice {
 /// The events of Table 8.
 #[derive(Clone, Copy)]
 pub(crate) enum BearerEvent {
-    /// An endpoint asks for it, and the decision waits for the owner (clause 9.1.2.1.1, step 3).
+    /// An endpoint asks for a reservation, and the decision waits for the owner (clause 9.1.2.1.1,
+    /// step 3).
     Requested,
+    /// RSVP has reserved the media component with this number.
     Established(u16),
+    /// RSVP has released the media component with this number.
     Released(u16),
-    /// Its gateway has left service, has restarted without it, or has lost one of its realms.
+    /// The session's gateway has left service, has restarted without it, or has lost one of its
+    /// realms.
     Lost,
     Recovered,
-    /// Its lifetime is over, and the grace has begun.
+    /// The session's lifetime is over, and the grace has begun.
     Expiring,
 }
 
+/// Why a request is not carried out. The text goes to the owner.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub(crate) enum Refusal {
     #[error("the policy has no service for {0} media of this class")]
@@ -63,7 +74,7 @@ pub(crate) enum Refusal {
     #[error("the gateway refuses: {0}")]
     Gateway(ErrorDescriptor),
     #[error("the gateway does not answer")]
-    Silent,
+    GatewayTimeout,
     #[error("the session has ended: {0}")]
     Ended(EndCause),
 }
@@ -80,7 +91,7 @@ pub(crate) enum EndCause {
     Expired,
     /// The media time-out, as the gateway's counters show it.
     #[error("its media has stopped")]
-    Silence,
+    MediaTimeout,
     /// The media time-out of a session that its gateway has lost and will not take back.
     #[error("it could not be restored: {0}")]
     NotRestored(Box<Refusal>),
@@ -107,4 +118,13 @@ impl Refusal {
     pub(crate) fn is_unsupported_value(&self) -> bool {
         matches!(self, Self::Gateway(error) if error.code == ErrorCode::UNSUPPORTED_VALUE)
     }
+}
+
+/// The result of [`super::Pdfe::resolve_expiry`].
+#[derive(PartialEq)]
+pub(crate) enum ExpiryOutcome {
+    /// The session has ended, or has been given more time.
+    Decided,
+    /// The owner has not been heard since the end of the grace, so its refresh may be delayed.
+    InDoubt,
 }

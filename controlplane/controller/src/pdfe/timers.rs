@@ -1,4 +1,5 @@
-//! The timers of the sessions. A session has at most one of each kind.
+//! Owns the timers of all sessions, ordered by when they are due. A session has at most one timer
+//! of each kind. The procedures decide what happens when one fires.
 
 use std::collections::BTreeSet;
 use std::time::Instant;
@@ -11,18 +12,18 @@ use crate::spec::SessionId;
 pub(super) enum Timer {
     /// The holding time, its grace, or the delay of a `delete`.
     Lifetime,
-    /// The next look at its packet counters.
-    Silence,
+    /// The next look at the session's packet counters.
+    MediaSample,
     /// The next attempt at a repair or a release that the gateway has refused.
     Retry,
-    /// Its owner is answered without the gateway.
+    /// The owner has waited long enough for the gateway, and is answered without it.
     Answer,
-    /// It has ended, and is no longer waited for.
+    /// The session has ended, and its gateway or its owner has been waited for long enough.
     Linger,
 }
 
 const ALL: [Timer; 5] =
-    [Timer::Lifetime, Timer::Silence, Timer::Retry, Timer::Answer, Timer::Linger];
+    [Timer::Lifetime, Timer::MediaSample, Timer::Retry, Timer::Answer, Timer::Linger];
 
 #[derive(Default)]
 pub(super) struct Timers {
@@ -31,6 +32,7 @@ pub(super) struct Timers {
 }
 
 impl Timers {
+    /// Sets a timer, in place of the session's earlier one of that kind.
     pub(super) fn set(&mut self, id: SessionId, timer: Timer, at: Instant) {
         self.cancel(id, timer);
         self.by_session.insert((id, timer), at);
@@ -57,5 +59,28 @@ impl Timers {
         let &(_, id, timer) = self.by_time.first().filter(|(at, ..)| *at <= now)?;
         self.cancel(id, timer);
         Some((id, timer))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn setting_a_timer_again_replaces_it_and_a_cancelled_one_never_fires() {
+        let (mut timers, now) = (Timers::default(), Instant::now());
+        let later = now + Duration::from_secs(1);
+        timers.set(1, Timer::Lifetime, now);
+        timers.set(1, Timer::Lifetime, later);
+        for timer in ALL {
+            timers.set(2, timer, now);
+        }
+        timers.cancel_all(2);
+        assert!(timers.pop_due(now).is_none());
+        assert_eq!(timers.next(), Some(later));
+        assert!(timers.pop_due(later) == Some((1, Timer::Lifetime)));
+        assert_eq!(timers.next(), None);
     }
 }

@@ -1,386 +1,205 @@
-//! Rs (clause 8.1), as the Diameter application Gq'.
+//! The Rs front end (clause 8.1), as the Diameter application Gq'. A service control function asks
+//! for sessions with AAR, and ends them with STR.
+//!
+//! [`Rs`] owns the requests that wait or are in progress, and takes each session's requests in
+//! turn. [`validation`] checks a request, [`requests`] carries it out with the spec that
+//! [`service`] reads from it, and [`answers`] fills in its answer. [`notices`] sends the RARs and
+//! ASRs. The front end may use the PD-FE and the Diameter node, and no other front end.
 
-mod codec;
-mod dictionary;
+mod answers;
 mod notices;
-mod peers;
+pub(crate) mod owner;
+mod requests;
 mod service;
+mod validation;
 
 use std::time::Instant;
 
-use codec::{Avp, AvpCode, Failure, Message};
-use dictionary::*;
 use hashbrown::HashMap;
-use notices::RESERVATION_EXPIRATION;
-use peers::{Arrival, Peers};
+use owner::{AF_SESSION, AfSession};
+use requests::Started;
 
-use crate::deferred_releases::DeferredReleases;
-use crate::pdfe::{BATCH_SIZE, Pdfe, Refusal, Session};
-use crate::session_queue::SessionQueue;
-use crate::spec::{AfSession, Owner, Realm, SessionId, SessionKey, SessionSpec};
-use crate::{Connection, DiameterSettings, Text};
+use crate::diameter::codec::{Avp, Failure};
+use crate::diameter::dictionary::{ITU, SESSION_TERMINATION, TGPP, TOO_BUSY};
+use crate::diameter::{Application, Peers, Received};
+use crate::front_end::{Core, DeferredReleases, FrontEnd, Registration, SessionQueue};
+use crate::pdfe::{BATCH_SIZE, Notice, Refusal};
+use crate::sides::PerSide;
+use crate::spec::{Realm, SessionId};
+use crate::{DiameterSettings, Text};
 
-/// What a request may carry that is marked as mandatory. Flow-Grouping asks that some flows share no
-/// reservation, and none do.
-const KNOWN: &[AvpCode] = &[
-    SESSION_ID,
-    AUTH_APPLICATION_ID,
-    VENDOR_SPECIFIC_APPLICATION_ID,
-    ORIGIN_HOST,
-    ORIGIN_REALM,
-    DESTINATION_HOST,
-    DESTINATION_REALM,
-    ORIGIN_STATE_ID,
-    PROXY_INFO,
-    ROUTE_RECORD,
-    AUTH_REQUEST_TYPE,
-    AUTH_SESSION_STATE,
-    CLASS,
-    TERMINATION_CAUSE,
-    USER_NAME,
-    FRAMED_IP_ADDRESS,
-    FRAMED_IPV6_PREFIX,
-    AUTHORIZATION_LIFETIME,
-    AF_APPLICATION_IDENTIFIER,
-    AF_CHARGING_IDENTIFIER,
-    MEDIA_COMPONENT_DESCRIPTION,
-    FLOW_GROUPING,
-    SPECIFIC_ACTION,
-    SIP_FORKING_INDICATION,
-    SERVICE_URN,
-    SERVICE_INFO_STATUS,
-    GLOBALLY_UNIQUE_ADDRESS,
-    BINDING_INFORMATION,
-    LATCHING_INDICATION,
-    RESERVATION_PRIORITY,
-    SERVICE_CLASS,
-];
+pub(crate) static FRONT_END: Registration = Registration {
+    owner: &AF_SESSION,
+    diameter_applications: &[
+        // Gq' has the same number as Gq.
+        Application { id: 16_777_222, vendor: TGPP, name: "Gq" },
+        Application { id: 16_777_235, vendor: ITU, name: "Rs" },
+    ],
+    start: |config| Box::new(Rs::new(&config.diameter)),
+};
 
-/// A request, or an RAA with service information.
-struct Job {
-    connection: Connection,
-    peer: Text,
-    message: Message,
-}
-
-/// What the answer needs.
+/// A message whose result the PD-FE has still to give.
 struct Running {
-    job: Job,
-    components: Vec<u16>,
-    /// If its gateway fails it.
-    failure: codec::ResultCode,
+    received: Received,
+    started: Started,
 }
 
-pub(crate) struct Rs {
-    pub(crate) peers: Peers,
-    waiting: SessionQueue<Job>,
+struct Rs {
+    /// The realms of a session whose AAR names none.
+    default_realms: PerSide<Realm>,
+    /// Requests, and RAAs with service information, by Session-Id.
+    waiting: SessionQueue<Received>,
     running: HashMap<SessionId, Running>,
     /// The Session-Ids of STRs.
     deferred_releases: DeferredReleases<Text>,
-    pub(crate) requests: u64,
 }
 
-fn client(spec: &SessionSpec) -> Option<&AfSession> {
-    if let Owner::Rs(client) = &spec.owner { Some(client) } else { None }
-}
-
-fn failure_for(refusal: Refusal, of_gateway: codec::ResultCode) -> Failure {
-    use Refusal::*;
-    let outcome = match refusal {
-        NoService(_) | AboveService(..) => REQUESTED_SERVICE_NOT_AUTHORIZED,
-        Priority(_) => PRIORITY_NOT_GRANTED,
-        NoProfile => ACCESS_PROFILE_FAILURE,
-        AboveProfile(_) => QOS_PROFILE_FAILURE,
-        NoRoom(..) | NoPath(_) | NoGateway | NoRealm | RealmDown | Full => INSUFFICIENT_RESOURCES,
-        TooLong => RESOURCES_EXCEEDED,
-        Gateway(_) | Silent => of_gateway,
-        Ended(_) => UNKNOWN_SESSION_ID,
-    };
-    outcome.because(refusal.to_string())
-}
-
-/// Table 7, as the subscriber's side saw it. The time counts from when a gate first opened. The
-/// counts are left out unless the gateway has given them.
-fn usage(session: &Session) -> Vec<Avp> {
-    let ended = session.ended.as_ref().map_or(0, |(_, at)| *at);
-    let seconds = session
-        .record
-        .committed
-        .map_or(0, |committed| ended.saturating_sub(committed).div_ceil(1000));
-    let traffic = &session.traffic[0];
-    let counts = [
-        (ACCOUNTING_INPUT_OCTETS, traffic.octets_in),
-        (ACCOUNTING_OUTPUT_OCTETS, traffic.octets_out),
-        (ACCOUNTING_INPUT_PACKETS, traffic.packets_in),
-        (ACCOUNTING_OUTPUT_PACKETS, traffic.packets_out),
-    ];
-    let counts = counts.into_iter().map(|(code, count)| code.bytes(count.to_be_bytes()));
-    [ACCT_SESSION_TIME.number(seconds as u32)]
-        .into_iter()
-        .chain(counts.filter(|_| session.has_current_traffic))
-        .collect()
-}
-
-/// Who asks, what it wants to hear of, and for how long. Each AAR is a refresh.
-fn renew(
-    now: Instant,
-    Job { peer, message, .. }: &Job,
-    spec: &mut SessionSpec,
-    pdfe: &Pdfe,
-) -> Result<(), Failure> {
-    let (Owner::Rs(client), avps) = (&mut spec.owner, &message.avps) else { return Ok(()) };
-    (client.host, client.realm) =
-        (avps.need(ORIGIN_HOST, Avp::text)?, avps.need(ORIGIN_REALM, Avp::text)?);
-    (client.peer, client.application) = (peer.clone(), message.application);
-    for action in avps.all(SPECIFIC_ACTION) {
-        client.actions |= 1 << action.number_in(0..=RESERVATION_EXPIRATION)?;
+/// Answers a message, unless it is an RAA, which is itself an answer.
+fn answer(received: &Received, outcome: Result<Vec<Avp>, Failure>, peers: &mut Peers) {
+    if received.message.is_request() {
+        peers.answer(received.connection, &received.message, outcome);
     }
-    if let Some(id) = avps.all(AF_CHARGING_IDENTIFIER).next() {
-        client.charging_id = Some(id.text().unwrap_or_else(|_| hex::encode(&id.data).into()));
-    }
-    // All ones is for ever.
-    let asked = avps
-        .get(AUTHORIZATION_LIFETIME, Avp::number)?
-        .or(client.lifetime)
-        .filter(|&seconds| seconds != u32::MAX);
-    client.lifetime =
-        asked.into_iter().chain(pdfe.policy.holding_time.map(|most| most.as_secs() as u32)).min();
-    spec.expires = client.lifetime.map(|seconds| pdfe.wall_clock(now) + 1000 * u64::from(seconds));
-    Ok(())
 }
 
 impl Rs {
-    pub(crate) fn new(settings: DiameterSettings, wall_clock: u64) -> Self {
+    fn new(settings: &DiameterSettings) -> Self {
+        let named = settings.direction.clone().map(|names| names.map(Realm::Named).into());
         Self {
-            peers: Peers::new(settings, wall_clock),
+            default_realms: named.unwrap_or(PerSide::new(Realm::Nth(0), Realm::Nth(1))),
             waiting: SessionQueue::default(),
             running: HashMap::new(),
             deferred_releases: DeferredReleases::default(),
-            requests: 0,
         }
     }
 
-    /// Gives its Session-Id.
-    fn check(&self, Message { command, application, avps, .. }: &Message) -> Result<Text, Failure> {
-        let DiameterSettings { host, realm, .. } = &self.peers.settings;
-        if *application != 0 && APPLICATIONS.iter().all(|(_, own)| own != application) {
-            return Err(APPLICATION_UNSUPPORTED
-                .because("the applications are Gq (16777222) and Rs (16777235)"));
-        } else if ![AA, SESSION_TERMINATION].contains(command)
-            || (*command, *application) == (AA, 0)
-        {
-            return Err(COMMAND_UNSUPPORTED.because("the requests are AAR and STR"));
-        } else if !avps.need(DESTINATION_REALM, Avp::text)?.eq_ignore_ascii_case(realm) {
-            return Err(REALM_NOT_SERVED.because(format!("this is the realm {realm}")));
-        } else if avps
-            .get(DESTINATION_HOST, Avp::text)?
-            .is_some_and(|named| !named.eq_ignore_ascii_case(host))
-        {
-            return Err(UNABLE_TO_DELIVER.because(format!("this is the host {host}")));
+    /// Queues a message for its session, and starts it if the session is free.
+    fn enqueue(&mut self, now: Instant, session_id: &Text, received: Received, core: &mut Core) {
+        match self.waiting.push(session_id, received) {
+            Some(refused) => {
+                let failure = TOO_BUSY.because("too many requests are waiting");
+                answer(&refused, Err(failure), &mut core.peers);
+            }
+            None => _ = self.start_next(now, session_id, core),
         }
-        avps.check(KNOWN)?;
-        avps.need(AUTH_APPLICATION_ID, Avp::number)?;
-        avps.get(AUTH_SESSION_STATE, |avp| avp.number_in(0..=0))?;
-        (*command == SESSION_TERMINATION)
-            .then(|| avps.need(TERMINATION_CAUSE, Avp::number))
-            .transpose()?;
-        avps.need(SESSION_ID, Avp::text)
     }
 
-    pub(crate) fn receive(
-        &mut self,
-        now: Instant,
-        connection: Connection,
-        bytes: &[u8],
-        pdfe: &mut Pdfe,
-    ) {
-        for arrival in self.peers.receive(now, connection, bytes) {
-            let (checked, peer, message) = match arrival {
-                Arrival::Request(peer, message) => (self.check(&message), peer, message),
-                Arrival::Answer(id, message) => {
-                    let client =
-                        pdfe.sessions.get(&id).and_then(|session| client(&session.record.spec));
-                    let Some(client) = client
-                        .filter(|_| message.avps.all(MEDIA_COMPONENT_DESCRIPTION).next().is_some())
-                    else {
-                        pdfe.resume_rsvp(now, id);
-                        continue;
-                    };
-                    (Ok(client.session_id.clone()), client.peer.clone(), message)
-                }
-            };
-            self.requests += u64::from(message.is_request());
-            let job = Job { connection, peer, message };
-            match checked {
-                Err(failure) => self.answer(&job, Err(failure)),
-                Ok(session_id) => match self.waiting.push(&session_id, job) {
-                    Some(job) => {
-                        self.answer(&job, Err(TOO_BUSY.because("too many requests are waiting")))
-                    }
-                    None => _ = self.start_next(now, &session_id, pdfe),
-                },
+    /// Starts a session's next message, if the session is free. Returns whether it has.
+    fn start_next(&mut self, now: Instant, session_id: &Text, core: &mut Core) -> bool {
+        let Core { pdfe, peers } = core;
+        if pdfe.is_busy(&AF_SESSION.key(session_id)) {
+            return false;
+        }
+        let Some(received) = self.waiting.pop(session_id) else { return false };
+        let known = requests::current_session(session_id, pdfe).map(|(id, _)| id);
+        if received.message.command == SESSION_TERMINATION && pdfe.has_unaudited_gateway() {
+            self.deferred_releases.push(pdfe.counters().adopted, session_id.clone());
+            if known.is_none() {
+                answer(&received, Ok(Vec::new()), peers);
+                return true;
             }
         }
+        match requests::start(now, &received, session_id, &self.default_realms, pdfe) {
+            Ok(started) => _ = self.running.insert(started.id, Running { received, started }),
+            Err(failure) => {
+                answer(&received, Err(failure), peers);
+                // The RSVP request that has waited for this RAA is decided without it.
+                if let Some(id) = known.filter(|_| !received.message.is_request()) {
+                    pdfe.resume_rsvp(now, id);
+                }
+            }
+        }
+        true
     }
 
-    fn answer(&mut self, job: &Job, outcome: Result<Vec<Avp>, Failure>) {
-        if job.message.is_request() {
-            self.peers.answer(job.connection, &job.message, outcome);
+    /// Answers the message that a session was working on, if that is one of this front end's.
+    fn finish(
+        &mut self,
+        now: Instant,
+        id: SessionId,
+        outcome: &Result<(), Refusal>,
+        core: &mut Core,
+    ) {
+        let Some(Running { received, started }) = self.running.remove(&id) else { return };
+        let Core { pdfe, peers } = core;
+        let is_release = received.message.command == SESSION_TERMINATION;
+        let outcome = match (outcome, pdfe.sessions().get(id)) {
+            (Err(refusal), _) => Err(answers::failure_for(refusal, started.gateway_failure)),
+            (Ok(()), None) => Ok(Vec::new()),
+            (Ok(()), Some(session)) if is_release => Ok(answers::usage(session)),
+            (Ok(()), Some(session)) => Ok(answers::granted(
+                now,
+                &received.message.avps,
+                &started.components,
+                session,
+                pdfe,
+            )),
+        };
+        answer(&received, outcome, peers);
+        if is_release { pdfe.forget(id) } else { pdfe.resume_rsvp(now, id) }
+    }
+}
+
+impl FrontEnd for Rs {
+    fn handle_diameter_request(&mut self, now: Instant, request: Received, core: &mut Core) {
+        match validation::validate(&request.message, &core.peers) {
+            Ok(session_id) => self.enqueue(now, &session_id, request, core),
+            Err(failure) => answer(&request, Err(failure), &mut core.peers),
         }
     }
 
-    /// Returns whether it has started a request.
-    pub(crate) fn advance(&mut self, now: Instant, pdfe: &mut Pdfe) -> bool {
-        self.waiting
-            .keys()
-            .iter()
-            .filter(|session_id| self.start_next(now, session_id, pdfe))
-            .count()
-            > 0
+    /// This is the RAA that an RSVP request waits for. If it has service information, that changes
+    /// the session first.
+    fn handle_diameter_answer(
+        &mut self,
+        now: Instant,
+        id: SessionId,
+        raa: Received,
+        core: &mut Core,
+    ) {
+        let client =
+            core.pdfe.sessions().get(id).and_then(|session| AfSession::of(&session.record.spec));
+        match client.map(|client| client.session_id.clone()) {
+            Some(session_id) if service::describes_media(&raa.message.avps) => {
+                self.enqueue(now, &session_id, raa, core)
+            }
+            _ => core.pdfe.resume_rsvp(now, id),
+        }
     }
 
-    /// Carries out a slice of the remembered STRs. Returns whether more could run at once.
-    pub(crate) fn replay_terminations(&mut self, now: Instant, pdfe: &mut Pdfe) -> bool {
+    fn handle_notice(&mut self, now: Instant, notice: &Notice, core: &mut Core) {
+        match *notice {
+            Notice::Done(id, ref outcome) => self.finish(now, id, outcome, core),
+            Notice::Aborted(id, ref cause) => notices::report_abort(now, id, cause, core),
+            Notice::Bearer(id, event) => notices::report_bearer(now, id, event, core),
+            Notice::GraceEnded(id) => notices::resolve_expiry(now, id, &self.waiting, core),
+            Notice::FirstAuditDone => self.deferred_releases.replay(),
+            Notice::Ended(_) => {}
+        }
+    }
+
+    fn start_waiting(&mut self, now: Instant, core: &mut Core) -> bool {
+        let mut has_started = false;
+        for session_id in self.waiting.names() {
+            has_started |= self.start_next(now, &session_id, core);
+        }
+        has_started
+    }
+
+    fn replay_releases(&mut self, now: Instant, core: &mut Core) -> bool {
+        let pdfe = &mut core.pdfe;
         for _ in 0..BATCH_SIZE {
-            let Some((among, session_id)) =
+            let Some((scope, session_id)) =
                 self.deferred_releases.peek(pdfe.has_unaudited_gateway())
             else {
                 return false;
             };
-            let key = SessionKey::SessionId(session_id);
-            let found = pdfe.find(&key).filter(|(_, session)| among.includes(session));
-            for id in Vec::from_iter(found.map(|(id, _)| id)) {
+            let named = pdfe.sessions().find(&AF_SESSION.key(&session_id));
+            let adopted = named.filter(|(_, session)| scope.includes(session));
+            for id in Vec::from_iter(adopted.map(|(id, _)| id)) {
                 pdfe.release_without_reply(now, id);
             }
             self.deferred_releases.step();
         }
         true
-    }
-
-    fn start_next(&mut self, now: Instant, session_id: &Text, pdfe: &mut Pdfe) -> bool {
-        let key = SessionKey::SessionId(session_id.clone());
-        let Some(job) = (!pdfe.is_busy(&key)).then(|| self.waiting.pop(session_id)).flatten()
-        else {
-            return false;
-        };
-        let known = pdfe.find(&key).find(|(_, session)| !session.is_superseded);
-        let known = known.map(|(id, session)| (id, session.record.spec.clone()));
-        if job.message.command == SESSION_TERMINATION && pdfe.has_unaudited_gateway() {
-            self.deferred_releases.push(pdfe.counters.adopted, session_id.clone());
-            if known.is_none() {
-                self.answer(&job, Ok(Vec::new()));
-                return true;
-            }
-        }
-        let resumed = known.as_ref().filter(|_| !job.message.is_request()).map(|(id, _)| *id);
-        match self.start(now, &job, (session_id, known), pdfe) {
-            Ok((id, components, failure)) => {
-                _ = self.running.insert(id, Running { job, components, failure })
-            }
-            Err(failure) => {
-                self.answer(&job, Err(failure));
-                resumed.into_iter().for_each(|id| pdfe.resume_rsvp(now, id));
-            }
-        }
-        true
-    }
-
-    fn start(
-        &self,
-        now: Instant,
-        job: &Job,
-        (session_id, known): (&Text, Option<(SessionId, SessionSpec)>),
-        pdfe: &mut Pdfe,
-    ) -> Result<(SessionId, Vec<u16>, codec::ResultCode), Failure> {
-        let (id, mut spec) = match (job.message.command, known) {
-            (SESSION_TERMINATION, Some((id, _))) => {
-                pdfe.release(now, id, pdfe.gateway_timeout);
-                return Ok((id, Vec::new(), UNKNOWN_SESSION_ID));
-            }
-            (_, Some((id, spec))) => (Some(id), spec),
-            (AA, None) if job.message.avps.all(MEDIA_COMPONENT_DESCRIPTION).next().is_some() => {
-                let realms = self
-                    .peers
-                    .settings
-                    .direction
-                    .clone()
-                    .map_or([Realm::Nth(0), Realm::Nth(1)], |names| names.map(Realm::Named));
-                (
-                    None,
-                    SessionSpec::new(
-                        Owner::Rs(AfSession {
-                            session_id: session_id.clone(),
-                            ..AfSession::default()
-                        }),
-                        realms,
-                    ),
-                )
-            }
-            _ if pdfe.has_unaudited_gateway() => {
-                return Err(
-                    TOO_BUSY.because("a gateway that may have this session has not answered yet")
-                );
-            }
-            // It must not look like a refresh that has worked.
-            _ => {
-                return Err(UNKNOWN_SESSION_ID.because(
-                    "there is no such session; a first AAR has a Media-Component-Description",
-                ));
-            }
-        };
-        let phases = |spec: &SessionSpec| {
-            spec.media.iter().filter(|media| media.phase == crate::spec::Phase::Committed).count()
-        };
-        let (committed, before) = (phases(&spec), spec.clone());
-        let components = service::apply(&job.message.avps, &mut spec)?;
-        let is_refresh = job.message.is_request() && spec == before;
-        job.message.is_request().then(|| renew(now, job, &mut spec, pdfe)).transpose()?;
-        let (failure, started) = match id {
-            None => (BINDING_FAILURE, pdfe.open(now, spec)),
-            Some(id) if is_refresh => {
-                (MODIFICATION_FAILURE, pdfe.renew(now, id, spec).map(|()| id))
-            }
-            Some(id) => (
-                if phases(&spec) > committed { COMMIT_FAILURE } else { MODIFICATION_FAILURE },
-                pdfe.change(now, id, spec).map(|()| id),
-            ),
-        };
-        Ok((started.map_err(|refusal| failure_for(refusal, failure))?, components, failure))
-    }
-
-    fn finish(
-        &mut self,
-        now: Instant,
-        id: SessionId,
-        outcome: Result<(), Refusal>,
-        pdfe: &mut Pdfe,
-    ) {
-        let Some(Running { job, components, failure }) = self.running.remove(&id) else { return };
-        let is_release = job.message.command == SESSION_TERMINATION;
-        let granted = |session: &Session| {
-            let spec = &session.record.spec;
-            let lifetime = client(spec).and_then(|client| client.lifetime).into_iter();
-            let grace = AUTH_GRACE_PERIOD.number(pdfe.policy.grace.as_secs() as u32);
-            let mut avps = vec![AUTHORIZATION_TOKEN.bytes(pdfe.token(now, &session.record))];
-            avps.extend(service::bindings(&job.message.avps, spec, &components));
-            avps.extend(
-                (spec.priority > 0).then(|| RESERVATION_PRIORITY.number(spec.priority.into())),
-            );
-            avps.extend(
-                lifetime
-                    .flat_map(|seconds| [AUTHORIZATION_LIFETIME.number(seconds), grace.clone()]),
-            );
-            avps
-        };
-        let avps = outcome.map(|()| {
-            pdfe.sessions
-                .get(&id)
-                .map(|session| if is_release { usage(session) } else { granted(session) })
-        });
-        self.answer(
-            &job,
-            avps.map(Option::unwrap_or_default).map_err(|refusal| failure_for(refusal, failure)),
-        );
-        if is_release { pdfe.forget(id) } else { pdfe.resume_rsvp(now, id) }
     }
 }

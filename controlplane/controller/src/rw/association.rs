@@ -1,4 +1,8 @@
-//! The transactions with one gateway (H.248.1 Annex D.1). `P` is what the caller wants a reply for.
+//! The H.248 transactions with one gateway, over UDP (H.248.1 Annex D.1): retransmission,
+//! acknowledgement, segments, and a window that bounds the requests in flight.
+//!
+//! An [`Association`] owns those requests and the messages that wait to be sent. It knows nothing
+//! of sessions: `P` is the caller's note of what each reply is for.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
@@ -7,41 +11,34 @@ use tidegate_h248::ast::*;
 use tidegate_h248::transaction::{Latencies, Requester, Responder, Retry, Timers, Verdict};
 use tidegate_h248::{ErrorCode, Form, MAX_VERSION, parse, write_header};
 
+use super::inbound::{AssociationEvent, execute};
 use super::parts::{self, MAX_REQUEST_LEN};
 
-/// Requests that are under way at once. More would overflow a socket's buffer.
+/// The most requests that are in flight at once. More would overflow the gateway's socket buffer.
 const WINDOW: usize = 128;
-/// Segments of one reply that are put together here. A session's needs two or three.
+/// The most segments of one reply that are put together here. The reply about a session needs two
+/// or three.
 const MAX_JOINED: usize = 16;
-const KEEP_REPLIES: (Duration, usize) = (Duration::from_secs(30), 16 << 20);
-
-pub(crate) enum AssociationEvent<P> {
-    /// It has started, or come back.
-    Registered,
-    Draining,
-    Left,
-    Notified(ContextId, Name, Vec<Event>),
-    /// A segment of the reply to [`Association::request_in_parts`], with more to come.
-    Part(Reply),
-    Answered(P, Reply),
-    /// The gateway has answered too slowly, or not at all.
-    GaveUp,
-}
+/// How long replies to the gateway's requests are kept for a retransmission, and their most bytes.
+const KEEP_REPLIES_FOR: Duration = Duration::from_secs(30);
+const KEPT_REPLY_BYTES: usize = 16 << 20;
 
 /// A request, from when it is asked for until its whole reply has come.
 struct PendingRequest<P> {
     purpose: P,
-    /// Its caller takes each segment of the reply as it comes.
+    /// The caller takes each segment of the reply as it comes.
     is_streamed: bool,
-    /// For an action that takes several transactions: the replies so far, and what is left to send.
+    /// For an action that takes several transactions, the replies so far.
     earlier: Option<Reply>,
+    /// For such an action, the commands that are left to send.
     rest: Option<Action>,
 }
 
+/// A request that is in flight, with its text for retransmission.
 struct Sent<P> {
     pending: PendingRequest<P>,
     text: Vec<u8>,
-    /// By number. One that the caller has taken is `None`.
+    /// The segments of the reply, by number. One that the caller has already taken is `None`.
     segments: BTreeMap<u16, Option<Reply>>,
     last_segment: Option<u16>,
 }
@@ -50,12 +47,13 @@ pub(crate) struct Association<P> {
     mid: Mid,
     requester: Requester<Sent<P>>,
     responder: Responder<()>,
+    /// Requests that wait for room in the window.
     backlog: VecDeque<(PendingRequest<P>, Action)>,
     /// When each request that is under way was first sent.
     in_flight: BTreeMap<TransactionId, Instant>,
     /// Replies that were made here, to requests that no message can hold.
     refused: VecDeque<(P, Reply)>,
-    /// They go with the next request.
+    /// Replies whose acknowledgement goes out with the next request.
     acknowledged: Vec<TransactionId>,
     outbox: VecDeque<Vec<u8>>,
     pub(crate) last_heard: Instant,
@@ -69,57 +67,10 @@ fn message(mid: &Mid, version: u8, transactions: &[Transaction]) -> Vec<u8> {
         Form::Compact,
         &mut text,
     );
-    transactions.iter().for_each(|transaction| transaction.write(Form::Compact, &mut text));
+    for transaction in transactions {
+        transaction.write(Form::Compact, &mut text);
+    }
     text
-}
-
-/// Gives the reply to one of the gateway's commands.
-fn execute<P>(
-    context: ContextId,
-    command: Command,
-    events: &mut Vec<AssociationEvent<P>>,
-) -> Command {
-    let name = command.target.ids().first().cloned().unwrap_or_default();
-    let refusal = |code, text: &str| vec![Descriptor::Error(ErrorDescriptor::new(code, text))];
-    let descriptors = match command.descriptors.into_iter().next() {
-        Some(Descriptor::ObservedEvents(observed)) => {
-            events.push(AssociationEvent::Notified(
-                context,
-                name.clone(),
-                observed.events.into_iter().map(|(_, event)| event).collect(),
-            ));
-            Vec::new()
-        }
-        Some(Descriptor::Services(services)) if name.is("ROOT") => match services.method {
-            Some(Extensible::Known(Method::Graceful)) => {
-                events.push(AssociationEvent::Draining);
-                Vec::new()
-            }
-            Some(Extensible::Known(Method::Forced)) => {
-                events.push(AssociationEvent::Left);
-                Vec::new()
-            }
-            _ if services.version.unwrap_or(1) < MAX_VERSION => {
-                tracing::warn!(
-                    "a gateway offers an H.248 version below 3; remove its h248.version"
-                );
-                refusal(ErrorCode::VERSION_NOT_SUPPORTED, "audits need the segments of version 3")
-            }
-            _ => {
-                events.push(AssociationEvent::Registered);
-                let (version, profile) = (Some(MAX_VERSION), Some(("NoProfile".into(), 1)));
-                vec![Descriptor::Services(Box::new(Services {
-                    version,
-                    profile,
-                    ..Services::default()
-                }))]
-            }
-        },
-        // A termination's return to service shows in `ipra/arc` too.
-        Some(Descriptor::Services(_)) => Vec::new(),
-        _ => refusal(ErrorCode::UNSUPPORTED_COMMAND, "a controller takes Notify and ServiceChange"),
-    };
-    Command::new(command.verb, name, descriptors)
 }
 
 impl<P> Association<P> {
@@ -130,7 +81,7 @@ impl<P> Association<P> {
                 Timers { cap: Duration::from_secs(1), give_up, ..Timers::default() },
                 seed,
             ),
-            responder: Responder::new(KEEP_REPLIES.0, KEEP_REPLIES.1),
+            responder: Responder::new(KEEP_REPLIES_FOR, KEPT_REPLY_BYTES),
             backlog: VecDeque::new(),
             in_flight: BTreeMap::new(),
             refused: VecDeque::new(),
@@ -141,14 +92,16 @@ impl<P> Association<P> {
         }
     }
 
-    /// An action that is too long for one message goes in one transaction for each command.
+    /// Sends an action, or queues it if the window is full. An action that is too long for one
+    /// message goes in one transaction for each command.
     pub(crate) fn request(&mut self, now: Instant, purpose: P, action: Action) {
         let pending = PendingRequest { purpose, is_streamed: false, earlier: None, rest: None };
         self.backlog.push_back((pending, action));
         self.fill_window(now);
     }
 
-    /// For a reply of any length, which comes as [`AssociationEvent::Part`]s before its last segment.
+    /// Sends an action whose reply may have any length. All its segments but the last come as
+    /// [`AssociationEvent::Part`].
     pub(crate) fn request_in_parts(&mut self, now: Instant, purpose: P, action: Action) {
         let pending = PendingRequest { purpose, is_streamed: true, earlier: None, rest: None };
         self.backlog.push_back((pending, action));
@@ -195,18 +148,20 @@ impl<P> Association<P> {
         self.refused.push_back((pending.purpose, reply));
     }
 
-    /// Whether work that no one waits for may be sent. It leaves half the window to the rest.
+    /// Whether background work may be sent. It leaves half the window to the requests that an owner
+    /// waits for.
     pub(crate) fn has_room(&self) -> bool {
         self.requester.outstanding() < WINDOW / 2
     }
 
-    /// How long the oldest request has been under way.
+    /// How long the oldest request has been in flight.
     pub(crate) fn delay(&self, now: Instant) -> Duration {
         let oldest = self.in_flight.values().next();
         oldest.map_or(Duration::ZERO, |sent| now.saturating_duration_since(*sent))
     }
 
-    /// The controller has stood still for `pause`, which does not count against the gateway.
+    /// The controller's process has not run for `pause`, so that time does not count against the
+    /// gateway.
     pub(crate) fn discount_pause(&mut self, now: Instant, pause: Duration) {
         self.last_heard = now.min(self.last_heard + pause);
         for (id, sent) in &mut self.in_flight {
@@ -219,7 +174,8 @@ impl<P> Association<P> {
         self.requester.outstanding() == 0
     }
 
-    /// Stops repeating. A gateway that has restarted may have given their ContextIDs to others.
+    /// Drops all requests. If the gateway has restarted, it may have given their ContextIDs to
+    /// other sessions, so they must not be repeated.
     pub(crate) fn abandon(&mut self) {
         self.requester.abandon();
         self.backlog.clear();
@@ -227,6 +183,7 @@ impl<P> Association<P> {
         self.refused.clear();
     }
 
+    /// Takes a message from the gateway. The error says why it cannot be used.
     pub(crate) fn receive(
         &mut self,
         now: Instant,
@@ -249,7 +206,9 @@ impl<P> Association<P> {
                     self.requester.handle_pending(now, id).map(|_| AssociationEvent::GaveUp),
                 ),
                 Transaction::ResponseAck(ranges) => {
-                    ranges.iter().for_each(|ids| self.responder.handle_ack((), ids))
+                    for ids in &ranges {
+                        self.responder.handle_ack((), ids);
+                    }
                 }
                 Transaction::SegmentReply(..) => {}
             }
@@ -258,6 +217,8 @@ impl<P> Association<P> {
         Ok(events)
     }
 
+    /// Answers a request of the gateway. A retransmitted request gets the earlier reply, and does
+    /// not run again.
     fn answer(
         &mut self,
         now: Instant,
@@ -285,6 +246,8 @@ impl<P> Association<P> {
         self.outbox.push_back(text);
     }
 
+    /// Takes a reply or one segment of it. It gives an event once the caller has something to act
+    /// on.
     fn take_reply(&mut self, now: Instant, reply: Reply) -> Option<AssociationEvent<P>> {
         let id = reply.id;
         let mut last = Some(reply);
@@ -325,6 +288,7 @@ impl<P> Association<P> {
         }
     }
 
+    /// Retransmits what is due. Call it again after it has given an event.
     pub(crate) fn advance(&mut self, now: Instant) -> Option<AssociationEvent<P>> {
         self.responder.handle_timeout(now);
         if let Some((purpose, reply)) = self.refused.pop_front() {
@@ -344,5 +308,81 @@ impl<P> Association<P> {
 
     pub(crate) fn poll_timeout(&self) -> Option<Instant> {
         if self.refused.is_empty() { self.requester.poll_timeout() } else { Some(self.last_heard) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rw::write::heartbeat;
+
+    fn association(now: Instant) -> Association<usize> {
+        let mid = std::net::SocketAddr::from(([192, 0, 2, 1], 2945)).into();
+        Association::new(mid, now, Duration::from_secs(10), 1)
+    }
+
+    fn sent(association: &mut Association<usize>) -> Vec<Vec<u8>> {
+        std::iter::from_fn(|| association.poll_transmit()).collect()
+    }
+
+    /// A gateway's reply to the request in `text`.
+    fn reply_to(text: &[u8]) -> Vec<u8> {
+        let Message { header, body: Body::Transactions(all) } = parse(text).unwrap() else {
+            panic!()
+        };
+        let Transaction::Request(request) = &all[0] else { panic!() };
+        let reply = Reply::new(
+            request.id,
+            Ok(request
+                .actions
+                .iter()
+                .map(|_| {
+                    Action::new(
+                        ContextId::Null,
+                        vec![Command::new(Verb::AuditValue, "ROOT", Vec::new())],
+                    )
+                })
+                .collect()),
+        );
+        message(&header.mid, MAX_VERSION, &[Transaction::Reply(reply)])
+    }
+
+    #[test]
+    fn a_request_beyond_the_window_waits_for_a_reply_and_a_repeated_reply_counts_once() {
+        let now = Instant::now();
+        let mut association = association(now);
+        for purpose in 0..=WINDOW {
+            association.request(now, purpose, heartbeat());
+        }
+        let requests = sent(&mut association);
+        assert_eq!(requests.len(), WINDOW);
+        let events = association.receive(now, &reply_to(&requests[5])).unwrap();
+        assert!(matches!(events[..], [AssociationEvent::Answered(5, _)]));
+        assert_eq!(sent(&mut association).len(), 1);
+        assert!(association.receive(now, &reply_to(&requests[5])).unwrap().is_empty());
+    }
+
+    #[test]
+    fn an_unanswered_request_is_repeated_and_then_given_up() {
+        let now = Instant::now();
+        let mut association = association(now);
+        association.request(now, 0, heartbeat());
+        let first = sent(&mut association);
+        assert!(association.advance(now + Duration::from_secs(2)).is_none());
+        assert_eq!(sent(&mut association), first);
+        assert!(matches!(
+            association.advance(now + Duration::from_secs(11)),
+            Some(AssociationEvent::GaveUp)
+        ));
+    }
+
+    #[test]
+    fn a_repeated_service_change_gets_the_same_reply_and_is_reported_once() {
+        let now = Instant::now();
+        let mut association = association(now);
+        let forced = br#"!/3 [192.0.2.2]:2944 T=9{C=-{SC=ROOT{SV{MT=FO,RE="905"}}}}"#;
+        assert!(matches!(association.receive(now, forced).unwrap()[..], [AssociationEvent::Left]));
+        assert!(association.receive(now, forced).unwrap().is_empty());
+        assert!(matches!(&sent(&mut association)[..], [first, second] if first == second));
     }
 }

@@ -1,9 +1,10 @@
-//! Actions that are too long for one message, and replies that come in several.
+//! Splits an action that is too long for one UDP message, and joins replies that come in several.
+//! The association uses these functions, which keep no state.
 
 use tidegate_h248::ast::{Action, Reply};
 
-/// Bytes of a request. UDP carries 65,507. The margin is for what an audit adds when it shows one
-/// termination in one segment.
+/// The most bytes of a request. UDP carries 65,507. The margin is for what an audit adds when it
+/// shows one termination in one segment.
 pub(super) const MAX_REQUEST_LEN: usize = 52 << 10;
 
 /// Leaves the first command in `action`, and gives the others.

@@ -1,17 +1,20 @@
-//! The properties that say who may send to a stream.
+//! The stream properties that tell a gateway who may send to a stream. There are two ways: a
+//! standard source filter, and Tidegate's package `tglatch`. [`super::write`] chooses between them.
 
 use std::net::IpAddr;
 
 use tidegate_h248::ast::{Parameter, ParmValue, Value};
 
-use super::write::set;
+use super::syntax::set;
+use crate::sides::{Direction, Side};
 use crate::spec::{MediaComponent, MediaEnd, Phase, SourceFilter, UnknownSources};
 
 fn quoted(address: &IpAddr) -> Value {
     Value::quoted(&address.to_string())
 }
 
-/// With `gm` (H.248.43). If the end latches, `ipnapt` takes the first source that this admits.
+/// A source filter, with the package `gm` (H.248.43). If the end latches, `ipnapt` takes the first
+/// source that the filter admits.
 pub(super) fn filter(end: &MediaEnd, properties: &mut Vec<Parameter>) {
     let SourceFilter::Given(network, port) = end.source else {
         return properties.push(set("gm/saf", "ON"));
@@ -24,8 +27,9 @@ pub(super) fn filter(end: &MediaEnd, properties: &mut Vec<Parameter>) {
     }
 }
 
-/// With `tglatch`, for the end of a SIP call. What is as the gateway's default is left out.
-pub(super) fn rank(media: &MediaComponent, side: usize, properties: &mut Vec<Parameter>) {
+/// What the signalling has shown, for the package `tglatch` to rank the sources by. A property that
+/// has the gateway's default value is left out.
+pub(super) fn rank(media: &MediaComponent, side: Side, properties: &mut Vec<Parameter>) {
     let (end, signalled) = (&media.ends[side], &media.ends[side].signalled);
     let is_described = end.remote.is_some() || end.latches || !signalled.known.is_empty();
     if !is_described {
@@ -55,7 +59,8 @@ pub(super) fn rank(media: &MediaComponent, side: usize, properties: &mut Vec<Par
         .extend((signalled.generation != 0).then(|| set("tglatch/gen", signalled.generation)));
 
     // DTLS, ZRTP and STUN need both directions even where the media has one (RFC 5763 section 6.1).
-    let is_restricted = media.grant.inspects_deeply || !(media.is_open(0) && media.is_open(1));
+    let is_restricted =
+        media.grant.inspects_deeply || !Direction::BOTH.iter().all(|&way| media.is_open(way));
     let is_rtp = tidegate_sdp::Protocol(&media.protocol).is_rtp();
     if media.phase == Phase::Committed && is_rtp && is_restricted {
         properties.push(set("tgfw/handshake", "ON"));

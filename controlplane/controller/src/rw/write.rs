@@ -1,46 +1,28 @@
-//! Decisions as H.248 actions. Each write states a session's whole state, so it can be repeated.
+//! Turns the PD-FE's decisions and questions into H.248 actions. These functions keep no state.
+//!
+//! Each write states the whole of a session, and not a difference, so it can be repeated and can
+//! repair a context whose state is not known.
 
-use std::fmt::{Display, Write};
+use std::fmt::Write;
 use std::net::SocketAddr;
 
-use tidegate_h248::ast::{self, *};
-use tidegate_rsvp::{Flowspec, Object, Service, Session, TokenBucket};
+use tidegate_h248::ast::*;
 
-use super::{GatewayContext, Packages, RECORD, REVISION, sources};
-use crate::spec::{
-    MediaComponent, MediaEnd, Owner, RsvpReservation, SIDES, SessionRecord, SessionSpec,
-};
-pub(crate) use crate::stored::encode;
+use super::context::{GatewayContext, Packages, RECORD, REVISION};
+use super::sources;
+use super::syntax::{audit, event, events, set, signal};
+use crate::sides::Side;
+use crate::spec::{MediaComponent, MediaEnd, SessionRecord, SessionSpec};
+use crate::stored;
 
-/// Bytes. A policer's bucket holds half a second, and at least this.
+/// Bytes. A policer's bucket holds half a second of traffic, and at least two full packets.
 const MIN_BUCKET_DEPTH: u32 = 3000;
+/// The statistics that [`super::read::traffic`] reads.
 const STATISTICS: &str =
     "nt/or nt/os rtp/pr ipocs/ipor ipocs/ipos ippcs/ippr ippcs/ipps gm/dp tmanr/dp";
 
-pub(super) fn set(name: &str, value: impl Display) -> Parameter {
-    Parameter::new(name, Value::bare(value))
-}
-
-fn events(events: Vec<RequestedEvent>) -> Descriptor {
-    Descriptor::Events(Some(Events { request_id: RequestId::Id(1), events }))
-}
-
-fn event(name: &str) -> RequestedEvent {
-    RequestedEvent { name: name.into(), parameters: Vec::new() }
-}
-
-fn signal(name: &str, parameters: impl IntoIterator<Item = Parameter>) -> Signal {
-    Signal {
-        name: name.into(),
-        parameters: parameters.into_iter().map(SignalParameter::Other).collect(),
-    }
-}
-
-fn audit(verb: Verb, name: impl Into<Name>, items: Vec<AuditItem>) -> Command {
-    Command::new(verb, name, vec![Descriptor::Audit(items)])
-}
-
-/// Asks for the realms that there are, those that are available, and the packages.
+/// Asks for the gateway's realms, for those of them that are available, and for its packages. It
+/// also subscribes to changes of the realms.
 pub(crate) fn probe() -> Action {
     let realms = || {
         AuditItem::Media(vec![MediaAudit::State(vec![StateAudit::Property(
@@ -62,10 +44,12 @@ pub(crate) fn probe() -> Action {
     )
 }
 
+/// An empty audit, which shows only that the gateway is alive.
 pub(crate) fn heartbeat() -> Action {
     Action::new(ContextId::Null, vec![audit(Verb::AuditValue, "ROOT", Vec::new())])
 }
 
+/// Asks for the Media descriptor of every termination, which includes the sessions' records.
 pub(crate) fn audit_all() -> Action {
     Action::new(
         ContextId::All,
@@ -73,7 +57,8 @@ pub(crate) fn audit_all() -> Action {
     )
 }
 
-/// `verb` is AuditValue or Subtract.
+/// Asks for a context's statistics. `verb` is AuditValue, or Subtract to delete the context as
+/// well.
 pub(crate) fn statistics(verb: Verb, context: &GatewayContext) -> Action {
     let items = || STATISTICS.split(' ').map(|name| AuditItem::Statistic(name.into())).collect();
     Action::new(
@@ -90,19 +75,22 @@ pub(crate) fn refused_sources(context: &GatewayContext) -> Action {
     Action::new(ContextId::Id(context.id), commands.collect())
 }
 
+/// The SDP of a Local or Remote descriptor. Without an `address`, the gateway chooses one.
 fn sdp(media: &MediaComponent, end: &MediaEnd, address: Option<SocketAddr>) -> String {
     let family = if end.is_ipv6 { 6 } else { 4 };
     let [host, port] = address
         .map_or(["$".into(), "$".into()], |own| [own.ip().to_string(), own.port().to_string()]);
     let mut text = format!("v=0\r\nc=IN IP{family} {host}\r\nm=- {port} {}", media.protocol);
-    media.formats.iter().for_each(|format| _ = write!(text, " {format}"));
+    for format in &media.formats {
+        _ = write!(text, " {format}");
+    }
     text += if media.formats.is_empty() { " -" } else { "" };
     text += if end.multiplexes { "\r\na=rtcp-mux" } else { "" };
     text
 }
 
-/// `is_ranked`: the gateway picks its source by `tglatch`.
-fn stream(spec: &SessionSpec, media: &MediaComponent, side: usize, is_ranked: bool) -> Stream {
+/// One side of a media component. With `is_ranked`, the gateway picks the source by `tglatch`.
+fn stream(spec: &SessionSpec, media: &MediaComponent, side: Side, is_ranked: bool) -> Stream {
     let (end, grant) = (&media.ends[side], &media.grant);
     let mut properties = vec![
         Parameter::new("ipdc/realm", Value::quoted(spec.realms[side].name())),
@@ -113,7 +101,7 @@ fn stream(spec: &SessionSpec, media: &MediaComponent, side: usize, is_ranked: bo
     } else {
         sources::filter(end, &mut properties);
     }
-    if let Some(rate @ 1..) = media.reserved(side) {
+    if let Some(rate @ 1..) = media.reserved(side.inbound()) {
         properties.extend([
             set("tman/pol", "ON"),
             set("tman/sdr", rate),
@@ -129,7 +117,7 @@ fn stream(spec: &SessionSpec, media: &MediaComponent, side: usize, is_ranked: bo
             ));
         }
     }
-    let mode = match (media.is_open(side), media.is_open(1 - side)) {
+    let mode = match (media.is_open(side.inbound()), media.is_open(side.outbound())) {
         (true, true) => Mode::SendReceive,
         (true, false) => Mode::ReceiveOnly,
         (false, true) => Mode::SendOnly,
@@ -140,7 +128,8 @@ fn stream(spec: &SessionSpec, media: &MediaComponent, side: usize, is_ranked: bo
         _ = write!(local, "\r\nb=RS:{}\r\nb=RR:0", 8 * u64::from(rate));
     }
     let mut remote = end.remote.map(|remote| sdp(media, end, Some(remote)));
-    if let Some((remote, rtcp)) = remote.as_mut().zip(end.remote_rtcp.filter(|_| !end.multiplexes))
+    if let (Some(remote), Some(rtcp)) = (&mut remote, end.remote_rtcp)
+        && !end.multiplexes
     {
         _ = write!(
             remote,
@@ -159,12 +148,14 @@ fn stream(spec: &SessionSpec, media: &MediaComponent, side: usize, is_ranked: bo
     }
 }
 
+/// The depth in bytes of the token bucket for a rate in bytes per second.
 pub(crate) fn bucket_depth(rate: u32) -> u32 {
     MIN_BUCKET_DEPTH.max(rate / 2)
 }
 
-/// A Signals descriptor stops every latch that it leaves out, so each has them all.
-fn latches(spec: &SessionSpec, side: usize) -> impl Iterator<Item = Signal> {
+/// The `ipnapt/latch` signals of one side. A Signals descriptor stops every latch that it leaves
+/// out, so each descriptor has them all.
+pub(super) fn latches(spec: &SessionSpec, side: Side) -> impl Iterator<Item = Signal> {
     spec.media.iter().map(move |media| {
         let end = &media.ends[side];
         let order = if !end.latches {
@@ -180,14 +171,67 @@ fn latches(spec: &SessionSpec, side: usize) -> impl Iterator<Item = Signal> {
     })
 }
 
-fn latching(spec: &SessionSpec, side: usize) -> impl Iterator<Item = (u16, u32, bool)> {
-    let latching = spec.media.iter().filter(move |media| media.ends[side].latches);
-    latching.map(move |media| {
-        (media.number, media.ends[side].relatch_count, media.ends[side].local.is_some())
+/// What decides whether a latching end needs a new signal.
+#[derive(PartialEq)]
+struct LatchState {
+    stream: u16,
+    relatch_count: u32,
+    has_port: bool,
+}
+
+fn latching(spec: &SessionSpec, side: Side) -> impl Iterator<Item = LatchState> {
+    spec.media.iter().filter(move |media| media.ends[side].latches).map(move |media| LatchState {
+        stream: media.number,
+        relatch_count: media.ends[side].relatch_count,
+        has_port: media.ends[side].local.is_some(),
     })
 }
 
-/// Sets a session up, or with a `place` changes it. `enforced` is what the gateway is known to have.
+/// The Media descriptor of one side: the record or its revision, and every stream.
+fn media_descriptor(
+    record: &SessionRecord,
+    context: Option<&GatewayContext>,
+    side: Side,
+    is_ranked: bool,
+) -> Descriptor {
+    let stored = match side {
+        Side::A => stored::encode(record),
+        Side::B => [&[REVISION], &record.revision.to_be_bytes()[..]].concat(),
+    };
+    let properties = vec![set(RECORD, hex::encode(stored))];
+    let state = TerminationState { properties, ..TerminationState::default() };
+    let spec = &record.spec;
+    // An empty Local and Remote remove a stream that the session no longer has.
+    let earlier = context.iter().flat_map(|context| &context.streams);
+    let removed = earlier.filter(|&&number| spec.media(number).is_none()).map(|&number| Stream {
+        id: Some(number),
+        local: Some(Vec::new()),
+        remote: Some(Vec::new()),
+        ..Stream::default()
+    });
+    let streams = spec.media.iter().map(|media| stream(spec, media, side, is_ranked));
+    Descriptor::Media(Media { state: Some(state), streams: streams.chain(removed).collect() })
+}
+
+/// The events that one side reports. The heartbeat and the media time-out are about the whole
+/// context, so only side A has them.
+fn requested_events(spec: &SessionSpec, side: Side, packages: Packages) -> Vec<RequestedEvent> {
+    let mut armed = Vec::from_iter((side == Side::A).then(|| event("hangterm/thb")));
+    if let (Side::A, Some(seconds)) = (side, spec.media_timeout) {
+        let parameters = vec![EventParameter::Other(set("dt", seconds))];
+        armed.push(RequestedEvent { parameters, ..event("adid/ipstop") });
+    }
+    if packages.rsvp && spec.properties().supports_pull_mode {
+        armed.extend(
+            ["plm/rdrr", "plm/rdrm", "rsvp/pathr", "rsvp/resvr", "rsvp/teardown", "rsvp/se"]
+                .map(event),
+        );
+    }
+    armed
+}
+
+/// Sets a session up, or changes it if it has a `context`. `enforced` is the spec that the gateway
+/// is known to have. It spares the ends an order to latch that they have had already.
 pub(crate) fn session(
     record: &SessionRecord,
     context: Option<&GatewayContext>,
@@ -195,46 +239,10 @@ pub(crate) fn session(
     packages: Packages,
 ) -> Action {
     let spec = &record.spec;
-    let is_ranked = packages.tglatch && spec.dialogue().is_some();
-    let command = |side: usize| {
-        let note = if side == 0 {
-            encode(record)
-        } else {
-            [&[REVISION], &record.revision.to_be_bytes()[..]].concat()
-        };
-        let state = TerminationState {
-            properties: vec![set(RECORD, hex::encode(note))],
-            ..TerminationState::default()
-        };
-        let gone = context
-            .iter()
-            .flat_map(|context| &context.streams)
-            .filter(|&&number| spec.media(number).is_none());
-        let gone = gone.map(|&number| Stream {
-            id: Some(number),
-            local: Some(Vec::new()),
-            remote: Some(Vec::new()),
-            ..Stream::default()
-        });
-        let streams = spec
-            .media
-            .iter()
-            .map(|media| stream(spec, media, side, is_ranked))
-            .chain(gone)
-            .collect();
-        let mut descriptors = vec![Descriptor::Media(ast::Media { state: Some(state), streams })];
-
-        let mut armed = Vec::from_iter((side == 0).then(|| event("hangterm/thb")));
-        armed.extend(spec.media_timeout.filter(|_| side == 0).map(|seconds| RequestedEvent {
-            parameters: vec![EventParameter::Other(set("dt", seconds))],
-            ..event("adid/ipstop")
-        }));
-        if packages.rsvp && matches!(spec.owner, Owner::Rs(_)) {
-            armed.extend(
-                ["plm/rdrr", "plm/rdrm", "rsvp/pathr", "rsvp/resvr", "rsvp/teardown", "rsvp/se"]
-                    .map(event),
-            );
-        }
+    let is_ranked = packages.tglatch && spec.properties().ranks_sources;
+    let command = |side: Side| {
+        let mut descriptors = vec![media_descriptor(record, context, side, is_ranked)];
+        let armed = requested_events(spec, side, packages);
         descriptors.extend((!armed.is_empty()).then(|| events(armed)));
 
         let latches_differ = match enforced.filter(|_| context.is_some()) {
@@ -242,15 +250,17 @@ pub(crate) fn session(
             None => context.is_some() || latching(spec, side).next().is_some(),
         };
         if is_ranked {
-            // An older controller, or this one with an older gateway, may have left `ipnapt` playing.
+            // An older controller, or this one with an older gateway, may have left `ipnapt`
+            // playing.
             descriptors.extend(context.map(|_| Descriptor::Signals(Vec::new())));
         } else if latches_differ && !spec.media.is_empty() {
             descriptors
                 .push(Descriptor::Signals(latches(spec, side).map(SignalItem::Signal).collect()));
         }
-        match context.and_then(|context| context.terminations.get(side)) {
+        match context.and_then(|context| context.termination(side)) {
             Some(name) => Command::new(Verb::Modify, name.clone(), descriptors),
-            // With the group, a late copy of a request cannot meet another session of the same number.
+            // The name's group comes from the session's id. So a late copy of a request cannot hit
+            // another session that has been given the same termination number.
             None => Command::new(
                 Verb::Add,
                 Name::from_display(format_args!("ip/{}/$/$", record.id as u16)),
@@ -265,64 +275,7 @@ pub(crate) fn session(
         ],
         ..Action::new(
             context.map_or(ContextId::Choose, |context| ContextId::Id(context.id)),
-            SIDES.map(command).into(),
+            Side::BOTH.map(command).into(),
         )
     }
-}
-
-/// An answer to RSVP (H.248.65), about the session with this destination.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum RsvpDecision {
-    /// Let a Path through, or send one.
-    Path(SocketAddr, Option<RsvpReservation>),
-    /// Admit a Resv, or send one.
-    Resv(SocketAddr, Option<RsvpReservation>),
-    RefusePath(SocketAddr),
-    RefuseResv(SocketAddr),
-}
-
-fn object(name: &str, object: impl Object) -> Parameter {
-    let mut bytes = Vec::new();
-    object.append_to(&mut bytes);
-    set(name, hex::encode_upper(bytes))
-}
-
-pub(crate) fn rsvp_decisions(
-    spec: &SessionSpec,
-    context: &GatewayContext,
-    side: usize,
-    decisions: &[RsvpDecision],
-) -> Action {
-    let session =
-        |destination| object("session", Session { destination, protocol: 17, entry_police: false });
-    let bucket = |RsvpReservation { rate, depth }| TokenBucket {
-        rate: rate as f32,
-        depth: depth as f32,
-        peak_rate: f32::INFINITY,
-        minimum_policed_unit: 40,
-        maximum_packet_size: 1500,
-    };
-    let signals = decisions.iter().map(|decision| match *decision {
-        RsvpDecision::Path(to, amount) => signal(
-            "rsvp/path",
-            [session(to)].into_iter().chain(amount.map(|amount| object("stspec", bucket(amount)))),
-        ),
-        RsvpDecision::Resv(to, amount) => {
-            let flowspec = amount.map(|amount| {
-                object(
-                    "flowspec",
-                    Flowspec { bucket: bucket(amount), service: Service::ControlledLoad },
-                )
-            });
-            signal("rsvp/resv", [session(to)].into_iter().chain(flowspec))
-        }
-        RsvpDecision::RefusePath(to) => signal("rsvp/release", [session(to)]),
-        RsvpDecision::RefuseResv(to) => {
-            signal("rsvp/release", [session(to), set("mtype", "ResvTear")])
-        }
-    });
-    let signals =
-        Descriptor::Signals(signals.chain(latches(spec, side)).map(SignalItem::Signal).collect());
-    let name = context.terminations.get(side).cloned().unwrap_or_default();
-    Action::new(ContextId::Id(context.id), vec![Command::new(Verb::Modify, name, vec![signals])])
 }

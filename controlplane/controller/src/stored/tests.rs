@@ -1,19 +1,26 @@
 //! Two records that use every field and variant between them, and the bytes that release 332aa75
 //! makes of them.
 
-use super::{decode, encode};
+use super::encode;
 use crate::Mode;
+use crate::ng::dialogue::*;
+use crate::rs::owner::AfSession;
+use crate::sides::{PerSide, Side};
 use crate::spec::*;
 
 const NG_CALL: &str = include_str!("v1-ng-call.hex");
 const SUPPLEMENT: &str = include_str!("ng-call-supplement.hex");
 const DIAMETER_SESSION: &str = include_str!("v1-diameter-session.hex");
 
+fn decode(bytes: &[u8]) -> Option<SessionRecord> {
+    super::decode(bytes, &[crate::ng::FRONT_END.owner, crate::rs::FRONT_END.owner])
+}
+
 fn bytes(hex_lines: &str) -> Vec<u8> {
     hex::decode(hex_lines.replace('\n', "")).unwrap()
 }
 
-fn ends() -> [MediaEnd; 2] {
+fn ends() -> PerSide<MediaEnd> {
     let ipv4 = MediaEnd {
         local: "192.0.2.1:10000".parse().ok(),
         remote: "192.0.2.2:20000".parse().ok(),
@@ -28,7 +35,7 @@ fn ends() -> [MediaEnd; 2] {
         source: SourceFilter::Given("2001:db8:1::/48".parse().ok(), Some(5004)),
         ..MediaEnd::default()
     };
-    [ipv4, ipv6]
+    PerSide::new(ipv4, ipv6)
 }
 
 fn media(number: u16, phase: Phase, mode: Mode) -> MediaComponent {
@@ -39,12 +46,12 @@ fn media(number: u16, phase: Phase, mode: Mode) -> MediaComponent {
         formats: vec![0, 8, 101],
         service_class: Some("gold".into()),
         phase,
-        gates: [true, false],
-        rates: [Some(10_000), None],
+        gates: [true, false].into(),
+        rates: [Some(10_000), None].into(),
         rtcp_rate: Some(500),
         codec_rate: None,
         flow: Some(2),
-        is_blocked: [false, true],
+        is_blocked: [false, true].into(),
         ends: ends(),
         grant: Grant {
             service: "voice".into(),
@@ -52,9 +59,9 @@ fn media(number: u16, phase: Phase, mode: Mode) -> MediaComponent {
             dscp: 46,
             inspects_deeply: true,
             mode,
-            authorised: [None, Some(12_000)],
+            authorised: [None, Some(12_000)].into(),
         },
-        rsvp: [Some(RsvpReservation { rate: 9000, depth: 1500 }), None],
+        rsvp: [Some(RsvpReservation { rate: 9000, depth: 1500 }), None].into(),
     }
 }
 
@@ -81,19 +88,22 @@ fn ng_call() -> SessionRecord {
     };
     let dialogue = Dialogue {
         call_id: "a84b4c76e66710@pc33.example.com".into(),
-        tags: ["caller".into(), "callee".into()],
+        tags: ["caller".into(), "callee".into()].into(),
         branch: "z9hG4bK776".into(),
-        offerer: 1,
-        offers: [None, Some(vec![Some(offered), None])],
+        offerer: Side::B,
+        offers: [None, Some(vec![Some(offered), None])].into(),
         stage: Stage::Confirmed,
-        forks: vec![("voicemail".into(), vec![media(1, Phase::Reserved, Mode::Push)])],
+        forks: vec![Fork {
+            tag: "voicemail".into(),
+            media: vec![media(1, Phase::Reserved, Mode::Push)],
+        }],
         last_signalled: 1_800_000_001,
-        details: Box::default(),
+        details: DialogueDetails::default(),
     };
     record(SessionSpec {
         media_timeout: Some(60),
         media: vec![media(1, Phase::Committed, Mode::Push)],
-        ..SessionSpec::new(Owner::Ng(dialogue), [Realm::Nth(200), Realm::Named("core".into())])
+        ..SessionSpec::new(dialogue, PerSide::new(Realm::Nth(200), Realm::Named("core".into())))
     })
 }
 
@@ -120,8 +130,8 @@ fn diameter_session() -> SessionRecord {
             media(1, Phase::Authorised, Mode::Pull),
             media(300, Phase::Reserved, Mode::PullWithToken),
         ],
-        subscribers: [Some("home".into()), None],
-        ..SessionSpec::new(Owner::Rs(client), [Realm::Named("access".into()), Realm::Nth(1)])
+        subscribers: [Some("home".into()), None].into(),
+        ..SessionSpec::new(client, PerSide::new(Realm::Named("access".into()), Realm::Nth(1)))
     })
 }
 
@@ -134,7 +144,7 @@ fn format_1_is_read_and_written_as_it_was_released() {
 }
 
 /// The call of [`ng_call`], with every field and variant of the supplement.
-fn ng_call_with_notes() -> SessionRecord {
+fn ng_call_with_details() -> SessionRecord {
     let mut record = ng_call();
     let signalled = |unknown_sources| SignalledSource {
         known: vec![[192, 0, 2, 9].into(), "2001:db8::9".parse().unwrap()],
@@ -145,13 +155,12 @@ fn ng_call_with_notes() -> SessionRecord {
         sends: true,
         receives: false,
     };
-    let SessionSpec { owner: Owner::Ng(dialogue), media, .. } = &mut record.spec else {
-        unreachable!()
-    };
+    let SessionSpec { owner, media, .. } = &mut record.spec;
+    let dialogue: &mut Dialogue = owner.get_mut().unwrap();
     media[0].codec_rate = Some(11_000);
-    media[0].ends[1].signalled = signalled(UnknownSources::First);
-    dialogue.forks[0].1[0].ends[0].signalled = signalled(UnknownSources::Guarded);
-    dialogue.offers[1].as_mut().unwrap()[0].as_mut().unwrap().end.signalled =
+    media[0].ends[Side::B].signalled = signalled(UnknownSources::First);
+    dialogue.forks[0].media[0].ends[Side::A].signalled = signalled(UnknownSources::Guarded);
+    dialogue.offers[Side::B].as_mut().unwrap()[0].as_mut().unwrap().end.signalled =
         signalled(UnknownSources::Handover);
     let line = StreamLine {
         number: 1,
@@ -160,7 +169,7 @@ fn ng_call_with_notes() -> SessionRecord {
         protocol: "RTP/AVPF".into(),
         has_other_profile: true,
         packet_rate: 50,
-        hidden_from: Some(1),
+        hidden_from: Some(Side::B),
     };
     let shown = ShownOrigin {
         username: "-".into(),
@@ -180,9 +189,9 @@ fn ng_call_with_notes() -> SessionRecord {
         answers: vec![PastAnswer { round: 200, digest: 7 }],
         shown: Some(shown),
     };
-    *dialogue.details = DialogueDetails {
+    dialogue.details = DialogueDetails {
         lines: vec![line],
-        parties: [Party::default(), party],
+        parties: PerSide::new(Party::default(), party),
         round: 201,
         is_offer_implied: true,
         transferred_from: Some(7),
@@ -197,7 +206,7 @@ fn ng_call_with_notes() -> SessionRecord {
 
 #[test]
 fn the_supplement_follows_a_whole_record_of_format_1() {
-    let (record, stored) = (ng_call_with_notes(), [bytes(NG_CALL), bytes(SUPPLEMENT)].concat());
+    let (record, stored) = (ng_call_with_details(), [bytes(NG_CALL), bytes(SUPPLEMENT)].concat());
     assert_eq!(hex::encode(encode(&record)), hex::encode(&stored));
     assert_eq!(decode(&stored), Some(record));
     for length in bytes(NG_CALL).len()..stored.len() {
@@ -216,4 +225,17 @@ fn a_record_that_is_cut_short_unsound_or_of_an_unknown_format_is_not_read() {
     let mut unsorted = diameter_session();
     unsorted.spec.media.reverse();
     assert_eq!(decode(&encode(&unsorted)), None);
+}
+
+#[test]
+fn a_record_of_a_front_end_that_this_controller_lacks_is_not_read() {
+    assert_eq!(super::decode(&bytes(DIAMETER_SESSION), &[crate::ng::FRONT_END.owner]), None);
+}
+
+#[test]
+fn a_record_whose_offerer_is_no_side_is_not_read() {
+    let mut damaged = bytes(NG_CALL);
+    let branch = damaged.windows(10).position(|text| text == b"z9hG4bK776").unwrap();
+    assert_eq!(std::mem::replace(&mut damaged[branch + 10], 2), 1);
+    assert_eq!(decode(&damaged), None);
 }

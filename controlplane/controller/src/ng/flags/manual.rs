@@ -1,4 +1,5 @@
-//! The manual's tables of ng commands, keys and flags.
+//! Writes the manual's page of ng commands, keys and flags from [`super::table`], so that the page
+//! cannot differ from what the controller does. A test compares it with `docs/ng-flags.md`.
 
 use std::fmt::Write;
 
@@ -11,7 +12,7 @@ fn row(page: &mut String, names: &[&str], support: &str, meaning: &str) {
     _ = writeln!(page, "| {} | {support} | {first}{} |", names.join(", "), letters.as_str());
 }
 
-/// In Markdown.
+/// The tables of `docs/ng-flags.md`, in Markdown.
 pub fn ng_manual() -> String {
     let mut page = String::from("\n## Commands\n\n| Command | Fate | Meaning |\n|---|---|---|\n");
     for command in COMMANDS {

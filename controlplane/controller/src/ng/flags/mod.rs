@@ -1,7 +1,9 @@
-//! Reads a request's commands, keys and flags by the one [`table`] that decides their fate.
+//! Reads a request's command, keys and flags into a [`Request`], by the one [`table`] that says
+//! what is done with each. It touches no session.
 //!
 //! One option has many spellings: `{"ICE": "remove"}`, the flag `ICE=remove`, `{"codec": {"strip":
-//! ["PCMA"]}}`, the flag `codec-strip-PCMA`, and each of these inside `rtpp-flags`. So every spelling
+//! ["PCMA"]}}`, the flag `codec-strip-PCMA`, and each of these inside `rtpp-flags`. So every
+//! spelling
 //! is first joined into one phrase. Its longest beginning that the table has names the option, and
 //! the rest is the value.
 
@@ -18,12 +20,13 @@ use table::{COMMANDS, GROUPS, Row, Support};
 
 use super::document::Item;
 use super::request::{Command, Request};
+use crate::NgOptions;
 
-/// Bytes. No name in the table is longer.
+/// Bytes. No name in the table is longer, so a look-up reads no more of a phrase.
 const MAX_NAME_LEN: usize = 40;
-/// Options in one request, which bounds the work of editing its SDP.
+/// The most options in one request, which bounds the work of editing its SDP.
 const MAX_OPTIONS: usize = 512;
-/// Warnings that one reply lists.
+/// The most warnings that one reply lists.
 const MAX_WARNINGS: usize = 8;
 /// Keys whose list may be written as one string with commas.
 const LIST_KEYS: [&str; 12] = [
@@ -44,11 +47,11 @@ const LIST_KEYS: [&str; 12] = [
 #[derive(Clone, Copy)]
 struct Entry {
     row: &'static Row,
-    /// It means nothing to a command that has no SDP.
+    /// The option means nothing to a command that has no SDP.
     is_about_sdp: bool,
 }
 
-/// By folded name. One that takes a value ends in a hyphen.
+/// The table's rows by folded name. The name of an option that takes a value ends in a hyphen.
 static INDEX: LazyLock<HashMap<String, Entry>> = LazyLock::new(|| {
     let entries = GROUPS.iter().flat_map(|group| {
         group.rows.iter().map(|row| Entry { row, is_about_sdp: group.is_about_sdp })
@@ -56,18 +59,21 @@ static INDEX: LazyLock<HashMap<String, Entry>> = LazyLock::new(|| {
     entries.flat_map(|entry| entry.row.names().map(move |name| (fold(name), entry))).collect()
 });
 
-/// Case does not matter, and spaces, underscores and `=` all stand for hyphens. Offsets stay.
+/// Brings a name to one spelling: lower case, with hyphens for spaces, underscores and `=`. Every
+/// byte keeps its offset.
 fn fold(name: &str) -> String {
     let fold = |letter| if matches!(letter, ' ' | '_' | '=') { '-' } else { letter };
     name.chars().map(|letter| fold(letter).to_ascii_lowercase()).collect()
 }
 
-/// Text from a request, short and printable, for a reply and for the log.
+/// Makes text from a request short and printable, for a reply and for the log.
 pub(super) fn quoted(text: &str) -> String {
     format!("'{:.60}'", text.escape_debug().to_string())
 }
 
-/// The entry for a phrase, and its value. The name covers at least the first `key` bytes.
+/// Finds the option that a phrase begins with, and gives the rest as its value. The option's name
+/// must cover the first `key` bytes, so that an unknown key is not taken for a known one with a
+/// value.
 fn look_up(phrase: &str, key: usize) -> Option<(Entry, &str)> {
     let folded = fold(&phrase[..phrase.floor_char_boundary(MAX_NAME_LEN)]);
     if folded.len() == phrase.len()
@@ -79,20 +85,35 @@ fn look_up(phrase: &str, key: usize) -> Option<(Entry, &str)> {
     hyphens.find_map(|at| Some((*INDEX.get(&folded[..=at])?, &phrase[at + 1..])))
 }
 
+/// Applies options to a request. It goes on after an error, and reports the first.
 struct Reader<'a> {
     request: &'a mut Request,
     options: usize,
     first_error: Option<String>,
 }
 
-pub(super) fn read(mut entries: Vec<(String, Item)>, request: &mut Request) -> Result<(), String> {
+/// Reads and checks a request. One that is refused is still read to its end, so that its Call-ID
+/// can be logged.
+pub(super) fn read_request(
+    entries: Vec<(String, Item)>,
+    options: &NgOptions,
+) -> (Request, Result<(), String>) {
+    let mut request = Request::default();
+    request.source.is_asymmetric = options.is_asymmetric;
+    request.source.trusts_address = options.prefers_sip_source.then_some(false);
+    let outcome = read(entries, &mut request).and_then(|()| request.check(options));
+    (request, outcome)
+}
+
+fn read(mut entries: Vec<(String, Item)>, request: &mut Request) -> Result<(), String> {
     let command = entries.iter().position(|(key, _)| key == "command").map(|at| entries.remove(at));
     let outcome = match command {
         Some((_, Item::Bytes(name))) => read_command(&String::from_utf8_lossy(&name), request),
         _ => Err("there is no command".into()),
     };
     let mut reader = Reader { request, options: 0, first_error: outcome.err() };
-    // The string is the script's own word, so it overrides the keys that the proxy's module adds.
+    // `rtpp-flags` comes straight from the proxy's script, so it is read last and overrides the
+    // keys that the proxy's module adds.
     let mut strings = Vec::new();
     for (key, item) in entries {
         match (&*fold(&key), item) {
@@ -133,7 +154,7 @@ impl Reader<'_> {
         }
     }
 
-    /// A key with all that it holds. The document's depth bounds the recursion.
+    /// Takes a key with all that it holds. The document's depth bounds the recursion.
     fn take(&mut self, key: &str, item: &Item) {
         match item {
             Item::Number(number) => self.take_value(key, &number.to_string()),
@@ -202,7 +223,7 @@ impl Reader<'_> {
 }
 
 impl Command {
-    /// As a request names it.
+    /// The command's name in a request.
     pub(super) fn name(self) -> &'static str {
         let row = COMMANDS.iter().find(|row| row.command == Some(self));
         row.and_then(|row| row.names.first()).copied().unwrap_or_default()

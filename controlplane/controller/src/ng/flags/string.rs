@@ -1,10 +1,13 @@
-//! `rtpp-flags`: a script's flags as one string, such as `ICE=remove codec=[strip=[PCMA G722]]`.
+//! Parses the key `rtpp-flags`, in which a proxy passes its script's flags as one string, such as
+//! `ICE=remove codec=[strip=[PCMA G722]]`. The result has the same form as a request's dictionary,
+//! and is read in the same way.
 
-use super::super::document::Item;
+use crate::ng::document::Item;
 
-/// Brackets within brackets.
+/// The most brackets within brackets, which bounds the recursion.
 const MAX_DEPTH: usize = 6;
-/// With these the script tells the proxy's module which Via to read, and the module sends the branch.
+/// With these the script tells the proxy's module which Via to read, and the module sends the
+/// branch.
 const VIA_CHOICES: [&str; 9] =
     ["1", "2", "auto", "extra", "next", "auto-next", "next-auto", "auto-extra", "extra-auto"];
 

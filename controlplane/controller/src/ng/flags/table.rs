@@ -1,19 +1,23 @@
-//! Every command, key and flag of ng, with its fate. The manual's tables are made from these.
+//! Every command, key and flag of ng, with what the controller does about it. The reader and the
+//! manual are both driven by these tables.
 //!
-//! An option that is not acted on is refused if going without it could leak media or keys, or lose
-//! a recording or a block that was asked for. Otherwise the call goes on, with a warning.
+//! To add a flag, add a row that sets a field of [`Request`], and act on that field where the
+//! command is carried out. An option that is not acted on is refused if going without it could leak
+//! media or keys, or lose a recording or a block that was asked for. Otherwise the call goes on,
+//! with a warning.
 
-use super::super::request::{Command, Request};
 use super::values::{self, Outcome, address, amend_protocol, number, push, set, text};
+use crate::ng::request::{Command, Request, RequestedRealms};
 
 pub(super) struct CommandRow {
     pub(super) names: &'static [&'static str],
-    /// `None` if it is refused.
+    /// The command that is carried out, or `None` if the request is refused.
     pub(super) command: Option<Command>,
     pub(super) has_warning: bool,
     pub(super) meaning: &'static str,
 }
 
+/// The options of one table in the manual.
 pub(super) struct Group {
     pub(super) title: &'static str,
     /// Its options mean nothing to a command that has no SDP.
@@ -21,23 +25,26 @@ pub(super) struct Group {
     pub(super) rows: &'static [Row],
 }
 
+/// One option.
 pub(super) struct Row {
-    /// With spaces between them. One that takes a value ends in `=`.
+    /// The option's names, with spaces between them. A name that takes a value ends in `=`.
     names: &'static str,
     pub(super) support: Support,
-    /// For a warning or an error, it also follows "is not supported:" in the reply.
+    /// The manual's text. For a warning or an error, it also follows "is not supported:" in the
+    /// reply.
     pub(super) meaning: &'static str,
 }
 
-/// It is given the option's value.
+/// Applies an option, with its value, to a request.
 pub(super) type Act = fn(&mut Request, &str) -> Outcome;
 
+/// What the controller does about an option.
 #[derive(Clone, Copy)]
 pub(super) enum Support {
     Acted(Act),
     /// Acted on as far as relaying can, with a warning.
     PartlyActed(Act),
-    /// It asks for what happens anyway, or it only informs.
+    /// The option asks for what happens anyway, or only informs.
     AlwaysSo,
     Warned,
     Refused,
@@ -148,9 +155,9 @@ static PLACEMENT: &[Row] = &[
     done("direction=", "twice: the realm of the SDP's writer, and of its recipient. A call keeps those of its first offer", values::direction),
     done("internal", "the same as `direction=internal`", |r, _| values::direction(r, "internal")),
     done("external", "the same as `direction=external`", |r, _| values::direction(r, "external")),
-    done("from-interface= in-iface=", "the writer's realm", |r, v| set(&mut r.direction[0], Some(text(v)?))),
-    done("to-interface= out-iface=", "the recipient's realm", |r, v| set(&mut r.direction[1], Some(text(v)?))),
-    done("interface=", "the realm of both", |r, v| set(&mut r.direction, [Some(text(v)?), Some(text(v)?)])),
+    done("from-interface= in-iface=", "the writer's realm", |r, v| set(&mut r.realms.writer, Some(text(v)?))),
+    done("to-interface= out-iface=", "the recipient's realm", |r, v| set(&mut r.realms.recipient, Some(text(v)?))),
+    done("interface=", "the realm of both", |r, v| set(&mut r.realms, RequestedRealms { writer: Some(text(v)?), recipient: Some(text(v)?) })),
     refused("peer= inbound-peer= outbound-peer=", "a realm is not chosen by a peer's address; name it with `direction`"),
     done("address-family=", "`IP4` or `IP6`, towards the offer's recipient. By default the offerer's, if that realm has it", |r, v| {
         let family = ["IP4", "IP6"].iter().position(|name| name.eq_ignore_ascii_case(v));

@@ -1,3 +1,5 @@
+//! Tests that every spelling of an option finds its row of the table.
+
 use serde_json::{Value, json};
 
 use super::*;
@@ -8,7 +10,7 @@ fn offer(more: Value) -> (Request, Result<(), String>) {
     let mut request = json!({"command": "offer", "call-id": "c", "from-tag": "a", "sdp": "v=0"});
     request.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
     let entries = document::decode(request.to_string().as_bytes()).unwrap();
-    Request::read(entries, &NgOptions::default())
+    read_request(entries, &NgOptions::default())
 }
 
 #[test]
@@ -55,7 +57,10 @@ fn the_string_has_the_words_of_a_proxys_script() {
     let (request, outcome) = offer(json!({"rtpp-flags": string, "via-branch": "z9"}));
     assert_eq!((outcome, request.warnings), (Ok(()), Vec::new()));
     assert_eq!(request.edits.protocol.unwrap(), "RTP/AVPF");
-    assert_eq!(request.direction.map(Option::unwrap), ["external", "core"]);
+    assert_eq!(
+        [request.realms.writer, request.realms.recipient].map(Option::unwrap),
+        ["external", "core"]
+    );
     assert_eq!([request.branch, request.call_id], ["z9", "other"]);
     assert_eq!(request.edits.media_address, "2001:db8::1".parse().ok());
 

@@ -1,17 +1,19 @@
-//! The values of options. An error says what the value must be.
+//! Parses the values of options, and stores them in a request, for the rows of [`super::table`]. An
+//! error says what the value must be.
 
 use std::net::IpAddr;
 
-use super::super::request::{AttributeEdit, Request};
 use crate::Text;
+use crate::ng::request::{AttributeEdit, Request, RequestedRealms};
 
 pub(super) type Outcome<T = ()> = Result<T, &'static str>;
 
-/// Bytes in a Call-ID, a tag or a name, and in `metadata`. A call's record must hold them all.
+/// The most bytes of a Call-ID, a tag or a name. A call's record must hold them all.
 const MAX_TEXT_LEN: usize = 512;
+/// The most bytes of `metadata` that are kept in the record.
 const MAX_METADATA_LEN: usize = 4096;
 
-/// For the table's rows, each of which is one expression.
+/// Sets a field. It returns `Ok`, so that a row of the table can be one expression.
 pub(super) fn set<T>(field: &mut T, value: T) -> Outcome {
     *field = value;
     Ok(())
@@ -50,16 +52,17 @@ pub(super) fn metadata(request: &mut Request, value: &str) -> Outcome {
     set(&mut request.metadata, Some(value[..value.floor_char_boundary(MAX_METADATA_LEN)].into()))
 }
 
-/// The first names the writer's realm, and the second the recipient's.
+/// The first `direction` names the writer's realm, and the second the recipient's.
 pub(super) fn direction(request: &mut Request, name: &str) -> Outcome {
-    match request.direction.iter_mut().find(|realm| realm.is_none()) {
+    let RequestedRealms { writer, recipient } = &mut request.realms;
+    match [writer, recipient].into_iter().find(|realm| realm.is_none()) {
         Some(free) => *free = Some(text(name)?),
         None => request.warnings.push("direction names more than two realms".into()),
     }
     Ok(())
 }
 
-/// What does not fit an octet leaves the marking as it is.
+/// A value that does not fit an octet leaves the marking as it is.
 pub(super) fn tos(request: &mut Request, value: &str) -> Outcome {
     set(&mut request.dscp, u8::try_from(number::<i64>(value)?).ok().map(|octet| octet >> 2))
 }
@@ -73,7 +76,7 @@ pub(super) fn limit(request: &mut Request, value: &str) -> Outcome {
     set(&mut request.limit, Some(value.parse().ok().filter(|&limit| limit > 0).ok_or("above 0")?))
 }
 
-/// A negative one stands for the default.
+/// A negative delay stands for the default.
 pub(super) fn delete_delay(request: &mut Request, value: &str) -> Outcome {
     set(&mut request.delay, u32::try_from(number::<i64>(value)?).ok())
 }

@@ -1,25 +1,31 @@
-//! What an answer commits.
+//! Applies an answer to a session's spec: it commits the streams that the answer accepts, and opens
+//! the gates that both parties' SDP allows. Only with the answer does media that is flowing take
+//! the offer's values.
 
 use tidegate_sdp::Section;
 
 use super::endpoint::Endpoint;
 use super::offer::add_formats;
-use super::{Negotiation, Stream, digest, streams};
+use super::{Negotiation, UnservedLine, streams};
 use crate::Text;
-use crate::spec::{MediaComponent, MediaEnd, OfferedStream, PastAnswer, Phase, SIDES};
+use crate::ng::dialogue::{OfferedStream, PastAnswer};
+use crate::ng::exchange::{Stream, digest};
+use crate::sides::Side;
+use crate::spec::{MediaComponent, MediaEnd, Phase};
 
-/// Answers of one party that are remembered.
+/// How many of one party's answers are remembered.
 const MAX_ANSWERS: usize = 4;
 
 impl MediaComponent {
     /// Opens the gates that both ends' SDP allows, and closes the others.
     pub(super) fn apply_directions(&mut self) {
-        for side in SIDES {
-            let was_held = self.phase == Phase::Committed && !self.gates[side];
-            self.gates[side] =
-                self.ends[side].signalled.sends && self.ends[1 - side].signalled.receives;
-            // A NAT forgets an end that does not send.
-            if was_held && self.gates[side] {
+        for side in Side::BOTH {
+            let gate = &mut self.gates[side.inbound()];
+            let was_held = self.phase == Phase::Committed && !*gate;
+            *gate = self.ends[side].signalled.sends && self.ends[side.other()].signalled.receives;
+            // A NAT forgets a party that does not send, so after a hold the party may have another
+            // port.
+            if was_held && *gate {
                 self.ends[side].relatch_count = self.ends[side].relatch_count.saturating_add(1);
             }
         }
@@ -28,20 +34,21 @@ impl MediaComponent {
 
 impl<'a> Negotiation<'a> {
     pub(super) fn answer(&mut self, tag: &Text) -> Result<(), String> {
-        let (sdp, far) = (self.sdp, self.exchange.writer);
-        let near = 1 - far;
-        let offer = self.dialogue.offers[near].clone().unwrap_or_default();
+        let (sdp, answerer) = (self.sdp, self.exchange.writer);
+        let offerer = answerer.other();
+        let offer = self.dialogue.offers[offerer].clone().unwrap_or_default();
         let offered = |number: u16| offer.get(usize::from(number).checked_sub(1)?)?.as_ref();
-        let pending = self.dialogue.details.parties[near].pending.take();
+        let pending = self.dialogue.details.parties[offerer].pending.take();
         // After a transfer, the earlier party is no fork to go back to.
-        self.assign_party(far, tag, !pending.is_some_and(|offer| offer.is_for_new_party));
-        if usize::from(self.dialogue.offerer) == near {
-            (self.dialogue.offers[far], self.dialogue.details.parties[far].pending) = (None, None);
+        self.assign_party(answerer, tag, !pending.is_some_and(|offer| offer.is_for_new_party));
+        if self.dialogue.offerer == offerer {
+            (self.dialogue.offers[answerer], self.dialogue.details.parties[answerer].pending) =
+                (None, None);
         }
         self.spec.media.retain(|media| offered(media.number).is_some());
 
         let mut failures = Vec::new();
-        let numbers = streams::find(sdp, &self.dialogue.details.lines, far);
+        let numbers = streams::find(sdp, &self.dialogue.details.lines, answerer);
         for (position, (section, number)) in sdp.media.iter().zip(numbers).enumerate() {
             let own = number.filter(|&number| self.spec.media(number).is_some());
             let outcome = self.endpoint(section).and_then(|endpoint| match (endpoint, own) {
@@ -53,12 +60,12 @@ impl<'a> Negotiation<'a> {
                 (Some(_), _) => Err("the answer accepts a stream that was not offered".into()),
             });
             self.exchange.streams.push(Stream { number, is_relayed: outcome == Ok(true) });
-            failures.extend(outcome.err().map(|why| (position, why)));
+            failures.extend(outcome.err().map(|reason| UnservedLine { position, reason }));
         }
         self.check_unserved(failures)?;
         let accepted = self.exchange.streams.iter().filter(|stream| stream.is_relayed);
         for media in &mut self.spec.media {
-            // Its ports stay, because another fork may accept it.
+            // A stream that the answer refuses keeps its ports, because another fork may accept it.
             if accepted.clone().all(|stream| stream.number != Some(media.number)) {
                 media.phase = Phase::Authorised;
             }
@@ -66,7 +73,7 @@ impl<'a> Negotiation<'a> {
 
         let details = &mut self.dialogue.details;
         let answer = PastAnswer { round: details.round, digest: digest(&self.request.sdp) };
-        let answers = &mut details.parties[far].answers;
+        let answers = &mut details.parties[answerer].answers;
         answers.retain(|past| past.digest != answer.digest);
         answers.drain(..answers.len().saturating_sub(MAX_ANSWERS - 1));
         answers.push(answer);
@@ -82,12 +89,12 @@ impl<'a> Negotiation<'a> {
         offered: &OfferedStream,
         endpoint: Endpoint<'_>,
     ) -> Result<(), String> {
-        let (request, far) = (self.request, self.exchange.writer);
-        let near = 1 - far;
+        let (request, answerer) = (self.request, self.exchange.writer);
+        let offerer = answerer.other();
         let line = self.dialogue.details.lines.iter().find(|line| line.number == number);
         let packet_rate = section.packet_rate().max(line.map_or(0, |line| line.packet_rate));
         let media = self.spec.media_mut(number);
-        let is_ipv6 = media.ends[far].is_ipv6;
+        let is_ipv6 = media.ends[answerer].is_ipv6;
         if endpoint.end.is_ipv6 != is_ipv6 && endpoint.end.remote.is_some() {
             return Err("the answer is not in the address family that was offered; set address-family in the offer".into());
         } else if request.wants_ipv6.is_some_and(|wanted| wanted != offered.end.is_ipv6) {
@@ -96,23 +103,26 @@ impl<'a> Negotiation<'a> {
         add_formats(media, &endpoint);
         let Endpoint { line, end, rate } = endpoint;
         let multiplexes = end.multiplexes;
-        media.ends[near].update_from(&offered.end);
+        media.ends[offerer].update_from(&offered.end);
         // An offer that an older controller has stored has its direction only here.
-        let signalled = &mut media.ends[near].signalled;
+        let signalled = &mut media.ends[offerer].signalled;
         (signalled.sends, signalled.receives) = (offered.sends, offered.receives);
-        media.ends[far].update_from(&MediaEnd { is_ipv6, ..end });
+        media.ends[answerer].update_from(&MediaEnd { is_ipv6, ..end });
         media.apply_directions();
         (media.phase, media.kind, media.protocol) =
             (Phase::Committed, line.kind.into(), line.protocol.0.into());
-        media.ends[far].multiplexes = offered.passes_multiplexing && multiplexes;
+        media.ends[answerer].multiplexes = offered.passes_multiplexing && multiplexes;
         let accepts = request.accepts_multiplexing.or(offered.accepts_multiplexing);
-        media.ends[near].multiplexes = offered.end.multiplexes && accepts.unwrap_or(multiplexes);
-        (media.rates[near], media.rates[far]) = (rate.or(offered.rate), offered.rate.or(rate));
+        media.ends[offerer].multiplexes = offered.end.multiplexes && accepts.unwrap_or(multiplexes);
+        // An SDP's bandwidth is what its writer wants to receive.
+        (media.rates[offerer.inbound()], media.rates[answerer.inbound()]) =
+            (rate.or(offered.rate), offered.rate.or(rate));
         media.codec_rate = section.codec_rate(packet_rate);
         Ok(())
     }
 
-    /// An outdated answer changes no media. It still shows the gateway, and not its writer.
+    /// An outdated answer changes no media. Its SDP is still rewritten, so that it shows the
+    /// gateway and not its writer.
     pub(super) fn pass_outdated_answer(&mut self) {
         let numbers = streams::find(self.sdp, &self.dialogue.details.lines, self.exchange.writer);
         for (section, number) in self.sdp.media.iter().zip(numbers) {

@@ -1,27 +1,30 @@
-//! Where the writer of an SDP is, and who may send for it.
+//! Reads from an SDP and its request where the writer receives media, and which addresses may send
+//! for it. This is where a NAT is recognised (clause 9.2.2.3), and where the operator's latch
+//! policy is applied to an end.
 
 use std::net::{IpAddr, SocketAddr};
 
 use tidegate_sdp::{Description, MediaLine, Protocol, Rtcp, Section};
 
-use super::super::request::Request;
-use super::super::rewriting;
 use super::Negotiation;
 use crate::LatchPolicy;
+use crate::ng::request::Request;
+use crate::ng::rewriting;
+use crate::sides::Side;
 use crate::spec::{MediaEnd, SignalledSource, SourceFilter, UnknownSources};
 
-/// Addresses that are remembered for one end. It is the most that `tglatch/known` holds.
+/// How many addresses are remembered for one end. It is the most that `tglatch/known` holds.
 const MAX_KNOWN: usize = 8;
-/// Bytes of a media type or a transport.
+/// The most bytes of a media type or a transport.
 const MAX_TOKEN_LEN: usize = 32;
-/// It stands in an `m=` line whose port means nothing.
+/// The port of an `m=` line whose port means nothing.
 const DISCARD_PORT: u16 = 9;
 
 /// An `m=` line that can be relayed.
 pub(super) struct Endpoint<'a> {
     pub(super) line: MediaLine<'a>,
     pub(super) end: MediaEnd,
-    /// What it wants to receive, in bytes per second from the IP header.
+    /// What the writer wants to receive, in bytes per second from the IP header.
     pub(super) rate: Option<u32>,
 }
 
@@ -36,7 +39,8 @@ fn is_private(address: IpAddr) -> bool {
     }
 }
 
-/// `None` for a stream that is refused, or that is on TCP and goes its own way.
+/// A section's `m=` line. It gives `None` for a stream that is refused, or that is on TCP and so
+/// bypasses the gateway.
 fn relayed_line<'a>(section: &'a Section<'_>) -> Result<Option<MediaLine<'a>>, String> {
     let line = section.media_line().map_err(|error| format!("the SDP line {error}"))?;
     let is_token = |word: &str| {
@@ -65,7 +69,8 @@ pub(in super::super) fn family(request: &Request) -> Option<bool> {
     Some(own.or(request.source.received_from)?.is_ipv6())
 }
 
-/// The gateway passes packets as they are, so it cannot add or remove encryption.
+/// Refuses a request that would change a stream's encryption or strip its keys. The gateway passes
+/// packets as they are, so it cannot add or remove encryption.
 fn check_security(
     section: &Section<'_>,
     own: Protocol<'_>,
@@ -116,7 +121,7 @@ impl<'a> Negotiation<'a> {
         if address.is_multicast() || address == IpAddr::from([255; 4]) {
             return Err("multicast is not relayed".into());
         }
-        // RFC 3264 section 8.4: the old way to hold.
+        // An unspecified address is the old way to put a call on hold (RFC 3264 section 8.4).
         let is_held = written.is_some_and(|own| own.is_unspecified());
         let own = written.filter(|_| !is_held);
         let rtcp = section.lines.iter().find_map(|line| Rtcp::parse(line)?.ok());
@@ -132,7 +137,8 @@ impl<'a> Negotiation<'a> {
         });
         let (direction, unknown_sources) =
             (self.sdp.direction(section), self.unknown_sources(written));
-        // A gateway without `tglatch` takes the first source, so there it is the last resort.
+        // A gateway without `tglatch` latches to the first source that its filter admits. So the
+        // filter is opened only if the party's address cannot be known, or the operator wants that.
         let is_unknown = self.context.options.latch == LatchPolicy::Anyone || is_private(address);
         let end = MediaEnd {
             is_ipv6: address.is_ipv6(),
@@ -181,7 +187,8 @@ impl<'a> Negotiation<'a> {
         endpoint
     }
 
-    /// `written` is the address in the SDP, unless that is a name.
+    /// What the latch policy allows for the SDP's writer. `written` is the address in the SDP,
+    /// unless that is a name.
     fn unknown_sources(&self, written: Option<IpAddr>) -> UnknownSources {
         let flags = &self.request.source;
         let is_allowed = match self.context.options.latch {
@@ -199,8 +206,9 @@ impl<'a> Negotiation<'a> {
         }
     }
 
-    /// Another party takes a side's place, so the addresses of the last one count for nothing.
-    pub(super) fn forget_endpoint(&mut self, side: usize) {
+    /// Forgets the addresses that were signalled for a side, because another party has taken its
+    /// place.
+    pub(super) fn forget_endpoint(&mut self, side: Side) {
         for end in self.spec.media.iter_mut().map(|media| &mut media.ends[side]) {
             let SignalledSource { known, generation, sdp_address, .. } = &mut end.signalled;
             (*known, *generation, *sdp_address) = (Vec::new(), generation.wrapping_add(1), None);
@@ -209,7 +217,8 @@ impl<'a> Negotiation<'a> {
 }
 
 impl MediaEnd {
-    /// Follows what the end's latest SDP says. One that holds with no address keeps the one it had.
+    /// Takes what the party's latest SDP says. A party that holds with no address keeps the address
+    /// that it had.
     pub(super) fn update_from(&mut self, new: &MediaEnd) {
         self.set_family(new.is_ipv6);
         let (own, shown) = (&mut self.signalled, &new.signalled);

@@ -1,19 +1,23 @@
-//! The parties that answer one offer (RFC 3261 section 13.2.2.4). They share the gateway's ports,
-//! and the latest to speak has the media.
+//! Keeps track of the parties that answer one offer (RFC 3261 section 13.2.2.4). They share the
+//! gateway's ports on side B, and the latest to answer has the media. If that one fails, the one
+//! before it gets the media back.
 
-use super::super::request::Request;
 use super::{Negotiation, put_dialogue, take_dialogue};
-use crate::spec::{DialogueDetails, SIDES, SessionSpec, SignalledSource, Stage};
+use crate::ng::dialogue::{Dialogue, DialogueDetails, Fork, Stage};
+use crate::ng::request::Request;
+use crate::sides::Side;
+use crate::spec::{SessionSpec, SignalledSource};
 use crate::{NgSettings, Text};
 
-/// Earlier answers that are remembered, and the most streams that such an answer may have.
+/// How many earlier answers are remembered, and the most streams that such an answer may have. Both
+/// bound the record's size.
 const MAX_FORKS: usize = 3;
-/// Blocks that are remembered for parties which have lost their place.
+/// How many blocks are remembered for parties that have lost their place.
 const MAX_BLOCKED_TAGS: usize = 8;
 
 impl DialogueDetails {
     /// A block on one party goes with that party, and not with the side that it had.
-    fn replace_party(&mut self, side: usize, earlier: &Text, next: &Text) {
+    fn replace_party(&mut self, side: Side, earlier: &Text, next: &Text) {
         let party = &mut self.parties[side];
         let was_blocked =
             std::mem::replace(&mut party.is_blocked, self.blocked_tags.contains(next));
@@ -27,46 +31,48 @@ impl DialogueDetails {
 }
 
 impl Negotiation<'_> {
-    /// The party with this tag takes a side. `keeps_earlier`: the one that had it is a fork which
-    /// may get it back.
-    pub(super) fn assign_party(&mut self, side: usize, tag: &Text, keeps_earlier: bool) {
+    /// Gives a side to the party with this tag. With `keeps_earlier`, the party that had the side
+    /// is remembered as a fork, which may get it back.
+    pub(super) fn assign_party(&mut self, side: Side, tag: &Text, keeps_earlier: bool) {
         let (dialogue, media) = (&mut self.dialogue, &self.spec.media);
         let earlier = std::mem::replace(&mut dialogue.tags[side], tag.clone());
         if earlier.is_empty() || earlier == tag {
             return;
         }
         dialogue.details.replace_party(side, &earlier, tag);
-        dialogue.forks.retain(|(own, _)| own != tag);
-        if side == 1 && keeps_earlier && media.len() <= MAX_FORKS {
+        dialogue.forks.retain(|fork| fork.tag != tag);
+        if side == Side::B && keeps_earlier && media.len() <= MAX_FORKS {
             dialogue.forks.drain(..dialogue.forks.len().saturating_sub(MAX_FORKS - 1));
-            dialogue.forks.push((earlier, media.clone()));
+            dialogue.forks.push(Fork { tag: earlier, media: media.clone() });
         }
         self.forget_endpoint(side);
     }
 }
 
-/// The terms without the fork that has this tag, if another has answered too.
+/// The spec without the fork that has this tag, if another fork has answered too.
 pub(in super::super) fn drop_fork(
     spec: &SessionSpec,
     tag: &str,
     settings: &NgSettings,
 ) -> Option<SessionSpec> {
-    spec.dialogue().filter(|own| !own.forks.is_empty() && own.side_of(tag) == Some(1))?;
+    Dialogue::of(spec).filter(|own| !own.forks.is_empty() && own.side_of(tag) == Some(Side::B))?;
     let mut spec = spec.clone();
     let mut dialogue = take_dialogue(&mut spec);
-    dialogue.forks.retain(|(own, _)| own != tag);
-    if let Some((earlier, all)) = dialogue.forks.pop_if(|_| dialogue.tags[1] == tag) {
-        dialogue.details.replace_party(1, &dialogue.tags[1], &earlier);
-        dialogue.tags[1] = earlier;
+    dialogue.forks.retain(|fork| fork.tag != tag);
+    if let Some(Fork { tag: earlier, media: all }) =
+        dialogue.forks.pop_if(|_| dialogue.tags[Side::B] == tag)
+    {
+        dialogue.details.replace_party(Side::B, &dialogue.tags[Side::B], &earlier);
+        dialogue.tags[Side::B] = earlier;
         for media in &mut spec.media {
             let Some(old) = all.iter().find(|old| old.number == media.number) else { continue };
             (media.phase, media.gates) = (old.phase, old.gates);
             (media.rates, media.codec_rate) = (old.rates, old.codec_rate);
-            let end = &mut media.ends[1];
+            let end = &mut media.ends[Side::B];
             let generation = end.signalled.generation.wrapping_add(1);
             end.signalled = SignalledSource { generation, ..SignalledSource::default() };
-            end.update_from(&old.ends[1]);
-            for side in SIDES {
+            end.update_from(&old.ends[Side::B]);
+            for side in Side::BOTH {
                 media.ends[side].multiplexes = old.ends[side].multiplexes;
             }
         }
@@ -74,18 +80,19 @@ pub(in super::super) fn drop_fork(
     Some(put_dialogue(spec, dialogue, settings))
 }
 
-/// The terms once a 2xx without SDP has ended the ringing, if the request tells of one. Its fork's
-/// answer came earlier (RFC 3262 section 5).
+/// The spec once a 2xx without SDP has ended the ringing, if the request tells of one. The answer
+/// of the fork that has won came earlier (RFC 3262 section 5).
 pub(in super::super) fn confirm(
     spec: &SessionSpec,
     request: &Request,
     settings: &NgSettings,
 ) -> Option<SessionSpec> {
     let is_final = matches!(request.code, Some(200..300));
-    let early = spec.dialogue().filter(|own| own.stage == Stage::Early && is_final)?;
-    let winner =
-        [&request.from_tag, &request.to_tag].into_iter().find(|tag| early.side_of(tag) == Some(1));
-    let forks = early.forks.iter().map(|(tag, _)| tag).chain([&early.tags[1]]);
+    let early = Dialogue::of(spec).filter(|own| own.stage == Stage::Early && is_final)?;
+    let winner = [&request.from_tag, &request.to_tag]
+        .into_iter()
+        .find(|tag| early.side_of(tag) == Some(Side::B));
+    let forks = early.forks.iter().map(|fork| &fork.tag).chain([&early.tags[Side::B]]);
     let losers = forks.filter(|&tag| winner.is_some_and(|winner| tag != winner));
     let mut spec =
         losers.fold(spec.clone(), |spec, tag| drop_fork(&spec, tag, settings).unwrap_or(spec));

@@ -1,9 +1,11 @@
-//! Offers and answers (RFC 3264) as changes to a session's terms. An offer reserves, and its answer
-//! commits (clause 9.2.1).
+//! Applies an offer or an answer (RFC 3264) to a session's spec. An offer reserves, and its answer
+//! commits (clause 9.2.1). It works on a copy of the spec, and asks neither the PD-FE nor a
+//! gateway.
 //!
 //! [`role`] says who has written an SDP and what it is, which a proxy's command does not always
 //! tell. [`streams`] matches its `m=` lines to the session's, and [`endpoint`] reads where their
-//! writer is. Nothing here asks the policy or the gateway.
+//! writer is. [`offer`] and [`answer`] then make the change, and [`forks`] keeps track of the
+//! parties.
 
 mod answer;
 mod endpoint;
@@ -16,66 +18,54 @@ pub(super) use endpoint::{family, first_target};
 pub(super) use forks::{confirm, drop_fork};
 pub(super) use offer::{roll_back_offer, spec_if_accepted};
 use role::Role;
-use sha2::{Digest, Sha256};
 use tidegate_sdp::Description;
 
+use super::dialogue::{Dialogue, DialogueDetails, Stage, StreamLine};
+use super::exchange::Exchange;
 use super::request::{Command, Request};
 use super::rewriting;
-use crate::spec::{
-    Dialogue, DialogueDetails, Expiry, Owner, Realm, SIDES, SessionSpec, SourceFilter, Stage,
-    StreamLine, UnknownSources,
-};
+use crate::sides::{PerDirection, PerSide, Side};
+use crate::spec::{Expiry, Realm, SessionSpec, SourceFilter, UnknownSources};
 use crate::{NgOptions, NgSettings, Text};
 
-/// Bytes. With what is added, the reply still fits a datagram.
+/// The most bytes of an SDP. With what is added to it, the reply still fits a datagram.
 const MAX_SDP_LEN: usize = 32 << 10;
-/// `m=` lines in an SDP, of which [`crate::spec::MAX_MEDIA`] are relayed.
+/// The most `m=` lines in an SDP. Of these, at most [`crate::spec::MAX_MEDIA`] are relayed.
 const MAX_LINES: usize = 64;
 
 /// What a negotiation depends on, besides the request and the session.
 pub(super) struct Context<'a> {
     pub(super) settings: &'a NgSettings,
     pub(super) options: &'a NgOptions,
-    /// Milliseconds since 1970: now, and when the session began.
+    /// In milliseconds since 1970.
     pub(super) now: u64,
+    /// When the session began, in milliseconds since 1970.
     pub(super) started: u64,
-    /// The streams that the policy will not serve, each with the reason.
-    pub(super) declined: &'a [(u16, String)],
+    pub(super) declined: &'a [DeclinedStream],
 }
 
-/// What became of an SDP. It is kept until the gateway has answered, for rewriting that SDP.
-#[derive(Clone, Default)]
-pub(super) struct Exchange {
-    /// The side that wrote it.
-    pub(super) writer: usize,
-    pub(super) is_answer: bool,
-    /// By `m=` line.
-    pub(super) streams: Vec<Stream>,
-    pub(super) warnings: Vec<String>,
+/// A stream that the policy will not serve.
+pub(super) struct DeclinedStream {
+    pub(super) number: u16,
+    pub(super) reason: String,
 }
 
-#[derive(Clone, Copy, Default)]
-pub(super) struct Stream {
-    /// `None` for a line of an answer that was not offered.
-    pub(super) number: Option<u16>,
-    /// The recipient is given a port of the gateway for it.
-    pub(super) is_relayed: bool,
+/// An `m=` line that cannot be relayed.
+struct UnservedLine {
+    /// Counts the SDP's `m=` lines from 0.
+    position: usize,
+    reason: String,
 }
 
-/// One SDP on its way into a session's terms.
+/// One SDP while it is being applied to a session's spec.
 struct Negotiation<'a> {
     spec: SessionSpec,
-    /// Taken out of `terms`, so that both can be changed together.
+    /// It is taken out of `spec`, so that both can be changed together.
     dialogue: Dialogue,
     request: &'a Request,
     sdp: &'a Description<'a>,
     context: &'a Context<'a>,
     exchange: Exchange,
-}
-
-/// A short digest, to tell one SDP from a few others.
-pub(super) fn digest(bytes: &[u8]) -> u32 {
-    Sha256::digest(bytes).first_chunk().copied().map_or(0, u32::from_be_bytes)
 }
 
 pub(super) fn parse(text: &[u8]) -> Result<Description<'_>, String> {
@@ -92,38 +82,41 @@ pub(super) fn parse(text: &[u8]) -> Result<Description<'_>, String> {
     }
 }
 
+/// The spec of a new session that has no media yet. The offer's writer is on side A.
 pub(super) fn new_call(request: &Request, settings: &NgSettings) -> SessionSpec {
-    let realm = |side: usize| {
-        let default = settings.direction.as_ref().map(|names| &names[side]);
-        request.direction[side].as_ref().or(default).cloned().map_or(Realm::Nth(0), Realm::Named)
+    let named = request.realms.by_side(Side::A);
+    let realm = |side: Side| {
+        let default = settings.direction.as_ref().map(|names| &names[side.index()]);
+        named[side].or(default).cloned().map_or(Realm::Nth(0), Realm::Named)
     };
     let dialogue = Dialogue {
         call_id: request.call_id.clone(),
-        tags: [request.from_tag.clone(), Text::default()],
+        tags: PerSide::new(request.from_tag.clone(), Text::default()),
         branch: request.branch.clone(),
-        details: Box::new(DialogueDetails {
+        details: DialogueDetails {
             began_with_late_offer: !request.to_tag.is_empty(),
             ..DialogueDetails::default()
-        }),
+        },
         ..Dialogue::default()
     };
-    SessionSpec::new(Owner::Ng(dialogue), SIDES.map(realm))
+    SessionSpec::new(dialogue, PerSide::from_fn(realm))
 }
 
-/// Whether its `direction`, if it has one, is the session's.
+/// Whether the realms that a request names, if any, are those of the session.
 pub(super) fn keeps_direction(request: &Request, spec: &SessionSpec) -> bool {
-    let first = spec.dialogue().and_then(|own| own.side_of(&request.from_tag)).unwrap_or(0);
-    request.direction.iter().zip([first, 1 - first]).all(|(name, side)| {
-        name.as_ref().is_none_or(|name| name.eq_ignore_ascii_case(spec.realms[side].name()))
+    let writer = Dialogue::of(spec).and_then(|own| own.side_of(&request.from_tag));
+    let named = request.realms.by_side(writer.unwrap_or(Side::A));
+    Side::BOTH.into_iter().all(|side| {
+        named[side].is_none_or(|name| name.eq_ignore_ascii_case(spec.realms[side].name()))
     })
 }
 
-/// Takes the dialogue out of its terms, to be put back by [`put_dialogue`]. A call that an older
-/// controller has set up gets the notes that follow from its media.
+/// Takes the dialogue out of its spec, to be put back by [`put_dialogue`]. A call that an older
+/// controller has set up is given the details that follow from its media.
 pub(super) fn take_dialogue(spec: &mut SessionSpec) -> Dialogue {
-    let Owner::Ng(dialogue) = &mut spec.owner else { return Dialogue::default() };
+    let Some(dialogue) = spec.owner.get_mut::<Dialogue>() else { return Dialogue::default() };
     let mut dialogue = std::mem::take(dialogue);
-    if *dialogue.details == DialogueDetails::default() {
+    if dialogue.lacks_details() {
         let offered = dialogue.offers.iter().flatten().map(Vec::len).max().unwrap_or(0);
         let highest = spec.media.last().map_or(0, |media| media.number).max(offered as u16);
         dialogue.details.lines =
@@ -136,11 +129,12 @@ pub(super) fn take_dialogue(spec: &mut SessionSpec) -> Dialogue {
                     ..Default::default()
                 }
             }));
-        dialogue.details.has_been_answered = !dialogue.tags[1].is_empty();
+        dialogue.details.has_been_answered = !dialogue.tags[Side::B].is_empty();
         for media in &mut spec.media {
-            for side in SIDES {
+            for side in Side::BOTH {
                 let signalled = &mut media.ends[side].signalled;
-                (signalled.sends, signalled.receives) = (media.gates[side], media.gates[1 - side]);
+                (signalled.sends, signalled.receives) =
+                    (media.gates[side.inbound()], media.gates[side.outbound()]);
                 if media.ends[side].source == SourceFilter::Given(None, None) {
                     media.ends[side].signalled.unknown_sources = UnknownSources::Guarded;
                 }
@@ -150,7 +144,8 @@ pub(super) fn take_dialogue(spec: &mut SessionSpec) -> Dialogue {
     dialogue
 }
 
-/// Puts a dialogue back, and sets what follows from it: the blocks and the media time-out.
+/// Puts a dialogue back into its spec, and sets what follows from it: the blocks and the media
+/// time-out.
 pub(super) fn put_dialogue(
     mut spec: SessionSpec,
     dialogue: Dialogue,
@@ -158,7 +153,9 @@ pub(super) fn put_dialogue(
 ) -> SessionSpec {
     let (details, is_ringing) = (&dialogue.details, dialogue.stage == Stage::Early);
     for media in &mut spec.media {
-        media.is_blocked = SIDES.map(|side| details.is_blocked || details.parties[side].is_blocked);
+        media.is_blocked = PerDirection::from_fn(|way| {
+            details.is_blocked || details.parties[way.sender()].is_blocked
+        });
         for unknown_sources in media.ends.iter_mut().map(|end| &mut end.signalled.unknown_sources) {
             if matches!(unknown_sources, UnknownSources::First | UnknownSources::Guarded) {
                 *unknown_sources =
@@ -166,13 +163,17 @@ pub(super) fn put_dialogue(
             }
         }
     }
-    spec.owner = Owner::Ng(dialogue);
+    if let Some(place) = spec.owner.get_mut() {
+        *place = dialogue;
+    }
     let has_two_way_media = spec.has_two_way_media() && !is_ringing;
     let timeout = if has_two_way_media { settings.media_timeout } else { settings.silent_timeout };
     spec.media_timeout = u32::try_from(timeout.as_secs()).ok().filter(|&seconds| seconds > 0);
     spec
 }
 
+/// Applies a request's SDP and flags. It gives the new spec, and what is needed to rewrite the SDP
+/// later.
 pub(super) fn negotiate(
     mut spec: SessionSpec,
     request: &Request,
@@ -196,11 +197,14 @@ impl<'a> Negotiation<'a> {
         self.exchange.writer = writer;
         if self.request.source.resets && self.request.command == Command::Offer {
             self.dialogue.details.is_strict = false;
-            SIDES.into_iter().for_each(|side| self.forget_endpoint(side));
+            for side in Side::BOTH {
+                self.forget_endpoint(side);
+            }
         }
-        let was_changing = self.dialogue.details.parties[1 - writer].pending.is_some_and(|offer| {
-            offer.is_change && !offer.is_for_new_party && self.dialogue.tags[writer] == *tag
-        });
+        let was_changing =
+            self.dialogue.details.parties[writer.other()].pending.is_some_and(|offer| {
+                offer.is_change && !offer.is_for_new_party && self.dialogue.tags[writer] == *tag
+            });
         let role = self.role(tag);
         match role {
             Role::Offer => self.offer(tag)?,
@@ -241,7 +245,8 @@ impl<'a> Negotiation<'a> {
         }
     }
 
-    /// It also takes back a delayed `delete`.
+    /// Sets the session's deadline from the operator's limits. That also cancels a delayed
+    /// `delete`.
     fn set_expiry(&mut self) {
         let Context { options, started, .. } = self.context;
         let unanswered = options.offer_timeout.filter(|_| !self.dialogue.details.has_been_answered);
@@ -253,10 +258,5 @@ impl<'a> Negotiation<'a> {
             started.saturating_add(u64::try_from(limit.as_millis()).unwrap_or(u64::MAX))
         });
         self.dialogue.details.expiry = first.map(|(_, why)| why).unwrap_or_default();
-    }
-
-    /// Notes that the `m=` line at `position` gets port 0.
-    fn warn_unserved(&mut self, position: usize, why: &str) {
-        self.exchange.warnings.push(format!("stream {} gets port 0: {why}", position + 1));
     }
 }

@@ -1,18 +1,20 @@
-//! What an offer reserves, and how one that has failed is taken back.
+//! Applies an offer to a session's spec: it reserves the new streams, and remembers what the offer
+//! wants of those that are flowing. It also rolls back an offer that has failed.
 
 use tidegate_sdp::{Description, Section};
 
-use super::super::request::Request;
 use super::endpoint::Endpoint;
-use super::{Exchange, Negotiation, Stream, put_dialogue, streams, take_dialogue};
-use crate::spec::{
-    MAX_MEDIA, MediaComponent, OfferedStream, PendingOffer, Phase, SessionSpec, Stage, StreamLine,
-};
+use super::{Negotiation, UnservedLine, put_dialogue, streams, take_dialogue};
+use crate::ng::dialogue::{Dialogue, OfferedStream, PendingOffer, Stage, StreamLine};
+use crate::ng::exchange::{Exchange, Stream};
+use crate::ng::request::Request;
+use crate::sides::PerDirection;
+use crate::spec::{MAX_MEDIA, MediaComponent, Phase, SessionSpec};
 use crate::{NgSettings, Text};
 
-/// Bytes of a word of an `m=` line, or of a `mid`, that are remembered.
+/// The most bytes of a word of an `m=` line, or of a `mid`, that are remembered.
 const MAX_WORD_LEN: usize = 40;
-/// What `sdp-media-remove=other` leaves.
+/// The media types that `sdp-media-remove=other` leaves.
 const REGISTERED_KINDS: [&str; 6] = ["audio", "video", "text", "application", "message", "image"];
 
 fn word(text: &str) -> Text {
@@ -52,7 +54,8 @@ impl<'a> Negotiation<'a> {
         Ok(())
     }
 
-    /// A PRACK's offer cannot be refused, and an ACK's SDP gets no answer. So it applies at once.
+    /// Applies an offer that the proxy has passed as an `answer`. An offer in a PRACK cannot be
+    /// refused, and an SDP in an ACK gets no answer, so it takes effect at once.
     pub(super) fn implied_offer(&mut self, tag: &Text) -> Result<(), String> {
         let (side, stage) = (self.exchange.writer, self.dialogue.stage);
         self.assign_party(side, tag, true);
@@ -85,8 +88,8 @@ impl<'a> Negotiation<'a> {
                 Ok(Some(endpoint)) => Some(self.reserve_stream(section, number, &endpoint)?),
                 Ok(None) => None,
                 Err(why) if is_flowing => return Err(why),
-                Err(why) => {
-                    failures.push((position, why));
+                Err(reason) => {
+                    failures.push(UnservedLine { position, reason });
                     None
                 }
             };
@@ -95,20 +98,22 @@ impl<'a> Negotiation<'a> {
         }
         self.check_unserved(failures)?;
         self.remember_lines(&numbers);
-        let (dialogue, details) = (&mut self.dialogue.offers, &mut self.dialogue.details);
-        (dialogue[side], details.round) = (Some(offered), details.round.wrapping_add(1));
-        self.dialogue.offerer = side as u8;
+        let (offers, details) = (&mut self.dialogue.offers, &mut self.dialogue.details);
+        (offers[side], details.round) = (Some(offered), details.round.wrapping_add(1));
+        self.dialogue.offerer = side;
         Ok(())
     }
 
+    /// The endpoint of an `m=` line, unless the policy has declined its stream or the call has too
+    /// many.
     fn servable(
         &self,
         section: &'a Section<'a>,
         number: u16,
     ) -> Result<Option<Endpoint<'a>>, String> {
         let Some(endpoint) = self.endpoint(section)? else { return Ok(None) };
-        if let Some((_, why)) = self.context.declined.iter().find(|(own, _)| *own == number) {
-            Err(why.clone())
+        if let Some(declined) = self.context.declined.iter().find(|one| one.number == number) {
+            Err(declined.reason.clone())
         } else if self.spec.media(number).is_none() && self.spec.media.len() >= MAX_MEDIA {
             Err(format!("a call has at most {MAX_MEDIA} streams"))
         } else {
@@ -118,18 +123,20 @@ impl<'a> Negotiation<'a> {
 
     /// The streams that cannot be served get port 0. But a call that would lose its voice, or all
     /// its media, is refused, because it would seem to succeed and be silent.
-    pub(super) fn check_unserved(&mut self, failures: Vec<(usize, String)>) -> Result<(), String> {
+    pub(super) fn check_unserved(&mut self, failures: Vec<UnservedLine>) -> Result<(), String> {
         let is_voice =
             |position: usize| self.sdp.media[position].kind().eq_ignore_ascii_case("audio");
         let streams = self.exchange.streams.iter().enumerate();
         let relayed = Vec::from_iter(streams.filter(|(_, it)| it.is_relayed).map(|(at, _)| at));
         let has_voice = relayed.iter().any(|&position| is_voice(position));
-        let fatal =
-            failures.iter().find(|(at, _)| relayed.is_empty() || (is_voice(*at) && !has_voice));
-        if let Some((_, why)) = fatal {
-            return Err(why.clone());
+        let is_fatal =
+            |line: &&UnservedLine| relayed.is_empty() || (is_voice(line.position) && !has_voice);
+        if let Some(line) = failures.iter().find(is_fatal) {
+            return Err(line.reason.clone());
         }
-        failures.iter().for_each(|(position, why)| self.warn_unserved(*position, why));
+        for UnservedLine { position, reason } in failures {
+            self.exchange.warnings.push(format!("stream {} gets port 0: {reason}", position + 1));
+        }
         Ok(())
     }
 
@@ -144,7 +151,7 @@ impl<'a> Negotiation<'a> {
         if line.port_count > 1 {
             self.exchange.warnings.push("a stream with a count of ports gets only one".into());
         }
-        let known_family = self.spec.media.first().map(|media| media.ends[1 - side].is_ipv6);
+        let known_family = self.spec.media.first().map(|media| media.ends[side.other()].is_ipv6);
         let media = self.spec.media_mut(number);
         if end.remote.is_some() && media.ends.iter().any(|own| own.local == end.remote) {
             return Err("this SDP has been rewritten already".into());
@@ -155,10 +162,10 @@ impl<'a> Negotiation<'a> {
             (media.phase, media.kind, media.protocol) =
                 (Phase::Reserved, line.kind.into(), line.protocol.0.into());
             (media.rates, media.codec_rate) =
-                ([*rate; 2], section.codec_rate(section.packet_rate()));
+                (PerDirection::both(*rate), section.codec_rate(section.packet_rate()));
             media.ends[side].update_from(end);
         }
-        let far = &mut media.ends[1 - side];
+        let far = &mut media.ends[side.other()];
         if media.phase == Phase::Committed && request.wants_ipv6.is_some_and(|it| it != far.is_ipv6)
         {
             return Err(
@@ -200,11 +207,11 @@ impl<'a> Negotiation<'a> {
                 protocol: word(protocol),
                 has_other_profile: !wanted.eq_ignore_ascii_case(protocol),
                 packet_rate: section.packet_rate(),
-                hidden_from: is_removed(section.kind(), request).then_some(1 - side as u8),
+                hidden_from: is_removed(section.kind(), request).then_some(side.other()),
             });
         }
         for (position, line) in old.into_iter().enumerate() {
-            if line.hidden_from == Some(side as u8) && lines.len() < 2 * super::MAX_LINES {
+            if line.hidden_from == Some(side) && lines.len() < 2 * super::MAX_LINES {
                 lines.insert(position.min(lines.len()), line);
             } else if !numbers.contains(&line.number) && self.spec.media(line.number).is_some() {
                 lines.push(line);
@@ -213,7 +220,8 @@ impl<'a> Negotiation<'a> {
     }
 }
 
-/// What an offer's media that flows would need once it is accepted. `None` if that is nothing new.
+/// The spec as it would be if an offer's changes to flowing media were accepted. It gives `None` if
+/// those need nothing new.
 pub(in super::super) fn spec_if_accepted(
     spec: &SessionSpec,
     exchange: &Exchange,
@@ -225,31 +233,32 @@ pub(in super::super) fn spec_if_accepted(
     let (sdp, mut answered) = (Description::parse(&request.sdp), spec.clone());
     for (section, stream) in sdp.media.iter().zip(&exchange.streams) {
         let Some(number) = stream.number.filter(|_| stream.is_relayed) else { continue };
-        let (media, far) = (answered.media_mut(number), 1 - exchange.writer);
+        let (media, to_offerer) = (answered.media_mut(number), exchange.writer.outbound());
         let rate = sdp.generous_bandwidth(section).ok().and_then(|declared| declared.media);
-        (media.kind, media.rates[far]) = (section.kind().into(), rate.or(media.rates[far]));
+        (media.kind, media.rates[to_offerer]) =
+            (section.kind().into(), rate.or(media.rates[to_offerer]));
         media.codec_rate = section.codec_rate(section.packet_rate());
     }
     (answered != *spec).then_some(answered)
 }
 
-/// The terms without the unanswered offer that the party with this tag has made within the call.
+/// The spec without the unanswered offer that the party with this tag has made within the call.
 ///
-/// Stock Kamailio sends `delete` when a re-INVITE is refused or challenged. It has the offerer's
-/// tag, so one with the other party's tag is a BYE's.
+/// Stock Kamailio sends `delete` when a re-INVITE is refused or challenged. That `delete` has the
+/// offerer's tag, so one with the other party's tag is a BYE's.
 pub(in super::super) fn roll_back_offer(
     spec: &SessionSpec,
     tag: &str,
     settings: &NgSettings,
 ) -> Option<SessionSpec> {
-    let own = spec.dialogue()?;
-    let side = if tag.is_empty() { own.offerer.into() } else { own.side_of(tag)? };
+    let own = Dialogue::of(spec)?;
+    let side = if tag.is_empty() { own.offerer } else { own.side_of(tag)? };
     let offer = own.details.parties[side].pending.filter(|offer| offer.is_change)?;
     let mut spec = spec.clone();
     let mut dialogue = take_dialogue(&mut spec);
     (dialogue.offers[side], dialogue.details.parties[side].pending) = (None, None);
     // Both parties may have offered at once (RFC 3261 section 14.2).
-    match &mut dialogue.details.parties[1 - side].pending {
+    match &mut dialogue.details.parties[side.other()].pending {
         Some(other) if offer.stage == Stage::Confirmed => other.stage = offer.stage,
         Some(_) => {}
         None => {

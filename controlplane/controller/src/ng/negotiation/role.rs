@@ -1,4 +1,5 @@
-//! Who has written an SDP, and whether it is an offer or an answer.
+//! Works out who has written an SDP, and whether it is an offer or an answer. It only reads the
+//! dialogue.
 //!
 //! Proxies go by the SIP method, and not by the state of the negotiation. They pass an offer in a
 //! PRACK (RFC 3262 section 5) as `answer`. Kamailio then passes its answer as `offer`, and OpenSIPS
@@ -6,10 +7,14 @@
 
 use std::net::SocketAddr;
 
-use super::super::request::Command;
-use super::{Negotiation, digest, first_target, streams};
+use super::endpoint::first_target;
+use super::{Negotiation, streams};
 use crate::Text;
-use crate::spec::{Dialogue, MediaEnd, Stage};
+use crate::ng::dialogue::Stage;
+use crate::ng::exchange::digest;
+use crate::ng::request::Command;
+use crate::sides::Side;
+use crate::spec::MediaEnd;
 
 /// Seconds within which a PRACK is answered: timer F of RFC 3261.
 const PRACK_TIME: u64 = 32;
@@ -24,17 +29,6 @@ pub(super) enum Role {
     Outdated,
 }
 
-impl Dialogue {
-    pub(in super::super) fn side_of(&self, tag: &str) -> Option<usize> {
-        let is_fork = || self.forks.iter().any(|(own, _)| own == tag);
-        self.tags
-            .iter()
-            .position(|own| own == tag)
-            .or_else(|| is_fork().then_some(1))
-            .filter(|_| !tag.is_empty())
-    }
-}
-
 fn is_at(end: &MediaEnd, target: SocketAddr) -> bool {
     end.remote.is_some_and(|remote| {
         SocketAddr::new(end.signalled.sdp_address.unwrap_or(remote.ip()), remote.port()) == target
@@ -43,38 +37,40 @@ fn is_at(end: &MediaEnd, target: SocketAddr) -> bool {
 
 impl<'a> Negotiation<'a> {
     /// The side that has written the SDP, and its tag.
-    pub(super) fn writer(&self) -> (usize, &'a Text) {
+    pub(super) fn writer(&self) -> (Side, &'a Text) {
         let (from_tag, to_tag) = (&self.request.from_tag, &self.request.to_tag);
         let [from, to] = [from_tag, to_tag].map(|tag| self.dialogue.side_of(tag));
-        let offerer = usize::from(self.dialogue.offerer);
+        let offerer = self.dialogue.offerer;
         match (from, to) {
-            _ if self.request.command == Command::Offer => (from.unwrap_or(0), from_tag),
+            _ if self.request.command == Command::Offer => (from.unwrap_or(Side::A), from_tag),
             (Some(from), Some(to)) if from != to && self.is_written_by(from) => (from, from_tag),
-            (Some(from), _) => (1 - from, to_tag),
-            (None, to) if to == Some(offerer) => (1 - offerer, from_tag),
-            (None, _) => (1 - offerer, to_tag),
+            (Some(from), _) => (from.other(), to_tag),
+            (None, to) if to == Some(offerer) => (offerer.other(), from_tag),
+            (None, _) => (offerer.other(), to_tag),
         }
     }
 
     /// Whether an answer is evidently by the side that its tags name as its recipient.
-    fn is_written_by(&self, side: usize) -> bool {
-        let has_offered = |side: usize| self.dialogue.details.parties[side].pending.is_some();
-        let has_address = |side: usize| {
+    fn is_written_by(&self, side: Side) -> bool {
+        let has_offered = |side: Side| self.dialogue.details.parties[side].pending.is_some();
+        let has_address = |side: Side| {
             let offered = self.dialogue.offers[side].iter().flatten().flatten();
             let flowing = self.spec.media.iter().map(|media| &media.ends[side]);
             let mut ends = flowing.chain(offered.map(|offered| &offered.end));
             first_target(self.sdp).is_some_and(|target| ends.any(|end| is_at(end, target)))
         };
-        !has_offered(side) && !has_address(1 - side) && (has_offered(1 - side) || has_address(side))
+        !has_offered(side)
+            && !has_address(side.other())
+            && (has_offered(side.other()) || has_address(side))
     }
 
     pub(super) fn role(&self, tag: &str) -> Role {
         let (dialogue, writer) = (&self.dialogue, self.exchange.writer);
-        let (details, recipient) = (&dialogue.details, 1 - writer);
+        let (details, recipient) = (&dialogue.details, writer.other());
         let has_new_lines = || streams::find(self.sdp, &details.lines, writer).contains(&None);
         if self.request.command == Command::Offer {
             let answers_prack = details.is_offer_implied
-                && usize::from(dialogue.offerer) == recipient
+                && dialogue.offerer == recipient
                 && dialogue.tags[writer] == tag
                 && self.context.now / 1000 <= dialogue.last_signalled.saturating_add(PRACK_TIME)
                 && !has_new_lines();

@@ -1,4 +1,4 @@
-//! Which of a session's streams each `m=` line is about.
+//! Matches each `m=` line of an SDP to one of the session's streams. These functions keep no state.
 //!
 //! RFC 3264 section 6 keeps the lines in place, but real phones leave out those that they do not
 //! understand, or reorder them. So `a=mid` counts first, then the position with the media type,
@@ -6,11 +6,12 @@
 
 use tidegate_sdp::{Description, Section};
 
-use crate::spec::StreamLine;
+use crate::ng::dialogue::StreamLine;
+use crate::sides::Side;
 
-/// By `m=` line of an SDP that `writer` has written, the number of its stream if it has one.
-pub(super) fn find(sdp: &Description<'_>, lines: &[StreamLine], writer: usize) -> Vec<Option<u16>> {
-    let lines = Vec::from_iter(lines.iter().filter(|line| line.hidden_from != Some(writer as u8)));
+/// For each `m=` line of an SDP that `writer` has written, the number of its stream if it has one.
+pub(super) fn find(sdp: &Description<'_>, lines: &[StreamLine], writer: Side) -> Vec<Option<u16>> {
+    let lines = Vec::from_iter(lines.iter().filter(|line| line.hidden_from != Some(writer)));
     let is_whole = sdp.media.len() >= lines.len();
     let has_kind =
         |section: &Section<'_>, line: &StreamLine| line.kind.eq_ignore_ascii_case(section.kind());
@@ -36,8 +37,8 @@ pub(super) fn find(sdp: &Description<'_>, lines: &[StreamLine], writer: usize) -
     numbers
 }
 
-/// The same for an offer, in which a line that matches none is a new stream.
-pub(super) fn number(sdp: &Description<'_>, lines: &[StreamLine], writer: usize) -> Vec<u16> {
+/// Like [`find`], for an offer. A line that matches no stream gets the number of a new one.
+pub(super) fn number(sdp: &Description<'_>, lines: &[StreamLine], writer: Side) -> Vec<u16> {
     let mut unused = (1..=u16::MAX).filter(|&number| lines.iter().all(|it| it.number != number));
     let found = find(sdp, lines, writer).into_iter();
     found.map(|number| number.or_else(|| unused.next()).unwrap_or(u16::MAX)).collect()

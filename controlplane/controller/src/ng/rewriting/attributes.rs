@@ -1,10 +1,12 @@
-//! Removing, adding and substituting `a=` lines.
+//! Removes, adds and substitutes the `a=` lines of an SDP: those that the gateway cannot honour,
+//! and those that a request's flags name. It touches only the section that it is given.
 
 use tidegate_sdp::{Line, Section};
 
-use super::super::request::Edits;
+use crate::ng::request::Edits;
 
-/// They name addresses other than the gateway's, or need ICE. The last two are written anew.
+/// Attributes that name addresses other than the gateway's, or that need ICE. `rtcp-mux` and `rtcp`
+/// are written anew.
 const UNWANTED: [&str; 8] = [
     "candidate",
     "remote-candidates",
@@ -51,7 +53,7 @@ fn is_named(line: &Line<'_>, name: &str) -> bool {
     line.is('a') && names.into_iter().flatten().any(|own| own.eq_ignore_ascii_case(name))
 }
 
-/// `sdp-attr`, for a section of this media type or for the session's lines.
+/// Applies `sdp-attr` to a section of this media type, or with `None` to the session's lines.
 pub(super) fn edit(section: &mut Section<'_>, kind: Option<&str>, edits: &Edits) {
     let own = edits.attributes.iter().filter(|edit| match (&edit.kind, kind) {
         (Some(wanted), Some(kind)) => wanted.eq_ignore_ascii_case(kind),

@@ -1,9 +1,11 @@
-//! Stripping and ordering codecs. It is done first, as if the endpoint had written the result.
+//! Strips and orders the codecs of an SDP. It edits the request's own SDP before anything else
+//! reads it, as if the endpoint had written the result, so the bandwidth and the payload types
+//! follow the edited list.
 
 use tidegate_sdp::{Codec, Description, Section};
 
-use super::super::request::{CodecEdits, Request};
 use crate::Text;
+use crate::ng::request::{CodecEdits, Request};
 
 /// `name` is a payload type, or a name that may have a clock rate and channels after slashes.
 fn is_named(codec: &Codec<'_>, name: &Text) -> bool {

@@ -1,5 +1,8 @@
-//! The SDP for the other party: the gateway's addresses in place of the writer's, and the edits that
-//! the request asks for. Every other line passes as it is.
+//! Writes the SDP for the other party: the gateway's addresses in place of the writer's, and the
+//! edits that the request asks for. Every other line passes as it is.
+//!
+//! It reads the session and the [`Exchange`]. The only thing that it changes in a session is the
+//! origin that a party was last shown.
 
 mod attributes;
 mod codecs;
@@ -13,11 +16,13 @@ pub(super) use codecs::edit_codecs;
 pub(super) use loops::has_been_here;
 use tidegate_sdp::{Description, Direction, Line, Protocol, Section, address_fields};
 
-use super::negotiation::{Exchange, Stream, digest};
+use super::dialogue::{Dialogue, StreamLine};
+use super::exchange::{Exchange, Stream, digest};
 use super::request::{Edits, Request};
-use crate::spec::{Dialogue, MediaEnd, Owner, SessionRecord, SessionSpec, StreamLine};
+use crate::spec::{MediaEnd, SessionRecord, SessionSpec};
 
-/// Bytes. The reply must fit a datagram, with the longest addresses and JSON's escapes.
+/// The most bytes of an edited SDP. The reply must fit a datagram, with the longest addresses and
+/// JSON's escapes.
 const MAX_RESULT_LEN: usize = 40 << 10;
 
 struct Rewriter<'a> {
@@ -36,24 +41,24 @@ struct Shown {
     multiplexes: bool,
 }
 
-/// Does what must be known before the terms are stored: whether the result will fit, and what its
-/// `o=` line will be.
+/// Rewrites a draft, for what must be known before the spec is stored: whether the result will fit,
+/// and what its `o=` line will be.
 pub(super) fn prepare(
     spec: &mut SessionSpec,
     exchange: &Exchange,
     request: &Request,
 ) -> Result<(), String> {
     let (edits, sdp) = (&request.edits, Description::parse(&request.sdp));
-    let Some(dialogue) = spec.dialogue() else { return Ok(()) };
+    let Some(dialogue) = Dialogue::of(spec) else { return Ok(()) };
     let owns_origin = origin::is_owned(edits.replaces);
     if !owns_origin && edits.attributes.is_empty() {
         return Ok(());
     }
     let mut draft = Rewriter { spec, dialogue, exchange, edits, is_draft: true }.rewrite(&sdp)?;
-    if let Owner::Ng(dialogue) = &mut spec.owner
+    if let Some(dialogue) = spec.owner.get_mut::<Dialogue>()
         && owns_origin
     {
-        let shown = &mut dialogue.details.parties[1 - exchange.writer].shown;
+        let shown = &mut dialogue.details.parties[exchange.writer.other()].shown;
         let is_ours =
             |line: &Line<'_>| line.is('o') || (line.is('s') && edits.replaces.session_name);
         draft.session.lines.retain(|line| !is_ours(line));
@@ -62,14 +67,14 @@ pub(super) fn prepare(
     Ok(())
 }
 
-/// Call once the gateway has confirmed the record.
+/// The SDP for the other party. Call it once the gateway has confirmed the record.
 pub(super) fn rewrite(
     record: &SessionRecord,
     exchange: &Exchange,
     request: &Request,
 ) -> Result<Vec<u8>, String> {
     let (spec, edits, sdp) = (&record.spec, &request.edits, Description::parse(&request.sdp));
-    let dialogue = spec.dialogue().ok_or("it is not a SIP call")?;
+    let dialogue = Dialogue::of(spec).ok_or("it is not a SIP call")?;
     let mut result = Rewriter { spec, dialogue, exchange, edits, is_draft: false }.rewrite(&sdp)?;
     if request.protects_from_loops {
         loops::mark(&mut result, record);
@@ -77,7 +82,8 @@ pub(super) fn rewrite(
     Ok(result.to_bytes())
 }
 
-/// RFC 3264 section 8.4: the old way to hold.
+/// Whether a section has an unspecified address, which is the old way to put a call on hold (RFC
+/// 3264 section 8.4).
 fn is_held(sdp: &Description<'_>, section: &Section<'_>) -> bool {
     let address = sdp.connection(section).and_then(|own| own.ok()?.address());
     address.is_some_and(|address| address.is_unspecified())
@@ -99,15 +105,16 @@ impl Rewriter<'_> {
                 result.session.set('c', address_fields(address));
             }
         }
-        let shown_origin = self.dialogue.details.parties[1 - self.exchange.writer].shown.as_ref();
+        let shown_origin =
+            self.dialogue.details.parties[self.exchange.writer.other()].shown.as_ref();
         origin::rewrite(&mut result.session, shown_origin, first, self.edits.replaces);
         attributes::edit(&mut result.session, None, self.edits);
 
-        let (writer, mut size) = (self.exchange.writer as u8, 0);
+        let (writer, mut size) = (self.exchange.writer, 0);
         for ((section, stream), shown) in sdp.media.iter().zip(&self.exchange.streams).zip(shown) {
             let line =
                 self.dialogue.details.lines.iter().find(|it| Some(it.number) == stream.number);
-            if line.is_some_and(|line| line.hidden_from == Some(1 - writer)) {
+            if line.is_some_and(|line| line.hidden_from == Some(writer.other())) {
                 continue;
             }
             let mut edited = section.clone();
@@ -115,14 +122,16 @@ impl Rewriter<'_> {
                 Some(shown) => self.show_gateway(sdp, &mut edited, shown, line),
                 None => self.leave_unrelayed(sdp, &mut edited, first),
             }
-            // It needs a line of its own only where the session's would be wrong for it.
+            // A stream needs a `c=` line of its own only if the session's would be wrong for it.
             if section.line('c').is_none() && edited.line('c') == result.session.line('c') {
                 edited.lines.retain(|line| !line.is('c'));
             }
             if self.edits.generates_mid && section.attribute("mid").is_none() {
                 let mid = line.map(|line| line.mid.to_string()).filter(|mid| !mid.is_empty());
                 let mid = mid.or(stream.number.map(|number| number.to_string()));
-                mid.inspect(|mid| edited.add_attribute(format_args!("mid:{mid}")));
+                if let Some(mid) = mid {
+                    edited.add_attribute(format_args!("mid:{mid}"));
+                }
             }
             attributes::edit(&mut edited, Some(section.kind()), self.edits);
             size += edited.lines.iter().map(|line| line.bytes().len() + 2).sum::<usize>();
@@ -146,7 +155,7 @@ impl Rewriter<'_> {
 
     fn shown(&self, stream: Stream) -> Option<Shown> {
         let (number, writer) = (stream.number.filter(|_| stream.is_relayed)?, self.exchange.writer);
-        let end: &MediaEnd = &self.spec.media(number)?.ends[1 - writer];
+        let end: &MediaEnd = &self.spec.media(number)?.ends[writer.other()];
         let multiplexes = match &self.dialogue.offers[writer] {
             Some(offer) if !self.exchange.is_answer => {
                 offer.get(usize::from(number) - 1)?.as_ref()?.passes_multiplexing
@@ -165,7 +174,8 @@ impl Rewriter<'_> {
     fn address_for(&self, sdp: &Description<'_>, section: &Section<'_>, own: IpAddr) -> IpAddr {
         match is_held(sdp, section) && !self.edits.replaces.zero_address {
             true => unspecified(own.is_ipv6()),
-            // A draft must differ from a hold.
+            // A draft's stand-in address must differ from a hold's, or their digests would be the
+            // same.
             false if own.is_unspecified() && own.is_ipv6() => Ipv6Addr::LOCALHOST.into(),
             false if own.is_unspecified() => Ipv4Addr::LOCALHOST.into(),
             false => own,
@@ -210,8 +220,9 @@ impl Rewriter<'_> {
         }
     }
 
-    /// Media on TCP goes its own way. Any other stream is refused, and must not show the writer's
-    /// address or keys. `own` is an address of the gateway, if the SDP has any.
+    /// Writes a stream that is not relayed. Media on TCP bypasses the gateway. Any other stream is
+    /// refused, and must not show the writer's address or keys. `own` is an address of the gateway,
+    /// if the SDP has any.
     fn leave_unrelayed<'s>(
         &self,
         sdp: &Description<'s>,
@@ -238,7 +249,7 @@ impl Rewriter<'_> {
     }
 }
 
-/// Between a profile with RTCP feedback and the same without (RFC 4585 section 5).
+/// Changes between a profile with RTCP feedback and the same one without (RFC 4585 section 5).
 fn change_profile(section: &mut Section<'_>, wanted: Protocol<'_>) {
     let differs = section.media_line().is_ok_and(|line| {
         line.protocol.has_same_packets_as(wanted)

@@ -1,15 +1,16 @@
-//! The `o=` and `s=` lines. RFC 3264 section 8 lets only the version change during a call, so the
-//! `replace` flags keep the rest constant when the party behind the gateway changes.
+//! Rewrites the `o=` and `s=` lines of an SDP. RFC 3264 section 8 lets only the version change
+//! during a call, so the `replace` flags keep the rest constant when the party behind the gateway
+//! changes. What each party was last shown is kept in the dialogue.
 
 use std::net::IpAddr;
 
 use tidegate_sdp::{Description, Origin, Section, address_fields};
 
-use super::super::request::Replace;
 use crate::Text;
-use crate::spec::ShownOrigin;
+use crate::ng::dialogue::ShownOrigin;
+use crate::ng::request::Replace;
 
-/// Bytes of each field that are remembered.
+/// The most bytes of each field that are remembered.
 const MAX_FIELD_LEN: usize = 128;
 
 /// Whether the flags need to know what the recipient has been sent before.
@@ -46,7 +47,8 @@ pub(super) fn advance(
     }
 }
 
-/// `own` is an address of the gateway, if the SDP has any.
+/// Applies the `replace` flags to the session's lines. `own` is an address of the gateway, if the
+/// SDP has any.
 pub(super) fn rewrite(
     session: &mut Section<'_>,
     shown: Option<&ShownOrigin>,
