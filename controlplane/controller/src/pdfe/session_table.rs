@@ -77,10 +77,15 @@ impl SessionTable {
     }
 
     /// Removes a session. The one that it has superseded, if any, takes the owner's requests again.
+    /// The removed session still names that one, so that a set-up which is tried on another gateway
+    /// can supersede it again.
     pub(super) fn remove(&mut self, id: SessionId) -> Option<Box<Session>> {
         self.unlist(id);
-        self.reinstate_replaced(id);
-        self.by_id.remove(&id)
+        let session = self.by_id.remove(&id)?;
+        if let Some(old) = session.replaces {
+            self.reinstate(old);
+        }
+        Some(session)
     }
 
     /// Keeps a session, but [`Self::find`] no longer gives it, so its name is free for a new call.
@@ -118,8 +123,14 @@ impl SessionTable {
 
     /// The session that this one supersedes takes the owner's requests again, unless it has ended.
     pub(super) fn reinstate_replaced(&mut self, id: SessionId) {
-        if let Some(old) = self.take_replaced(id).and_then(|old| self.get_mut(old)) {
-            old.is_superseded = old.ended.is_some();
+        if let Some(old) = self.take_replaced(id) {
+            self.reinstate(old);
+        }
+    }
+
+    fn reinstate(&mut self, id: SessionId) {
+        if let Some(session) = self.get_mut(id) {
+            session.is_superseded = session.ended.is_some();
         }
     }
 }
@@ -159,7 +170,7 @@ mod tests {
         let mut table = table(&["a", "a", "a"]);
         table.supersede(3, 2);
         table.supersede(3, 1);
-        table.remove(3);
+        assert_eq!(table.remove(3).unwrap().replaces, Some(2));
         assert_eq!([1, 2].map(|id| table.get(id).unwrap().is_superseded), [true, false]);
         assert_eq!(table.take_replaced(2), Some(1));
     }
