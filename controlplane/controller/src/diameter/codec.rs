@@ -7,10 +7,12 @@ use crate::Text;
 
 /// Octets of a message's header.
 pub(crate) const HEADER: usize = 20;
+/// The command flags R, P, E and T.
 pub(crate) const REQUEST: u8 = 0x80;
 pub(crate) const PROXIABLE: u8 = 0x40;
 pub(crate) const ERROR: u8 = 0x20;
 pub(crate) const RETRANSMITTED: u8 = 0x10;
+/// The AVP flags V and M.
 const HAS_VENDOR: u8 = 0x80;
 const MANDATORY: u8 = 0x40;
 /// The most bytes of an AVP that is read as text.

@@ -97,7 +97,7 @@ pub(crate) struct DialogueDetails {
     pub(crate) has_been_answered: bool,
     /// The flag `strict-source` has been given.
     pub(crate) is_strict: bool,
-    /// `block media` for the whole call.
+    /// `block media` has blocked the whole call.
     pub(crate) is_blocked: bool,
     /// The tags of blocked parties whose place another has taken. A fork may come back.
     pub(crate) blocked_tags: Vec<Text>,
@@ -112,7 +112,7 @@ pub(crate) struct StreamLine {
     /// The number of the line's [`MediaComponent`], if the line is relayed.
     pub(crate) number: u16,
     pub(crate) kind: Text,
-    /// Its `a=mid`, or empty.
+    /// The line's `a=mid`, or empty.
     pub(crate) mid: Text,
     /// The transport, as the offerer wrote it.
     pub(crate) protocol: Text,
@@ -129,11 +129,11 @@ pub(crate) struct StreamLine {
 pub(crate) struct Party {
     /// The proxy's name for the party, from the key `label`.
     pub(crate) label: Text,
-    /// `block media` for what this party sends.
+    /// `block media` has blocked what this party sends.
     pub(crate) is_blocked: bool,
-    /// Its last offer, until that is answered.
+    /// The party's last offer, until that is answered.
     pub(crate) pending: Option<PendingOffer>,
-    /// Its last answers, by which a late copy of one is recognised.
+    /// The party's last answers, by which a late copy of one is recognised.
     pub(crate) answers: Vec<PastAnswer>,
     /// The origin that the party was last sent, once a `replace` flag has needed that.
     pub(crate) shown: Option<ShownOrigin>,
@@ -142,11 +142,11 @@ pub(crate) struct Party {
 /// An offer that has had no answer yet, with what is needed to roll it back.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct PendingOffer {
-    /// It changes a call that has been answered, so its failure leaves that call as it was.
+    /// The offer changes a call that has been answered, so its failure leaves that call as it was.
     pub(crate) is_change: bool,
     /// The dialogue's stage before the offer.
     pub(crate) stage: Stage,
-    /// It is addressed to a tag that the dialogue did not have.
+    /// The offer is addressed to a tag that the dialogue did not have, as in a transfer.
     pub(crate) is_for_new_party: bool,
 }
 

@@ -12,12 +12,12 @@ pub(super) struct Exchange {
     pub(super) writer: Side,
     pub(super) is_answer: bool,
     /// One for each `m=` line, in the SDP's order.
-    pub(super) streams: Vec<Stream>,
+    pub(super) streams: Vec<LineOutcome>,
     pub(super) warnings: Vec<String>,
 }
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct Stream {
+pub(super) struct LineOutcome {
     /// The number of the session's media component. It is `None` for a line of an answer that was
     /// not offered.
     pub(super) number: Option<u16>,

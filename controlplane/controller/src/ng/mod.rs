@@ -219,7 +219,7 @@ impl Ng {
                 return self.run(now, job, pdfe);
             }
             Err(refusal) => Err(Failure::Refused(refusal)),
-            // The call may have more sessions.
+            // The call may have more sessions to block, so the request runs again.
             Ok(()) if matches!(command, Command::Block | Command::Unblock) => {
                 return self.run(now, job, pdfe);
             }

@@ -17,7 +17,7 @@ use crate::pdfe::{EndCause, Pdfe, Refusal, Session};
 use crate::sides::Side;
 use crate::spec::{MediaComponent, SessionId};
 
-/// Bytes of Call-IDs in the reply to `list`, which must fit a datagram.
+/// The most bytes of Call-IDs in the reply to `list`, which must fit a datagram.
 const MAX_LIST_LEN: usize = 48 << 10;
 const DEFAULT_LIMIT: usize = 32;
 

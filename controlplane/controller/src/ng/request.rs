@@ -195,7 +195,7 @@ impl Request {
         if let Some((key, _)) = needs.into_iter().find(|(_, is_missing)| *is_missing) {
             return Err(format!("there is no {key}"));
         }
-        // A `delete` that was refused would leave its call standing.
+        // A `delete` is never refused for a warning, because its call would then stay.
         match self.warnings.first() {
             Some(warning) if options.refuses_unsupported && self.command != Command::Delete => {
                 Err(warning.clone())

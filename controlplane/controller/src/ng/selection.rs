@@ -5,7 +5,7 @@
 use tidegate_sdp::Description;
 
 use super::dialogue::Dialogue;
-use super::negotiation::{first_target, keeps_direction};
+use super::negotiation::{first_media_address, keeps_direction};
 use super::owner::SIP_CALL;
 use super::reply::Failure;
 use super::request::{Command, Request};
@@ -65,7 +65,7 @@ pub(super) fn select<'a>(
     });
     let all_specs = || all.iter().map(|(id, session)| (*id, &session.record.spec));
     let target =
-        (!all.is_empty()).then(|| first_target(&Description::parse(&request.sdp))).flatten();
+        (!all.is_empty()).then(|| first_media_address(&Description::parse(&request.sdp))).flatten();
     let is_target = |end: &MediaEnd| {
         end.local.zip(target).is_some_and(|(local, target)| {
             let is_shown =

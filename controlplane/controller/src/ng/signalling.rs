@@ -10,7 +10,7 @@ use std::time::Instant;
 use super::dialogue::Dialogue;
 use super::document::Item;
 use super::exchange::Exchange;
-use super::negotiation::{self, Context, DeclinedStream, keeps_direction};
+use super::negotiation::{self, DeclinedStream, NegotiationContext, keeps_direction};
 use super::owner::SIP_CALL;
 use super::reply::{Failure, Reply};
 use super::request::{Command, Request, RequestedRealms};
@@ -42,7 +42,7 @@ fn lacks_realms(request: &Request, pdfe: &Pdfe) -> bool {
 /// Whether a first offer without `address-family` is tried with IPv6 towards its recipient.
 pub(super) fn tried_family(request: &Request) -> Option<bool> {
     let shown = request.edits.media_address.map(|address| address.is_ipv6());
-    shown.or_else(|| negotiation::family(request))
+    shown.or_else(|| negotiation::writer_is_ipv6(request))
 }
 
 /// The new streams that a call could do without: all but its voice, and never its only one.
@@ -213,8 +213,13 @@ impl Ng {
         let mut declined = Vec::new();
         loop {
             let (settings, options) = (&self.settings, &self.options);
-            let context =
-                Context { settings, options, now: wall_clock, started, declined: &declined };
+            let context = NegotiationContext {
+                settings,
+                options,
+                now: wall_clock,
+                started,
+                declined: &declined,
+            };
             let (spec, exchange) = negotiation::negotiate(before.clone(), request, &context)?;
             let optional = if exchange.is_answer { Vec::new() } else { optional_streams(&spec) };
             let service_class = spec.service_class.clone();

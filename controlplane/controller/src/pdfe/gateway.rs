@@ -81,7 +81,6 @@ pub(super) struct Gateway {
     /// When the gateway was last up, or last showed progress in an audit.
     pub(super) last_served: Instant,
     pub(super) next_tick: Instant,
-    /// Each with whether it is available.
     pub(super) realms: RealmTable,
     pub(super) packages: Packages,
     /// The gateway has asked for no new calls.

@@ -109,7 +109,7 @@ pub(crate) enum EndCause {
     /// The operator has taken a link down.
     #[error("the link {0} has failed")]
     Link(Text),
-    /// The same, for a session that was taken over after that order.
+    /// The operator has taken a link down, and the session was adopted after that order.
     #[error("a link to {0} has failed")]
     NoPath(Text),
 }

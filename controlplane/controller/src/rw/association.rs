@@ -49,9 +49,9 @@ pub(crate) struct Association<P> {
     responder: Responder<()>,
     /// Requests that wait for room in the window.
     backlog: VecDeque<(PendingRequest<P>, Action)>,
-    /// When each request that is under way was first sent.
+    /// When each request that is in flight was first sent.
     in_flight: BTreeMap<TransactionId, Instant>,
-    /// Replies that were made here, to requests that no message can hold.
+    /// Error replies that were made here, for requests that no message can hold.
     refused: VecDeque<(P, Reply)>,
     /// Replies whose acknowledgement goes out with the next request.
     acknowledged: Vec<TransactionId>,

@@ -112,7 +112,8 @@ pub(crate) struct MediaEnd {
     pub(crate) latches: bool,
     /// How often the gateway has been told to latch again. A rise is the order to do so.
     pub(crate) relatch_count: u32,
-    /// Used if the session has [`SessionProperties::ranks_sources`]. A gateway without the package
+    /// Used if the session has [`super::SessionProperties::ranks_sources`]. A gateway without the
+    /// package
     /// `tglatch` gets `source` and `relatch_count` instead.
     pub(crate) signalled: SignalledSource,
 }

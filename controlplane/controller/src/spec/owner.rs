@@ -51,12 +51,13 @@ pub(crate) struct SessionProperties {
     pub(crate) has_unique_name: bool,
     /// A stream with a blocked direction gets the longer media time-out of a call on hold.
     pub(crate) blocked_media_is_on_hold: bool,
-    /// The front end fills in [`MediaEnd::signalled`], so a gateway with the package `tglatch`
+    /// The front end fills in [`super::MediaEnd::signalled`], so a gateway with the package
+    /// `tglatch`
     /// chooses each end's source by that.
     pub(crate) ranks_sources: bool,
 }
 
-/// What happens when a session reaches [`SessionSpec::expires`].
+/// What happens when a session reaches [`super::SessionSpec::expires`].
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Lifetime {
     /// The session ends at once, for this reason.

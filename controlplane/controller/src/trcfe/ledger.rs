@@ -72,7 +72,7 @@ impl Holder {
 #[derive(Default)]
 struct Balance {
     used: u64,
-    /// In the order of pre-emption: the lowest priority first, and then the newest.
+    /// The sessions in the order of pre-emption: the lowest priority first, and then the newest.
     holders: BTreeSet<(Precedence, Reverse<SessionId>)>,
 }
 

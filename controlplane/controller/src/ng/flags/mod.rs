@@ -125,7 +125,11 @@ fn read(mut entries: Vec<(String, Item)>, request: &mut Request) -> Result<(), S
     for text in strings {
         reader.request.party.has_flag_string = true;
         match string::parse(&String::from_utf8_lossy(&text)) {
-            Ok(entries) => entries.iter().for_each(|(key, item)| reader.take(key, item)),
+            Ok(entries) => {
+                for (key, item) in &entries {
+                    reader.take(key, item);
+                }
+            }
             Err(why) => reader.fail(why),
         }
     }
@@ -160,7 +164,9 @@ impl Reader<'_> {
             Item::Number(number) => self.take_value(key, &number.to_string()),
             Item::Bytes(bytes) => match str::from_utf8(bytes) {
                 Ok(list) if list.contains(',') && LIST_KEYS.contains(&&*fold(key)) => {
-                    list.split(',').for_each(|value| self.take_value(key, value.trim()))
+                    for value in list.split(',') {
+                        self.take_value(key, value.trim());
+                    }
                 }
                 Ok(value) => self.take_value(key, value),
                 Err(_) => self.fail(format!("the value of {} is not UTF-8", quoted(key))),
@@ -170,7 +176,11 @@ impl Reader<'_> {
                 [Item::Bytes(old), Item::Bytes(new)] if key.ends_with("substitute") => {
                     self.take(key, &Item::Bytes([old, &b">"[..], new].concat()))
                 }
-                _ => items.iter().for_each(|item| self.take(key, item)),
+                _ => {
+                    for item in items {
+                        self.take(key, item);
+                    }
+                }
             },
             Item::Dictionary(entries) => {
                 for (inner, item) in entries {
@@ -185,7 +195,8 @@ impl Reader<'_> {
         if self.options > MAX_OPTIONS {
             self.fail(format!("the request has more than {MAX_OPTIONS} keys and flags"));
         } else if value.is_empty() {
-            // Scripts pass variables that are not set.
+            // An empty value is ignored, because a proxy's script may pass a variable that is not
+            // set.
         } else if key.eq_ignore_ascii_case("flags") {
             self.take_phrase(value, 0);
         } else {
@@ -200,7 +211,8 @@ impl Reader<'_> {
         let Some((Entry { row, is_about_sdp }, value)) = look_up(phrase, key) else {
             return self.warn(lacking("there is no such key or flag"));
         };
-        // Proxies give one set of flags to every command.
+        // Proxies give one set of flags to every command, so a flag about SDP is ignored without
+        // one.
         if is_about_sdp && !self.request.command.has_sdp() {
             return;
         }

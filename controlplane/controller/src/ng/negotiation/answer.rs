@@ -9,7 +9,7 @@ use super::offer::add_formats;
 use super::{Negotiation, UnservedLine, streams};
 use crate::Text;
 use crate::ng::dialogue::{OfferedStream, PastAnswer};
-use crate::ng::exchange::{Stream, digest};
+use crate::ng::exchange::{LineOutcome, digest};
 use crate::sides::Side;
 use crate::spec::{MediaComponent, MediaEnd, Phase};
 
@@ -59,7 +59,7 @@ impl<'a> Negotiation<'a> {
                 }
                 (Some(_), _) => Err("the answer accepts a stream that was not offered".into()),
             });
-            self.exchange.streams.push(Stream { number, is_relayed: outcome == Ok(true) });
+            self.exchange.streams.push(LineOutcome { number, is_relayed: outcome == Ok(true) });
             failures.extend(outcome.err().map(|reason| UnservedLine { position, reason }));
         }
         self.check_unserved(failures)?;
@@ -128,7 +128,7 @@ impl<'a> Negotiation<'a> {
         for (section, number) in self.sdp.media.iter().zip(numbers) {
             let is_relayed = matches!(self.endpoint(section), Ok(Some(_)))
                 && number.is_some_and(|number| self.spec.media(number).is_some());
-            self.exchange.streams.push(Stream { number, is_relayed });
+            self.exchange.streams.push(LineOutcome { number, is_relayed });
         }
         self.exchange.is_answer = true;
     }

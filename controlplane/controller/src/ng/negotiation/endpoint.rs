@@ -56,7 +56,7 @@ fn relayed_line<'a>(section: &'a Section<'_>) -> Result<Option<MediaLine<'a>>, S
 }
 
 /// Where the first stream is to be sent. On hold, the address may be unspecified.
-pub(in super::super) fn first_target(sdp: &Description<'_>) -> Option<SocketAddr> {
+pub(in crate::ng) fn first_media_address(sdp: &Description<'_>) -> Option<SocketAddr> {
     sdp.media.iter().find_map(|section| {
         let port = relayed_line(section).ok()??.port?;
         Some(SocketAddr::new(sdp.connection(section)?.ok()?.address()?, port))
@@ -64,8 +64,8 @@ pub(in super::super) fn first_target(sdp: &Description<'_>) -> Option<SocketAddr
 }
 
 /// Whether the writer of an offer has IPv6.
-pub(in super::super) fn family(request: &Request) -> Option<bool> {
-    let own = first_target(&Description::parse(&request.sdp)).map(|target| target.ip());
+pub(in crate::ng) fn writer_is_ipv6(request: &Request) -> Option<bool> {
+    let own = first_media_address(&Description::parse(&request.sdp)).map(|target| target.ip());
     Some(own.or(request.source.received_from)?.is_ipv6())
 }
 
@@ -82,7 +82,7 @@ fn check_security(
     } else {
         let mut keys = section.attributes("crypto").peekable();
         edits.strips_sdes
-            || (keys.peek().is_some() && !keys.any(|key| rewriting::keeps(edits, key)))
+            || (keys.peek().is_some() && !keys.any(|key| rewriting::keeps_crypto(edits, key)))
     };
     if own.is_rtp()
         && edits.protocol.as_ref().is_some_and(|it| !own.has_same_packets_as(Protocol(it)))

@@ -50,7 +50,7 @@ impl Negotiation<'_> {
 }
 
 /// The spec without the fork that has this tag, if another fork has answered too.
-pub(in super::super) fn drop_fork(
+pub(in crate::ng) fn drop_fork(
     spec: &SessionSpec,
     tag: &str,
     settings: &NgSettings,
@@ -82,7 +82,7 @@ pub(in super::super) fn drop_fork(
 
 /// The spec once a 2xx without SDP has ended the ringing, if the request tells of one. The answer
 /// of the fork that has won came earlier (RFC 3262 section 5).
-pub(in super::super) fn confirm(
+pub(in crate::ng) fn confirm(
     spec: &SessionSpec,
     request: &Request,
     settings: &NgSettings,

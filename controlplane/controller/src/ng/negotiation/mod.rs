@@ -14,7 +14,7 @@ mod offer;
 mod role;
 mod streams;
 
-pub(super) use endpoint::{family, first_target};
+pub(super) use endpoint::{first_media_address, writer_is_ipv6};
 pub(super) use forks::{confirm, drop_fork};
 pub(super) use offer::{roll_back_offer, spec_if_accepted};
 use role::Role;
@@ -34,7 +34,7 @@ const MAX_SDP_LEN: usize = 32 << 10;
 const MAX_LINES: usize = 64;
 
 /// What a negotiation depends on, besides the request and the session.
-pub(super) struct Context<'a> {
+pub(super) struct NegotiationContext<'a> {
     pub(super) settings: &'a NgSettings,
     pub(super) options: &'a NgOptions,
     /// In milliseconds since 1970.
@@ -64,7 +64,7 @@ struct Negotiation<'a> {
     dialogue: Dialogue,
     request: &'a Request,
     sdp: &'a Description<'a>,
-    context: &'a Context<'a>,
+    context: &'a NegotiationContext<'a>,
     exchange: Exchange,
 }
 
@@ -177,7 +177,7 @@ pub(super) fn put_dialogue(
 pub(super) fn negotiate(
     mut spec: SessionSpec,
     request: &Request,
-    context: &Context<'_>,
+    context: &NegotiationContext<'_>,
 ) -> Result<(SessionSpec, Exchange), String> {
     let (sdp, dialogue) = (parse(&request.sdp)?, take_dialogue(&mut spec));
     let mut negotiation =
@@ -248,7 +248,7 @@ impl<'a> Negotiation<'a> {
     /// Sets the session's deadline from the operator's limits. That also cancels a delayed
     /// `delete`.
     fn set_expiry(&mut self) {
-        let Context { options, started, .. } = self.context;
+        let NegotiationContext { options, started, .. } = self.context;
         let unanswered = options.offer_timeout.filter(|_| !self.dialogue.details.has_been_answered);
         let limits =
             [(unanswered, Expiry::OfferTimeout), (options.final_timeout, Expiry::FinalTimeout)];

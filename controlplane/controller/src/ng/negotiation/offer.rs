@@ -6,7 +6,7 @@ use tidegate_sdp::{Description, Section};
 use super::endpoint::Endpoint;
 use super::{Negotiation, UnservedLine, put_dialogue, streams, take_dialogue};
 use crate::ng::dialogue::{Dialogue, OfferedStream, PendingOffer, Stage, StreamLine};
-use crate::ng::exchange::{Exchange, Stream};
+use crate::ng::exchange::{Exchange, LineOutcome};
 use crate::ng::request::Request;
 use crate::sides::PerDirection;
 use crate::spec::{MAX_MEDIA, MediaComponent, Phase, SessionSpec};
@@ -93,7 +93,9 @@ impl<'a> Negotiation<'a> {
                     None
                 }
             };
-            self.exchange.streams.push(Stream { number: Some(number), is_relayed: own.is_some() });
+            self.exchange
+                .streams
+                .push(LineOutcome { number: Some(number), is_relayed: own.is_some() });
             offered[usize::from(number) - 1] = own;
         }
         self.check_unserved(failures)?;
@@ -222,7 +224,7 @@ impl<'a> Negotiation<'a> {
 
 /// The spec as it would be if an offer's changes to flowing media were accepted. It gives `None` if
 /// those need nothing new.
-pub(in super::super) fn spec_if_accepted(
+pub(in crate::ng) fn spec_if_accepted(
     spec: &SessionSpec,
     exchange: &Exchange,
     request: &Request,
@@ -246,7 +248,7 @@ pub(in super::super) fn spec_if_accepted(
 ///
 /// Stock Kamailio sends `delete` when a re-INVITE is refused or challenged. That `delete` has the
 /// offerer's tag, so one with the other party's tag is a BYE's.
-pub(in super::super) fn roll_back_offer(
+pub(in crate::ng) fn roll_back_offer(
     spec: &SessionSpec,
     tag: &str,
     settings: &NgSettings,

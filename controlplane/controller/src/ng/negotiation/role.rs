@@ -7,7 +7,7 @@
 
 use std::net::SocketAddr;
 
-use super::endpoint::first_target;
+use super::endpoint::first_media_address;
 use super::{Negotiation, streams};
 use crate::Text;
 use crate::ng::dialogue::Stage;
@@ -57,7 +57,7 @@ impl<'a> Negotiation<'a> {
             let offered = self.dialogue.offers[side].iter().flatten().flatten();
             let flowing = self.spec.media.iter().map(|media| &media.ends[side]);
             let mut ends = flowing.chain(offered.map(|offered| &offered.end));
-            first_target(self.sdp).is_some_and(|target| ends.any(|end| is_at(end, target)))
+            first_media_address(self.sdp).is_some_and(|target| ends.any(|end| is_at(end, target)))
         };
         !has_offered(side)
             && !has_address(side.other())

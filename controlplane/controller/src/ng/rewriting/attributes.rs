@@ -19,7 +19,7 @@ const UNWANTED: [&str; 8] = [
 ];
 
 /// Whether an `a=crypto` with this value is passed on (RFC 4568 section 4).
-pub(in super::super) fn keeps(edits: &Edits, crypto: &str) -> bool {
+pub(in crate::ng) fn keeps_crypto(edits: &Edits, crypto: &str) -> bool {
     let has =
         |name: &crate::Text| crypto.split_whitespace().any(|it| it.eq_ignore_ascii_case(name));
     !edits.strips_sdes
@@ -40,7 +40,7 @@ pub(super) fn remove_unwanted(section: &mut Section<'_>, edits: &Edits) {
     };
     section.lines.retain(|line| {
         let is_removed = line.attribute("group").is_some_and(|group| group.starts_with("BUNDLE"))
-            || line.attribute("crypto").is_some_and(|crypto| !keeps(edits, crypto))
+            || line.attribute("crypto").is_some_and(|crypto| !keeps_crypto(edits, crypto))
             || line.attribute("extmap").is_some_and(is_stripped)
             || (strips_all && line.attribute("extmap-allow-mixed").is_some());
         !is_removed

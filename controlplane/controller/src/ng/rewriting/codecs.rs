@@ -56,7 +56,7 @@ fn edit_section(section: &mut Section<'_>, edits: &CodecEdits) -> bool {
     true
 }
 
-pub(in super::super) fn edit_codecs(request: &mut Request) {
+pub(in crate::ng) fn edit_codecs(request: &mut Request) {
     let edits = &request.edits.codecs;
     if edits.stripped.is_empty() && edits.preferred.is_empty() && !edits.is_single {
         return;

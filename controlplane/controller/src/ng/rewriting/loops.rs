@@ -22,7 +22,7 @@ pub(super) fn mark(sdp: &mut Description<'_>, record: &SessionRecord) {
 
 /// Whether this controller has rewritten an SDP. Some endpoints copy unknown attributes into their
 /// answer, so the SDP must also have a port of the session that its mark names.
-pub(in super::super) fn has_been_here(sdp: &[u8], pdfe: &Pdfe) -> bool {
+pub(in crate::ng) fn has_been_here(sdp: &[u8], pdfe: &Pdfe) -> bool {
     let sdp = Description::parse(sdp);
     let ports = || sdp.media.iter().filter_map(|section| section.media_line().ok()?.port);
     sdp.session.attributes(MARK).any(|found| {

@@ -11,13 +11,13 @@ mod origin;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
-pub(super) use attributes::keeps;
+pub(super) use attributes::keeps_crypto;
 pub(super) use codecs::edit_codecs;
 pub(super) use loops::has_been_here;
 use tidegate_sdp::{Description, Direction, Line, Protocol, Section, address_fields};
 
 use super::dialogue::{Dialogue, StreamLine};
-use super::exchange::{Exchange, Stream, digest};
+use super::exchange::{Exchange, LineOutcome, digest};
 use super::request::{Edits, Request};
 use crate::spec::{MediaEnd, SessionRecord, SessionSpec};
 
@@ -36,7 +36,7 @@ struct Rewriter<'a> {
 
 /// What the recipient is told of one relayed stream.
 #[derive(Clone, Copy)]
-struct Shown {
+struct Advertised {
     local: SocketAddr,
     multiplexes: bool,
 }
@@ -50,7 +50,7 @@ pub(super) fn prepare(
 ) -> Result<(), String> {
     let (edits, sdp) = (&request.edits, Description::parse(&request.sdp));
     let Some(dialogue) = Dialogue::of(spec) else { return Ok(()) };
-    let owns_origin = origin::is_owned(edits.replaces);
+    let owns_origin = origin::needs_history(edits.replaces);
     if !owns_origin && edits.attributes.is_empty() {
         return Ok(());
     }
@@ -153,7 +153,7 @@ impl Rewriter<'_> {
         Ok(result)
     }
 
-    fn shown(&self, stream: Stream) -> Option<Shown> {
+    fn shown(&self, stream: LineOutcome) -> Option<Advertised> {
         let (number, writer) = (stream.number.filter(|_| stream.is_relayed)?, self.exchange.writer);
         let end: &MediaEnd = &self.spec.media(number)?.ends[writer.other()];
         let multiplexes = match &self.dialogue.offers[writer] {
@@ -167,7 +167,7 @@ impl Rewriter<'_> {
             false => end.local?,
         };
         let wanted = self.edits.media_address.filter(|wanted| wanted.is_ipv6() == end.is_ipv6);
-        Some(Shown { local: (wanted.unwrap_or(local.ip()), local.port()).into(), multiplexes })
+        Some(Advertised { local: (wanted.unwrap_or(local.ip()), local.port()).into(), multiplexes })
     }
 
     /// The address for a section's `c=` line, which still says hold if it did.
@@ -186,7 +186,7 @@ impl Rewriter<'_> {
         &self,
         sdp: &Description<'s>,
         section: &mut Section<'s>,
-        Shown { local, multiplexes }: Shown,
+        Advertised { local, multiplexes }: Advertised,
         line: Option<&StreamLine>,
     ) {
         let (edits, had_rtcp) = (self.edits, section.attribute("rtcp").is_some());

@@ -14,7 +14,7 @@ use crate::ng::request::Replace;
 const MAX_FIELD_LEN: usize = 128;
 
 /// Whether the flags need to know what the recipient has been sent before.
-pub(super) fn is_owned(flags: Replace) -> bool {
+pub(super) fn needs_history(flags: Replace) -> bool {
     flags.username
         || flags.session_id
         || flags.session_name
@@ -61,7 +61,7 @@ pub(super) fn rewrite(
     }
     let address = own.filter(|_| flags.origin_address).map(|own| address_fields(own).to_string());
     let Some(origin) = session.line('o').and_then(Origin::parse) else { return };
-    if address.is_some() || is_owned(flags) {
+    if address.is_some() || needs_history(flags) {
         let version = kept(flags.version || flags.forces_version).map(|it| it.version.to_string());
         let fields = [
             kept(flags.username).map_or(origin.username, |shown| &shown.username),

@@ -24,7 +24,8 @@ impl Pdfe {
             let gateway = &mut self.gateways[session.gateway];
             let is_ready = gateway.packages.tglatch && gateway.is_responsive(now);
             let Some(context) = session.context.as_ref().filter(|_| is_ready) else { continue };
-            // One at a time, so that repeated questions cannot crowd out the calls.
+            // A session has one inquiry at a time, so that repeated questions cannot crowd out the
+            // calls.
             if session.inquiry_epoch.replace(gateway.epoch) != Some(gateway.epoch) {
                 gateway.association.request(
                     now,

@@ -9,7 +9,7 @@ use crate::pdfe::outcome::{BearerEvent, EndCause, ExpiryOutcome, Notice};
 use crate::pdfe::timers::Timer;
 use crate::spec::{Expiry, Lifetime, OwnerContact, SessionId};
 
-/// The bounds on the time between two looks at whether a silent owner is back.
+/// The least and the most time between two checks of whether a silent owner is back.
 const MIN_RECHECK: Duration = Duration::from_millis(100);
 
 const MAX_RECHECK: Duration = Duration::from_secs(15);

@@ -15,7 +15,7 @@ use crate::rw::read::{self, is_unknown_context};
 use crate::rw::write;
 use crate::spec::SessionId;
 
-/// A sample that has not come by then is asked for again.
+/// A sample that has not come within this time is asked for again.
 const SAMPLE_TIMEOUT: Duration = Duration::from_secs(5);
 
 impl Pdfe {
@@ -39,7 +39,8 @@ impl Pdfe {
         }
     }
 
-    /// Signalling has changed the session, so the gateway's report is about what it was before.
+    /// Drops the check of a reported time-out. Signalling has changed the session since, so the
+    /// report is out of date.
     pub(super) fn forget_reported_silence(&mut self, id: SessionId) {
         if let Some(session) = self.sessions.get_mut(id) {
             session.media_check.take_if(|check| !check.is_continuous);

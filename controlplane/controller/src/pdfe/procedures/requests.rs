@@ -101,7 +101,8 @@ impl Pdfe {
         Ok(())
     }
 
-    /// Brings [`Session::traffic`] up to date, if the gateway answers within `timeout`.
+    /// Brings [`crate::pdfe::Session::traffic`] up to date, if the gateway answers within
+    /// `timeout`.
     pub(crate) fn measure(&mut self, now: Instant, id: SessionId, timeout: Duration) {
         if let Some(session) = self.sessions.get_mut(id) {
             session.has_current_traffic = false;

@@ -3,6 +3,7 @@
 //! requests that wait for it, and never ends a session.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use tidegate_h248::ErrorCode;
@@ -24,12 +25,7 @@ const TICK: Duration = Duration::from_millis(500);
 
 impl Pdfe {
     /// Takes a message. Returns whether it is from a configured gateway.
-    pub(crate) fn handle_h248(
-        &mut self,
-        now: Instant,
-        from: std::net::SocketAddr,
-        text: &[u8],
-    ) -> bool {
+    pub(crate) fn handle_h248(&mut self, now: Instant, from: SocketAddr, text: &[u8]) -> bool {
         let Some(index) = self.gateways.iter().position(|gateway| gateway.address == from) else {
             return false;
         };
@@ -51,14 +47,14 @@ impl Pdfe {
                 tracing::info!(gateway = %gateway.address, "a gateway has registered");
                 (gateway.is_draining, gateway.next_tick) = (false, now);
                 gateway.last_served = now;
-                self.gateways[index].suspend();
+                gateway.suspend();
             }
             AssociationEvent::Draining => gateway.is_draining = true,
             AssociationEvent::Left => {
                 (gateway.has_left, gateway.bearer_review) = (true, Some(0));
-                self.gateways[index].suspend();
+                gateway.suspend();
             }
-            AssociationEvent::GaveUp => self.gateways[index].suspend(),
+            AssociationEvent::GaveUp => gateway.suspend(),
             AssociationEvent::Notified(context_id, name, events) => {
                 for event in &events {
                     self.handle_notify(now, index, context_id, &name, event);
@@ -74,9 +70,7 @@ impl Pdfe {
     fn handle_answer(&mut self, now: Instant, index: usize, purpose: Purpose, reply: &Reply) {
         let gateway = &mut self.gateways[index];
         match (purpose, reply.error()) {
-            (_, Some(error)) if error.code == ErrorCode::NOT_YET_REGISTERED => {
-                self.gateways[index].suspend()
-            }
+            (_, Some(error)) if error.code == ErrorCode::NOT_YET_REGISTERED => gateway.suspend(),
             (Purpose::Operation { id, serial }, _) => {
                 self.handle_reply(now, index, id, serial, reply)
             }
@@ -139,8 +133,9 @@ impl Pdfe {
                     self.handle_rsvp(now, id, request);
                 }
             }
-            // A late copy of a request has made a context that no session has. An audit tells it
-            // from another controller's.
+            // No session has this context, so a late copy of an Add may have made it. Only an audit
+            // can tell that from another controller's context, and suspending the gateway starts
+            // one.
             None if event.name.is("hangterm/thb")
                 && gateway.is_up()
                 && gateway.association.is_idle() =>
@@ -162,23 +157,24 @@ impl Pdfe {
         let is_wanted = |id: &SessionId| {
             self.sessions.get(*id).and_then(|session| session.write_reason()).is_some_and(&wanted)
         };
-        let slice: Vec<_> = self.gateways[index]
+        let batch: Vec<_> = self.gateways[index]
             .writing
             .iter()
             .copied()
             .filter(is_wanted)
             .take(BATCH_SIZE)
             .collect();
-        for &id in &slice {
+        for &id in &batch {
             if self.gateways[index].writing.remove(&id)
                 && let Some(write) = self.sessions.get_mut(id).and_then(|one| one.take_write())
             {
                 self.abandon_write(now, write, Refusal::GatewayTimeout, true);
             }
         }
-        slice.len() == BATCH_SIZE
+        batch.len() == BATCH_SIZE
     }
 
+    /// Sends a batch of the gateway's backlog, as far as the association has room.
     fn send_backlog(&mut self, now: Instant, index: usize) {
         for _ in 0..BATCH_SIZE {
             let gateway = &mut self.gateways[index];
@@ -200,7 +196,7 @@ impl Pdfe {
         }
     }
 
-    /// One turn's share of the work for a gateway.
+    /// Does one turn's share of the work for a gateway.
     pub(super) fn supervise(&mut self, now: Instant, index: usize) {
         if let Some(event) = self.gateways[index].association.advance(now) {
             self.handle_event(now, index, event);
@@ -213,6 +209,8 @@ impl Pdfe {
         self.send_backlog(now, index);
     }
 
+    /// The periodic check of a gateway. It suspends one that has timed out, sends a probe or a
+    /// heartbeat, and fails the writes that have waited for long enough.
     fn tick(&mut self, now: Instant, index: usize) {
         let gateway = &mut self.gateways[index];
         gateway.next_tick = now + TICK;

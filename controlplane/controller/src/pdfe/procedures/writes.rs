@@ -106,7 +106,8 @@ impl Pdfe {
                 match (self.select_gateway(now, record, tried_gateways), replaces) {
                     (Ok(()), Some(old)) => self.sessions.supersede(id, old),
                     (Ok(()), None) => {}
-                    // The first gateway's reason says more than that there is no other.
+                    // The owner gets the first gateway's refusal, which says more than "no
+                    // gateway".
                     (Err(_), _) => self.refuse_opening(id, refusal),
                 }
                 return;
@@ -122,7 +123,8 @@ impl Pdfe {
         }
         let Some(session) = self.sessions.get_mut(id) else { return };
         if has_changed {
-            // A revision of its own, so that an audit cannot mistake half of this write for it.
+            // The good record gets a later revision, so that an audit cannot mistake half of the
+            // failed write for it.
             (session.record.revision, session.is_stale) = (record.revision.wrapping_add(1), true);
             self.repair(now, id);
         } else {
