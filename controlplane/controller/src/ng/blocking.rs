@@ -1,13 +1,18 @@
-//! `block media` and `unblock media`. They close and open gates, so RTCP still passes.
+//! The commands `block media` and `unblock media`. They mark a call or one of its parties as
+//! blocked, which closes its gates for RTP. RTCP still passes, and the bandwidth stays reserved.
 
 use std::time::Instant;
 
-use super::negotiation::{finish, take_dialogue};
+use super::dialogue::Dialogue;
+use super::negotiation::{put_dialogue, take_dialogue};
+use super::owner::SIP_CALL;
 use super::reply::{Failure, Reply};
 use super::request::{Command, Request};
-use super::{Ng, Progress, unknown_call};
+use super::selection::unknown_call;
+use super::{Ng, Progress};
 use crate::pdfe::Pdfe;
-use crate::terms::{Dialogue, Key, SIDES, Terms};
+use crate::sides::Side;
+use crate::spec::SessionSpec;
 
 /// Whether a request names one party, and not the whole call.
 fn names_party(request: &Request) -> bool {
@@ -16,11 +21,12 @@ fn names_party(request: &Request) -> bool {
     request.label.is_some() || flags.address.is_some() || has_tag
 }
 
-/// A label counts before an address, and an address before a tag.
-fn is_named(request: &Request, terms: &Terms, dialogue: &Dialogue, side: usize) -> bool {
+/// Whether a request names the party on this side. A label counts before an address, and an address
+/// before a tag.
+fn is_named(request: &Request, spec: &SessionSpec, dialogue: &Dialogue, side: Side) -> bool {
     match (&request.label, request.party.address) {
-        (Some(label), _) => dialogue.notes.parties[side].label == *label,
-        (None, Some(address)) => terms.media.iter().map(|media| &media.ends[side]).any(|end| {
+        (Some(label), _) => dialogue.details.parties[side].label == *label,
+        (None, Some(address)) => spec.media.iter().map(|media| &media.ends[side]).any(|end| {
             end.signalled.sdp_address.or(end.remote.map(|remote| remote.ip())) == Some(address)
         }),
         (None, None) => dialogue.tags[side] == request.from_tag,
@@ -37,33 +43,34 @@ impl Ng {
         pdfe: &mut Pdfe,
     ) -> Result<Progress, Failure> {
         let is_blocked = request.command == Command::Block;
-        let key = Key::CallId(request.call_id.clone());
-        let sessions = Vec::from_iter(pdfe.find(&key).filter(|(_, session)| session.stands()));
+        let key = SIP_CALL.key(&request.call_id);
+        let sessions =
+            Vec::from_iter(pdfe.sessions().find(&key).filter(|(_, session)| session.is_active()));
         let mut is_found = !names_party(request);
         if sessions.is_empty() {
             return Err(unknown_call(pdfe));
         }
         for (id, session) in sessions {
-            let mut terms = session.record.terms.clone();
-            let mut dialogue = take_dialogue(&mut terms);
-            let before = dialogue.notes.clone();
-            for side in SIDES {
-                let is_own = names_party(request) && is_named(request, &terms, &dialogue, side);
+            let mut spec = session.record.spec.clone();
+            let mut dialogue = take_dialogue(&mut spec);
+            let before = dialogue.details.clone();
+            for side in Side::BOTH {
+                let is_own = names_party(request) && is_named(request, &spec, &dialogue, side);
                 if is_own || (!names_party(request) && request.party.is_all && !is_blocked) {
-                    dialogue.notes.parties[side].is_blocked = is_blocked;
+                    dialogue.details.parties[side].is_blocked = is_blocked;
                 }
                 is_found |= is_own;
             }
             if !names_party(request) {
-                dialogue.notes.is_blocked = is_blocked;
+                dialogue.details.is_blocked = is_blocked;
             }
-            if dialogue.notes != before {
+            if dialogue.details != before {
                 if session.is_busy() {
                     return Err("the call is being changed; ask again".into());
                 }
-                let terms = finish(terms, dialogue, &self.settings);
+                let spec = put_dialogue(spec, dialogue, &self.settings);
                 return pdfe
-                    .change(now, id, terms)
+                    .change(now, id, spec)
                     .map(|()| Progress::Waiting(id))
                     .map_err(Failure::Refused);
             }

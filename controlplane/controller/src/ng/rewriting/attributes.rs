@@ -1,10 +1,12 @@
-//! Removing, adding and substituting `a=` lines.
+//! Removes, adds and substitutes the `a=` lines of an SDP: those that the gateway cannot honour,
+//! and those that a request's flags name. It touches only the section that it is given.
 
 use tidegate_sdp::{Line, Section};
 
-use super::super::request::Edits;
+use crate::ng::request::Edits;
 
-/// They name addresses other than the gateway's, or need ICE. The last two are written anew.
+/// Attributes that name addresses other than the gateway's, or that need ICE. `rtcp-mux` and `rtcp`
+/// are written anew.
 const UNWANTED: [&str; 8] = [
     "candidate",
     "remote-candidates",
@@ -17,7 +19,7 @@ const UNWANTED: [&str; 8] = [
 ];
 
 /// Whether an `a=crypto` with this value is passed on (RFC 4568 section 4).
-pub(in super::super) fn keeps(edits: &Edits, crypto: &str) -> bool {
+pub(in crate::ng) fn keeps_crypto(edits: &Edits, crypto: &str) -> bool {
     let has =
         |name: &crate::Text| crypto.split_whitespace().any(|it| it.eq_ignore_ascii_case(name));
     !edits.strips_sdes
@@ -38,7 +40,7 @@ pub(super) fn remove_unwanted(section: &mut Section<'_>, edits: &Edits) {
     };
     section.lines.retain(|line| {
         let is_removed = line.attribute("group").is_some_and(|group| group.starts_with("BUNDLE"))
-            || line.attribute("crypto").is_some_and(|crypto| !keeps(edits, crypto))
+            || line.attribute("crypto").is_some_and(|crypto| !keeps_crypto(edits, crypto))
             || line.attribute("extmap").is_some_and(is_stripped)
             || (strips_all && line.attribute("extmap-allow-mixed").is_some());
         !is_removed
@@ -51,7 +53,7 @@ fn is_named(line: &Line<'_>, name: &str) -> bool {
     line.is('a') && names.into_iter().flatten().any(|own| own.eq_ignore_ascii_case(name))
 }
 
-/// `sdp-attr`, for a section of this media type or for the session's lines.
+/// Applies `sdp-attr` to a section of this media type, or with `None` to the session's lines.
 pub(super) fn edit(section: &mut Section<'_>, kind: Option<&str>, edits: &Edits) {
     let own = edits.attributes.iter().filter(|edit| match (&edit.kind, kind) {
         (Some(wanted), Some(kind)) => wanted.eq_ignore_ascii_case(kind),

@@ -1,9 +1,11 @@
-//! Stripping and ordering codecs. It is done first, as if the endpoint had written the result.
+//! Strips and orders the codecs of an SDP. It edits the request's own SDP before anything else
+//! reads it, as if the endpoint had written the result, so the bandwidth and the payload types
+//! follow the edited list.
 
 use tidegate_sdp::{Codec, Description, Section};
 
-use super::super::request::{CodecEdits, Request};
 use crate::Text;
+use crate::ng::request::{CodecEdits, Request};
 
 /// `name` is a payload type, or a name that may have a clock rate and channels after slashes.
 fn is_named(codec: &Codec<'_>, name: &Text) -> bool {
@@ -54,7 +56,7 @@ fn edit_section(section: &mut Section<'_>, edits: &CodecEdits) -> bool {
     true
 }
 
-pub(in super::super) fn edit_codecs(request: &mut Request) {
+pub(in crate::ng) fn edit_codecs(request: &mut Request) {
     let edits = &request.edits.codecs;
     if edits.stripped.is_empty() && edits.preferred.is_empty() && !edits.is_single {
         return;

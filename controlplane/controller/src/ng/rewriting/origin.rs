@@ -1,19 +1,20 @@
-//! The `o=` and `s=` lines. RFC 3264 section 8 lets only the version change during a call, so the
-//! `replace` flags keep the rest constant when the party behind the gateway changes.
+//! Rewrites the `o=` and `s=` lines of an SDP. RFC 3264 section 8 lets only the version change
+//! during a call, so the `replace` flags keep the rest constant when the party behind the gateway
+//! changes. What each party was last shown is kept in the dialogue.
 
 use std::net::IpAddr;
 
 use tidegate_sdp::{Description, Origin, Section, address_fields};
 
-use super::super::request::Replace;
 use crate::Text;
-use crate::terms::ShownOrigin;
+use crate::ng::dialogue::ShownOrigin;
+use crate::ng::request::Replace;
 
-/// Bytes of each field that are remembered.
-const LONGEST_FIELD: usize = 128;
+/// The most bytes of each field that are remembered.
+const MAX_FIELD_LEN: usize = 128;
 
 /// Whether the flags need to know what the recipient has been sent before.
-pub(super) fn is_owned(flags: Replace) -> bool {
+pub(super) fn needs_history(flags: Replace) -> bool {
     flags.username
         || flags.session_id
         || flags.session_name
@@ -22,7 +23,7 @@ pub(super) fn is_owned(flags: Replace) -> bool {
 }
 
 fn field(text: &str) -> Text {
-    text[..text.floor_char_boundary(LONGEST_FIELD)].into()
+    text[..text.floor_char_boundary(MAX_FIELD_LEN)].into()
 }
 
 /// Notes that the recipient is about to be sent an SDP whose other lines have this digest.
@@ -46,7 +47,8 @@ pub(super) fn advance(
     }
 }
 
-/// `own` is an address of the gateway, if the SDP has any.
+/// Applies the `replace` flags to the session's lines. `own` is an address of the gateway, if the
+/// SDP has any.
 pub(super) fn rewrite(
     session: &mut Section<'_>,
     shown: Option<&ShownOrigin>,
@@ -59,7 +61,7 @@ pub(super) fn rewrite(
     }
     let address = own.filter(|_| flags.origin_address).map(|own| address_fields(own).to_string());
     let Some(origin) = session.line('o').and_then(Origin::parse) else { return };
-    if address.is_some() || is_owned(flags) {
+    if address.is_some() || needs_history(flags) {
         let version = kept(flags.version || flags.forces_version).map(|it| it.version.to_string());
         let fields = [
             kept(flags.username).map_or(origin.username, |shown| &shown.username),
