@@ -15,6 +15,9 @@ const SILENCE: Millis = 1000;
 const GREATEST_SKEW: Millis = 60_000;
 /// A source that has sent fewer packets than this may have been a stray.
 const PROVEN: u8 = 3;
+/// How long a replaced party may go on sending: timers B and F of RFC 3261, within which its CANCEL
+/// or BYE is answered. A source that lasts longer is taken for the present party's after all.
+const HANG_UP_TIME: Millis = 32_000;
 /// A source's SSRC is looked for in this many packets, which leaves room for ICE and DTLS.
 const SSRC_SEARCH: u8 = 100;
 
@@ -53,6 +56,11 @@ pub struct FormerSource {
     /// For a NAT's mapping, which may outlive the change: it may latch again a second after this
     /// time. `None` for a former Remote, which never may.
     pub changed_at: Option<Millis>,
+    /// Another party or another host has the stream since, so this source is most likely a phone
+    /// that has yet to hang up. It has the flow only for as long as no other source is heard.
+    pub is_replaced: bool,
+    /// The address in the SDP that this source went with. It shows when that SDP comes back.
+    pub sdp_address: Option<IpAddr>,
 }
 
 /// What the control plane has decided about a flow's sources.
@@ -176,12 +184,19 @@ impl SourceRules {
             }
             return Ok(());
         };
-        if may_latch && rank < self.rank(present.source) {
+        let is_stray = self.rank(present.source) == SourceRank::Unknown && present.packets < PROVEN;
+        if former.is_some_and(|former| former.is_replaced) && !is_stray {
+            return Err(RefusalReason::Busy);
+        }
+        let is_hanging_up = self.is_hanging_up(&present, heard);
+        let is_better =
+            rank < self.rank(present.source) || (is_hanging_up && rank != SourceRank::Unknown);
+        if may_latch && is_better {
             *sources = latched(1);
             return Ok(());
         }
         self.check_first(source, rank)?;
-        if rank == SourceRank::Unknown {
+        if rank == SourceRank::Unknown && !is_hanging_up {
             self.check_successor(&present, offer)?;
         }
         if !(a_second_has_passed(heard, now) && a_second_has_passed(present.since, now)) {
@@ -203,6 +218,15 @@ impl SourceRules {
             }
         }
         Ok(())
+    }
+
+    /// Whether `present`, last heard at `heard`, is a replaced party that latched for want of another.
+    fn is_hanging_up(&self, present: &CurrentSource, heard: Millis) -> bool {
+        let has_lasted = (HANG_UP_TIME..Millis::MAX - GREATEST_SKEW)
+            .contains(&heard.wrapping_sub(present.since));
+        let is_replaced =
+            |former: &FormerSource| former.is_replaced && former.source == present.source;
+        !has_lasted && self.former.iter().any(is_replaced)
     }
 
     fn add_candidate(&self, sources: &mut Sources, source: SocketAddr, now: Millis) {

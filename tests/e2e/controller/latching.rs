@@ -202,3 +202,90 @@ fn the_ways_to_a_hidden_phone_outlast_both_restarts() {
     call.phones[CALLER].set_port(7002);
     call.check([true; 2]);
 }
+
+#[test]
+fn a_session_refresh_through_another_proxy_leaves_the_source_alone() {
+    let through = |address: &str| json!({"received-from": ["IP4", address]});
+    let trusting = json!({"flags": ["trust-address"], "received-from": ["IP4", "192.0.2.130"]});
+    for (first, second) in [
+        (from_nat(), through("192.0.2.9")),
+        (through("192.0.2.9"), from_nat()),
+        (through("192.0.2.9"), through("192.0.2.10")),
+        (json!({}), through("192.0.2.9")),
+        (from_nat(), trusting.clone()),
+        (trusting, from_nat()),
+    ] {
+        println!("{first}, then {second}");
+        let mut call = behind_nat(Nat, "192.0.2.130:7000", first);
+        call.check([true; 2]);
+        call.offer(CALLER, &description(at(HIDDEN), ""), second);
+        call.answer(CALLEE, &description(call.phones[CALLEE], ""), json!({}));
+        assert_eq!(call.send(at(STRANGER), CALLER, 5), 0);
+        assert_eq!(call.send(call.phones[CALLEE], CALLEE, 5), 5, "before the phone speaks again");
+        call.check([true; 2]);
+    }
+}
+
+/// A call whose caller is replaced under the same tag, as a B2BUA does, by a phone behind another NAT.
+/// It also gives the former caller's source.
+fn transferred(more: Value) -> (Call, SocketAddr) {
+    let mut call = behind_nat(Nat, "192.0.2.130:7000", from_nat());
+    call.check([true; 2]);
+    let former = std::mem::replace(&mut call.phones[CALLER], at("192.0.2.140:7100"));
+    call.offer(CALLER, &description(at("192.168.7.7:4100"), ""), more);
+    call.answer(CALLEE, &description(call.phones[CALLEE], ""), json!({}));
+    (call, former)
+}
+
+#[test]
+fn a_replaced_party_that_goes_on_sending_does_not_get_the_call_back() {
+    for received_from in ["192.0.2.140", "192.0.2.9"] {
+        let (mut call, former) = transferred(json!({"received-from": ["IP4", received_from]}));
+        call.check([true; 2]);
+        assert_eq!(call.send(former, CALLER, 150), 0, "while its successor is mute");
+        assert_eq!(call.send(call.phones[CALLEE], CALLEE, 5), 5);
+        call.check([true; 2]);
+    }
+}
+
+#[test]
+fn a_replaced_party_gives_way_to_a_successor_that_starts_late() {
+    for (received_from, pause) in [("192.0.2.140", Duration::ZERO), ("192.0.2.9", 2 * SECOND)] {
+        let (mut call, former) = transferred(json!({"received-from": ["IP4", received_from]}));
+        call.send(former, CALLER, 100);
+        call.domain.wait(pause);
+        call.check([true; 2]);
+    }
+}
+
+#[test]
+fn a_phone_that_keeps_its_mapping_under_a_new_address_is_safe_from_strangers_again() {
+    let (mut call, former) = transferred(json!({}));
+    call.phones[CALLER] = former;
+    call.send(former, CALLER, 50 * 35);
+    call.domain.wait(2 * SECOND);
+    assert_eq!(call.send(at(STRANGER), CALLER, 10), 0);
+    call.check([true; 2]);
+}
+
+#[test]
+fn a_party_that_comes_back_is_followed_again() {
+    let (mut call, former) = transferred(json!({"received-from": ["IP4", "192.0.2.140"]}));
+    call.check([true; 2]);
+    let leaving = std::mem::replace(&mut call.phones[CALLER], former);
+    call.offer(CALLER, &description(at(HIDDEN), ""), from_nat());
+    call.answer(CALLEE, &description(call.phones[CALLEE], ""), json!({}));
+    call.domain.wait(SECOND);
+    call.send(leaving, CALLER, 5);
+    call.check([true; 2]);
+}
+
+#[test]
+fn addresses_that_only_a_local_network_routes_count_as_private() {
+    for hidden in ["100.64.1.2", "192.0.0.4", "169.254.3.3", "198.18.0.1", "240.0.0.7"] {
+        let mut call = Call::with_latch(Nat);
+        call.phones[CALLER] = at("192.0.2.130:7000");
+        call.set_up(&description(at(&format!("{hidden}:4000")), ""), json!({}));
+        call.check([true; 2]);
+    }
+}

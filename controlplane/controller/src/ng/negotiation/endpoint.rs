@@ -30,12 +30,17 @@ pub(super) struct Endpoint<'a> {
 
 fn is_private(address: IpAddr) -> bool {
     match address {
-        // With RFC 6598's shared space, and RFC 7335's for 464XLAT.
+        // Beside RFC 1918's ranges: RFC 6598's shared space, RFC 7335's for 464XLAT, and the ranges for
+        // benchmarks and for future use, which VPN clients and cloud networks put behind a NAT.
         IpAddr::V4(address) => {
             address.is_private()
-                || matches!(address.octets(), [100, 64..128, ..] | [192, 0, 0, ..8])
+                || address.is_link_local()
+                || matches!(
+                    address.octets(),
+                    [100, 64..128, ..] | [192, 0, 0, ..8] | [198, 18..20, ..] | [240..=255, ..]
+                )
         }
-        IpAddr::V6(address) => address.is_unique_local(),
+        IpAddr::V6(address) => address.is_unique_local() || address.is_unicast_link_local(),
     }
 }
 
@@ -84,7 +89,15 @@ fn check_security(
         edits.strips_sdes
             || (keys.peek().is_some() && !keys.any(|key| rewriting::keeps_crypto(edits, key)))
     };
-    if own.is_rtp()
+    if let Some(wanted) = edits
+        .protocol
+        .as_ref()
+        .filter(|it| own.is_rtp() && !it.to_ascii_uppercase().contains("AVP"))
+    {
+        Err(format!(
+            "transport-protocol must be a profile of RTP, such as RTP/AVP, and is '{wanted}'"
+        ))
+    } else if own.is_rtp()
         && edits.protocol.as_ref().is_some_and(|it| !own.has_same_packets_as(Protocol(it)))
     {
         Err(format!("the SDP has {name}, and the gateway does not terminate SRTP or DTLS"))

@@ -4,7 +4,7 @@
 //! The workers apply the rules through a [`SourceTracker`], which cannot be changed. So this file
 //! makes a new tracker whenever the rules or the source differ from those of the old one.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use tidegate_shared::MediaPlane;
@@ -96,13 +96,15 @@ impl Tracking {
         }
         let mut current = self.current.filter(|_| !input.is_filtered_out);
         let is_new_party = input.plan.generation != self.generation;
-        if rules.signalled[0] != old.signalled[0] {
+        // If the SDP is the same, only the signalling's idea of the NAT's address can have changed.
+        // The packets that are arriving know better.
+        let keeps_source =
+            current.is_some() && !is_new_party && sdp_address(old) == sdp_address(&rules);
+        if rules.signalled[0] != old.signalled[0] && !keeps_source {
             let source = current.map(|current| current.source);
-            rules.former = former_sources(old, &rules, source, input.now);
-            let address = |rules: &SourceRules| sdp_address(rules).map(|sdp| sdp.ip());
-            let is_same_phone =
-                !is_new_party && source.is_some() && address(old) == address(&rules);
-            rules.port_changed_at = is_same_phone.then_some(input.now);
+            let is_same_host = !is_new_party && sdp_host(old) == sdp_host(&rules);
+            rules.former = former_sources(old, &rules, source, is_same_host, input.now);
+            rules.port_changed_at = (is_same_host && source.is_some()).then_some(input.now);
             current.take_if(|current| rules.rank(current.source) != SourceRank::Signalled);
         } else if !is_new_party {
             rules.port_changed_at = old.port_changed_at;
@@ -128,11 +130,16 @@ fn sdp_address(rules: &SourceRules) -> Option<SocketAddr> {
     rules.signalled[1].or(rules.signalled[0])
 }
 
+fn sdp_host(rules: &SourceRules) -> Option<IpAddr> {
+    sdp_address(rules).map(|sdp| sdp.ip())
+}
+
 /// The sources that must not undo a change of Remote. `source` was the present one until then.
 fn former_sources(
     old: &SourceRules,
     new: &SourceRules,
     source: Option<SocketAddr>,
+    is_same_host: bool,
     now: Millis,
 ) -> Vec<FormerSource> {
     // A source from before the first Remote was never the wrong one.
@@ -141,13 +148,24 @@ fn former_sources(
     let has_moved = sdp_address(old) != sdp_address(new);
     let former = |source| {
         let was_remote = has_moved && old.rank(source) == SourceRank::Signalled;
-        FormerSource { source, changed_at: (!was_remote).then_some(now) }
+        FormerSource {
+            source,
+            changed_at: (!was_remote).then_some(now),
+            is_replaced: !is_same_host,
+            sdp_address: sdp_host(old),
+        }
     };
     // The latest source is relayed whatever the new rules say. Those before it get no such favour.
     let earlier = old.former.iter().enumerate().filter_map(|(position, one)| {
         let is_latest = source.is_none() && position == 0;
-        (is_latest || new.is_admissible(one.source))
-            .then_some(FormerSource { changed_at: one.changed_at.and(Some(now)), ..*one })
+        let is_back = one.sdp_address == sdp_host(new);
+        let is_replaced = (one.is_replaced || !is_same_host) && !is_back;
+        let changed_at = one.changed_at.and(Some(now));
+        (is_latest || new.is_admissible(one.source)).then_some(FormerSource {
+            changed_at,
+            is_replaced,
+            ..*one
+        })
     });
     let unheard = Some(remote).filter(|&remote| new.is_admissible(remote)).map(former);
     let mut all: Vec<FormerSource> = Vec::new();
@@ -198,7 +216,13 @@ impl FlowLatch {
         }
         let former = self.passed_over.filter(|&source| rules.rank(source) != SourceRank::Signalled);
         let changed_at = self.is_wanted.then_some(now);
-        rules.former.extend(former.map(|source| FormerSource { source, changed_at }));
+        let sdp_address = sdp_host(&rules);
+        rules.former.extend(former.map(|source| FormerSource {
+            source,
+            changed_at,
+            is_replaced: false,
+            sdp_address,
+        }));
         let source = self.latched.filter(|_| !is_filtered_out);
         (rules, source.map(|source| CurrentSource::inherited(source, now)))
     }
