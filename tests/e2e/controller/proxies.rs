@@ -251,3 +251,68 @@ fn a_call_goes_on_after_two_seconds_without_carrier_and_after_a_step_of_the_cloc
     });
     assert_eq!((ended.unwrap() - started) / 1000, 7200);
 }
+
+#[test]
+fn a_fork_answers_the_first_offer_whatever_was_agreed_with_another() {
+    let video = "m=video 6000 RTP/AVP 96\r\n";
+    let (caller, loser) = (phone(0, 0), phone(1, 3));
+    let with_loser = |from: &str, to: &str| json!({"from-tag": from, "to-tag": to});
+    type Exchange<'a> = &'a dyn Fn(&mut Call);
+    let exchanges: [Exchange<'_>; 4] = [
+        &|call| {
+            call.offer(CALLEE, &description(loser, "a=sendonly\r\n"), with_loser("c", "a"));
+            call.answer(CALLER, &description(caller, "a=recvonly\r\n"), with_loser("c", "a"));
+        },
+        &|call| {
+            call.offer(CALLER, &description(caller, "a=inactive\r\n"), with_loser("a", "c"));
+            call.answer(CALLEE, &description(loser, "a=inactive\r\n"), with_loser("a", "c"));
+        },
+        &|call| {
+            let no_video = "m=video 0 RTP/AVP 96\r\n";
+            call.offer(CALLER, &(description(phone(0, 5), "") + no_video), with_loser("a", "c"));
+            call.answer(CALLEE, &(description(loser, "") + no_video), with_loser("a", "c"));
+        },
+        &|call| {
+            call.answer(CALLER, &description(caller, "a=recvonly\r\n"), with_loser("a", "c"));
+            call.answer(CALLEE, &description(loser, "a=sendonly\r\n"), with_loser("a", "c"));
+        },
+    ];
+    for (nth, exchange) in exchanges.into_iter().enumerate() {
+        for has_rung_before in [false, true] {
+            println!("exchange {nth}, has rung before: {has_rung_before}");
+            let mut call = Call::new(plain(1));
+            let answered = description(call.phones[CALLEE], "") + video;
+            let offered = call.invite(&(description(caller, "") + video), json!({}));
+            let answered_early =
+                has_rung_before.then(|| call.answer(CALLEE, &answered, json!({"sip-code": 183})));
+            let early = with(with_loser("a", "c"), json!({"sip-code": 183}));
+            call.answer(CALLEE, &(description(loser, "") + video), early);
+            exchange(&mut call);
+            call.domain.start_controller();
+            call.domain.wait(SECOND);
+            if let Some(reply) = answered_early {
+                call.command("query", with(with_loser("a", "b"), json!({"sip-code": 200})));
+                call.told[CALLER] = reply;
+            } else {
+                call.answer(CALLEE, &answered, json!({"sip-code": 200}));
+            }
+            call.told[CALLEE] = offered;
+            assert_eq!(call.send(call.phones[CALLEE], CALLEE, 5), 5, "before the caller speaks");
+            call.check([true; 2]);
+            let (camera, to) = ((caller.ip(), 6000).into(), call.target(CALLER, "video"));
+            assert_eq!(call.domain.media(camera, to).unwrap().0, (phone(1, 0).ip(), 6000).into());
+        }
+    }
+}
+
+#[test]
+fn a_bye_ends_the_call_long_after_an_offer_that_was_never_answered() {
+    let mut call = Call::established();
+    call.offer(CALLER, &description(call.phones[CALLER], ""), json!({}));
+    for _ in 0..22 {
+        call.domain.wait(10 * SECOND);
+        call.check([true; 2]);
+    }
+    delete_from(&mut call, "a");
+    assert_eq!(call.contexts(), 0);
+}

@@ -1,7 +1,7 @@
 //! The pull mode, on the simulated clock.
 
 use tidegate_controller::Mode;
-use tidegate_gateway::Way;
+use tidegate_gateway::RsvpMode;
 use tidegate_lab::Sender;
 use tidegate_lab::scf::*;
 use tidegate_rsvp::{Datagram, Flow, Flowspec, Hop, Kind, Message, Style};
@@ -15,7 +15,7 @@ struct Pulled {
 }
 
 impl Pulled {
-    fn new(mode: Mode, way: Way) -> Self {
+    fn new(mode: Mode, way: RsvpMode) -> Self {
         let mut config = metered(1, [1 << 30, 15_000]);
         (config.policy.services[0].mode, config.policy.token_lifetime) = (mode, 5 * SECOND);
         let mut domain = Domain::new(config, 1);
@@ -75,7 +75,7 @@ fn resv(path: &Message, from: SocketAddr, kind: Kind) -> Datagram {
 
 #[test]
 fn an_endpoint_reserves_changes_and_releases_both_directions() {
-    let mut pulled = Pulled::new(Mode::Pull, Way::Termination);
+    let mut pulled = Pulled::new(Mode::Pull, RsvpMode::Termination);
     assert_eq!(pulled.after(vec![]), (vec![], [false; 2], [0; 2]));
     let messages = pulled.send(Kind::Path, 6000, &[]);
     let downlink = messages.iter().find(|message| message.kind == Kind::Path).unwrap().clone();
@@ -100,7 +100,7 @@ fn an_endpoint_reserves_changes_and_releases_both_directions() {
 
 #[test]
 fn forged_foreign_expired_and_oversize_requests_are_refused() {
-    let mut pulled = Pulled::new(Mode::PullWithToken, Way::Termination);
+    let mut pulled = Pulled::new(Mode::PullWithToken, RsvpMode::Termination);
     let (stale, (other_locals, foreign)) =
         (pulled.token.clone(), pulled.authorise("other", ENABLED));
     let other = Sender { address: phone(0, 1), session: other_locals[0], rate: 8000, depth: 2000 };
@@ -132,7 +132,7 @@ fn forged_foreign_expired_and_oversize_requests_are_refused() {
 
 #[test]
 fn a_proxy_passes_the_path_on_and_the_far_end_reserves() {
-    let mut pulled = Pulled::new(Mode::PullWithToken, Way::Proxy);
+    let mut pulled = Pulled::new(Mode::PullWithToken, RsvpMode::Proxy);
     let messages = pulled.send(Kind::Path, 6000, &pulled.token.clone());
     assert_eq!((messages.len(), messages[0].session.destination), (1, phone(1, 0)));
     let messages = pulled.domain.rsvp(&resv(&messages[0], phone(1, 0), Kind::Resv));

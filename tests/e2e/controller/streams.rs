@@ -180,3 +180,29 @@ fn a_one_way_stream_passes_dtls_zrtp_and_stun_both_ways() {
     }
     call.check([true, false]);
 }
+
+#[test]
+fn an_answer_that_leaves_a_line_out_is_matched_by_its_transport_and_formats() {
+    let key = format!("a=crypto:1 AES_CM_128_HMAC_SHA1_80 inline:{}", "A".repeat(40));
+    for first in [format!("m=audio 6000 RTP/SAVP 8|{key}"), "m=audio 6000 RTP/AVP 18".into()] {
+        let mut call = Call::new(plain(1));
+        let [caller, callee] = call.phones;
+        let offered = sdp(caller, &format!("{first}|m=audio {} RTP/AVP 8", caller.port()));
+        let offered = call.invite(&offered, json!({}));
+        let answered = sdp(callee, &format!("m=audio {} RTP/AVP 8", callee.port()));
+        call.answer(CALLEE, &answered, json!({}));
+        assert_eq!(call.domain.media(callee, target(&offered, 1).unwrap()).unwrap().0, caller);
+        assert_eq!(call.send(caller, CALLER, 5), 5);
+    }
+}
+
+#[test]
+fn a_phone_that_answers_t38_with_its_audio_keeps_the_call() {
+    let mut call = Call::established();
+    let ([caller, callee], told) = (call.phones, call.told[CALLEE].clone());
+    call.offer(CALLER, &sdp(caller, "m=audio 0 RTP/AVP 8|m=image 6000 udptl t38"), json!({}));
+    let answered = format!("m=audio {} RTP/AVP 8|m=image 0 udptl t38", callee.port());
+    call.answer(CALLEE, &sdp(callee, &answered), json!({}));
+    call.told[CALLEE] = told;
+    call.check([true; 2]);
+}

@@ -165,8 +165,13 @@ impl Ng {
         let may_be_failure = is_active && (request.delay.is_none() || is_other_party);
         let drop_fork = || negotiation::drop_fork(spec, fork?, &self.settings);
         let roll_back_offer = || {
-            negotiation::roll_back_offer(spec, &request.from_tag, &self.settings)
-                .filter(|_| may_be_failure)
+            negotiation::roll_back_offer(
+                spec,
+                &request.from_tag,
+                pdfe.wall_clock(now),
+                &self.settings,
+            )
+            .filter(|_| may_be_failure)
         };
         let rest = if is_other_party {
             drop_fork().or_else(roll_back_offer)

@@ -41,6 +41,20 @@ impl Dialogue {
         current.or_else(|| is_fork().then_some(Side::B)).filter(|_| !tag.is_empty())
     }
 
+    /// The INVITE's offer, if the fork with this tag still answers it although later ones have been made.
+    pub(crate) fn first_offer_for(&self, tag: &str) -> Option<&FirstOffer> {
+        let first = self.details.first_offer.as_ref();
+        first.filter(|first| first.superseded_for.iter().all(|other| other != tag))
+    }
+
+    /// The offer that an answer by the party with this tag, on side `answerer`, refers to.
+    pub(crate) fn offer_for(&self, answerer: Side, tag: &str) -> Option<&[Option<OfferedStream>]> {
+        match self.first_offer_for(tag).filter(|_| answerer == Side::B) {
+            Some(first) => Some(&first.streams),
+            None => self.offers[answerer.other()].as_deref(),
+        }
+    }
+
     /// Whether the record came without a supplement, as that of an older controller's call does.
     pub(crate) fn lacks_details(&self) -> bool {
         self.details == DialogueDetails::default()
@@ -53,6 +67,15 @@ pub(crate) struct Fork {
     pub(crate) tag: Text,
     /// The session's media as this fork's answer left it.
     pub(crate) media: Vec<MediaComponent>,
+}
+
+/// The INVITE's offer, once a later offer has been exchanged with some of its forks. Each fork has a
+/// dialogue of its own (RFC 3261 section 12.1), so the others still answer this one.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct FirstOffer {
+    pub(crate) streams: Vec<Option<OfferedStream>>,
+    /// The tags of the forks that have had a later offer, the latest last.
+    pub(crate) superseded_for: Vec<Text>,
 }
 
 /// How far an INVITE has come (RFC 3261 section 12), if the proxy gives `sip-code`.
@@ -85,6 +108,7 @@ pub(crate) struct DialogueDetails {
     /// The `m=` lines, in the order of the last offer.
     pub(crate) lines: Vec<StreamLine>,
     pub(crate) parties: PerSide<Party>,
+    pub(crate) first_offer: Option<FirstOffer>,
     /// Counts the offers, and wraps.
     pub(crate) round: u8,
     /// The last offer came as an `answer`, as one in a PRACK does, and has no answer yet.

@@ -111,8 +111,10 @@ impl Ng {
         };
         let is_unknown = |name: &mut crate::Text| !name.eq_ignore_ascii_case(only);
         let RequestedRealms { writer, recipient } = &mut request.realms;
-        if [writer, recipient].into_iter().filter_map(|name| name.take_if(is_unknown)).count() > 0 {
-            request.warnings.push(format!("direction names an unknown realm, so {only} is used"));
+        let unknown = [writer.take_if(is_unknown), recipient.take_if(is_unknown)];
+        if let Some(name) = unknown.into_iter().flatten().next() {
+            let warning = format!("direction names an unknown realm, '{name}', so {only} is used");
+            request.warnings.push(warning);
         }
     }
 

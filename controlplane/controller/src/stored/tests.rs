@@ -189,7 +189,9 @@ fn ng_call_with_details() -> SessionRecord {
         answers: vec![PastAnswer { round: 200, digest: 7 }],
         shown: Some(shown),
     };
+    let streams = dialogue.offers[Side::B].clone().unwrap();
     dialogue.details = DialogueDetails {
+        first_offer: Some(FirstOffer { streams, superseded_for: vec!["voicemail".into()] }),
         lines: vec![line],
         parties: PerSide::new(Party::default(), party),
         round: 201,

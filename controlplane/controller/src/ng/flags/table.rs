@@ -292,7 +292,7 @@ static MEDIA: &[Row] = &[
     done("drop-traffic=stop", "unblocks it", |r, _| set(&mut r.drops_traffic, Some(false))),
     refused("media-echo= drop-traffic=", "the gateway does not echo media, which would reach the other party instead"),
     refused("record-call record-call= recording-announcement SIPREC", "the gateway does not record"),
-    always("record-call=no record-call=off discard-recording exclude-recording skip-recording-db skip-recording-database \
+    always("record-call=no record-call=off record-call=false discard-recording exclude-recording skip-recording-db skip-recording-database \
         no-audio-player no-player audio-player=off audio-player=default DTMF-security=off delay-buffer=0",
         "nothing is recorded, played, masked or delayed"),
     warned("recording= output= VSC=", "nothing is recorded"),

@@ -6,9 +6,9 @@ use tidegate_sdp::Section;
 
 use super::endpoint::Endpoint;
 use super::offer::add_formats;
-use super::{Negotiation, UnservedLine, streams};
+use super::{Negotiation, UnservedLine};
 use crate::Text;
-use crate::ng::dialogue::{OfferedStream, PastAnswer};
+use crate::ng::dialogue::{OfferedStream, PastAnswer, Stage};
 use crate::ng::exchange::{LineOutcome, digest};
 use crate::sides::Side;
 use crate::spec::{MediaComponent, MediaEnd, Phase};
@@ -36,19 +36,25 @@ impl<'a> Negotiation<'a> {
     pub(super) fn answer(&mut self, tag: &Text) -> Result<(), String> {
         let (sdp, answerer) = (self.sdp, self.exchange.writer);
         let offerer = answerer.other();
-        let offer = self.dialogue.offers[offerer].clone().unwrap_or_default();
+        let numbers = self.find_streams();
+        let mut offer = self.dialogue.offer_for(answerer, tag).unwrap_or_default().to_vec();
+        self.keep_streams_if_change_is_refused(&mut offer, &numbers);
         let offered = |number: u16| offer.get(usize::from(number).checked_sub(1)?)?.as_ref();
         let pending = self.dialogue.details.parties[offerer].pending.take();
         // After a transfer, the earlier party is no fork to go back to.
         self.assign_party(answerer, tag, !pending.is_some_and(|offer| offer.is_for_new_party));
-        if self.dialogue.offerer == offerer {
+        let is_for_first_offer =
+            answerer == Side::B && self.dialogue.first_offer_for(tag).is_some();
+        if self.dialogue.offerer == offerer || is_for_first_offer {
             (self.dialogue.offers[answerer], self.dialogue.details.parties[answerer].pending) =
                 (None, None);
         }
-        self.spec.media.retain(|media| offered(media.number).is_some());
+        // While the call rings, another fork may yet accept a stream that this offer has removed.
+        if self.dialogue.stage != Stage::Early || self.dialogue.details.first_offer.is_none() {
+            self.spec.media.retain(|media| offered(media.number).is_some());
+        }
 
         let mut failures = Vec::new();
-        let numbers = streams::find(sdp, &self.dialogue.details.lines, answerer);
         for (position, (section, number)) in sdp.media.iter().zip(numbers).enumerate() {
             let own = number.filter(|&number| self.spec.media(number).is_some());
             let outcome = self.endpoint(section).and_then(|endpoint| match (endpoint, own) {
@@ -80,6 +86,38 @@ impl<'a> Negotiation<'a> {
         (details.has_been_answered, details.is_offer_implied) = (true, false);
         self.exchange.is_answer = true;
         Ok(())
+    }
+
+    /// A phone that refuses a change to T.38 may answer with the audio that the offer has removed,
+    /// and port 0 for the image. RFC 3264 forbids that, but both phones then go on as before. So if
+    /// the answer accepts nothing that was offered, the flowing streams that it names count as offered.
+    fn keep_streams_if_change_is_refused(
+        &self,
+        offer: &mut [Option<OfferedStream>],
+        numbers: &[Option<u16>],
+    ) {
+        let answerer = self.exchange.writer;
+        let lines = self.sdp.media.iter().zip(numbers);
+        let live = lines.filter(|(section, _)| matches!(self.endpoint(section), Ok(Some(_))));
+        let live = Vec::from_iter(live.filter_map(|(_, number)| *number));
+        let position = |number: u16| usize::from(number).wrapping_sub(1);
+        if live.iter().any(|&number| matches!(offer.get(position(number)), Some(Some(_)))) {
+            return;
+        }
+        for number in live {
+            let flowing = self.spec.media(number).filter(|media| media.phase == Phase::Committed);
+            if let (Some(media), Some(place)) = (flowing, offer.get_mut(position(number))) {
+                let end = &media.ends[answerer.other()];
+                *place = Some(OfferedStream {
+                    end: end.clone(),
+                    sends: end.signalled.sends,
+                    receives: end.signalled.receives,
+                    rate: media.rates[answerer.inbound()],
+                    passes_multiplexing: media.ends[answerer].multiplexes,
+                    accepts_multiplexing: Some(end.multiplexes),
+                });
+            }
+        }
     }
 
     fn commit(
@@ -124,7 +162,7 @@ impl<'a> Negotiation<'a> {
     /// An outdated answer changes no media. Its SDP is still rewritten, so that it shows the
     /// gateway and not its writer.
     pub(super) fn pass_outdated_answer(&mut self) {
-        let numbers = streams::find(self.sdp, &self.dialogue.details.lines, self.exchange.writer);
+        let numbers = self.find_streams();
         for (section, number) in self.sdp.media.iter().zip(numbers) {
             let is_relayed = matches!(self.endpoint(section), Ok(Some(_)))
                 && number.is_some_and(|number| self.spec.media(number).is_some());

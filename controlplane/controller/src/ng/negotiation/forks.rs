@@ -3,8 +3,8 @@
 //! before it gets the media back.
 
 use super::{Negotiation, put_dialogue, take_dialogue};
-use crate::ng::dialogue::{Dialogue, DialogueDetails, Fork, Stage};
-use crate::ng::request::Request;
+use crate::ng::dialogue::{Dialogue, DialogueDetails, FirstOffer, Fork, Stage};
+use crate::ng::request::{Command, Request};
 use crate::sides::Side;
 use crate::spec::{SessionSpec, SignalledSource};
 use crate::{NgSettings, Text};
@@ -31,6 +31,34 @@ impl DialogueDetails {
 }
 
 impl Negotiation<'_> {
+    /// Keeps the INVITE's offer for the other forks, before an offer by the party with this tag
+    /// takes its place.
+    pub(super) fn keep_first_offer(&mut self, tag: &Text) {
+        let dialogue = &mut self.dialogue;
+        let fork = match (self.exchange.writer, self.request.command) {
+            (Side::B, _) => tag,
+            (Side::A, Command::Offer) => &self.request.to_tag,
+            // An offer in a PRACK comes as an `answer`, and its tags may be in either order.
+            (Side::A, _) if self.request.to_tag == tag => &self.request.from_tag,
+            (Side::A, _) => &self.request.to_tag,
+        };
+        let details = &mut dialogue.details;
+        if fork.is_empty() || dialogue.stage == Stage::Confirmed || !details.has_been_answered {
+            details.first_offer = None;
+            return;
+        }
+        if details.first_offer.is_none() {
+            let streams = dialogue.offers[Side::A].clone().filter(|all| all.len() <= MAX_FORKS);
+            details.first_offer =
+                streams.map(|streams| FirstOffer { streams, superseded_for: Vec::new() });
+        }
+        if let Some(FirstOffer { superseded_for: tags, .. }) = &mut details.first_offer {
+            tags.retain(|other| other != fork);
+            tags.drain(..tags.len().saturating_sub(MAX_FORKS));
+            tags.push(fork.clone());
+        }
+    }
+
     /// Gives a side to the party with this tag. With `keeps_earlier`, the party that had the side
     /// is remembered as a fork, which may get it back.
     pub(super) fn assign_party(&mut self, side: Side, tag: &Text, keeps_earlier: bool) {
@@ -72,6 +100,8 @@ pub(in crate::ng) fn drop_fork(
             let generation = end.signalled.generation.wrapping_add(1);
             end.signalled = SignalledSource { generation, ..SignalledSource::default() };
             end.update_from(&old.ends[Side::B]);
+            // The caller may have offered the failed fork another port or direction.
+            media.ends[Side::A].update_from(&old.ends[Side::A]);
             for side in Side::BOTH {
                 media.ends[side].multiplexes = old.ends[side].multiplexes;
             }
@@ -97,6 +127,6 @@ pub(in crate::ng) fn confirm(
     let mut spec =
         losers.fold(spec.clone(), |spec, tag| drop_fork(&spec, tag, settings).unwrap_or(spec));
     let mut dialogue = take_dialogue(&mut spec);
-    dialogue.stage = Stage::Confirmed;
+    (dialogue.stage, dialogue.details.first_offer) = (Stage::Confirmed, None);
     Some(put_dialogue(spec, dialogue, settings))
 }

@@ -225,7 +225,10 @@ impl<'a> Negotiation<'a> {
     fn apply_sip_code(&mut self) {
         let dialogue = &mut self.dialogue;
         match self.request.code {
-            Some(200..) => (dialogue.stage, dialogue.forks) = (Stage::Confirmed, Vec::new()),
+            Some(200..) => {
+                (dialogue.stage, dialogue.forks) = (Stage::Confirmed, Vec::new());
+                dialogue.details.first_offer = None;
+            }
             Some(100..200) if dialogue.stage == Stage::Unknown => dialogue.stage = Stage::Early,
             _ => {}
         }

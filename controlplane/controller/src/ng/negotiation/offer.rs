@@ -4,7 +4,7 @@
 use tidegate_sdp::{Description, Section};
 
 use super::endpoint::Endpoint;
-use super::{Negotiation, UnservedLine, put_dialogue, streams, take_dialogue};
+use super::{Negotiation, UnservedLine, put_dialogue, take_dialogue};
 use crate::ng::dialogue::{Dialogue, OfferedStream, PendingOffer, Stage, StreamLine};
 use crate::ng::exchange::{Exchange, LineOutcome};
 use crate::ng::request::Request;
@@ -14,6 +14,9 @@ use crate::{NgSettings, Text};
 
 /// The most bytes of a word of an `m=` line, or of a `mid`, that are remembered.
 const MAX_WORD_LEN: usize = 40;
+/// Seconds within which an INVITE has failed: a proxy's timer C (RFC 3261 section 16.6), and then
+/// timer B for the response to its CANCEL.
+const INVITE_TIME: u64 = 180 + 32;
 /// The media types that `sdp-media-remove=other` leaves.
 const REGISTERED_KINDS: [&str; 6] = ["audio", "video", "text", "application", "message", "image"];
 
@@ -39,6 +42,7 @@ impl<'a> Negotiation<'a> {
             (self.exchange.writer, self.dialogue.stage, &self.request.to_tag);
         let is_answered = self.dialogue.details.has_been_answered;
         let is_for_new_party = !to_tag.is_empty() && self.dialogue.side_of(to_tag).is_none();
+        self.keep_first_offer(tag);
         self.assign_party(side, tag, true);
         self.reserve()?;
         // An offer without a to-tag is for another fork, unless the call is known to be confirmed.
@@ -58,6 +62,7 @@ impl<'a> Negotiation<'a> {
     /// refused, and an SDP in an ACK gets no answer, so it takes effect at once.
     pub(super) fn implied_offer(&mut self, tag: &Text) -> Result<(), String> {
         let (side, stage) = (self.exchange.writer, self.dialogue.stage);
+        self.keep_first_offer(tag);
         self.assign_party(side, tag, true);
         self.reserve()?;
         let offered = self.dialogue.offers[side].as_deref().unwrap_or_default();
@@ -75,7 +80,7 @@ impl<'a> Negotiation<'a> {
 
     fn reserve(&mut self) -> Result<(), String> {
         let (sdp, side) = (self.sdp, self.exchange.writer);
-        let numbers = streams::number(sdp, &self.dialogue.details.lines, side);
+        let numbers = self.number_streams();
         let mut offered = vec![None; numbers.iter().max().copied().unwrap_or(0).into()];
         let mut failures = Vec::new();
         for (position, (section, &number)) in sdp.media.iter().zip(&numbers).enumerate() {
@@ -247,13 +252,16 @@ pub(in crate::ng) fn spec_if_accepted(
 /// The spec without the unanswered offer that the party with this tag has made within the call.
 ///
 /// Stock Kamailio sends `delete` when a re-INVITE is refused or challenged. That `delete` has the
-/// offerer's tag, so one with the other party's tag is a BYE's.
+/// offerer's tag, so one with the other party's tag is a BYE's. So is one that comes when the
+/// offer's transaction must have ended. `now` is in milliseconds since 1970.
 pub(in crate::ng) fn roll_back_offer(
     spec: &SessionSpec,
     tag: &str,
+    now: u64,
     settings: &NgSettings,
 ) -> Option<SessionSpec> {
-    let own = Dialogue::of(spec)?;
+    let own = Dialogue::of(spec)
+        .filter(|own| now / 1000 <= own.last_signalled.saturating_add(INVITE_TIME))?;
     let side = if tag.is_empty() { own.offerer } else { own.side_of(tag)? };
     let offer = own.details.parties[side].pending.filter(|offer| offer.is_change)?;
     let mut spec = spec.clone();

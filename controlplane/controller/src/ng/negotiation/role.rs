@@ -7,8 +7,8 @@
 
 use std::net::SocketAddr;
 
+use super::Negotiation;
 use super::endpoint::first_media_address;
-use super::{Negotiation, streams};
 use crate::Text;
 use crate::ng::dialogue::Stage;
 use crate::ng::exchange::digest;
@@ -67,7 +67,7 @@ impl<'a> Negotiation<'a> {
     pub(super) fn role(&self, tag: &str) -> Role {
         let (dialogue, writer) = (&self.dialogue, self.exchange.writer);
         let (details, recipient) = (&dialogue.details, writer.other());
-        let has_new_lines = || streams::find(self.sdp, &details.lines, writer).contains(&None);
+        let has_new_lines = || self.find_streams().contains(&None);
         if self.request.command == Command::Offer {
             let answers_prack = details.is_offer_implied
                 && dialogue.offerer == recipient
@@ -76,7 +76,7 @@ impl<'a> Negotiation<'a> {
                 && !has_new_lines();
             return if answers_prack { Role::Answer } else { Role::Offer };
         }
-        let has_offer = dialogue.offers[recipient].is_some();
+        let has_offer = dialogue.offer_for(writer, tag).is_some();
         let is_awaited = has_offer && details.parties[recipient].pending.is_some();
         let is_overtaken = || {
             let own = digest(&self.request.sdp);

@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 use tidegate_frozen::{Frozen, Text, frozen};
 
-use super::v1::Stage;
+use super::v1::{self, Stage};
 use crate::ng::dialogue::{self as live, Dialogue};
 use crate::sides::PerSide;
 use crate::spec::{self, MediaComponent};
@@ -31,10 +31,30 @@ struct MediaSupplement {
     ends: [SignalledSource; 2],
 }
 
+/// A stream of the first offer, of which the record itself has nothing.
+#[derive(Serialize, Deserialize)]
+struct OfferedStream {
+    stream: v1::OfferedStream,
+    signalled: SignalledSource,
+}
+
+impl Frozen<live::OfferedStream> for OfferedStream {
+    fn of(live: &live::OfferedStream) -> Self {
+        Self { stream: Frozen::of(live), signalled: Frozen::of(&live.end.signalled) }
+    }
+
+    fn thaw(self) -> live::OfferedStream {
+        let mut live: live::OfferedStream = self.stream.thaw();
+        live.end.signalled = self.signalled.thaw();
+        live
+    }
+}
+
 frozen! {
     struct DialogueDetails for live::DialogueDetails {
         lines: Vec<StreamLine>,
         parties: [Party; 2],
+        first_offer: Option<FirstOffer>,
         round: u8,
         is_offer_implied: bool,
         began_with_late_offer: bool,
@@ -45,6 +65,11 @@ frozen! {
         blocked_tags: Vec<Text>,
         metadata: Text,
         expiry: Expiry,
+    }
+
+    struct FirstOffer for live::FirstOffer {
+        streams: Vec<Option<OfferedStream>>,
+        superseded_for: Vec<Text>,
     }
 
     enum Expiry for spec::Expiry {

@@ -30,7 +30,7 @@ frozen! {
         media: Vec<MediaComponent>,
     }
 
-    struct OfferedStream for live::OfferedStream {
+    pub(super) struct OfferedStream for live::OfferedStream {
         end: MediaEnd,
         sends: bool,
         receives: bool,
