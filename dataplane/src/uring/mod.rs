@@ -182,6 +182,7 @@ impl IoUring {
         }
         let address = pinhole.socket_address();
         let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
+        check_spare_files(&socket)?;
         // FREEBIND covers a standby's addresses, and one that is being checked for duplicates.
         let (level, switches, discovery) = match pinhole.address {
             IpAddr::V4(_) => (IPPROTO_IP, [IP_RECVTOS, IP_RECVTTL, IP_FREEBIND], IP_MTU_DISCOVER),
@@ -251,6 +252,17 @@ impl IoUring {
         {
             self.post(pinhole, Command::Forget(socket.as_raw_fd()));
         }
+    }
+}
+
+/// Refuses a socket that has one of the last descriptors, which are kept for the operator's commands
+/// and the store. The kernel gives out the lowest free number, so the number tells how many are open.
+fn check_spare_files(socket: &Socket) -> io::Result<()> {
+    const SPARE_FILES: u64 = 32;
+    let (limit, _) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    match u64::try_from(socket.as_raw_fd()) {
+        Ok(number) if number + SPARE_FILES < limit => Ok(()),
+        _ => Err(io::Error::from_raw_os_error(libc::EMFILE)),
     }
 }
 

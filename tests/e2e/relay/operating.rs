@@ -38,6 +38,24 @@ fn the_commands_know_a_call_by_its_call_id() {
 }
 
 #[test]
+fn the_commands_work_when_calls_have_used_up_the_open_files() {
+    for limit in 100..104 {
+        let relay = command(&format!("{} --interface={}", on_loopback(26_900), own_address()));
+        let mut limited = Command::new("prlimit");
+        limited.arg(format!("--nofile={limit}")).arg(relay.get_program()).args(relay.get_args());
+        let relay = Relay::spawn(limited);
+        let (mut proxy, offered) = (relay.proxy(), description((own_address(), 4000).into(), ""));
+        let mut is_accepted = |nth: &u32| {
+            let request = with(offer(&nth.to_string(), &offered), json!({"direction": []}));
+            proxy.ask(&request).unwrap()["result"] == "ok"
+        };
+        let calls = (0..100).take_while(|nth| is_accepted(nth)).count();
+        assert!((1..20).contains(&calls), "{calls} calls");
+        assert!(relay.ask("status").unwrap().contains(&format!("Calls: {calls}\n")));
+    }
+}
+
+#[test]
 fn the_admin_port_has_the_metrics_of_both_halves() {
     let own = own_address();
     let relay = Relay::plain(25_700, &format!("--admin={own}:25700 --admin-token={TOKEN}"));
