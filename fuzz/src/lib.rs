@@ -7,7 +7,9 @@ use std::time::{Duration, Instant, SystemTime};
 
 use tidegate_dataplane::memory::{self, MemoryWorker, NEXT_HOP_MAC, OWN_MAC};
 use tidegate_dataplane::{Dataplane, TransitSettings};
-use tidegate_gateway::{Config, Gateway, Interface, Lineage, Stored, Unusable, Way};
+use tidegate_gateway::{
+    Config, Gateway, Interface, RestoreError, RsvpMode, StateIntegrity, Stored,
+};
 use tidegate_h248::ast::{Body, Parameter, Transaction, Value};
 use tidegate_h248::parse;
 use tidegate_lab::frame::Datagram;
@@ -47,7 +49,7 @@ fn config() -> Config {
     let mut config =
         Config::new("gateway".parse().unwrap(), vec![controller], vec![realm(0), realm(1)]);
     for policy in &mut config.policies {
-        policy.rsvp = Some(Way::Proxy);
+        policy.rsvp = Some(RsvpMode::Proxy);
     }
     config.policies[0].bandwidth = Some(1_000_000);
     let properties = vec![Parameter::new("tgfw/mode", Value::bare("STATIC"))];
@@ -63,7 +65,7 @@ fn config() -> Config {
 
 impl Rig {
     /// A gateway that is restored from these records, and has registered.
-    pub fn new(records: Records, is_forged: bool) -> Result<Self, Unusable> {
+    pub fn new(records: Records, is_forged: bool) -> Result<Self, RestoreError> {
         let config = config();
         let transit = TransitSettings {
             interfaces: vec!["g0".into(), "g1".into()],
@@ -79,7 +81,7 @@ impl Rig {
             memory::start_routing(&config.realms, &transit, &routes.collect::<Vec<_>>(), 1);
         let (moment, stored) = (
             (plane.origin(), SystemTime::UNIX_EPOCH + Duration::from_secs(1_800_000_000)),
-            Stored { records, lineage: Lineage::Whole },
+            Stored { records, lineage: StateIntegrity::Whole },
         );
         let gateway = Gateway::restore(config, moment, 1, &stored, &mut plane)?;
         let (worker, records) = (workers.remove(0), stored.records.into_iter().collect());

@@ -10,7 +10,7 @@ use serde_json::Value;
 use tidegate_controller::{Config, Connection, Controller, DiameterPeer, Output};
 use tidegate_dataplane::Dataplane;
 use tidegate_dataplane::memory::{self, MemoryWorker, NEXT_HOP_MAC, OWN_MAC};
-use tidegate_gateway::{Change, Gateway, Lineage, Stored, Way};
+use tidegate_gateway::{Change, Gateway, RsvpMode, StateIntegrity, Stored};
 use tidegate_shared::{PlaneEvent, Realm};
 
 use crate::frame::Datagram;
@@ -55,7 +55,7 @@ pub struct Domain {
     pub disks: Vec<BTreeMap<Vec<u8>, Vec<u8>>>,
     /// The bandwidth of each realm, for gateways that start from now on.
     pub realm_bandwidth: Option<u64>,
-    pub rsvp_way: Way,
+    pub rsvp_way: RsvpMode,
     pub core_has_ipv6: bool,
     /// In 256, how many H.248 messages are lost, and as many again repeated or delayed.
     pub mishaps: u8,
@@ -100,7 +100,7 @@ impl Domain {
             nodes: (0..count).map(|_| None).collect(),
             disks: vec![BTreeMap::new(); count],
             realm_bandwidth: None,
-            rsvp_way: Way::Termination,
+            rsvp_way: RsvpMode::Termination,
             core_has_ipv6: true,
             mishaps: 0,
             controller_trouble: Trouble::None,
@@ -149,7 +149,7 @@ impl Domain {
         let (mut plane, mut workers) = memory::start(&config.realms, 1);
         let stored = Stored {
             records: self.disks[at].clone().into_iter().collect(),
-            lineage: Lineage::Whole,
+            lineage: StateIntegrity::Whole,
         };
         let gateway = Gateway::restore(
             config,

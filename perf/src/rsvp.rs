@@ -9,7 +9,7 @@ use std::time::{Duration, Instant, SystemTime};
 use anyhow::{Context, Result, bail, ensure};
 use serde::Serialize;
 use tidegate_dataplane::{Dataplane, memory};
-use tidegate_gateway::{Config, Gateway, Way};
+use tidegate_gateway::{Config, Gateway, RsvpMode};
 use tidegate_h248::ast::{Body, Transaction};
 use tidegate_lab::{Call, Leg, Sender};
 use tidegate_rsvp::Kind;
@@ -81,7 +81,7 @@ impl Bench {
             vlan: None,
         };
         let mut config = Config::new(CONTROLLER.into(), vec![CONTROLLER], vec![realm(0), realm(1)]);
-        config.policies[0].rsvp = Some(Way::Termination);
+        config.policies[0].rsvp = Some(RsvpMode::Termination);
         let (mut plane, now) = (memory::start(&config.realms, 1).0, Instant::now());
         let mut gateway = Gateway::new(config, now, SystemTime::now(), 1, &mut plane)?;
         let registration =

@@ -7,7 +7,7 @@ use std::process::Command;
 use std::time::{Duration, SystemTime};
 
 use nix::sys::signal::Signal;
-use tidegate_gateway::{Gateway, Lineage, Stored};
+use tidegate_gateway::{Gateway, StateIntegrity, Stored};
 use tidegate_h248::Form;
 use tidegate_h248::ast::Verb;
 use tidegate_lab::{Owned, Process, wait_for};
@@ -228,7 +228,7 @@ fn audit(records: Vec<(Vec<u8>, Vec<u8>)>, settings: &str) -> String {
         config,
         moment,
         1,
-        &Stored { records, lineage: Lineage::HandedOver },
+        &Stored { records, lineage: StateIntegrity::HandedOver },
         &mut plane,
     )
     .unwrap();

@@ -40,7 +40,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tidegate_admin::local::{LocalProcess, Service};
 use tidegate_config::GatewayConfig;
-use tidegate_dataplane::{Estate, Remains};
+use tidegate_dataplane::{InheritedFds, RingStates};
 use tidegate_process::systemd;
 
 use crate::h248_transport::InboundMessage;
@@ -132,7 +132,7 @@ impl Successor {
     }
 
     /// Sends the state of the stopped workers' rings, and the requests that were held.
-    pub(crate) fn finish(&self, rings: &Remains, held: &[InboundMessage]) -> Result<()> {
+    pub(crate) fn finish(&self, rings: &RingStates, held: &[InboundMessage]) -> Result<()> {
         send(&self.0, rings)?;
         // If they do not arrive, the controller repeats them.
         let _ = send(&self.0, &held);
@@ -151,7 +151,7 @@ pub(crate) struct Predecessor(UnixStream);
 pub(crate) struct Takeover {
     pub(crate) predecessor: Predecessor,
     /// Each owner of a socket takes its own from here, by name.
-    pub(crate) fds: Estate,
+    pub(crate) fds: InheritedFds,
 }
 
 impl Takeover {
@@ -196,7 +196,7 @@ impl Takeover {
             descriptors.len(),
             names.len()
         );
-        let mut fds = Estate(names.into_iter().zip(descriptors).collect());
+        let mut fds = InheritedFds(names.into_iter().zip(descriptors).collect());
         let theirs = fds
             .0
             .remove(STATE_DIRECTORY_FD)
@@ -216,7 +216,7 @@ impl Takeover {
 impl Predecessor {
     /// Has the predecessor stop its workers, and gives the state of their rings. No one forwards
     /// from here until the new workers start, so the caller must not fail afterwards.
-    pub(crate) fn announce_ready(&self) -> Result<Remains> {
+    pub(crate) fn announce_ready(&self) -> Result<RingStates> {
         send(&self.0, &())
             .and_then(|()| receive(&self.0))
             .context("the running gateway has gone, or has given up waiting")

@@ -30,7 +30,7 @@ pub fn acknowledges(batch: &[Change]) -> bool {
     })
 }
 
-/// A gateway without calls that stands by. See [`Standing`].
+/// A gateway without calls that stands by. See [`StandbyRole`].
 pub fn new_standby(
     config: Config,
     now: Instant,
@@ -45,8 +45,8 @@ pub fn new_standby(
 }
 
 /// A gateway's role in a pair. A standby takes records, and no datagram, event or `advance`.
-pub trait Standing {
-    /// Its calls stay in force. [`Standing::follow_all`] has to come next.
+pub trait StandbyRole {
+    /// Its calls stay in force. [`StandbyRole::follow_all`] has to come next.
     fn stand_by(&mut self, now: Instant);
 
     /// Takes all the records that there are.
@@ -73,7 +73,7 @@ pub trait Standing {
     fn announce_loss(&mut self);
 }
 
-impl Standing for Gateway {
+impl StandbyRole for Gateway {
     fn stand_by(&mut self, now: Instant) {
         self.become_standby(now);
     }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use serde_json::Value;
 use tidegate_dataplane::Dataplane;
-use tidegate_gateway::{Gateway, Lineage, Stored};
+use tidegate_gateway::{Gateway, StateIntegrity, Stored};
 use tidegate_h248::ast::{Body, Reply, Transaction};
 use tidegate_h248::{Form, parse};
 use tidegate_lab::proxy::delete;
@@ -49,7 +49,7 @@ fn restore(records: Records, config: tidegate_gateway::Config) -> (Gateway, Data
     let (mut plane, _workers) = flow::plane(&config);
     // It is later than any store was written, so that no stored time lies in the future.
     let wall_clock = SystemTime::now() + Duration::from_secs(10 * 365 * 86_400);
-    let (now, stored) = (plane.origin(), Stored { records, lineage: Lineage::HandedOver });
+    let (now, stored) = (plane.origin(), Stored { records, lineage: StateIntegrity::HandedOver });
     (Gateway::restore(config, (now, wall_clock), 1, &stored, &mut plane).unwrap(), plane, now)
 }
 

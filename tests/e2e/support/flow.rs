@@ -8,8 +8,8 @@ use std::time::{Duration, Instant, SystemTime};
 
 use tidegate_dataplane::memory::{self, MemoryWorker};
 use tidegate_dataplane::{Dataplane, TransitSettings};
-use tidegate_gateway::internal::{Standing, new_standby};
-use tidegate_gateway::{Config, Gateway, Lineage, Stored, Transmit};
+use tidegate_gateway::internal::{StandbyRole, new_standby};
+use tidegate_gateway::{Config, Gateway, StateIntegrity, Stored, Transmit};
 use tidegate_h248::{Form, parse};
 use tidegate_rsvp::Datagram;
 use tidegate_shared::PlaneEvent;
@@ -200,7 +200,7 @@ impl Player {
     }
 
     /// A new gateway and data plane, from the stored records alone.
-    fn restart(&mut self, lineage: Lineage) {
+    fn restart(&mut self, lineage: StateIntegrity) {
         let records = self.records.clone().expect("the flow has no store");
         let stored = Stored { records: records.clone().into_iter().collect(), lineage };
         self.sent.states.push(records);
@@ -228,7 +228,8 @@ impl Player {
         let changed = keys.filter(|key| records.get(*key) != other.followed.get(*key));
         other.gateway.follow(changed.map(|key| (key.clone(), records.get(key).cloned())).collect());
         let now = other.plane.origin() + self.elapsed;
-        while !other.gateway.take_over(now, Lineage::HandedOver, &mut other.plane).unwrap() {}
+        while !other.gateway.take_over(now, StateIntegrity::HandedOver, &mut other.plane).unwrap() {
+        }
 
         // What its shaper holds leaves in time, and not when it is next the active one.
         self.worker.release(self.elapsed + Duration::from_secs(10));
@@ -433,9 +434,9 @@ impl Player {
             "stall" | "resume" => {}
             "restart" => {
                 let lineage = match rest {
-                    "" => Lineage::Whole,
-                    "doubtful" => Lineage::Doubtful,
-                    _ => Lineage::HandedOver,
+                    "" => StateIntegrity::Whole,
+                    "doubtful" => StateIntegrity::Doubtful,
+                    _ => StateIntegrity::HandedOver,
                 };
                 self.restart(lineage);
             }
@@ -511,7 +512,7 @@ pub(crate) fn play_scenes(path: &Path, form: Form, successor: Successor, most: u
                     player.store();
                     match successor {
                         Successor::Standby => player.fail_over(),
-                        _ => player.restart(Lineage::HandedOver),
+                        _ => player.restart(StateIntegrity::HandedOver),
                     }
                     player.advance();
                 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tidegate_gateway::{Config, DscpForm, Interface, LocalControlUpdate, Way};
+use tidegate_gateway::{Config, DscpForm, Interface, LocalControlUpdate, RsvpMode};
 use tidegate_h248::Form;
 use tidegate_h248::ast::{Parameter, Value};
 use tidegate_shared::{Realm, Vlan};
@@ -53,9 +53,9 @@ pub(crate) fn configure(settings: &[&str], form: Form) -> Config {
             ("rsvp", ways) => {
                 for (policy, way) in config.policies.iter_mut().zip(ways.split('/').cycle()) {
                     let ways = [
-                        ("termination", Way::Termination),
-                        ("snooping", Way::Snooping),
-                        ("proxy", Way::Proxy),
+                        ("termination", RsvpMode::Termination),
+                        ("snooping", RsvpMode::Snooping),
+                        ("proxy", RsvpMode::Proxy),
                     ];
                     policy.rsvp = ways.iter().find(|(name, _)| *name == way).map(|(_, way)| *way);
                 }

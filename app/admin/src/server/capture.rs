@@ -17,7 +17,7 @@ use pcap_file::pcapng::blocks::interface_statistics::{
 };
 use pcap_file::pcapng::blocks::opt_common::CommonOption;
 use socket2::Socket;
-use tidegate_dataplane::{Capture, Captured, Sighting};
+use tidegate_dataplane::{Capture, CapturePoint, Captured};
 
 use crate::api::{CaptureRequest, REPLY_TIMEOUT};
 
@@ -82,10 +82,10 @@ impl CaptureStream {
         let (mut data, length) = captured.frame();
         data.truncate(self.snap);
         let (direction, comment) = match captured.sighting {
-            Sighting::Received => (INBOUND, None),
-            Sighting::Sent => (OUTBOUND, None),
-            Sighting::Delayed => (INBOUND, Some("delayed by the shaper".into())),
-            Sighting::Dropped(reason) => {
+            CapturePoint::Received => (INBOUND, None),
+            CapturePoint::Sent => (OUTBOUND, None),
+            CapturePoint::Delayed => (INBOUND, Some("delayed by the shaper".into())),
+            CapturePoint::Dropped(reason) => {
                 (INBOUND, Some(format!("dropped: {}", reason.name()).into()))
             }
         };

@@ -29,7 +29,7 @@ pub use command::{AdminCommand, PendingCommand, Query, Reply, Responder};
 use http::{Access, Token};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 pub use share::AdminShare;
-use tidegate_dataplane::Estate;
+use tidegate_dataplane::InheritedFds;
 use tidegate_process::signals::Waker;
 use tidegate_process::{Identity, privileges};
 
@@ -100,7 +100,7 @@ impl AdminListeners {
     pub fn open(
         identity: Identity,
         port: Option<SocketAddr>,
-        mut inherited: Option<&mut Estate>,
+        mut inherited: Option<&mut InheritedFds>,
     ) -> Result<Self> {
         let mut inherit = |name: &str| inherited.as_mut()?.0.remove(name);
         let local =

@@ -2,7 +2,7 @@
 //! tells the data plane on which interfaces to take RSVP out of routed traffic. The realms and
 //! interfaces must have been read first.
 
-use tidegate_gateway::Way;
+use tidegate_gateway::RsvpMode;
 use tidegate_rsvp::{Key, Keys, PROTOCOL};
 use toml::Spanned;
 
@@ -25,9 +25,9 @@ pub(super) fn add_realms(
                     "RSVP needs the host's own addresses, which a tagged realm has not; remove rsvp",
                 );
             }
-            None | Some(RsvpSetting::Termination) => Some(Way::Termination),
-            Some(RsvpSetting::Snooping) => Some(Way::Snooping),
-            Some(RsvpSetting::Proxy) => Some(Way::Proxy),
+            None | Some(RsvpSetting::Termination) => Some(RsvpMode::Termination),
+            Some(RsvpSetting::Snooping) => Some(RsvpMode::Snooping),
+            Some(RsvpSetting::Proxy) => Some(RsvpMode::Proxy),
             Some(RsvpSetting::Off) => None,
         };
         // Other people's signalling is taken out of routed traffic only on request.

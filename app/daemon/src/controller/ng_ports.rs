@@ -17,7 +17,7 @@ use nix::sys::socket::{
     sockopt,
 };
 use socket2::{Domain, SockRef, Socket, Type};
-use tidegate_dataplane::Estate;
+use tidegate_dataplane::InheritedFds;
 use tidegate_process::udp::{self, MAX_DATAGRAM};
 
 use super::MESSAGES_PER_TURN;
@@ -108,7 +108,7 @@ impl NgPorts {
     pub(crate) fn open(
         addresses: &[SocketAddr],
         setting: &str,
-        mut inherited_fds: Option<&mut Estate>,
+        mut inherited_fds: Option<&mut InheritedFds>,
     ) -> Result<Self> {
         let mut sockets = Vec::new();
         for &address in addresses {

@@ -75,7 +75,7 @@ fn is_certified(stream: &BufferedStream, host: &str) -> bool {
 /// one address only its MID tells.
 fn identify(gateways: &[SocketAddr], from: IpAddr, text: &[u8]) -> Option<SocketAddr> {
     let here: Vec<_> = gateways.iter().copied().filter(|gateway| gateway.ip() == from).collect();
-    let mid = tidegate_h248::salvage(text).ok()?.message.header.mid;
+    let mid = tidegate_h248::parse_partial(text).ok()?.message.header.mid;
     here.iter().copied().find(|&gateway| here.len() == 1 || mid == Mid::from(gateway))
 }
 

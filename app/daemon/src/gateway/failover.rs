@@ -11,8 +11,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use tidegate_config::GatewayConfig;
 use tidegate_dataplane::internal::Availability;
-use tidegate_gateway::Lineage;
-use tidegate_gateway::internal::Standing;
+use tidegate_gateway::StateIntegrity;
+use tidegate_gateway::internal::StandbyRole;
 use tidegate_process::udp;
 use tidegate_shared::PlaneEvent;
 
@@ -138,14 +138,14 @@ impl GatewayLoop {
         }
     }
 
-    fn become_active(&mut self, now: Instant, lineage: Lineage) {
+    fn become_active(&mut self, now: Instant, lineage: StateIntegrity) {
         let Some(pair) = &mut self.pair else { return };
         for number in pair.become_active(now) {
             self.gateway.handle_event(now, PlaneEvent::Latched(number), &mut self.plane);
         }
         self.read_host(now);
         let contexts = self.gateway.contexts();
-        let is_doubtful = lineage == Lineage::Doubtful && contexts > 0;
+        let is_doubtful = lineage == StateIntegrity::Doubtful && contexts > 0;
         let doubt = if is_doubtful { "; the newest may be missing" } else { "" };
         tracing::info!("going on with {contexts} contexts{doubt}");
     }

@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use tidegate_admin::api::ProcessKind;
 use tidegate_admin::server::AdminListeners;
 use tidegate_config::GatewayConfig;
-use tidegate_dataplane::Estate;
+use tidegate_dataplane::InheritedFds;
 use tidegate_process::signals::Waker;
 
 pub struct Management {
@@ -29,7 +29,7 @@ impl Management {
     pub(crate) fn open(
         config: GatewayConfig,
         path: Option<PathBuf>,
-        inherited_fds: Option<&mut Estate>,
+        inherited_fds: Option<&mut InheritedFds>,
     ) -> Result<Self> {
         let listeners = AdminListeners::open(config.identity, config.admin.listen, inherited_fds)?;
         Ok(Self { config, path, listeners })

@@ -34,7 +34,7 @@ use tidegate_admin::server::AdminShare;
 use tidegate_dataplane::Dataplane;
 use tidegate_dataplane::internal::Availability;
 use tidegate_gateway::Gateway;
-use tidegate_gateway::internal::{Operations, Standing};
+use tidegate_gateway::internal::{Operations, StandbyRole};
 use tidegate_process::log;
 use tidegate_process::signals::Signals;
 use tidegate_process::systemd::Watchdog;

@@ -7,7 +7,7 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use tidegate_gateway::Lineage;
+use tidegate_gateway::StateIntegrity;
 use tidegate_shared::PlaneEvent;
 
 use crate::store_writer::PeerState;
@@ -30,7 +30,7 @@ pub(super) enum PairRole {
     /// The store's thread is fencing the other gateway, and fetching its last records.
     Promoting,
     /// All records have come, with this integrity, and are being put in force.
-    TakingOver(Lineage),
+    TakingOver(StateIntegrity),
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -128,7 +128,7 @@ impl Pair {
     }
 
     /// The store's thread has taken the active role in Redis.
-    pub(super) fn note_promoted(&mut self, lineage: Lineage) {
+    pub(super) fn note_promoted(&mut self, lineage: StateIntegrity) {
         if let PairRole::Promoting | PairRole::TakingOver(_) = self.role {
             self.role = PairRole::TakingOver(lineage);
         }
@@ -224,8 +224,8 @@ mod tests {
         pair.note_event(PlaneEvent::Latched(7));
         assert_eq!(pair.note_addresses(false), None);
         assert_eq!(pair.note_addresses(true), Some(RoleChange::Promote));
-        pair.note_promoted(Lineage::Whole);
-        assert_eq!(pair.role(), PairRole::TakingOver(Lineage::Whole));
+        pair.note_promoted(StateIntegrity::Whole);
+        assert_eq!(pair.role(), PairRole::TakingOver(StateIntegrity::Whole));
         assert!(!pair.reads_h248());
         assert_eq!(pair.become_active(now), [7].into());
         assert!(pair.reads_h248());

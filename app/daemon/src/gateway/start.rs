@@ -14,7 +14,7 @@ use tidegate_config::GatewayConfig;
 use tidegate_dataplane::Dataplane;
 use tidegate_dataplane::internal::{await_ports, start_standby};
 use tidegate_gateway::internal::new_standby;
-use tidegate_gateway::{Gateway, Lineage, Stored};
+use tidegate_gateway::{Gateway, StateIntegrity, Stored};
 use tidegate_process::signals::Signals;
 use tidegate_store::Store;
 
@@ -50,7 +50,7 @@ fn avoid_cores(cores: &[usize]) {
 /// Where a starting gateway's calls come from.
 pub(crate) enum InitialState {
     Empty,
-    Stores(Box<Stores>, Lineage),
+    Stores(Box<Stores>, StateIntegrity),
     /// One of a pair starts as a standby, and takes over if its host has the addresses.
     Standby(Store),
 }
@@ -72,7 +72,7 @@ fn restore(
 ) -> Result<Gateway> {
     let now = Instant::now();
     let gateway = Gateway::restore(settings, (now, SystemTime::now()), seed, stored, plane)?;
-    let is_doubtful = stored.lineage == Lineage::Doubtful && !stored.records.is_empty();
+    let is_doubtful = stored.lineage == StateIntegrity::Doubtful && !stored.records.is_empty();
     let doubt = if is_doubtful { "; the newest may be missing" } else { "" };
     tracing::info!(
         "restored {} contexts in {} ms{doubt}",
@@ -145,7 +145,7 @@ impl GatewayLoop {
             plane.maintain(Instant::now());
             plane.overlap();
             plane
-                .succeed(predecessor.announce_ready()?)
+                .resume(predecessor.announce_ready()?)
                 .context("cannot put the new XDP program in place")?;
             transport.inherit(predecessor.held_requests());
             tracing::info!("has taken over");

@@ -8,7 +8,7 @@ use std::time::Instant;
 use tidegate_admin::api::{Counter, Counters, GatewayLatencies, Role, Status, Worker};
 use tidegate_config::GatewayConfig;
 use tidegate_dataplane::internal::Availability;
-use tidegate_gateway::internal::Standing;
+use tidegate_gateway::internal::StandbyRole;
 
 use super::GatewayLoop;
 use super::pair::Pair;

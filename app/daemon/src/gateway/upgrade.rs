@@ -14,7 +14,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use nix::poll::ppoll;
 use tidegate_admin::server::{AdminCommand, PendingCommand, Reply};
 use tidegate_config::StateConfig;
-use tidegate_gateway::Lineage;
+use tidegate_gateway::StateIntegrity;
 use tidegate_process::signals::Signals;
 use tidegate_store::Store;
 
@@ -146,7 +146,7 @@ impl GatewayLoop {
         tracing::error!("carrying on, because the successor has failed: {error:#}");
         successor.kill();
         let stores = Stores { local: self.hold_during(management, || reopen(state))?, publisher };
-        let mode = StoreMode::Write(Lineage::HandedOver);
+        let mode = StoreMode::Write(StateIntegrity::HandedOver);
         self.store_writer =
             Some(StoreWriter::start(stores, state.redis.clone(), mode, signals.waker())?);
         self.transport.end_hold();
@@ -161,7 +161,8 @@ impl GatewayLoop {
         state: &StateConfig,
         management: &Management,
     ) -> Result<()> {
-        let (plane_fds, directory) = (self.plane.bequeath(), std::fs::File::open(&state.directory));
+        let (plane_fds, directory) =
+            (self.plane.export_fds(), std::fs::File::open(&state.directory));
         let h248 = self.transport.socket().map(|socket| (H248_SOCKET_FD.to_owned(), socket));
         let mut sockets = Vec::new();
         for (name, socket) in h248.into_iter().chain(self.ng_sockets()) {

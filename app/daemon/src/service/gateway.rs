@@ -6,7 +6,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use tidegate_config::GatewayConfig;
-use tidegate_gateway::Lineage;
+use tidegate_gateway::StateIntegrity;
 use tidegate_process::privileges;
 use tidegate_process::signals::Signals;
 use tidegate_store::{Error, Publisher, Store, internal};
@@ -17,16 +17,16 @@ use crate::store_writer::Stores;
 
 /// How far the records can be trusted, for a gateway that goes on from its own store without asking
 /// Redis.
-fn lineage(local: &Store, takes_over: bool) -> Result<Lineage> {
+fn lineage(local: &Store, takes_over: bool) -> Result<StateIntegrity> {
     Ok(if internal::loss(local).is_some() {
-        Lineage::Doubtful
+        StateIntegrity::Doubtful
     } else if takes_over {
-        Lineage::HandedOver
+        StateIntegrity::HandedOver
     } else if local.origin()?.is_own {
-        Lineage::Whole
+        StateIntegrity::Whole
     } else {
         // The records are a standby's copy, and the active gateway may have gone on since.
-        Lineage::Doubtful
+        StateIntegrity::Doubtful
     })
 }
 

@@ -5,7 +5,7 @@
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::Duration;
 
-use tidegate_gateway::Lineage;
+use tidegate_gateway::StateIntegrity;
 use tidegate_store::internal::{self, Update};
 use tidegate_store::{Error, Store};
 
@@ -44,7 +44,7 @@ impl StoreThread {
         let (publisher, is_whole) = follower.promote(&mut stores.local)?;
         stores.publisher = Some(publisher);
         self.forward_updates(&updates, None)?;
-        let lineage = if is_whole { Lineage::Whole } else { Lineage::Doubtful };
+        let lineage = if is_whole { StateIntegrity::Whole } else { StateIntegrity::Doubtful };
         self.notify(StoreEvent::Promoted(lineage));
         Ok(Some(StoreMode::Write(lineage)))
     }

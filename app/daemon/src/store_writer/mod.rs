@@ -16,7 +16,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use tidegate_gateway::Lineage;
+use tidegate_gateway::StateIntegrity;
 use tidegate_process::privileges;
 use tidegate_process::signals::Waker;
 use tidegate_store::internal::Update;
@@ -39,7 +39,7 @@ pub(crate) enum StoreEvent {
     /// It comes after the first records, and again whenever it changes.
     Following(PeerState),
     /// The answer to [`StoreWriter::promote`], after the last records.
-    Promoted(Lineage),
+    Promoted(StateIntegrity),
     /// The thread has ended.
     Fatal(Error),
 }
@@ -73,7 +73,7 @@ pub(crate) struct Stores {
 pub(crate) enum StoreMode {
     /// It stores the batches of the active gateway, which was restored from records of this
     /// integrity.
-    Write(Lineage),
+    Write(StateIntegrity),
     /// It copies from Redis, for a standby.
     Follow,
 }
@@ -214,7 +214,7 @@ mod tests {
     fn a_batch_is_reported_once_it_is_on_the_disk_and_a_stop_gives_the_store_back() {
         let directory = tempfile::tempdir().unwrap();
         let stores = Stores { local: Store::open(directory.path()).unwrap(), publisher: None };
-        let (mode, signals) = (StoreMode::Write(Lineage::Whole), Signals::new().unwrap());
+        let (mode, signals) = (StoreMode::Write(StateIntegrity::Whole), Signals::new().unwrap());
         let writer = StoreWriter::start(stores, None, mode, signals.waker()).unwrap();
         writer.store(vec![(b"key".into(), Some(b"value".into()))]);
         assert!(matches!(writer.events.recv(), Ok(StoreEvent::Stored(_))));

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::RecvTimeoutError;
 use std::time::{Duration, Instant};
 
-use tidegate_gateway::Lineage;
+use tidegate_gateway::StateIntegrity;
 use tidegate_gateway::internal::acknowledges;
 use tidegate_store::internal::{self, ActiveRole};
 use tidegate_store::{Change, Fenced, Publisher, Store};
@@ -34,9 +34,13 @@ struct WritingState {
 
 impl StoreThread {
     /// Gives the next mode, or `None` when the thread is to end.
-    pub(super) fn write(&mut self, stores: &mut Stores, lineage: Lineage) -> Option<StoreMode> {
+    pub(super) fn write(
+        &mut self,
+        stores: &mut Stores,
+        lineage: StateIntegrity,
+    ) -> Option<StoreMode> {
         let mut state = WritingState {
-            is_loss_unrecorded: lineage == Lineage::Doubtful,
+            is_loss_unrecorded: lineage == StateIntegrity::Doubtful,
             failed: None,
             last_acknowledged: None,
             next_loss_poll: Instant::now(),
