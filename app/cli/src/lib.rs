@@ -6,6 +6,8 @@
 //!
 //! It reaches a process only through the admin API's typed requests, and does not link the daemon.
 #![forbid(unsafe_code)]
+// The help has brackets, as in `[admin]`, that are not links.
+#![allow(rustdoc::broken_intra_doc_links)]
 
 pub mod call;
 pub mod capture;
