@@ -1,5 +1,5 @@
 //! Tests of the owner's opaque state, and the sessions that the crate's unit tests share. Those
-//! belong to a front end that exists only in the tests, so no test of the core depends on ng or Rs.
+//! belong to a front end that exists only in the tests.
 
 use super::*;
 use crate::{Subscriber, stored};
