@@ -17,7 +17,10 @@ const LAYERS: &[(&str, &str)] = &[
         "fault limits ids profile config sdp package model reservation report state outbox \
          association command reply stored gateway internal compat",
     ),
-    ("controlplane/h248", "token code ast parse write tpkt transaction compat"),
+        ("controlplane/controller", "json prefix_table sides config report output spec stored trcfe rw pdfe diameter \
+         front_end ng rs controller internal"),
+    (
+        "controlplane/h248", "token code ast parse write tpkt transaction compat"),
     ("controlplane/rsvp", "codec node socket stored compat"),
     ("controlplane/sdp", "line fields bandwidth section codec description"),
     ("controlplane/frozen", ""),
