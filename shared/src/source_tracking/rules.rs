@@ -186,7 +186,7 @@ impl SourceRules {
         };
         let is_stray = self.rank(present.source) == SourceRank::Unknown && present.packets < PROVEN;
         if former.is_some_and(|former| former.is_replaced) && !is_stray {
-            return Err(RefusalReason::Busy);
+            return self.check_first(source, rank).and(Err(RefusalReason::Busy));
         }
         let is_hanging_up = self.is_hanging_up(&present, heard);
         let is_better =
