@@ -12,6 +12,7 @@
 #![forbid(unsafe_code)]
 
 pub mod ast;
+mod characters;
 mod code;
 mod compat;
 mod parse;

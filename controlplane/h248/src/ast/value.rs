@@ -77,7 +77,7 @@ impl Value {
     /// A number, Boolean or enumeration. Text that is not all SafeChars is quoted after all.
     pub fn bare(text: impl fmt::Display) -> Self {
         let text = text.to_compact_string();
-        let quoted = text.is_empty() || !text.bytes().all(crate::parse::is_safe_char);
+        let quoted = text.is_empty() || !text.bytes().all(crate::characters::is_safe_char);
         Self { text, quoted }
     }
 

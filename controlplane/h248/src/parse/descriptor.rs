@@ -11,6 +11,7 @@ use super::service_change::services;
 use super::value::*;
 use crate::ErrorCode;
 use crate::ast::*;
+use crate::characters::is_word_char;
 use crate::token::{Keyword, Token};
 
 /// auditReturnParameter.

@@ -90,7 +90,8 @@ fn one_of(tokens: &[Token]) -> String {
 }
 
 fn excerpt(rest: &[u8]) -> String {
-    let word = rest.iter().take(32).take_while(|&&byte| super::is_safe_char(byte)).count();
+    let word =
+        rest.iter().take(32).take_while(|&&byte| crate::characters::is_safe_char(byte)).count();
     match rest.first() {
         None => "the end of the message".to_owned(),
         Some(b'"') => "a double quote".to_owned(),

@@ -9,6 +9,7 @@ use nom::sequence::{delimited, preceded};
 
 use super::error::{Cause, Stop};
 use crate::ErrorCode;
+use crate::characters::{is_space, is_word_char};
 use crate::token::{Keyword, Token};
 
 pub(super) type Input<'a> = &'a [u8];
@@ -17,34 +18,6 @@ pub(super) type Parsed<'a, T> = nom::IResult<Input<'a>, T, Stop>;
 /// A nom parser of this grammar.
 pub(super) trait Rule<'a, T>: Parser<Input<'a>, Output = T, Error = Stop> {}
 impl<'a, T, P: Parser<Input<'a>, Output = T, Error = Stop>> Rule<'a, T> for P {}
-
-const SAFE: u8 = 1;
-const WORD: u8 = 2;
-const SPACE: u8 = 4;
-
-static CLASSES: [u8; 256] = {
-    let mut classes = [0; 256];
-    let mut index = 0;
-    while index < 256 {
-        classes[index] = match index as u8 {
-            b'0'..=b'9' | b'a'..=b'z' | b'A'..=b'Z' | b'_' => SAFE | WORD,
-            b'+' | b'-' | b'&' | b'!' | b'/' | b'\'' | b'?' | b'@' | b'^' | b'`' => SAFE,
-            b'~' | b'*' | b'$' | b'\\' | b'(' | b')' | b'%' | b'|' | b'.' => SAFE,
-            b' ' | b'\t' | b'\r' | b'\n' => SPACE,
-            _ => 0,
-        };
-        index += 1;
-    }
-    classes
-};
-
-pub(crate) fn is_safe_char(byte: u8) -> bool {
-    CLASSES[usize::from(byte)] & SAFE != 0
-}
-
-pub(super) fn is_word_char(byte: u8) -> bool {
-    CLASSES[usize::from(byte)] & WORD != 0
-}
 
 #[cold]
 pub(super) fn stop<T>(at: Input<'_>, cause: Cause) -> Parsed<'_, T> {
@@ -64,7 +37,7 @@ pub(super) fn expected_one_of<'a, T>(at: Input<'a>, tokens: &'static [Token]) ->
 pub(super) fn lwsp(mut input: Input<'_>) -> Input<'_> {
     loop {
         match input {
-            [byte, rest @ ..] if CLASSES[usize::from(*byte)] & SPACE != 0 => input = rest,
+            [byte, rest @ ..] if is_space(*byte) => input = rest,
             [b';', rest @ ..] => {
                 input = &rest[memchr::memchr2(b'\r', b'\n', rest).unwrap_or(rest.len())..];
             }

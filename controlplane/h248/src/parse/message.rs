@@ -9,6 +9,7 @@ use super::descriptor::error_descriptor;
 use super::lex::*;
 use super::value::{hex_digits, mid, version};
 use crate::ast::*;
+use crate::characters::is_word_char;
 use crate::token::Token;
 
 pub(super) fn header(input: Input<'_>) -> Parsed<'_, Header> {

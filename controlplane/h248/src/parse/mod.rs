@@ -15,7 +15,6 @@ mod service_change;
 mod value;
 
 pub use error::SyntaxError;
-pub(crate) use lex::is_safe_char;
 
 use crate::ErrorCode;
 use crate::ast::{Action, Body, ErrorDescriptor, Header, Message, Mid, Request};

@@ -4,6 +4,7 @@ use super::audit::audit_item;
 use super::lex::*;
 use super::value::*;
 use crate::ast::*;
+use crate::characters::is_word_char;
 use crate::token::{Keyword, Token};
 
 pub(super) fn services(input: Input<'_>, in_reply: bool) -> Parsed<'_, Box<Services>> {

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use super::lex::*;
 use crate::ast::*;
+use crate::characters::{is_safe_char, is_word_char};
 use crate::token::{Keyword, Token};
 
 /// The limit on NAME, pathNAME and domain names.
