@@ -12,17 +12,33 @@ use proc_macro2::{Delimiter, TokenStream, TokenTree};
 
 /// Each crate's folder, and its modules from the lowest layer to the highest.
 const LAYERS: &[(&str, &str)] = &[
+    ("app/process", "identity text log privileges signals systemd udp"),
+    ("app/config", "text units tables values security reload locate gateway controller relay"),
+    ("app/admin", "api local client server"),
+    (
+        "app/daemon",
+        "tcp_stream h248_transport handover usage reload rsvp_sockets store_writer controller gateway \
+         service",
+    ),
+    ("app/cli", "table target view control call lists status top explain capture upgrade h248"),
+    ("app/demo", "transcript script reservation bed"),
+    (
+        "controlplane/store",
+        "records error acknowledged directory local server reading head publisher follower internal",
+    ),
     (
         "controlplane/gateway",
         "fault limits ids profile config sdp package model reservation report state outbox \
          association command reply stored gateway internal compat",
     ),
-        ("controlplane/controller", "json prefix_table sides config report output spec stored trcfe rw pdfe diameter \
-         front_end ng rs controller internal"),
     (
-        "controlplane/h248", "token code ast parse write tpkt transaction compat"),
+        "controlplane/controller",
+        "json prefix_table sides config report output spec stored trcfe rw pdfe diameter \
+         front_end ng rs controller internal",
+    ),
+    ("controlplane/h248", "characters token code ast parse write tpkt transaction compat"),
     ("controlplane/rsvp", "codec node socket stored compat"),
-    ("controlplane/sdp", "line fields bandwidth section codec description"),
+    ("controlplane/sdp", "line fields section description bandwidth codec"),
     ("controlplane/frozen", ""),
 ];
 
