@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tidegate_shared::DropReason;
+use tidegate_shared::{DropCause, DropReason};
 
 use crate::clock::Ticks;
 use crate::packet::{self, Envelope, Transport};
@@ -23,14 +23,37 @@ pub enum CapturePoint {
     Sent,
     /// It arrived, and the shaper holds it.
     Delayed,
+    Dropped(DropCause),
+}
+
+/// Where a packet was copied, in the released form that [`Captured::sighting`] has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sighting {
+    /// It arrived, and went on.
+    Received,
+    Sent,
+    /// It arrived, and the shaper holds it.
+    Delayed,
     Dropped(DropReason),
+}
+
+impl CapturePoint {
+    fn released(self) -> Sighting {
+        match self {
+            Self::Received => Sighting::Received,
+            Self::Sent => Sighting::Sent,
+            Self::Delayed => Sighting::Delayed,
+            Self::Dropped(cause) => Sighting::Dropped(DropReason::nearest_to(cause)),
+        }
+    }
 }
 
 /// A copy of the first 2048 bytes of one packet.
 pub struct Captured {
     /// Since [`crate::Dataplane::origin`].
     pub at: Duration,
-    pub sighting: CapturePoint,
+    pub sighting: Sighting,
+    pub(crate) point: CapturePoint,
     /// What its headers said, if `bytes` are only a payload.
     envelope: Option<Envelope>,
     /// Of the whole frame or payload.
@@ -42,7 +65,8 @@ impl Captured {
     pub(crate) fn of_frame(now: Ticks, point: CapturePoint, frame: &[u8]) -> Self {
         Self {
             at: Duration::from_nanos(now.nanoseconds()),
-            sighting: point,
+            sighting: point.released(),
+            point,
             envelope: None,
             length: frame.len(),
             bytes: PacketBytes::truncated(frame),
@@ -77,12 +101,12 @@ impl Captured {
 /// Where workers put their copies. They never wait for its reader.
 pub struct Capture {
     queue: PacketQueue<Captured>,
-    reason: Option<DropReason>,
+    reason: Option<DropCause>,
 }
 
 impl Capture {
     /// With a `reason`, it takes only those drops.
-    pub fn new(reason: Option<DropReason>) -> Self {
+    pub fn with_cause(reason: Option<DropCause>) -> Self {
         Self { queue: PacketQueue::new(BACKLOG), reason }
     }
 

@@ -7,18 +7,25 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use tidegate_shared::DropReason;
+use tidegate_shared::DropCause;
 
-const REASONS: usize = DropReason::ALL.len();
+const REASONS: usize = DropCause::ALL.len();
 
 /// One worker's totals. Only that worker writes them, so a plain load and store will do.
-#[derive(Default)]
 #[repr(align(128))]
 pub(crate) struct WorkerCounters {
     forwarded: AtomicU64,
     dropped: [AtomicU64; REASONS],
     /// The time that it has spent on packets, in nanoseconds.
     busy: AtomicU64,
+}
+
+// `Default` can be derived only for arrays of up to 32 elements.
+impl Default for WorkerCounters {
+    fn default() -> Self {
+        let dropped = [const { AtomicU64::new(0) }; REASONS];
+        Self { forwarded: 0.into(), dropped, busy: 0.into() }
+    }
 }
 
 impl WorkerCounters {
@@ -28,7 +35,7 @@ impl WorkerCounters {
     }
 
     #[inline]
-    pub(crate) fn count_drop(&self, reason: DropReason) {
+    pub(crate) fn count_drop(&self, reason: DropCause) {
         let counter = &self.dropped[reason as usize];
         counter.store(counter.load(Relaxed) + 1, Relaxed);
     }
@@ -48,11 +55,17 @@ impl WorkerCounters {
 }
 
 /// Totals since the start.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Counts {
     forwarded_by_worker: Vec<u64>,
     busy: Vec<Duration>,
     dropped: [u64; REASONS],
+}
+
+impl Default for Counts {
+    fn default() -> Self {
+        Self { forwarded_by_worker: Vec::new(), busy: Vec::new(), dropped: [0; REASONS] }
+    }
 }
 
 impl Counts {
@@ -65,7 +78,7 @@ impl Counts {
         self.forwarded_by_worker.iter().copied().zip(self.busy.iter().copied())
     }
 
-    pub fn dropped(&self, reason: DropReason) -> u64 {
+    pub fn dropped_for(&self, reason: DropCause) -> u64 {
         self.dropped[reason as usize]
     }
 
@@ -75,11 +88,11 @@ impl Counts {
             .iter()
             .enumerate()
             .map(|(worker, &packets)| (format!("worker{worker}"), packets));
-        let dropped = DropReason::ALL.iter().map(|&why| (why.name().into(), self.dropped(why)));
+        let dropped = DropCause::ALL.iter().map(|&why| (why.name().into(), self.dropped_for(why)));
         [("forwarded".into(), self.forwarded())].into_iter().chain(workers).chain(dropped)
     }
 
-    pub(crate) fn add_dropped(&mut self, reason: DropReason, packets: u64) {
+    pub(crate) fn add_dropped(&mut self, reason: DropCause, packets: u64) {
         self.dropped[reason as usize] += packets;
     }
 }

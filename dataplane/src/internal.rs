@@ -5,12 +5,14 @@ use std::net::SocketAddr;
 use std::time::Instant;
 
 use tidegate_shared::Realm;
+use tidegate_shared::internal::DryRunReport;
 
+pub use crate::capture::CapturePoint;
 pub use crate::publisher::{Availability, Injector};
 pub use crate::settings::ANY_DEVICE;
 use crate::settings::Role;
 use crate::start::launch;
-use crate::{Dataplane, Settings, StartError};
+use crate::{Captured, Dataplane, Probe, Settings, StartError};
 
 /// Whether a pinhole's socket is bound to this address and port, or has only just been closed.
 pub fn has_socket(plane: &Dataplane, local: SocketAddr) -> bool {
@@ -28,6 +30,16 @@ pub fn await_ports(plane: &mut Dataplane, deadline: Option<Instant>) {
 /// back end the polling goes on.
 pub fn wake_on_latch(plane: &mut Dataplane, wake: impl Fn() + Send + Sync + 'static) {
     plane.wake_on_latch(wake);
+}
+
+/// What would become of a packet that arrived now. It changes nothing.
+pub fn dry_run(plane: &mut Dataplane, now: Instant, probe: &Probe) -> DryRunReport {
+    plane.dry_run(now, probe)
+}
+
+/// Where in the pipeline a packet was copied.
+pub fn capture_point(captured: &Captured) -> CapturePoint {
+    captured.point
 }
 
 /// Gives a helper thread a way to hand datagrams to the workers.

@@ -15,7 +15,7 @@
 //! use std::time::Instant;
 //! use tidegate_dataplane::{Probe, memory};
 //! use tidegate_shared::{
-//!     DropReason, EndpointFilter, FlowRule, MediaPlane, Pinhole, Realm, Verdict,
+//!     DropReason, EndpointFilter, Fate, FlowRule, MediaPlane, Pinhole, Realm,
 //! };
 //!
 //! let realm = Realm {
@@ -39,7 +39,7 @@
 //!
 //! let packet = Probe::media("192.0.2.2:5004".parse()?, pinhole.socket_address(), 0);
 //! let explanation = plane.explain(Instant::now(), &packet);
-//! assert_eq!(explanation.fate, Verdict::Dropped(DropReason::GateClosed));
+//! assert_eq!(explanation.fate, Fate::Dropped(DropReason::GateClosed));
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
@@ -79,10 +79,10 @@ mod worker;
 mod xdp;
 
 pub use allocator::Allocator;
-pub use capture::{Capture, CapturePoint, Captured};
+pub use capture::{Capture, Captured, Sighting};
+pub use compat::Estate;
 #[allow(deprecated)]
 pub use compat::{Bequest, Problem, Remains};
-pub use compat::{Estate, Sighting};
 pub use counters::Counts;
 pub use error::StartError;
 pub use handover::{HandoverFds, InheritedFds, RingStates};

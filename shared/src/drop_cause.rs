@@ -1,13 +1,17 @@
-//! Every reason for which the data plane drops a packet. The one list below gives the enum, the
-//! name of each reason's counter and its sentence in the manual. It uses no other module.
+//! Every cause for which the data plane drops a packet. The one list below gives the enum, the name
+//! of each cause's counter and its sentence in the manual. It uses no other module.
+//!
+//! To add a cause, add a line to the list. The released `DropReason` cannot grow, and needs no
+//! change.
 
-macro_rules! drop_reasons {
+macro_rules! drop_causes {
     ($($variant:ident $name:literal $meaning:literal,)*) => {
         /// Why a packet was dropped. The name is the counter's.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub enum DropReason { $(#[doc = $meaning] $variant),* }
+        #[non_exhaustive]
+        pub enum DropCause { $(#[doc = $meaning] $variant),* }
 
-        impl DropReason {
+        impl DropCause {
             pub const ALL: &[Self] = &[$(Self::$variant),*];
 
             pub fn name(self) -> &'static str {
@@ -21,7 +25,7 @@ macro_rules! drop_reasons {
     };
 }
 
-drop_reasons! {
+drop_causes! {
     RxOverrun "rx_overrun" "The kernel had no room in the worker's receive ring",
     Malformed "malformed" "A header is cut short, or its lengths disagree with the frame",
     BadChecksum "bad_checksum" "The IPv4 header checksum is wrong, UDP over IPv6 has none, or a packet that would latch has a wrong one",

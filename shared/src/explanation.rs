@@ -4,12 +4,13 @@
 
 use std::net::SocketAddr;
 
-use crate::{DropReason, FilterTrace, InterfaceId};
+use crate::{DropCause, FilterTrace, InterfaceId};
 
-pub struct Explanation {
+/// What a dry run has found.
+pub struct DryRunReport {
     /// In the order in which the packet meets them.
     pub steps: Vec<Step>,
-    pub fate: Verdict,
+    pub verdict: Verdict,
 }
 
 pub enum Step {
@@ -37,7 +38,7 @@ pub enum Verdict {
     Routed(InterfaceId),
     /// The shaper holds it until it fits.
     Delayed,
-    Dropped(DropReason),
+    Dropped(DropCause),
     /// The gateway leaves it to the host.
     Ignored,
 }

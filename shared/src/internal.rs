@@ -2,6 +2,7 @@
 //! holds no code of its own.
 
 pub use crate::direction::PerDirection;
+pub use crate::explanation::{DryRunReport, Verdict};
 pub use crate::firewall::TransitGate;
 pub use crate::flow::{Branch, Branches, Carries, Flow, FlowFeatures, is_handshake};
 pub use crate::flow_state::{CACHE_LINE, FLOW_STATE_BLOCK, FlowHandle, SourceNotes, StateInMemory};

@@ -29,7 +29,7 @@ mod compat;
 mod conditions;
 mod counts;
 mod direction;
-mod drop_reason;
+mod drop_cause;
 mod explanation;
 mod filter_chain;
 mod firewall;
@@ -52,14 +52,14 @@ mod source_tracking;
 mod target;
 
 pub use classifier::{BURST, Classified, Classifier};
-pub use compat::{Duplicate, Fate, FlowOptions, FlowRule, Gate};
+pub use compat::{DropReason, Duplicate, Explanation, Fate, FlowOptions, FlowRule, Gate};
 #[allow(deprecated)]
 pub use compat::{Gauges, Screen, Screening, Tally, Volume};
 pub use conditions::{AddressMask, Conditions, EndpointFilter, FiveTuple, wide};
 pub use counts::{AtomicPacketCounts, FlowCounts, PacketCounts, StreamCounters};
 pub use direction::Direction;
-pub use drop_reason::DropReason;
-pub use explanation::{Explanation, Step, Verdict};
+pub use drop_cause::DropCause;
+pub use explanation::Step;
 pub use filter_chain::{Discards, Filter, FilterChain, FilterTrace, Group, Lookup};
 pub use firewall::{FirewallMode, InterfaceId, InterfacePolicy, Policy};
 pub use flow_state::{FlowState, WorkerId};

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use tidegate_shared::DropReason;
+use tidegate_shared::DropCause;
 
 use crate::support::project;
 
@@ -34,7 +34,7 @@ fn the_tables_of_ng_flags_follow_the_one_in_the_code() {
 
 #[test]
 fn every_counter_is_explained() {
-    let rows = DropReason::ALL
+    let rows = DropCause::ALL
         .iter()
         .map(|reason| format!("| `{}` | {} |\n", reason.name(), reason.meaning()));
     check(

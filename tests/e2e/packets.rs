@@ -9,7 +9,7 @@ use tidegate_dataplane::Dataplane;
 use tidegate_dataplane::memory::{self, FramePool, MemoryWorker, NEXT_HOP_MAC, OWN_MAC};
 use tidegate_lab::Border;
 use tidegate_lab::frame::{Datagram, seal_ipv4, sum};
-use tidegate_shared::DropReason::{self, *};
+use tidegate_shared::DropCause::{self, *};
 use tidegate_shared::*;
 
 const FAMILIES: [[bool; 2]; 4] = [[false, false], [false, true], [true, false], [true, true]];
@@ -80,14 +80,14 @@ impl Relay {
     }
 
     /// Every frame has exactly one fate.
-    fn run(&mut self, frame: &[u8]) -> Result<Vec<u8>, DropReason> {
+    fn run(&mut self, frame: &[u8]) -> Result<Vec<u8>, DropCause> {
         let (mut pool, before) = (FramePool::new(1), self.plane.counts());
         pool.write(0, frame);
         self.worker.run(&mut pool, 0..1, Duration::ZERO);
         let after = self.plane.counts();
-        let reasons: Vec<_> = DropReason::ALL
+        let reasons: Vec<_> = DropCause::ALL
             .iter()
-            .filter(|&&why| after.dropped(why) != before.dropped(why))
+            .filter(|&&why| after.dropped_for(why) != before.dropped_for(why))
             .collect();
         match (pool.sent(0), &reasons[..], after.forwarded() - before.forwarded()) {
             (Some((1, frame)), [], 1) => Ok(frame.into()),
@@ -225,7 +225,7 @@ fn ipv4_options_are_skipped_and_removed() {
 fn each_defect_has_its_own_counter() {
     /// Offsets in the frame, and their new bytes.
     type Changes = &'static [(usize, u8)];
-    let defects: &[(bool, Changes, DropReason)] = &[
+    let defects: &[(bool, Changes, DropCause)] = &[
         (false, &[(14, 0x44)], Malformed),
         (false, &[(14, 0x65)], Malformed),
         (false, &[(16, 1)], Malformed),

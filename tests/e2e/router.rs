@@ -9,7 +9,7 @@ use tidegate_dataplane::memory::{self, MemoryWorker};
 use tidegate_dataplane::{Dataplane, TransitSettings};
 use tidegate_lab::Border;
 use tidegate_lab::frame::{Datagram, seal_ipv4, sum};
-use tidegate_shared::DropReason::{self, *};
+use tidegate_shared::DropCause::{self, *};
 use tidegate_shared::*;
 
 use crate::support::media::{fate, frame, routes};
@@ -93,11 +93,11 @@ impl Router {
         Self { plane, worker: workers.remove(0), now: Duration::ZERO }
     }
 
-    fn offer(&mut self, side: u16, frame: &[u8]) -> (Vec<(u16, Vec<u8>)>, Option<DropReason>) {
+    fn offer(&mut self, side: u16, frame: &[u8]) -> (Vec<(u16, Vec<u8>)>, Option<DropCause>) {
         fate(&self.plane, &mut self.worker, frame, side, self.now)
     }
 
-    fn send(&mut self, side: u16, datagram: Datagram) -> Option<DropReason> {
+    fn send(&mut self, side: u16, datagram: Datagram) -> Option<DropCause> {
         self.offer(side, &frame(datagram, 17, "")).1
     }
 }

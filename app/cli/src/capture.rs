@@ -12,12 +12,12 @@ use anyhow::{Context, Result, ensure};
 use pcap_file::pcapng::blocks::interface_statistics::InterfaceStatisticsOption::IsbOsDrop;
 use pcap_file::pcapng::{Block, PcapNgReader, PcapNgWriter};
 use tidegate_admin::api::{CaptureRequest, GatewayRequest, REPLY_TIMEOUT, Request};
-use tidegate_shared::DropReason;
+use tidegate_shared::DropCause;
 
 use crate::target::Target;
 
 fn reasons() -> clap::builder::PossibleValuesParser {
-    DropReason::ALL.iter().map(|reason| reason.name()).into()
+    DropCause::ALL.iter().map(|reason| reason.name()).into()
 }
 
 #[derive(clap::Args)]

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use anyhow::Result;
 use tidegate_admin::api::{
-    ExplainRequest, Explanation, GatewayRequest, InvalidRequest, ProbeProtocol, Request,
+    DryRunReport, ExplainRequest, GatewayRequest, InvalidRequest, ProbeProtocol, Request,
 };
 
 use crate::table::text;
@@ -43,7 +43,7 @@ pub fn run(
         payload.map(hex::decode).transpose().map_err(|_| InvalidRequest::parameter("payload"))?;
     let size = size.map(usize::from);
     let packet = ExplainRequest { from, to, protocol, vlan, interface, size, payload };
-    view.show(&Request::Gateway(GatewayRequest::Explain(packet)), |explanation: Explanation| {
+    view.show(&Request::Gateway(GatewayRequest::Explain(packet)), |explanation: DryRunReport| {
         let steps = String::from_iter(explanation.steps.iter().map(|step| text(step) + "\n"));
         vec![format!("{steps}{}: {}\n", text(&explanation.fate), text(&explanation.conclusion))]
     })

@@ -4,7 +4,7 @@
 
 use anyhow::Result;
 use tidegate_admin::api::{Counter, PerDirection, Request, Role, Status};
-use tidegate_shared::DropReason;
+use tidegate_shared::DropCause;
 
 use crate::table::{Table, duration, rate, text};
 use crate::view::View;
@@ -85,7 +85,7 @@ fn packet_table(status: &Status) -> String {
     }
     let packets = status.counters.get(Counter::Forwarded).unwrap_or(0);
     let mut rows = vec![Row { packets, fate: Counter::Forwarded.key(), meaning: "" }];
-    rows.extend(DropReason::ALL.iter().map(|&reason| Row {
+    rows.extend(DropCause::ALL.iter().map(|&reason| Row {
         packets: status.counters.dropped(reason),
         fate: reason.name(),
         meaning: reason.meaning(),

@@ -18,7 +18,7 @@ use ratatui::widgets::{Axis, Block, Chart, Dataset, GraphType, LineGauge, Paragr
 use ratatui::{DefaultTerminal, Frame};
 use tidegate_admin::api::{Counter, Counters, Role, Status, Worker};
 use tidegate_process::text::printable_lines;
-use tidegate_shared::DropReason;
+use tidegate_shared::DropCause;
 
 use crate::status::{headline, resource_tables};
 use crate::table::{Table, scaled};
@@ -42,7 +42,7 @@ fn sum(counters: &Counters, wanted: &[Counter]) -> f64 {
 }
 
 fn all_dropped(counters: &Counters) -> f64 {
-    DropReason::ALL.iter().map(|&reason| counters.dropped(reason) as f64).sum()
+    DropCause::ALL.iter().map(|&reason| counters.dropped(reason) as f64).sum()
 }
 
 fn graphs(role: &Role) -> [Graph; 4] {
@@ -80,7 +80,7 @@ impl Sample {
 }
 
 struct DropRate {
-    reason: DropReason,
+    reason: DropCause,
     per_second: f64,
 }
 
@@ -140,7 +140,7 @@ impl Dashboard {
         let (earlier, status) = (newest.next(), &last.status);
         let rise =
             |read: &dyn Fn(&Sample) -> f64| earlier.map_or(0.0, |earlier| last.rise(earlier, read));
-        let drops = DropReason::ALL.iter().map(|&reason| DropRate {
+        let drops = DropCause::ALL.iter().map(|&reason| DropRate {
             reason,
             per_second: rise(&|one| one.status.counters.dropped(reason) as f64),
         });

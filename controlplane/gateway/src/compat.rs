@@ -2,9 +2,19 @@
 //!
 //! They are re-exports and not type aliases, because `use Way::Proxy` does not work through an alias.
 
+use tidegate_shared::Explanation;
+
 pub use crate::association::StateIntegrity as Lineage;
 pub use crate::config::RsvpMode as Way;
 pub use crate::stored::RestoreError as Unusable;
+use crate::{Gateway, Verdict};
+
+impl Gateway {
+    /// Puts the data plane's trace of a packet into words. Call it before anything else changes.
+    pub fn describe(&self, explanation: &Explanation) -> Verdict {
+        crate::report::describe(&explanation.steps, explanation.fate.into(), &self.state.model)
+    }
+}
 
 #[cfg(test)]
 mod tests {

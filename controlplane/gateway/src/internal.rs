@@ -3,6 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Instant, SystemTime};
 
+use tidegate_shared::internal::DryRunReport;
 use tidegate_shared::{MediaPlane, RealmId};
 
 use crate::association::StateIntegrity;
@@ -145,4 +146,9 @@ impl Operations for Gateway {
     fn set_missing_addresses(&mut self, now: Instant, missing: &[(RealmId, IpAddr)]) {
         self.state.model.realm_monitor().set_missing_addresses(now, missing);
     }
+}
+
+/// Puts a dry run's report into words. Call it before anything else changes.
+pub fn describe(gateway: &Gateway, report: &DryRunReport) -> crate::Verdict {
+    crate::report::describe(&report.steps, report.verdict, &gateway.state.model)
 }

@@ -3,7 +3,7 @@
 //! A [`Packet`] is the same on every back end, and knows nothing of where it will be sent. Each of
 //! its methods keeps the bytes and their [`PacketMeta`] in step, or says that it does not.
 
-use tidegate_shared::DropReason;
+use tidegate_shared::DropCause;
 
 use super::checksum::{fold, number, seal_ipv4, sum};
 use super::rewrite::{add_tag, translate};
@@ -87,7 +87,7 @@ impl Packet<'_> {
         tag: Option<VlanTag>,
         next_hop: [u8; 6],
         own_mac: [u8; 6],
-    ) -> Result<(), DropReason> {
+    ) -> Result<(), DropCause> {
         let PacketBuffer { bytes, extent } = &mut self.buffer;
         translate(bytes, extent, self.meta, translation)?;
         if let Some(tag) = tag {
@@ -104,7 +104,7 @@ impl Packet<'_> {
         &mut self,
         translation: &Translation,
         vlan: u16,
-    ) -> Result<(), DropReason> {
+    ) -> Result<(), DropCause> {
         let Self { buffer: PacketBuffer { bytes, extent }, framing, meta } = self;
         match framing {
             Framing::Frame => {
@@ -127,20 +127,20 @@ impl Packet<'_> {
     #[cfg_attr(not(test), expect(dead_code, reason = "no flow feature changes a payload yet"))]
     pub(crate) fn edit_payload(
         &mut self,
-        edit: impl FnOnce(&mut [u8], usize) -> Result<usize, DropReason>,
-    ) -> Result<(), DropReason> {
+        edit: impl FnOnce(&mut [u8], usize) -> Result<usize, DropCause>,
+    ) -> Result<(), DropCause> {
         // A new checksum would hide that the packet was damaged on its way here.
         if !self.is_intact() {
-            return Err(DropReason::BadChecksum);
+            return Err(DropCause::BadChecksum);
         }
         let (start, old_length) = (self.payload_start(), self.meta.payload_length);
         let header_bytes = self.meta.ip_length - u32::from(old_length);
-        let room = self.buffer.bytes.get_mut(start..).ok_or(DropReason::Malformed)?;
+        let room = self.buffer.bytes.get_mut(start..).ok_or(DropCause::Malformed)?;
         // The IP header has 16 bits for the length.
         let most = room.len().min(usize::from(u16::MAX).saturating_sub(header_bytes as usize));
         let length = edit(&mut room[..most], old_length.into())?;
         if length > most {
-            return Err(DropReason::Oversize);
+            return Err(DropCause::Oversize);
         }
         self.meta.payload_length = length as u16;
         self.meta.ip_length = header_bytes + length as u32;
@@ -229,7 +229,7 @@ mod tests {
             Packet { buffer, framing: Framing::Frame, meta: &mut self.meta }
         }
 
-        fn replace_payload(&mut self, new: &[u8]) -> Result<&[u8], DropReason> {
+        fn replace_payload(&mut self, new: &[u8]) -> Result<&[u8], DropCause> {
             self.packet().edit_payload(|room, _| {
                 room[..new.len()].copy_from_slice(new);
                 Ok(new.len())
@@ -284,13 +284,13 @@ mod tests {
     fn a_damaged_payload_gets_no_new_checksum() {
         let mut damaged = frame(false, &[3; 40]);
         damaged[50] ^= 1;
-        assert_eq!(Held::new(&damaged).replace_payload(&[4]), Err(DropReason::BadChecksum));
+        assert_eq!(Held::new(&damaged).replace_payload(&[4]), Err(DropCause::BadChecksum));
     }
 
     #[test]
     fn a_payload_cannot_outgrow_its_buffer() {
         let mut held = Held::new(&frame(false, &[3; 40]));
         let grown = held.packet().edit_payload(|room, _| Ok(room.len() + 1));
-        assert_eq!((grown, held.meta.payload_length), (Err(DropReason::Oversize), 40));
+        assert_eq!((grown, held.meta.payload_length), (Err(DropCause::Oversize), 40));
     }
 }

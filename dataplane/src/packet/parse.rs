@@ -3,7 +3,7 @@
 
 use std::net::{Ipv6Addr, SocketAddr};
 
-use tidegate_shared::DropReason::{self, BadChecksum, Fragment, LaterFragment, Malformed};
+use tidegate_shared::DropCause::{self, BadChecksum, Fragment, LaterFragment, Malformed};
 use tidegate_shared::{FiveTuple, wide};
 
 use super::checksum::{fold, number, sum};
@@ -111,7 +111,7 @@ pub(crate) fn destination(frame: &[u8]) -> Option<[u8; 16]> {
 /// Validates a frame and fills in `meta`. Lengths come from the IP and UDP headers, never from the
 /// frame, which may be padded.
 #[inline(always)]
-pub(crate) fn parse(frame: &[u8], meta: &mut PacketMeta) -> Result<(), DropReason> {
+pub(crate) fn parse(frame: &[u8], meta: &mut PacketMeta) -> Result<(), DropCause> {
     let (ethernet, packet) = frame.split_first_chunk::<ETHERNET>().ok_or(Malformed)?;
     meta.vlan = 0;
     let datagram = match [ethernet[12], ethernet[13]] {
@@ -141,7 +141,7 @@ pub(crate) fn is_tagged(frame: &[u8]) -> bool {
 }
 
 #[inline(never)]
-fn tagged<'a>(rest: &'a [u8], meta: &mut PacketMeta) -> Result<&'a [u8], DropReason> {
+fn tagged<'a>(rest: &'a [u8], meta: &mut PacketMeta) -> Result<&'a [u8], DropCause> {
     let (&[high, low, first, second], packet) = rest.split_first_chunk().ok_or(Malformed)?;
     let datagram = match [first, second] {
         ETHERTYPE_IPV4 => ipv4(packet, meta)?,
@@ -154,7 +154,7 @@ fn tagged<'a>(rest: &'a [u8], meta: &mut PacketMeta) -> Result<&'a [u8], DropRea
 }
 
 #[inline(always)]
-fn ipv4<'a>(packet: &'a [u8], meta: &mut PacketMeta) -> Result<&'a [u8], DropReason> {
+fn ipv4<'a>(packet: &'a [u8], meta: &mut PacketMeta) -> Result<&'a [u8], DropCause> {
     let header = packet.first_chunk::<IPV4>().ok_or(Malformed)?;
     let header_length = usize::from(header[0] & 0xf) * 4;
     let total_length = u16::from_be_bytes([header[2], header[3]]);
@@ -184,7 +184,7 @@ fn ipv4<'a>(packet: &'a [u8], meta: &mut PacketMeta) -> Result<&'a [u8], DropRea
 }
 
 #[inline(always)]
-fn ipv6<'a>(packet: &'a [u8], meta: &mut PacketMeta) -> Result<&'a [u8], DropReason> {
+fn ipv6<'a>(packet: &'a [u8], meta: &mut PacketMeta) -> Result<&'a [u8], DropCause> {
     let (header, rest) = packet.split_first_chunk::<IPV6>().ok_or(Malformed)?;
     let payload_length = u16::from_be_bytes([header[4], header[5]]);
     let datagram = rest.get(..payload_length.into()).ok_or(Malformed)?;

@@ -4,7 +4,7 @@
 
 use std::net::{Ipv6Addr, SocketAddr};
 
-use tidegate_shared::{DropReason, FiveTuple, Marking, Target, wide};
+use tidegate_shared::{DropCause, FiveTuple, Marking, Target, wide};
 
 use super::checksum::{fold, number, sum};
 use super::{
@@ -96,15 +96,15 @@ pub(super) fn translate(
     extent: &mut Extent,
     meta: &PacketMeta,
     to: &Translation,
-) -> Result<(), DropReason> {
+) -> Result<(), DropCause> {
     let udp_start = extent.start + usize::from(meta.udp_offset);
     let udp_length = meta.payload_length + UDP as u16;
     let end = udp_start + usize::from(udp_length);
     let headers = ETHERNET + header_length(to.ipv6) - UDP;
-    let start = udp_start.checked_sub(headers).ok_or(DropReason::Oversize)?;
-    let frame = buffer.get_mut(start..end).ok_or(DropReason::Malformed)?;
+    let start = udp_start.checked_sub(headers).ok_or(DropCause::Oversize)?;
+    let frame = buffer.get_mut(start..end).ok_or(DropCause::Malformed)?;
     let (front, datagram) = frame.split_at_mut(headers);
-    let (udp, payload) = datagram.split_first_chunk_mut::<UDP>().ok_or(DropReason::Malformed)?;
+    let (udp, payload) = datagram.split_first_chunk_mut::<UDP>().ok_or(DropCause::Malformed)?;
 
     let checksum = udp_checksum(udp, payload, meta, to);
     udp[..4].copy_from_slice(&to.ports);
@@ -120,7 +120,7 @@ pub(super) fn translate(
         header[8..24].copy_from_slice(&to.source);
         header[24..].copy_from_slice(&to.destination);
     } else {
-        let total_length = udp_length.checked_add(IPV4 as u16).ok_or(DropReason::Oversize)?;
+        let total_length = udp_length.checked_add(IPV4 as u16).ok_or(DropCause::Oversize)?;
         // RFC 7915 section 5.1: what an IPv6 sender cannot be asked to shrink may be fragmented.
         let [id0, id1, flags, _] = match meta.ipv6 {
             true => {
@@ -154,7 +154,7 @@ pub(super) fn translate(
 
     *extent = Extent { start, end: end.max(start + SHORTEST_FRAME) };
     if extent.end > end {
-        buffer.get_mut(end..extent.end).ok_or(DropReason::Oversize)?.fill(0);
+        buffer.get_mut(end..extent.end).ok_or(DropCause::Oversize)?.fill(0);
     }
     Ok(())
 }
@@ -204,8 +204,8 @@ pub(super) fn add_tag(
     buffer: &mut [u8],
     extent: &mut Extent,
     VlanTag { id, priority }: VlanTag,
-) -> Result<(), DropReason> {
-    extent.start = extent.start.checked_sub(TAG).ok_or(DropReason::Oversize)?;
+) -> Result<(), DropCause> {
+    extent.start = extent.start.checked_sub(TAG).ok_or(DropCause::Oversize)?;
     let tag = [ETHERTYPE_VLAN, (u16::from(priority) << 13 | id).to_be_bytes()];
     buffer[extent.start + 12..][..TAG].copy_from_slice(tag.as_flattened());
     Ok(())

@@ -10,7 +10,7 @@ use tidegate_shared::internal::{
     FlowFeatures, Millis, OfferedPacket, RefusalReason, SourceNotes, SourceTracker, SourceVerdict,
     ssrc,
 };
-use tidegate_shared::{Direction, DropReason, Latch, Lookup};
+use tidegate_shared::{Direction, DropCause, Latch, Lookup};
 
 use super::context::BurstContext;
 use crate::packet::{Packet, PacketMeta};
@@ -47,7 +47,7 @@ impl Admission<'_> {
     /// Only a packet that has passed the filters and inspection may latch. A closed gate does not
     /// stop the latching, or early media could not find its way.
     #[inline]
-    pub(super) fn check(&self, lookup: Option<Lookup<'_>>) -> Result<(), DropReason> {
+    pub(super) fn check(&self, lookup: Option<Lookup<'_>>) -> Result<(), DropCause> {
         let Self { rule, is_handshake, was_delayed, .. } = *self;
         let (features, tracker) = (rule.features(), self.port.source_tracker());
         let latch = features.and_then(|features| features.latch.as_deref());
@@ -57,7 +57,7 @@ impl Admission<'_> {
             && let Some(inspection) = features.and_then(|features| features.inspection.as_ref())
             && !inspection.admits(self.packet.payload(), true)
         {
-            return Err(DropReason::Inspected);
+            return Err(DropCause::Inspected);
         }
         if let Some(latch) = latch {
             self.offer_to_latch(latch)?;
@@ -69,7 +69,7 @@ impl Admission<'_> {
             self.port.state.note_heard(self.context.millis);
         }
         if !rule.gate_open && !is_handshake {
-            return Err(DropReason::GateClosed);
+            return Err(DropCause::GateClosed);
         }
         match features {
             Some(features) if !was_delayed => self.measure(features),
@@ -80,7 +80,7 @@ impl Admission<'_> {
     /// Applies the filter chains and the source filter. Returns whether the packet is from the
     /// rule's own source; if it is not, the source tracker has to decide.
     #[inline]
-    fn filter(&self, lookup: Option<Lookup<'_>>) -> Result<bool, DropReason> {
+    fn filter(&self, lookup: Option<Lookup<'_>>) -> Result<bool, DropCause> {
         let Self { context, rule, .. } = *self;
         let (meta, features) = (&*self.packet.meta, rule.features());
         let own = features.and_then(|features| features.incoming.as_ref());
@@ -101,10 +101,10 @@ impl Admission<'_> {
         }
     }
 
-    fn offer_to_latch(&self, latch: &Latch) -> Result<(), DropReason> {
+    fn offer_to_latch(&self, latch: &Latch) -> Result<(), DropCause> {
         let meta = &*self.packet.meta;
         if latch.is_open() && !self.packet.is_intact() {
-            return Err(DropReason::BadChecksum);
+            return Err(DropCause::BadChecksum);
         } else if latch.admits(meta.source, meta.source_port) {
             return Ok(());
         }
@@ -116,7 +116,7 @@ impl Admission<'_> {
     }
 
     /// Returns whether the packet's source is the current one afterwards.
-    fn offer_to_tracker(&self, tracker: &SourceTracker) -> Result<bool, DropReason> {
+    fn offer_to_tracker(&self, tracker: &SourceTracker) -> Result<bool, DropCause> {
         let now = self.context.millis;
         // A standby has heard no one, which does not mean that the sources were silent.
         let heard = self.port.state.last_heard();
@@ -132,13 +132,13 @@ impl Admission<'_> {
             SourceVerdict::Current => Ok(true),
             SourceVerdict::Other => Ok(false),
             SourceVerdict::Refused(reason) => Err(self.refuse(reason)),
-            SourceVerdict::Corrupt => Err(DropReason::BadChecksum),
+            SourceVerdict::Corrupt => Err(DropCause::BadChecksum),
         }
     }
 
     /// Measures loss and jitter, and then applies the limit on the packet's size.
     #[inline]
-    fn measure(&self, features: &FlowFeatures) -> Result<(), DropReason> {
+    fn measure(&self, features: &FlowFeatures) -> Result<(), DropCause> {
         if let (Some(counters), Some(rates)) = (&features.counters, &features.clock_rates) {
             counters.rtp.observe(self.packet.payload(), self.context.now.nanoseconds(), rates);
         }
@@ -146,26 +146,26 @@ impl Admission<'_> {
             if let Some(counters) = &features.counters {
                 counters.too_large.fetch_add(1, Relaxed);
             }
-            return Err(DropReason::TooLarge);
+            return Err(DropCause::TooLarge);
         }
         Ok(())
     }
 
     /// Records the refused source for the operator, and counts the packet for its stream.
-    fn refuse(&self, reason: RefusalReason) -> DropReason {
+    fn refuse(&self, reason: RefusalReason) -> DropCause {
         self.port.state.last_refusal().record(self.packet.meta.from(), reason);
         match reason {
             // The chain has counted it.
-            RefusalReason::FilterChain => DropReason::FilteredIn,
+            RefusalReason::FilterChain => DropCause::FilteredIn,
             RefusalReason::SourceFilter | RefusalReason::Unknown => {
                 self.rule.state.filtered.fetch_add(1, Relaxed);
-                DropReason::SourceFiltered
+                DropCause::SourceFiltered
             }
             _ => {
                 if let Some(counters) = self.rule.features().and_then(|own| own.counters.as_ref()) {
                     counters.strays.fetch_add(1, Relaxed);
                 }
-                DropReason::NotLatched
+                DropCause::NotLatched
             }
         }
     }

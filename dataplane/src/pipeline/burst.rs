@@ -4,7 +4,7 @@
 //! rewrites as [`Packet`]s. [`Output`] only takes what is ready to leave. A back end holds no policy.
 
 use socket2::Socket;
-use tidegate_shared::DropReason;
+use tidegate_shared::DropCause;
 
 use super::general::{Account, Outcome};
 use crate::express::PlainHeaders;
@@ -20,7 +20,7 @@ pub(crate) trait Received {
 
     /// Validates a packet's headers, and fills in `meta`. A back end without frames replaces this.
     #[inline(always)]
-    fn parse(&mut self, index: usize, meta: &mut PacketMeta) -> Result<(), DropReason> {
+    fn parse(&mut self, index: usize, meta: &mut PacketMeta) -> Result<(), DropCause> {
         packet::parse(self.buffer(index).contents(), meta)
     }
 
@@ -63,8 +63,8 @@ pub(crate) trait Output<'g> {
         _index: usize,
         _send: SocketSend<'g>,
         _account: Option<Account<'g>>,
-    ) -> Result<Outcome, DropReason> {
-        Err(DropReason::NoRoute)
+    ) -> Result<Outcome, DropCause> {
+        Err(DropCause::NoRoute)
     }
 }
 

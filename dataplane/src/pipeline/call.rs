@@ -4,7 +4,7 @@
 //! further hop there. Policing, sending and counting are left to `general`.
 
 use tidegate_shared::internal::is_handshake;
-use tidegate_shared::{Direction, DropReason, FilterChain, Lookup};
+use tidegate_shared::{Direction, DropCause, FilterChain, Lookup};
 
 use super::admission::{Admission, admit_plain};
 use super::burst::{Burst, Received, SocketSend};
@@ -57,7 +57,7 @@ impl<'g> BurstContext<'g> {
         mut hop: Hop<'_, 'g>,
         buffers: &mut SlowPathBuffers<'_>,
         tap: Option<&Tap>,
-    ) -> Result<Outcome, DropReason> {
+    ) -> Result<Outcome, DropCause> {
         for _ in 0..MAX_HAIRPINS + 1 {
             let outcome = match tap {
                 None => self.run_hop(burst, index, &mut hop, buffers)?,
@@ -68,7 +68,7 @@ impl<'g> BurstContext<'g> {
             }
             (hop.rule, hop.lookup, hop.was_delayed) = (self.rule_for(hop.meta)?, None, false);
         }
-        Err(DropReason::HairpinLoop)
+        Err(DropCause::HairpinLoop)
     }
 
     /// Takes a packet through every stage of one port's rule.
@@ -79,7 +79,7 @@ impl<'g> BurstContext<'g> {
         index: usize,
         hop: &mut Hop<'_, 'g>,
         buffers: &mut SlowPathBuffers<'_>,
-    ) -> Result<Outcome, DropReason> {
+    ) -> Result<Outcome, DropCause> {
         if hop.was_delayed || !admit_plain(self, hop.rule, hop.meta) {
             return self.run_hop_with_features(burst, index, hop, buffers);
         }
@@ -104,7 +104,7 @@ impl<'g> BurstContext<'g> {
         index: usize,
         hop: &mut Hop<'_, 'g>,
         buffers: &mut SlowPathBuffers<'_>,
-    ) -> Result<Outcome, DropReason> {
+    ) -> Result<Outcome, DropCause> {
         let (port, was_delayed) = (hop.rule, hop.was_delayed);
         let packet = &burst.packet(index, hop.meta);
         let rule = port.for_payload(packet.payload());
@@ -137,10 +137,10 @@ impl<'g> BurstContext<'g> {
         meta: &mut PacketMeta,
         branch: &'g CopyBranch,
         scratch: Option<&mut ScratchPacket>,
-    ) -> Result<Outcome, DropReason> {
+    ) -> Result<Outcome, DropCause> {
         let account = Some(Account::of_worker(&branch.state, self.worker, meta.payload_length));
         let Some(scratch) = scratch else {
-            return general::send_and_count(burst, index, Err(DropReason::HairpinLoop), account);
+            return general::send_and_count(burst, index, Err(DropCause::HairpinLoop), account);
         };
         let original = burst.packet(index, meta);
         let mut meta = scratch.fill(original.meta, original.checksum(), original.payload());
@@ -161,11 +161,11 @@ impl<'g> BurstContext<'g> {
 
     /// The sending side's filters see the translated packet: the stream's `own` first, and then
     /// those of ROOT and the interface.
-    fn filter_outgoing(&self, route: &Route, own: Option<&FilterChain>) -> Result<(), DropReason> {
+    fn filter_outgoing(&self, route: &Route, own: Option<&FilterChain>) -> Result<(), DropCause> {
         let chains = own.into_iter().chain(self.filters(route.interface, Direction::Outgoing));
         match passes_filters(chains, &route.translation.tuple(), None, self.guard, self.trace) {
             true => Ok(()),
-            false => Err(DropReason::FilteredOut),
+            false => Err(DropCause::FilteredOut),
         }
     }
 }
@@ -214,7 +214,7 @@ impl<'g> Admitted<'g> for AdmittedCall<'_, '_, 'g> {
 
     /// Copies are made first, because the main branch rewrites the packet in place.
     #[inline(always)]
-    fn commit(&mut self, burst: &mut impl Burst<'g>, index: usize) -> Result<(), DropReason> {
+    fn commit(&mut self, burst: &mut impl Burst<'g>, index: usize) -> Result<(), DropCause> {
         let Some(extras) = self.extras else { return Ok(()) };
         for branch in &extras.copies {
             if branch.filter.carries(self.is_handshake) {
@@ -231,11 +231,11 @@ impl<'g> Admitted<'g> for AdmittedCall<'_, '_, 'g> {
         &mut self,
         burst: &mut impl Burst<'g>,
         index: usize,
-    ) -> Result<Departure<'g, '_>, DropReason> {
+    ) -> Result<Departure<'g, '_>, DropCause> {
         let main = self.extras.map(|extras| &extras.main);
         let route = match &self.rule.route {
             Some(route) if main.is_none_or(|main| main.carries(self.is_handshake)) => route,
-            _ => return Err(DropReason::NoDestination),
+            _ => return Err(DropCause::NoDestination),
         };
         check_hop_limit(self.meta)?;
         if self.is_filtered {
@@ -246,8 +246,8 @@ impl<'g> Admitted<'g> for AdmittedCall<'_, '_, 'g> {
 }
 
 #[inline(always)]
-fn check_hop_limit(meta: &PacketMeta) -> Result<(), DropReason> {
-    if meta.hop_limit > 1 { Ok(()) } else { Err(DropReason::TtlExpired) }
+fn check_hop_limit(meta: &PacketMeta) -> Result<(), DropCause> {
+    if meta.hop_limit > 1 { Ok(()) } else { Err(DropCause::TtlExpired) }
 }
 
 /// Translates a packet for a route's kind of exit.
@@ -255,7 +255,7 @@ fn check_hop_limit(meta: &PacketMeta) -> Result<(), DropReason> {
 fn translate<'g, 'a>(
     mut packet: Packet<'_>,
     route: &'g Route,
-) -> Result<Departure<'g, 'a>, DropReason> {
+) -> Result<Departure<'g, 'a>, DropCause> {
     let (translation, has_frame) = (&route.translation, packet.framing == Framing::Frame);
     let interface = match &route.exit {
         Exit::Link(link) if has_frame => translate_for_link(packet, route, link, None)?,
@@ -271,7 +271,7 @@ fn translate<'g, 'a>(
             packet.translate_for_hairpin(translation, *vlan)?;
             return Ok(Departure::Hairpin);
         }
-        Exit::Link(_) | Exit::Tagged(_) | Exit::Unreachable => return Err(DropReason::NoRoute),
+        Exit::Link(_) | Exit::Tagged(_) | Exit::Unreachable => return Err(DropCause::NoRoute),
     };
     Ok(Departure::Frame { interface })
 }
@@ -283,12 +283,12 @@ fn translate_for_link(
     route: &Route,
     link: &LinkExit,
     tag: Option<VlanTag>,
-) -> Result<u16, DropReason> {
+) -> Result<u16, DropCause> {
     let length = header_length(route.translation.ipv6) + usize::from(packet.meta.payload_length);
     if length > usize::from(link.mtu) {
-        return Err(DropReason::Oversize);
+        return Err(DropCause::Oversize);
     }
-    let next_hop = link.next_hop.get().ok_or(DropReason::NeighbourUnresolved)?;
+    let next_hop = link.next_hop.get().ok_or(DropCause::NeighbourUnresolved)?;
     packet.translate_for_link(&route.translation, tag, next_hop, link.source)?;
     Ok(link.interface)
 }
@@ -298,7 +298,7 @@ fn translate_for_vlan(
     packet: Packet<'_>,
     route: &Route,
     exit: &TaggedExit,
-) -> Result<u16, DropReason> {
+) -> Result<u16, DropCause> {
     let dscp = route.translation.traffic_class(packet.meta) >> 2;
     let priority = route.priority.unwrap_or(exit.priorities[usize::from(dscp)]);
     translate_for_link(packet, route, &exit.link, Some(VlanTag { id: exit.vlan, priority }))

@@ -2,7 +2,7 @@
 
 use tidegate_shared::internal::Millis;
 use tidegate_shared::rcu::{Guard, View};
-use tidegate_shared::{Direction, DropReason, FilterChain, InterfaceId, Policy, WorkerId};
+use tidegate_shared::{Direction, DropCause, FilterChain, InterfaceId, Policy, WorkerId};
 
 use crate::clock::Ticks;
 use crate::counters::WorkerCounters;
@@ -50,11 +50,8 @@ impl<'g> BurstContext<'g> {
     }
 
     /// The rule of the port to which a datagram is addressed.
-    pub(super) fn rule_for(&self, meta: &PacketMeta) -> Result<&'g Rule, DropReason> {
-        self.table
-            .slot_of(meta)
-            .and_then(|slot| self.rules.get(slot))
-            .ok_or(DropReason::UnknownPort)
+    pub(super) fn rule_for(&self, meta: &PacketMeta) -> Result<&'g Rule, DropCause> {
+        self.table.slot_of(meta).and_then(|slot| self.rules.get(slot)).ok_or(DropCause::UnknownPort)
     }
 
     /// ROOT's filter chain, and then the interface's.

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use tidegate_shared::internal::SourceNotes;
-use tidegate_shared::{BURST, Classifier, Direction, DropReason, FiveTuple, Lookup};
+use tidegate_shared::{BURST, Classifier, Direction, DropCause, FiveTuple, Lookup};
 
 use super::burst::Burst;
 use super::call::{Hop, SlowPathBuffers};
@@ -131,7 +131,7 @@ impl<'g> BurstContext<'g> {
             let (index, meta) = (first + at, &mut metas[at]);
             let rule = match found[at] {
                 Some(rule) if !may_be_express(at) => Ok(rule),
-                rule => parse_late(burst, index, meta).and(rule.ok_or(DropReason::UnknownPort)),
+                rule => parse_late(burst, index, meta).and(rule.ok_or(DropCause::UnknownPort)),
             };
             let result = rule.and_then(|rule| {
                 let lookup = lookups.as_ref().and_then(|lookups| lookups[at]);
@@ -228,7 +228,7 @@ impl<'g> BurstContext<'g> {
         };
         if !fits {
             state.policed.fetch_add(1, Relaxed);
-            self.drop_express(burst, index, DropReason::Policed, tap);
+            self.drop_express(burst, index, DropCause::Policed, tap);
             return Some(false);
         }
         express.rewrite(headers, &checked);
@@ -237,7 +237,7 @@ impl<'g> BurstContext<'g> {
         extent.end = extent.start + ETHERNET + bytes as usize;
         if !burst.transmit(index, express.interface) {
             state.unsent.count(checked.payload_length());
-            self.drop_express(burst, index, DropReason::TxFailed, tap);
+            self.drop_express(burst, index, DropCause::TxFailed, tap);
             return Some(false);
         }
         state.count_forwarded(is_alone, checked.payload_length());
@@ -255,7 +255,7 @@ impl<'g> BurstContext<'g> {
         &self,
         burst: &mut impl Burst<'g>,
         index: usize,
-        reason: DropReason,
+        reason: DropCause,
         tap: impl MaybeTap<'g>,
     ) {
         self.counters.count_drop(reason);
@@ -271,6 +271,6 @@ fn parse_late<'g>(
     burst: &mut impl Burst<'g>,
     index: usize,
     meta: &mut PacketMeta,
-) -> Result<(), DropReason> {
+) -> Result<(), DropCause> {
     burst.parse(index, meta)
 }

@@ -6,9 +6,9 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use tidegate_shared::internal::{SourceNotes, SourceTracker};
+use tidegate_shared::internal::{DryRunReport, SourceNotes, SourceTracker, Verdict};
 use tidegate_shared::rcu::Guard;
-use tidegate_shared::{DropReason, Explanation, InterfaceId, Step, Verdict, wide};
+use tidegate_shared::{DropCause, InterfaceId, Step, wide};
 
 use super::burst::{Output, Received, SocketSend};
 use super::call::{Hop, MAX_HAIRPINS, SlowPathBuffers};
@@ -92,8 +92,8 @@ struct ProbeBurst {
 }
 
 impl ProbeBurst {
-    fn new(probe: &Probe, to_mac: [u8; 6]) -> Result<Self, DropReason> {
-        let frame = probe.frame(to_mac).ok_or(DropReason::Malformed)?;
+    fn new(probe: &Probe, to_mac: [u8; 6]) -> Result<Self, DropCause> {
+        let frame = probe.frame(to_mac).ok_or(DropCause::Malformed)?;
         Ok(Self {
             bytes: [&[0; HEADROOM], &frame[..], &[0; HEADROOM]].concat(),
             extent: Extent { start: HEADROOM, end: HEADROOM + frame.len() },
@@ -129,7 +129,7 @@ impl<'g> Output<'g> for ProbeBurst {
         _: usize,
         _: SocketSend<'g>,
         _: Option<Account<'g>>,
-    ) -> Result<Outcome, DropReason> {
+    ) -> Result<Outcome, DropCause> {
         Ok(Outcome::Sent)
     }
 }
@@ -153,16 +153,16 @@ impl<'g> DryRun<'g> {
     }
 
     /// `result` is that of `relay` or `route`.
-    pub(crate) fn conclude(self, result: Result<Verdict, DropReason>) -> Explanation {
-        Explanation {
+    pub(crate) fn conclude(self, result: Result<Verdict, DropCause>) -> DryRunReport {
+        DryRunReport {
             steps: self.trace.into_steps(),
-            fate: result.unwrap_or_else(Verdict::Dropped),
+            verdict: result.unwrap_or_else(Verdict::Dropped),
         }
     }
 
     /// For a datagram to a realm's port. It follows hairpins itself, so that each hop gets a
     /// detached rule.
-    pub(crate) fn relay(&self) -> Result<Verdict, DropReason> {
+    pub(crate) fn relay(&self) -> Result<Verdict, DropCause> {
         let Self { table, guard, now, probe, ref trace } = *self;
         let counters = WorkerCounters::default();
         let context = BurstContext::new(1, table, &counters, guard, now);
@@ -180,12 +180,12 @@ impl<'g> DryRun<'g> {
                 Outcome::Delayed => return Ok(Verdict::Delayed),
                 Outcome::Sent | Outcome::Queued => {
                     let Envelope { from, to, traffic_class, .. } =
-                        envelope.ok_or(DropReason::NoDestination)?;
+                        envelope.ok_or(DropCause::NoDestination)?;
                     return Ok(Verdict::Relayed { from, to, dscp: traffic_class >> 2 });
                 }
             }
         }
-        Err(DropReason::HairpinLoop)
+        Err(DropCause::HairpinLoop)
     }
 
     /// Runs one hop under a detached copy of `published`, and notes what it did to that copy.
@@ -195,7 +195,7 @@ impl<'g> DryRun<'g> {
         burst: &mut ProbeBurst,
         meta: &mut PacketMeta,
         published: &Rule,
-    ) -> Result<Outcome, DropReason> {
+    ) -> Result<Outcome, DropCause> {
         let (rule, mut shaper) = (detached_rule(published, &self.trace), Shaper::new(1));
         let latch = rule.features().and_then(|features| features.latch.as_ref());
         let open_latch = latch.filter(|latch| latch.is_open());
@@ -217,7 +217,7 @@ impl<'g> DryRun<'g> {
     }
 
     /// For any other packet. `way_in` is the interface that leads to its source.
-    pub(crate) fn route(&self, way_in: Option<InterfaceId>) -> Result<Verdict, DropReason> {
+    pub(crate) fn route(&self, way_in: Option<InterfaceId>) -> Result<Verdict, DropCause> {
         let Self { table, guard, now, probe, ref trace } = *self;
         let (Some(transit), Some(interface)) = (&table.transit, probe.interface.or(way_in)) else {
             return Ok(Verdict::Ignored);
@@ -227,12 +227,12 @@ impl<'g> DryRun<'g> {
             return Ok(Verdict::Ignored);
         }
         trace.note(Step::Transit(interface));
-        let fib = transit.fib.view(guard).get(0).ok_or(DropReason::NoRoute)?;
+        let fib = transit.fib.view(guard).get(0).ok_or(DropCause::NoRoute)?;
         let mut burst = ProbeBurst::new(probe, fib.links[usize::from(interface)].mac)?;
         let policy = table.policy.view(guard).get(0);
         let context = TransitContext { guard, policy, interface, now, trace: Some(trace) };
         forward_transit(transit, &context, &mut burst, 0, &mut GeneratedFrames::default())?;
         // A probe may not be fragmented, so it leaves whole.
-        burst.sent_on.map(Verdict::Routed).ok_or(DropReason::Oversize)
+        burst.sent_on.map(Verdict::Routed).ok_or(DropCause::Oversize)
     }
 }

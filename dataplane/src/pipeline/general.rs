@@ -15,7 +15,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use tidegate_shared::{DropReason, FlowState, WorkerId};
+use tidegate_shared::{DropCause, FlowState, WorkerId};
 
 use super::burst::{Burst, SocketSend};
 use crate::clock::Ticks;
@@ -60,7 +60,7 @@ impl<'g> Account<'g> {
 
     /// The count stage. A packet is counted once, and only when its result is known.
     #[inline(always)]
-    fn count(self, result: Result<Outcome, DropReason>) {
+    fn count(self, result: Result<Outcome, DropCause>) {
         match result {
             Ok(Outcome::Queued | Outcome::Delayed) => {}
             Ok(Outcome::Sent | Outcome::Hairpin) => {
@@ -106,14 +106,14 @@ pub(super) trait Admitted<'g> {
 
     /// Does what only a packet that has passed the policer may cause, while it is still unchanged.
     /// An error drops the packet without a count in its account.
-    fn commit(&mut self, burst: &mut impl Burst<'g>, index: usize) -> Result<(), DropReason>;
+    fn commit(&mut self, burst: &mut impl Burst<'g>, index: usize) -> Result<(), DropCause>;
 
     /// Makes the packet ready to leave. An error counts it as unsent.
     fn rewrite(
         &mut self,
         burst: &mut impl Burst<'g>,
         index: usize,
-    ) -> Result<Departure<'g, '_>, DropReason>;
+    ) -> Result<Departure<'g, '_>, DropCause>;
 }
 
 /// Takes an admitted packet through the remaining stages. Policing follows admission, so that
@@ -124,7 +124,7 @@ pub(super) fn forward<'g>(
     burst: &mut impl Burst<'g>,
     index: usize,
     now: Ticks,
-) -> Result<Outcome, DropReason> {
+) -> Result<Outcome, DropCause> {
     let account = packet.account();
     if let (Some(account), Some(charge)) = (account, packet.charge())
         && let Some(due) = police(account, charge, now)?
@@ -143,7 +143,7 @@ fn police(
     account: Account<'_>,
     charge: Charge<'_>,
     now: Ticks,
-) -> Result<Option<Ticks>, DropReason> {
+) -> Result<Option<Ticks>, DropCause> {
     let Account { state, is_alone, .. } = account;
     let Charge { buckets, bytes, max_delay } = charge;
     if max_delay == Ticks::ZERO {
@@ -154,7 +154,7 @@ fn police(
         return Ok((due > now).then_some(due));
     }
     state.policed.fetch_add(1, Relaxed);
-    Err(DropReason::Policed)
+    Err(DropCause::Policed)
 }
 
 /// The last two stages. A copy for a further branch joins the path here.
@@ -162,10 +162,10 @@ fn police(
 pub(super) fn send_and_count<'g>(
     burst: &mut impl Burst<'g>,
     index: usize,
-    departure: Result<Departure<'g, '_>, DropReason>,
+    departure: Result<Departure<'g, '_>, DropCause>,
     account: Option<Account<'g>>,
-) -> Result<Outcome, DropReason> {
-    let sent = |has_room| if has_room { Ok(Outcome::Sent) } else { Err(DropReason::TxFailed) };
+) -> Result<Outcome, DropCause> {
+    let sent = |has_room| if has_room { Ok(Outcome::Sent) } else { Err(DropCause::TxFailed) };
     let result = match departure {
         Ok(Departure::Frame { interface }) => sent(burst.transmit(index, interface)),
         Ok(Departure::Fragments(frames)) => {
@@ -183,7 +183,7 @@ pub(super) fn send_and_count<'g>(
 
 /// Counts a packet's end in the totals of its worker.
 #[inline(always)]
-pub(super) fn count_total(counters: &WorkerCounters, result: Result<Outcome, DropReason>) {
+pub(super) fn count_total(counters: &WorkerCounters, result: Result<Outcome, DropCause>) {
     match result {
         Ok(Outcome::Sent) => counters.add_forwarded(1),
         Ok(Outcome::Queued | Outcome::Delayed | Outcome::Hairpin) => {}
@@ -196,7 +196,7 @@ pub(super) fn count_total(counters: &WorkerCounters, result: Result<Outcome, Dro
 pub(crate) fn count_queued(
     counters: &WorkerCounters,
     account: Option<Account<'_>>,
-    result: Result<(), DropReason>,
+    result: Result<(), DropCause>,
 ) {
     let result = result.map(|()| Outcome::Sent);
     if let Some(account) = account {
@@ -216,7 +216,7 @@ mod tests {
         let packets = || (state.read().forwarded.packets, state.read().unsent.packets);
         account.count(Ok(Outcome::Queued));
         assert_eq!(packets(), (0, 0));
-        count_queued(&counters, Some(account), Err(DropReason::TxFailed));
+        count_queued(&counters, Some(account), Err(DropCause::TxFailed));
         assert_eq!(packets(), (0, 1));
         count_queued(&counters, Some(account), Ok(()));
         assert_eq!(packets(), (1, 1));

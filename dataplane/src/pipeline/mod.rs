@@ -35,7 +35,7 @@ use scratch::ScratchPacket;
 pub(crate) use scratch::send_failure;
 use shaper::Shaper;
 use tidegate_shared::rcu::Guard;
-use tidegate_shared::{DropReason, InterfaceId, WorkerId};
+use tidegate_shared::{DropCause, InterfaceId, WorkerId};
 
 use crate::capture::{CapturePoint, Captured};
 use crate::clock::Ticks;
@@ -101,7 +101,7 @@ impl Pipeline {
             let delayed = std::iter::from_fn(|| shaper.release(now, resumed)).count();
             let injected = injected.map_or(0, |queue| queue.take(BATCH).count());
             for _ in 0..delayed + injected + burst.len() {
-                counters.count_drop(DropReason::GateClosed);
+                counters.count_drop(DropCause::GateClosed);
             }
             return counters;
         }
@@ -155,7 +155,7 @@ impl Pipeline {
             let result = routed::forward_transit(transit, &context, burst, index, generated);
             // A frame that found no room has been rewritten, so it cannot be shown as it came.
             if let (Some(tap), Err(reason)) = (tap, result)
-                && reason != DropReason::TxFailed
+                && reason != DropCause::TxFailed
             {
                 let (point, frame) =
                     (CapturePoint::Dropped(reason), burst.buffer(index).contents());

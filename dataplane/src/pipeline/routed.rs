@@ -3,7 +3,7 @@
 //! The `transit` module decides about the packet and rewrites it. This module joins those steps to
 //! the shared stages of `general`, and sends the ICMP errors that they give rise to.
 
-use tidegate_shared::DropReason;
+use tidegate_shared::DropCause;
 
 use super::burst::Burst;
 use super::general::{self, Account, Admitted, Charge, Departure, Outcome};
@@ -18,7 +18,7 @@ pub(super) fn forward_transit<'g>(
     burst: &mut impl Burst<'g>,
     index: usize,
     generated: &mut GeneratedFrames,
-) -> Result<Outcome, DropReason> {
+) -> Result<Outcome, DropCause> {
     let packet = &transit.admit(context, burst.buffer(index).contents())?;
     let admitted = AdmittedTransit { context, packet, generated };
     let result = general::forward(admitted, burst, index, context.now);
@@ -48,7 +48,7 @@ impl<'g> Admitted<'g> for AdmittedTransit<'_, 'g> {
     }
 
     #[inline]
-    fn commit(&mut self, _: &mut impl Burst<'g>, _: usize) -> Result<(), DropReason> {
+    fn commit(&mut self, _: &mut impl Burst<'g>, _: usize) -> Result<(), DropCause> {
         self.packet.track_connection(self.context)
     }
 
@@ -57,7 +57,7 @@ impl<'g> Admitted<'g> for AdmittedTransit<'_, 'g> {
         &mut self,
         burst: &mut impl Burst<'g>,
         index: usize,
-    ) -> Result<Departure<'g, '_>, DropReason> {
+    ) -> Result<Departure<'g, '_>, DropCause> {
         Ok(match self.packet.rewrite(self.context, burst.buffer(index), self.generated)? {
             Rewritten::Whole { interface } => Departure::Frame { interface },
             Rewritten::Fragmented => Departure::Fragments(self.generated),

@@ -9,7 +9,7 @@ use std::os::fd::AsRawFd;
 
 use nix::errno::Errno;
 use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg};
-use tidegate_shared::DropReason;
+use tidegate_shared::DropCause;
 
 use super::burst::{Output, Received, SocketSend};
 use super::general::{Account, Outcome};
@@ -91,7 +91,7 @@ impl<'g> Output<'g> for ScratchBurst<'_> {
         _: usize,
         send: SocketSend<'g>,
         _: Option<Account<'g>>,
-    ) -> Result<Outcome, DropReason> {
+    ) -> Result<Outcome, DropCause> {
         let SocketSend { socket, translation, traffic_class, hop_limit, payload } = send;
         let (wide_class, hops) = (i32::from(traffic_class), i32::from(hop_limit));
         let controls = match translation.ipv6 {
@@ -108,10 +108,10 @@ impl<'g> Output<'g> for ScratchBurst<'_> {
 }
 
 /// Why the kernel would not send a datagram.
-pub(crate) fn send_failure(errno: Errno) -> DropReason {
+pub(crate) fn send_failure(errno: Errno) -> DropCause {
     match errno {
-        Errno::EMSGSIZE => DropReason::Oversize,
-        Errno::ENETUNREACH | Errno::EHOSTUNREACH => DropReason::NoRoute,
-        _ => DropReason::TxFailed,
+        Errno::EMSGSIZE => DropCause::Oversize,
+        Errno::ENETUNREACH | Errno::EHOSTUNREACH => DropCause::NoRoute,
+        _ => DropCause::TxFailed,
     }
 }

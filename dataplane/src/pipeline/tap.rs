@@ -3,7 +3,7 @@
 //! While a tap is published, bursts go through a second instance of the stages, so the usual one
 //! pays nothing for it. Copies for further branches, and what the shaper releases, are not captured.
 
-use tidegate_shared::DropReason;
+use tidegate_shared::DropCause;
 
 use super::burst::{Burst, Received};
 use super::call::{Hop, SlowPathBuffers};
@@ -33,7 +33,7 @@ pub(super) fn run_hop<'g>(
     index: usize,
     hop: &mut Hop<'_, 'g>,
     buffers: &mut SlowPathBuffers<'_>,
-) -> Result<Outcome, DropReason> {
+) -> Result<Outcome, DropCause> {
     let is_watched = tap.watches(context.table.slot_of(hop.meta));
     let packet = burst.packet(index, hop.meta);
     let route = hop.rule.for_payload(packet.payload()).route.as_ref();
@@ -59,7 +59,7 @@ pub(super) fn note_result<B: Received>(
     tap: &Tap,
     burst: &mut B,
     index: usize,
-    result: Result<Outcome, DropReason>,
+    result: Result<Outcome, DropCause>,
 ) {
     let point = match result {
         Err(reason) => CapturePoint::Dropped(reason),

@@ -3,10 +3,10 @@
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use tidegate_shared::internal::{Branch, Carries, Flow, FlowFeatures, FlowHandle};
+use tidegate_shared::internal::{Branch, Carries, Flow, FlowFeatures, FlowHandle, Verdict};
 use tidegate_shared::{
-    Bucket, DropReason, EndpointFilter, Marking, MediaPlane, PacketCounts, Pinhole, Policer, Realm,
-    Step, Target, Verdict,
+    Bucket, DropCause, EndpointFilter, Marking, MediaPlane, PacketCounts, Pinhole, Policer, Realm,
+    Step, Target,
 };
 
 use super::{Output, Probe, Received, ScratchPacket};
@@ -93,9 +93,9 @@ impl Rig {
         ports(self.worker.receive(&frame(payload), 0, Duration::ZERO))
     }
 
-    fn explain(&mut self) -> tidegate_shared::Explanation {
+    fn explain(&mut self) -> tidegate_shared::internal::DryRunReport {
         let probe = Probe::media(phone(5004), pinhole(10_000).socket_address(), 0);
-        self.plane.explain(Instant::now(), &probe)
+        self.plane.dry_run(Instant::now(), &probe)
     }
 }
 
@@ -122,7 +122,7 @@ fn a_failed_copy_is_unsent_in_its_own_state_and_stops_nothing_else() {
     let packets =
         |state: FlowHandle| (state.counts().forwarded.packets, state.counts().unsent.packets);
     assert_eq!((packets(main), packets(copy)), ((1, 0), (0, 1)));
-    assert_eq!(rig.plane.counts().dropped(DropReason::NoRoute), 1);
+    assert_eq!(rig.plane.counts().dropped_for(DropCause::NoRoute), 1);
 }
 
 #[test]
@@ -163,7 +163,7 @@ fn a_dry_run_follows_a_hairpin_and_counts_nothing() {
     rig.plane.install_flow(onward, flow(&second, [branch(phone(6000), &second)]));
     let explanation = rig.explain();
     let from = pinhole(10_008).socket_address();
-    assert_eq!(explanation.fate, Verdict::Relayed { from, to: phone(6000), dscp: 0 });
+    assert_eq!(explanation.verdict, Verdict::Relayed { from, to: phone(6000), dscp: 0 });
     assert!(matches!(explanation.steps[..], [Step::Pinhole(..), Step::Pinhole(..)]));
     assert_eq!([first.counts(), second.counts()], [Default::default(); 2]);
     assert_eq!(rig.offer(&RTP), [6000]);
@@ -174,9 +174,9 @@ fn a_real_loop_ends_a_packet_and_a_dry_run_alike() {
     let mut rig = Rig::new();
     let ([state], own) = (rig.states(), pinhole(10_000));
     rig.plane.install_flow(own, flow(&state, [branch(own.socket_address(), &state)]));
-    assert_eq!(rig.explain().fate, Verdict::Dropped(DropReason::HairpinLoop));
+    assert_eq!(rig.explain().verdict, Verdict::Dropped(DropCause::HairpinLoop));
     assert!(rig.offer(&RTP).is_empty());
-    assert_eq!(rig.plane.counts().dropped(DropReason::HairpinLoop), 1);
+    assert_eq!(rig.plane.counts().dropped_for(DropCause::HairpinLoop), 1);
     assert_eq!(state.counts().forwarded.packets, 9);
 }
 
@@ -196,7 +196,7 @@ fn a_helper_threads_datagram_meets_the_rule_of_the_moment() {
     inject();
     rig.plane.install_flow(pinhole(10_000), Flow { gate_open: false, ..open });
     assert!(rig.worker.release(Duration::ZERO).is_empty());
-    assert_eq!(rig.plane.counts().dropped(DropReason::GateClosed), 1);
+    assert_eq!(rig.plane.counts().dropped_for(DropCause::GateClosed), 1);
     assert_eq!(state.counts().forwarded.packets, 1);
 }
 

@@ -4,7 +4,8 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use tidegate_shared::{Explanation, MediaPlane, Pinhole, Realm};
+use tidegate_shared::internal::DryRunReport;
+use tidegate_shared::{MediaPlane, Pinhole, Realm};
 
 use super::{Dataplane, RuleStore};
 use crate::capture::Tap;
@@ -13,7 +14,7 @@ use crate::{Capture, Probe, Transport};
 
 impl Dataplane {
     /// What would become of a packet that arrived now. It changes nothing.
-    pub fn explain(&mut self, now: Instant, probe: &Probe) -> Explanation {
+    pub(crate) fn dry_run(&mut self, now: Instant, probe: &Probe) -> DryRunReport {
         let way_in = self.interface_to(probe.from.ip());
         let RuleStore { realms, interface_of, reader, table, origin, .. } = &mut self.store;
         let takes_it = |(realm, &interface): (&Realm, _)| {

@@ -9,7 +9,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use tidegate_shared::{DropReason, FiveTuple};
+use tidegate_shared::{DropCause, FiveTuple};
 
 use super::parse::TCP;
 use crate::clock::Ticks;
@@ -205,13 +205,13 @@ impl Connection<'_> {
         from_opener: bool,
         flags: u8,
         inspected: bool,
-    ) -> Result<(), DropReason> {
+    ) -> Result<(), DropCause> {
         // Another worker may change the word meanwhile, but only for this flow's other direction.
         for _ in 0..4 {
             let known = self.find();
             let state = self
                 .next(known.map(|(_, entry)| entry.state), from_opener, flags)
-                .ok_or(DropReason::OutOfState)?;
+                .ok_or(DropCause::OutOfState)?;
             // A flood of openings displaces other openings, never a connection that was answered.
             let spare = || {
                 self.entries()
@@ -224,7 +224,7 @@ impl Connection<'_> {
                     })
                     .min_by_key(|(_, old)| old.expires)
             };
-            let (slot, old) = known.or_else(spare).ok_or(DropReason::StateTableFull)?;
+            let (slot, old) = known.or_else(spare).ok_or(DropCause::StateTableFull)?;
             let inspected = state != SynSent && (inspected || (known.is_some() && old.inspected));
             let stays_closed = known.is_some()
                 && old.state == state

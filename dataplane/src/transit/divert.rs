@@ -3,7 +3,7 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
-use tidegate_shared::{DropReason, InterfaceId};
+use tidegate_shared::{DropCause, InterfaceId};
 
 use super::parse::IpPacket;
 use crate::queue::{PacketBytes, PacketQueue};
@@ -46,10 +46,10 @@ impl Diversion {
         ip: &[u8],
         ingress: InterfaceId,
         egress: InterfaceId,
-    ) -> DropReason {
+    ) -> DropCause {
         let payload = ip.get(packet.transport..packet.length).unwrap_or_default();
         if packet.fragment.is_some() || payload.len() > PacketBytes::CAPACITY {
-            return DropReason::NotDiverted;
+            return DropCause::NotDiverted;
         }
         let is_queued = self.queue.push_with(|| Diverted {
             interfaces: [ingress, egress],
@@ -58,6 +58,6 @@ impl Diversion {
             hop_limit: packet.hop_limit,
             payload: PacketBytes::truncated(payload),
         });
-        if is_queued { DropReason::Diverted } else { DropReason::NotDiverted }
+        if is_queued { DropCause::Diverted } else { DropCause::NotDiverted }
     }
 }

@@ -7,7 +7,7 @@
 use tidegate_shared::FirewallMode::{self, Deep, Dynamic, Stateful, Static};
 use tidegate_shared::internal::StateInMemory;
 use tidegate_shared::{
-    Direction, DropReason, FiveTuple, FlowState, Inspection, InterfaceId, InterfacePolicy, Marking,
+    Direction, DropCause, FiveTuple, FlowState, Inspection, InterfaceId, InterfacePolicy, Marking,
     Step,
 };
 
@@ -47,11 +47,11 @@ pub(super) struct FirewallCheck<'g, 'p> {
 }
 
 impl<'g> FirewallCheck<'g, '_> {
-    fn policy(&self, interface: InterfaceId) -> Result<&'g InterfacePolicy, DropReason> {
+    fn policy(&self, interface: InterfaceId) -> Result<&'g InterfacePolicy, DropCause> {
         self.context
             .policy
             .and_then(|policy| policy.interfaces.get(usize::from(interface)))
-            .ok_or(DropReason::NoGate)
+            .ok_or(DropCause::NoGate)
     }
 
     /// The gate for `tuple`, and its mode. A gate that chooses none has its interface's mode, but
@@ -96,7 +96,7 @@ impl<'g> FirewallCheck<'g, '_> {
         direction: Direction,
         interface: Option<InterfaceId>,
         gate: Option<&CompiledGate>,
-    ) -> Result<(), DropReason> {
+    ) -> Result<(), DropCause> {
         let (tuple, guard) = (&self.packet.tuple, self.context.guard);
         let own = gate.and_then(|compiled| compiled.gate.filters[direction].as_ref());
         let policy = interface.map(|interface| self.policy(interface)).transpose()?;
@@ -104,12 +104,12 @@ impl<'g> FirewallCheck<'g, '_> {
         match (passes_filters(chains.chain(own), tuple, None, guard, self.context.trace), direction)
         {
             (true, _) => Ok(()),
-            (false, Direction::Incoming) => Err(DropReason::FilteredIn),
-            (false, Direction::Outgoing) => Err(DropReason::FilteredOut),
+            (false, Direction::Incoming) => Err(DropCause::FilteredIn),
+            (false, Direction::Outgoing) => Err(DropCause::FilteredOut),
         }
     }
 
-    pub(super) fn admit(&self) -> Result<Permit<'g>, DropReason> {
+    pub(super) fn admit(&self) -> Result<Permit<'g>, DropCause> {
         let (packet @ IpPacket { tuple, tcp_flags, .. }, context) = (self.packet, self.context);
         let (policy, gate) = (self.policy(context.interface)?, self.gate(context.interface, tuple));
         if let (Some(trace), Some((compiled, _))) = (context.trace, gate) {
@@ -136,13 +136,13 @@ impl<'g> FirewallCheck<'g, '_> {
         });
         match gate {
             Some((compiled, mode)) if !compiled.gate.open && mode != Static => {
-                return Err(DropReason::GateClosed);
+                return Err(DropCause::GateClosed);
             }
             None if answered.is_none() && policy.mode != Static && !is_related => {
                 return Err(if opener.is_some() {
-                    DropReason::OutOfState
+                    DropCause::OutOfState
                 } else {
-                    DropReason::NoGate
+                    DropCause::NoGate
                 });
             }
             _ => {}
@@ -161,7 +161,7 @@ impl<'g> FirewallCheck<'g, '_> {
         };
         if let (Some(tracked), Some((compiled, _))) = (&mut tracked, gate) {
             let fits = tracked.connection.fits(tracked.from_opener, *tcp_flags);
-            let was_inspected = fits.ok_or(DropReason::OutOfState)?;
+            let was_inspected = fits.ok_or(DropCause::OutOfState)?;
             // Of TCP, only the opener's first data is inspected.
             if mode == Deep && (tuple.protocol != TCP || (tracked.from_opener && !was_inspected)) {
                 tracked.is_inspected =
@@ -179,7 +179,7 @@ impl<'g> FirewallCheck<'g, '_> {
     }
 
     /// Inspects the payload. Returns whether there was anything to inspect.
-    fn inspect(&self, own: &Inspection, of_interface: &Inspection) -> Result<bool, DropReason> {
+    fn inspect(&self, own: &Inspection, of_interface: &Inspection) -> Result<bool, DropCause> {
         if self.context.trace.is_some_and(|trace| !trace.can_inspect()) {
             return Ok(false);
         }
@@ -194,6 +194,6 @@ impl<'g> FirewallCheck<'g, '_> {
             }
             _ => inspection.matches_pattern(payload),
         };
-        passes.then_some(true).ok_or(DropReason::Inspected)
+        passes.then_some(true).ok_or(DropCause::Inspected)
     }
 }

@@ -5,7 +5,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use tidegate_shared::DropReason;
+use tidegate_shared::DropCause;
 
 use super::parse::IpPacket;
 use crate::clock::Ticks;
@@ -38,7 +38,7 @@ impl Fragments {
     }
 
     /// Gives a later fragment its first one's ports. A new first fragment cancels an earlier one.
-    pub(super) fn complete(&self, packet: &mut IpPacket, now: Ticks) -> Result<(), DropReason> {
+    pub(super) fn complete(&self, packet: &mut IpPacket, now: Ticks) -> Result<(), DropCause> {
         let Some(places) = self.places(packet, now) else { return Ok(()) };
         let mut known = places
             .into_iter()
@@ -48,7 +48,7 @@ impl Fragments {
             known.for_each(|(slot, _)| slot.store(0, Relaxed));
             return Ok(());
         }
-        let (_, entry) = known.next().ok_or(DropReason::OrphanFragment)?;
+        let (_, entry) = known.next().ok_or(DropCause::OrphanFragment)?;
         (packet.tuple.protocol, packet.tuple.ports) =
             ((entry >> 32) as u8, [(entry >> 16) as u16, entry as u16]);
         Ok(())

@@ -1,7 +1,7 @@
 //! Builds the ICMP errors of a router (RFC 792, RFC 1191, RFC 4443). An error goes back to the
 //! neighbour that sent the packet, so it needs no route. The caller limits their rate.
 
-use tidegate_shared::{DropReason, InterfaceId};
+use tidegate_shared::{DropCause, InterfaceId};
 
 use super::FibLink;
 use super::output::GeneratedFrames;
@@ -18,11 +18,11 @@ pub(super) enum IcmpError {
 }
 
 impl IcmpError {
-    pub(super) fn drop_reason(self) -> DropReason {
+    pub(super) fn drop_cause(self) -> DropCause {
         match self {
-            Self::NoRoute => DropReason::NoRoute,
-            Self::TimeExceeded => DropReason::TtlExpired,
-            Self::TooBig(_) => DropReason::Oversize,
+            Self::NoRoute => DropCause::NoRoute,
+            Self::TimeExceeded => DropCause::TtlExpired,
+            Self::TooBig(_) => DropCause::Oversize,
         }
     }
 }

@@ -4,7 +4,7 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
-use tidegate_shared::DropReason::{self, BadChecksum, Malformed, Martian};
+use tidegate_shared::DropCause::{self, BadChecksum, Malformed, Martian};
 use tidegate_shared::{FiveTuple, wide};
 
 use crate::packet::checksum::{fold, sum};
@@ -40,12 +40,12 @@ pub(super) struct IpPacket {
     pub(super) fragment: Option<Fragment>,
 }
 
-fn word(bytes: &[u8], at: usize) -> Result<u16, DropReason> {
+fn word(bytes: &[u8], at: usize) -> Result<u16, DropCause> {
     Ok(u16::from_be_bytes(*bytes.get(at..).and_then(<[u8]>::first_chunk).ok_or(Malformed)?))
 }
 
 impl IpPacket {
-    pub(super) fn parse(ip: &[u8]) -> Result<Self, DropReason> {
+    pub(super) fn parse(ip: &[u8]) -> Result<Self, DropCause> {
         let mut packet = Self::network(ip)?;
         let segment = ip.get(packet.transport..packet.length).ok_or(Malformed)?;
         if !packet.tuple.ipv6 && fold(sum(&ip[..packet.transport])) != 0xffff {
@@ -96,7 +96,7 @@ impl IpPacket {
         !self.is_icmp() || self.is_later_fragment() || matches!(self.echo, Some((true, _)))
     }
 
-    fn read_ports(&mut self, segment: &[u8]) -> Result<(), DropReason> {
+    fn read_ports(&mut self, segment: &[u8]) -> Result<(), DropCause> {
         let protocol = self.tuple.protocol;
         if !self.is_later_fragment()
             && (matches!(protocol, TCP | UDP) || OTHERS_WITH_PORTS.contains(&protocol))
@@ -110,7 +110,7 @@ impl IpPacket {
         Ok(())
     }
 
-    fn network(ip: &[u8]) -> Result<Self, DropReason> {
+    fn network(ip: &[u8]) -> Result<Self, DropCause> {
         match ip.first().map(|first| first >> 4) {
             Some(4) => Self::ipv4(ip),
             Some(6) => Self::ipv6(ip),
@@ -118,7 +118,7 @@ impl IpPacket {
         }
     }
 
-    fn ipv4(ip: &[u8]) -> Result<Self, DropReason> {
+    fn ipv4(ip: &[u8]) -> Result<Self, DropCause> {
         let transport = usize::from(ip[0] & 0xf) * 4;
         let (header, mut options) =
             ip.get(..transport).and_then(<[u8]>::split_first_chunk::<20>).ok_or(Malformed)?;
@@ -159,7 +159,7 @@ impl IpPacket {
         })
     }
 
-    fn ipv6(ip: &[u8]) -> Result<Self, DropReason> {
+    fn ipv6(ip: &[u8]) -> Result<Self, DropCause> {
         let address =
             |at: usize| ip.get(at..).and_then(<[u8]>::first_chunk).copied().ok_or(Malformed);
         let mut packet = Self {

@@ -1,7 +1,7 @@
 //! The steps of one transit packet, in the order in which the pipeline calls them: admit it, record
 //! its connection, and rewrite it for its next hop (RFC 1812 section 5.2).
 
-use tidegate_shared::{Bucket, Direction, DropReason, FlowState, InterfaceId, Policer};
+use tidegate_shared::{Bucket, Direction, DropCause, FlowState, InterfaceId, Policer};
 
 use super::firewall::{FirewallCheck, Permit};
 use super::icmp::{self, IcmpError};
@@ -40,13 +40,13 @@ impl Transit {
         &'g self,
         context: &TransitContext<'g>,
         frame: &[u8],
-    ) -> Result<RoutedPacket<'g>, DropReason> {
+    ) -> Result<RoutedPacket<'g>, DropCause> {
         let ingress = context.interface;
-        let fib = self.fib.view(context.guard).get(0).ok_or(DropReason::NoRoute)?;
-        let (ethernet, ip) = frame.split_at_checked(ETHERNET).ok_or(DropReason::Malformed)?;
+        let fib = self.fib.view(context.guard).get(0).ok_or(DropCause::NoRoute)?;
+        let (ethernet, ip) = frame.split_at_checked(ETHERNET).ok_or(DropCause::Malformed)?;
         let mut packet = IpPacket::parse(ip)?;
         if ethernet[..6] != fib.links[usize::from(ingress)].mac || packet.is_martian() {
-            return Err(DropReason::Martian);
+            return Err(DropCause::Martian);
         }
         self.fragments.complete(&mut packet, context.now)?;
         let route = fib.routes.classify(&packet.tuple);
@@ -58,7 +58,7 @@ impl Transit {
             // No gate is needed to ask for one, but the filters apply.
             firewall.filter(Direction::Incoming, Some(ingress), None)?;
             firewall.filter(Direction::Outgoing, egress, None)?;
-            return Err(diversion.take(&packet, ip, ingress, egress.ok_or(DropReason::NoRoute)?));
+            return Err(diversion.take(&packet, ip, ingress, egress.ok_or(DropCause::NoRoute)?));
         }
         let permit = firewall.admit()?;
         Ok(RoutedPacket { transit: self, fib, packet, route, permit })
@@ -90,7 +90,7 @@ impl<'g> RoutedPacket<'g> {
 
     /// Records the packet in the state of its connection, if it has one.
     #[inline]
-    pub(crate) fn track_connection(&self, context: &TransitContext<'_>) -> Result<(), DropReason> {
+    pub(crate) fn track_connection(&self, context: &TransitContext<'_>) -> Result<(), DropCause> {
         // A packet that cannot leave must not open the way back.
         let can_leave = || self.egress().is_some() && self.packet.hop_limit > 1;
         match &self.permit.tracked {
@@ -110,14 +110,14 @@ impl<'g> RoutedPacket<'g> {
         context: &TransitContext<'_>,
         PacketBuffer { bytes, extent }: PacketBuffer<'_>,
         generated: &mut GeneratedFrames,
-    ) -> Result<Rewritten, DropReason> {
+    ) -> Result<Rewritten, DropCause> {
         let Self { transit, fib, ref packet, .. } = *self;
         // Any padding that came with the frame is left out.
         let end = extent.start + ETHERNET + packet.length;
         let frame = &mut bytes[extent.start..end];
         let mut refuse = |error: IcmpError| {
             self.send_error(context, error, frame, generated);
-            Err(error.drop_reason())
+            Err(error.drop_cause())
         };
         let (Some(route), Some(egress)) = (self.route, self.egress()) else {
             return refuse(IcmpError::NoRoute);
@@ -129,9 +129,8 @@ impl<'g> RoutedPacket<'g> {
             return refuse(IcmpError::TooBig(route.mtu));
         }
         let unresolved = context.trace.is_none().then_some(&transit.unresolved);
-        let next_hop = fib
-            .next_hop(route, &packet.tuple, unresolved)
-            .ok_or(DropReason::NeighbourUnresolved)?;
+        let next_hop =
+            fib.next_hop(route, &packet.tuple, unresolved).ok_or(DropCause::NeighbourUnresolved)?;
 
         transit.fragments.remember(packet, context.now);
         extent.end = end;

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use io_uring::types::RecvMsgOut;
 use socket2::Socket;
-use tidegate_shared::{DropReason, Pinhole, wide};
+use tidegate_shared::{DropCause, Pinhole, wide};
 
 use super::receiver::{Filled, Receiver};
 use super::sender::{Outgoing, Sender};
@@ -95,14 +95,14 @@ impl Received for DatagramBurst<'_> {
         PacketBuffer { bytes, extent: &mut self.extents[index] }
     }
 
-    fn parse(&mut self, index: usize, meta: &mut PacketMeta) -> Result<(), DropReason> {
+    fn parse(&mut self, index: usize, meta: &mut PacketMeta) -> Result<(), DropCause> {
         let (fd, filled) = &self.received[index];
-        let pinhole = self.listeners.get(fd).ok_or(DropReason::UnknownPort)?.pinhole;
-        let message = self.receiver.message(filled).ok_or(DropReason::Malformed)?;
+        let pinhole = self.listeners.get(fd).ok_or(DropCause::UnknownPort)?.pinhole;
+        let message = self.receiver.message(filled).ok_or(DropCause::Malformed)?;
         if message.is_payload_truncated() {
-            return Err(DropReason::Oversize);
+            return Err(DropCause::Oversize);
         }
-        *meta = describe(pinhole, &message).ok_or(DropReason::Malformed)?;
+        *meta = describe(pinhole, &message).ok_or(DropCause::Malformed)?;
         // The payload is the last thing that the kernel wrote.
         let end = filled.length();
         self.extents[index] = Extent { start: end.saturating_sub(meta.payload_length.into()), end };
@@ -117,7 +117,7 @@ impl<'g> Output<'g> for DatagramBurst<'g> {
         index: usize,
         send: SocketSend<'g>,
         account: Option<Account<'g>>,
-    ) -> Result<Outcome, DropReason> {
+    ) -> Result<Outcome, DropCause> {
         self.sends[index] = Some(QueuedSend { send, account });
         Ok(Outcome::Queued)
     }
@@ -235,6 +235,6 @@ mod tests {
     fn a_datagram_that_the_kernel_refuses_never_counts_as_forwarded() {
         let (_, before, after) = echo(5, Some(0));
         assert_eq!((before.forwarded(), after.forwarded()), (0, 0));
-        assert_eq!(after.dropped(DropReason::TxFailed), 1);
+        assert_eq!(after.dropped_for(DropCause::TxFailed), 1);
     }
 }

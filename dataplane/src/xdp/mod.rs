@@ -50,7 +50,7 @@ pub(crate) use checks::{check, frame_memory, has, obstacle};
 use reattach::{Attempt, Outcome, Task};
 use router::Router;
 use steering::Steering;
-use tidegate_shared::{DropReason, InterfaceId, Pinhole, Realm};
+use tidegate_shared::{DropCause, InterfaceId, Pinhole, Realm};
 
 use crate::backend::{Backend, Reattachment};
 use crate::egress::Exit;
@@ -255,9 +255,9 @@ impl Backend for AfXdp {
     }
 
     fn add_counts(&self, counts: &mut Counts) {
-        counts.add_dropped(DropReason::RxOverrun, self.receive_drops());
+        counts.add_dropped(DropCause::RxOverrun, self.receive_drops());
         counts.add_dropped(
-            DropReason::LaterFragment,
+            DropCause::LaterFragment,
             self.steering.iter().map(Steering::later_fragments).sum(),
         );
     }

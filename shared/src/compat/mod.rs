@@ -3,10 +3,14 @@
 //! Outside programs give a data plane a [`FlowRule`] or a [`Gate`], and their own data planes take
 //! them. Tidegate's planes speak in [`Flow`] and [`TransitGate`], so `plane` converts either way.
 
+mod drops;
+
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
+
+pub use drops::{DropReason, Explanation, Fate};
 
 use crate::firewall::TransitGate;
 use crate::flow::{Branch, Carries, Flow, FlowFeatures};
@@ -16,9 +20,6 @@ use crate::{
     FirewallMode, FlowState, Inspection, InterfaceId, Latch, Marking, PacketCounts, Policer,
     Policy, StreamCounters, Target,
 };
-
-// A type alias would not do here, because variants cannot be imported through one.
-pub use crate::explanation::Verdict as Fate;
 
 #[deprecated(note = "use `FilterChain`")]
 pub type Screen = FilterChain;
@@ -314,13 +315,10 @@ mod tests {
 
     #[test]
     fn released_names_still_work() {
-        use Fate::Delayed;
-
         let tally = Tally::default();
         tally.count(5);
         tally.retract(5);
         assert_eq!(tally.read(), Volume { packets: 0, octets: 0 });
-        assert_eq!(Delayed, crate::Verdict::Delayed);
         assert_eq!(Gauges::default().strays.load(Relaxed), 0);
         assert!(!Policy::default().has_screens());
         assert!(Latch::new(None, None, 1, Arc::new(LatchReports::new(1))).shuns(None));

@@ -7,7 +7,7 @@ use tidegate_dataplane::Dataplane;
 use tidegate_dataplane::memory::{MemoryWorker, NEXT_HOP_MAC, OWN_MAC, StaticRoute};
 use tidegate_lab::Border;
 use tidegate_lab::frame::{Datagram, seal_ipv4};
-use tidegate_shared::{AddressMask, DropReason, wide};
+use tidegate_shared::{AddressMask, DropCause, wide};
 
 use super::rsvp::hex;
 
@@ -48,13 +48,13 @@ pub(crate) fn fate(
     frame: &[u8],
     side: u16,
     now: Duration,
-) -> (Vec<(u16, Vec<u8>)>, Option<DropReason>) {
+) -> (Vec<(u16, Vec<u8>)>, Option<DropCause>) {
     let before = plane.counts();
     let (sent, after) = (worker.receive(frame, side, now), plane.counts());
-    let reason = DropReason::ALL
+    let reason = DropCause::ALL
         .iter()
         .copied()
-        .find(|&reason| after.dropped(reason) > before.dropped(reason));
+        .find(|&reason| after.dropped_for(reason) > before.dropped_for(reason));
     // A packet with neither fate is one that the shaper holds.
     assert!(after.forwarded() > before.forwarded() || sent.is_empty() || reason.is_some());
     assert!(after.forwarded() == before.forwarded() || !sent.is_empty());

@@ -1,6 +1,6 @@
 //! The counters in a process's status, and the one list of their keys.
 //!
-//! The server, the metrics and the commands name a counter by its [`Counter`] or its `DropReason`,
+//! The server, the metrics and the commands name a counter by its [`Counter`] or its `DropCause`,
 //! never by a string. `docs/metrics.md` says what each one counts.
 
 use std::collections::BTreeMap;
@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use tidegate_controller::Controller;
 use tidegate_dataplane::Counts;
 use tidegate_gateway::Gateway;
-use tidegate_shared::DropReason;
+use tidegate_shared::DropCause;
 
 macro_rules! counters {
     ($($counter:ident = $key:literal,)*) => {
@@ -118,7 +118,7 @@ impl Counters {
     }
 
     /// The packets that were dropped for this reason.
-    pub fn dropped(&self, reason: DropReason) -> u64 {
+    pub fn dropped(&self, reason: DropCause) -> u64 {
         self.0.get(reason.name()).copied().unwrap_or(0)
     }
 

@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::controller::{GatewayStatus, Link, Session, SessionDetail, Subscriber};
-use super::gateway::{Context, ContextDetail, Explanation, Filter, FilterGroup, Reservation};
+use super::gateway::{Context, ContextDetail, DryRunReport, Filter, FilterGroup, Reservation};
 use super::page::Page;
 
 /// An item of the list of calls. A gateway lists contexts; a controller or a relay lists sessions.
@@ -35,7 +35,7 @@ pub enum Document {
     Groups(Page<FilterGroup>),
     Filters(Page<Filter>),
     Reservations(Page<Reservation>),
-    Explain(Explanation),
+    Explain(DryRunReport),
     Gateways(Vec<GatewayStatus>),
     Links(Vec<Link>),
     /// It also answers the deletion of a subscriber, with the profile that was removed.

@@ -140,7 +140,7 @@ mirror! {
     }
 
     /// What the gateway would do with one packet, and why.
-    Explanation from tidegate_gateway::Verdict {
+    DryRunReport from tidegate_gateway::Verdict {
         /// `forwarded`, `delayed`, `ignored`, or the name of the counter of its drop.
         fate: String,
         /// The last call that the packet reaches.
@@ -177,7 +177,7 @@ pub struct MediaPath {
     pub to: Option<SocketAddr>,
     /// The fate of the peer's next packet.
     #[serde(flatten)]
-    pub explanation: Explanation,
+    pub explanation: DryRunReport,
     /// What the counters and the links add to that.
     pub notes: Vec<String>,
     pub refused: Option<RefusedSource>,

@@ -31,7 +31,7 @@ pub use controller::{
 pub use counters::{Counter, Counters};
 pub use document::{Call, CallDetail, Document};
 pub use gateway::{
-    Context, ContextDetail, Explanation, Filter, FilterGroup, MediaPath, PerDirection, Realm,
+    Context, ContextDetail, DryRunReport, Filter, FilterGroup, MediaPath, PerDirection, Realm,
     RefusedSource, Reservation, Stream, Termination, Traffic,
 };
 pub use page::{Candidate, Cursor, MAX_PAGE_ITEMS, Page, Paging};

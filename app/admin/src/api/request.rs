@@ -8,7 +8,7 @@ use std::net::SocketAddr;
 
 use clap::ValueEnum;
 use tidegate_process::log::{Level, Switch, spelling};
-use tidegate_shared::DropReason;
+use tidegate_shared::DropCause;
 
 use super::page::Paging;
 use super::parameters::{AddressFilter, InvalidRequest, Parameters, check_count};
@@ -110,7 +110,7 @@ pub struct ExplainRequest {
 pub struct CaptureRequest {
     pub call: Option<String>,
     /// Only the packets that are dropped for this reason.
-    pub reason: Option<DropReason>,
+    pub reason: Option<DropCause>,
     pub packets: usize,
     pub seconds: usize,
     /// Bytes that are kept of each frame.
@@ -188,13 +188,13 @@ impl CaptureRequest {
     pub const WHOLE_FRAME: usize = 65_535;
 
     /// The reason whose counter has this name.
-    pub fn reason_named(name: &str) -> Option<DropReason> {
-        DropReason::ALL.iter().copied().find(|reason| reason.name() == name)
+    pub fn reason_named(name: &str) -> Option<DropCause> {
+        DropCause::ALL.iter().copied().find(|reason| reason.name() == name)
     }
 
     fn read(parameters: &Parameters) -> Result<Self, InvalidRequest> {
         let reason = parameters.get_with("reason", Self::reason_named)?;
-        if let Some(reason @ (DropReason::RxOverrun | DropReason::LaterFragment)) = reason {
+        if let Some(reason @ (DropCause::RxOverrun | DropCause::LaterFragment)) = reason {
             let why = format!("the workers never get the packets of {}", reason.name());
             return Err(InvalidRequest(why));
         }
@@ -209,7 +209,7 @@ impl CaptureRequest {
 
     fn write(&self, parameters: &mut Parameters) {
         parameters.set_if_some("call", self.call.as_ref());
-        parameters.set_if_some("reason", self.reason.map(DropReason::name));
+        parameters.set_if_some("reason", self.reason.map(DropCause::name));
         parameters.set("packets", self.packets);
         parameters.set("seconds", self.seconds);
         parameters.set("snap", self.snap);

@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 use tidegate_process::log::{Level, Switch};
-use tidegate_shared::DropReason;
+use tidegate_shared::DropCause;
 use {tidegate_controller as controller, tidegate_gateway as gateway};
 
 use super::*;
@@ -32,7 +32,7 @@ fn requests() -> Vec<Request> {
         size: Some(40),
         payload: Some(vec![0x80, 0x12]),
     };
-    let reason = Some(DropReason::Policed);
+    let reason = Some(DropCause::Policed);
     let capture = CaptureRequest { call: Some(name()), reason, packets: 1, seconds: 2, snap: 74 };
     vec![
         Request::Health,
@@ -233,7 +233,7 @@ fn the_gateways_mirrors_write_what_its_reports_write() {
         senders: vec![address("192.0.2.7:5004")],
         rate: Some(2),
     });
-    assert_mirrors::<Explanation>(gateway::Verdict {
+    assert_mirrors::<DryRunReport>(gateway::Verdict {
         fate: "forwarded",
         context: None,
         steps: vec!["a gate".into()],

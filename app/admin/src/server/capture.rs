@@ -17,7 +17,8 @@ use pcap_file::pcapng::blocks::interface_statistics::{
 };
 use pcap_file::pcapng::blocks::opt_common::CommonOption;
 use socket2::Socket;
-use tidegate_dataplane::{Capture, CapturePoint, Captured};
+use tidegate_dataplane::internal::{CapturePoint, capture_point};
+use tidegate_dataplane::{Capture, Captured};
 
 use crate::api::{CaptureRequest, REPLY_TIMEOUT};
 
@@ -81,7 +82,7 @@ impl CaptureStream {
     fn block(&self, captured: &Captured, zero: Duration) -> EnhancedPacketBlock<'static> {
         let (mut data, length) = captured.frame();
         data.truncate(self.snap);
-        let (direction, comment) = match captured.sighting {
+        let (direction, comment) = match capture_point(captured) {
             CapturePoint::Received => (INBOUND, None),
             CapturePoint::Sent => (OUTBOUND, None),
             CapturePoint::Delayed => (INBOUND, Some("delayed by the shaper".into())),

@@ -7,7 +7,7 @@ use prometheus::proto::{
     self, Bucket, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType,
 };
 use tidegate_h248::transaction::Latencies;
-use tidegate_shared::DropReason;
+use tidegate_shared::DropCause;
 
 use crate::api::{Counter, GatewayLatencies, Status};
 
@@ -180,7 +180,7 @@ impl Families {
                 worker.busy_seconds,
             );
         }
-        for &reason in DropReason::ALL {
+        for &reason in DropCause::ALL {
             self.add(
                 "packets_dropped_total",
                 "Packets that were not sent on",

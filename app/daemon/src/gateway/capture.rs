@@ -56,7 +56,7 @@ impl CaptureSlot {
         }
         let context = call.as_ref().and_then(|call| call.contexts.first());
         tracing::info!(context, "a capture has started");
-        let queue = Arc::new(Capture::new(request.reason));
+        let queue = Arc::new(Capture::with_cause(request.reason));
         plane.tap(queue.clone(), call.as_ref().map(|call| &call.ports[..]));
         let (stream, lease) = CaptureStream::new(request, queue.clone(), plane.origin());
         self.0 = Some(RunningCapture { queue, lease, call });

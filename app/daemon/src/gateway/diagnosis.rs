@@ -4,7 +4,7 @@
 
 use std::time::Instant;
 
-use tidegate_admin::api::{Context, ContextDetail, Explanation, MediaPath, Stream, Traffic};
+use tidegate_admin::api::{Context, ContextDetail, DryRunReport, MediaPath, Stream, Traffic};
 use tidegate_dataplane::Probe;
 use tidegate_gateway::RealmReport;
 use tidegate_gateway::internal::refusals;
@@ -20,7 +20,7 @@ const RTP_HEADER: usize = 12;
 fn notes(
     stream: &Stream,
     others: &[&Stream],
-    explanation: &Explanation,
+    explanation: &DryRunReport,
     realms: &[RealmReport],
 ) -> Vec<String> {
     let Traffic { packets_in, filtered, not_latched, policed, too_large, .. } = stream.traffic;
@@ -61,7 +61,7 @@ impl Inspector<'_> {
                 (Some(from), Some(to)) => {
                     self.trace(&Probe { size: RTP_HEADER, ..Probe::media(from, to, stream.vlan) })
                 }
-                _ => Explanation {
+                _ => DryRunReport {
                     fate: "unknown".into(),
                     context: Some(context),
                     steps: Vec::new(),

@@ -8,7 +8,7 @@ use std::str::FromStr;
 use std::time::Instant;
 
 use tidegate_admin::api::{
-    Call, Candidate, Document, ExplainRequest, Explanation, InvalidRequest, Paging, ProbeProtocol,
+    Call, Candidate, Document, DryRunReport, ExplainRequest, InvalidRequest, Paging, ProbeProtocol,
     Search,
 };
 use tidegate_admin::server::Reply;
@@ -115,7 +115,8 @@ impl Inspector<'_> {
     }
 
     /// Runs a packet through the pipeline without sending or counting it.
-    pub(super) fn trace(&mut self, probe: &Probe) -> Explanation {
-        self.gateway.describe(&self.plane.explain(Instant::now(), probe)).into()
+    pub(super) fn trace(&mut self, probe: &Probe) -> DryRunReport {
+        let report = tidegate_dataplane::internal::dry_run(self.plane, Instant::now(), probe);
+        tidegate_gateway::internal::describe(self.gateway, &report).into()
     }
 }

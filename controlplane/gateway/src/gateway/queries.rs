@@ -7,12 +7,11 @@ use std::time::Instant;
 
 use tidegate_h248::transaction::Latencies;
 use tidegate_rsvp::SessionId;
-use tidegate_shared::{Explanation, InterfaceId, Pinhole};
+use tidegate_shared::{InterfaceId, Pinhole};
 
 use super::Gateway;
 use crate::report::{
     self, CallReport, FilterReport, GroupReport, RealmReport, ReservationReport, UsageRecord,
-    Verdict,
 };
 use crate::state::State;
 
@@ -97,11 +96,6 @@ impl Gateway {
     /// The interface that the host knows by this name.
     pub fn interface_named(&self, link: &str) -> Option<InterfaceId> {
         self.state.model.interfaces.with_link(link)
-    }
-
-    /// Puts the data plane's trace of a packet into words. Call it before anything else changes.
-    pub fn describe(&self, explanation: &Explanation) -> Verdict {
-        report::describe(explanation, &self.state.model)
     }
 
     /// The times from a request's arrival until its reply is ready, which is before it is stored.

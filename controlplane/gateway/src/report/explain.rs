@@ -7,9 +7,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use serde::Serialize;
-use tidegate_shared::{
-    Direction, DropReason, Explanation, Filter, FilterTrace, InterfaceId, Step, Verdict as Outcome,
-};
+use tidegate_shared::internal::Verdict as Outcome;
+use tidegate_shared::{Direction, DropCause, Filter, FilterTrace, InterfaceId, Step};
 
 use super::filters::filter_text;
 use crate::ids::{FlowId, FlowKind, Rtp};
@@ -119,12 +118,12 @@ impl<'a> Names<'a> {
     /// Names the setting of a stream that has caused a drop, if one has.
     fn cause(
         &self,
-        reason: DropReason,
+        reason: DropCause,
         place @ Place { termination, stream, flow }: Place<'_>,
     ) -> Option<String> {
         let plan = &stream.spec.plan;
         Some(match reason {
-            DropReason::SourceFiltered if plan.latch().is_some() => {
+            DropCause::SourceFiltered if plan.latch().is_some() => {
                 let unknown = format!(
                     "tglatch/any of {place} is NEVER, and its signalling has not shown this address"
                 );
@@ -136,24 +135,24 @@ impl<'a> Names<'a> {
                     None => unknown,
                 }
             }
-            DropReason::SourceFiltered => {
+            DropCause::SourceFiltered => {
                 format!("the source filter of {place} admits only {}", plan.source?[flow])
             }
-            DropReason::NotLatched => match stream.latched()[flow] {
+            DropCause::NotLatched => match stream.latched()[flow] {
                 Some(source) => format!("{place} is latched to {source}"),
                 None => format!(
                     "this source may not latch {place}; the port's last peer must wait for timers.port_rest"
                 ),
             },
-            DropReason::GateClosed => {
+            DropCause::GateClosed => {
                 format!("the gate is closed: the mode of {place} is {:?}", stream.spec.mode)
             }
-            DropReason::Inspected => format!("the deep inspection of {place} refuses the payload"),
-            DropReason::TooLarge => format!(
+            DropCause::Inspected => format!("the deep inspection of {place} refuses the payload"),
+            DropCause::TooLarge => format!(
                 "pacs/m of {place} allows {} bytes",
                 plan.handling.as_ref()?.largest_packet?
             ),
-            DropReason::Policed => {
+            DropCause::Policed => {
                 let buckets =
                     [plan.policer[flow].sustained, plan.policer[flow].peak].into_iter().flatten();
                 let mut limits: Vec<_> = buckets
@@ -172,7 +171,7 @@ impl<'a> Names<'a> {
                     limits.join(" and ")
                 )
             }
-            DropReason::NoDestination => match self.place_across(place) {
+            DropCause::NoDestination => match self.place_across(place) {
                 None => format!("no other termination is connected to {place}"),
                 Some(other) if other.stream.spec.ports.is_none() => format!("{other} has no Local"),
                 Some(other) if other.stream.withholds(flow) => {
@@ -186,7 +185,7 @@ impl<'a> Names<'a> {
                     other.stream.spec.mode
                 ),
             },
-            DropReason::NoRoute | DropReason::NeighbourUnresolved | DropReason::Oversize => {
+            DropCause::NoRoute | DropCause::NeighbourUnresolved | DropCause::Oversize => {
                 let other = self.place_across(place)?;
                 let link = self.link(self.model.interfaces.of_realm(other.stream.spec.plan.realm));
                 format!(
@@ -200,13 +199,13 @@ impl<'a> Names<'a> {
     }
 }
 
-fn sentence(reason: DropReason) -> String {
+fn sentence(reason: DropCause) -> String {
     let (first, rest) = reason.meaning().split_at(1);
     first.to_lowercase() + rest
 }
 
 /// Call it before the model changes, because the trace points to what was published then.
-pub(crate) fn describe(Explanation { steps, fate }: &Explanation, model: &Model) -> Verdict {
+pub(crate) fn describe(steps: &[Step], outcome: Outcome, model: &Model) -> Verdict {
     let (names, mut place) = (Names { model }, None);
     let context = |place: Place<'_>| model.contexts.context_of(place.termination.number);
     let mut describe = |step: &Step| match step {
@@ -237,7 +236,7 @@ pub(crate) fn describe(Explanation { steps, fate }: &Explanation, model: &Model)
     };
     let is_transit = matches!(steps.first(), Some(Step::Transit(_)));
     let mut steps: Vec<_> = steps.iter().filter_map(&mut describe).collect();
-    let (fate, conclusion) = match *fate {
+    let (fate, conclusion) = match outcome {
         Outcome::Relayed { from, to, dscp } => {
             ("forwarded", format!("it leaves from {from} to {to}, with DSCP {dscp}"))
         }
@@ -251,10 +250,10 @@ pub(crate) fn describe(Explanation { steps, fate }: &Explanation, model: &Model)
             "ignored",
             "it is for no realm's ports, and is not transit, so it is left to the host".into(),
         ),
-        Outcome::Dropped(reason @ (DropReason::FilteredIn | DropReason::FilteredOut)) => {
+        Outcome::Dropped(reason @ (DropCause::FilteredIn | DropCause::FilteredOut)) => {
             (reason.name(), steps.pop().unwrap_or_default())
         }
-        Outcome::Dropped(reason @ DropReason::NeighbourUnresolved) if is_transit => {
+        Outcome::Dropped(reason @ DropCause::NeighbourUnresolved) if is_transit => {
             let text = "the firewall lets it pass, but no packet has found its next hop yet";
             (reason.name(), text.into())
         }
