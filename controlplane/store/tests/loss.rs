@@ -3,6 +3,7 @@
 use std::fs;
 use std::path::Path;
 use std::process::{Command, Stdio};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use tempfile::TempDir;
@@ -10,6 +11,13 @@ use tidegate_store::{Store, internal};
 
 const LOG: &str = "state.sqlite-wal";
 const ACKNOWLEDGED: &str = "state.acknowledged";
+
+/// One test starts child processes. Until a child has executed, it shares the lock of every store
+/// that is open in another thread, and reopening that store would fail. So the tests take turns.
+fn run_alone() -> MutexGuard<'static, ()> {
+    static TURN: Mutex<()> = Mutex::new(());
+    TURN.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 fn put(store: &mut Store, key: u8) {
     store.commit(&[(vec![key], Some(vec![key; 100]))], None).unwrap();
@@ -39,6 +47,7 @@ fn verdict(directory: &Path) -> (usize, bool) {
 
 #[test]
 fn a_log_that_is_damaged_or_cut_anywhere_is_a_loss() {
+    let _alone = run_alone();
     let sound = filled();
     let log = fs::read(sound.path().join(LOG)).unwrap();
     for at in (0..log.len()).step_by(log.len() / 40).chain([log.len() - 1]) {
@@ -57,6 +66,7 @@ fn a_log_that_is_damaged_or_cut_anywhere_is_a_loss() {
 
 #[test]
 fn a_crash_between_a_commit_and_its_acknowledgement_is_no_loss() {
+    let _alone = run_alone();
     let directory = filled();
     let before = fs::read(directory.path().join(ACKNOWLEDGED)).unwrap();
     put(&mut Store::open(directory.path()).unwrap(), 20);
@@ -74,6 +84,7 @@ fn commit_for_ever(directory: &Path) -> ! {
 
 #[test]
 fn a_kill_at_any_moment_is_no_loss() {
+    let _alone = run_alone();
     if let Some(directory) = std::env::var_os("STORE_TO_COMMIT_TO") {
         commit_for_ever(directory.as_ref());
     }
@@ -103,6 +114,7 @@ fn a_kill_at_any_moment_is_no_loss() {
 
 #[test]
 fn a_store_that_counts_cannot_be_trusted_without_the_acknowledged_number() {
+    let _alone = run_alone();
     let directory = filled();
     fs::write(directory.path().join(ACKNOWLEDGED), [0; 12]).unwrap();
     assert_eq!(verdict(directory.path()), (20, true));
@@ -112,6 +124,7 @@ fn a_store_that_counts_cannot_be_trusted_without_the_acknowledged_number() {
 
 #[test]
 fn a_store_that_never_counted_is_whole_and_keeps_its_format() {
+    let _alone = run_alone();
     let directory = filled();
     let sqlite = || rusqlite::Connection::open(directory.path().join("state.sqlite")).unwrap();
     sqlite().execute_batch("DROP TABLE commits").unwrap();
@@ -124,6 +137,7 @@ fn a_store_that_never_counted_is_whole_and_keeps_its_format() {
 
 #[test]
 fn a_loss_outlasts_commits_and_starts_until_it_is_recorded() {
+    let _alone = run_alone();
     let directory = filled();
     fs::remove_file(directory.path().join(LOG)).unwrap();
     let mut store = Store::open(directory.path()).unwrap();
