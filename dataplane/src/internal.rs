@@ -35,7 +35,7 @@ pub fn injector(plane: &Dataplane) -> Injector {
     plane.injector()
 }
 
-/// Like [`crate::start`], but standing by, and on a host that need not have the realms' addresses.
+/// Like [`crate::start()`], but standing by, and on a host that need not have the realms' addresses.
 ///
 /// A standby needs the same calls as an active data plane: [`Dataplane::handle_changes`],
 /// [`Dataplane::take_events`] and [`Dataplane::maintain`].

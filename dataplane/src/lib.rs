@@ -1,6 +1,6 @@
 //! The data plane: pinned workers that filter, gate, police, mark and translate flows.
 //!
-//! [`start`] gives the control thread a [`Dataplane`], through which it publishes rules. The same
+//! [`start()`] gives the control thread a [`Dataplane`], through which it publishes rules. The same
 //! pipeline runs behind AF_XDP, behind io_uring, and in [`memory`] for tests and benchmarks.
 //! Nothing here knows H.248.
 //!

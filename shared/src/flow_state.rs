@@ -42,9 +42,7 @@ pub struct FlowState {
     pub full_at: [AtomicU64; 2],
     /// The part of `forwarded` that no worker but the owner ever writes.
     forwarded_by_owner: AtomicPacketCounts,
-    owner: AtomicU32,
-    /// When the rule's source last sent, in milliseconds on the workers' clock.
-    last_heard: AtomicU32,
+    usage: Usage,
     /// Received here and sent by the target. One count serves both terminations.
     pub forwarded: AtomicPacketCounts,
     /// Received here, and not sent.
@@ -54,6 +52,15 @@ pub struct FlowState {
     last_refusal: LastRefusal,
 }
 
+/// Who works on a flow, and when it last had a packet. They are one field of [`FlowState`], so that
+/// its public fields keep their released positions.
+#[derive(Debug, Default)]
+struct Usage {
+    owner: AtomicU32,
+    /// When the rule's source last sent, in milliseconds on the workers' clock.
+    last_heard: AtomicU32,
+}
+
 impl FlowState {
     /// Whether `worker` has the flow to itself. Ask before each charge to the buckets.
     ///
@@ -61,15 +68,15 @@ impl FlowState {
     /// once in a flow's life, up to a bucket's depth too much may pass. No count is ever lost.
     #[inline(always)]
     pub fn is_alone(&self, worker: WorkerId) -> bool {
-        let owner = self.owner.load(Relaxed);
+        let owner = self.usage.owner.load(Relaxed);
         owner == worker || (owner < SHARED && self.claim(worker))
     }
 
     #[cold]
     fn claim(&self, worker: WorkerId) -> bool {
-        let is_first = self.owner.compare_exchange(0, worker, Relaxed, Relaxed).is_ok();
+        let is_first = self.usage.owner.compare_exchange(0, worker, Relaxed, Relaxed).is_ok();
         if !is_first {
-            self.owner.fetch_or(SHARED, Relaxed);
+            self.usage.owner.fetch_or(SHARED, Relaxed);
         }
         is_first
     }
@@ -129,11 +136,11 @@ pub trait SourceNotes {
 impl SourceNotes for FlowState {
     #[inline(always)]
     fn note_heard(&self, now: Millis) {
-        self.last_heard.store(now, Relaxed);
+        self.usage.last_heard.store(now, Relaxed);
     }
 
     fn last_heard(&self) -> Millis {
-        self.last_heard.load(Relaxed)
+        self.usage.last_heard.load(Relaxed)
     }
 
     fn last_refusal(&self) -> &LastRefusal {
