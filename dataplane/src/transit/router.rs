@@ -35,7 +35,7 @@ pub(crate) enum Rewritten {
 impl Transit {
     /// Parses a frame, looks up its route and asks the firewall. A packet of a diverted protocol
     /// goes to the control thread here, and so ends with a reason like a dropped one.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn admit<'g>(
         &'g self,
         context: &TransitContext<'g>,
@@ -89,7 +89,7 @@ impl<'g> RoutedPacket<'g> {
     }
 
     /// Records the packet in the state of its connection, if it has one.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn track_connection(&self, context: &TransitContext<'_>) -> Result<(), DropReason> {
         // A packet that cannot leave must not open the way back.
         let can_leave = || self.egress().is_some() && self.packet.hop_limit > 1;
@@ -104,7 +104,7 @@ impl<'g> RoutedPacket<'g> {
     }
 
     /// Rewrites the frame for its next hop. ICMP errors and fragments go into `generated`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn rewrite(
         &self,
         context: &TransitContext<'_>,
