@@ -40,6 +40,26 @@ const LAYERS: &[(&str, &str)] = &[
     ("controlplane/rsvp", "codec node socket stored compat"),
     ("controlplane/sdp", "line fields section description bandwidth codec"),
     ("controlplane/frozen", ""),
+    (
+        "shared",
+        "atomic conditions direction drop_cause realm target policer inspection meter counts rcu \
+         seqlock packed_endpoint classifier filter_chain refusal latch source_tracking flow_state \
+         flow firewall explanation compat plane internal",
+    ),
+    (
+        "dataplane",
+        "sys allocator clock settings error handover counters packet policer egress queue capture \
+         trace express rule transit table pipeline host vlan worker backend uring xdp compile \
+         publisher memory start survey compat internal",
+    ),
+    (
+        "lab",
+        "namespace frame native tap sender phone process controller call border flows proxy scf domain",
+    ),
+    (
+        "perf",
+        "rules gateway ng decode classify pipeline filters rsvp calls sessions recovery soak wildcards peers wire suite",
+    ),
 ];
 
 #[test]
