@@ -54,11 +54,11 @@ const LAYERS: &[(&str, &str)] = &[
     ),
     (
         "lab",
-        "namespace frame native tap sender phone process controller call border flows proxy scf domain",
+        "namespace frame stack native tap sender phone process call controller border flows proxy scf domain",
     ),
     (
         "perf",
-        "rules gateway ng decode classify pipeline filters rsvp calls sessions recovery soak wildcards peers wire suite",
+        "rules gateway ng peers decode classify pipeline filters rsvp calls sessions recovery soak wildcards wire suite",
     ),
 ];
 
@@ -78,7 +78,7 @@ fn modules_import_only_the_layers_below_them() {
 fn every_crate_has_its_layers_listed() {
     let manifest = fs::read_to_string(workspace().join("Cargo.toml")).unwrap();
     let folders = (manifest.lines())
-        .filter_map(|line| line.strip_prefix("tidegate-")?.split('"').nth(1))
+        .filter_map(|line| line.split_once(" = { path = \"")?.1.split('"').next())
         .collect::<Vec<_>>();
     assert!(folders.contains(&"controlplane/gateway"));
     for folder in folders {
