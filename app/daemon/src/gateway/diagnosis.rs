@@ -40,7 +40,8 @@ fn notes(
         notes.push(format!("only {sent} of {packets_in} packet(s) were sent on"));
     }
     for (count, what) in [
-        (filtered + not_latched, "filtered out"),
+        (filtered, "filtered out"),
+        (not_latched, "from a source that has not latched"),
         (policed, "above the policer's rate"),
         (too_large, "larger than pacs/m"),
     ] {

@@ -24,9 +24,11 @@ const MAX_WARNING_LEN: usize = 2048;
 /// call.
 fn failover_error(refusal: &Refusal) -> Option<&'static str> {
     match refusal {
-        Refusal::Full | Refusal::NoGateway | Refusal::RealmDown | Refusal::GatewayTimeout => {
-            Some(SESSION_LIMIT)
-        }
+        Refusal::Full
+        | Refusal::NoGateway
+        | Refusal::Draining
+        | Refusal::RealmDown
+        | Refusal::GatewayTimeout => Some(SESSION_LIMIT),
         Refusal::Gateway(error) if error.code == ErrorCode::INSUFFICIENT_RESOURCES => {
             Some(OUT_OF_PORTS)
         }

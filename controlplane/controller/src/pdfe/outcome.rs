@@ -63,6 +63,8 @@ pub(crate) enum Refusal {
     NoPath(Text),
     #[error("no gateway is in service")]
     NoGateway,
+    #[error("no gateway is in service for new calls, because each that answers is draining")]
+    Draining,
     #[error("no gateway in service has the realms that are asked for")]
     NoRealm,
     #[error("a realm that is asked for is out of service")]

@@ -60,6 +60,12 @@ impl Pdfe {
             )
         });
         let (mut best, mut refusal) = (None::<Candidate>, Refusal::NoGateway);
+        if order.is_empty()
+            && tried.is_empty()
+            && self.gateways.iter().any(|one| one.is_draining && one.is_responsive(now))
+        {
+            refusal = Refusal::Draining;
+        }
         for gateway in order {
             let table = &self.gateways[gateway].realms;
             let Some(realms) = table.resolve(&record.spec.realms) else {
