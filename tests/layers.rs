@@ -49,7 +49,7 @@ const LAYERS: &[(&str, &str)] = &[
     (
         "dataplane",
         "sys allocator clock settings error handover counters packet policer egress queue capture \
-         trace express rule transit table pipeline host vlan worker backend uring xdp compile \
+         trace express rule transit table pipeline host vlan worker backend sockets xdp compile \
          publisher memory start survey compat internal",
     ),
     (

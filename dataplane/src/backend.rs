@@ -112,6 +112,14 @@ pub(crate) trait Backend: Send {
         false
     }
 
+    /// Stops whatever receives packets for the workers, which are about to stop.
+    fn retire(&mut self) {}
+
+    /// Whether exits given earlier may be wrong because the host's IPsec policies have changed.
+    fn take_policy_change(&mut self) -> bool {
+        false
+    }
+
     /// Finishes a handover, once the predecessor's workers have stopped.
     fn resume(&mut self) -> io::Result<()> {
         Ok(())

@@ -9,10 +9,11 @@ use tidegate_shared::internal::DryRunReport;
 
 pub use crate::capture::CapturePoint;
 pub use crate::publisher::{Availability, Injector};
-pub use crate::settings::ANY_DEVICE;
 use crate::settings::Role;
+pub use crate::settings::{ANY_DEVICE, AllSettings, SocketCalls};
 use crate::start::launch;
-use crate::{Captured, Dataplane, Probe, Settings, StartError};
+pub use crate::survey::survey_all;
+use crate::{Captured, Dataplane, InheritedFds, Probe, Settings, StartError};
 
 /// Whether a pinhole's socket is bound to this address and port, or has only just been closed.
 pub fn has_socket(plane: &Dataplane, local: SocketAddr) -> bool {
@@ -52,5 +53,28 @@ pub fn injector(plane: &Dataplane) -> Injector {
 /// A standby needs the same calls as an active data plane: [`Dataplane::handle_changes`],
 /// [`Dataplane::take_events`] and [`Dataplane::maintain`].
 pub fn start_standby(settings: &Settings, realms: &[Realm]) -> Result<Dataplane, StartError> {
-    launch(settings, realms, Role::Standby, None)
+    launch(&settings.into(), realms, Role::Standby, None)
+}
+
+/// How a data plane begins.
+pub enum Beginning {
+    /// As with [`crate::start`].
+    Active,
+    /// As with [`start_standby`].
+    Standby,
+    /// As with [`crate::take_over`].
+    Successor(InheritedFds),
+}
+
+/// Starts a data plane with the settings that have been added since the release.
+pub fn start_with(
+    settings: &AllSettings,
+    realms: &[Realm],
+    beginning: Beginning,
+) -> Result<Dataplane, StartError> {
+    match beginning {
+        Beginning::Active => launch(settings, realms, Role::Active, None),
+        Beginning::Standby => launch(settings, realms, Role::Standby, None),
+        Beginning::Successor(inherited) => launch(settings, realms, Role::Active, Some(inherited)),
+    }
 }

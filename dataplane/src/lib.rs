@@ -1,14 +1,14 @@
 //! The data plane: pinned workers that filter, gate, police, mark and translate flows.
 //!
 //! [`start()`] gives the control thread a [`Dataplane`], through which it publishes rules. The same
-//! pipeline runs behind AF_XDP, behind io_uring, and in [`memory`] for tests and benchmarks.
+//! pipeline runs behind AF_XDP, behind UDP sockets, and in [`memory`] for tests and benchmarks.
 //! Nothing here knows H.248.
 //!
 //! The modules form four layers, and each uses only those before it:
 //!
 //! 1. Values and tools: `sys`, `clock`, `packet`, `policer`, `egress`, `queue`.
 //! 2. What workers read and run: `rule`, `express`, `transit`, `table`, `pipeline`.
-//! 3. The host and the back ends: `host`, `vlan`, `worker`, `uring`, `xdp`.
+//! 3. The host and the back ends: `host`, `vlan`, `worker`, `sockets`, `xdp`.
 //! 4. The control thread's side: `compile`, `publisher`, `start`.
 //!
 //! ```
@@ -66,6 +66,7 @@ mod publisher;
 mod queue;
 mod rule;
 mod settings;
+mod sockets;
 mod start;
 mod survey;
 #[allow(unsafe_code)]
@@ -73,7 +74,6 @@ mod sys;
 mod table;
 mod trace;
 mod transit;
-mod uring;
 mod vlan;
 mod worker;
 mod xdp;

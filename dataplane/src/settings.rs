@@ -2,14 +2,15 @@
 //! module.
 
 /// The interface of a realm that is tied to none. Its sockets are bound to their addresses alone,
-/// so they receive from every device and send wherever the host's routes lead. It needs io_uring.
+/// so they receive from every device and send wherever the host's routes lead. AF_XDP cannot do that.
 ///
 /// The space keeps it apart from any real interface, and from any that a gateway's file can name.
 pub const ANY_DEVICE: &str = "any device";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum BackendChoice {
-    /// AF_XDP where the privileges and interfaces allow it, otherwise io_uring.
+    /// AF_XDP where the privileges and interfaces allow it, otherwise io_uring, and where that is
+    /// blocked too, plain sockets.
     #[default]
     Auto,
     AfXdp,
@@ -44,6 +45,37 @@ impl Settings {
             transit: TransitSettings::default(),
             may_hand_over: false,
         }
+    }
+}
+
+/// The system calls with which workers use UDP sockets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SocketCalls {
+    IoUring,
+    /// epoll, `recvmmsg` and `sendmmsg`: the back end `sockets`.
+    Plain,
+}
+
+/// The released [`Settings`], which cannot grow, and what has been added since.
+#[derive(Clone, Debug)]
+pub struct AllSettings {
+    pub released: Settings,
+    /// For when the back end is not AF_XDP. With `None` it is io_uring, unless that is blocked.
+    pub socket_calls: Option<SocketCalls>,
+}
+
+impl From<&Settings> for AllSettings {
+    fn from(settings: &Settings) -> Self {
+        let is_named = settings.backend == BackendChoice::IoUring;
+        Self { released: settings.clone(), socket_calls: is_named.then_some(SocketCalls::IoUring) }
+    }
+}
+
+impl std::ops::Deref for AllSettings {
+    type Target = Settings;
+
+    fn deref(&self) -> &Settings {
+        &self.released
     }
 }
 

@@ -1,5 +1,5 @@
 //! Starts a data plane: it checks the host, chooses a back end, starts the workers and gives the
-//! caller the [`Dataplane`]. This is the only module that names both back ends in order to run one.
+//! caller the [`Dataplane`]. This is the only module that names every back end in order to run one.
 
 use std::net::{IpAddr, UdpSocket};
 
@@ -8,14 +8,19 @@ use tidegate_shared::Realm;
 use crate::error::{no_netlink, unusable_core};
 use crate::host::{Link, Monitor, NO_INTERFACE, Netlink};
 use crate::publisher::RuleStore;
-use crate::settings::{ANY_DEVICE, Role};
+use crate::settings::{ANY_DEVICE, AllSettings, Role, SocketCalls};
 use crate::worker::Workers;
-use crate::{BackendChoice, Dataplane, InheritedFds, Settings, StartError, uring, xdp};
+use crate::{BackendChoice, Dataplane, InheritedFds, Settings, StartError, sockets, xdp};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Chosen {
+    AfXdp,
+    Sockets(SocketCalls),
+}
 
 /// What [`examine`] has found on a host that can run the data plane.
 pub(crate) struct Findings {
-    /// Never `Auto`.
-    pub(crate) backend: BackendChoice,
+    pub(crate) backend: Chosen,
     /// Names the back end, and why it was chosen.
     pub(crate) summary: String,
     pub(crate) warnings: Vec<StartError>,
@@ -24,11 +29,13 @@ pub(crate) struct Findings {
 }
 
 /// Checks what a start needs of the host, and chooses the back end. It changes nothing.
+/// `xdp_failure` is what rules AF_XDP out, if the caller knows more than a look at the host shows.
 pub(crate) fn examine(
-    settings: &Settings,
+    settings: &AllSettings,
     realms: &[Realm],
     role: Role,
     is_successor: bool,
+    xdp_failure: Option<StartError>,
 ) -> Result<Findings, StartError> {
     let cores = core_affinity::get_core_ids().unwrap_or_default();
     if let Some(&core) =
@@ -47,22 +54,9 @@ pub(crate) fn examine(
             link.xdp_program = None;
         }
     }
-    let (backend, summary) = match (settings.backend, xdp::obstacle(&links)) {
-        (BackendChoice::AfXdp, Some(problem)) => return Err(problem),
-        (BackendChoice::AfXdp, None) => (BackendChoice::AfXdp, "af-xdp, as configured".to_owned()),
-        (BackendChoice::IoUring, _) => {
-            (BackendChoice::IoUring, "io-uring, as configured".to_owned())
-        }
-        (BackendChoice::Auto, None) => (
-            BackendChoice::AfXdp,
-            "af-xdp, because the privileges and interfaces allow it".to_owned(),
-        ),
-        (BackendChoice::Auto, Some(problem)) => {
-            (BackendChoice::IoUring, format!("io-uring, because {}", problem.cause))
-        }
-    };
+    let (backend, summary) = choose(settings, xdp_failure.or_else(|| xdp::obstacle(&links)))?;
     match backend {
-        BackendChoice::AfXdp => xdp::check(settings, realms, &links, &mut warnings)?,
+        Chosen::AfXdp => xdp::check(settings, realms, &links, &mut warnings)?,
         _ if !settings.transit.interfaces.is_empty() => {
             let cause = format!("transit needs af-xdp, and the back end would be {summary}");
             return Err(StartError::new(
@@ -80,19 +74,52 @@ pub(crate) fn examine(
                 "make af-xdp possible, or give the realm a VLAN interface of the host in place of `vlan`",
             ));
         }
-        _ => uring::check()?,
+        Chosen::Sockets(_) => {}
     }
-    let untuned = Settings::new(backend, Vec::new());
-    if backend == BackendChoice::IoUring && settings.ring_size != untuned.ring_size {
+    let untuned = Settings::new(settings.backend, Vec::new());
+    if backend != Chosen::AfXdp && settings.ring_size != untuned.ring_size {
         let cause = format!("ring_size is for af-xdp, and the back end would be {summary}");
         return Err(StartError::new(cause, "remove it, or make af-xdp possible"));
     }
     Ok(Findings { backend, summary, warnings, links })
 }
 
+/// The best back end that the settings and the host allow, and a summary that says why.
+fn choose(
+    settings: &AllSettings,
+    xdp_obstacle: Option<StartError>,
+) -> Result<(Chosen, String), StartError> {
+    let without_xdp = match (settings.backend, xdp_obstacle) {
+        (BackendChoice::AfXdp, Some(problem)) => return Err(problem),
+        (BackendChoice::AfXdp, None) => return Ok((Chosen::AfXdp, "af-xdp, as configured".into())),
+        (BackendChoice::Auto, None) => {
+            let summary = "af-xdp, because the privileges and interfaces allow it";
+            return Ok((Chosen::AfXdp, summary.into()));
+        }
+        (BackendChoice::Auto, Some(problem)) => Some(problem.cause),
+        (BackendChoice::IoUring, _) => None,
+    };
+    // A seccomp profile may kill a process that so much as tries io_uring.
+    let (calls, without_io_uring) = match settings.socket_calls {
+        Some(SocketCalls::Plain) => (SocketCalls::Plain, None),
+        wanted => match sockets::io_uring_obstacle() {
+            None => (SocketCalls::IoUring, None),
+            Some(problem) if wanted.is_some() => return Err(problem),
+            Some(problem) => (SocketCalls::Plain, Some(problem.cause)),
+        },
+    };
+    let name = if calls == SocketCalls::Plain { "sockets" } else { "io-uring" };
+    let causes = Vec::from_iter(without_xdp.into_iter().chain(without_io_uring));
+    let summary = match causes.is_empty() {
+        true => format!("{name}, as configured"),
+        false => format!("{name}, because {}", causes.join(", and ")),
+    };
+    Ok((Chosen::Sockets(calls), summary))
+}
+
 /// Checks the host, chooses a back end and starts its workers.
 pub fn start(settings: &Settings, realms: &[Realm]) -> Result<Dataplane, StartError> {
-    launch(settings, realms, Role::Active, None)
+    launch(&settings.into(), realms, Role::Active, None)
 }
 
 /// Like [`start`], on a running gateway's sockets. It touches no packet until [`Dataplane::overlap`]
@@ -102,27 +129,51 @@ pub fn take_over(
     realms: &[Realm],
     inherited: InheritedFds,
 ) -> Result<Dataplane, StartError> {
-    launch(settings, realms, Role::Active, Some(inherited))
+    launch(&settings.into(), realms, Role::Active, Some(inherited))
 }
 
 pub(crate) fn launch(
-    settings: &Settings,
+    settings: &AllSettings,
     realms: &[Realm],
     role: Role,
     inherited: Option<InheritedFds>,
 ) -> Result<Dataplane, StartError> {
-    let Findings { backend, summary, warnings, links } =
-        examine(settings, realms, role, inherited.is_some())?;
+    let (is_auto, is_successor) = (settings.backend == BackendChoice::Auto, inherited.is_some());
+    let stays_on_sockets = is_auto && inherited.as_ref().is_some_and(sockets::has_made);
+    let no_xdp = stays_on_sockets
+        .then(|| StartError::new("the running gateway does not use af-xdp", "restart it"));
+    let findings = examine(settings, realms, role, is_successor, no_xdp)?;
+    let may_step_down = is_auto && !is_successor && findings.backend == Chosen::AfXdp;
+    match start_chosen(settings, realms, role, inherited, findings) {
+        // Some drivers refuse AF_XDP only when it is tried.
+        Err(failure) if may_step_down => {
+            let cure = failure.cure.clone();
+            let findings = examine(settings, realms, role, false, Some(failure.clone()));
+            let mut findings = findings.map_err(|_| failure)?;
+            findings.warnings.push(StartError::new("af-xdp would be faster", cure));
+            start_chosen(settings, realms, role, None, findings)
+        }
+        started => started,
+    }
+}
+
+fn start_chosen(
+    settings: &Settings,
+    realms: &[Realm],
+    role: Role,
+    inherited: Option<InheritedFds>,
+    Findings { backend, summary, warnings, links }: Findings,
+) -> Result<Dataplane, StartError> {
     tracing::info!("back end: {summary}");
     for warning in warnings {
         tracing::warn!("{warning}");
     }
-    let af_xdp = backend == BackendChoice::AfXdp;
+    let af_xdp = backend == Chosen::AfXdp;
     let monitor = Monitor::new(realms, af_xdp).map_err(no_netlink)?;
     let (store, contexts) = RuleStore::new(realms, &settings.transit, settings.cores.len());
     let mut workers = if inherited.is_some() { Workers::held() } else { Workers::default() };
-    let backend = match af_xdp {
-        true => xdp::start(
+    let backend = match backend {
+        Chosen::AfXdp => xdp::start(
             settings,
             realms,
             store.interface_of.clone(),
@@ -131,7 +182,9 @@ pub(crate) fn launch(
             &mut workers,
             inherited,
         )?,
-        false => uring::start(settings, realms, &links, contexts, &mut workers, inherited)?,
+        Chosen::Sockets(calls) => {
+            sockets::start(settings, calls, realms, &links, contexts, &mut workers, inherited)?
+        }
     };
     Ok(Dataplane::new(store, backend, workers, Some(monitor), links, role))
 }

@@ -9,8 +9,8 @@ use rustix::thread::CapabilitySet;
 use tidegate_shared::Realm;
 
 use crate::host::{Link, XdpModes, ethtool, xdp_modes};
-use crate::settings::Role;
-use crate::start::examine;
+use crate::settings::{AllSettings, Role, SocketCalls};
+use crate::start::{Chosen, examine};
 use crate::{BackendChoice, Settings, StartError, xdp};
 
 /// What [`survey`] found on a host that can run the gateway.
@@ -27,11 +27,20 @@ pub fn survey(
     realms: &[Realm],
     is_running: bool,
 ) -> Result<Survey, StartError> {
-    let found = examine(settings, realms, Role::Active, is_running)?;
+    survey_all(&settings.into(), realms, is_running)
+}
+
+/// Like [`survey`], with the settings that have been added since the release.
+pub fn survey_all(
+    settings: &AllSettings,
+    realms: &[Realm],
+    is_running: bool,
+) -> Result<Survey, StartError> {
+    let found = examine(settings, realms, Role::Active, is_running, None)?;
     let mut survey = Survey { facts: Vec::new(), warnings: found.warnings };
     survey.kernel(settings);
     survey.facts.push(format!("back end: {}", found.summary));
-    if found.backend == BackendChoice::AfXdp {
+    if found.backend == Chosen::AfXdp {
         let queues = found.links.iter().map(|link| survey.link(link, settings)).sum();
         survey.locked_memory(xdp::frame_memory(settings, &found.links, queues))?;
     } else {
@@ -41,6 +50,10 @@ pub fn survey(
         survey.warnings.extend(
             obstacle.map(|problem| StartError::new("af-xdp would be faster", problem.cure)),
         );
+        if found.backend == Chosen::Sockets(SocketCalls::Plain) && settings.socket_calls.is_none() {
+            let cure = "allow it in the seccomp profile, and set kernel.io_uring_disabled to 0";
+            survey.warn("io_uring would be faster".into(), cure.into());
+        }
         survey.open_files(realms);
     }
     Ok(survey)

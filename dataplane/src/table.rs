@@ -12,9 +12,8 @@ use tidegate_shared::rcu::{Slots, Writer};
 use tidegate_shared::{Policy, Realm, wide};
 
 use crate::capture::Tap;
-use crate::packet::PacketMeta;
-use crate::queue::Injected;
-use crate::queue::PacketQueue;
+use crate::packet::{Envelope, PacketMeta};
+use crate::queue::{Injected, PacketBytes, PacketQueue};
 use crate::rule::Rule;
 use crate::transit::Transit;
 
@@ -48,6 +47,24 @@ pub(crate) struct Table {
 }
 
 impl Table {
+    /// Queues a datagram for one of so many `workers`, which takes it as if it had just arrived.
+    /// Returns `false` if that worker's queue is full, or the payload is too long for it.
+    pub(crate) fn inject(
+        &self,
+        worker: usize,
+        workers: usize,
+        envelope: Envelope,
+        vlan: u16,
+        payload: &[u8],
+    ) -> bool {
+        const QUEUE: usize = 256;
+        let Some(bytes) = PacketBytes::whole(payload) else { return false };
+        let meta = PacketMeta { vlan, ..PacketMeta::without_frame(envelope, payload.len() as u16) };
+        let queues =
+            self.injected.get_or_init(|| (0..workers).map(|_| PacketQueue::new(QUEUE)).collect());
+        queues[worker].push_with(|| Injected { meta, payload: bytes })
+    }
+
     pub(crate) fn new(realms: &[Realm], transit: Option<Transit>, writer: &Writer) -> Self {
         let keys = |realm: &Realm| {
             realm

@@ -42,6 +42,15 @@ pub(crate) trait Worker {
     }
 }
 
+/// For a thread that reads what anyone may send, and needs no privilege for that.
+pub(crate) fn drop_capabilities() {
+    let none = CapabilitySet::empty();
+    let _ = set_capabilities(
+        None,
+        CapabilitySets { effective: none, permitted: none, inheritable: none },
+    );
+}
+
 struct Thread {
     core: usize,
     handle: JoinHandle<Vec<u64>>,
@@ -85,12 +94,7 @@ impl Workers {
         let body = move || {
             let pinned = core_affinity::set_for_current(core_affinity::CoreId { id: core });
             let made = if pinned { make() } else { Err(crate::error::unusable_core(core)) };
-            // It reads what anyone may send, and needs no privilege for that.
-            let none = CapabilitySet::empty();
-            let _ = set_capabilities(
-                None,
-                CapabilitySets { effective: none, permitted: none, inheritable: none },
-            );
+            drop_capabilities();
             let (worker, for_caller) = made.map_or_else(
                 |problem| (None, Err(problem)),
                 |(worker, own)| (Some(worker), Ok(own)),

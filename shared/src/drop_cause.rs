@@ -26,9 +26,9 @@ macro_rules! drop_causes {
 }
 
 drop_causes! {
-    RxOverrun "rx_overrun" "The kernel had no room in the worker's receive ring",
+    RxOverrun "rx_overrun" "The kernel had no room in the worker's receive ring, or the slow path none in its queue",
     Malformed "malformed" "A header is cut short, or its lengths disagree with the frame",
-    BadChecksum "bad_checksum" "The IPv4 header checksum is wrong, UDP over IPv6 has none, or a packet that would latch has a wrong one",
+    BadChecksum "bad_checksum" "The IPv4 header checksum is wrong, UDP over IPv6 has none, or a packet that would latch or take the slow path has a wrong one",
     Fragment "fragment" "The first fragment of a datagram for a media port",
     LaterFragment "later_fragment" "A later UDP fragment. It shows no port, so it is left to the host",
     UnknownPort "unknown_port" "The port is in a realm's range, and neither a call nor the host uses it",

@@ -72,7 +72,7 @@ fn requests_that_an_upgrade_holds_up_get_pending_and_then_their_reply() {
 #[test]
 #[ignore = "needs root and iproute2"]
 fn a_realm_whose_address_has_left_refuses_calls_and_says_so() {
-    for setup in [AF_XDP, IO_URING] {
+    for setup in [AF_XDP, IO_URING, SOCKETS] {
         let realms = tidegate_lab::Border::REALMS.replace(", \"2001:db8:a::1\"", "")
             + "[admin]\nlisten = \"127.0.0.1:9944\"\n[timers]\ncarrier_hold_down = \"300 ms\"\n";
         let mut rig = Setup { realms: &realms, ..setup }.start();

@@ -59,7 +59,7 @@ fn a_wrong_configuration_gets_its_line_and_its_cure() {
         (
             "\"auto\"",
             "\"dpdk\"",
-            "line 5: unknown variant `dpdk`, expected one of `auto`, `af-xdp`, `io-uring`",
+            "line 5: unknown variant `dpdk`, expected one of `auto`, `af-xdp`, `io-uring`, `sockets`",
         ),
         ("\"auto\"", "\"auto\"\nring_size = 0", "line 6: ring_size must be from 64 to 32768"),
         (

@@ -53,7 +53,7 @@ impl RsvpSockets {
                 for policy in &mut gateway.policies {
                     policy.rsvp = None;
                 }
-                config.dataplane.transit.diverted.clear();
+                config.dataplane.released.transit.diverted.clear();
                 let cure = "give the gateway CAP_NET_RAW, or set rsvp = \"off\" in each realm";
                 let warning = format!("RSVP is off: cannot open a raw socket: {error}; {cure}");
                 (Vec::new(), RsvpSummary::TurnedOff(warning))

@@ -4,6 +4,7 @@
 
 mod addresses;
 pub(crate) mod ethtool;
+mod ipsec;
 mod link;
 mod monitor;
 mod netdev;
@@ -13,6 +14,7 @@ mod ports;
 mod routes;
 mod solicit;
 
+pub(crate) use ipsec::IpsecPolicies;
 pub(crate) use link::{Link, NO_INTERFACE};
 pub(crate) use monitor::{Change, Monitor};
 pub use netdev::napi_ids;

@@ -261,6 +261,10 @@ fn translate<'g, 'a>(
         Exit::Link(link) if has_frame => translate_for_link(packet, route, link, None)?,
         Exit::Tagged(exit) if has_frame => translate_for_vlan(packet, route, exit)?,
         Exit::Socket(socket) => {
+            // The kernel writes a new checksum, which must not vouch for a corrupt payload.
+            if packet.checksum() != [0; 2] && !packet.is_intact() {
+                return Err(DropCause::BadChecksum);
+            }
             let traffic_class = translation.traffic_class(packet.meta);
             let hop_limit = packet.meta.hop_limit - 1;
             let payload = packet.payload_extent();

@@ -6,7 +6,7 @@
 //!
 //! The pipeline reads the published `table`, and writes only packets, flow states and counters. It
 //! knows nothing of back ends or the host. Nothing here locks, allocates or logs, and the only system
-//! call is that with which `scratch` sends a copy from a socket.
+//! call is that with which `scratch` sends a single datagram from a socket.
 
 mod admission;
 mod burst;
@@ -32,7 +32,7 @@ pub(crate) use dry_run::DryRun;
 pub use dry_run::Probe;
 pub(crate) use general::{Account, Outcome, count_queued};
 use scratch::ScratchPacket;
-pub(crate) use scratch::send_failure;
+pub(crate) use scratch::{send_at_once, send_failure};
 use shaper::Shaper;
 use tidegate_shared::rcu::Guard;
 use tidegate_shared::{DropCause, InterfaceId, WorkerId};
@@ -72,6 +72,10 @@ impl Pipeline {
             copy: ScratchPacket::default(),
             resumed: ScratchPacket::default(),
         }
+    }
+
+    pub(crate) fn table(&self) -> &Arc<Table> {
+        &self.table
     }
 
     pub(crate) fn counters(&self) -> &WorkerCounters {

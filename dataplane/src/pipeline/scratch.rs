@@ -92,18 +92,23 @@ impl<'g> Output<'g> for ScratchBurst<'_> {
         send: SocketSend<'g>,
         _: Option<Account<'g>>,
     ) -> Result<Outcome, DropCause> {
-        let SocketSend { socket, translation, traffic_class, hop_limit, payload } = send;
-        let (wide_class, hops) = (i32::from(traffic_class), i32::from(hop_limit));
-        let controls = match translation.ipv6 {
-            true => [ControlMessage::Ipv6TClass(&wide_class), ControlMessage::Ipv6HopLimit(&hops)],
-            false => [ControlMessage::Ipv4Tos(&traffic_class), ControlMessage::Ipv4Ttl(&hops)],
-        };
-        let payload = [IoSlice::new(&self.packet.bytes[payload.start..payload.end])];
-        let to = SockaddrStorage::from(translation.to());
-        match sendmsg(socket.as_raw_fd(), &payload, &controls, MsgFlags::MSG_DONTWAIT, Some(&to)) {
-            Ok(_) => Ok(Outcome::Sent),
-            Err(errno) => Err(send_failure(errno)),
-        }
+        send_at_once(send, &self.packet.bytes)
+    }
+}
+
+/// Sends a payload that lies in `buffer`, with a system call of its own that does not block.
+pub(crate) fn send_at_once(send: SocketSend<'_>, buffer: &[u8]) -> Result<Outcome, DropCause> {
+    let SocketSend { socket, translation, traffic_class, hop_limit, payload } = send;
+    let (wide_class, hops) = (i32::from(traffic_class), i32::from(hop_limit));
+    let controls = match translation.ipv6 {
+        true => [ControlMessage::Ipv6TClass(&wide_class), ControlMessage::Ipv6HopLimit(&hops)],
+        false => [ControlMessage::Ipv4Tos(&traffic_class), ControlMessage::Ipv4Ttl(&hops)],
+    };
+    let payload = [IoSlice::new(&buffer[payload.start..payload.end])];
+    let to = SockaddrStorage::from(translation.to());
+    match sendmsg(socket.as_raw_fd(), &payload, &controls, MsgFlags::MSG_DONTWAIT, Some(&to)) {
+        Ok(_) => Ok(Outcome::Sent),
+        Err(errno) => Err(send_failure(errno)),
     }
 }
 

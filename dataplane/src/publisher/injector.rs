@@ -10,12 +10,9 @@ use tidegate_shared::{Pinhole, Realm};
 
 use super::Dataplane;
 use crate::backend::WorkerWaker;
-use crate::packet::{Envelope, PacketMeta};
-use crate::queue::{Injected, PacketBytes, PacketQueue};
+use crate::packet::Envelope;
 use crate::table::Table;
 
-/// Datagrams that may wait for one worker.
-const QUEUE: usize = 256;
 const HOP_LIMIT: u8 = 64;
 
 /// Hands datagrams to the workers from any thread.
@@ -47,9 +44,8 @@ impl Injector {
     /// Returns `false` if the queue is full, the payload is over 2048 bytes, the realm is unknown, or
     /// the two addresses are of different families.
     pub fn inject(&self, source: SocketAddr, pinhole: Pinhole, payload: &[u8]) -> bool {
-        let (Some(&vlan), Some(bytes), Some(worker)) = (
+        let (Some(&vlan), Some(worker)) = (
             self.vlans.get(usize::from(pinhole.realm)),
-            PacketBytes::whole(payload),
             usize::from(pinhole.port / 2).checked_rem(self.workers),
         ) else {
             return false;
@@ -59,10 +55,7 @@ impl Injector {
             return false;
         }
         let envelope = Envelope { from: source, to, traffic_class: 0, hop_limit: HOP_LIMIT };
-        let meta = PacketMeta { vlan, ..PacketMeta::without_frame(envelope, payload.len() as u16) };
-        let new_queues = || (0..self.workers).map(|_| PacketQueue::new(QUEUE)).collect();
-        let queue = &self.table.injected.get_or_init(new_queues)[worker];
-        let is_queued = queue.push_with(|| Injected { meta, payload: bytes });
+        let is_queued = self.table.inject(worker, self.workers, envelope, vlan, payload);
         if is_queued && let Some(wake) = &self.waker {
             wake(worker);
         }

@@ -188,6 +188,7 @@ impl Dataplane {
         if now >= self.next_tick {
             self.next_tick = now + TICK;
             self.backend.tick(now);
+            self.reroute_again |= self.backend.take_policy_change();
             self.workers.watch();
             self.backend.wake_workers();
         }
@@ -355,6 +356,7 @@ impl Dataplane {
 
     /// Stops the workers for good, and gives what a successor needs to go on with their rings.
     pub fn retire(&mut self) -> RingStates {
+        self.backend.retire();
         self.workers.stop(|| self.backend.wake_workers())
     }
 

@@ -1,38 +1,36 @@
 //! A batch of datagrams from sockets, as the pipeline sees it.
 //!
 //! The kernel has read the headers, so the buffers hold only payloads. What the pipeline sends is
-//! collected here, leaves with one system call, and is counted once the kernel has answered.
+//! collected here, leaves together, and is counted once the kernel has answered.
 
 use std::io;
 use std::os::fd::{AsFd, RawFd};
 use std::sync::Arc;
 
 use hashbrown::HashMap;
-use io_uring::types::RecvMsgOut;
 use socket2::Socket;
 use tidegate_shared::{DropCause, Pinhole, wide};
 
-use super::receiver::{Filled, Receiver};
-use super::sender::{Outgoing, Sender};
+use super::calls::{Arrival, Filled, Outgoing, Receiver, Sender};
 use crate::counters::WorkerCounters;
 use crate::packet::{Extent, Framing, PacketBuffer, PacketMeta, header_length};
 use crate::pipeline::{Account, Outcome, Output, Received, SocketSend, count_queued, send_failure};
 
-/// Datagrams sent with one system call.
+/// The most datagrams that are sent together.
 pub(super) const BATCH: usize = 64;
 
 /// A socket on which a worker receives.
 pub(super) struct Listener {
     /// Held until the receive ends, so that its number cannot be reused before then.
-    _socket: Arc<Socket>,
-    pinhole: Pinhole,
+    pub(super) socket: Arc<Socket>,
+    pub(super) pinhole: Pinhole,
     /// The control thread has given the socket up, so its receive is not started again.
     pub(super) forgotten: bool,
 }
 
 impl Listener {
     pub(super) fn new(socket: Arc<Socket>, pinhole: Pinhole) -> Self {
-        Self { _socket: socket, pinhole, forgotten: false }
+        Self { socket, pinhole, forgotten: false }
     }
 }
 
@@ -42,8 +40,8 @@ struct QueuedSend<'g> {
     account: Option<Account<'g>>,
 }
 
-pub(super) struct DatagramBurst<'g> {
-    receiver: &'g mut Receiver,
+pub(super) struct DatagramBurst<'g, R> {
+    receiver: &'g mut R,
     listeners: &'g HashMap<RawFd, Listener>,
     /// At most [`BATCH`] buffers, each with the socket that filled it.
     received: &'g [(RawFd, Filled)],
@@ -52,10 +50,10 @@ pub(super) struct DatagramBurst<'g> {
     sends: [Option<QueuedSend<'g>>; BATCH],
 }
 
-impl<'g> DatagramBurst<'g> {
+impl<'g, R: Receiver> DatagramBurst<'g, R> {
     #[inline]
     pub(super) fn new(
-        receiver: &'g mut Receiver,
+        receiver: &'g mut R,
         listeners: &'g HashMap<RawFd, Listener>,
         received: &'g [(RawFd, Filled)],
     ) -> Self {
@@ -64,7 +62,11 @@ impl<'g> DatagramBurst<'g> {
     }
 
     /// Sends what the pipeline has queued, and counts each datagram as forwarded or unsent.
-    pub(super) fn flush(&self, sender: &mut Sender, counters: &WorkerCounters) -> io::Result<()> {
+    pub(super) fn flush(
+        &self,
+        sender: &mut impl Sender,
+        counters: &WorkerCounters,
+    ) -> io::Result<()> {
         let slots = || self.received.iter().zip(&self.sends);
         let queued =
             || slots().filter_map(|((_, filled), queued)| Some((filled, queued.as_ref()?)));
@@ -82,7 +84,7 @@ impl<'g> DatagramBurst<'g> {
     }
 }
 
-impl Received for DatagramBurst<'_> {
+impl<R: Receiver> Received for DatagramBurst<'_, R> {
     const FRAMING: Framing = Framing::Payload;
 
     fn len(&self) -> usize {
@@ -98,19 +100,19 @@ impl Received for DatagramBurst<'_> {
     fn parse(&mut self, index: usize, meta: &mut PacketMeta) -> Result<(), DropCause> {
         let (fd, filled) = &self.received[index];
         let pinhole = self.listeners.get(fd).ok_or(DropCause::UnknownPort)?.pinhole;
-        let message = self.receiver.message(filled).ok_or(DropCause::Malformed)?;
-        if message.is_payload_truncated() {
+        let arrival = self.receiver.arrival(filled).ok_or(DropCause::Malformed)?;
+        if arrival.is_truncated {
             return Err(DropCause::Oversize);
         }
-        *meta = describe(pinhole, &message).ok_or(DropCause::Malformed)?;
+        *meta = describe(pinhole, &arrival).ok_or(DropCause::Malformed)?;
         // The payload is the last thing that the kernel wrote.
-        let end = filled.length();
+        let end = filled.length;
         self.extents[index] = Extent { start: end.saturating_sub(meta.payload_length.into()), end };
         Ok(())
     }
 }
 
-impl<'g> Output<'g> for DatagramBurst<'g> {
+impl<'g, R: Receiver> Output<'g> for DatagramBurst<'g, R> {
     #[inline]
     fn send_datagram(
         &mut self,
@@ -125,15 +127,15 @@ impl<'g> Output<'g> for DatagramBurst<'g> {
 
 /// Reads a datagram's source from the address that the kernel gave, and the rest of its headers from
 /// the control messages.
-fn describe(pinhole: Pinhole, message: &RecvMsgOut<'_>) -> Option<PacketMeta> {
+pub(super) fn describe(pinhole: Pinhole, arrival: &Arrival<'_>) -> Option<PacketMeta> {
     // sockaddr_in and sockaddr_in6 both have the port at 2; the address is at 4 or at 8.
-    let name = message.name_data();
+    let name = arrival.name;
     let ipv6 = pinhole.address.is_ipv6();
     let source = match ipv6 {
         true => *name.get(8..)?.first_chunk()?,
         false => wide((*name.get(4..)?.first_chunk::<4>()?).into()),
     };
-    let payload_length = u16::try_from(message.payload_data().len()).ok()?;
+    let payload_length = u16::try_from(arrival.payload_length).ok()?;
     let mut meta = PacketMeta {
         source,
         source_port: u16::from_be_bytes(*name.get(2..)?.first_chunk()?),
@@ -146,8 +148,7 @@ fn describe(pinhole: Pinhole, message: &RecvMsgOut<'_>) -> Option<PacketMeta> {
     };
     // Both control messages hold at most an int, so each takes the same room.
     const HEADER: usize = size_of::<libc::cmsghdr>();
-    for control in message.control_data().chunks((HEADER + 4).next_multiple_of(size_of::<usize>()))
-    {
+    for control in arrival.control.chunks((HEADER + 4).next_multiple_of(size_of::<usize>())) {
         let int = |at: usize| Some(i32::from_ne_bytes(*control.get(at..)?.first_chunk()?));
         match (ipv6, int(std::mem::offset_of!(libc::cmsghdr, cmsg_type))?) {
             (false, libc::IP_TOS) => meta.traffic_class = *control.get(HEADER)?,
@@ -173,7 +174,8 @@ mod tests {
     use super::*;
     use crate::Counts;
     use crate::packet::Translation;
-    use crate::uring::receiver::Event;
+    use crate::sockets::calls::Event;
+    use crate::sockets::uring::{UringReceiver, UringSender};
 
     const TIMEOUT: Option<Duration> = Some(Duration::from_secs(10));
 
@@ -187,8 +189,8 @@ mod tests {
         let (socket, wakeup) = (Arc::new(Socket::from(own)), EventFd::new().unwrap());
         let listeners =
             HashMap::from([(socket.as_raw_fd(), Listener::new(socket.clone(), pinhole))]);
-        let mut receiver = Receiver::new(wakeup.as_raw_fd(), false).unwrap();
-        receiver.listen(socket.as_raw_fd()).unwrap();
+        let mut receiver = UringReceiver::new(wakeup.as_raw_fd(), false).unwrap();
+        receiver.listen(socket.as_fd()).unwrap();
         phone.send_to(b"hello", local).unwrap();
         phone.set_read_timeout(TIMEOUT).unwrap();
         let mut received = Vec::new();
@@ -217,7 +219,7 @@ mod tests {
 
         let (counters, mut before, mut after) = Default::default();
         WorkerCounters::add_to(&counters, &mut before);
-        burst.flush(&mut Sender::new().unwrap(), &counters).unwrap();
+        burst.flush(&mut UringSender::new().unwrap(), &counters).unwrap();
         counters.add_to(&mut after);
         (phone, before, after)
     }

@@ -1,15 +1,20 @@
-//! The io_uring back end, which has an ordinary UDP socket for each pinhole and needs no privilege.
-//! The kernel does the routing, the neighbours and the checksums.
+//! The back ends `io-uring` and `sockets`, which have an ordinary UDP socket for each pinhole and
+//! need no privilege. The kernel does the routing, the neighbours and the checksums. The two differ
+//! only in the system calls of their workers, which `calls` describes.
 //!
 //! This file is the control thread's side: it owns the sockets, and tells the workers which to
 //! receive on.
 
 mod burst;
+mod calls;
+#[allow(unsafe_code)]
+mod message;
+mod open;
+#[allow(unsafe_code)]
+mod plain;
 mod reattach;
-#[allow(unsafe_code)]
-mod receiver;
-#[allow(unsafe_code)]
-mod sender;
+mod slow_path;
+mod uring;
 mod worker;
 
 use std::collections::VecDeque;
@@ -23,15 +28,20 @@ use crossbeam::channel::{Sender, unbounded};
 use hashbrown::HashMap;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use open::open_socket;
+use plain::{PlainReceiver, PlainSender};
 use reattach::Rebinding;
+pub(crate) use slow_path::SlowPath;
 use socket2::{Domain, Socket, Type};
 use tidegate_shared::{InterfaceId, Pinhole, Realm};
-use worker::{Command, UringWorker};
+use uring::{UringReceiver, UringSender};
+use worker::{Command, SocketWorker};
 
 use crate::backend::{Backend, BurstHook, Reattachment, WorkerWaker};
 use crate::egress::Exit;
 use crate::host::{Change, Link, NO_INTERFACE, Routes};
-use crate::sys::{get_option, set_option};
+use crate::settings::SocketCalls;
+use crate::sys::get_option;
 use crate::worker::{WorkerContext, Workers};
 use crate::{HandoverFds, InheritedFds, Settings, StartError};
 
@@ -39,12 +49,8 @@ use crate::{HandoverFds, InheritedFds, Settings, StartError};
 /// the port again without waiting for the kernel to release it.
 const LINGER: Duration = Duration::from_secs(2);
 const MAX_LINGERING: usize = 256;
-/// Send without DF, never fragment, and ignore ICMP about the path MTU, as AF_XDP does.
-const PMTUDISC_INTERFACE: i32 = 4;
-/// The same, but fragment what the device cannot carry. The routes may lead into a tunnel.
-const PMTUDISC_OMIT: i32 = 5;
-
-/// Names a descriptor that only shows which back end the inherited descriptors are from.
+/// Names a descriptor that only shows that the inherited ones are these sockets, and not AF_XDP's.
+/// Both back ends use it, so an upgrade can change from one to the other.
 const MARK: &str = "io-uring back end";
 
 /// A socket, or a weak reference to one, and the index of the interface that it is bound to.
@@ -72,7 +78,7 @@ impl Mailbox {
     }
 }
 
-struct IoUring {
+struct Sockets {
     realms: Vec<Realm>,
     /// For each realm, its interface.
     links: Vec<Link>,
@@ -90,7 +96,7 @@ struct IoUring {
 fn unavailable(error: io::Error) -> StartError {
     StartError::new(
         format!("io_uring is not available: {error}"),
-        "use Linux 6.1 or later, set the sysctl kernel.io_uring_disabled to 0, and allow io_uring in any seccomp profile",
+        "use Linux 6.1 or later, set the sysctl kernel.io_uring_disabled to 0, and allow io_uring in any seccomp profile, or set backend = \"sockets\"",
     )
 }
 
@@ -99,12 +105,48 @@ fn is_interface_removed(error: &io::Error) -> bool {
     error.raw_os_error() == Some(libc::ENODEV)
 }
 
-pub(crate) fn check() -> Result<(), StartError> {
-    receiver::new_ring().map(drop).map_err(unavailable)
+/// What keeps io_uring from being used, if anything does.
+pub(crate) fn io_uring_obstacle() -> Option<StartError> {
+    uring::new_ring().err().map(unavailable)
+}
+
+/// Whether the process that these descriptors are from runs on one of these back ends.
+pub(crate) fn has_made(inherited: &InheritedFds) -> bool {
+    inherited.0.contains_key(MARK)
+}
+
+/// Starts one worker, and gives the way to it.
+fn spawn(
+    workers: &mut Workers,
+    core: usize,
+    context: WorkerContext,
+    calls: SocketCalls,
+    busy_poll: bool,
+) -> Result<Mailbox, StartError> {
+    let no_files = |error: io::Error| {
+        StartError::new(format!("cannot start a worker: {error}"), "raise `ulimit -n`")
+    };
+    let flags = EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK;
+    let wakeup = Arc::new(EventFd::from_flags(flags).map_err(|errno| no_files(errno.into()))?);
+    let ((commands, inbox), own_wakeup) = (unbounded(), wakeup.clone());
+    match calls {
+        SocketCalls::IoUring => workers.spawn(core, context, move || {
+            let receiver =
+                UringReceiver::new(own_wakeup.as_raw_fd(), busy_poll).map_err(unavailable)?;
+            let sender = UringSender::new().map_err(unavailable)?;
+            Ok((SocketWorker::new(receiver, sender, inbox, own_wakeup), ()))
+        }),
+        SocketCalls::Plain => workers.spawn(core, context, move || {
+            let receiver = PlainReceiver::new(own_wakeup.as_fd()).map_err(no_files)?;
+            Ok((SocketWorker::new(receiver, PlainSender::new(), inbox, own_wakeup), ()))
+        }),
+    }?;
+    Ok(Mailbox { commands, wakeup })
 }
 
 pub(crate) fn start(
     settings: &Settings,
+    calls: SocketCalls,
     realms: &[Realm],
     links: &[Link],
     contexts: Vec<WorkerContext>,
@@ -119,7 +161,7 @@ pub(crate) fn start(
     {
         tracing::info!("the limit of {hard} open files allows about {} calls with RTCP", hard / 4);
     }
-    let mut backend = IoUring {
+    let mut backend = Sockets {
         realms: realms.to_vec(),
         links: realms
             .iter()
@@ -135,20 +177,14 @@ pub(crate) fn start(
         rebinding: None,
     };
     for (context, &core) in contexts.into_iter().zip(&settings.cores) {
-        let ((commands, inbox), busy_poll) = (unbounded(), settings.busy_poll);
-        let spawned = workers.spawn(core, context, move || {
-            let flags = EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK;
-            let wakeup =
-                Arc::new(EventFd::from_flags(flags).map_err(|errno| unavailable(errno.into()))?);
-            Ok((UringWorker::new(inbox, wakeup.clone(), busy_poll).map_err(unavailable)?, wakeup))
-        });
-        let wakeup = spawned.inspect_err(|_| _ = workers.stop(|| backend.wake_workers()))?;
-        backend.mailboxes.push(Mailbox { commands, wakeup });
+        let spawned = spawn(workers, core, context, calls, settings.busy_poll);
+        let mailbox = spawned.inspect_err(|_| _ = workers.stop(|| backend.wake_workers()))?;
+        backend.mailboxes.push(mailbox);
     }
     Ok(Box::new(backend))
 }
 
-impl IoUring {
+impl Sockets {
     fn name(&self, pinhole: Pinhole) -> String {
         format!("socket {pinhole} on {}", self.links[usize::from(pinhole.realm)].name)
     }
@@ -171,33 +207,15 @@ impl IoUring {
     }
 
     fn bind(&mut self, pinhole: Pinhole) -> io::Result<Socket> {
-        use libc::*;
         let index = self.index(pinhole);
         // The predecessor's socket may be of an interface that was removed.
         if !self.inherited.0.is_empty()
             && let Some(socket) = self.inherited.0.remove(&self.name(pinhole))
-            && get_option::<u32>(&socket, SOL_SOCKET, SO_BINDTOIFINDEX)? == index
+            && get_option::<u32>(&socket, libc::SOL_SOCKET, libc::SO_BINDTOIFINDEX)? == index
         {
             return Ok(socket.into());
         }
-        let address = pinhole.socket_address();
-        let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
-        check_spare_files(&socket)?;
-        // FREEBIND covers a standby's addresses, and one that is being checked for duplicates.
-        let (level, switches, discovery) = match pinhole.address {
-            IpAddr::V4(_) => (IPPROTO_IP, [IP_RECVTOS, IP_RECVTTL, IP_FREEBIND], IP_MTU_DISCOVER),
-            IpAddr::V6(_) => (
-                IPPROTO_IPV6,
-                [IPV6_RECVTCLASS, IPV6_RECVHOPLIMIT, IPV6_FREEBIND],
-                IPV6_MTU_DISCOVER,
-            ),
-        };
-        switches.into_iter().try_for_each(|option| set_option(&socket, level, option, 1))?;
-        let mode = if index == NO_INTERFACE { PMTUDISC_OMIT } else { PMTUDISC_INTERFACE };
-        set_option(&socket, level, discovery, mode)?;
-        set_option(&socket, SOL_SOCKET, SO_BINDTOIFINDEX, index)?;
-        socket.bind(&address.into())?;
-        Ok(socket)
+        open_socket(pinhole, index)
     }
 
     /// Gives a pinhole a new socket, on which a worker receives.
@@ -255,18 +273,7 @@ impl IoUring {
     }
 }
 
-/// Refuses a socket that has one of the last descriptors, which are kept for the operator's commands
-/// and the store. The kernel gives out the lowest free number, so the number tells how many are open.
-fn check_spare_files(socket: &Socket) -> io::Result<()> {
-    const SPARE_FILES: u64 = 32;
-    let (limit, _) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    match u64::try_from(socket.as_raw_fd()) {
-        Ok(number) if number + SPARE_FILES < limit => Ok(()),
-        _ => Err(io::Error::from_raw_os_error(libc::EMFILE)),
-    }
-}
-
-impl Backend for IoUring {
+impl Backend for Sockets {
     fn open(&mut self, pinhole: Pinhole) -> io::Result<()> {
         let pinhole = self.key(pinhole);
         if self.sockets.contains_key(&pinhole) {

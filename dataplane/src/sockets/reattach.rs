@@ -8,7 +8,7 @@ use std::os::fd::AsRawFd;
 
 use tidegate_shared::{InterfaceId, Pinhole, Realm};
 
-use super::IoUring;
+use super::Sockets;
 use super::worker::Command;
 use crate::StartError;
 use crate::backend::Reattachment;
@@ -38,7 +38,7 @@ impl Rebinding {
     }
 }
 
-impl IoUring {
+impl Sockets {
     pub(super) fn rebind_some(&mut self) -> Reattachment {
         let Some(mut rebinding) = self.rebinding.take() else {
             return Reattachment::Done(Vec::new());

@@ -1,8 +1,8 @@
-//! The loop of an io_uring worker. It sleeps until datagrams come or the control thread has a
+//! The loop of a worker on sockets. It sleeps until datagrams come or the control thread has a
 //! command, and runs the pipeline over what has arrived. It holds no policy.
 
 use std::io;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,8 +14,7 @@ use socket2::Socket;
 use tidegate_shared::Pinhole;
 
 use super::burst::{BATCH, DatagramBurst, Listener};
-use super::receiver::{BUFFERS, Event, Filled, Receiver};
-use super::sender::Sender;
+use super::calls::{BUFFERS, Event, Filled, Receiver, Sender};
 use crate::backend::BurstHook;
 use crate::worker::{Worker, WorkerContext};
 
@@ -26,9 +25,9 @@ pub(super) enum Command {
     SetHook(BurstHook),
 }
 
-pub(super) struct UringWorker {
-    receiver: Receiver,
-    sender: Sender,
+pub(super) struct SocketWorker<R, S> {
+    receiver: R,
+    sender: S,
     inbox: Inbox<Command>,
     wakeup: Arc<EventFd>,
     listeners: HashMap<RawFd, Listener>,
@@ -37,22 +36,18 @@ pub(super) struct UringWorker {
     hook: Option<BurstHook>,
 }
 
-impl UringWorker {
-    pub(super) fn new(
-        inbox: Inbox<Command>,
-        wakeup: Arc<EventFd>,
-        busy_poll: bool,
-    ) -> io::Result<Self> {
-        Ok(Self {
-            receiver: Receiver::new(wakeup.as_raw_fd(), busy_poll)?,
-            sender: Sender::new()?,
+impl<R: Receiver, S: Sender> SocketWorker<R, S> {
+    pub(super) fn new(receiver: R, sender: S, inbox: Inbox<Command>, wakeup: Arc<EventFd>) -> Self {
+        Self {
+            receiver,
+            sender,
             inbox,
             wakeup,
             listeners: HashMap::new(),
             received: Vec::with_capacity(BUFFERS.into()),
             ended: Vec::with_capacity(BUFFERS.into()),
             hook: None,
-        })
+        }
     }
 
     fn forward(&mut self, context: &mut WorkerContext) -> io::Result<()> {
@@ -72,14 +67,17 @@ impl UringWorker {
     fn handle(&mut self, command: Command) -> io::Result<()> {
         match command {
             Command::Listen(socket, pinhole) => {
-                let fd = socket.as_raw_fd();
-                self.listeners.insert(fd, Listener::new(socket, pinhole));
-                self.receiver.listen(fd)
+                self.receiver.listen(socket.as_fd())?;
+                self.listeners.insert(socket.as_raw_fd(), Listener::new(socket, pinhole));
+                Ok(())
             }
-            Command::Forget(fd) => {
-                self.listeners.entry(fd).and_modify(|listener| listener.forgotten = true);
-                self.receiver.cancel(fd)
-            }
+            Command::Forget(fd) => match self.listeners.get_mut(&fd) {
+                Some(listener) if !listener.forgotten => {
+                    listener.forgotten = true;
+                    self.receiver.cancel(listener.socket.as_fd())
+                }
+                _ => Ok(()),
+            },
             Command::SetHook(hook) => {
                 self.hook = Some(hook);
                 Ok(())
@@ -88,7 +86,7 @@ impl UringWorker {
     }
 }
 
-impl Worker for UringWorker {
+impl<R: Receiver, S: Sender> Worker for SocketWorker<R, S> {
     fn turn(&mut self, context: &mut WorkerContext) -> io::Result<()> {
         let due =
             context.pipeline.next_due().map(|due| Duration::from_nanos(due.nanoseconds() + 1));
@@ -106,7 +104,9 @@ impl Worker for UringWorker {
         }
         for fd in self.ended.drain(..) {
             match self.listeners.get(&fd) {
-                Some(listener) if !listener.forgotten => self.receiver.listen(fd)?,
+                Some(listener) if !listener.forgotten => {
+                    self.receiver.listen(listener.socket.as_fd())?
+                }
                 _ => drop(self.listeners.remove(&fd)),
             }
         }

@@ -55,7 +55,8 @@ use tidegate_shared::{DropCause, InterfaceId, Pinhole, Realm};
 use crate::backend::{Backend, Reattachment};
 use crate::egress::Exit;
 use crate::error::no_netlink;
-use crate::host::{Change, HostPorts, Link, Paths};
+use crate::host::{Change, HostPorts, IpsecPolicies, Link, NO_INTERFACE, Paths};
+use crate::sockets::SlowPath;
 use crate::transit::Fib;
 use crate::vlan::Vlans;
 use crate::worker::{WorkerContext, Workers};
@@ -68,6 +69,9 @@ struct AfXdp {
     interface_of: Vec<u16>,
     paths: Paths,
     host_ports: HostPorts,
+    /// `None` on a kernel without IPsec.
+    ipsec: Option<IpsecPolicies>,
+    slow_path: SlowPath,
     router: Option<Router>,
     vlans: Vlans,
     /// Lets the workers sleep, whatever the settings say.
@@ -89,6 +93,16 @@ pub(crate) fn start(
     mut inherited: Option<InheritedFds>,
 ) -> Result<Box<dyn Backend>, StartError> {
     let mut paths = Paths::new(links.clone()).map_err(no_netlink)?;
+    let untagged = Vec::from_iter(realms.iter().filter(|realm| realm.vlan.is_none()).cloned());
+    let ipsec = IpsecPolicies::new(&untagged).map_err(|error| {
+        StartError::new(
+            format!("cannot read the host's IPsec policies: {error}"),
+            "allow this process AF_NETLINK sockets and CAP_NET_ADMIN",
+        )
+    })?;
+    let table = contexts.first().map(|context| context.pipeline.table().clone());
+    let table = table.ok_or_else(|| StartError::new("there is no worker", "list a core"))?;
+    let slow_path = SlowPath::new(table, contexts.len(), inherited.as_mut());
     let routes = |link: &Link| settings.transit.interfaces.contains(&link.name);
     let router = links
         .iter()
@@ -122,6 +136,8 @@ pub(crate) fn start(
         interface_of,
         paths,
         host_ports: HostPorts::default(),
+        ipsec,
+        slow_path,
         router,
         vlans,
         is_standby,
@@ -142,6 +158,37 @@ impl AfXdp {
         self.bindings().map_or(self.drops_before_attempt, |bindings| bindings.receive_drops())
     }
 
+    /// Leaves a pinhole to the kernel, in both directions.
+    fn exit_through_kernel(&mut self, from: Pinhole) -> Exit {
+        let interface = usize::from(self.interface_of[usize::from(from.realm)]);
+        let index = self.paths.links()[interface].index;
+        // A stream that only receives sends no RTP, so the exit of its RTCP must do this for both.
+        let [rtp, rtcp] = [from.port & !1, from.port | 1].map(|port| Pinhole { port, ..from });
+        let mut exit = Exit::Unreachable;
+        for pinhole in [rtp, rtcp] {
+            let steering = &mut self.steering[interface];
+            // A source that the controller has set is no pinhole, and nothing would close its socket.
+            if index == NO_INTERFACE
+                || !(steering.is_open(pinhole) || self.slow_path.holds(pinhole))
+            {
+                continue;
+            }
+            match self.slow_path.socket(pinhole, index) {
+                Ok(socket) => {
+                    // The program passes what comes for a port that is not open and has a socket.
+                    steering.set_open(pinhole, false);
+                    if pinhole == from {
+                        exit = Exit::Socket(socket);
+                    }
+                }
+                Err(error) => {
+                    tracing::error!("{pinhole} is under IPsec, and has no socket: {error}")
+                }
+            }
+        }
+        exit
+    }
+
     fn steering(&mut self, pinhole: Pinhole) -> &mut Steering {
         &mut self.steering[usize::from(self.interface_of[usize::from(pinhole.realm)])]
     }
@@ -153,7 +200,9 @@ impl Backend for AfXdp {
             return Ok(());
         }
         // The program would take this port's packets from a socket of the host.
-        if self.host_ports.is_taken(pinhole.socket_address(), Instant::now()) {
+        if !self.slow_path.holds(pinhole)
+            && self.host_ports.is_taken(pinhole.socket_address(), Instant::now())
+        {
             return Err(io::ErrorKind::AddrInUse.into());
         }
         self.steering(pinhole).set_open(pinhole, true);
@@ -163,10 +212,17 @@ impl Backend for AfXdp {
     fn close(&mut self, pinhole: Pinhole) {
         if !self.vlans.is_tagged(pinhole.realm) {
             self.steering(pinhole).set_open(pinhole, false);
+            self.slow_path.close(pinhole);
         }
     }
 
     fn exit(&mut self, from: Pinhole, own: IpAddr, to: IpAddr) -> Exit {
+        if !self.vlans.is_tagged(from.realm)
+            && let Some(ipsec) = &mut self.ipsec
+            && ipsec.may_cover(from.address, from.port, to)
+        {
+            return self.exit_through_kernel(from);
+        }
         let tagged = self.vlans.exit(from.realm, own, to, self.paths.links());
         tagged
             .unwrap_or_else(|| self.paths.exit(self.interface_of[usize::from(from.realm)], own, to))
@@ -247,15 +303,27 @@ impl Backend for AfXdp {
     }
 
     fn export_fds(&self) -> HandoverFds {
-        self.bindings().map_or_else(HandoverFds::new, |bindings| bindings.export_fds())
+        let all = |bindings: MutexGuard<'_, Bindings>| {
+            [bindings.export_fds(), self.slow_path.export_fds()].concat()
+        };
+        self.bindings().map_or_else(HandoverFds::new, all)
+    }
+
+    fn retire(&mut self) {
+        self.slow_path.stop();
+    }
+
+    fn take_policy_change(&mut self) -> bool {
+        self.ipsec.as_mut().is_some_and(IpsecPolicies::take_change)
     }
 
     fn resume(&mut self) -> io::Result<()> {
+        self.slow_path.resume()?;
         self.bindings().map_or(Ok(()), |mut bindings| bindings.resume())
     }
 
     fn add_counts(&self, counts: &mut Counts) {
-        counts.add_dropped(DropCause::RxOverrun, self.receive_drops());
+        counts.add_dropped(DropCause::RxOverrun, self.receive_drops() + self.slow_path.lost());
         counts.add_dropped(
             DropCause::LaterFragment,
             self.steering.iter().map(Steering::later_fragments).sum(),

@@ -220,6 +220,17 @@ impl Received for Rings {
 }
 
 impl Output<'_> for Rings {
+    /// For a flow on the slow path. The frame stays the burst's, and is freed with it.
+    #[cold]
+    fn send_datagram(
+        &mut self,
+        index: usize,
+        send: crate::pipeline::SocketSend<'_>,
+        _: Option<crate::pipeline::Account<'_>>,
+    ) -> Result<crate::pipeline::Outcome, tidegate_shared::DropCause> {
+        crate::pipeline::send_at_once(send, self.buffer(index).bytes)
+    }
+
     #[inline(always)]
     fn transmit(&mut self, index: usize, interface: u16) -> bool {
         let Some(socket) = sender(&mut self.sockets, &self.senders, interface) else {

@@ -86,6 +86,13 @@ impl Steering {
         }
     }
 
+    pub(super) fn is_open(&self, pinhole: Pinhole) -> bool {
+        self.addresses.binary_search(&pinhole.address).is_ok_and(|position| {
+            let (word, shift) = locate(position, pinhole.port);
+            self.ports[word].load(Relaxed) & OPEN << shift != 0
+        })
+    }
+
     pub(super) fn later_fragments(&self) -> u64 {
         self.later_fragments.get(0).unwrap_or(0)
     }

@@ -27,18 +27,26 @@ pub(crate) enum Kind {
     Tidegate,
     /// Tidegate on io_uring
     IoUring,
+    /// Tidegate on plain sockets
+    Sockets,
     Nftables,
     Rtpengine,
 }
 
 impl Kind {
     pub(crate) fn name(self) -> &'static str {
-        ["bare forwarder", "Tidegate", "Tidegate on io_uring", "nftables", "rtpengine"]
-            [self as usize]
+        [
+            "bare forwarder",
+            "Tidegate",
+            "Tidegate on io_uring",
+            "Tidegate on sockets",
+            "nftables",
+            "rtpengine",
+        ][self as usize]
     }
 
     pub(super) fn is_own(self) -> bool {
-        matches!(self, Self::Tidegate | Self::IoUring)
+        matches!(self, Self::Tidegate | Self::IoUring | Self::Sockets)
     }
 }
 
@@ -134,7 +142,7 @@ impl Contender {
         let dataplane = format!("backend = {backend:?}\ncores = [{core}]\n{}", Border::REALMS);
         let (process, controller) = border.gateway.run(|| binary.start(&dataplane))?;
         let calls = Self::under(controller, bench, traffic)?;
-        Ok(Self { is_offloaded: backend == "io-uring", _process: Some(Box::new(process)), ..calls })
+        Ok(Self { is_offloaded: backend != "af-xdp", _process: Some(Box::new(process)), ..calls })
     }
 
     pub(super) fn remote(remote: &Remote, bench: &Bench, traffic: &Traffic) -> Result<Self> {

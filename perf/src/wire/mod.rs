@@ -142,7 +142,7 @@ fn take_turn(kind: Kind, bare: Option<&tempfile::TempDir>, options: &Options) ->
         border.gateway.command("ethtool -K g0 gro on")?;
         border.sides[0].command("ethtool -K a0 tso off")?;
     }
-    if kind == Kind::Bare || kind.is_own() {
+    if matches!(kind, Kind::Bare | Kind::Tidegate | Kind::IoUring) {
         border.gateway.tune("g0/napi_defer_hard_irqs", "2")?;
         // For a worker that never sleeps it must outlast any burst, or in overload interrupts take over.
         border.gateway.tune(
@@ -162,13 +162,14 @@ fn take_turn(kind: Kind, bare: Option<&tempfile::TempDir>, options: &Options) ->
         (Kind::Nftables, _) => Contender::nftables(scenario),
         (Kind::Rtpengine, _) => Contender::rtpengine(scenario, core),
         (Kind::IoUring, _) => Contender::tidegate(&options.binary, "io-uring", scenario, core),
+        (Kind::Sockets, _) => Contender::tidegate(&options.binary, "sockets", scenario, core),
         _ => Contender::tidegate(&options.binary, "af-xdp", scenario, core),
     }?;
     let (figures, received) =
         trials::measure(&mut contender, &bench, &options.traffic, options.cores.source_core)?;
     let sent = contender.release()?;
     // The kernel's backlog can drop what a socket has sent.
-    let agrees = |sent| sent == received || (kind == Kind::IoUring && sent > received);
+    let agrees = |sent| sent == received || (kind != Kind::Tidegate && sent > received);
     ensure!(
         sent.is_none_or(agrees),
         "the gateway counted {sent:?} packets sent, and the sink {received}"

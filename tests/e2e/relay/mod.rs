@@ -2,6 +2,7 @@
 
 mod beside_rtpengine;
 mod calls;
+mod container;
 mod lifetime;
 mod operating;
 mod options;

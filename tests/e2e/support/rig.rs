@@ -40,6 +40,7 @@ pub(crate) const AF_XDP: Setup = Setup {
     erlang: None,
 };
 pub(crate) const IO_URING: Setup = Setup { backend: "io-uring", ..AF_XDP };
+pub(crate) const SOCKETS: Setup = Setup { backend: "sockets", ..AF_XDP };
 
 impl Setup<'_> {
     pub(crate) fn config(&self, h248: &str) -> String {

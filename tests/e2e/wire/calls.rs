@@ -136,6 +136,12 @@ fn erlang_runs_calls_on_af_xdp() {
 
 #[test]
 #[ignore = "needs root and Erlang's megaco"]
+fn erlang_runs_calls_on_plain_sockets() {
+    serve_erlang(Setup { workers: 2, ..SOCKETS }, 3, "pretty");
+}
+
+#[test]
+#[ignore = "needs root and Erlang"]
 fn erlang_runs_calls_on_io_uring() {
     serve_erlang(Setup { workers: 2, ..IO_URING }, 2, "compact");
 }
@@ -149,7 +155,7 @@ fn erlang_runs_calls_on_four_queues_and_two_workers() {
 #[test]
 #[ignore = "needs root"]
 fn no_packet_passes_after_the_reply_that_closes_a_gate() {
-    for setup in [AF_XDP, IO_URING] {
+    for setup in [AF_XDP, IO_URING, SOCKETS] {
         let mut rig = setup.start();
         let (call, [caller, callee]) = rig.call([false; 2]);
         let mut heard = rig.controller.statistic(&call, 1, "rtp/ps").unwrap();

@@ -71,7 +71,7 @@ fn media_resumes_after_the_gateways_own_link_was_down() {
 #[ignore = "needs root"]
 fn both_realms_can_share_one_interface() {
     let realms = Border::REALMS.replace("g1", "g0");
-    for setup in [AF_XDP, IO_URING] {
+    for setup in [AF_XDP, IO_URING, SOCKETS] {
         let border = Border::new(1).unwrap();
         border.gateway.command("ip link del g1").unwrap();
         for (ipv6, prefix) in [(false, 24), (true, 64)] {

@@ -125,7 +125,7 @@ fn the_hosts_own_traffic_is_untouched() {
 #[test]
 #[ignore = "needs root"]
 fn a_pinhole_cannot_be_reached_from_another_realms_link() {
-    for setup in [AF_XDP, IO_URING] {
+    for setup in [AF_XDP, IO_URING, SOCKETS] {
         let mut rig = setup.start();
         let (call, [caller, callee]) = rig.call([false; 2]);
         rig.tap(0).send(&frame(&caller, call.locals[1], b"from the wrong side")).unwrap();

@@ -11,7 +11,7 @@ use tidegate_lab::{Border, Controller, Phone, Process, Tap, rtp};
 use tidegate_shared::{MediaPlane, Pinhole, PlaneEvent, Vlan};
 
 use super::plane::*;
-use crate::support::rig::{AF_XDP, IO_URING, Rig, connect};
+use crate::support::rig::{AF_XDP, IO_URING, Rig, SOCKETS, connect};
 use crate::support::{binary, cores};
 
 /// The last byte of the MAC of an interface that was made again.
@@ -226,7 +226,7 @@ fn an_unfit_interface_stays_down_and_disturbs_no_other() {
 #[test]
 #[ignore = "needs root and iproute2"]
 fn a_gateway_without_root_takes_up_interfaces_before_and_after_upgrades() {
-    for setup in [AF_XDP, IO_URING] {
+    for setup in [AF_XDP, IO_URING, SOCKETS] {
         let (border, state) = (Border::new(1).unwrap(), tempfile::tempdir().unwrap());
         std::os::unix::fs::chown(&state, Some(65_534), None).unwrap();
         let mut controller = border.gateway.run(Controller::new).unwrap();

@@ -8,6 +8,7 @@ mod firewall;
 mod frames;
 mod host;
 mod interfaces;
+mod ipsec;
 mod next_hops;
 mod plane;
 mod remote;

@@ -6,14 +6,17 @@ use tidegate_h248::ast::Verb;
 use tidegate_lab::{Border, Controller, Process, rtp};
 
 use crate::support::binary;
-use crate::support::rig::{AF_XDP, IO_URING, Rig, Setup, hear};
+use crate::support::rig::{AF_XDP, IO_URING, Rig, SOCKETS, Setup, hear};
 
 #[test]
 #[ignore = "needs root"]
 fn upgrades_lose_no_packet_and_no_frame() {
-    for setup in
-        [AF_XDP, Setup { queues: 3, settings: "idle = \"sleep\"", workers: 2, ..AF_XDP }, IO_URING]
-    {
+    for setup in [
+        AF_XDP,
+        Setup { queues: 3, settings: "idle = \"sleep\"", workers: 2, ..AF_XDP },
+        IO_URING,
+        SOCKETS,
+    ] {
         let (border, state) = (Border::new(setup.queues).unwrap(), tempfile::tempdir().unwrap());
         let mut controller = border.gateway.run(Controller::new).unwrap();
         let config = setup.config(&controller.table().replace(":0", ":2944"))

@@ -7,7 +7,6 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 
 use serde::Deserialize;
-use tidegate_dataplane::BackendChoice;
 use tidegate_gateway::{DscpForm, LocalControlUpdate};
 use tidegate_h248::Form;
 use tidegate_rsvp::Algorithm;
@@ -222,6 +221,15 @@ pub(super) enum Direction {
     Out,
 }
 
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Backend {
+    Auto,
+    AfXdp,
+    IoUring,
+    Sockets,
+}
+
 /// Gives another crate's enumeration its spelling in the file.
 macro_rules! spelled {
     ($(#[$more:meta])* $name:ident => $target:ident { $($variant:ident),* }) => {
@@ -239,7 +247,6 @@ macro_rules! spelled {
 }
 
 spelled!(#[derive(clap::ValueEnum)] TextForm => Form { Pretty, Compact });
-spelled!(Backend => BackendChoice { Auto, AfXdp, IoUring });
 spelled!(#[allow(clippy::enum_variant_names)] Digest => Algorithm { HmacMd5, HmacSha1, HmacSha256 });
 spelled!(Dscp => DscpForm { Auto, SixBit, Octet, Mirrored });
 spelled!(LocalControl => LocalControlUpdate { Replace, Merge });

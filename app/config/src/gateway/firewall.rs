@@ -170,7 +170,7 @@ pub(super) fn add_interfaces(
             chosen if chosen.len() <= 40 && default_termination_name(&chosen) == chosen && !chosen.is("ROOT") => Ok(chosen),
             _ => invalid(written, "a termination's name is a letter and up to 39 letters, digits or underscores, and not ROOT"),
         });
-        dataplane.transit.interfaces.extend(table.transit.map(|_| name.clone()));
+        dataplane.released.transit.interfaces.extend(table.transit.map(|_| name.clone()));
         let properties = interface_properties(table, &gateway.groups)?;
         gateway.interfaces.push(Interface {
             name,
@@ -202,7 +202,7 @@ pub(super) fn add_settings(
     table: &file::Firewall,
 ) -> Result<(), ConfigError> {
     gateway.drop_unmatched = table.drop_unmatched;
-    let transit = &mut dataplane.transit;
+    let transit = &mut dataplane.released.transit;
     for (written, key, setting, range) in [
         (&table.max_connections, "max_connections", &mut transit.max_connections, 8..=1 << 28),
         (&table.tcp_timeout, "tcp_timeout", &mut transit.tcp_timeout, 1..=1_000_000),

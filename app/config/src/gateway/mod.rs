@@ -64,7 +64,7 @@ pub struct GatewayConfig {
     /// The gateway's name in H.248. Without one, it is the address on which the gateway listens.
     pub mid: Option<Mid>,
     pub gateway: tidegate_gateway::Config,
-    pub dataplane: tidegate_dataplane::Settings,
+    pub dataplane: tidegate_dataplane::internal::AllSettings,
     pub state: Option<StateConfig>,
     pub admin: AdminConfig,
     /// The file for usage records.

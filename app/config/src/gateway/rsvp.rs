@@ -32,7 +32,7 @@ pub(super) fn add_realms(
         };
         // Other people's signalling is taken out of routed traffic only on request.
         if table.rsvp.is_some() && policy.rsvp.is_some() {
-            dataplane.transit.diverted.push((table.interface.get_ref().clone(), PROTOCOL));
+            dataplane.released.transit.diverted.push((table.interface.get_ref().clone(), PROTOCOL));
         }
     }
     Ok(())

@@ -86,6 +86,6 @@ pub(super) fn add(
         }
     };
     config.state = Some(StateConfig { directory: directory.join(table.path.get_ref()), redis });
-    config.dataplane.may_hand_over = true;
+    config.dataplane.released.may_hand_over = true;
     Ok(())
 }

@@ -6,6 +6,7 @@
 
 use std::path::Path;
 
+use tidegate_dataplane::internal::{AllSettings, SocketCalls};
 use tidegate_dataplane::{BackendChoice, Settings};
 use tidegate_h248::MAX_VERSION;
 use tidegate_process::Identity;
@@ -92,7 +93,7 @@ pub(super) fn validate(
     Ok(config)
 }
 
-fn dataplane_settings(table: &file::Dataplane) -> Result<Settings, ConfigError> {
+fn dataplane_settings(table: &file::Dataplane) -> Result<AllSettings, ConfigError> {
     let cores = table.cores.get_ref();
     if cores.is_empty()
         || cores.len() > 1024
@@ -100,8 +101,19 @@ fn dataplane_settings(table: &file::Dataplane) -> Result<Settings, ConfigError> 
     {
         return invalid(&table.cores, "list at least one core, and each only once");
     }
-    let mut settings =
-        Settings::new(table.backend.map_or(BackendChoice::Auto, Into::into), cores.clone());
+    let (backend, socket_calls) = match table.backend.unwrap_or(file::Backend::Auto) {
+        file::Backend::Auto => (BackendChoice::Auto, None),
+        file::Backend::AfXdp => (BackendChoice::AfXdp, None),
+        file::Backend::IoUring => (BackendChoice::IoUring, Some(SocketCalls::IoUring)),
+        file::Backend::Sockets => (BackendChoice::IoUring, Some(SocketCalls::Plain)),
+    };
+    if let Some(busy_poll) = &table.busy_poll
+        && *busy_poll.get_ref()
+        && socket_calls == Some(SocketCalls::Plain)
+    {
+        return invalid(busy_poll, "the back end `sockets` does not busy-poll; remove this");
+    }
+    let mut settings = Settings::new(backend, cores.clone());
     let for_af_xdp = [
         table.idle.as_ref().filter(|idle| *idle.get_ref() == file::Idle::Spin).map(Spanned::span),
         table.ring_size.as_ref().map(Spanned::span),
@@ -131,5 +143,5 @@ fn dataplane_settings(table: &file::Dataplane) -> Result<Settings, ConfigError> 
             );
         }
     }
-    Ok(settings)
+    Ok(AllSettings { released: settings, socket_calls })
 }

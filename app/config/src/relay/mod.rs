@@ -19,6 +19,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 pub use command_line::CommandLine;
 use given::GivenOptions;
+use tidegate_dataplane::internal::{AllSettings, SocketCalls};
 use tidegate_dataplane::{BackendChoice, Settings};
 use tidegate_process::Identity;
 use tidegate_process::log::{self, Format, Level};
@@ -69,10 +70,15 @@ fn cores(given: &mut GivenOptions) -> Result<Vec<usize>> {
     Ok(usable[usable.len().saturating_sub(threads.unwrap_or(default))..].to_vec())
 }
 
-fn dataplane(given: &mut GivenOptions) -> Result<Settings> {
+fn dataplane(given: &mut GivenOptions) -> Result<AllSettings> {
     use BackendChoice::{AfXdp, IoUring};
-    let backends = [("auto", IoUring), ("io-uring", IoUring), ("af-xdp", AfXdp)];
-    let backend = given.choice("backend", &backends)?.unwrap_or(IoUring);
+    let backends = [
+        ("auto", (IoUring, None)),
+        ("io-uring", (IoUring, Some(SocketCalls::IoUring))),
+        ("sockets", (IoUring, Some(SocketCalls::Plain))),
+        ("af-xdp", (AfXdp, None)),
+    ];
+    let (backend, socket_calls) = given.choice("backend", &backends)?.unwrap_or((IoUring, None));
     if backend == AfXdp {
         let limit = "on af-xdp, media reaches only the peers behind each interface's own device, and none on this host";
         given.warnings.push(limit.into());
@@ -85,7 +91,7 @@ fn dataplane(given: &mut GivenOptions) -> Result<Settings> {
     settings.may_hand_over = given.get("state-dir").is_some();
     let cores = Vec::from_iter(settings.cores.iter().map(ToString::to_string));
     given.facts.push(format!("cores that forward: {}", cores.join(", ")));
-    Ok(settings)
+    Ok(AllSettings { released: settings, socket_calls })
 }
 
 fn admin(given: &GivenOptions) -> Result<AdminConfig> {

@@ -91,7 +91,7 @@ pub(super) const TIDEGATE_OPTIONS: &[SupportedOption] = &[
     option("policy", "FILE", "The controller's policy: services, rates and links").reloadable(),
     option("subscribers", "FILE", "The subscribers' profiles").reloadable(),
     option("usage", "FILE", "Append a line of JSON for each call that ends"),
-    option("backend", "NAME", "`io-uring` reaches every peer that the host has a route to. `af-xdp` is faster, and reaches only those behind each interface's own device. Default: `auto`, which is io-uring"),
+    option("backend", "NAME", "`io-uring` and the slower `sockets` reach every peer that the host has a route to. `af-xdp` is faster, and reaches only those behind each interface's own device. Default: `auto`, which is io-uring, or sockets where that is blocked"),
     option("cores", "CORES", "The cores to forward on, such as 2,3. It takes the place of --num-threads").list(),
     switch("take-over", "Replace the relay that runs with the same first listen-ng, and keep its calls").not_in_file(),
     switch("check", "Check the options and this host, and start nothing").not_in_file(),

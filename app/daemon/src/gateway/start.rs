@@ -12,7 +12,7 @@ use nix::sched::{sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 use tidegate_config::GatewayConfig;
 use tidegate_dataplane::Dataplane;
-use tidegate_dataplane::internal::{await_ports, start_standby};
+use tidegate_dataplane::internal::{Beginning, await_ports, start_with};
 use tidegate_gateway::internal::new_standby;
 use tidegate_gateway::{Gateway, StateIntegrity, Stored};
 use tidegate_process::signals::Signals;
@@ -116,13 +116,12 @@ impl GatewayLoop {
             None => transport.own_address(settings.controllers[0])?.into(),
         };
         let is_standby = matches!(initial, InitialState::Standby(_));
-        let mut plane = match inherited_fds {
-            Some(inherited_fds) => {
-                tidegate_dataplane::take_over(dataplane, &settings.realms, inherited_fds)?
-            }
-            None if is_standby => start_standby(dataplane, &settings.realms)?,
-            None => tidegate_dataplane::start(dataplane, &settings.realms)?,
+        let beginning = match inherited_fds {
+            Some(inherited_fds) => Beginning::Successor(inherited_fds),
+            None if is_standby => Beginning::Standby,
+            None => Beginning::Active,
         };
+        let mut plane = start_with(dataplane, &settings.realms, beginning)?;
         // A relay's workers sleep when they are idle, and it has no RSVP to speak of.
         if !config.is_relay() {
             avoid_cores(&dataplane.cores);

@@ -29,8 +29,11 @@ struct Findings {
 impl Findings {
     /// Adds what the data plane finds out about the host's interfaces and cores.
     fn survey(&mut self, config: &GatewayConfig, is_running: bool) -> Result<()> {
-        let survey =
-            tidegate_dataplane::survey(&config.dataplane, &config.gateway.realms, is_running)?;
+        let survey = tidegate_dataplane::internal::survey_all(
+            &config.dataplane,
+            &config.gateway.realms,
+            is_running,
+        )?;
         self.facts.extend(survey.facts);
         self.warnings.extend(survey.warnings.iter().map(ToString::to_string));
         Ok(())

@@ -3,19 +3,22 @@
 //! recycled.
 
 use std::io;
-use std::os::fd::RawFd;
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::time::Duration;
 
 use io_uring::types::{BufRingEntry, Fd, Napi, RecvMsgOut, SubmitArgs, Timespec};
 use io_uring::{IoUring, cqueue, opcode, squeue};
 
+use super::new_ring;
+use crate::sockets::calls::{
+    Arrival, BUFFERS, CONTROL_SIZE, Event, Filled, MAX_PAYLOAD, NAME_SIZE, Receiver,
+};
 use crate::sys::Mapping;
 
-pub(super) const BUFFERS: u16 = 512;
-/// A jumbo frame's payload, after the kernel's header, the address and the control messages.
-const BUFFER_SIZE: usize = 9216 + 128;
-const NAME_SIZE: u32 = 32;
-const CONTROL_SIZE: usize = 64;
+/// The payload comes after the kernel's header, the address and the control messages.
+const BUFFER_SIZE: usize = MAX_PAYLOAD + 128;
+/// The size of `io_uring_recvmsg_out`.
+const HEADER_SIZE: usize = 16;
 const GROUP: u16 = 0;
 /// For so many microseconds a worker runs the driver itself before it sleeps.
 const BUSY_POLL: u32 = 100;
@@ -23,37 +26,7 @@ const BUSY_POLL: u32 = 100;
 const WAKEUP: u64 = u64::MAX;
 const CANCEL: u64 = u64::MAX - 1;
 
-/// Completions run only when the worker asks for them, so nothing interrupts a burst.
-pub(super) fn new_ring() -> io::Result<IoUring> {
-    IoUring::builder()
-        .setup_single_issuer()
-        .setup_defer_taskrun()
-        .setup_submit_all()
-        .setup_cqsize(4096)
-        .build(BUFFERS.into())
-}
-
-/// The right to one filled buffer, until it is recycled.
-pub(super) struct Filled {
-    id: u16,
-    length: usize,
-}
-
-impl Filled {
-    /// How many bytes the kernel has written.
-    #[inline]
-    pub(super) fn length(&self) -> usize {
-        self.length.min(BUFFER_SIZE)
-    }
-}
-
-pub(super) enum Event {
-    Datagram(RawFd, Filled),
-    /// The socket's receive has ended: cancelled, or for want of buffers.
-    Ended(RawFd),
-}
-
-pub(super) struct Receiver {
+pub(in crate::sockets) struct UringReceiver {
     /// First, so that it closes before the memory that it points to goes.
     ring: IoUring,
     entries: Mapping,
@@ -65,9 +38,9 @@ pub(super) struct Receiver {
     wakeup_armed: bool,
 }
 
-impl Receiver {
+impl UringReceiver {
     /// A write to the eventfd `wakeup` ends a `wait`.
-    pub(super) fn new(wakeup: RawFd, busy_poll: bool) -> io::Result<Self> {
+    pub(in crate::sockets) fn new(wakeup: RawFd, busy_poll: bool) -> io::Result<Self> {
         let entries = Mapping::anonymous(usize::from(BUFFERS) * size_of::<BufRingEntry>())?;
         let buffers = Mapping::anonymous(usize::from(BUFFERS) * BUFFER_SIZE)?;
         let ring = new_ring()?;
@@ -86,7 +59,7 @@ impl Receiver {
         }?;
         // SAFETY: all zeroes is a valid msghdr.
         let mut layout: Box<libc::msghdr> = Box::new(unsafe { std::mem::zeroed() });
-        (layout.msg_namelen, layout.msg_controllen) = (NAME_SIZE, CONTROL_SIZE as _);
+        (layout.msg_namelen, layout.msg_controllen) = (NAME_SIZE as _, CONTROL_SIZE as _);
         let mut receiver =
             Self { ring, entries, buffers, tail: 0, layout, wakeup, wakeup_armed: false };
         for id in 0..BUFFERS {
@@ -99,7 +72,17 @@ impl Receiver {
         self.buffers.start().wrapping_add(usize::from(id % BUFFERS) * BUFFER_SIZE)
     }
 
-    pub(super) fn recycle(&mut self, filled: Filled) {
+    fn push(&mut self, entry: squeue::Entry) -> io::Result<()> {
+        if self.ring.submission().is_full() {
+            self.ring.submit()?;
+        }
+        // SAFETY: the only pointer in any entry is `layout`, which outlives the ring.
+        unsafe { self.ring.submission().push(&entry) }.map_err(io::Error::other)
+    }
+}
+
+impl Receiver for UringReceiver {
+    fn recycle(&mut self, filled: Filled) {
         let entries = self.entries.start().cast::<BufRingEntry>();
         let slot = entries.wrapping_add(usize::from(self.tail % BUFFERS));
         self.tail = self.tail.wrapping_add(1);
@@ -114,33 +97,34 @@ impl Receiver {
         }
     }
 
-    /// The whole of a filled buffer, including the room behind what the kernel wrote.
     #[inline]
-    pub(super) fn buffer(&self, filled: &Filled) -> &[u8] {
+    fn buffer(&self, filled: &Filled) -> &[u8] {
         // SAFETY: it is inside the mapping, whose bytes are all initialised. The kernel leaves a
         // buffer alone until it is recycled, which needs `&mut self`.
         unsafe { std::slice::from_raw_parts(self.address(filled.id), BUFFER_SIZE) }
     }
 
     #[inline]
-    pub(super) fn buffer_mut(&mut self, filled: &Filled) -> &mut [u8] {
+    fn buffer_mut(&mut self, filled: &Filled) -> &mut [u8] {
         // SAFETY: as for `buffer`, and `&mut self` rules out a second slice.
         unsafe { std::slice::from_raw_parts_mut(self.address(filled.id), BUFFER_SIZE) }
     }
 
-    pub(super) fn message(&self, filled: &Filled) -> Option<RecvMsgOut<'_>> {
-        RecvMsgOut::parse(&self.buffer(filled)[..filled.length()], &self.layout).ok()
+    fn arrival(&self, filled: &Filled) -> Option<Arrival<'_>> {
+        let written = self.buffer(filled).get(..filled.length)?;
+        let message = RecvMsgOut::parse(written, &self.layout).ok()?;
+        // The kernel's header is followed by the room for the address, and then by the rest.
+        let (name, control) = written.get(HEADER_SIZE..)?.split_at_checked(NAME_SIZE)?;
+        Some(Arrival {
+            name,
+            control: control.get(..message.control_data().len())?,
+            payload_length: message.payload_data().len(),
+            is_truncated: message.is_payload_truncated(),
+        })
     }
 
-    fn push(&mut self, entry: squeue::Entry) -> io::Result<()> {
-        if self.ring.submission().is_full() {
-            self.ring.submit()?;
-        }
-        // SAFETY: the only pointer in any entry is `layout`, which outlives the ring.
-        unsafe { self.ring.submission().push(&entry) }.map_err(io::Error::other)
-    }
-
-    pub(super) fn listen(&mut self, socket: RawFd) -> io::Result<()> {
+    fn listen(&mut self, socket: BorrowedFd<'_>) -> io::Result<()> {
+        let socket = socket.as_raw_fd();
         self.push(
             opcode::RecvMsgMulti::new(Fd(socket), &raw const *self.layout, GROUP)
                 .build()
@@ -148,12 +132,11 @@ impl Receiver {
         )
     }
 
-    pub(super) fn cancel(&mut self, socket: RawFd) -> io::Result<()> {
-        self.push(opcode::AsyncCancel::new(socket as u64).build().user_data(CANCEL))
+    fn cancel(&mut self, socket: BorrowedFd<'_>) -> io::Result<()> {
+        self.push(opcode::AsyncCancel::new(socket.as_raw_fd() as u64).build().user_data(CANCEL))
     }
 
-    /// Sleeps until something happens, and reports it. Returns whether `wakeup` was written to.
-    pub(super) fn wait(
+    fn wait(
         &mut self,
         timeout: Option<Duration>,
         mut report: impl FnMut(Event),
@@ -194,7 +177,7 @@ impl Receiver {
             if let Some(id) = cqueue::buffer_select(completion.flags()) {
                 report(Event::Datagram(
                     socket,
-                    Filled { id, length: completion.result().max(0) as usize },
+                    Filled { id, length: (completion.result().max(0) as usize).min(BUFFER_SIZE) },
                 ));
             }
             if !cqueue::more(completion.flags()) {

@@ -1,0 +1,49 @@
+//! Opens the UDP socket of one pinhole, with the options that the pipeline relies on.
+
+use std::io;
+use std::net::IpAddr;
+use std::os::fd::AsRawFd;
+
+use libc::*;
+use nix::sys::resource::{Resource, getrlimit};
+use socket2::{Domain, Socket, Type};
+use tidegate_shared::Pinhole;
+
+use crate::host::NO_INTERFACE;
+use crate::sys::set_option;
+
+/// Send without DF, never fragment, and ignore ICMP about the path MTU, as AF_XDP does.
+const PMTUDISC_INTERFACE: i32 = 4;
+/// The same, but fragment what the device cannot carry. The routes may lead into a tunnel.
+const PMTUDISC_OMIT: i32 = 5;
+
+/// `index` is the interface to bind it to, or [`NO_INTERFACE`].
+pub(super) fn open_socket(pinhole: Pinhole, index: u32) -> io::Result<Socket> {
+    let address = pinhole.socket_address();
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
+    check_spare_files(&socket)?;
+    // FREEBIND covers a standby's addresses, and one that is being checked for duplicates.
+    let (level, switches, discovery) = match pinhole.address {
+        IpAddr::V4(_) => (IPPROTO_IP, [IP_RECVTOS, IP_RECVTTL, IP_FREEBIND], IP_MTU_DISCOVER),
+        IpAddr::V6(_) => {
+            (IPPROTO_IPV6, [IPV6_RECVTCLASS, IPV6_RECVHOPLIMIT, IPV6_FREEBIND], IPV6_MTU_DISCOVER)
+        }
+    };
+    switches.into_iter().try_for_each(|option| set_option(&socket, level, option, 1))?;
+    let mode = if index == NO_INTERFACE { PMTUDISC_OMIT } else { PMTUDISC_INTERFACE };
+    set_option(&socket, level, discovery, mode)?;
+    set_option(&socket, SOL_SOCKET, SO_BINDTOIFINDEX, index)?;
+    socket.bind(&address.into())?;
+    Ok(socket)
+}
+
+/// Refuses a socket that has one of the last descriptors, which are kept for the operator's commands
+/// and the store. The kernel gives out the lowest free number, so the number tells how many are open.
+fn check_spare_files(socket: &Socket) -> io::Result<()> {
+    const SPARE_FILES: u64 = 32;
+    let (limit, _) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    match u64::try_from(socket.as_raw_fd()) {
+        Ok(number) if number + SPARE_FILES < limit => Ok(()),
+        _ => Err(io::Error::from_raw_os_error(libc::EMFILE)),
+    }
+}
