@@ -25,7 +25,8 @@ pub(crate) struct Rule {
     pub(crate) source: EndpointFilter,
     /// Where its packets arrive.
     pub(crate) interface: InterfaceId,
-    /// A packet from `source` needs nothing of `extras`.
+    /// A packet from `source` needs nothing of `extras`, so it may skip the full admission and take
+    /// the express path. `compile.rs` sets this from the flow's branches and features.
     pub(crate) is_plain: bool,
     pub(crate) gate_open: bool,
 }

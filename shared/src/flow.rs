@@ -55,7 +55,8 @@ pub struct FlowFeatures {
 }
 
 impl FlowFeatures {
-    /// Whether media from the flow's `source` needs none of the features.
+    /// Whether media from the flow's `source` needs none of the features. If so, the data plane may
+    /// skip the stages that apply them, so a feature that acts on such media must make this false.
     pub fn leave_media_alone(&self) -> bool {
         matches!(
             self,

@@ -78,7 +78,8 @@ mirror! {
         /// Why it has ended.
         cause: Option<String>,
         media: Vec<Media>,
-        /// As the gateway last reported it.
+        /// As the gateway last reported it. Listing calls does not ask the gateway, so this can be
+        /// zero for a call that carries media.
         traffic: PerSide<SessionTraffic>,
     }
 

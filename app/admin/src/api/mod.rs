@@ -7,7 +7,8 @@
 //! one. So a field that is added to a reply must be an `Option`, or have `#[serde(default)]`.
 //!
 //! To add a request, add a row to the table in `route` and a variant to [`Request`]. The compiler
-//! then points at each place that has to read, write or answer it.
+//! then points at each place that has to read, write or answer it. The list in `tests` needs the
+//! new request too.
 
 mod controller;
 mod counters;

@@ -113,8 +113,7 @@ pub(crate) struct MediaEnd {
     /// How often the gateway has been told to latch again. A rise is the order to do so.
     pub(crate) relatch_count: u32,
     /// Used if the session has [`super::SessionProperties::ranks_sources`]. A gateway without the
-    /// package
-    /// `tglatch` gets `source` and `relatch_count` instead.
+    /// package `tglatch` gets `source` and `relatch_count` instead.
     pub(crate) signalled: SignalledSource,
 }
 

@@ -52,8 +52,7 @@ pub(crate) struct SessionProperties {
     /// A stream with a blocked direction gets the longer media time-out of a call on hold.
     pub(crate) blocked_media_is_on_hold: bool,
     /// The front end fills in [`super::MediaEnd::signalled`], so a gateway with the package
-    /// `tglatch`
-    /// chooses each end's source by that.
+    /// `tglatch` chooses each end's source by that.
     pub(crate) ranks_sources: bool,
 }
 

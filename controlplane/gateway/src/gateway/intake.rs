@@ -1,6 +1,6 @@
 //! Reads an H.248 message from the network, and hands each of its transactions to its owner.
 //!
-//! Requests go to the delivery, and replies and Pendings to the association. What is wrong with a
+//! Requests go to `reply/delivery.rs`, and replies and Pendings to the association. An error in a
 //! message as a whole is answered here. Only configured controllers get any answer.
 
 use std::fmt::Write;

@@ -1,4 +1,5 @@
-//! Version 3: a reply in several messages, each of which the controller acknowledges.
+//! Sends a long reply in several messages, each of which the controller acknowledges. This is the
+//! segmentation of H.248 version 3.
 //!
 //! [`Segments`] owns the actions that are yet to be sent and the segments that are not
 //! acknowledged. It cuts, paces and repeats them through the outbox, and knows nothing of what they

@@ -3,9 +3,8 @@
 //!
 //! One option has many spellings: `{"ICE": "remove"}`, the flag `ICE=remove`, `{"codec": {"strip":
 //! ["PCMA"]}}`, the flag `codec-strip-PCMA`, and each of these inside `rtpp-flags`. So every
-//! spelling
-//! is first joined into one phrase. Its longest beginning that the table has names the option, and
-//! the rest is the value.
+//! spelling is first joined into one phrase. The longest prefix of that phrase that is in the table
+//! names the option, and the rest is the value.
 
 mod manual;
 mod string;

@@ -25,8 +25,7 @@ impl Pdfe {
         let left = session.record.spec.expires.map(|expires| expires.saturating_sub(wall_clock));
         let is_overdue = session.grace_ends.is_some() && left == Some(0);
         // No refresh can reach a session whose name another has taken for good, so only its media
-        // time-out
-        // ends it.
+        // time-out ends it.
         let has_lost_name =
             session.is_superseded && session.record.spec.properties().has_unique_name;
         if is_overdue || has_lost_name {
