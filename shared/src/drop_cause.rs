@@ -52,6 +52,6 @@ drop_causes! {
     HairpinLoop "hairpin_loop" "It came back to the gateway more than 8 times, or a copy would be copied again",
     NoRoute "no_route" "No route leads to the Remote through the realm's interface",
     NeighbourUnresolved "neighbour_unresolved" "The next hop's link-layer address is not known",
-    Oversize "oversize" "Once translated, it exceeds the MTU",
+    Oversize "oversize" "It is longer than the back end can receive or send, or it is transit that exceeds the MTU and may not be fragmented",
     TxFailed "tx_failed" "The transmit ring was full, or the kernel refused the packet",
 }

@@ -262,10 +262,12 @@ fn each_defect_has_its_own_counter() {
 }
 
 #[test]
-fn a_packet_that_outgrows_the_mtu_is_dropped() {
+fn a_packet_that_outgrows_the_mtu_leaves_in_fragments_and_counts_once() {
     let mut relay = Relay::new([false, true]);
     relay.set_payload(&[1; 1452]);
     assert_eq!(relay.assert_translates(&relay.frame()).len(), 1514);
     relay.set_payload(&[1; 1453]);
-    assert_eq!(relay.run(&relay.frame()), Err(Oversize));
+    let sent = relay.worker.receive(&relay.frame(), 0, Duration::ZERO);
+    assert_eq!(Vec::from_iter(sent.iter().map(|(_, frame)| frame.len())), [1510, 75]);
+    assert_eq!(relay.plane.counts().forwarded(), 2);
 }

@@ -4,6 +4,7 @@
 mod buffer;
 mod build;
 pub(crate) mod checksum;
+mod fragment;
 mod parse;
 mod rewrite;
 
@@ -12,6 +13,7 @@ use std::net::SocketAddr;
 pub(crate) use buffer::{Framing, Packet, PacketBuffer};
 pub use build::Transport;
 pub(crate) use build::build;
+pub(crate) use fragment::{Fragments, LONGEST_FRAGMENT};
 pub(crate) use parse::{PacketMeta, destination, is_tagged, parse};
 pub(crate) use rewrite::{Translation, VlanTag, set_link_addresses};
 

@@ -257,9 +257,9 @@ fn translate<'g, 'a>(
     route: &'g Route,
 ) -> Result<Departure<'g, 'a>, DropCause> {
     let (translation, has_frame) = (&route.translation, packet.framing == Framing::Frame);
-    let interface = match &route.exit {
-        Exit::Link(link) if has_frame => translate_for_link(packet, route, link, None)?,
-        Exit::Tagged(exit) if has_frame => translate_for_vlan(packet, route, exit)?,
+    match &route.exit {
+        Exit::Link(link) if has_frame => translate_for_link(packet, route, link, None),
+        Exit::Tagged(exit) if has_frame => translate_for_vlan(packet, route, exit),
         Exit::Socket(socket) => {
             // The kernel writes a new checksum, which must not vouch for a corrupt payload.
             if packet.checksum() != [0; 2] && !packet.is_intact() {
@@ -269,40 +269,40 @@ fn translate<'g, 'a>(
             let hop_limit = packet.meta.hop_limit - 1;
             let payload = packet.payload_extent();
             let send = SocketSend { socket, translation, traffic_class, hop_limit, payload };
-            return Ok(Departure::Datagram(send));
+            Ok(Departure::Datagram(send))
         }
         Exit::Hairpin { vlan } => {
             packet.translate_for_hairpin(translation, *vlan)?;
-            return Ok(Departure::Hairpin);
+            Ok(Departure::Hairpin)
         }
-        Exit::Link(_) | Exit::Tagged(_) | Exit::Unreachable => return Err(DropCause::NoRoute),
-    };
-    Ok(Departure::Frame { interface })
+        Exit::Link(_) | Exit::Tagged(_) | Exit::Unreachable => Err(DropCause::NoRoute),
+    }
 }
 
-/// Gives the interface on which the frame is to leave.
 #[inline(always)]
-fn translate_for_link(
+fn translate_for_link<'g, 'a>(
     mut packet: Packet<'_>,
     route: &Route,
     link: &LinkExit,
     tag: Option<VlanTag>,
-) -> Result<u16, DropCause> {
+) -> Result<Departure<'g, 'a>, DropCause> {
     let length = header_length(route.translation.ipv6) + usize::from(packet.meta.payload_length);
-    if length > usize::from(link.mtu) {
-        return Err(DropCause::Oversize);
-    }
     let next_hop = link.next_hop.get().ok_or(DropCause::NeighbourUnresolved)?;
     packet.translate_for_link(&route.translation, tag, next_hop, link.source)?;
-    Ok(link.interface)
+    let LinkExit { interface, mtu, .. } = *link;
+    // The sender's DF is no reason to drop it: no ICMP could tell the sender of a link behind the relay.
+    Ok(match length > usize::from(mtu) {
+        true => Departure::TooLong { interface, mtu },
+        false => Departure::Frame { interface },
+    })
 }
 
 #[inline(never)]
-fn translate_for_vlan(
+fn translate_for_vlan<'g, 'a>(
     packet: Packet<'_>,
     route: &Route,
     exit: &TaggedExit,
-) -> Result<u16, DropCause> {
+) -> Result<Departure<'g, 'a>, DropCause> {
     let dscp = route.translation.traffic_class(packet.meta) >> 2;
     let priority = route.priority.unwrap_or(exit.priorities[usize::from(dscp)]);
     translate_for_link(packet, route, &exit.link, Some(VlanTag { id: exit.vlan, priority }))

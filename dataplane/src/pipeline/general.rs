@@ -13,6 +13,7 @@
 //! A kind of traffic admits a packet in its own way, and hands [`forward`] an [`Admitted`] that
 //! supplies its other stages. This module knows neither kind.
 
+use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
 use tidegate_shared::{DropCause, FlowState, WorkerId};
@@ -20,6 +21,7 @@ use tidegate_shared::{DropCause, FlowState, WorkerId};
 use super::burst::{Burst, SocketSend};
 use crate::clock::Ticks;
 use crate::counters::WorkerCounters;
+use crate::packet::{Fragments, LONGEST_FRAGMENT};
 use crate::policer::Buckets;
 use crate::transit::GeneratedFrames;
 
@@ -85,6 +87,11 @@ pub(super) enum Departure<'g, 'a> {
     /// The packet's own frame leaves by an interface.
     Frame {
         interface: u16,
+    },
+    /// A call's frame that leaves in fragments.
+    TooLong {
+        interface: u16,
+        mtu: u16,
     },
     /// These frames leave in its place.
     Fragments(&'a mut GeneratedFrames),
@@ -168,6 +175,9 @@ pub(super) fn send_and_count<'g>(
     let sent = |has_room| if has_room { Ok(Outcome::Sent) } else { Err(DropCause::TxFailed) };
     let result = match departure {
         Ok(Departure::Frame { interface }) => sent(burst.transmit(index, interface)),
+        Ok(Departure::TooLong { interface, mtu }) => {
+            sent(transmit_in_fragments(burst, index, interface, mtu))
+        }
         Ok(Departure::Fragments(frames)) => {
             sent(frames.drain(|interface, frame| burst.transmit_copy(frame, interface)))
         }
@@ -179,6 +189,27 @@ pub(super) fn send_and_count<'g>(
         account.count(result);
     }
     result
+}
+
+/// Returns whether there was room for every fragment.
+#[cold]
+#[inline(never)]
+fn transmit_in_fragments<'g>(
+    burst: &mut impl Burst<'g>,
+    index: usize,
+    interface: u16,
+    mtu: u16,
+) -> bool {
+    // All workers share it, because calls on different ones may have the same pair of addresses.
+    static IDENTIFICATION: AtomicU32 = AtomicU32::new(1);
+    let identification = IDENTIFICATION.fetch_add(1, Relaxed);
+    let mut room = [0; LONGEST_FRAGMENT];
+    Fragments::new(burst.buffer(index).contents(), mtu, identification).is_some_and(|fragments| {
+        (0..fragments.count()).all(|nth| {
+            let fragment = fragments.write(nth, burst.buffer(index).contents(), &mut room);
+            burst.transmit_copy(fragment, interface)
+        })
+    })
 }
 
 /// Counts a packet's end in the totals of its worker.

@@ -9,15 +9,13 @@ use nix::sys::resource::{Resource, getrlimit};
 use socket2::{Domain, Socket, Type};
 use tidegate_shared::Pinhole;
 
-use crate::host::NO_INTERFACE;
 use crate::sys::set_option;
 
-/// Send without DF, never fragment, and ignore ICMP about the path MTU, as AF_XDP does.
-const PMTUDISC_INTERFACE: i32 = 4;
-/// The same, but fragment what the device cannot carry. The routes may lead into a tunnel.
+/// Send without DF, fragment what the device cannot carry, and ignore ICMP about the path MTU, which
+/// anyone could forge.
 const PMTUDISC_OMIT: i32 = 5;
 
-/// `index` is the interface to bind it to, or [`NO_INTERFACE`].
+/// `index` is the interface to bind it to, or `NO_INTERFACE`.
 pub(super) fn open_socket(pinhole: Pinhole, index: u32) -> io::Result<Socket> {
     let address = pinhole.socket_address();
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
@@ -30,8 +28,7 @@ pub(super) fn open_socket(pinhole: Pinhole, index: u32) -> io::Result<Socket> {
         }
     };
     switches.into_iter().try_for_each(|option| set_option(&socket, level, option, 1))?;
-    let mode = if index == NO_INTERFACE { PMTUDISC_OMIT } else { PMTUDISC_INTERFACE };
-    set_option(&socket, level, discovery, mode)?;
+    set_option(&socket, level, discovery, PMTUDISC_OMIT)?;
     set_option(&socket, SOL_SOCKET, SO_BINDTOIFINDEX, index)?;
     socket.bind(&address.into())?;
     Ok(socket)

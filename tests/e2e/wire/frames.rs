@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream};
 
 use nix::sys::socket::{setsockopt, sockopt};
 use tidegate_lab::frame::{Datagram, seal_ipv4};
-use tidegate_lab::{Border, Phone, rtp};
+use tidegate_lab::{Border, Phone, rtp, wait_for};
 
 use crate::support::rig::*;
 
@@ -56,7 +56,6 @@ fn odd_frames_meet_their_fates_on_the_wire() {
         rig.counts("later_fragment", 1, || caller.send(call.locals[0], &[0; 2000]));
         rig.counts("fragment", 1, || caller.send(call.locals[0], &[0; 2000]));
         if !ipv6 {
-            rig.counts("oversize", 1, || caller.send(call.locals[0], &[0; 1472]));
             rig.counts("later_fragment", 1, || tap.send(&changed(&[(20, 0), (21, 1)])));
             tap.send(&changed(&[(14, 0x44)])).unwrap();
             let mut with_options = good.clone();
@@ -82,12 +81,35 @@ fn io_uring_counts_what_the_kernel_refuses() {
     let mut rig = IO_URING.start();
     let (call, [caller, _]) = rig.call([false, true]);
     let sent = rig.controller.statistic(&call, 1, "rtp/ps").unwrap();
-    rig.counts("oversize", 1, || caller.send(call.locals[0], &[0; 1472]));
     rig.counts("oversize", 1, || caller.send(call.locals[0], &[0; 20_000]));
     rig.border.gateway.command("ip route del 2001:db8:b::/64").unwrap();
     rig.counts("no_route", 1, || caller.send(call.locals[0], &rtp(0)));
     assert_eq!(rig.controller.statistic(&call, 1, "rtp/ps").unwrap(), sent);
     rig.stop().unwrap();
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn a_packet_that_outgrows_the_next_link_arrives_in_fragments() {
+    for setup in [AF_XDP, IO_URING, SOCKETS] {
+        let border = Border::new(1).unwrap();
+        border.gateway.command("ip link set g1 mtu 1380").unwrap();
+        border.sides[1].command("ip link set b0 mtu 1380").unwrap();
+        let mut rig = setup.start_on(border);
+        for ipv6 in [[false, false], [false, true], [true, false], [true, true]] {
+            let (call, [caller, callee]) = rig.call(ipv6);
+            let sent = rig.controller.statistic(&call, 1, "rtp/ps").unwrap();
+            let lengths = [1332, 1333, 1352, 1353, 1397, 1452];
+            for length in lengths {
+                let payload = Vec::from_iter((0..length).map(|byte| byte as u8));
+                caller.send(call.locals[0], &payload).unwrap();
+                assert_eq!(hear(&callee).payload, payload, "{} {ipv6:?}", setup.backend);
+            }
+            let mut count = || rig.controller.statistic(&call, 1, "rtp/ps");
+            wait_for("the count", || Ok((count()? >= sent + 6).then_some(()))).unwrap();
+        }
+        rig.stop().unwrap();
+    }
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! Routes and neighbours on AF_XDP, which the kernel would never look up by itself.
 
+use std::time::Duration;
+
 use tidegate_lab::{Border, Leg, Namespace, Phone, rtp, wait_for};
 
 use crate::support::rig::*;
@@ -34,18 +36,21 @@ fn calls_follow_routes_through_a_router() {
         assert_eq!(talk(&caller, call.locals[0], &callee, 1).hop_limit, 62);
 
         rig.border.gateway.command(&format!("ip route replace {route} mtu 1300")).unwrap();
-        let mut until_dropped = |counter: &str, payload: &[u8]| {
-            let before = rig.counter(counter);
-            wait_for(counter, || {
-                caller.send(call.locals[0], payload)?;
-                Ok((rig.counter(counter) > before).then_some(()))
-            })
-            .unwrap();
-
-            rig.border.gateway.command(&format!("ip route del {route}")).ok();
-        };
-        until_dropped("oversize", &[0; 1300]);
-        until_dropped("no_route", &rtp(0));
+        // The router's link would drop the packet if it were not cut to the route's MTU.
+        rig.border.sides[1].command("ip link set b0 mtu 1300").unwrap();
+        wait_for("fragments", || {
+            caller.send(call.locals[0], &[0; 1400])?;
+            Ok(callee.hear(Duration::from_millis(20))?.filter(|heard| heard.payload.len() == 1400))
+        })
+        .unwrap();
+        rig.border.sides[1].command("ip link set b0 mtu 1500").unwrap();
+        let before = rig.counter("no_route");
+        rig.border.gateway.command(&format!("ip route del {route}")).unwrap();
+        wait_for("no_route", || {
+            caller.send(call.locals[0], &rtp(0))?;
+            Ok((rig.counter("no_route") > before).then_some(()))
+        })
+        .unwrap();
     }
     rig.stop().unwrap();
 }
