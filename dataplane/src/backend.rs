@@ -10,7 +10,7 @@ use std::time::Instant;
 use tidegate_shared::{InterfaceId, Pinhole};
 
 use crate::egress::Exit;
-use crate::host::{Change, Link};
+use crate::host::{Change, Link, Routes};
 use crate::transit::Fib;
 use crate::{Counts, HandoverFds, StartError};
 
@@ -23,6 +23,15 @@ pub(crate) enum Reattachment {
     /// It has finished. These interfaces cannot be used, and may include others than the one that
     /// was made again.
     Done(Vec<(InterfaceId, StartError)>),
+}
+
+/// How transit is doing with the host's routes.
+#[derive(Default)]
+pub(crate) struct TransitStatus {
+    /// Why its routes are not the host's, if they are not.
+    pub(crate) problem: Option<String>,
+    /// How many routes it has taken from announcements and from reading the tables.
+    pub(crate) routes_handled: u64,
 }
 
 /// What a worker calls after each burst.
@@ -63,7 +72,12 @@ pub(crate) trait Backend: Send {
         None
     }
 
-    /// Returns whether exits given earlier may now be wrong.
+    /// The cache from which `exit` takes the host's routes. It tells which exits a change affects.
+    fn routes(&mut self) -> Option<&mut Routes> {
+        None
+    }
+
+    /// Returns whether any exit given earlier may now be wrong. If not, `routes` tells which are.
     fn handle_change(&mut self, _change: &Change) -> bool {
         false
     }
@@ -93,6 +107,15 @@ pub(crate) trait Backend: Send {
 
     /// Transit traffic will go to `address`, so its next hop should be resolved.
     fn expect_transit(&mut self, _address: IpAddr) {}
+
+    /// Does a bounded share of bringing transit's routes up to date. Returns whether more is due.
+    fn update_transit(&mut self, _now: Instant) -> bool {
+        false
+    }
+
+    fn transit_status(&self) -> TransitStatus {
+        TransitStatus::default()
+    }
 
     /// The routes for transit traffic, if they have changed.
     fn take_fib(&mut self) -> Option<Fib> {

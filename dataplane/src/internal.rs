@@ -8,7 +8,7 @@ use tidegate_shared::Realm;
 use tidegate_shared::internal::DryRunReport;
 
 pub use crate::capture::CapturePoint;
-pub use crate::publisher::{Availability, Injector};
+pub use crate::publisher::{Availability, Injector, Routing, RoutingWork, WayOut};
 pub use crate::settings::ANY_DEVICE;
 use crate::settings::Role;
 use crate::start::launch;

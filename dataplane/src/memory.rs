@@ -55,14 +55,16 @@ pub fn start_routing(
         let first = |ipv6| own.clone().find(|own| own.is_ipv6() == ipv6).copied().map(wide);
         FibLink { mac: OWN_MAC, ipv4: first(false), ipv6: first(true) }
     };
-    let mut fib = Fib {
-        links: interfaces(realms, &transit.interfaces).iter().map(link).collect(),
-        ..Fib::default()
-    };
-    for (&(address, length, interface, mtu), order) in routes.iter().zip(0..) {
-        let Some(mut route) = FibRoute::new(order, address, length) else { continue };
-        (route.interface, route.mtu, route.via) = (Some(interface), mtu, Some(router.clone()));
-        fib.routes.insert(&Arc::new(route));
+    let mut fib = Fib::default();
+    fib.links = interfaces(realms, &transit.interfaces).iter().map(link).collect();
+    for (&(address, length, interface, mtu), target) in routes.iter().zip(0..) {
+        // The table takes the longest match, so a route that an earlier one hides is left out.
+        let is_hidden = (0..=length).any(|shorter| fib.prefixes.get((address, shorter)).is_some());
+        if !is_hidden && AddressMask::prefix(address, length.into()).is_some() {
+            let via = Some(router.clone());
+            fib.set_target(target, FibRoute { interface: Some(interface), mtu, via });
+            fib.prefixes.insert((address, length), target);
+        }
     }
     let plane = Dataplane::new(
         store,

@@ -74,10 +74,6 @@ impl Table {
         }
     }
 
-    pub(crate) fn len(&self) -> usize {
-        self.addresses.addresses.len() * PORTS
-    }
-
     #[inline(always)]
     pub(crate) fn ipv4_index(&self) -> Ipv4Index<'_> {
         let AddressIndex { multipliers: [_, multiplier, _], shift, ref ipv4_cells, .. } =

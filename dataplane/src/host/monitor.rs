@@ -1,37 +1,59 @@
-//! Listens to the kernel's announcements about links, addresses, routes and neighbours, and turns
-//! them into [`Change`]s. If announcements are lost, it reads the links and addresses again. It
-//! acts on none of them itself.
+//! Listens to the kernel's announcements about links, addresses, routes, next-hop objects and
+//! neighbours, and turns them into [`Change`]s. If announcements are lost, it reads the links and
+//! addresses again. It acts on none of them itself.
 
 use std::io;
 use std::net::IpAddr;
 use std::os::fd::{AsFd, BorrowedFd};
 
+use hashbrown::HashMap;
 use libc::{
     RTNLGRP_IPV4_IFADDR, RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV4_RULE, RTNLGRP_IPV6_IFADDR,
     RTNLGRP_IPV6_ROUTE, RTNLGRP_IPV6_RULE, RTNLGRP_LINK, RTNLGRP_NEIGH,
 };
-use netlink_packet_core::NetlinkPayload;
+use netlink_packet_core::{NLM_F_APPEND, NLM_F_REPLACE, NetlinkPayload};
+use netlink_packet_route::AddressFamily;
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState,
 };
 use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
+use socket2::SockRef;
 use tidegate_shared::{Realm, RealmId};
 
 use super::addresses::RealmAddresses;
-use super::netlink::{DATAGRAM, messages};
+use super::netlink::{DATAGRAM, RawMessage, messages};
+use super::next_hop_objects::{RTM_DELNEXTHOP, RTM_NEWNEXTHOP, RTNLGRP_NEXTHOP, announced_id};
+use super::policy_rules::PolicyRules;
+use super::route_message::{Edit, TableRoute};
+use super::table_filter::table_filter;
 use super::{Link, Netlink};
+use crate::sys::set_option;
 
 /// Datagrams that one call to `drain` reads.
 const DATAGRAMS_PER_TURN: usize = 256;
+/// Room for a routing daemon's burst of several thousand announcements.
+const RECEIVE_BUFFER: i32 = 4 << 20;
 
+#[derive(Clone)]
 pub(crate) enum Change {
     Link(Link),
     LinkGone(Link),
     Neighbour(Neighbour),
-    /// A route, rule or next-hop object changed.
-    Routes,
+    /// Routes in tables that no policy rule names are not announced.
+    Route(Edit, TableRoute),
+    PolicyRules,
+    /// The routes that use a deleted object go with it, unannounced.
+    NextHopObject {
+        id: u32,
+        is_deleted: bool,
+    },
+    /// The interface with this index was set up or down, or its carrier came or went. The kernel
+    /// then changes the routes and next-hop objects that use it, unannounced.
+    LinkState(u32),
+    /// The routes that need an IPv4 address go with it, unannounced.
+    Ipv4AddressGone,
     /// The realms' addresses that the host lacks are now these.
     MissingAddresses(Vec<IpAddr>),
     /// Announcements were lost, so anything may have changed. A `Link` follows for each interface.
@@ -41,6 +63,7 @@ pub(crate) enum Change {
     },
 }
 
+#[derive(Clone)]
 pub(crate) struct Neighbour {
     pub(crate) interface: u32,
     pub(crate) address: IpAddr,
@@ -78,6 +101,8 @@ pub(crate) struct Monitor {
     netlink: Netlink,
     buffer: Vec<u8>,
     addresses: RealmAddresses,
+    /// By index, for each interface that is set up: whether it has a carrier.
+    carriers: HashMap<u32, bool>,
     /// Announcements were lost, and the links and addresses have not been read since.
     is_out_of_date: bool,
 }
@@ -88,6 +113,9 @@ impl Monitor {
         let mut socket = Socket::new(NETLINK_ROUTE)?;
         socket.bind_auto()?;
         socket.set_non_blocking(true)?;
+        // Without the privilege, net.core.rmem_max limits it.
+        set_option(&socket, libc::SOL_SOCKET, libc::SO_RCVBUFFORCE, RECEIVE_BUFFER)
+            .or_else(|_| set_option(&socket, libc::SOL_SOCKET, libc::SO_RCVBUF, RECEIVE_BUFFER))?;
         let groups = [
             RTNLGRP_LINK,
             RTNLGRP_IPV4_IFADDR,
@@ -96,6 +124,7 @@ impl Monitor {
             RTNLGRP_IPV6_ROUTE,
             RTNLGRP_IPV4_RULE,
             RTNLGRP_IPV6_RULE,
+            RTNLGRP_NEXTHOP,
         ];
         for group in groups.into_iter().chain(with_neighbours.then_some(RTNLGRP_NEIGH)) {
             socket.add_membership(group)?;
@@ -104,7 +133,21 @@ impl Monitor {
         let mut netlink = Netlink::new()?;
         let addresses = RealmAddresses::new(realms, &mut netlink)?;
         let buffer = Vec::with_capacity(DATAGRAM);
-        Ok(Self { socket, netlink, buffer, addresses, is_out_of_date: false })
+        let carriers = carriers(&netlink.links()?);
+        let mut monitor =
+            Self { socket, netlink, buffer, addresses, carriers, is_out_of_date: false };
+        monitor.filter_tables();
+        Ok(monitor)
+    }
+
+    /// Has the kernel announce routes only in the tables that are in use now.
+    fn filter_tables(&mut self) {
+        let tables = PolicyRules::read(&mut self.netlink).ok().and_then(|rules| rules.tables);
+        let socket = SockRef::from(&self.socket);
+        if socket.attach_filter(&table_filter(tables.as_deref())).is_err() {
+            // An older filter might hide a table that has come into use. There may be none.
+            let _ = socket.detach_filter();
+        }
     }
 
     pub(crate) fn fd(&self) -> BorrowedFd<'_> {
@@ -135,13 +178,23 @@ impl Monitor {
                 Err(_) => break,
             }
             for message in messages(&self.buffer) {
-                let NetlinkPayload::InnerMessage(message) = message.payload else { continue };
+                if !is_decoded_by_crate(&message) {
+                    changes.extend(routing_change(&message));
+                    continue;
+                }
+                let payload = message.decode().map(|message| message.payload);
+                let Some(NetlinkPayload::InnerMessage(message)) = payload else { continue };
                 if let Message::NewAddress(address) | Message::DelAddress(address) = &message {
                     self.addresses.update(address, matches!(message, Message::NewAddress(_)));
                     has_addresses = true;
                 }
-                changes.extend(change(message));
+                let Some(change) = change(message) else { continue };
+                let state_change = note_link_state(&mut self.carriers, &change);
+                changes.extend([change].into_iter().chain(state_change));
             }
+        }
+        if changes.iter().any(|one| matches!(one, Change::PolicyRules)) {
+            self.filter_tables();
         }
         if self.is_out_of_date {
             match self.read_all(&mut changes) {
@@ -167,11 +220,55 @@ impl Monitor {
                 break;
             }
         }
+        // What was just dropped may have been about a rule.
+        self.filter_tables();
         let links = self.netlink.links()?;
+        self.carriers = carriers(&links);
         changes.push(Change::Overrun { indexes: links.iter().map(|link| link.index).collect() });
         changes.extend(links.into_iter().map(Change::Link));
         self.addresses.read_all(&mut self.netlink)
     }
+}
+
+fn carriers(links: &[Link]) -> HashMap<u32, bool> {
+    links.iter().filter(|link| link.enabled).map(|link| (link.index, link.up)).collect()
+}
+
+/// Gives a `LinkState` if that is part of the change.
+fn note_link_state(carriers: &mut HashMap<u32, bool>, change: &Change) -> Option<Change> {
+    let (index, differs) = match change {
+        Change::Link(link) if link.enabled => {
+            (link.index, carriers.insert(link.index, link.up) != Some(link.up))
+        }
+        Change::Link(link) | Change::LinkGone(link) => {
+            (link.index, carriers.remove(&link.index).is_some())
+        }
+        _ => return None,
+    };
+    differs.then_some(Change::LinkState(index))
+}
+
+fn is_decoded_by_crate(message: &RawMessage) -> bool {
+    use libc::{RTM_DELADDR, RTM_DELLINK, RTM_DELNEIGH, RTM_NEWADDR, RTM_NEWLINK, RTM_NEWNEIGH};
+    [RTM_NEWLINK, RTM_DELLINK, RTM_NEWADDR, RTM_DELADDR, RTM_NEWNEIGH, RTM_DELNEIGH]
+        .contains(&message.kind)
+}
+
+fn routing_change(message: &RawMessage) -> Option<Change> {
+    let edit = match message.kind {
+        libc::RTM_NEWROUTE if message.flags & NLM_F_REPLACE != 0 => Edit::Replace,
+        libc::RTM_NEWROUTE if message.flags & NLM_F_APPEND != 0 => Edit::Append,
+        libc::RTM_NEWROUTE => Edit::Prepend,
+        libc::RTM_DELROUTE => Edit::Delete,
+        libc::RTM_NEWRULE | libc::RTM_DELRULE => return Some(Change::PolicyRules),
+        RTM_NEWNEXTHOP | RTM_DELNEXTHOP => {
+            let (id, is_deleted) =
+                (announced_id(message.payload())?, message.kind == RTM_DELNEXTHOP);
+            return Some(Change::NextHopObject { id, is_deleted });
+        }
+        _ => return None,
+    };
+    Some(Change::Route(edit, TableRoute::parse(message.payload())?))
 }
 
 fn change(message: Message) -> Option<Change> {
@@ -179,15 +276,14 @@ fn change(message: Message) -> Option<Change> {
         Message::NewLink(link) => Some(Change::Link(Link::new(link))),
         Message::DelLink(link) => {
             // A bridge reports the loss of a port in the same way, under its own family.
-            let deleted =
-                link.header.interface_family == netlink_packet_route::AddressFamily::Unspec;
+            let deleted = link.header.interface_family == AddressFamily::Unspec;
             deleted.then(|| Change::LinkGone(Link { up: false, ..Link::new(link) }))
         }
         Message::NewNeighbour(entry) => Neighbour::new(entry).map(Change::Neighbour),
         Message::DelNeighbour(entry) => Neighbour::new(entry)
             .map(|entry| Change::Neighbour(Neighbour { state: NeighbourState::None, ..entry })),
-        Message::NewRoute(_) | Message::DelRoute(_) | Message::NewRule(_) | Message::DelRule(_) => {
-            Some(Change::Routes)
+        Message::DelAddress(address) if address.header.family == AddressFamily::Inet => {
+            Some(Change::Ipv4AddressGone)
         }
         _ => None,
     }

@@ -39,6 +39,10 @@ struct Tracked {
     own: IpAddr,
     /// `None` when the kernel must be asked.
     state: Option<NeighbourState>,
+    /// An attempt to resolve it has failed, and it has not answered since.
+    has_failed: bool,
+    /// It is some route's gateway, rather than only a destination on the link.
+    is_router: bool,
 }
 
 pub(crate) struct Paths {
@@ -84,21 +88,27 @@ impl Paths {
             Some(link) => own.clone_from(link),
             None => own.index = NO_INTERFACE,
         }
-        self.routes.forget();
     }
 
-    /// The way from `from` to `to` through `links[interface]`. Starts resolving its next hop.
-    pub(crate) fn exit(&mut self, interface: u16, from: IpAddr, to: IpAddr) -> Exit {
+    pub(crate) fn routes(&mut self) -> &mut Routes {
+        &mut self.routes
+    }
+
+    /// The way from `from` to `to` through `links[interface]`. Starts resolving its next hop. Where
+    /// the route has several, the sending `port` decides.
+    pub(crate) fn exit(&mut self, interface: u16, from: IpAddr, to: IpAddr, port: u16) -> Exit {
         let link = &self.links[usize::from(interface)];
-        let path = self.routes.find(link.index, from, to).filter(|path| path.unicast);
+        let index = link.index;
+        let has_failed = |via| self.neighbours.get(&(index, via)).is_some_and(|one| one.has_failed);
+        let path = self.routes.find_for_flow(index, from, to, port, has_failed);
+        let path = path.filter(|path| path.unicast);
         let (Some(path), Some(source)) = (path, link.mac) else { return Exit::Unreachable };
         let mtu = path.mtu_on(link);
-        Exit::Link(LinkExit {
-            interface,
-            mtu,
-            source,
-            next_hop: self.next_hop(interface, from, path.via.unwrap_or(to)),
-        })
+        let next_hop = self.next_hop(interface, from, path.via.unwrap_or(to));
+        if let Some(router) = path.via.and_then(|via| self.neighbours.get_mut(&(index, via))) {
+            router.is_router = true;
+        }
+        Exit::Link(LinkExit { interface, mtu, source, next_hop })
     }
 
     /// A neighbour on `links[interface]`, kept resolved while the result is held.
@@ -113,7 +123,14 @@ impl Paths {
             return tracked.next_hop.clone();
         }
         let next_hop = Arc::<NextHop>::default();
-        let tracked = Tracked { next_hop: next_hop.clone(), interface, own: from, state: None };
+        let tracked = Tracked {
+            next_hop: next_hop.clone(),
+            interface,
+            own: from,
+            state: None,
+            has_failed: false,
+            is_router: false,
+        };
         self.neighbours.insert(key, tracked);
         self.review(Instant::now(), key);
         next_hop
@@ -123,32 +140,33 @@ impl Paths {
         &self.links
     }
 
-    /// Returns whether exits given earlier may now be wrong.
+    /// Returns whether any exit given earlier may now be wrong. If not, the routes will tell which
+    /// exits the change affects.
     pub(crate) fn handle_change(&mut self, change: &Change) -> bool {
+        let is_outdated = self.routes.handle_change(change);
         match change {
             Change::Neighbour(entry) => {
                 if let Some(tracked) = self.neighbours.get_mut(&(entry.interface, entry.address)) {
-                    tracked.update(entry);
+                    tracked.update(entry, &mut self.routes);
                 }
-                return false;
             }
-            Change::Link(new) => match self.links.iter_mut().find(|link| link.index == new.index) {
-                Some(link) if (link.mac, link.mtu, link.up) != (new.mac, new.mtu, new.up) => {
-                    link.clone_from(new)
+            Change::Link(new) => {
+                if let Some(link) = self.links.iter_mut().find(|link| link.index == new.index)
+                    && (link.mac, link.mtu, link.up) != (new.mac, new.mtu, new.up)
+                {
+                    link.clone_from(new);
+                    // IPv6 changes the MTUs of routes with that of their link.
+                    self.routes.recheck_all();
+                    return true;
                 }
-                _ => return false,
-            },
-            Change::MissingAddresses(missing) => {
-                self.routes.set_missing(missing);
-                self.review_early();
             }
-            Change::Routes | Change::LinkGone(_) => {}
+            Change::MissingAddresses(_) => self.review_early(),
             Change::Overrun { .. } => {
                 self.neighbours.values_mut().for_each(|tracked| tracked.state = None)
             }
+            _ => {}
         }
-        self.routes.forget();
-        true
+        is_outdated
     }
 
     /// Keeps the next hops in use fresh, and forgets the others.
@@ -165,12 +183,17 @@ impl Paths {
 
     fn review(&mut self, now: Instant, key: NeighbourKey) {
         let tracked = self.neighbours.get_mut(&key);
-        let Some(tracked) = tracked.filter(|one| Arc::strong_count(&one.next_hop) > 1) else {
+        // No rule points to a router that flows avoid, yet its recovery must be noticed.
+        let is_wanted = |one: &Tracked| {
+            Arc::strong_count(&one.next_hop) > 1
+                || (one.is_router && one.has_failed && self.routes.is_one_of_several(key.0, key.1))
+        };
+        let Some(tracked) = tracked.filter(|one| is_wanted(one)) else {
             self.neighbours.remove(&key);
             return;
         };
         self.reviews.push_back((now + REVIEW, key));
-        let is_resolving = tracked.review(&mut self.netlink, key);
+        let is_resolving = tracked.review(&mut self.netlink, &mut self.routes, key);
         // A solicitation tells the neighbour that its source address is at this host.
         let may_solicit = !self.is_standby && !self.routes.is_missing(tracked.own);
         if is_resolving
@@ -185,19 +208,28 @@ impl Paths {
 }
 
 impl Tracked {
-    fn update(&mut self, entry: &Neighbour) {
+    fn update(&mut self, entry: &Neighbour, routes: &mut Routes) {
         // A flush announces FAILED as well, so the old address is kept until a fresh attempt to
         // resolve it has failed too. Until then it is the best guess there is.
         let attempt_failed =
             entry.state == NeighbourState::Failed && self.state == Some(NeighbourState::Incomplete);
         if entry.mac.is_some() || attempt_failed {
             self.next_hop.set(entry.mac);
+            let had_failed = std::mem::replace(&mut self.has_failed, entry.mac.is_none());
+            if self.is_router && had_failed != self.has_failed {
+                routes.choose_again(entry.interface, entry.address);
+            }
         }
         self.state = Some(entry.state);
     }
 
     /// Returns whether it has made the kernel start to resolve the neighbour.
-    fn review(&mut self, netlink: &mut Netlink, (interface, address): NeighbourKey) -> bool {
+    fn review(
+        &mut self,
+        netlink: &mut Netlink,
+        routes: &mut Routes,
+        (interface, address): NeighbourKey,
+    ) -> bool {
         let mut message = NeighbourMessage::default();
         message.header.ifindex = interface;
         message.header.family = family(address);
@@ -213,7 +245,7 @@ impl Tracked {
             match answer.and_then(|m| {
                 if let Message::NewNeighbour(m) = m { Neighbour::new(m) } else { None }
             }) {
-                Some(entry) => self.update(&entry),
+                Some(entry) => self.update(&entry, routes),
                 None => self.state = Some(NeighbourState::None),
             }
         }

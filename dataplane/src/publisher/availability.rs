@@ -42,7 +42,9 @@ impl Availability for Dataplane {
         // Transit's routes and the next hops must not wait for the next tick.
         self.next_tick = Instant::now();
         // A standby follows the routes of the flows that an active data plane leaves alone.
-        self.reroute_again |= is_standby;
+        if is_standby {
+            self.rerouting.check_all();
+        }
     }
 
     fn is_standby(&self) -> bool {

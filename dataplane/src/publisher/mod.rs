@@ -9,12 +9,12 @@ mod diagnostics;
 mod injector;
 mod interfaces;
 mod media_plane;
+mod rerouting;
 #[cfg(test)]
 mod tests;
 
 use std::io;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
-use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -22,6 +22,8 @@ use std::time::{Duration, Instant};
 pub use availability::Availability;
 pub use injector::Injector;
 use interfaces::Interfaces;
+use rerouting::Rerouting;
+pub use rerouting::{Routing, RoutingWork, WayOut};
 use tidegate_shared::rcu::{self, Reader, Writer};
 use tidegate_shared::{InterfaceId, LatchReports, Pinhole, PlaneEvent, Realm, RealmId, wide};
 
@@ -43,10 +45,6 @@ const TRANSIT_POLL: Duration = Duration::from_millis(5);
 /// For as long as this, at most, media goes on to the old address after a latch has closed.
 const LATCH_POLL: Duration = Duration::from_millis(2);
 const TICK: Duration = Duration::from_millis(100);
-/// After a route changes, each call to `maintain` looks at this many slots or this many rules,
-/// whichever comes first, so that transactions are answered in between.
-const REROUTE_SLOTS: usize = 16_384;
-const REROUTE_RULES: usize = 64;
 
 /// The rules and counters, before a back end is attached to them.
 pub(crate) struct RuleStore {
@@ -108,9 +106,7 @@ pub struct Dataplane {
     /// Whether the latch reports must be polled, because no worker wakes the control thread for
     /// them.
     polls_latches: bool,
-    /// The slots whose exits are still to be checked after a change on the host.
-    rerouting: Range<usize>,
-    reroute_again: bool,
+    rerouting: Rerouting,
     has_address_change: bool,
     next_tick: Instant,
     /// See [`crate::internal::await_ports`].
@@ -144,8 +140,7 @@ impl Dataplane {
             latch_reports: Arc::new(LatchReports::new(16_384)),
             interfaces: Interfaces::new(links),
             polls_latches: true,
-            rerouting: 0..0,
-            reroute_again: false,
+            rerouting: Rerouting::default(),
             has_address_change: false,
             next_tick,
             ports_deadline: None,
@@ -162,7 +157,9 @@ impl Dataplane {
     /// Call when [`Dataplane::change_notifier`] is readable.
     pub fn handle_changes(&mut self) -> Vec<PlaneEvent> {
         for change in self.monitor.as_mut().map(Monitor::drain).unwrap_or_default() {
-            self.reroute_again |= self.backend.handle_change(&change);
+            if self.backend.handle_change(&change) {
+                self.rerouting.check_all();
+            }
             self.has_address_change |= matches!(change, Change::MissingAddresses(_));
             self.interfaces.handle_change(&change, &mut *self.backend);
         }
@@ -192,19 +189,15 @@ impl Dataplane {
             self.backend.wake_workers();
         }
         let reattach_due = self.interfaces.reattach(now, &mut *self.backend);
-        self.reroute_again |= self.interfaces.take_rerouting();
-        // A pass always ends before the next begins, so constant churn cannot starve any slot.
-        if self.rerouting.is_empty() && std::mem::take(&mut self.reroute_again) {
-            self.rerouting = 0..self.store.table.len();
+        if self.interfaces.take_rerouting() {
+            self.rerouting.check_all();
         }
-        self.reroute_some();
+        let is_following_routes = self.reroute_some() | self.backend.update_transit(now);
         self.update_fib();
         self.store.writer.reclaim();
         let is_polled = self.backend.poll(now) | self.store.table.transit.is_some();
-        let has_work = !self.rerouting.is_empty()
-            || self.reroute_again
-            || !self.latch_reports.is_empty()
-            || self.interfaces.has_events();
+        let has_work =
+            is_following_routes || !self.latch_reports.is_empty() || self.interfaces.has_events();
         let due = if has_work || self.diversions().any(|queue| !queue.is_empty()) {
             now
         } else if self.polls_latches && Arc::strong_count(&self.latch_reports) > 1 {
@@ -241,34 +234,6 @@ impl Dataplane {
         }
     }
 
-    fn reroute_some(&mut self) {
-        if self.rerouting.is_empty() {
-            return;
-        }
-        let (mut checked, frozen) = (0, self.frozen_addresses());
-        for _ in 0..REROUTE_SLOTS {
-            let Some(slot) = self.rerouting.next() else { return };
-            let rules = self.store.writer.view(&self.store.table.rules);
-            let Some(mut rule) = rules.get(slot).cloned() else { continue };
-            if self.compiler(&frozen).reroute(&mut rule) {
-                self.store.writer.replace(&self.store.table.rules, slot, Some(rule));
-            }
-            checked += 1;
-            if checked == REROUTE_RULES {
-                return;
-            }
-        }
-    }
-
-    /// An address that leaves the host may take routes with it. Its flows keep their exits, so
-    /// that they forward the moment that it is back, however many they are. Exits through
-    /// an interface that was removed are of no use, so those are not kept.
-    fn frozen_addresses(&self) -> Vec<(RealmId, IpAddr)> {
-        let is_frozen =
-            |&(realm, _): &(RealmId, IpAddr)| !self.is_standby() && !self.is_lost(realm);
-        self.missing_addresses().iter().copied().filter(is_frozen).collect()
-    }
-
     /// Whether a realm's interface was removed, and has not been taken up again yet.
     fn is_lost(&self, realm: RealmId) -> bool {
         self.interfaces.is_lost(self.store.interface_of[usize::from(realm)])
@@ -286,6 +251,8 @@ impl Dataplane {
 
     fn publish(&mut self, pinhole: Pinhole, rule: Option<Rule>) {
         if let Some(slot) = self.slot(pinhole) {
+            let old = self.store.writer.view(&self.store.table.rules).get(slot);
+            self.rerouting.replace(slot, old, rule.as_ref());
             self.store.writer.replace(&self.store.table.rules, slot, rule);
         }
     }

@@ -1,8 +1,7 @@
-//! The forwarding table (FIB) that workers read for transit traffic. A back end builds it, and the
-//! control thread publishes it whole. Longest-prefix match is first-match with the longest prefix
-//! first, so the classifier serves here too.
+//! The forwarding table (FIB) that workers read for transit traffic. A back end edits it, and the
+//! control thread publishes a clone, which shares all that has not changed with the one before.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,15 +11,19 @@ use tidegate_shared::{
     AddressMask, Classified, Classifier, Conditions, EndpointFilter, FiveTuple, InterfaceId,
 };
 
+use super::PrefixTrie;
 use crate::egress::NextHop;
 
 #[derive(Clone, Default)]
 pub(crate) struct Fib {
     /// For each interface, the gateway's own addresses.
     pub(crate) links: Vec<FibLink>,
-    pub(crate) routes: Classifier<FibRoute>,
+    /// For each prefix, the number of its target.
+    pub(crate) prefixes: PrefixTrie<u32>,
+    /// Prefixes that are routed alike share a target, so one edit redirects them all.
+    targets: Arc<Vec<FibRoute>>,
     /// The next hops of destinations that are on a link, as they come into use.
-    pub(crate) hosts: Classifier<FibRoute>,
+    pub(crate) hosts: Classifier<FibHost>,
 }
 
 #[derive(Clone, Default)]
@@ -37,37 +40,35 @@ impl FibLink {
     }
 }
 
+/// Where a route leads. The default leads nowhere.
+#[derive(Clone, Default)]
 pub(crate) struct FibRoute {
-    order: u32,
-    conditions: Conditions,
     /// `None` if it leads nowhere, or out of an interface that carries no transit.
     pub(crate) interface: Option<InterfaceId>,
     pub(crate) mtu: u16,
     /// `None` on the link itself.
     pub(crate) via: Option<Arc<NextHop>>,
+}
+
+/// A destination that is directly on a link.
+pub(crate) struct FibHost {
+    order: u32,
+    conditions: Conditions,
+    pub(crate) next_hop: Arc<NextHop>,
     /// Workers set it, and the control thread clears it to find hosts that are idle.
     pub(crate) used: AtomicBool,
 }
 
-impl FibRoute {
-    /// It leads nowhere until its fields are set.
-    pub(crate) fn new(order: u32, address: IpAddr, length: u8) -> Option<Self> {
-        let destination = EndpointFilter {
-            address: AddressMask::prefix(address, length.into())?,
-            ..EndpointFilter::ANY
-        };
-        Some(Self {
-            order,
-            conditions: Conditions { destination, ..Conditions::ANY },
-            interface: None,
-            mtu: 0,
-            via: None,
-            used: true.into(),
-        })
+impl FibHost {
+    pub(crate) fn new(order: u32, address: IpAddr, next_hop: Arc<NextHop>) -> Self {
+        let destination =
+            EndpointFilter { address: AddressMask::exactly(address), ..EndpointFilter::ANY };
+        let conditions = Conditions { destination, ..Conditions::ANY };
+        Self { order, conditions, next_hop, used: true.into() }
     }
 }
 
-impl Classified for FibRoute {
+impl Classified for FibHost {
     fn order(&self) -> u32 {
         self.order
     }
@@ -78,6 +79,23 @@ impl Classified for FibRoute {
 }
 
 impl Fib {
+    pub(crate) fn set_target(&mut self, number: u32, route: FibRoute) {
+        let (targets, number) = (Arc::make_mut(&mut self.targets), number as usize);
+        targets.resize(targets.len().max(number + 1), FibRoute::default());
+        targets[number] = route;
+    }
+
+    #[inline]
+    pub(crate) fn route_to(&self, address: IpAddr) -> Option<&FibRoute> {
+        self.targets.get(*self.prefixes.longest_match(address)? as usize)
+    }
+
+    #[inline]
+    pub(super) fn route(&self, tuple: &FiveTuple) -> Option<&FibRoute> {
+        let address = Ipv6Addr::from(tuple.destination);
+        self.route_to(if tuple.ipv6 { address.into() } else { address.to_canonical() })
+    }
+
     /// The MAC address to send to. A host that is not known yet goes into `unresolved`. A dry run
     /// passes none, and then nothing is written.
     pub(super) fn next_hop(
@@ -86,15 +104,17 @@ impl Fib {
         tuple: &FiveTuple,
         unresolved: Option<&ArrayQueue<[u8; 16]>>,
     ) -> Option<[u8; 6]> {
-        let route = if route.via.is_some() { Some(route) } else { self.hosts.classify(tuple) };
-        let Some(route) = route else {
+        if let Some(via) = &route.via {
+            return via.get();
+        }
+        let Some(host) = self.hosts.classify(tuple) else {
             // If the queue is full, a later packet asks again.
             let _ = unresolved?.push(tuple.destination);
             return None;
         };
-        if !route.used.load(Relaxed) && unresolved.is_some() {
-            route.used.store(true, Relaxed);
+        if !host.used.load(Relaxed) && unresolved.is_some() {
+            host.used.store(true, Relaxed);
         }
-        route.via.as_ref()?.get()
+        host.next_hop.get()
     }
 }

@@ -49,7 +49,7 @@ impl Transit {
             return Err(DropCause::Martian);
         }
         self.fragments.complete(&mut packet, context.now)?;
-        let route = fib.routes.classify(&packet.tuple);
+        let route = fib.route(&packet.tuple);
         let egress = route.and_then(|route| route.interface);
         let firewall = FirewallCheck { transit: self, context, packet: &packet, ip, egress };
         if let Some(diversion) = &self.diversions[usize::from(ingress)]

@@ -309,12 +309,12 @@ impl Backend for IoUring {
         true
     }
 
+    fn routes(&mut self) -> Option<&mut Routes> {
+        Some(&mut self.routes)
+    }
+
     fn handle_change(&mut self, change: &Change) -> bool {
-        if let Change::MissingAddresses(missing) = change {
-            self.routes.set_missing(missing);
-        }
-        self.routes.forget();
-        true
+        self.routes.handle_change(change)
     }
 
     fn replace_link(&mut self, _: InterfaceId, link: Option<&Link>) {

@@ -1,8 +1,7 @@
-//! Keeps the workers' forwarding table equal to the kernel's main table, and resolves the on-link
+//! Edits the workers' forwarding table as the kernel's main table changes, and resolves the on-link
 //! hosts that transit traffic goes to. It runs on the control thread, and leaves publishing to its
 //! caller.
 
-use std::cmp::Reverse;
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -10,27 +9,33 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
-use tidegate_shared::{Classifier, FiveTuple, wide};
+use tidegate_shared::{InterfaceId, wide};
 
-use crate::host::{Netlink, Paths, Prefix, TableRoute};
-use crate::transit::{Fib, FibLink, FibRoute};
+use crate::host::{Link, Netlink, Path, Paths, Prefix, TargetId};
+use crate::transit::{Fib, FibHost, FibLink, FibRoute};
 
-/// The table is read whole after each change, so it must be small enough for that.
-const MAX_ROUTES: usize = 16_384;
 /// Under the kernel's default limit of 1024 neighbours, so that a scan cannot crowd out calls.
 const MAX_HOSTS: usize = 512;
 /// Hosts that no packet was for in this time are forgotten; those that never answered go sooner.
 const HOST_IDLE: Duration = Duration::from_secs(300);
 const HOST_SILENT: Duration = Duration::from_secs(5);
 
+struct Host {
+    published: Arc<FibHost>,
+    /// The host's index of the interface on which it is resolved.
+    index: u32,
+    last_used: Instant,
+}
+
 pub(super) struct FibMirror {
     netlink: Netlink,
     /// By interface: whether it carries transit.
     enabled: Vec<bool>,
     fib: Fib,
-    /// Each with when it was last seen in use.
-    hosts: HashMap<IpAddr, (Arc<FibRoute>, Instant)>,
+    hosts: HashMap<IpAddr, Host>,
     last_host: u32,
+    /// A route has changed since the hosts were last reviewed.
+    may_hosts_have_moved: bool,
     changed: bool,
 }
 
@@ -42,24 +47,17 @@ impl FibMirror {
             fib: Fib::default(),
             hosts: HashMap::new(),
             last_host: 0,
+            may_hosts_have_moved: false,
             changed: false,
         })
     }
 
-    /// Reads the routes again. Gives the prefixes that are the host's own.
-    pub(super) fn reload(&mut self, paths: &mut Paths) -> io::Result<Vec<Prefix>> {
-        let (mut routes, own) = self.netlink.tables()?;
-        if routes.len() > MAX_ROUTES {
-            return Err(io::Error::other(format!(
-                "the main table has {} routes, and transit takes {MAX_ROUTES}",
-                routes.len()
-            )));
-        }
-        let addresses = self.netlink.addresses()?;
-        let link = |link: &crate::host::Link| {
-            let usable = |address: &IpAddr| !matches!(address, IpAddr::V6(address) if address.is_unicast_link_local());
-            let own =
-                addresses.iter().filter(|(index, address)| *index == link.index && usable(address));
+    /// Reads the gateway's own addresses again. Every target must be set again afterwards.
+    pub(super) fn read_links(&mut self, paths: &Paths) -> io::Result<()> {
+        let mut addresses = self.netlink.addresses()?;
+        addresses.retain(|(_, own)| !matches!(own, IpAddr::V6(own) if own.is_unicast_link_local()));
+        let link = |link: &Link| {
+            let own = addresses.iter().filter(|(index, _)| *index == link.index);
             let first = |ipv6| {
                 own.clone()
                     .find(|(_, address)| address.is_ipv6() == ipv6)
@@ -67,88 +65,92 @@ impl FibMirror {
             };
             FibLink { mac: link.mac.unwrap_or_default(), ipv4: first(false), ipv6: first(true) }
         };
-        let mut fib = Fib {
-            links: paths.links().iter().map(link).collect(),
-            routes: Classifier::default(),
-            hosts: Classifier::default(),
-        };
-        routes.sort_by_key(|route| (Reverse(route.prefix.1), route.metric));
-        for (TableRoute { prefix: (address, length), path, .. }, order) in
-            routes.into_iter().zip(0..)
-        {
-            let Some(mut route) = FibRoute::new(order, address, length) else { continue };
-            let position = paths.links().iter().position(|link| link.index == path.interface);
-            if let Some(position) =
-                position.filter(|&position| path.unicast && self.enabled[position])
-            {
-                route.interface = Some(position as u16);
-                route.mtu = path.mtu_on(&paths.links()[position]);
-                route.via = path.via.map(|via| {
-                    paths.next_hop(position as u16, source(&fib.links[position], via), via)
-                });
+        (self.fib.links, self.changed) = (paths.links().iter().map(link).collect(), true);
+        Ok(())
+    }
+
+    pub(super) fn set_route(&mut self, prefix: Prefix, target: Option<TargetId>) {
+        if self.fib.prefixes.get(prefix) == target.as_ref() {
+            return;
+        }
+        match target {
+            Some(target) => _ = self.fib.prefixes.insert(prefix, target),
+            None => self.fib.prefixes.remove(prefix),
+        }
+        (self.changed, self.may_hosts_have_moved) = (true, true);
+    }
+
+    /// The target takes the first of `choices` that leaves by an interface with transit.
+    pub(super) fn set_target(
+        &mut self,
+        id: TargetId,
+        choices: impl Iterator<Item = Path>,
+        paths: &mut Paths,
+    ) {
+        let usable = choices.filter(|path| path.unicast).find_map(|path| {
+            let position = paths.links().iter().position(|link| link.index == path.interface)?;
+            self.enabled[position].then_some((position, path))
+        });
+        let route = usable.map_or_else(FibRoute::default, |(position, path)| {
+            let (interface, link) = (position as InterfaceId, &self.fib.links[position]);
+            FibRoute {
+                interface: Some(interface),
+                mtu: path.mtu_on(&paths.links()[position]),
+                via: path.via.map(|via| paths.next_hop(interface, source(link, via), via)),
             }
-            fib.routes.insert(&Arc::new(route));
-        }
-        (self.fib, self.changed) = (fib, true);
-        // The old entries hold their next hops until the new ones do.
-        let old = std::mem::take(&mut self.hosts);
-        for &address in old.keys() {
-            self.resolve(address, paths);
-        }
-        Ok(own)
+        });
+        self.fib.set_target(id, route);
+        (self.changed, self.may_hosts_have_moved) = (true, true);
     }
 
     /// Starts resolving `address`, if it is directly on a link that carries transit.
     pub(super) fn resolve(&mut self, address: IpAddr, paths: &mut Paths) {
-        let tuple = FiveTuple {
-            destination: wide(address),
-            ipv6: address.is_ipv6(),
-            ..FiveTuple::default()
-        };
-        let on_link = self
-            .fib
-            .routes
-            .classify(&tuple)
-            .filter(|route| route.via.is_none())
-            .and_then(|route| route.interface);
         let is_new = self.hosts.len() < MAX_HOSTS && !self.hosts.contains_key(&address);
+        let Some(interface) = link_of(&self.fib, address).filter(|_| is_new) else { return };
+        let from = source(&self.fib.links[usize::from(interface)], address);
         self.last_host = self.last_host.wrapping_add(1);
-        if let Some(interface) = on_link.filter(|_| is_new)
-            && let Some(mut host) =
-                FibRoute::new(self.last_host, address, if address.is_ipv6() { 128 } else { 32 })
-        {
-            host.via = Some(paths.next_hop(
-                interface,
-                source(&self.fib.links[usize::from(interface)], address),
-                address,
-            ));
-            let host = Arc::new(host);
-            self.fib.hosts.insert(&host);
-            self.hosts.insert(address, (host, Instant::now()));
-            self.changed = true;
-        }
+        let next_hop = paths.next_hop(interface, from, address);
+        let published = Arc::new(FibHost::new(self.last_host, address, next_hop));
+        self.fib.hosts.insert(&published);
+        let index = paths.links()[usize::from(interface)].index;
+        self.hosts.insert(address, Host { published, index, last_used: Instant::now() });
+        self.changed = true;
     }
 
-    pub(super) fn expire(&mut self, now: Instant) {
-        self.hosts.retain(|_, (host, seen)| {
-            let answers = host.via.as_ref().is_some_and(|via| via.get().is_some());
-            if answers && host.used.swap(false, Relaxed) {
-                *seen = now;
+    /// Forgets the hosts that are idle, and resolves anew those that are now on another link.
+    pub(super) fn review_hosts(&mut self, now: Instant, paths: &mut Paths) {
+        let (may_have_moved, mut moved) = (std::mem::take(&mut self.may_hosts_have_moved), vec![]);
+        self.hosts.retain(|&address, host| {
+            let answers = host.published.next_hop.get().is_some();
+            if answers && host.published.used.swap(false, Relaxed) {
+                host.last_used = now;
             }
-            let stays = now.saturating_duration_since(*seen)
-                < if answers { HOST_IDLE } else { HOST_SILENT };
-            if !stays {
-                self.fib.hosts.remove(host);
+            let is_idle = now.saturating_duration_since(host.last_used)
+                >= if answers { HOST_IDLE } else { HOST_SILENT };
+            let index = |interface| paths.links()[usize::from(interface)].index;
+            let has_moved =
+                may_have_moved && link_of(&self.fib, address).map(index) != Some(host.index);
+            moved.extend(has_moved.then_some(address));
+            if is_idle || has_moved {
+                self.fib.hosts.remove(&host.published);
                 self.changed = true;
             }
-            stays
+            !is_idle && !has_moved
         });
+        for address in moved {
+            self.resolve(address, paths);
+        }
     }
 
     /// The snapshot to publish, if there is a new one.
     pub(super) fn take_fib(&mut self) -> Option<Fib> {
         std::mem::take(&mut self.changed).then(|| self.fib.clone())
     }
+}
+
+/// The interface with transit on whose link an address is.
+fn link_of(fib: &Fib, address: IpAddr) -> Option<InterfaceId> {
+    fib.route_to(address).filter(|route| route.via.is_none())?.interface
 }
 
 /// An address of ours from which to ask for `neighbour`.

@@ -52,10 +52,10 @@ use router::Router;
 use steering::Steering;
 use tidegate_shared::{DropCause, InterfaceId, Pinhole, Realm};
 
-use crate::backend::{Backend, Reattachment};
+use crate::backend::{Backend, Reattachment, TransitStatus};
 use crate::egress::Exit;
 use crate::error::no_netlink;
-use crate::host::{Change, HostPorts, Link, Paths};
+use crate::host::{Change, HostPorts, Link, Paths, Routes};
 use crate::transit::Fib;
 use crate::vlan::Vlans;
 use crate::worker::{WorkerContext, Workers};
@@ -97,7 +97,7 @@ pub(crate) fn start(
     let router = router.transpose().map_err(|error| {
         StartError::new(
             format!("cannot take up the routes: {error}"),
-            "use fewer, with a default route",
+            "allow netlink sockets and BPF maps",
         )
     })?;
     let attach = |link| {
@@ -168,8 +168,12 @@ impl Backend for AfXdp {
 
     fn exit(&mut self, from: Pinhole, own: IpAddr, to: IpAddr) -> Exit {
         let tagged = self.vlans.exit(from.realm, own, to, self.paths.links());
-        tagged
-            .unwrap_or_else(|| self.paths.exit(self.interface_of[usize::from(from.realm)], own, to))
+        let interface = self.interface_of[usize::from(from.realm)];
+        tagged.unwrap_or_else(|| self.paths.exit(interface, own, to, from.port))
+    }
+
+    fn routes(&mut self) -> Option<&mut Routes> {
+        Some(self.paths.routes())
     }
 
     fn poll(&mut self, now: Instant) -> bool {
@@ -179,7 +183,7 @@ impl Backend for AfXdp {
     fn handle_change(&mut self, change: &Change) -> bool {
         let changed = self.paths.handle_change(change);
         if let Some(router) = &mut self.router {
-            router.stale |= changed;
+            router.handle_change(change, changed);
         }
         changed
     }
@@ -187,7 +191,7 @@ impl Backend for AfXdp {
     fn replace_link(&mut self, interface: InterfaceId, link: Option<&Link>) {
         self.paths.replace_link(interface, link);
         if let Some(router) = &mut self.router {
-            router.stale = true;
+            router.are_links_stale = true;
         }
     }
 
@@ -226,12 +230,7 @@ impl Backend for AfXdp {
 
     fn tick(&mut self, now: Instant) {
         if let Some(router) = &mut self.router {
-            if router.stale
-                && let Err(error) = router.reload(&mut self.paths)
-            {
-                tracing::error!("transit keeps its old routes: {error}");
-            }
-            router.mirror.expire(now);
+            router.tick(now, &mut self.paths);
         }
         self.paths.tick(now);
     }
@@ -240,6 +239,14 @@ impl Backend for AfXdp {
         if let Some(router) = &mut self.router {
             router.mirror.resolve(address, &mut self.paths);
         }
+    }
+
+    fn update_transit(&mut self, now: Instant) -> bool {
+        self.router.as_mut().is_some_and(|router| router.update(now, &mut self.paths))
+    }
+
+    fn transit_status(&self) -> TransitStatus {
+        self.router.as_ref().map(Router::status).unwrap_or_default()
     }
 
     fn take_fib(&mut self) -> Option<Fib> {

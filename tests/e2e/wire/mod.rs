@@ -11,6 +11,7 @@ mod interfaces;
 mod next_hops;
 mod plane;
 mod remote;
+mod routes;
 mod rsvp;
 mod standby;
 mod upgrade;

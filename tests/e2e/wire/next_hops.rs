@@ -52,6 +52,39 @@ fn calls_follow_routes_through_a_router() {
 
 #[test]
 #[ignore = "needs root and iproute2"]
+fn media_follows_a_next_hop_object_that_is_replaced_or_deleted() {
+    for (setup, compatibility) in [(AF_XDP, "0"), (AF_XDP, "1"), (IO_URING, "0")] {
+        let mut rig = setup.start();
+        let sysctl = "/proc/sys/net/ipv4/nexthop_compat_mode";
+        rig.border.gateway.run(|| std::fs::write(sysctl, compatibility)).unwrap();
+        let far = [203, 0, 113, 9].into();
+        rig.border.sides[1].add_address("lo", far, 32).unwrap();
+        let caller = rig.phone(0, false, 0);
+        let callee = rig.border.sides[1].run(|| Phone::new(far, 0)).unwrap();
+        // No router has this address.
+        rig.border.gateway.command("ip nexthop add id 1 via 198.51.100.3 dev g1").unwrap();
+        rig.border.gateway.command("ip route add 203.0.113.9 nhid 1").unwrap();
+        let call = rig.reserve([caller.address, callee.address], [OPEN; 2]);
+        if setup.backend == "af-xdp" {
+            rig.counts("neighbour_unresolved", 1, || caller.send(call.locals[0], &rtp(0)));
+        }
+
+        rig.border.gateway.command("ip nexthop replace id 1 via 198.51.100.2 dev g1").unwrap();
+        connect(&caller, call.locals[0], &callee);
+
+        let before = rig.counter("no_route");
+        rig.border.gateway.command("ip nexthop del id 1").unwrap();
+        wait_for("no_route", || {
+            caller.send(call.locals[0], &rtp(0))?;
+            Ok((rig.counter("no_route") > before).then_some(()))
+        })
+        .unwrap();
+        rig.stop().unwrap();
+    }
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
 fn a_silent_change_of_mac_is_found_and_a_flush_loses_nothing() {
     let border = Border::new(1).unwrap();
     for (family, setting) in ["ipv4", "ipv6"].into_iter().flat_map(|family| {

@@ -161,7 +161,7 @@ pub(super) fn pin_neighbour(border: &Border, side: usize, address: IpAddr) {
 pub(super) fn overflow_announcements(border: &Border) {
     let batch = tempfile::NamedTempFile::new().unwrap();
     let change = "route add blackhole 203.0.113.0/24\nroute del blackhole 203.0.113.0/24\n";
-    std::fs::write(&batch, change.repeat(2000)).unwrap();
+    std::fs::write(&batch, change.repeat(15_000)).unwrap();
     border.gateway.command(&format!("ip -batch {}", batch.path().display())).unwrap();
     let sockets = std::fs::read_to_string("/proc/thread-self/net/netlink").unwrap();
     let mut drops = sockets.lines().skip(1).filter_map(|line| line.split_whitespace().nth(8));

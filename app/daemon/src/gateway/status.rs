@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use tidegate_admin::api::{Counter, Counters, GatewayLatencies, Role, Status, Worker};
 use tidegate_config::GatewayConfig;
-use tidegate_dataplane::internal::Availability;
+use tidegate_dataplane::internal::{Availability, Routing};
 use tidegate_gateway::internal::StandbyRole;
 
 use super::GatewayLoop;
@@ -37,6 +37,7 @@ impl GatewayLoop {
             problems.push(WORKER_STALLED.into());
         }
         problems.extend(self.batches.failure().map(String::from));
+        problems.extend(self.plane.transit_problem());
         if is_store_stalled {
             problems.push("the store has stalled, so changes wait for it".into());
         }
@@ -84,6 +85,7 @@ impl GatewayLoop {
         if pair.peer().is_none_or(|peer| !peer.is_current) {
             problems.push("the standby does not hear the active gateway through Redis".into());
         }
+        problems.extend(self.plane.transit_problem());
         problems.extend(pair.peer().and_then(|peer| peer.failure.clone()));
         if let Some(why) = self.gateway.standby_fault() {
             problems.push(format!("the standby could not take over: {why}"));

@@ -1,0 +1,222 @@
+//! Asks the kernel which route a packet would take. Asking, rather than reading the tables, gives
+//! policy rules and metrics their usual meaning.
+//!
+//! It asks for the route as it stands in its table. That has all its next hops, and nothing that
+//! the kernel has learnt from ICMP about one destination, so it holds for others too.
+
+use std::io;
+use std::net::IpAddr;
+
+use super::ipv6_object_routes::Ipv6ObjectRoutes;
+use super::netlink::push_attribute;
+use super::next_hop_objects::NextHopObjects;
+use super::prefix::single;
+use super::route_message::{Hop, IPV4, IPV6, ROUTE_HEADER, TableRoute};
+use super::{Change, Link, NO_INTERFACE, Netlink};
+
+const RTM_F_LOOKUP_TABLE: u32 = 0x1000;
+const RTM_F_FIB_MATCH: u32 = 0x2000;
+
+/// What a route says, with one of its next hops.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Path {
+    pub(crate) interface: u32,
+    /// `None` on the link itself.
+    pub(crate) via: Option<IpAddr>,
+    pub(crate) mtu: Option<u32>,
+    pub(crate) unicast: bool,
+}
+
+impl Path {
+    pub(crate) fn mtu_on(&self, link: &Link) -> u16 {
+        self.mtu.map_or(link.mtu, |mtu| mtu.min(link.mtu)).clamp(68, u16::MAX.into()) as u16
+    }
+}
+
+/// A route, with the live next hops that it has on the interface that was asked for.
+#[derive(PartialEq, Eq)]
+pub(super) struct Answer {
+    pub(super) hops: Vec<Hop>,
+    mtu: Option<u32>,
+    unicast: bool,
+}
+
+impl Answer {
+    pub(super) fn path(&self, hop: Hop) -> Path {
+        Path { interface: hop.interface, via: hop.via, mtu: self.mtu, unicast: self.unicast }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Found {
+    pub(super) answer: Option<Answer>,
+    /// The table and the prefix length of the route that matched, if one question settled it.
+    pub(super) matched: Option<(u32, u8)>,
+}
+
+pub(super) struct Lookup {
+    pub(super) netlink: Netlink,
+    objects: NextHopObjects,
+    object_routes: Ipv6ObjectRoutes,
+    /// An answer has had only one of its route's next hops, for want of `object_routes`.
+    has_partial_answers: bool,
+    /// The kernel has announced a change since the last question.
+    is_change_under_way: bool,
+}
+
+impl Lookup {
+    pub(super) fn new() -> io::Result<Self> {
+        Ok(Self {
+            netlink: Netlink::new()?,
+            objects: NextHopObjects::default(),
+            object_routes: Ipv6ObjectRoutes::default(),
+            has_partial_answers: false,
+            is_change_under_way: false,
+        })
+    }
+
+    pub(super) fn handle_change(&mut self, change: &Change) {
+        let Self { netlink, objects, object_routes, .. } = self;
+        match *change {
+            Change::Neighbour(_) | Change::Link(_) => return,
+            Change::Route(edit, ref route) => object_routes.handle_route(edit, route),
+            Change::NextHopObject { id, is_deleted } => {
+                objects.forget(id);
+                if is_deleted {
+                    object_routes.remove_where(|route| route.object == Some(id));
+                }
+            }
+            Change::LinkState(_) => {
+                objects.forget_all();
+                object_routes.remove_where(|route| !objects.exists(route, netlink));
+            }
+            Change::PolicyRules | Change::Overrun { .. } => {
+                objects.forget_all();
+                *object_routes = Ipv6ObjectRoutes::default();
+            }
+            Change::LinkGone(_) | Change::Ipv4AddressGone | Change::MissingAddresses(_) => {}
+        }
+        self.is_change_under_way = true;
+    }
+
+    pub(super) fn has_work(&self) -> bool {
+        self.has_partial_answers && self.object_routes.is_reading()
+    }
+
+    /// Does a bounded share of its reading. Returns whether earlier answers can now be bettered.
+    pub(super) fn read_some(&mut self) -> bool {
+        if self.has_work() {
+            self.object_routes.read_some(&mut self.netlink);
+        }
+        self.object_routes.is_complete() && std::mem::take(&mut self.has_partial_answers)
+    }
+
+    /// Finds no answer unless a route leads to `to` through `interface`, or to the host itself.
+    pub(super) fn find(&mut self, interface: u32, from: Option<IpAddr>, to: IpAddr) -> Found {
+        if std::mem::take(&mut self.is_change_under_way) {
+            self.netlink.await_announced_changes();
+        }
+        let found = self.ask(interface, from, to);
+        // Given a source, IPv6 takes the interface as a mere preference.
+        if found.answer.is_none() && to.is_ipv6() {
+            return Found { matched: None, ..self.ask(interface, None, to) };
+        }
+        found
+    }
+
+    fn ask(&mut self, interface: u32, from: Option<IpAddr>, to: IpAddr) -> Found {
+        let Some(route) = self.netlink.route(interface, from, to, RTM_F_FIB_MATCH) else {
+            return Found::default();
+        };
+        let unicast = route.forwarding.is_unicast();
+        let (mut hops, mtu, matched) = if to.is_ipv6() && route.forwarding.object.is_some() {
+            let (hops, mtu) = self.ask_about_object(interface, from, to).unwrap_or_default();
+            (hops, mtu, None)
+        } else {
+            let hops = self.objects.hops(&route.forwarding, &mut self.netlink).unwrap_or_default();
+            (hops, route.forwarding.mtu, Some((route.table, route.prefix.1)))
+        };
+        if unicast {
+            hops.retain(|hop| !hop.is_dead && [NO_INTERFACE, hop.interface].contains(&interface));
+        }
+        Found { answer: (!hops.is_empty()).then_some(Answer { hops, mtu, unicast }), matched }
+    }
+
+    /// The next hops and the MTU of an IPv6 route that has an object. That route is the best one in
+    /// some table that has the kernel's choice among its hops. If the tables disagree, or have not
+    /// been read, only that choice is sure.
+    fn ask_about_object(
+        &mut self,
+        interface: u32,
+        from: Option<IpAddr>,
+        to: IpAddr,
+    ) -> Option<(Vec<Hop>, Option<u32>)> {
+        let chosen = self.netlink.route(interface, from, to, 0)?.forwarding;
+        if !self.object_routes.read_some(&mut self.netlink) {
+            self.has_partial_answers = true;
+            return Some((chosen.hops, chosen.mtu));
+        }
+        let choice = *chosen.hops.first()?;
+        let is_choice = |hop: &Hop| (hop.interface, hop.via) == (choice.interface, choice.via);
+        let (mut tables, mut candidates) = (Vec::new(), Vec::new());
+        for (table, route) in self.object_routes.covering(to) {
+            if !tables.contains(&table)
+                && let Some(hops) = self.objects.hops(route, &mut self.netlink)
+                && hops.iter().any(is_choice)
+            {
+                tables.push(table);
+                candidates.push((hops, route.mtu));
+            }
+        }
+        candidates.dedup();
+        if candidates.len() == 1 {
+            return candidates.pop();
+        }
+        Some((chosen.hops, candidates.iter().filter_map(|&(_, mtu)| mtu).chain(chosen.mtu).min()))
+    }
+}
+
+impl Netlink {
+    fn route(
+        &mut self,
+        interface: u32,
+        from: Option<IpAddr>,
+        to: IpAddr,
+        flags: u32,
+    ) -> Option<TableRoute> {
+        // Unless it is asked for the table, IPv4 calls every table the main one.
+        let (family, flags) =
+            if to.is_ipv4() { (IPV4, flags | RTM_F_LOOKUP_TABLE) } else { (IPV6, flags) };
+        let mut request = vec![0; ROUTE_HEADER];
+        request[..3].copy_from_slice(&[family, single(to).1, from.map_or(0, |a| single(a).1)]);
+        request[8..].copy_from_slice(&flags.to_ne_bytes());
+        push_attribute(&mut request, libc::RTA_OIF, &interface.to_ne_bytes());
+        for (kind, address) in [(libc::RTA_DST, Some(to)), (libc::RTA_SRC, from)] {
+            match address {
+                Some(IpAddr::V4(address)) => push_attribute(&mut request, kind, &address.octets()),
+                Some(IpAddr::V6(address)) => push_attribute(&mut request, kind, &address.octets()),
+                None => {}
+            }
+        }
+        let mut route = None;
+        let visit = |answer: &[u8]| route = TableRoute::parse(answer);
+        self.request_bytes(libc::RTM_GETROUTE, 0, &request, visit).ok()?;
+        route
+    }
+
+    /// The index of the interface by which the host would send to an address.
+    pub(crate) fn interface_to(&mut self, to: IpAddr) -> Option<u32> {
+        let route = self.route(NO_INTERFACE, None, to, 0)?;
+        Some(NextHopObjects::default().hops(&route.forwarding, self)?.first()?.interface)
+    }
+
+    /// Whether a local route other than an assigned address's own covers it, as for 127.0.0.0/8.
+    /// An address's own route says nothing, because it outlasts the address for a moment.
+    pub(super) fn is_in_local_range(&mut self, address: IpAddr) -> bool {
+        self.route(NO_INTERFACE, None, address, RTM_F_FIB_MATCH).is_some_and(|route| {
+            let is_own_route =
+                route.protocol == libc::RTPROT_KERNEL && route.prefix == single(address);
+            route.forwarding.kind == libc::RTN_LOCAL && !is_own_route
+        })
+    }
+}
