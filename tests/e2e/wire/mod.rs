@@ -12,6 +12,7 @@ mod ipsec;
 mod next_hops;
 mod plane;
 mod remote;
+mod routes;
 mod rsvp;
 mod standby;
 mod upgrade;
