@@ -157,6 +157,14 @@ fn links(
                 format!("name one of {}", names.join(", ")),
             ));
         };
+        if let Some(master) = all.iter().find(|other| Some(other.index) == link.master)
+            && realms.iter().any(|realm| realm.interface == interface && realm.vlan.is_none())
+        {
+            return Err(StartError::new(
+                format!("{interface} is a port of {}, which takes its frames", master.name),
+                format!("set interface = \"{}\"", master.name),
+            ));
+        }
         if !link.enabled {
             return Err(StartError::new(
                 format!("{interface} is down"),

@@ -8,7 +8,7 @@ use rustix::process::{Resource, getrlimit};
 use rustix::thread::CapabilitySet;
 use tidegate_shared::Realm;
 
-use crate::host::{Link, XdpModes, ethtool, xdp_modes};
+use crate::host::{Link, ethtool};
 use crate::settings::Role;
 use crate::start::examine;
 use crate::{BackendChoice, Settings, StartError, xdp};
@@ -32,7 +32,7 @@ pub fn survey(
     survey.kernel(settings);
     survey.facts.push(format!("back end: {}", found.summary));
     if found.backend == BackendChoice::AfXdp {
-        let queues = found.links.iter().map(|link| survey.link(link, settings)).sum();
+        let queues = found.links.iter().map(|link| survey.link(link, &found.links, settings)).sum();
         survey.locked_memory(xdp::frame_memory(settings, &found.links, queues))?;
     } else {
         let could = settings.backend == BackendChoice::Auto
@@ -63,21 +63,14 @@ impl Survey {
     }
 
     /// Looks at one interface, and gives the number of its receive queues.
-    fn link(&mut self, link @ Link { name, mtu, .. }: &Link, settings: &Settings) -> usize {
-        let (queues, workers, modes) =
-            (ethtool::receive_queues(link) as usize, settings.cores.len(), xdp_modes(link.index));
-        let mode = match modes {
-            Some(XdpModes { native: true, zero_copy: true }) => "native XDP with zero-copy",
-            Some(XdpModes { native: true, zero_copy: false }) => "native XDP in copy mode",
-            Some(XdpModes { native: false, .. }) => "generic XDP",
-            None => "an XDP mode that this kernel does not tell",
-        };
+    fn link(&mut self, link: &Link, all: &[Link], settings: &Settings) -> usize {
+        let Link { name, mtu, .. } = link;
+        let (queues, workers) = (ethtool::receive_queues(link) as usize, settings.cores.len());
+        let xdp::Forecast { mode, warning, is_stacked } = xdp::forecast(link, all);
         self.facts.push(format!("interface {name}: {mode}, {queues} queue(s), MTU {mtu}"));
-        if let Some(XdpModes { native: false, .. }) = modes {
-            self.warn(
-                format!("the driver of {name} has no XDP, so it will be slow"),
-                format!("see `ethtool -i {name}`, and update the driver or use another NIC"),
-            );
+        self.warnings.extend(warning);
+        if is_stacked {
+            return queues;
         }
         if queues % workers != 0 {
             self.warn(

@@ -1,13 +1,14 @@
-//! What a driver says about its receive queues and its offloads. It only asks, through `sys`.
+//! What a driver says about itself, its receive queues and its offloads. It only asks, through `sys`.
 
 use std::io;
 
 use super::Link;
 use crate::sys::ethtool::{self, Feature};
+pub(crate) use crate::sys::ethtool::{channels, driver, receive_ring};
 
 /// The receive queues in use now. Some drivers change this when a program is attached.
 pub(crate) fn receive_queues(link: &Link) -> u32 {
-    match ethtool::receive_channels(&link.name) {
+    match channels(&link.name).map(|all| all.receive.saturating_add(all.combined)) {
         Ok(queues @ 1..) => queues,
         _ => link.receive_queues.max(1),
     }

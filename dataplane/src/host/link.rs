@@ -7,7 +7,9 @@ use std::net::IpAddr;
 use netlink_packet_core::NLM_F_DUMP;
 use netlink_packet_route::RouteNetlinkMessage::{GetAddress, GetLink, NewAddress, NewLink};
 use netlink_packet_route::address::AddressAttribute;
-use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkLayerType, LinkMessage, LinkXdp};
+use netlink_packet_route::link::{
+    InfoPortKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
+};
 
 use super::Netlink;
 
@@ -27,6 +29,12 @@ pub(crate) struct Link {
     /// The most that the driver allows; ethtool knows how many are in use.
     pub(crate) receive_queues: u32,
     pub(crate) xdp_program: Option<u32>,
+    /// As after `type` in `ip link add`. A NIC has none.
+    pub(crate) kind: Option<String>,
+    /// The bond, team or bridge that takes the frames of this interface.
+    pub(crate) master: Option<u32>,
+    /// The interface in this namespace on which it was made, as a VLAN device is.
+    pub(crate) parent: Option<u32>,
 }
 
 impl Link {
@@ -39,8 +47,23 @@ impl Link {
             ..Self::default()
         };
         let ethernet = message.header.link_layer_type == LinkLayerType::Ether;
+        let (mut is_port, mut is_parent_elsewhere) = (false, false);
         for attribute in message.attributes {
             match attribute {
+                LinkAttribute::Controller(index) => link.master = Some(index),
+                LinkAttribute::Link(index) => link.parent = Some(index),
+                LinkAttribute::LinkNetNsId(_) => is_parent_elsewhere = true,
+                LinkAttribute::LinkInfo(items) => {
+                    for item in items {
+                        match item {
+                            LinkInfo::Kind(kind) => link.kind = Some(kind.to_string()),
+                            LinkInfo::PortKind(
+                                InfoPortKind::Bond | InfoPortKind::Bridge | InfoPortKind::Team,
+                            ) => is_port = true,
+                            _ => {}
+                        }
+                    }
+                }
                 LinkAttribute::IfName(name) => link.name = name,
                 LinkAttribute::Mtu(mtu) => link.mtu = mtu,
                 LinkAttribute::NumRxQueues(queues) => link.receive_queues = queues,
@@ -54,7 +77,26 @@ impl Link {
                 _ => {}
             }
         }
+        // A VRF is a master too, but leaves its ports their frames. A veth names its peer as parent.
+        link.master = link.master.filter(|_| is_port);
+        link.parent =
+            link.parent.filter(|_| !is_parent_elsewhere && link.kind.as_deref() != Some("veth"));
         link
+    }
+
+    /// The interfaces among `all` whose frames come up to this one, at any depth.
+    pub(crate) fn lower_devices<'l>(&'l self, all: &'l [Link]) -> Vec<&'l Link> {
+        let (mut found, mut next) = (vec![self], 0);
+        while let Some(&upper) = found.get(next) {
+            for link in all {
+                let is_below = link.master == Some(upper.index) || upper.parent == Some(link.index);
+                if is_below && found.iter().all(|known| known.index != link.index) {
+                    found.push(link);
+                }
+            }
+            next += 1;
+        }
+        found.split_off(1)
     }
 }
 

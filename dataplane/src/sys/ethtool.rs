@@ -8,6 +8,8 @@ use std::os::fd::AsRawFd;
 
 use super::checked;
 
+const GET_DRIVER: u32 = 0x03;
+const GET_RINGS: u32 = 0x10;
 const GET_STRINGS: u32 = 0x1b;
 const GET_STRING_COUNTS: u32 = 0x37;
 const GET_FEATURES: u32 = 0x3a;
@@ -41,13 +43,42 @@ unsafe fn query(interface: &str, head: &[u32]) -> io::Result<[u32; WORDS]> {
     Ok(reply)
 }
 
-/// The queues of an interface that receive, alone or combined with sending.
-pub(crate) fn receive_channels(interface: &str) -> io::Result<u32> {
-    // SAFETY: `struct ethtool_channels` has nine words.
-    let channels = unsafe { query(interface, &[GET_CHANNELS]) }?;
+/// The text up to the first zero byte.
+fn text(words: &[u32]) -> String {
+    let bytes = words.iter().flat_map(|word| word.to_ne_bytes());
+    bytes.take_while(|&byte| byte != 0).map(char::from).collect()
+}
+
+/// The name of an interface's driver.
+pub(crate) fn driver(interface: &str) -> io::Result<String> {
+    // SAFETY: `struct ethtool_drvinfo` has 49 words.
+    let info = unsafe { query(interface, &[GET_DRIVER]) }?;
+    Ok(text(&info[1..][..WORDS_PER_NAME]))
+}
+
+/// The entries in each of the NIC's own receive rings.
+pub(crate) fn receive_ring(interface: &str) -> io::Result<u32> {
+    // SAFETY: `struct ethtool_ringparam` has nine words.
+    let rings = unsafe { query(interface, &[GET_RINGS]) }?;
     // The command and four maxima come first.
-    let [_, _, _, _, _, receive, _transmit, _other, combined, ..] = channels;
-    Ok(receive.saturating_add(combined))
+    Ok(rings[5])
+}
+
+/// The numbers of an interface's queues, as `ethtool -l` shows them.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Channels {
+    pub(crate) receive: u32,
+    pub(crate) transmit: u32,
+    pub(crate) combined: u32,
+    pub(crate) max_transmit: u32,
+    pub(crate) max_combined: u32,
+}
+
+pub(crate) fn channels(interface: &str) -> io::Result<Channels> {
+    // SAFETY: `struct ethtool_channels` has nine words.
+    let [_, _, max_transmit, _, max_combined, receive, transmit, _, combined, ..] =
+        unsafe { query(interface, &[GET_CHANNELS]) }?;
+    Ok(Channels { receive, transmit, combined, max_transmit, max_combined })
 }
 
 /// One offload of a driver.
@@ -77,11 +108,10 @@ fn features_if_they_fit(interface: &str, count: u32) -> io::Result<Vec<Feature>>
     // SAFETY: `struct ethtool_gfeatures` has two words, and four for each block of 32 features.
     let blocks = unsafe { query(interface, &[GET_FEATURES, count.div_ceil(32)]) }?;
     let feature = |index: usize| {
-        let name = names[3 + index * WORDS_PER_NAME..][..WORDS_PER_NAME].iter();
-        let name = name.flat_map(|word| word.to_ne_bytes()).take_while(|&byte| byte != 0);
+        let name = text(&names[3 + index * WORDS_PER_NAME..][..WORDS_PER_NAME]);
         // A block has a word each for available, requested, active and never changed.
         let has = |field: usize| blocks[2 + index / 32 * 4 + field] & (1 << (index % 32)) != 0;
-        Feature { name: name.map(char::from).collect(), is_changeable: has(0), is_active: has(2) }
+        Feature { name, is_changeable: has(0), is_active: has(2) }
     };
     Ok((0..count as usize).map(feature).collect())
 }

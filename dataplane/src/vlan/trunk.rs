@@ -7,7 +7,7 @@ use std::os::fd::AsRawFd;
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, bind, recvmsg};
 use socket2::{Domain, SockFilter, Socket, Type};
 
-use crate::host::Link;
+use crate::host::{Link, ethtool};
 use crate::sys::set_option;
 
 const PACKET_IGNORE_OUTGOING: i32 = 23;
@@ -47,10 +47,24 @@ impl Trunk {
         bind(socket.as_raw_fd(), &address)?;
         set_option(&socket, libc::SOL_PACKET, libc::PACKET_AUXDATA, 1)?;
         set_option(&socket, libc::SOL_PACKET, PACKET_IGNORE_OUTGOING, 1)?;
-        // A `struct packet_mreq`. Solicitations go to groups that the host has not joined.
-        let [first, second] = (libc::PACKET_MR_ALLMULTI as u16).to_ne_bytes();
-        let request = [link.index, u32::from_ne_bytes([first, second, 0, 0]), 0, 0];
-        set_option(&socket, libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, request)?;
+        // The kernel undoes a membership when the socket is closed.
+        let join = |membership: i32| {
+            // A `struct packet_mreq`.
+            let [first, second] = (membership as u16).to_ne_bytes();
+            let request = [link.index, u32::from_ne_bytes([first, second, 0, 0]), 0, 0];
+            set_option(&socket, libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, request)
+        };
+        // Solicitations go to groups that the host has not joined.
+        join(libc::PACKET_MR_ALLMULTI)?;
+        // Such a NIC drops the VLANs for which the host has no device, unless it is promiscuous.
+        let offloads = ethtool::active_features(&link.name).unwrap_or_default();
+        if offloads.iter().any(|feature| feature.name == "rx-vlan-filter") {
+            join(libc::PACKET_MR_PROMISC)?;
+            tracing::info!(
+                "{} is promiscuous while the gateway runs, because it filters VLANs",
+                link.name
+            );
+        }
         Ok(Self(socket))
     }
 

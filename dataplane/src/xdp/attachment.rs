@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use super::bpf::{Hook, Map, Program};
 use super::checks::{NEED_PRIVILEGE, busy};
+use super::driver::Driver;
 use super::rings::Queue;
 use crate::host::Link;
 use crate::{InheritedFds, StartError};
@@ -57,6 +58,12 @@ impl Attachment {
         let (hook, fd) = claim(Hook::Generic).or_else(|_| claim(Hook::Native))?;
         self.attached = Some(Attached { index: link.index, hook, link: Arc::new(fd) });
         self.is_inherited = true;
+        if hook == Hook::Native && Driver::of(link).stacking().is_some() {
+            tracing::error!(
+                "the running gateway has native XDP on {}, which misses the frames of the devices under it; restart the gateway",
+                link.name
+            );
+        }
         Ok(())
     }
 
@@ -72,16 +79,27 @@ impl Attachment {
         self.attached = None;
         let name = &link.name;
         let attach = |hook| self.program.attach(link.index, hook).map(|fd| (hook, fd));
-        let attached = attach(Hook::Native).or_else(|error| match error.raw_os_error() {
-            Some(libc::EOPNOTSUPP) => attach(Hook::Generic),
-            _ => Err(error),
-        });
+        let driver = Driver::of(link);
+        let generic =
+            |reason: StartError| attach(Hook::Generic).inspect(|_| tracing::warn!("{reason}"));
+        let attached = match driver.stacking() {
+            Some(reason) => generic(reason),
+            None => attach(Hook::Native).or_else(|error| match error.raw_os_error() {
+                // The last is veth's, for a peer whose frames may not fit into ours in any mode.
+                Some(libc::EBUSY | libc::EEXIST | libc::EPERM | libc::ERANGE) => Err(error),
+                _ => generic(driver.refusal(&error)),
+            }),
+        };
         let (hook, fd) = attached.map_err(|error| match error.raw_os_error() {
             Some(libc::EBUSY | libc::EEXIST) => busy(link, "another XDP program is attached to it"),
             Some(libc::EPERM) => StartError::new(format!("cannot attach to {name}: {error}"), NEED_PRIVILEGE),
-            _ => StartError::new(
+            Some(libc::ERANGE) => StartError::new(
                 format!("the driver of {name} refused XDP at an MTU of {}: {error}", link.mtu),
                 "lower the MTU at both ends of the link, look for the driver's reason in `dmesg`, or set backend = \"io-uring\"",
+            ),
+            _ => StartError::new(
+                format!("cannot attach to {name}, even with generic XDP: {error}"),
+                "look for the kernel's reason in `dmesg`, or set backend = \"io-uring\"",
             ),
         })?;
         self.attached = Some(Attached { index: link.index, hook, link: Arc::new(fd) });
@@ -107,6 +125,10 @@ impl Attachment {
             Err(error) if error.raw_os_error() == Some(libc::ENOLINK) => Ok(()),
             result => result,
         }
+    }
+
+    pub(super) fn is_generic(&self) -> bool {
+        self.attached.as_ref().is_some_and(|attached| attached.hook == Hook::Generic)
     }
 
     pub(super) fn mode(&self) -> &'static str {

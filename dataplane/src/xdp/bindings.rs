@@ -2,6 +2,7 @@
 //! to the workers, and keeps the control side's copy of each socket, for statistics and for a
 //! handover.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
@@ -48,6 +49,16 @@ fn memory_name(worker: usize, layout: &Layout) -> String {
     format!("memory of worker {number} for {frames} frames of {size} bytes")
 }
 
+/// The [`Layout::nic_frames`] with which a predecessor has made this worker's memory. It may be a
+/// version that had none, or the NIC's rings may have changed since.
+fn inherited_nic_frames(worker: usize, layout: &Layout, inherited: &InheritedFds) -> Option<u32> {
+    let prefix = format!("memory of worker {} for ", worker + 1);
+    let rest = inherited.0.keys().find_map(|name| name.strip_prefix(&prefix))?;
+    let frames: u32 = rest.split(' ').next()?.parse().ok()?;
+    let queues = layout.queues.len() as u32;
+    frames.checked_sub(layout.frames() - queues * layout.nic_frames)?.checked_div(queues)
+}
+
 fn new_memory(worker: usize, layout: &Layout) -> Result<Arc<OwnedFd>, StartError> {
     Umem::file(layout.frames(), layout.frame_size).map(Arc::new).map_err(|error| {
         let cause = format!("cannot make the {}: {error}", memory_name(worker, layout));
@@ -76,6 +87,11 @@ impl Bindings {
         let Settings { ring_size, sleeps, may_hand_over, .. } = self.settings;
         for (worker, context) in contexts.into_iter().enumerate() {
             let mut layout = self.layout(worker, &links);
+            // What the first worker could not get, the next need not reset the NICs for.
+            layout.force_copy |= self.sockets().any(|one| !one.zero_copy);
+            if let Some(inherited) = &inherited {
+                layout.nic_frames = inherited_nic_frames(worker, &layout, inherited).unwrap_or(0);
+            }
             let name = memory_name(worker, &layout);
             if let Some(inherited) = &mut inherited {
                 let claim = |queue| inherited.claim(&socket_name(worker, queue, ring_size));
@@ -95,7 +111,16 @@ impl Bindings {
             let memory = memory.map(|file| (name, file));
             self.workers.push(WorkerSockets { channel, sockets, memory });
         }
+        let errors =
+            BTreeSet::from_iter(self.sockets().filter_map(|one| one.polling_error.as_ref()));
+        for error in errors {
+            tracing::info!("queues are served by interrupts, and not busy-polled: {error}");
+        }
         Ok(())
+    }
+
+    fn sockets(&self) -> impl Iterator<Item = &Bound> {
+        self.workers.iter().flat_map(|worker| &worker.sockets)
     }
 
     fn count_queues(&mut self, interface: InterfaceId, link: &Link) -> Result<(), StartError> {
@@ -110,18 +135,31 @@ impl Bindings {
         for ((link, &count), interface) in links.iter().zip(&self.queues).zip(0..) {
             let Some(link) = link else { continue };
             let own = (worker as u32..count).step_by(self.settings.cores.len());
-            queues.extend(own.map(|id| Queue { interface, link: link.clone(), id }));
+            let is_generic = self.attachments[usize::from(interface)].is_generic();
+            queues.extend(own.map(|id| Queue { interface, link: link.clone(), id, is_generic }));
         }
         let Settings { ring_size, busy_poll, .. } = self.settings;
         let frame_size = checks::frame_size(links.iter().flatten());
-        Layout { queues, frame_size, ring_size, busy_poll, memory: None, inherited: Vec::new() }
+        // A driver may grant zero-copy under a generic program, which would never see its frames.
+        let force_copy = queues.iter().any(|queue| queue.is_generic);
+        let nic_frames = if force_copy { 0 } else { checks::nic_frames(links.iter().flatten()) };
+        Layout {
+            queues,
+            frame_size,
+            ring_size,
+            nic_frames,
+            force_copy,
+            busy_poll,
+            memory: None,
+            inherited: Vec::new(),
+        }
     }
 
     /// Has the program redirect the socket's queue to it.
     fn enter(
         &self,
         worker: usize,
-        Bound { queue, fd, zero_copy }: &Bound,
+        Bound { queue, fd, zero_copy, .. }: &Bound,
     ) -> Result<(), StartError> {
         let attachment = &self.attachments[usize::from(queue.interface)];
         attachment.enter(queue, fd)?;
@@ -159,7 +197,8 @@ impl Bindings {
         for (worker, (layout, old)) in layouts.iter().zip(&self.workers).enumerate() {
             self.move_to_core_of(worker);
             // One driver without zero-copy decides for all, and it may be that of another interface.
-            let mut binder = Binder::new(layout, old.sockets.iter().any(|one| !one.zero_copy))?;
+            let force_copy = layout.force_copy || old.sockets.iter().any(|one| !one.zero_copy);
+            let mut binder = Binder::new(layout, force_copy)?;
             // If only another worker had failed, this one's old sockets still hold the queues.
             if !old.sockets.iter().any(|one| one.queue.link.index == link.index) {
                 binder.bind(interface)?;
@@ -215,8 +254,7 @@ impl Bindings {
     }
 
     pub(super) fn receive_drops(&self) -> u64 {
-        let sockets = self.workers.iter().flat_map(|worker| &worker.sockets);
-        self.earlier_drops + sockets.map(|one| socket::receive_drops(&one.fd)).sum::<u64>()
+        self.earlier_drops + self.sockets().map(|one| socket::receive_drops(&one.fd)).sum::<u64>()
     }
 
     pub(super) fn export_fds(&self) -> HandoverFds {

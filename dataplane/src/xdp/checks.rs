@@ -8,8 +8,10 @@ use rustix::thread::{CapabilitySet, capabilities};
 use tidegate_shared::Realm;
 
 use super::bpf::Map;
+use super::driver::Driver;
 use super::socket;
-use crate::host::{Link, ethtool};
+use crate::error::no_netlink;
+use crate::host::{Link, Netlink, ethtool};
 use crate::sys::ethtool::Feature;
 use crate::{Settings, StartError};
 
@@ -17,6 +19,8 @@ use crate::{Settings, StartError};
 const FRAME_OVERHEAD: u32 = 256 + 18;
 /// Drivers keep 320 bytes at the end of a page for themselves, and align the rest.
 const MAX_MTU: u32 = 3498;
+/// It bounds the memory that a driver's answer can cost.
+const MAX_NIC_FRAMES: u32 = 16_384;
 
 pub(super) const NEED_PRIVILEGE: &str = "run as root, or run `setcap cap_net_admin,cap_net_raw,cap_bpf,cap_perfmon,cap_ipc_lock+ep $(command -v tidegate)`, or set backend = \"io-uring\"";
 
@@ -76,7 +80,21 @@ pub(crate) fn has(capability: CapabilitySet) -> bool {
 /// Bytes, for all workers. `queues` are those of all `links`.
 pub(crate) fn frame_memory(settings: &Settings, links: &[Link], queues: usize) -> u64 {
     let rings = queues + settings.cores.len() * links.len();
-    rings as u64 * u64::from(settings.ring_size) * u64::from(frame_size(links))
+    let frames =
+        rings as u64 * u64::from(settings.ring_size) + queues as u64 * u64::from(nic_frames(links));
+    frames * u64::from(frame_size(links))
+}
+
+/// The frames that a NIC keeps on its own ring for each queue, if zero-copy is possible.
+pub(super) fn nic_frames<'l>(links: impl IntoIterator<Item = &'l Link>) -> u32 {
+    let mut most = 0;
+    for link in links {
+        if !Driver::of(link).may_have_zero_copy() {
+            return 0;
+        }
+        most = most.max(ethtool::receive_ring(&link.name).unwrap_or(0));
+    }
+    most.min(MAX_NIC_FRAMES)
 }
 
 pub(crate) fn check(
@@ -85,20 +103,26 @@ pub(crate) fn check(
     links: &[Link],
     warnings: &mut Vec<StartError>,
 ) -> Result<(), StartError> {
+    let all = Netlink::new().and_then(|mut netlink| netlink.links()).map_err(no_netlink)?;
     for link in links {
         if let Some(program) = link.xdp_program {
             return Err(busy(link, &format!("XDP program {program} is attached to it")));
         }
         enough_queues(link, ethtool::receive_queues(link), settings.cores.len())?;
-        warnings.extend(offloads(&link.name));
-        warnings.extend(
-            settings
-                .transit
-                .interfaces
-                .contains(&link.name)
-                .then(|| kernel_forwards(&link.name))
-                .flatten(),
-        );
+        if let Some(realm) =
+            realms.iter().find(|realm| realm.interface == link.name && realm.vlan.is_some())
+        {
+            tags_are_visible(link, realm)?;
+        }
+        match Driver::of(link).stacking() {
+            Some(_) => warnings.extend(vlan_above(link, &all)),
+            None => warnings.extend(offloads(&link.name)),
+        }
+        let has_transit = settings.transit.interfaces.contains(&link.name);
+        for lower in link.lower_devices(&all) {
+            warnings.extend(merging_below(link, lower, has_transit));
+        }
+        warnings.extend(has_transit.then(|| kernel_forwards(&link.name)).flatten());
     }
     warnings.extend(ephemeral_overlap(realms));
     Ok(())
@@ -115,19 +139,76 @@ pub(super) fn busy(Link { name, .. }: &Link, why: &str) -> StartError {
 
 /// A queue belongs to one worker, and every worker sends on every interface.
 pub(super) fn enough_queues(
-    Link { name, .. }: &Link,
+    link @ Link { name, .. }: &Link,
     queues: u32,
     workers: usize,
 ) -> Result<(), StartError> {
     if queues as usize >= workers {
         return Ok(());
     }
+    let cure = match link.kind.is_some() && Driver::of(link).stacking().is_some() {
+        true => format!(
+            "make it again with `numrxqueues {workers} numtxqueues {workers}` in `ip link add`"
+        ),
+        false => format!(
+            "run `ethtool -L {name} combined {workers}` (veth: `rx {workers} tx {workers}`)"
+        ),
+    };
     Err(StartError::new(
         format!("{name} has {queues} queue(s), and each of the {workers} workers needs one"),
-        format!(
-            "run `ethtool -L {name} combined {workers}` (veth: `rx {workers} tx {workers}`), or list fewer cores"
-        ),
+        format!("{cure}, or list fewer cores"),
     ))
+}
+
+/// The program finds a tagged realm's frames by the tag in them, so the realm is silent wherever
+/// the tag is taken out first.
+fn tags_are_visible(link @ Link { name, .. }: &Link, realm: &Realm) -> Result<(), StartError> {
+    let cause = format!(
+        "realm {} is tagged, and {name} takes the tags out before XDP sees them",
+        realm.name
+    );
+    let use_device = format!(
+        "give the realm a VLAN interface of the host in place of `vlan`: `ip link add link {name} name vlan{id} type vlan id {id}`",
+        id = realm.vlan_id()
+    );
+    if Driver::of(link).stacking().is_some() {
+        return Err(StartError::new(cause, use_device));
+    }
+    let active = ethtool::active_features(name).unwrap_or_default();
+    match active.iter().find(|feature| feature.name == "rx-vlan-hw-parse") {
+        // veth shows the offload, but leaves a frame as its peer sent it.
+        Some(_) if link.kind.as_deref() == Some("veth") => Ok(()),
+        Some(Feature { is_changeable: true, .. }) => {
+            Err(StartError::new(cause, format!("run `ethtool -K {name} rx-vlan-hw-parse off`")))
+        }
+        Some(_) => Err(StartError::new(cause, use_device)),
+        None => Ok(()),
+    }
+}
+
+/// No offload setting makes a bond or a bridge leave the tags in its frames.
+fn vlan_above(Link { name, index, .. }: &Link, all: &[Link]) -> Option<StartError> {
+    let vlan = all
+        .iter()
+        .find(|link| link.parent == Some(*index) && link.kind.as_deref() == Some("vlan"))?;
+    Some(StartError::new(
+        format!("{name} strips VLAN tags, so frames of {} would pass for untagged ones", vlan.name),
+        format!("move the untagged traffic of {name} to a VLAN device of its own"),
+    ))
+}
+
+/// The kernel stops merging packets only on the device that has the program.
+fn merging_below(upper: &Link, Link { name, .. }: &Link, has_transit: bool) -> Option<StartError> {
+    let active = ethtool::active_features(name).ok()?;
+    let is_on = |wanted: &str| active.iter().any(|feature| feature.name == wanted);
+    let merges =
+        is_on("rx-gro") && (has_transit || is_on("rx-udp-gro-forwarding") || is_on("rx-gro-list"));
+    merges.then(|| {
+        StartError::new(
+            format!("{name} merges packets, which generic XDP on {} would see as one", upper.name),
+            format!("run `ethtool -K {name} rx-gro off`"),
+        )
+    })
 }
 
 pub(super) fn frame_size<'l>(links: impl IntoIterator<Item = &'l Link>) -> u32 {

@@ -10,6 +10,7 @@ mod bindings;
 #[allow(unsafe_code)]
 mod bpf;
 mod checks;
+mod driver;
 mod fib_mirror;
 mod load;
 #[allow(unsafe_code)]
@@ -47,6 +48,7 @@ use std::time::Instant;
 
 use bindings::Bindings;
 pub(crate) use checks::{check, frame_memory, has, obstacle};
+pub(crate) use driver::{Forecast, forecast};
 use reattach::{Attempt, Outcome, Task};
 use router::Router;
 use steering::Steering;
@@ -108,7 +110,7 @@ pub(crate) fn start(
             inherited.as_mut(),
         )
     };
-    let (steering, attachments) = links.iter().map(attach).collect::<Result<_, _>>()?;
+    let (steering, attachments) = steering::attach_all(&links, attach)?;
     let vlans = Vlans::new(realms, &interface_of, &links).map_err(checks::no_packet_socket)?;
     let (mut bindings, is_standby) =
         (Bindings::new(settings, attachments), Arc::new(AtomicBool::new(true)));

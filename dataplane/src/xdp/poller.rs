@@ -25,6 +25,13 @@ pub(super) struct Poller {
 }
 
 impl Poller {
+    /// Before Linux 6.13 a socket learns its NAPI id from the first packet.
+    pub(super) fn is_needed() -> bool {
+        let host = rustix::system::uname();
+        let release = host.release().to_string_lossy();
+        release.split(['.', '-']).map_while(|part| part.parse::<u32>().ok()).ge([6, 13])
+    }
+
     pub(super) fn new(interface: u32, queue: u32) -> io::Result<Self> {
         let ring = IoUring::new(1)?;
         let settings = Napi::new().set_busy_poll_timeout(LONGEST_POLL).set_prefer_busy_poll(true);

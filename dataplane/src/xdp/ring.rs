@@ -58,6 +58,12 @@ impl<M: RingMemory> Ring<M> {
         &self.memory
     }
 
+    /// How many entries this end has pushed or taken since the ring was made, modulo 2^32.
+    #[inline]
+    pub(super) fn position(&self) -> u32 {
+        self.cursor
+    }
+
     /// Goes on as `end`, where another mapping of the same ring has stopped.
     pub(super) fn resume(&mut self, end: End) {
         let producer = self.memory.load_index(End::Producer, Acquire);

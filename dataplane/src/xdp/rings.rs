@@ -24,6 +24,8 @@ pub(super) struct Queue {
     pub(super) interface: u16,
     pub(super) link: Link,
     pub(super) id: u32,
+    /// The interface has generic XDP, so its driver has no part in receiving.
+    pub(super) is_generic: bool,
 }
 
 /// All that is needed to make one worker's [`Rings`].
@@ -32,6 +34,10 @@ pub(super) struct Layout {
     pub(super) queues: Vec<Queue>,
     pub(super) frame_size: u32,
     pub(super) ring_size: u32,
+    /// The frames that each queue has for the NIC's own receive ring, in zero-copy mode.
+    pub(super) nic_frames: u32,
+    /// Otherwise zero-copy is tried first.
+    pub(super) force_copy: bool,
     pub(super) busy_poll: bool,
     /// The file for the frames, if they are to be in one.
     pub(super) memory: Option<Arc<OwnedFd>>,
@@ -46,9 +52,15 @@ impl Layout {
         interfaces
     }
 
-    /// Enough for every fill ring to be full while every transmit ring is.
+    /// Enough for every fill ring and every ring of a NIC to be full while every transmit ring is.
     pub(super) fn frames(&self) -> u32 {
-        (self.queues.len() + self.interfaces().len()) as u32 * self.ring_size
+        self.queues.len() as u32 * self.receive_frames()
+            + self.interfaces().len() as u32 * self.ring_size
+    }
+
+    /// Each queue's share of the frames.
+    fn receive_frames(&self) -> u32 {
+        self.ring_size + self.nic_frames
     }
 }
 
@@ -57,6 +69,8 @@ pub(super) struct Bound {
     pub(super) queue: Queue,
     pub(super) fd: Arc<OwnedFd>,
     pub(super) zero_copy: bool,
+    /// Why it is not busy-polled.
+    pub(super) polling_error: Option<String>,
 }
 
 pub(super) struct BindError(Queue, io::Error);
@@ -120,15 +134,20 @@ impl<'l> Binder<'l> {
             queue: queue.id,
             ring_size: self.layout.ring_size,
             force_copy: self.force_copy,
-            busy_poll: self.layout.busy_poll,
+            busy_poll: self.layout.busy_poll && !queue.is_generic,
         };
         let first = self.sockets.first().map(|(socket, _)| socket);
-        let socket = match inherited {
+        let mut socket = match inherited {
             Some(fd) => Socket::adopt(fd.try_clone()?, &self.umem, binding)?,
             None => Socket::bind(&mut self.umem, first, binding)?,
         };
         let fd = Arc::new(socket.as_fd().try_clone_to_owned()?);
-        let bound = Bound { queue: queue.clone(), fd, zero_copy: socket.is_zero_copy() };
+        let (zero_copy, polling_error) =
+            (socket.is_zero_copy(), socket.polling_error().map(ToString::to_string));
+        if zero_copy {
+            socket.limit_receive_frames(self.layout.receive_frames());
+        }
+        let bound = Bound { queue: queue.clone(), fd, zero_copy, polling_error };
         self.sockets.push((socket, bound));
         Ok(())
     }
@@ -166,9 +185,17 @@ impl Rings {
             Ok(binder.finish())
         };
         // Sockets that share a UMEM share its mode, so one driver without zero-copy decides for all.
-        match bind(false) {
-            Err(BindError(_, error)) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => {
-                bind(true)
+        // Drivers refuse it with all sorts of errors.
+        match bind(layout.force_copy) {
+            Err(BindError(Queue { link, .. }, error))
+                if !layout.force_copy && error.raw_os_error() != Some(libc::EBUSY) =>
+            {
+                bind(true).inspect(|_| {
+                    tracing::info!(
+                        "all interfaces are in copy mode, because {} refused zero-copy: {error}",
+                        link.name
+                    );
+                })
             }
             result => result,
         }

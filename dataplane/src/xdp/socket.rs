@@ -57,7 +57,11 @@ pub struct Socket {
     ring_size: u32,
     busy_poll: bool,
     poller: Option<Poller>,
+    /// Why it is not busy-polled, although that was asked for.
+    polling_error: Option<io::Error>,
     zero_copy: bool,
+    /// The most frames that the kernel may hold for receiving.
+    receive_limit: u32,
     /// Frames between the transmit and the completion ring.
     in_flight: u32,
 }
@@ -144,7 +148,9 @@ impl Socket {
             ring_size: size,
             busy_poll,
             poller: None,
+            polling_error: None,
             zero_copy: false,
+            receive_limit: u32::MAX,
             in_flight: 0,
         })
     }
@@ -156,18 +162,25 @@ impl Socket {
             != 0;
         let _ = set_option(&socket, SOL_XDP, XDP_MAX_TX_SKB_BUDGET, BATCH.min(size));
         if busy_poll {
-            set_option(&socket, SOL_SOCKET, libc::SO_PREFER_BUSY_POLL, 1)?;
+            match set_option(&socket, SOL_SOCKET, libc::SO_PREFER_BUSY_POLL, 1) {
+                // A real-time kernel may be built without it.
+                Err(error) if error.raw_os_error() == Some(libc::ENOPROTOOPT) => {
+                    socket.busy_poll = false;
+                    socket.polling_error =
+                        Some(io::Error::other("this kernel has no busy polling"));
+                    return Ok(socket);
+                }
+                result => result?,
+            }
             set_option(&socket, SOL_SOCKET, libc::SO_BUSY_POLL, 20)?;
             set_option(&socket, SOL_SOCKET, libc::SO_BUSY_POLL_BUDGET, BATCH.min(size))?;
-            if get_option::<u32>(&socket, SOL_SOCKET, libc::SO_INCOMING_NAPI_ID)? == 0 {
-                let poller = Poller::new(binding.interface, binding.queue);
-                socket.poller = poller
-                    .inspect_err(|error| {
-                        tracing::info!(
-                            "if Linux is 6.13 or later, a queue is not busy-polled: {error}"
-                        )
-                    })
-                    .ok();
+            if Poller::is_needed()
+                && get_option::<u32>(&socket, SOL_SOCKET, libc::SO_INCOMING_NAPI_ID)? == 0
+            {
+                match Poller::new(binding.interface, binding.queue) {
+                    Ok(poller) => socket.poller = Some(poller),
+                    Err(error) => socket.polling_error = Some(error),
+                }
             }
         } else {
             // A predecessor may have turned these on.
@@ -211,10 +224,27 @@ impl Socket {
         self.zero_copy
     }
 
+    pub(super) fn polling_error(&self) -> Option<&io::Error> {
+        self.polling_error.as_ref()
+    }
+
+    /// A zero-copy driver moves frames from the fill ring to the NIC's own ring, which may be made
+    /// larger at any time. Without a limit one queue could take the frames of all others.
+    pub(super) fn limit_receive_frames(&mut self, limit: u32) {
+        self.receive_limit = limit;
+    }
+
+    /// Frames that went onto the fill ring and have not yet been taken off the receive ring.
+    #[inline]
+    fn receive_frames(&self) -> u32 {
+        self.fill.position().wrapping_sub(self.receive.position())
+    }
+
     #[inline]
     pub fn refill(&mut self, umem: &mut Umem) {
         self.check_owner(umem);
         while self.fill.has_room()
+            && self.receive_frames() < self.receive_limit
             && let Some(frame) = umem.take()
         {
             self.fill.push(self.frames.surrender(frame, &(0..0)));
@@ -288,9 +318,14 @@ impl Socket {
         self.in_flight = self.in_flight.saturating_sub(completed);
     }
 
-    /// The frames on this socket's rings, by the rings' own indices.
+    /// The frames that the kernel holds for this socket, by the rings' own indices.
     pub(crate) fn frames_on_rings(&self) -> usize {
-        [self.fill.occupied(), self.receive.occupied(), self.in_flight].iter().sum::<u32>() as usize
+        let receiving = match self.zero_copy {
+            // The driver holds some on the NIC's ring, out of sight.
+            true => self.receive_frames(),
+            false => self.fill.occupied() + self.receive.occupied(),
+        };
+        (receiving + self.in_flight) as usize
     }
 }
 

@@ -1,6 +1,7 @@
 //! Loads one interface's XDP program, and owns the maps that tell the program which ports are the
 //! workers'. Opening or closing a pinhole is one store into such a map.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::net::IpAddr;
 use std::sync::atomic::Ordering::{Relaxed, Release};
@@ -25,6 +26,18 @@ pub(super) struct Steering {
 fn locate(position: usize, port: u16) -> (usize, usize) {
     let port = usize::from(port);
     (position * WORDS_PER_ADDRESS + port / PORTS_PER_WORD, port % PORTS_PER_WORD * 2)
+}
+
+/// Runs `attach` for each of `links`, and gives the results in their order. A NIC goes before its
+/// VLAN devices, because the kernel attaches nothing under a device that has a program.
+pub(super) fn attach_all<'l>(
+    links: &'l [Link],
+    mut attach: impl FnMut(&'l Link) -> Result<(Steering, Attachment), StartError>,
+) -> Result<(Vec<Steering>, Vec<Attachment>), StartError> {
+    let mut order = Vec::from_iter(0..links.len());
+    order.sort_by_key(|&position| links[position].lower_devices(links).len());
+    let attached = order.into_iter().map(|position| Ok((position, attach(&links[position])?)));
+    Ok(attached.collect::<Result<BTreeMap<_, _>, StartError>>()?.into_values().unzip())
 }
 
 impl Steering {

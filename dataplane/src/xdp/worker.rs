@@ -149,11 +149,8 @@ impl Worker for XdpWorker {
 
     fn finish(&mut self) -> Vec<u64> {
         let Some(Rings { sockets, umem, .. }) = &mut self.rings else { return Vec::new() };
-        // A zero-copy driver holds frames out of sight, so only copy mode can be audited.
-        if !sockets.iter().any(Socket::is_zero_copy) {
-            let on_rings: usize = sockets.iter().map(Socket::frames_on_rings).sum();
-            tracing::debug!("frames_unaccounted={}", umem.in_use().abs_diff(on_rings));
-        }
+        let on_rings: usize = sockets.iter().map(Socket::frames_on_rings).sum();
+        tracing::debug!("frames_unaccounted={}", umem.in_use().abs_diff(on_rings));
         let in_flight = sockets.iter().map(Socket::in_flight).collect();
         RingState { in_flight, free: umem.export_free() }.into_words()
     }

@@ -1,0 +1,262 @@
+//! Says which XDP mode an interface gets, why it is not the fastest, and what would cure that. The
+//! kernel gives a BPF link's refusal only as an error number, so the reasons come from what each
+//! driver's source is known to demand. It only reads the host.
+
+use std::{fs, io};
+
+use crate::StartError;
+use crate::host::{Link, XdpModes, ethtool, xdp_modes};
+use crate::sys::ethtool::Channels;
+
+/// Every driver that has XDP takes it at this MTU.
+const USUAL_MTU: u32 = 1500;
+/// The feature bit without which virtio-net does not use the kernel's DMA mapping.
+const VIRTIO_ACCESS_PLATFORM: usize = 33;
+
+/// What decides an interface's mode.
+#[derive(Default)]
+pub(super) struct Driver {
+    link: Link,
+    /// As in `ethtool -i`.
+    name: String,
+    channels: Channels,
+    /// The offloads that are on.
+    offloads: Vec<String>,
+    modes: Option<XdpModes>,
+}
+
+impl Driver {
+    pub(super) fn of(link: &Link) -> Self {
+        let name = ethtool::driver(&link.name).unwrap_or_default();
+        let offloads = ethtool::active_features(&link.name).unwrap_or_default();
+        let mut modes = xdp_modes(link.index);
+        if let Some(modes) = modes.as_mut().filter(|_| name == "virtio_net") {
+            // It offers zero-copy on every device, and refuses the bind on one without this bit.
+            let bits = fs::read(format!("/sys/class/net/{}/device/features", link.name));
+            modes.zero_copy &=
+                !bits.is_ok_and(|bits| bits.get(VIRTIO_ACCESS_PLATFORM) == Some(&b'0'));
+        }
+        Self {
+            link: link.clone(),
+            name,
+            channels: ethtool::channels(&link.name).unwrap_or_default(),
+            offloads: offloads.into_iter().map(|feature| feature.name).collect(),
+            modes,
+        }
+    }
+
+    /// Why native XDP must not be tried, if the interface's frames arrive on other devices.
+    ///
+    /// A bond and netvsc accept a native program and pass it on to those devices. The kernel then
+    /// drops every frame that it redirects, because a socket takes only its own device's. Generic
+    /// XDP runs after a frame has become the upper device's.
+    pub(super) fn stacking(&self) -> Option<StartError> {
+        let name = &self.link.name;
+        let what = match self.link.kind.as_deref() {
+            _ if self.name == "hv_netvsc" => {
+                return Some(StartError::new(
+                    format!(
+                        "{name} gets generic XDP, which is slower, because its frames may arrive on a virtual function"
+                    ),
+                    "netvsc has no faster mode for AF_XDP",
+                ));
+            }
+            Some(kind @ ("bond" | "bridge" | "team" | "macvlan" | "ipvlan")) => kind,
+            Some("vlan") => "VLAN device",
+            _ => return None,
+        };
+        Some(StartError::new(
+            format!(
+                "{name} gets generic XDP, which is slower, because its frames arrive on the devices under this {what}"
+            ),
+            "for native XDP, give the realm a NIC of its own",
+        ))
+    }
+
+    /// A demand of the driver for native XDP that the interface does not meet.
+    fn unmet_demand(&self) -> Option<StartError> {
+        let Self { link: Link { name, .. }, channels, .. } = self;
+        let unmet = |demand: &str, command: String| {
+            let cause = format!(
+                "{name} gets generic XDP, which is slower, because {} has native XDP only {demand}",
+                self.name
+            );
+            Some(StartError::new(cause, format!("run `{command}`")))
+        };
+        let forbidden: &[&str] = match self.name.as_str() {
+            "mlx5_core" => &["rx-lro", "rx-gro-hw"],
+            "gve" => &["rx-lro"],
+            _ => &[],
+        };
+        let on = forbidden.iter().filter(|&&offload| self.offloads.iter().any(|on| on == offload));
+        let switches = String::from_iter(on.map(|offload| format!(" {offload} off")));
+        if !switches.is_empty() {
+            return unmet(
+                "while the NIC merges no packets",
+                format!("ethtool -K {name}{switches}"),
+            );
+        }
+        // These two take a second transmit queue for each channel.
+        let Channels { receive, transmit, combined, max_transmit, max_combined } = *channels;
+        match (self.name.as_str(), max_combined / 2, max_transmit / 2) {
+            ("ena", half @ 1.., _) if combined > half => unmet(
+                "with at most half of its channels in use",
+                format!("ethtool -L {name} combined {half}"),
+            ),
+            ("gve", _, half @ 1..) if transmit > half || receive != transmit => unmet(
+                "with as many receive as transmit queues, and at most half of them in use",
+                format!("ethtool -L {name} rx {half} tx {half}"),
+            ),
+            _ => None,
+        }
+    }
+
+    fn no_native_xdp(&self) -> StartError {
+        let name = &self.link.name;
+        StartError::new(
+            format!("the driver of {name} has no XDP, so it will be slow"),
+            format!("see `ethtool -i {name}`, and update the driver or use another NIC"),
+        )
+    }
+
+    /// Explains the error with which the driver has refused a native program.
+    pub(super) fn refusal(&self, error: &io::Error) -> StartError {
+        let Link { name, mtu, .. } = &self.link;
+        let cause = format!(
+            "{name} gets generic XDP, which is slower, because its driver refused native XDP"
+        );
+        let is_unsupported = error.raw_os_error() == Some(libc::EOPNOTSUPP);
+        match self.unmet_demand() {
+            Some(demand) => demand,
+            None if is_unsupported && self.modes.is_some_and(|modes| !modes.native) => {
+                self.no_native_xdp()
+            }
+            None if *mtu > USUAL_MTU => StartError::new(
+                format!("{cause} at an MTU of {mtu}: {error}"),
+                format!(
+                    "try `ip link set {name} mtu {USUAL_MTU}`, or look for the driver's reason in `dmesg`"
+                ),
+            ),
+            None => StartError::new(
+                format!("{cause}: {error}"),
+                "look for the driver's reason in `dmesg`",
+            ),
+        }
+    }
+
+    /// Why the interface will get generic XDP, if that is known before it is tried.
+    fn reason_for_generic(&self) -> Option<StartError> {
+        let is_unsupported = self.modes.is_some_and(|modes| !modes.native);
+        self.stacking()
+            .or_else(|| self.unmet_demand())
+            .or_else(|| is_unsupported.then(|| self.no_native_xdp()))
+    }
+
+    /// False only where zero-copy is known to be impossible.
+    pub(super) fn may_have_zero_copy(&self) -> bool {
+        self.reason_for_generic().is_none() && self.modes.is_none_or(|modes| modes.zero_copy)
+    }
+
+    fn forecast(&self, all: &[Self]) -> Forecast {
+        let warning = self.reason_for_generic();
+        let copying = all.iter().find(|other| !other.may_have_zero_copy());
+        let mut mode = match (self.modes, copying) {
+            _ if warning.is_some() => "generic XDP".into(),
+            (None, _) => "an XDP mode that this kernel does not tell".into(),
+            (Some(XdpModes { zero_copy: false, .. }), _) => "native XDP in copy mode".into(),
+            (_, Some(other)) => {
+                format!("native XDP in copy mode, because {} has no zero-copy", other.link.name)
+            }
+            (_, None) => "native XDP with zero-copy".to_owned(),
+        };
+        if mode.starts_with("native") && self.link.mtu > USUAL_MTU {
+            mode += " (generic XDP if the driver refuses this MTU)";
+        }
+        Forecast { mode, warning, is_stacked: self.stacking().is_some() }
+    }
+}
+
+/// What a start is expected to get on one interface.
+pub(crate) struct Forecast {
+    pub(crate) mode: String,
+    /// Why that is generic XDP.
+    pub(crate) warning: Option<StartError>,
+    /// Its frames arrive on other devices, so its own queues and interrupts need no tuning.
+    pub(crate) is_stacked: bool,
+}
+
+/// `links` are all of the gateway's interfaces, because one without zero-copy decides for all.
+pub(crate) fn forecast(link: &Link, links: &[Link]) -> Forecast {
+    Driver::of(link).forecast(&Vec::from_iter(links.iter().map(Driver::of)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn driver(name: &str) -> Driver {
+        Driver {
+            link: Link { name: "eth0".into(), mtu: 1500, ..Link::default() },
+            name: name.into(),
+            modes: Some(XdpModes { native: true, zero_copy: true }),
+            ..Driver::default()
+        }
+    }
+
+    /// The cure, which must be the same before the start and after the driver's refusal.
+    fn cure(driver: &Driver) -> String {
+        let Forecast { mode, warning, .. } = driver.forecast(&[]);
+        let refusal = driver.refusal(&io::Error::from_raw_os_error(libc::EINVAL));
+        assert_eq!((&*mode, warning.unwrap().to_string()), ("generic XDP", refusal.to_string()));
+        assert!(!refusal.to_string().contains("MTU"), "{refusal}");
+        refusal.cure
+    }
+
+    #[test]
+    fn ena_and_gve_are_told_to_use_half_of_their_channels() {
+        let ena = |combined| Driver {
+            channels: Channels { combined, max_combined: 8, ..Channels::default() },
+            ..driver("ena")
+        };
+        assert_eq!(cure(&ena(5)), "run `ethtool -L eth0 combined 4`");
+        let gve = |receive, transmit| Driver {
+            channels: Channels { receive, transmit, max_transmit: 16, ..Channels::default() },
+            ..driver("gve")
+        };
+        for unfit in [gve(16, 16), gve(4, 8)] {
+            assert_eq!(cure(&unfit), "run `ethtool -L eth0 rx 8 tx 8`");
+        }
+        for fit in [ena(4), gve(8, 8), Driver { name: "ice".into(), ..ena(8) }] {
+            assert_eq!(fit.forecast(&[]).mode, "native XDP with zero-copy");
+        }
+    }
+
+    #[test]
+    fn mlx5_is_told_to_stop_merging_packets() {
+        // With such an offload on, it claims to have no XDP at all.
+        let modes = Some(XdpModes { native: false, zero_copy: false });
+        let offloads = vec!["rx-gro".into(), "rx-gro-hw".into()];
+        let mlx5 = Driver { modes, offloads, ..driver("mlx5_core") };
+        assert_eq!(cure(&mlx5), "run `ethtool -K eth0 rx-gro-hw off`");
+    }
+
+    #[test]
+    fn the_mtu_is_suspected_only_when_it_is_large() {
+        let (mut igb, error) = (driver("igb"), io::Error::from_raw_os_error(libc::EINVAL));
+        assert!(!igb.refusal(&error).to_string().contains("MTU"));
+        igb.link.mtu = 3400;
+        assert!(igb.refusal(&error).cause.contains("at an MTU of 3400"));
+    }
+
+    #[test]
+    fn a_bond_and_netvsc_get_generic_xdp_although_they_offer_native() {
+        let mut bond = driver("bonding");
+        bond.link.kind = Some("bond".into());
+        for stacked in [bond, driver("hv_netvsc")] {
+            assert!(stacked.stacking().is_some());
+            assert_eq!(stacked.forecast(&[]).mode, "generic XDP");
+            let beside = driver("ice").forecast(&[stacked]).mode;
+            assert_eq!(beside, "native XDP in copy mode, because eth0 has no zero-copy");
+        }
+    }
+}
