@@ -8,6 +8,7 @@ mod controller;
 mod express;
 mod faults;
 mod flows;
+mod hosts;
 mod limits;
 mod loopback;
 mod manual;
