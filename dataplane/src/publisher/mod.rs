@@ -185,7 +185,9 @@ impl Dataplane {
         if now >= self.next_tick {
             self.next_tick = now + TICK;
             self.backend.tick(now);
-            self.reroute_again |= self.backend.take_policy_change();
+            if self.backend.take_policy_change() {
+                self.rerouting.check_all();
+            }
             self.workers.watch();
             self.backend.wake_workers();
         }
