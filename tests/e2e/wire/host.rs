@@ -84,6 +84,20 @@ fn an_unfit_interface_gets_its_cause_and_its_cure() {
 }
 
 #[test]
+#[ignore = "needs root and iproute2"]
+fn auto_steps_down_when_af_xdp_fails_only_as_it_starts() {
+    let border = Border::new(1).unwrap();
+    // Only veth's driver knows that its peer's MTU rules XDP out.
+    border.sides[1].command("ip link set b0 mtu 9000").unwrap();
+    let mut rig = Setup { backend: "auto", ..AF_XDP }.start_on(border);
+    let log = rig.gateway.log();
+    assert!(log.contains("back end: io-uring, because"), "{log}");
+    assert!(log.contains("af-xdp would be faster; lower the MTU at both ends"), "{log}");
+    assert!(!rig.border.gateway.command("ip link").unwrap().contains("xdp"));
+    rig.call([false, true]);
+}
+
+#[test]
 #[ignore = "needs root"]
 fn it_restarts_at_once_after_each_of_twenty_kills() {
     let mut border = Border::new(1).unwrap();
