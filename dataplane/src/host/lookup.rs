@@ -5,7 +5,9 @@
 //! the kernel has learnt from ICMP about one destination, so it holds for others too.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
+
+use socket2::{Domain, Socket, Type};
 
 use super::ipv6_object_routes::Ipv6ObjectRoutes;
 use super::netlink::push_attribute;
@@ -13,6 +15,7 @@ use super::next_hop_objects::NextHopObjects;
 use super::prefix::single;
 use super::route_message::{Hop, IPV4, IPV6, ROUTE_HEADER, TableRoute};
 use super::{Change, Link, NO_INTERFACE, Netlink};
+use crate::sys::set_option;
 
 const RTM_F_LOOKUP_TABLE: u32 = 0x1000;
 const RTM_F_FIB_MATCH: u32 = 0x2000;
@@ -117,17 +120,21 @@ impl Lookup {
             self.netlink.await_announced_changes();
         }
         let found = self.ask(interface, from, to);
-        // Given a source, IPv6 takes the interface as a mere preference.
-        if found.answer.is_none() && to.is_ipv6() {
-            return Found { matched: None, ..self.ask(interface, None, to) };
+        if to.is_ipv4() || found.as_ref().is_some_and(|found| found.answer.is_some()) {
+            return found.unwrap_or_default();
         }
-        found
+        // Given a source, IPv6 takes the interface as a mere preference.
+        let answer = match (found, self.ask(interface, None, to)) {
+            (_, Some(found)) => found.answer,
+            (Some(_), None) => None,
+            (None, None) => self.find_unnamed_route(interface, from, to),
+        };
+        Found { answer, matched: None }
     }
 
-    fn ask(&mut self, interface: u32, from: Option<IpAddr>, to: IpAddr) -> Found {
-        let Some(route) = self.netlink.route(interface, from, to, RTM_F_FIB_MATCH) else {
-            return Found::default();
-        };
+    /// `None` if the kernel names no route at all.
+    fn ask(&mut self, interface: u32, from: Option<IpAddr>, to: IpAddr) -> Option<Found> {
+        let route = self.netlink.route(interface, from, to, RTM_F_FIB_MATCH)?;
         let unicast = route.forwarding.is_unicast();
         let (mut hops, mtu, matched) = if to.is_ipv6() && route.forwarding.object.is_some() {
             let (hops, mtu) = self.ask_about_object(interface, from, to).unwrap_or_default();
@@ -139,7 +146,30 @@ impl Lookup {
         if unicast {
             hops.retain(|hop| !hop.is_dead && [NO_INTERFACE, hop.interface].contains(&interface));
         }
-        Found { answer: (!hops.is_empty()).then_some(Answer { hops, mtu, unicast }), matched }
+        Some(Found { answer: (!hops.is_empty()).then_some(Answer { hops, mtu, unicast }), matched })
+    }
+
+    /// When the IPv6 route that used an object's next hop first is deleted, the kernel answers that
+    /// the others do not exist, though it still sends by them. A socket can tell that apart.
+    fn find_unnamed_route(
+        &mut self,
+        interface: u32,
+        from: Option<IpAddr>,
+        to: IpAddr,
+    ) -> Option<Answer> {
+        // A socket that is bound to an interface passes over blackholes, so one of each kind asks.
+        connect(NO_INTERFACE, from?, to).ok()?;
+        connect(interface, from?, to).ok()?;
+        if !self.object_routes.read_some(&mut self.netlink) {
+            self.has_partial_answers = true;
+            return None;
+        }
+        self.object_routes.covering(to).find_map(|(_, route)| {
+            let mut hops = self.objects.hops(route, &mut self.netlink)?;
+            hops.retain(|hop| [NO_INTERFACE, hop.interface].contains(&interface));
+            let answer = Answer { hops, mtu: route.mtu, unicast: route.is_unicast() };
+            (!answer.hops.is_empty()).then_some(answer)
+        })
     }
 
     /// The next hops and the MTU of an IPv6 route that has an object. That route is the best one in
@@ -174,6 +204,16 @@ impl Lookup {
         }
         Some((chosen.hops, candidates.iter().filter_map(|&(_, mtu)| mtu).chain(chosen.mtu).min()))
     }
+}
+
+/// Succeeds if the kernel has an IPv6 route to `to`. It sends nothing.
+fn connect(interface: u32, from: IpAddr, to: IpAddr) -> io::Result<()> {
+    const DISCARD_PORT: u16 = 9;
+    let socket = Socket::new(Domain::IPV6, Type::DGRAM, None)?;
+    set_option(&socket, libc::SOL_SOCKET, libc::SO_BINDTOIFINDEX, interface)?;
+    set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_FREEBIND, 1)?;
+    socket.bind(&SocketAddr::new(from, 0).into())?;
+    socket.connect(&SocketAddr::new(to, DISCARD_PORT).into())
 }
 
 impl Netlink {

@@ -256,7 +256,7 @@ fn with_100_000_calls_the_switch_is_immediate_and_rerouting_comes_in_slices() {
                 address: Border::address(side, side == 1, host),
                 port,
             });
-            // Each callee has an address of its own, so no route is cached.
+            // Each callee has an address of its own.
             let mut callee = wide("2001:db8:f::".parse().unwrap());
             callee[12..].copy_from_slice(&(flow / 2).to_be_bytes());
             let caller = SocketAddr::new(Border::address(0, false, 2), port);

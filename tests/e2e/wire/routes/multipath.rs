@@ -124,3 +124,20 @@ fn ipv6_routes_that_share_a_next_hop_object_are_told_apart() {
         });
     }
 }
+
+/// The kernel then says that there is no route, though it has one.
+#[test]
+#[ignore = "needs root and iproute2"]
+fn an_ipv6_route_is_found_after_another_with_its_next_hop_object_is_deleted() {
+    with_routers(|_| {
+        ip("nexthop add id 1 via 2001:db8:b::a dev g1; route add ::/0 nhid 1");
+        ip("route add 2001:db8:c::/48 nhid 1");
+        let mut control = start_plane(BackendChoice::AfXdp, false);
+        core_affinity::set_for_current(core_affinity::get_core_ids().unwrap()[0]);
+        control.add_flow(0, 10_000, "2001:db8:c::9".parse().unwrap());
+        control.follow("route del 2001:db8:c::/48");
+        assert_eq!(control.router_of(0), Some(10));
+        control.follow("route del ::/0");
+        assert_eq!(control.router_of(0), None);
+    });
+}

@@ -149,6 +149,10 @@ fn run(
                     control.add_flow(flow, 10_000, remote(flow % 2 == 1, (flow / 2) as u8));
                 }
                 control.catch_up();
+                // A new route empties IPv6's caches, whose leftovers can hide a route with an object.
+                ip(
+                    "route add blackhole 2001:db8:f::/48 table 9; route del 2001:db8:f::/48 table 9",
+                );
                 // No prefix has fewer than eight addresses.
                 for flow in (0..512).filter(|flow| flow / 2 % 8 == round % 8) {
                     if let Err(fault) = check(&control, &mut netlink, core, flow) {
