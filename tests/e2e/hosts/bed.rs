@@ -159,9 +159,18 @@ END"#
     pub(super) fn start_with(&mut self, command: &str) -> Command {
         self.spawn(command);
         self.wait_for_log("registering");
-        let registration = self.controller.expect(Verb::ServiceChange).unwrap();
-        self.wait_for_log("registered");
-        registration
+        // A slow gateway repeats its registration, so an earlier gateway's may come first.
+        let mut registration = None;
+        for _ in 0..10 {
+            registration = self.controller.expect(Verb::ServiceChange).ok().or(registration);
+            for _ in 0..60 {
+                if self.log().contains("registered controller") {
+                    return registration.unwrap();
+                }
+                std::thread::sleep(Duration::from_millis(50));
+            }
+        }
+        panic!("the gateway has not registered");
     }
 
     /// Ends the newest gateway, if there is one, and waits until it has gone.
