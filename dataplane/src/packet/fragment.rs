@@ -2,7 +2,7 @@
 //! RFC 8200 section 4.5). The gateway is the source of such a datagram, so it may fragment in either
 //! family, as the kernel does for a socket.
 
-use super::checksum::seal_ipv4;
+use super::checksum::{seal_ipv4, sum};
 use super::{
     ETHERNET, ETHERTYPE_IPV6, ETHERTYPE_VLAN, IPV4, IPV6, PROTOCOL_UDP, SHORTEST_FRAME, TAG,
 };
@@ -26,12 +26,15 @@ pub(crate) struct Fragments {
 
 impl Fragments {
     /// Gives `None` for a frame that is cut short.
-    pub(crate) fn new(frame: &[u8], mtu: u16, identification: u32) -> Option<Self> {
+    pub(crate) fn new(frame: &[u8], mtu: u16) -> Option<Self> {
         let ip = ETHERNET + if frame.get(12..ETHERNET)? == ETHERTYPE_VLAN { TAG } else { 0 };
         let is_ipv6 = frame.get(ip - 2..ip)? == ETHERTYPE_IPV6;
         let (header, added) = if is_ipv6 { (IPV6, FRAGMENT_HEADER) } else { (IPV4, 0) };
         let length = frame.len().checked_sub(ip + header)?;
         let room = usize::from(mtu).min(LONGEST_FRAGMENT - ip).saturating_sub(header + added);
+        // It is a hash of the packet, so that workers need no counter in common. Two datagrams that are
+        // under way together get the same one as seldom as if it were drawn at random.
+        let identification = (sum(&frame[ip..]).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32;
         // Offsets count in units of eight bytes.
         Some(Self { ip, is_ipv6, length, step: (room & !7).max(8), identification })
     }
@@ -96,7 +99,7 @@ mod tests {
                 let link = if length % 2 == 0 { ETHERNET } else { ETHERNET + TAG };
                 frame.splice(12..12, [0x81, 0, 0, 7][..link - ETHERNET].iter().copied());
                 let (fragments, mut pool) =
-                    (Fragments::new(&frame, mtu, 7).unwrap(), IpDefragPool::<(), ()>::new());
+                    (Fragments::new(&frame, mtu).unwrap(), IpDefragPool::<(), ()>::new());
                 let (mut out, mut whole) = ([0; LONGEST_FRAGMENT], None);
                 for nth in 0..fragments.count() {
                     let fragment = fragments.write(nth, &frame, &mut out);

@@ -13,7 +13,6 @@
 //! A kind of traffic admits a packet in its own way, and hands [`forward`] an [`Admitted`] that
 //! supplies its other stages. This module knows neither kind.
 
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
 use tidegate_shared::{DropCause, FlowState, WorkerId};
@@ -200,11 +199,8 @@ fn transmit_in_fragments<'g>(
     interface: u16,
     mtu: u16,
 ) -> bool {
-    // All workers share it, because calls on different ones may have the same pair of addresses.
-    static IDENTIFICATION: AtomicU32 = AtomicU32::new(1);
-    let identification = IDENTIFICATION.fetch_add(1, Relaxed);
     let mut room = [0; LONGEST_FRAGMENT];
-    Fragments::new(burst.buffer(index).contents(), mtu, identification).is_some_and(|fragments| {
+    Fragments::new(burst.buffer(index).contents(), mtu).is_some_and(|fragments| {
         (0..fragments.count()).all(|nth| {
             let fragment = fragments.write(nth, burst.buffer(index).contents(), &mut room);
             burst.transmit_copy(fragment, interface)
