@@ -19,6 +19,7 @@ const DEVICE_INTERFACE: u16 = 1;
 const DEVICE_XDP_FEATURES: u16 = 3;
 const XDP_REDIRECT: u64 = 1 << 1;
 const XDP_ZERO_COPY: u64 = 1 << 3;
+const XDP_MULTI_BUFFER: u64 = 1 << 5;
 /// Netlink's header, and generic netlink's.
 const HEADERS: usize = 16 + 4;
 
@@ -76,6 +77,8 @@ fn family() -> io::Result<u16> {
 pub(crate) struct XdpModes {
     pub(crate) native: bool,
     pub(crate) zero_copy: bool,
+    /// Native XDP can take a packet that fills several buffers.
+    pub(crate) multi_buffer: bool,
 }
 
 /// `None` if the kernel does not say.
@@ -86,6 +89,7 @@ pub(crate) fn xdp_modes(interface: u32) -> Option<XdpModes> {
     Some(XdpModes {
         native: features & XDP_REDIRECT != 0,
         zero_copy: features & XDP_ZERO_COPY != 0,
+        multi_buffer: features & XDP_MULTI_BUFFER != 0,
     })
 }
 

@@ -10,6 +10,8 @@ use crate::sys::ethtool::Channels;
 
 /// Every driver that has XDP takes it at this MTU.
 const USUAL_MTU: u32 = 1500;
+/// The MTU whose frames fit into a page of 4 KiB, beside what the kernel keeps there.
+const PAGE_MTU: u32 = 3498;
 /// The feature bit without which virtio-net does not use the kernel's DMA mapping.
 const VIRTIO_ACCESS_PLATFORM: usize = 33;
 
@@ -23,6 +25,14 @@ pub(super) struct Driver {
     /// The offloads that are on.
     offloads: Vec<String>,
     modes: Option<XdpModes>,
+}
+
+/// Something that a driver demands for native XDP.
+struct Demand {
+    /// It completes "has native XDP only".
+    condition: String,
+    /// The shell command that meets it.
+    command: String,
 }
 
 impl Driver {
@@ -73,41 +83,98 @@ impl Driver {
         ))
     }
 
-    /// A demand of the driver for native XDP that the interface does not meet.
-    fn unmet_demand(&self) -> Option<StartError> {
-        let Self { link: Link { name, .. }, channels, .. } = self;
-        let unmet = |demand: &str, command: String| {
-            let cause = format!(
-                "{name} gets generic XDP, which is slower, because {} has native XDP only {demand}",
-                self.name
-            );
-            Some(StartError::new(cause, format!("run `{command}`")))
-        };
+    /// The largest MTU whose frames fit into one of the driver's buffers, where that is known.
+    fn single_buffer_mtu(&self) -> Option<u32> {
+        match self.name.as_str() {
+            // 3072 bytes, less an Ethernet header, two tags and the check sequence.
+            "ice" | "i40e" => Some(3046),
+            "ena" | "mlx5_core" => Some(PAGE_MTU),
+            // 2048 bytes, less an Ethernet header and its padding.
+            "gve" => Some(2032),
+            _ => None,
+        }
+    }
+
+    /// The demand on the MTU, if the interface does not meet it.
+    fn mtu_demand(&self) -> Option<Demand> {
+        let limit = self.single_buffer_mtu().filter(|&limit| self.link.mtu > limit)?;
+        let command = format!("ip link set {} mtu {limit}", self.link.name);
+        Some(Demand { condition: format!("up to an MTU of {limit}"), command })
+    }
+
+    fn offload_demand(&self) -> Option<Demand> {
         let forbidden: &[&str] = match self.name.as_str() {
-            "mlx5_core" => &["rx-lro", "rx-gro-hw"],
-            "gve" => &["rx-lro"],
+            "mlx5_core" | "gve" => &["rx-lro", "rx-gro-hw"],
             _ => &[],
         };
         let on = forbidden.iter().filter(|&&offload| self.offloads.iter().any(|on| on == offload));
         let switches = String::from_iter(on.map(|offload| format!(" {offload} off")));
-        if !switches.is_empty() {
-            return unmet(
-                "while the NIC merges no packets",
-                format!("ethtool -K {name}{switches}"),
-            );
-        }
-        // These two take a second transmit queue for each channel.
-        let Channels { receive, transmit, combined, max_transmit, max_combined } = *channels;
-        match (self.name.as_str(), max_combined / 2, max_transmit / 2) {
-            ("ena", half @ 1.., _) if combined > half => unmet(
-                "with at most half of its channels in use",
-                format!("ethtool -L {name} combined {half}"),
-            ),
-            ("gve", _, half @ 1..) if transmit > half || receive != transmit => unmet(
+        (!switches.is_empty()).then(|| Demand {
+            condition: "while the NIC merges no packets".into(),
+            command: format!("ethtool -K {}{switches}", self.link.name),
+        })
+    }
+
+    /// ENA and gve take a second transmit queue for each channel.
+    fn channel_demand(&self) -> Option<Demand> {
+        let Channels { receive, transmit, combined, max_transmit, max_combined } = self.channels;
+        let (condition, counts) = match (self.name.as_str(), max_combined / 2, max_transmit / 2) {
+            ("ena", half @ 1.., _) if combined > half => {
+                ("with at most half of its channels in use", format!("combined {half}"))
+            }
+            ("gve", _, half @ 1..) if transmit > half || receive != transmit => (
                 "with as many receive as transmit queues, and at most half of them in use",
-                format!("ethtool -L {name} rx {half} tx {half}"),
+                format!("rx {half} tx {half}"),
             ),
+            _ => return None,
+        };
+        let command = format!("ethtool -L {} {counts}", self.link.name);
+        Some(Demand { condition: condition.into(), command })
+    }
+
+    /// All the driver's demands for native XDP that the interface is known not to meet.
+    fn unmet_demands(&self) -> Option<StartError> {
+        // While it has no native XDP, a driver does not say whether it would take several buffers.
+        let may_chain = self.modes.is_some_and(|modes| modes.multi_buffer || !modes.native);
+        let mtu = self.mtu_demand().filter(|_| !may_chain);
+        self.explain([self.offload_demand(), self.channel_demand(), mtu].into_iter().flatten())
+    }
+
+    fn explain(&self, demands: impl IntoIterator<Item = Demand>) -> Option<StartError> {
+        let (conditions, commands): (Vec<_>, Vec<_>) =
+            demands.into_iter().map(|demand| (demand.condition, demand.command)).unzip();
+        let cause = format!(
+            "{} gets generic XDP, which is slower, because {} has native XDP only {}",
+            self.link.name,
+            self.name,
+            conditions.join(" and ")
+        );
+        (!commands.is_empty())
+            .then(|| StartError::new(cause, format!("run `{}`", commands.join(" && "))))
+    }
+
+    /// The demand that this error stands for, where a look at the interface could not foresee it.
+    fn demand_behind(&self, error: &io::Error) -> Option<Demand> {
+        let half = (self.channels.combined / 2).max(1);
+        match error.raw_os_error()? {
+            // XDP takes its transmit queues from those that the channels and the virtual functions leave.
+            libc::ENOMEM if self.name == "ice" => Some(Demand {
+                condition: "with a spare transmit queue for every two of the host's cores".into(),
+                command: format!("ethtool -L {} combined {half}", self.link.name),
+            }),
+            libc::EINVAL | libc::EOPNOTSUPP => self.mtu_demand(),
             _ => None,
+        }
+    }
+
+    /// Whether the driver will refuse zero-copy as the interface is set now, though it offers that.
+    fn refuses_zero_copy(&self) -> bool {
+        match self.name.as_str() {
+            // Each receive queue needs a transmit queue of the same number.
+            "ice" => self.channels.receive > self.channels.transmit,
+            // In that mode a packet must fit into one frame.
+            "mlx5_core" => self.link.mtu > PAGE_MTU,
+            _ => false,
         }
     }
 
@@ -126,7 +193,7 @@ impl Driver {
             "{name} gets generic XDP, which is slower, because its driver refused native XDP"
         );
         let is_unsupported = error.raw_os_error() == Some(libc::EOPNOTSUPP);
-        match self.unmet_demand() {
+        match self.unmet_demands().or_else(|| self.explain(self.demand_behind(error))) {
             Some(demand) => demand,
             None if is_unsupported && self.modes.is_some_and(|modes| !modes.native) => {
                 self.no_native_xdp()
@@ -148,13 +215,15 @@ impl Driver {
     fn reason_for_generic(&self) -> Option<StartError> {
         let is_unsupported = self.modes.is_some_and(|modes| !modes.native);
         self.stacking()
-            .or_else(|| self.unmet_demand())
+            .or_else(|| self.unmet_demands())
             .or_else(|| is_unsupported.then(|| self.no_native_xdp()))
     }
 
     /// False only where zero-copy is known to be impossible.
     pub(super) fn may_have_zero_copy(&self) -> bool {
-        self.reason_for_generic().is_none() && self.modes.is_none_or(|modes| modes.zero_copy)
+        self.reason_for_generic().is_none()
+            && !self.refuses_zero_copy()
+            && self.modes.is_none_or(|modes| modes.zero_copy)
     }
 
     fn forecast(&self, all: &[Self]) -> Forecast {
@@ -162,6 +231,7 @@ impl Driver {
         let copying = all.iter().find(|other| !other.may_have_zero_copy());
         let mut mode = match (self.modes, copying) {
             _ if warning.is_some() => "generic XDP".into(),
+            _ if self.refuses_zero_copy() => "native XDP in copy mode".into(),
             (None, _) => "an XDP mode that this kernel does not tell".into(),
             (Some(XdpModes { zero_copy: false, .. }), _) => "native XDP in copy mode".into(),
             (_, Some(other)) => {
@@ -198,7 +268,7 @@ mod tests {
         Driver {
             link: Link { name: "eth0".into(), mtu: 1500, ..Link::default() },
             name: name.into(),
-            modes: Some(XdpModes { native: true, zero_copy: true }),
+            modes: Some(XdpModes { native: true, zero_copy: true, multi_buffer: false }),
             ..Driver::default()
         }
     }
@@ -234,10 +304,64 @@ mod tests {
     #[test]
     fn mlx5_is_told_to_stop_merging_packets() {
         // With such an offload on, it claims to have no XDP at all.
-        let modes = Some(XdpModes { native: false, zero_copy: false });
+        let modes = Some(XdpModes { native: false, zero_copy: false, multi_buffer: false });
         let offloads = vec!["rx-gro".into(), "rx-gro-hw".into()];
         let mlx5 = Driver { modes, offloads, ..driver("mlx5_core") };
         assert_eq!(cure(&mlx5), "run `ethtool -K eth0 rx-gro-hw off`");
+    }
+
+    fn at_mtu(mtu: u32, mut driver: Driver) -> Driver {
+        driver.link.mtu = mtu;
+        driver
+    }
+
+    #[test]
+    fn a_driver_with_one_buffer_for_a_packet_is_told_its_largest_mtu() {
+        let limits =
+            [("ice", 3046), ("i40e", 3046), ("ena", 3498), ("mlx5_core", 3498), ("gve", 2032)];
+        for (name, limit) in limits {
+            // Linux 6.1 tells no modes.
+            for modes in [None, driver(name).modes] {
+                let forecast = |mtu| at_mtu(mtu, Driver { modes, ..driver(name) }).forecast(&[]);
+                assert!(forecast(limit).warning.is_none(), "{name}");
+                let Forecast { mode, warning, .. } = forecast(limit + 1);
+                assert_eq!(mode, "generic XDP");
+                assert_eq!(warning.unwrap().cure, format!("run `ip link set eth0 mtu {limit}`"));
+            }
+        }
+    }
+
+    #[test]
+    fn ena_as_aws_sets_it_up_is_told_both_of_its_demands_at_once() {
+        let channels = Channels { combined: 8, max_combined: 8, ..Channels::default() };
+        let ena = at_mtu(9001, Driver { channels, ..driver("ena") });
+        let cure = ena.forecast(&[]).warning.unwrap().cure;
+        assert_eq!(cure, "run `ethtool -L eth0 combined 4 && ip link set eth0 mtu 3498`");
+    }
+
+    #[test]
+    fn a_driver_that_chains_buffers_is_told_its_limit_only_when_it_refuses() {
+        let modes = Some(XdpModes { native: true, zero_copy: true, multi_buffer: true });
+        for (name, error) in [("ice", libc::EOPNOTSUPP), ("i40e", libc::EINVAL)] {
+            let intel = at_mtu(3400, Driver { modes, ..driver(name) });
+            assert!(intel.forecast(&[]).warning.is_none() && intel.may_have_zero_copy());
+            let refusal = intel.refusal(&io::Error::from_raw_os_error(error));
+            assert_eq!(refusal.cure, "run `ip link set eth0 mtu 3046`");
+        }
+        let mlx5 = at_mtu(9000, Driver { modes, ..driver("mlx5_core") });
+        assert!(mlx5.forecast(&[]).mode.starts_with("native XDP in copy mode"));
+    }
+
+    #[test]
+    fn ice_needs_transmit_queues_for_xdp_and_for_zero_copy() {
+        let ice = |receive| Driver {
+            channels: Channels { combined: 64, receive, ..Channels::default() },
+            ..driver("ice")
+        };
+        let refusal = ice(0).refusal(&io::Error::from_raw_os_error(libc::ENOMEM));
+        assert_eq!(refusal.cure, "run `ethtool -L eth0 combined 32`");
+        assert!(ice(0).may_have_zero_copy() && !ice(2).may_have_zero_copy());
+        assert_eq!(ice(2).forecast(&[]).mode, "native XDP in copy mode");
     }
 
     #[test]
