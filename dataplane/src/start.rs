@@ -6,7 +6,7 @@ use std::net::{IpAddr, UdpSocket};
 use tidegate_shared::Realm;
 
 use crate::error::{no_netlink, unusable_core};
-use crate::host::{Link, Monitor, NO_INTERFACE, Netlink};
+use crate::host::{Link, Monitor, NO_INTERFACE, Netlink, Vrfs};
 use crate::publisher::RuleStore;
 use crate::settings::{ANY_DEVICE, AllSettings, Role, SocketCalls};
 use crate::worker::Workers;
@@ -45,6 +45,9 @@ pub(crate) fn examine(
     }
     let mut warnings = Vec::new();
     let mut links = links(realms, &settings.transit.interfaces, &mut warnings)?;
+    let vrfs = Vrfs::read().map_err(no_netlink)?;
+    realms.iter().try_for_each(|realm| vrfs.check_interface(realm))?;
+    settings.transit.interfaces.iter().try_for_each(|name| vrfs.check_transit(name))?;
     if role == Role::Active {
         check_addresses(realms)?;
     }
@@ -55,6 +58,7 @@ pub(crate) fn examine(
         }
     }
     let (backend, summary) = choose(settings, xdp_failure.or_else(|| xdp::obstacle(&links)))?;
+    realms.iter().try_for_each(|realm| vrfs.check_addresses(realm, backend == Chosen::AfXdp))?;
     match backend {
         Chosen::AfXdp => xdp::check(settings, realms, &links, &mut warnings)?,
         _ if !settings.transit.interfaces.is_empty() => {

@@ -33,6 +33,8 @@ pub(crate) struct Link {
     pub(crate) kind: Option<String>,
     /// The bond, team or bridge that takes the frames of this interface.
     pub(crate) master: Option<u32>,
+    /// The VRF that it is a port of, or that it is.
+    pub(crate) vrf: Option<u32>,
     /// The interface in this namespace on which it was made, as a VLAN device is.
     pub(crate) parent: Option<u32>,
 }
@@ -47,7 +49,7 @@ impl Link {
             ..Self::default()
         };
         let ethernet = message.header.link_layer_type == LinkLayerType::Ether;
-        let (mut is_port, mut is_parent_elsewhere) = (false, false);
+        let (mut is_port, mut is_in_vrf, mut is_parent_elsewhere) = (false, false, false);
         for attribute in message.attributes {
             match attribute {
                 LinkAttribute::Controller(index) => link.master = Some(index),
@@ -60,6 +62,7 @@ impl Link {
                             LinkInfo::PortKind(
                                 InfoPortKind::Bond | InfoPortKind::Bridge | InfoPortKind::Team,
                             ) => is_port = true,
+                            LinkInfo::PortKind(InfoPortKind::Vrf) => is_in_vrf = true,
                             _ => {}
                         }
                     }
@@ -77,6 +80,8 @@ impl Link {
                 _ => {}
             }
         }
+        let is_vrf = link.kind.as_deref() == Some("vrf");
+        link.vrf = if is_vrf { Some(link.index) } else { link.master.filter(|_| is_in_vrf) };
         // A VRF is a master too, but leaves its ports their frames. A veth names its peer as parent.
         link.master = link.master.filter(|_| is_port);
         link.parent =

@@ -26,6 +26,7 @@ mod solicit;
 mod table_copy;
 mod table_filter;
 mod table_reader;
+mod vrf;
 
 pub(crate) use ipsec::IpsecPolicies;
 pub(crate) use link::{Link, NO_INTERFACE};
@@ -41,3 +42,4 @@ pub(crate) use remotes::{Remote, Remotes};
 pub(crate) use route_targets::TargetId;
 pub(crate) use routes::Routes;
 pub(crate) use table_copy::{TableCopy, TableUpdate};
+pub(crate) use vrf::Vrfs;

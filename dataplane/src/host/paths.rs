@@ -152,7 +152,8 @@ impl Paths {
             }
             Change::Link(new) => {
                 if let Some(link) = self.links.iter_mut().find(|link| link.index == new.index)
-                    && (link.mac, link.mtu, link.up) != (new.mac, new.mtu, new.up)
+                    && (link.mac, link.mtu, link.up, link.vrf)
+                        != (new.mac, new.mtu, new.up, new.vrf)
                 {
                     link.clone_from(new);
                     // IPv6 changes the MTUs of routes with that of their link.

@@ -5,9 +5,13 @@
 //! are asked for in quick succession, one reading of the host's table answers for most of them.
 
 use std::fs::File;
-use std::io::{ErrorKind, Read};
-use std::net::{SocketAddr, UdpSocket};
+use std::io::{self, ErrorKind, Read};
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
+
+use socket2::{Domain, Socket, Type};
+
+use crate::sys::set_option;
 
 /// A socket bound within this time may be missed, as is one that is bound after the call began.
 const FRESH: Duration = Duration::from_millis(20);
@@ -25,7 +29,7 @@ pub(crate) struct HostPorts {
 }
 
 impl HostPorts {
-    pub(crate) fn is_taken(&mut self, address: SocketAddr, now: Instant) -> bool {
+    pub(crate) fn is_taken(&mut self, address: SocketAddr, is_in_vrf: bool, now: Instant) -> bool {
         if self.stale_at.is_none_or(|stale_at| stale_at <= now) {
             // After a busy period, another is likely.
             let is_busy = self.asked > 2 * BINDS
@@ -41,8 +45,19 @@ impl HostPorts {
         }
         self.asked += 1;
         self.bound.as_ref().is_none_or(|bound| bound.binary_search(&address.port()).is_ok())
-            && UdpSocket::bind(address).is_err_and(|error| error.kind() == ErrorKind::AddrInUse)
+            && bind(address, is_in_vrf).is_err_and(|error| error.kind() == ErrorKind::AddrInUse)
     }
+}
+
+/// The socket is in no VRF, so it clashes with a socket on any device. To such a socket, a VRF's
+/// addresses are not the host's.
+fn bind(address: SocketAddr, is_in_vrf: bool) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+    if is_in_vrf {
+        set_option(&socket, libc::IPPROTO_IP, libc::IP_FREEBIND, 1)?;
+    }
+    socket.bind(&address.into())?;
+    Ok(socket)
 }
 
 fn read_tables() -> Option<Vec<u16>> {
@@ -69,6 +84,8 @@ fn read_tables() -> Option<Vec<u16>> {
 
 #[cfg(test)]
 mod tests {
+    use std::net::UdpSocket;
+
     use super::*;
 
     #[test]
@@ -76,10 +93,19 @@ mod tests {
         let sockets = ["127.0.0.1:0", "[::1]:0"].map(|address| UdpSocket::bind(address).unwrap());
         let (mut ports, now) = (HostPorts::default(), Instant::now());
         for address in sockets.iter().map(|socket| socket.local_addr().unwrap()).cycle().take(100) {
-            assert!(ports.is_taken(address, now));
+            assert!(ports.is_taken(address, false, now));
         }
         assert!(ports.bound.is_some());
         let beside = ([127, 0, 0, 2], sockets[0].local_addr().unwrap().port());
-        assert!(!ports.is_taken(beside.into(), now));
+        assert!(!ports.is_taken(beside.into(), false, now));
+    }
+
+    #[test]
+    fn a_port_is_found_on_an_address_that_only_a_vrf_has() {
+        for address in ["192.0.2.77:0", "[2001:db8::77]:0"] {
+            let socket = bind(address.parse().unwrap(), true).unwrap();
+            let address = socket.local_addr().unwrap().as_socket().unwrap();
+            assert!(HostPorts::default().is_taken(address, true, Instant::now()));
+        }
     }
 }

@@ -19,7 +19,7 @@ mod worker;
 
 use std::collections::VecDeque;
 use std::io;
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
@@ -28,7 +28,7 @@ use crossbeam::channel::{Sender, unbounded};
 use hashbrown::HashMap;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use open::open_socket;
+use open::{is_own_address, open_socket};
 use plain::{PlainReceiver, PlainSender};
 use reattach::Rebinding;
 pub(crate) use slow_path::SlowPath;
@@ -248,7 +248,7 @@ impl Sockets {
         }
         let socket = Arc::new(self.bind(from)?);
         socket.set_recv_buffer_size(0)?;
-        if !self.routes.is_missing(from.address) && UdpSocket::bind((from.address, 0)).is_err() {
+        if !self.routes.is_missing(from.address) && !is_own_address(from.address, index) {
             if from.address.is_ipv4() {
                 socket.set_ip_transparent_v4(true)
             } else {

@@ -1,7 +1,7 @@
 //! Opens the UDP socket of one pinhole, with the options that the pipeline relies on.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsRawFd;
 
 use libc::*;
@@ -32,6 +32,16 @@ pub(super) fn open_socket(pinhole: Pinhole, index: u32) -> io::Result<Socket> {
     set_option(&socket, SOL_SOCKET, SO_BINDTOIFINDEX, index)?;
     socket.bind(&address.into())?;
     Ok(socket)
+}
+
+/// Whether the host has the address, in the VRF of the interface with this index if it is in one.
+pub(super) fn is_own_address(address: IpAddr, index: u32) -> bool {
+    let address = SocketAddr::new(address, 0);
+    let bound = Socket::new(Domain::for_address(address), Type::DGRAM, None).and_then(|socket| {
+        set_option(&socket, SOL_SOCKET, SO_BINDTOIFINDEX, index)?;
+        socket.bind(&address.into())
+    });
+    bound.is_ok()
 }
 
 /// Refuses a socket that has one of the last descriptors, which are kept for the operator's commands

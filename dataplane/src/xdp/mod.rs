@@ -201,9 +201,11 @@ impl Backend for AfXdp {
         if self.vlans.is_tagged(pinhole.realm) {
             return Ok(());
         }
+        let interface = usize::from(self.interface_of[usize::from(pinhole.realm)]);
+        let is_in_vrf = self.paths.links()[interface].vrf.is_some();
         // The program would take this port's packets from a socket of the host.
         if !self.slow_path.holds(pinhole)
-            && self.host_ports.is_taken(pinhole.socket_address(), Instant::now())
+            && self.host_ports.is_taken(pinhole.socket_address(), is_in_vrf, Instant::now())
         {
             return Err(io::ErrorKind::AddrInUse.into());
         }
