@@ -13,7 +13,7 @@
 //! sure to have LACP and VLANs.
 
 use std::net::SocketAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tidegate_h248::ast::{Command, Verb};
 use tidegate_lab::{Border, Call, Controller, Leg, Native, Phone};
@@ -34,7 +34,6 @@ const CARDS: [Card; 9] = [
     Card("virt", Virtio, Cable(2)),
     Card("port2", Virtio, Cable(2)),
 ];
-const PATIENCE: Duration = Duration::from_secs(120);
 
 pub(super) struct Bed {
     pub(super) machine: Machine,
@@ -52,7 +51,7 @@ fn new_controller(machine: &Machine) -> Controller {
 
 impl Bed {
     pub(super) fn boot(kernel: &str) -> Self {
-        let mut machine = Machine::boot(kernel, &CARDS);
+        let mut machine = Machine::boot(kernel, &CARDS, &[]);
         for (tap, network) in [("m0", "203.0.113"), ("a0", "192.0.2"), ("b0", "198.51.100")] {
             machine.outside.command(&format!("ip link set {tap} up")).unwrap();
             machine.outside.add_address(tap, format!("{network}.2").parse().unwrap(), 24).unwrap();
@@ -74,12 +73,12 @@ impl Bed {
     /// Ends any gateway, and undoes what a case has done to the cards and to the switch.
     pub(super) fn reset(&mut self) {
         self.signal("KILL");
-        for card in ["eth0", "port0", "eth1", "port1"] {
+        for card in ["core", "eth0", "port0", "eth1", "port1"] {
             self.machine.set_carrier(card, true);
         }
         self.machine.run(
             "rm -rf /tmp/state
-            for device in vlan7 br0 bond0; do
+            for device in vlan7 br0 bond0 red blue; do
                 [ ! -e /sys/class/net/$device ] || ip link del $device
             done
             for card in eth0 eth1 virt; do
@@ -93,6 +92,11 @@ impl Bed {
             for card in eth0 core; do ethtool -G $card rx 256; done",
         );
         self.machine.outside.command("ip neighbour flush all").unwrap();
+        self.replace_controller();
+    }
+
+    /// The new one has not heard what earlier gateways have sent.
+    pub(super) fn replace_controller(&mut self) {
         self.controller = new_controller(&self.machine);
     }
 
@@ -199,13 +203,7 @@ END"#
     }
 
     pub(super) fn wait_for_log(&self, text: &str) {
-        let deadline = Instant::now() + PATIENCE;
-        while !self.log().contains(text) {
-            let is_hopeless =
-                self.log().contains("a gateway has failed") || Instant::now() > deadline;
-            assert!(!is_hopeless, "the log does not say {text:?}");
-            std::thread::sleep(Duration::from_millis(50));
-        }
+        self.machine.wait_for_console(self.log_start, text);
     }
 
     pub(super) fn phone(&self, side: usize, ipv6: bool) -> Phone {
@@ -214,7 +212,10 @@ END"#
 
     /// A call with media proven in both directions. `ipv6` is for the access side.
     pub(super) fn call(&mut self, ipv6: bool) -> (Call, [Phone; 2]) {
-        let phones = [self.phone(0, ipv6), self.phone(1, false)];
+        self.call_between([self.phone(0, ipv6), self.phone(1, false)])
+    }
+
+    pub(super) fn call_between(&mut self, phones: [Phone; 2]) -> (Call, [Phone; 2]) {
         let leg = |realm, remote: SocketAddr| Leg { realm, remote, control: OPEN };
         let legs = [leg("access", phones[0].address), leg("core", phones[1].address)];
         // An emulated gateway can be slow enough to count as overloaded, and then takes only such calls.
@@ -227,9 +228,13 @@ END"#
 
 /// Waits until media passes, and then checks that none is lost in either direction.
 pub(super) fn converse(call: &Call, phones: &[Phone; 2]) {
+    converse_through(call.locals, phones);
+}
+
+pub(super) fn converse_through(locals: [SocketAddr; 2], phones: &[Phone; 2]) {
     for (from, to) in [(0, 1), (1, 0)] {
-        connect(&phones[from], call.locals[from], &phones[to]);
-        assert_eq!(talk(&phones[from], call.locals[from], &phones[to], 20).from, call.locals[to]);
+        connect(&phones[from], locals[from], &phones[to]);
+        assert_eq!(talk(&phones[from], locals[from], &phones[to], 20).from, locals[to]);
     }
 }
 

@@ -18,8 +18,8 @@ pub(super) fn fetch(name: &str) -> PathBuf {
     output(Command::new(project("tests/e2e/hosts/fetch")).arg(name)).trim().into()
 }
 
-/// Writes the file `initramfs` in `folder`.
-pub(super) fn build_initramfs(folder: &Path, tools: &Path, kernel: &Path) {
+/// Writes the file `initramfs` in `folder`. It gets this machine's `ip`, `ethtool` and `more_programs`.
+pub(super) fn build_initramfs(folder: &Path, tools: &Path, kernel: &Path, more_programs: &[&str]) {
     let root = folder.join("root");
     let place = |path: &str| {
         let place = root.join(path.trim_start_matches('/'));
@@ -43,8 +43,8 @@ pub(super) fn build_initramfs(folder: &Path, tools: &Path, kernel: &Path) {
             output(Command::new("strip").arg(program).arg("-o").arg(place(&format!("bin/{name}"))));
         }
     }
-    let programs = ["/sbin/ip", "/sbin/ethtool"];
-    let libraries = output(Command::new("ldd").arg(binary()).args(programs));
+    let programs = [&["/sbin/ip", "/sbin/ethtool"], more_programs].concat();
+    let libraries = output(Command::new("ldd").arg(binary()).args(&programs));
     let is_library = |word: &&str| word.starts_with('/') && !word.ends_with(':');
     for file in libraries.split_whitespace().filter(is_library).chain(programs) {
         copy(Path::new(file), file);

@@ -6,7 +6,7 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::process::Command;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
 use tidegate_lab::{Namespace, Owned};
@@ -61,9 +61,9 @@ fn card_options(position: usize, Card(name, model, wire): &Card) -> String {
 }
 
 impl Machine {
-    pub(super) fn boot(kernel: &str, cards: &[Card]) -> Self {
+    pub(super) fn boot(kernel: &str, cards: &[Card], more_programs: &[&str]) -> Self {
         let (tools, kernel, folder) = (fetch("tools"), fetch(kernel), tempfile::tempdir().unwrap());
-        build_initramfs(folder.path(), &tools, &kernel);
+        build_initramfs(folder.path(), &tools, &kernel, more_programs);
         let (shell, far_end) = UnixStream::pair().unwrap();
         shell.set_read_timeout(Some(PATIENCE)).unwrap();
         let options = "-M q35 -accel tcg -cpu max -smp 2 -m 1024 -nodefaults -display none -no-reboot \
@@ -131,6 +131,20 @@ impl Machine {
     pub(super) fn console(&self) -> String {
         String::from_utf8_lossy(&fs::read(self.folder.path().join("console")).unwrap_or_default())
             .replace('\r', "")
+    }
+
+    /// Waits until the console has `text` somewhere after its first `start` bytes.
+    pub(super) fn wait_for_console(&self, start: usize, text: &str) {
+        let deadline = Instant::now() + Duration::from_secs(120);
+        loop {
+            let said = self.console().split_off(start);
+            if said.contains(text) {
+                return;
+            }
+            let is_hopeless = said.contains("a gateway has failed") || Instant::now() > deadline;
+            assert!(!is_hopeless, "the log does not say {text:?}");
+            std::thread::sleep(Duration::from_millis(50));
+        }
     }
 
     /// Plugs a card's cable in, or pulls it.

@@ -7,7 +7,11 @@ mod continuity;
 mod drivers;
 mod image;
 mod machine;
+mod pair;
+mod policy;
+mod resets;
 mod stacked;
+mod vrfs;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Instant;
@@ -32,18 +36,29 @@ fn run_cases(kernel: &str) {
         drivers::large_nic_rings_leave_frames_for_sending,
         continuity::calls_survive_a_crash,
         continuity::upgrades_lose_no_packet_and_no_frame,
+        resets::an_mgc_hears_nothing_of_link_resets,
+        resets::the_policy_controller_keeps_calls_through_a_restart_and_a_long_reset,
+        vrfs::each_realm_follows_the_table_of_its_vrf,
+        vrfs::silent_uses_of_a_vrf_are_refused,
     ];
     let words = std::env::var("HOST_CASES").unwrap_or_default();
-    let (mut bed, mut failures) = (Bed::boot(kernel), Vec::new());
-    for (name, case) in cases {
+    let is_wanted = |name: &str| words.split(',').any(|word| name.contains(word));
+    // It has a machine of its own.
+    let pair = "pair::keepalived_moves_a_call_once";
+    for word in words.split(',') {
+        let mut names = cases.iter().map(|(name, _)| name).chain([&pair]);
+        assert!(names.any(|name| name.contains(word)), "no case has {word:?} in its name");
+    }
+    let (mut bed, mut failures) = (None, Vec::new());
+    for (name, case) in cases.into_iter().filter(|(name, _)| is_wanted(name)) {
+        let bed = bed.get_or_insert_with(|| Bed::boot(kernel));
         // An upgrade on AF_XDP needs Linux 6.4.
-        let is_possible = bed.version >= [6, 4] || !name.contains("upgrade");
-        if !is_possible || !words.split(',').any(|word| name.contains(word)) {
+        if bed.version < [6, 4] && name.contains("upgrade") {
             continue;
         }
         bed.reset();
         let (began, console) = (Instant::now(), bed.machine.console().len());
-        match catch_unwind(AssertUnwindSafe(|| case(&mut bed))) {
+        match catch_unwind(AssertUnwindSafe(|| case(bed))) {
             Ok(()) => eprintln!("{name}: passed in {:.0?}", began.elapsed()),
             Err(_) => {
                 eprintln!(
@@ -53,6 +68,10 @@ fn run_cases(kernel: &str) {
                 failures.push(name);
             }
         }
+    }
+    drop(bed);
+    if is_wanted(pair) && catch_unwind(|| pair::keepalived_moves_a_call_once(kernel)).is_err() {
+        failures.push(pair);
     }
     assert!(failures.is_empty(), "{failures:#?}");
 }
