@@ -48,7 +48,7 @@ const LAYERS: &[(&str, &str)] = &[
     ),
     (
         "dataplane",
-        "sys allocator clock settings error handover counters packet policer egress queue capture \
+        "sys allocator clock settings error handover counters packet policer egress queue injection capture \
          trace express rule transit table pipeline host vlan worker backend sockets xdp compile \
          publisher memory start survey compat internal",
     ),

@@ -46,7 +46,12 @@ pub(crate) trait Backend: Send {
     fn close(&mut self, pinhole: Pinhole);
 
     /// How packets from `from` reach `to`. `own` is the realm's address to find the route by.
-    fn exit(&mut self, from: Pinhole, own: IpAddr, to: IpAddr) -> Exit;
+    fn exit(&mut self, from: Pinhole, own: IpAddr, to: SocketAddr) -> Exit;
+
+    /// Refuses a Remote that is not among the realm's local peers, and would have to be.
+    fn check_remote(&mut self, _from: Pinhole, _to: SocketAddr) -> Result<(), String> {
+        Ok(())
+    }
 
     fn check_source(&mut self, _source: Pinhole) -> io::Result<()> {
         Ok(())

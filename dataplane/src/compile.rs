@@ -90,8 +90,7 @@ impl Compiler<'_> {
                     .clone()
                     .find(|&&address| address == from.address)
                     .or(addresses.next());
-                address
-                    .map_or(Exit::Unreachable, |&address| self.backend.exit(from, address, to.ip()))
+                address.map_or(Exit::Unreachable, |&address| self.backend.exit(from, address, to))
             }
         }
     }

@@ -10,7 +10,7 @@ use tidegate_shared::internal::DryRunReport;
 pub use crate::capture::CapturePoint;
 pub use crate::publisher::{Availability, Injector, Routing, RoutingWork, WayOut};
 use crate::settings::Role;
-pub use crate::settings::{ANY_DEVICE, AllSettings, SocketCalls};
+pub use crate::settings::{ANY_DEVICE, AllSettings, LocalPeers, SocketCalls};
 use crate::start::launch;
 pub use crate::survey::survey_all;
 use crate::{Captured, Dataplane, InheritedFds, Probe, Settings, StartError};

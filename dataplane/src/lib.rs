@@ -56,6 +56,7 @@ mod error;
 mod express;
 mod handover;
 mod host;
+mod injection;
 #[doc(hidden)]
 pub mod internal;
 pub mod memory;

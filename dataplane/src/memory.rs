@@ -111,7 +111,7 @@ impl Backend for OneRouter {
         self.fib.take()
     }
 
-    fn exit(&mut self, from: Pinhole, _: IpAddr, _: IpAddr) -> Exit {
+    fn exit(&mut self, from: Pinhole, _: IpAddr, _: std::net::SocketAddr) -> Exit {
         let (interface, next_hop) =
             (self.interface_of[usize::from(from.realm)], self.next_hop.clone());
         match &self.realms[usize::from(from.realm)].vlan {

@@ -1,16 +1,13 @@
-//! Bounded queues of packets between the workers and other threads, in either direction.
+//! Bounded queues of packets from the workers to other threads.
 //!
 //! A queue holds its packets' bytes in its own slots, so neither end allocates, locks or waits, and
 //! no buffer of a back end leaves its worker. When a queue is full, the new packet is refused.
-//! Workers fill one for RSVP (`transit::divert`) and one for a capture, and each drains one of
-//! [`Injected`] datagrams. This module uses only `packet`.
+//! Workers fill one for RSVP (`transit::divert`) and one for a capture.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam::queue::ArrayQueue;
-
-use crate::packet::PacketMeta;
 
 /// A copy of a packet, or of the start of one.
 pub(crate) struct PacketBytes {
@@ -29,20 +26,9 @@ impl PacketBytes {
         Self { length, bytes }
     }
 
-    /// `None` if the packet does not fit.
-    pub(crate) fn whole(packet: &[u8]) -> Option<Self> {
-        (packet.len() <= Self::CAPACITY).then(|| Self::truncated(packet))
-    }
-
     pub(crate) fn as_slice(&self) -> &[u8] {
         &self.bytes[..self.length]
     }
-}
-
-/// A datagram that a helper thread hands to a worker, which takes it as if it had just arrived.
-pub(crate) struct Injected {
-    pub(crate) meta: PacketMeta,
-    pub(crate) payload: PacketBytes,
 }
 
 /// Any number of threads may push and pop. `T` is a [`PacketBytes`] with what is known about it.
@@ -99,9 +85,8 @@ mod tests {
     }
 
     #[test]
-    fn a_long_packet_is_cut_short_or_refused() {
+    fn a_long_packet_is_cut_short() {
         let long = [7; PacketBytes::CAPACITY + 1];
         assert_eq!(PacketBytes::truncated(&long).as_slice(), &long[1..]);
-        assert!(PacketBytes::whole(&long).is_none() && PacketBytes::whole(&long[1..]).is_some());
     }
 }

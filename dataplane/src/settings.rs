@@ -1,6 +1,11 @@
 //! What the caller chooses when it starts a data plane. These are plain values, which use no other
 //! module.
 
+use std::net::SocketAddr;
+use std::ops::RangeInclusive;
+
+use ipnet::IpNet;
+
 /// The interface of a realm that is tied to none. Its sockets are bound to their addresses alone,
 /// so they receive from every device and send wherever the host's routes lead. AF_XDP cannot do that.
 ///
@@ -56,18 +61,36 @@ pub enum SocketCalls {
     Plain,
 }
 
+/// The peers of a realm that are on the gateway's own host, or behind an interface that the gateway
+/// does not use, as containers are.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct LocalPeers {
+    pub prefixes: Vec<IpNet>,
+    pub ports: RangeInclusive<u16>,
+}
+
+impl LocalPeers {
+    pub(crate) fn contains(&self, peer: SocketAddr) -> bool {
+        self.ports.contains(&peer.port())
+            && self.prefixes.iter().any(|prefix| prefix.contains(&peer.ip()))
+    }
+}
+
 /// The released [`Settings`], which cannot grow, and what has been added since.
 #[derive(Clone, Debug)]
 pub struct AllSettings {
     pub released: Settings,
     /// For when the back end is not AF_XDP. With `None` it is io_uring, unless that is blocked.
     pub socket_calls: Option<SocketCalls>,
+    /// By realm. Without any, a realm on sockets still reaches the host's addresses on its interface.
+    pub local_peers: Vec<Option<LocalPeers>>,
 }
 
 impl From<&Settings> for AllSettings {
     fn from(settings: &Settings) -> Self {
         let is_named = settings.backend == BackendChoice::IoUring;
-        Self { released: settings.clone(), socket_calls: is_named.then_some(SocketCalls::IoUring) }
+        let socket_calls = is_named.then_some(SocketCalls::IoUring);
+        Self { released: settings.clone(), socket_calls, local_peers: Vec::new() }
     }
 }
 

@@ -158,7 +158,7 @@ pub(crate) fn launch(
 }
 
 fn start_chosen(
-    settings: &Settings,
+    settings: &AllSettings,
     realms: &[Realm],
     role: Role,
     inherited: Option<InheritedFds>,

@@ -12,8 +12,8 @@ use tidegate_shared::rcu::{Slots, Writer};
 use tidegate_shared::{Policy, Realm, wide};
 
 use crate::capture::Tap;
+use crate::injection::Injections;
 use crate::packet::{Envelope, PacketMeta};
-use crate::queue::{Injected, PacketBytes, PacketQueue};
 use crate::rule::Rule;
 use crate::transit::Transit;
 
@@ -43,7 +43,7 @@ pub(crate) struct Table {
     pub(crate) transit: Option<Transit>,
     /// For each worker, the datagrams that helper threads have handed to it. The queues are made
     /// with the first such datagram.
-    pub(crate) injected: OnceLock<Box<[PacketQueue<Injected>]>>,
+    pub(crate) injected: OnceLock<Box<[Injections]>>,
 }
 
 impl Table {
@@ -57,12 +57,15 @@ impl Table {
         vlan: u16,
         payload: &[u8],
     ) -> bool {
-        const QUEUE: usize = 256;
-        let Some(bytes) = PacketBytes::whole(payload) else { return false };
         let meta = PacketMeta { vlan, ..PacketMeta::without_frame(envelope, payload.len() as u16) };
         let queues =
-            self.injected.get_or_init(|| (0..workers).map(|_| PacketQueue::new(QUEUE)).collect());
-        queues[worker].push_with(|| Injected { meta, payload: bytes })
+            self.injected.get_or_init(|| (0..workers).map(|_| Injections::new()).collect());
+        queues[worker].push(meta, payload)
+    }
+
+    /// Whether any worker has datagrams from helper threads left to take.
+    pub(crate) fn has_injections(&self) -> bool {
+        self.injected.get().is_some_and(|queues| queues.iter().any(|queue| !queue.is_empty()))
     }
 
     pub(crate) fn new(realms: &[Realm], transit: Option<Transit>, writer: &Writer) -> Self {

@@ -29,8 +29,8 @@ drop_causes! {
     RxOverrun "rx_overrun" "The kernel had no room in the worker's receive ring, or the slow path none in its queue",
     Malformed "malformed" "A header is cut short, or its lengths disagree with the frame",
     BadChecksum "bad_checksum" "The IPv4 header checksum is wrong, UDP over IPv6 has none, or a packet that would latch or take the slow path has a wrong one",
-    Fragment "fragment" "The first fragment of a datagram for a media port",
-    LaterFragment "later_fragment" "A later UDP fragment. It shows no port, so it is left to the host",
+    Fragment "fragment" "A datagram in a tagged realm whose fragments did not all come in time",
+    LaterFragment "later_fragment" "A fragment in a tagged realm that overlaps another, or contradicts its datagram's length",
     UnknownPort "unknown_port" "The port is in a realm's range, and neither a call nor the host uses it",
     SourceFiltered "source_filtered" "The source filter refused it, or `tglatch` admits no such address",
     NotLatched "not_latched" "The stream is latched to another source, or this one may not latch",
@@ -54,4 +54,6 @@ drop_causes! {
     NeighbourUnresolved "neighbour_unresolved" "The next hop's link-layer address is not known",
     Oversize "oversize" "It is longer than the back end can receive or send, or it is transit that exceeds the MTU and may not be fragmented",
     TxFailed "tx_failed" "The transmit ring was full, or the kernel refused the packet",
+    WrongInterface "wrong_interface" "It came for a call by another interface than the realm's, and not from one of the realm's `local_peers`",
+    NeedsIpsec "needs_ipsec" "Transit: an IPsec policy of the host does not let it pass in clear",
 }

@@ -6,7 +6,7 @@
 //! gateway; Tidegate's own data plane overrides those whose conversion would lose something.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -58,6 +58,13 @@ pub trait MediaPlane {
 
     /// Whether every packet handled under the rules from before `epoch` has been sent and counted.
     fn has_passed(&self, epoch: Epoch) -> bool;
+
+    /// Refuses a destination that the operator has not allowed a pinhole's realm to reach. The
+    /// error says why, and names the setting.
+    #[doc(hidden)]
+    fn check_remote(&mut self, _from: Pinhole, _to: SocketAddr) -> Result<(), String> {
+        Ok(())
+    }
 
     /// Makes the state of a new flow or gate, with zeroed counts and full buckets.
     #[doc(hidden)]

@@ -1,9 +1,11 @@
-//! Checks the kinds of value that several tables have: numbers within a range, socket addresses and
-//! lists of H.248 peers. These are pure functions, and each error points at the value's line.
+//! Checks the kinds of value that several tables have: numbers within a range, socket addresses,
+//! prefixes and lists of H.248 peers. These are pure functions, and each error points at the value's line.
 
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 
+use ipnet::IpNet;
+use serde::Deserialize;
 use toml::Spanned;
 
 use crate::text::{ConfigError, invalid};
@@ -60,4 +62,21 @@ pub(crate) fn peers(
         peers.push(address);
     }
     if peers.is_empty() { invalid(written, format!("list at least one {what}")) } else { Ok(peers) }
+}
+
+/// An address, or one with the length of a prefix.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "String")]
+pub(crate) struct Prefix(pub(crate) IpNet);
+
+impl TryFrom<String> for Prefix {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let parsed =
+            text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
+        parsed
+            .map(Self)
+            .or(Err("write an address or a prefix, such as \"192.0.2.7\" or \"2001:db8::/32\""))
+    }
 }

@@ -19,6 +19,7 @@ use crate::sys::set_option;
 
 const RTM_F_LOOKUP_TABLE: u32 = 0x1000;
 const RTM_F_FIB_MATCH: u32 = 0x2000;
+const RTA_IP_PROTO: u16 = 27;
 
 /// What a route says, with one of its next hops.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -28,9 +29,20 @@ pub(crate) struct Path {
     pub(crate) via: Option<IpAddr>,
     pub(crate) mtu: Option<u32>,
     pub(crate) unicast: bool,
+    /// It leads to the host itself, which has the address on `interface`.
+    pub(crate) is_local: bool,
+    /// The kernel adds headers, such as MPLS labels, to what takes it.
+    pub(crate) is_encapsulated: bool,
 }
 
 impl Path {
+    /// `kind` is one of the kernel's `RTN_` values.
+    pub(super) fn new(hop: Hop, mtu: Option<u32>, kind: u8) -> Self {
+        let Hop { interface, via, is_encapsulated, .. } = hop;
+        let (unicast, is_local) = (kind == libc::RTN_UNICAST, kind == libc::RTN_LOCAL);
+        Self { interface, via, mtu, unicast, is_local, is_encapsulated }
+    }
+
     pub(crate) fn mtu_on(&self, link: &Link) -> u16 {
         self.mtu.map_or(link.mtu, |mtu| mtu.min(link.mtu)).clamp(68, u16::MAX.into()) as u16
     }
@@ -41,12 +53,13 @@ impl Path {
 pub(super) struct Answer {
     pub(super) hops: Vec<Hop>,
     mtu: Option<u32>,
-    unicast: bool,
+    /// One of the kernel's `RTN_` values.
+    kind: u8,
 }
 
 impl Answer {
     pub(super) fn path(&self, hop: Hop) -> Path {
-        Path { interface: hop.interface, via: hop.via, mtu: self.mtu, unicast: self.unicast }
+        Path::new(hop, self.mtu, self.kind)
     }
 }
 
@@ -135,7 +148,7 @@ impl Lookup {
     /// `None` if the kernel names no route at all.
     fn ask(&mut self, interface: u32, from: Option<IpAddr>, to: IpAddr) -> Option<Found> {
         let route = self.netlink.route(interface, from, to, RTM_F_FIB_MATCH)?;
-        let unicast = route.forwarding.is_unicast();
+        let kind = route.forwarding.kind;
         let (mut hops, mtu, matched) = if to.is_ipv6() && route.forwarding.object.is_some() {
             let (hops, mtu) = self.ask_about_object(interface, from, to).unwrap_or_default();
             (hops, mtu, None)
@@ -143,10 +156,10 @@ impl Lookup {
             let hops = self.objects.hops(&route.forwarding, &mut self.netlink).unwrap_or_default();
             (hops, route.forwarding.mtu, Some((route.table, route.prefix.1)))
         };
-        if unicast {
+        if route.forwarding.is_unicast() {
             hops.retain(|hop| !hop.is_dead && [NO_INTERFACE, hop.interface].contains(&interface));
         }
-        Some(Found { answer: (!hops.is_empty()).then_some(Answer { hops, mtu, unicast }), matched })
+        Some(Found { answer: (!hops.is_empty()).then_some(Answer { hops, mtu, kind }), matched })
     }
 
     /// When the IPv6 route that used an object's next hop first is deleted, the kernel answers that
@@ -167,7 +180,7 @@ impl Lookup {
         self.object_routes.covering(to).find_map(|(_, route)| {
             let mut hops = self.objects.hops(route, &mut self.netlink)?;
             hops.retain(|hop| [NO_INTERFACE, hop.interface].contains(&interface));
-            let answer = Answer { hops, mtu: route.mtu, unicast: route.is_unicast() };
+            let answer = Answer { hops, mtu: route.mtu, kind: route.kind };
             (!answer.hops.is_empty()).then_some(answer)
         })
     }
@@ -231,6 +244,7 @@ impl Netlink {
         request[..3].copy_from_slice(&[family, single(to).1, from.map_or(0, |a| single(a).1)]);
         request[8..].copy_from_slice(&flags.to_ne_bytes());
         push_attribute(&mut request, libc::RTA_OIF, &interface.to_ne_bytes());
+        push_attribute(&mut request, RTA_IP_PROTO, &[libc::IPPROTO_UDP as u8]);
         for (kind, address) in [(libc::RTA_DST, Some(to)), (libc::RTA_SRC, from)] {
             match address {
                 Some(IpAddr::V4(address)) => push_attribute(&mut request, kind, &address.octets()),

@@ -4,6 +4,7 @@
 
 mod addresses;
 pub(crate) mod ethtool;
+mod flow_rules;
 mod ipsec;
 mod ipv6_object_routes;
 mod known_prefixes;
@@ -18,6 +19,7 @@ mod paths;
 mod policy_rules;
 mod ports;
 mod prefix;
+mod reach;
 mod remotes;
 mod route_message;
 mod route_targets;
@@ -37,6 +39,7 @@ pub use netlink::Netlink;
 pub(crate) use paths::Paths;
 pub(crate) use ports::HostPorts;
 pub(crate) use prefix::{EVERYWHERE, Prefix, span};
+pub(crate) use reach::{Place, Reach};
 pub(crate) use remotes::{Remote, Remotes};
 pub(crate) use route_targets::TargetId;
 pub(crate) use routes::Routes;

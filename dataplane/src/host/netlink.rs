@@ -175,11 +175,12 @@ pub(super) fn attributes(bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
     records(bytes, 4).filter_map(|record| Some((short(&record[2..])? & TYPE_MASK, &record[4..])))
 }
 
-/// Appends an attribute, whose value's length must be a multiple of four.
+/// Appends an attribute, and pads it to a multiple of four bytes.
 pub(super) fn push_attribute(payload: &mut Vec<u8>, kind: u16, value: &[u8]) {
     payload.extend((4 + value.len() as u16).to_ne_bytes());
     payload.extend(kind.to_ne_bytes());
     payload.extend(value);
+    payload.resize(payload.len().next_multiple_of(4), 0);
 }
 
 fn short(bytes: &[u8]) -> Option<u16> {

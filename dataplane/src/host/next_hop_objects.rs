@@ -19,6 +19,7 @@ const NHA_GROUP: u16 = 2;
 const NHA_BLACKHOLE: u16 = 4;
 const NHA_OIF: u16 = 5;
 const NHA_GATEWAY: u16 = 6;
+const NHA_ENCAP: u16 = 8;
 
 #[derive(Clone)]
 enum Object {
@@ -93,6 +94,7 @@ fn parse(payload: &[u8]) -> Option<Object> {
             NHA_BLACKHOLE => return Some(Object::Blackhole),
             NHA_OIF => hop.interface = number(value)?,
             NHA_GATEWAY => hop.via = address(value),
+            NHA_ENCAP => hop.is_encapsulated = true,
             _ => {}
         }
     }

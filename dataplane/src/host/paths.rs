@@ -95,20 +95,29 @@ impl Paths {
     }
 
     /// The way from `from` to `to` through `links[interface]`. Starts resolving its next hop. Where
-    /// the route has several, the sending `port` decides.
-    pub(crate) fn exit(&mut self, interface: u16, from: IpAddr, to: IpAddr, port: u16) -> Exit {
+    /// the route has several, the sending `port` decides. `None` if only the kernel can send by it.
+    pub(crate) fn exit(
+        &mut self,
+        interface: u16,
+        from: IpAddr,
+        to: IpAddr,
+        port: u16,
+    ) -> Option<Exit> {
         let link = &self.links[usize::from(interface)];
         let index = link.index;
         let has_failed = |via| self.neighbours.get(&(index, via)).is_some_and(|one| one.has_failed);
         let path = self.routes.find_for_flow(index, from, to, port, has_failed);
         let path = path.filter(|path| path.unicast);
-        let (Some(path), Some(source)) = (path, link.mac) else { return Exit::Unreachable };
+        let (Some(path), Some(source)) = (path, link.mac) else { return Some(Exit::Unreachable) };
+        if path.is_encapsulated {
+            return None;
+        }
         let mtu = path.mtu_on(link);
         let next_hop = self.next_hop(interface, from, path.via.unwrap_or(to));
         if let Some(router) = path.via.and_then(|via| self.neighbours.get_mut(&(index, via))) {
             router.is_router = true;
         }
-        Exit::Link(LinkExit { interface, mtu, source, next_hop })
+        Some(Exit::Link(LinkExit { interface, mtu, source, next_hop }))
     }
 
     /// A neighbour on `links[interface]`, kept resolved while the result is held.
@@ -230,21 +239,8 @@ impl Tracked {
         routes: &mut Routes,
         (interface, address): NeighbourKey,
     ) -> bool {
-        let mut message = NeighbourMessage::default();
-        message.header.ifindex = interface;
-        message.header.family = family(address);
-        message.attributes.push(NeighbourAttribute::Destination(match address {
-            IpAddr::V4(address) => NeighbourAddress::Inet(address),
-            IpAddr::V6(address) => NeighbourAddress::Inet6(address),
-        }));
         if matches!(self.state, None | Some(NeighbourState::Incomplete)) {
-            let answer = netlink
-                .request(Message::GetNeighbour(message.clone()), 0)
-                .unwrap_or_default()
-                .pop();
-            match answer.and_then(|m| {
-                if let Message::NewNeighbour(m) = m { Neighbour::new(m) } else { None }
-            }) {
+            match netlink.neighbour(interface, address) {
                 Some(entry) => self.update(&entry, routes),
                 None => self.state = Some(NeighbourState::None),
             }
@@ -255,11 +251,34 @@ impl Tracked {
             Some(NeighbourState::Failed | NeighbourState::None) => NeighbourState::Incomplete,
             _ => return false,
         };
+        let mut message = neighbour_message(interface, address);
         message.header.flags = NeighbourFlags::Use;
         match netlink.request(Message::NewNeighbour(message), NLM_F_CREATE | NLM_F_REPLACE) {
             Ok(_) => self.state = Some(prompted),
             Err(error) => tracing::debug!("cannot resolve the next hop {address}: {error}"),
         }
         prompted == NeighbourState::Incomplete
+    }
+}
+
+fn neighbour_message(interface: u32, address: IpAddr) -> NeighbourMessage {
+    let mut message = NeighbourMessage::default();
+    message.header.ifindex = interface;
+    message.header.family = family(address);
+    message.attributes.push(NeighbourAttribute::Destination(match address {
+        IpAddr::V4(address) => NeighbourAddress::Inet(address),
+        IpAddr::V6(address) => NeighbourAddress::Inet6(address),
+    }));
+    message
+}
+
+impl Netlink {
+    /// The kernel's entry for an address on the interface with this index, if it has one.
+    pub(super) fn neighbour(&mut self, interface: u32, address: IpAddr) -> Option<Neighbour> {
+        let question = Message::GetNeighbour(neighbour_message(interface, address));
+        match self.request(question, 0).ok()?.pop()? {
+            Message::NewNeighbour(entry) => Neighbour::new(entry),
+            _ => None,
+        }
     }
 }

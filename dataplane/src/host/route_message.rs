@@ -19,6 +19,7 @@ pub(super) const MAIN_TABLE: u32 = libc::RT_TABLE_MAIN as u32;
 pub(super) const LOCAL_TABLE: u32 = libc::RT_TABLE_LOCAL as u32;
 
 const RTA_VIA: u16 = 18;
+const RTA_ENCAP: u16 = 22;
 const RTA_NH_ID: u16 = 30;
 const RTAX_MTU: u16 = 2;
 const RTNH_F_DEAD: u8 = 1;
@@ -33,6 +34,8 @@ pub(super) struct Hop {
     pub(super) weight: u32,
     /// The kernel does not use it, as when its interface is down.
     pub(super) is_dead: bool,
+    /// The kernel adds headers, such as MPLS labels, to what takes it.
+    pub(super) is_encapsulated: bool,
 }
 
 /// What a route does with a packet.
@@ -88,6 +91,7 @@ impl TableRoute {
                 RTA_PREFSRC => source = address(value),
                 RTA_OIF => only_hop.interface = number(value)?,
                 RTA_GATEWAY | RTA_VIA => only_hop.via = gateway((attribute, value)),
+                RTA_ENCAP => only_hop.is_encapsulated = true,
                 RTA_NH_ID => forwarding.object = number(value),
                 RTA_MULTIPATH => forwarding.hops = records(value, 8).filter_map(hop).collect(),
                 RTA_METRICS => {
@@ -141,6 +145,7 @@ fn hop(record: &[u8]) -> Option<Hop> {
         via: attributes(rest).find_map(gateway),
         weight: u32::from(extra_weight) + 1,
         is_dead: flags & RTNH_F_DEAD != 0,
+        is_encapsulated: attributes(rest).any(|(attribute, _)| attribute == RTA_ENCAP),
     })
 }
 

@@ -96,9 +96,8 @@ impl RouteTargets {
     /// One for each live next hop.
     pub(super) fn paths(&self, id: TargetId) -> impl Iterator<Item = Path> {
         self.get(id).into_iter().flat_map(|Target { forwarding, hops, .. }| {
-            let (mtu, unicast) = (forwarding.mtu, forwarding.is_unicast());
             let live = hops.iter().flatten().filter(|hop| !hop.is_dead);
-            live.map(move |hop| Path { interface: hop.interface, via: hop.via, mtu, unicast })
+            live.map(move |&hop| Path::new(hop, forwarding.mtu, forwarding.kind))
         })
     }
 

@@ -6,11 +6,12 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::ops::RangeInclusive;
 
 use netlink_packet_route::AddressFamily;
 
+use super::flow_rules::FlowRule;
 use super::known_prefixes::KnownPrefixes;
 use super::lookup::{Found, Lookup, Path};
 use super::multipath::FlowHash;
@@ -39,6 +40,8 @@ struct Entry {
 pub(crate) struct Routes {
     lookup: Lookup,
     prefixes: KnownPrefixes,
+    /// `None` until they have been read.
+    flow_rules: Option<Vec<FlowRule>>,
     cache: BTreeMap<Key, Entry>,
     cache_limit: usize,
     stale: VecDeque<Key>,
@@ -56,6 +59,7 @@ impl Routes {
         Ok(Self {
             lookup: Lookup::new()?,
             prefixes: KnownPrefixes::new(),
+            flow_rules: None,
             cache: BTreeMap::new(),
             cache_limit: SPARE_ENTRIES,
             stale: VecDeque::new(),
@@ -83,7 +87,17 @@ impl Routes {
         Some(answer.path(*answer.hops.first()?))
     }
 
-    /// The same for the flow from one port, which takes one of the route's next hops. If there are
+    /// The priority of a policy rule that may route this flow by its ports or its DSCP. If there is
+    /// one, `find` says nothing about the flow.
+    pub(crate) fn rule_for_flow(&mut self, from: SocketAddr, to: SocketAddr) -> Option<u32> {
+        if self.flow_rules.is_none() {
+            self.flow_rules = FlowRule::read_all(&mut self.lookup.netlink).ok();
+        }
+        let mut rules = self.flow_rules.iter().flatten();
+        rules.find(|rule| rule.may_match(from, to)).map(|rule| rule.priority)
+    }
+
+    /// Like `find`, for the flow from one port, which takes one of the route's next hops. If there are
     /// several, it avoids those whose router `has_failed`, unless all have.
     pub(super) fn find_for_flow(
         &mut self,
@@ -143,6 +157,7 @@ impl Routes {
                 is_outdated = true;
             }
             Change::PolicyRules | Change::Overrun { .. } => {
+                self.flow_rules = None;
                 (self.prefixes, is_outdated) = (KnownPrefixes::new(), true)
             }
         }

@@ -6,6 +6,7 @@ mod build;
 pub(crate) mod checksum;
 mod fragment;
 mod parse;
+mod reassembly;
 mod rewrite;
 
 use std::net::SocketAddr;
@@ -15,11 +16,14 @@ pub use build::Transport;
 pub(crate) use build::build;
 pub(crate) use fragment::{Fragments, LONGEST_FRAGMENT};
 pub(crate) use parse::{PacketMeta, destination, is_tagged, parse};
+pub(crate) use reassembly::Reassembly;
 pub(crate) use rewrite::{Translation, VlanTag, set_link_addresses};
 
 pub(crate) const ETHERNET: usize = 14;
 /// Ethernet's least, without the frame check sequence. Zero-copy drivers need not pad.
 pub(crate) const SHORTEST_FRAME: usize = 60;
+/// The longest UDP payload that the gateway relays. It is that of a jumbo frame.
+pub(crate) const LONGEST_PAYLOAD: usize = 9216;
 const IPV4: usize = 20;
 const IPV6: usize = 40;
 const UDP: usize = 8;

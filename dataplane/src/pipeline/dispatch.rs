@@ -14,6 +14,7 @@ use tidegate_shared::{BURST, Classifier, Direction, DropCause, FiveTuple, Lookup
 use super::burst::Burst;
 use super::call::{Hop, SlowPathBuffers};
 use super::context::BurstContext;
+use super::resumed::{FragmentBuffers, reassemble};
 use super::{general, tap};
 use crate::capture::Tap;
 use crate::express::{self, Express};
@@ -65,6 +66,7 @@ impl<'g> BurstContext<'g> {
         first: usize,
         metas: &mut [PacketMeta; BATCH],
         buffers: &mut SlowPathBuffers<'_>,
+        fragments: &mut FragmentBuffers<'_>,
         tap: impl MaybeTap<'g>,
     ) {
         let count = (burst.len() - first).min(BATCH);
@@ -133,16 +135,25 @@ impl<'g> BurstContext<'g> {
                 Some(rule) if !may_be_express(at) => Ok(rule),
                 rule => parse_late(burst, index, meta).and(rule.ok_or(DropCause::UnknownPort)),
             };
-            let result = rule.and_then(|rule| {
-                let lookup = lookups.as_ref().and_then(|lookups| lookups[at]);
-                let hop = Hop { lookup, ..Hop::new(meta, rule) };
-                self.forward_call(burst, index, hop, buffers, tap.get())
-            });
+            let lookup = lookups.as_ref().and_then(|lookups| lookups[at]);
+            at += 1;
+            let result = match rule {
+                Ok(rule) => {
+                    let hop = Hop { lookup, ..Hop::new(meta, rule) };
+                    self.forward_call(burst, index, hop, buffers, tap.get())
+                }
+                Err(cause @ (DropCause::Fragment | DropCause::LaterFragment)) => {
+                    match reassemble(self, burst, index, cause, fragments, buffers, tap.get()) {
+                        Ok(()) => continue,
+                        Err(cause) => Err(cause),
+                    }
+                }
+                Err(cause) => Err(cause),
+            };
             if let Some(tap) = tap.get() {
                 tap::note_result(self, tap, burst, index, result);
             }
             general::count_total(self.counters, result);
-            at += 1;
         }
     }
 

@@ -15,6 +15,7 @@ mod context;
 mod dispatch;
 mod dry_run;
 mod general;
+mod resumed;
 mod routed;
 mod scratch;
 mod shaper;
@@ -25,12 +26,13 @@ mod tests;
 use std::sync::Arc;
 
 pub(crate) use burst::{Burst, Output, Received, SocketSend};
-use call::{Hop, SlowPathBuffers};
+use call::SlowPathBuffers;
 use context::BurstContext;
 use dispatch::{BATCH, NoTap};
 pub(crate) use dry_run::DryRun;
 pub use dry_run::Probe;
 pub(crate) use general::{Account, Outcome, count_queued};
+use resumed::{FragmentBuffers, Origin, resume};
 use scratch::ScratchPacket;
 pub(crate) use scratch::{send_at_once, send_failure};
 use shaper::Shaper;
@@ -40,8 +42,8 @@ use tidegate_shared::{DropCause, InterfaceId, WorkerId};
 use crate::capture::{CapturePoint, Captured};
 use crate::clock::Ticks;
 use crate::counters::WorkerCounters;
-use crate::packet::{self, Extent, PacketMeta};
-use crate::queue::{Injected, PacketQueue};
+use crate::injection::Injections;
+use crate::packet::{self, Extent, PacketMeta, Reassembly};
 use crate::table::Table;
 use crate::transit::{GeneratedFrames, TransitContext};
 
@@ -56,8 +58,9 @@ pub(crate) struct Pipeline {
     shaper: Shaper,
     /// Holds a copy for a further branch.
     copy: ScratchPacket,
-    /// Holds a packet from the shaper or from a helper thread, which may itself be copied.
+    /// Holds a packet that is not one of the burst's, and may itself be copied.
     resumed: ScratchPacket,
+    reassembly: Reassembly,
 }
 
 impl Pipeline {
@@ -71,6 +74,7 @@ impl Pipeline {
             shaper: Shaper::new(shaper::SLOTS),
             copy: ScratchPacket::default(),
             resumed: ScratchPacket::default(),
+            reassembly: Reassembly::default(),
         }
     }
 
@@ -82,10 +86,16 @@ impl Pipeline {
         &self.counters
     }
 
+    /// Its queue of datagrams from helper threads, if any has been made.
+    #[inline]
+    pub(crate) fn injections(&self) -> Option<&Injections> {
+        injections(&self.table, self.worker)
+    }
+
     /// When `run` must next be called, even with an empty burst.
     #[inline]
     pub(crate) fn next_due(&self) -> Option<Ticks> {
-        match waiting_injections(&self.table, self.worker) {
+        match self.injections().filter(|queue| !queue.is_empty()) {
             Some(_) => Some(Ticks::ZERO),
             None => self.shaper.next_due(),
         }
@@ -99,34 +109,38 @@ impl Pipeline {
         now: Ticks,
         burst: &mut impl Burst<'g>,
     ) -> &'g WorkerCounters {
-        let Self { worker, table, counters, metas, shaper, copy, resumed, .. } = self;
-        let injected = waiting_injections(table, *worker);
+        let Self { worker, table, counters, metas, shaper, copy, resumed, reassembly, .. } = self;
+        let injected = injections(table, *worker).filter(|queue| !queue.is_empty());
+        for _ in 0..reassembly.take_lost(now) {
+            counters.count_drop(DropCause::Fragment);
+        }
         if table.standby.view(guard).get(0).is_some() {
             let delayed = std::iter::from_fn(|| shaper.release(now, resumed)).count();
-            let injected = injected.map_or(0, |queue| queue.take(BATCH).count());
+            let injected = std::iter::from_fn(|| injected?.pop(|_, _| ())).take(BATCH).count();
             for _ in 0..delayed + injected + burst.len() {
                 counters.count_drop(DropCause::GateClosed);
             }
             return counters;
         }
         let context = BurstContext::new(*worker, table, counters, guard, now);
+        let tap = table.tap.view(guard).get(0);
         while let Some(meta) = shaper.release(now, resumed) {
-            let buffers = SlowPathBuffers { copy: Some(copy), shaper: Some(shaper) };
+            let buffers = &mut SlowPathBuffers { copy: Some(copy), shaper: Some(shaper) };
             resume(&context, burst, resumed, meta, Origin::Shaper, buffers);
         }
+        let buffers = &mut SlowPathBuffers { copy: Some(copy), shaper: Some(shaper) };
         if let Some(queue) = injected {
-            for Injected { meta, payload } in queue.take(BATCH) {
-                let meta = resumed.fill(&meta, [0; 2], payload.as_slice());
-                let buffers = SlowPathBuffers { copy: Some(copy), shaper: Some(shaper) };
-                resume(&context, burst, resumed, meta, Origin::Helper, buffers);
+            for _ in 0..BATCH {
+                let fill = |meta: &PacketMeta, payload: &[u8]| resumed.fill(meta, [0; 2], payload);
+                let Some(meta) = queue.pop(fill) else { break };
+                resume(&context, burst, resumed, meta, Origin::Arrival(tap), buffers);
             }
         }
-        let buffers = &mut SlowPathBuffers { copy: Some(copy), shaper: Some(shaper) };
-        let tap = table.tap.view(guard).get(0);
+        let fragments = &mut FragmentBuffers { reassembly, whole: resumed };
         for first in (0..burst.len()).step_by(BATCH) {
             match tap {
-                None => context.dispatch(burst, first, metas, buffers, NoTap),
-                Some(tap) => context.dispatch(burst, first, metas, buffers, tap),
+                None => context.dispatch(burst, first, metas, buffers, fragments, NoTap),
+                Some(tap) => context.dispatch(burst, first, metas, buffers, fragments, tap),
             }
         }
         counters
@@ -172,34 +186,8 @@ impl Pipeline {
     }
 }
 
-/// A worker's queue of datagrams from helper threads, if any wait in it.
+/// A worker's queue of datagrams from helper threads, if any has been made.
 #[inline]
-fn waiting_injections(table: &Table, worker: WorkerId) -> Option<&PacketQueue<Injected>> {
-    table.injected.get()?.get(worker as usize - 1).filter(|queue| !queue.is_empty())
-}
-
-/// Where a packet that is not of the burst comes from.
-#[derive(PartialEq, Eq)]
-enum Origin {
-    Shaper,
-    Helper,
-}
-
-/// Forwards such a packet. It meets the rule that is published at this moment, so a gate that has
-/// closed while it waited stops it.
-#[inline(never)]
-fn resume<'g>(
-    context: &BurstContext<'g>,
-    output: &mut impl Output<'g>,
-    packet: &mut ScratchPacket,
-    mut meta: PacketMeta,
-    origin: Origin,
-    mut buffers: SlowPathBuffers<'_>,
-) {
-    let mut transmit = |frame: &[u8], interface| output.transmit_copy(frame, interface);
-    let result = context.rule_for(&meta).and_then(|rule| {
-        let hop = Hop { was_delayed: origin == Origin::Shaper, ..Hop::new(&mut meta, rule) };
-        context.forward_call(&mut packet.as_burst(&mut transmit), 0, hop, &mut buffers, None)
-    });
-    general::count_total(context.counters, result);
+fn injections(table: &Table, worker: WorkerId) -> Option<&Injections> {
+    table.injected.get()?.get(worker as usize - 1)
 }

@@ -1,4 +1,4 @@
-//! A packet outside its burst: a copy, one that the shaper has held, or one from a helper thread.
+//! A packet outside its burst: a copy, or one of those that `resumed` forwards.
 //!
 //! It lies in a buffer that its worker owns, and goes through the stages as a burst of one. On a
 //! link it leaves as a copy in a new frame. From a socket it leaves by a system call of its own,
@@ -62,6 +62,13 @@ type TransmitCopy<'a> = &'a mut dyn FnMut(&[u8], u16) -> bool;
 pub(super) struct ScratchBurst<'a> {
     packet: &'a mut ScratchPacket,
     transmit: TransmitCopy<'a>,
+}
+
+impl ScratchBurst<'_> {
+    /// The payload stays where `fill` has put it, whatever becomes of the headers.
+    pub(super) fn payload(&self) -> &[u8] {
+        &self.packet.bytes[HEADROOM + UDP_HEADER..]
+    }
 }
 
 impl Received for ScratchBurst<'_> {

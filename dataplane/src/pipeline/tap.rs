@@ -14,11 +14,11 @@ use crate::clock::Ticks;
 use crate::packet::{Framing, Packet, PacketMeta};
 
 fn copy_as_received(now: Ticks, point: CapturePoint, packet: Packet<'_>) -> Captured {
+    // A packet outside its burst starts with its UDP header.
+    let has_headers = packet.meta.udp_offset != 0;
     match packet.framing {
-        Framing::Frame => Captured::of_frame(now, point, packet.buffer.contents()),
-        Framing::Payload => {
-            Captured::of_payload(now, point, packet.meta.envelope(), packet.payload())
-        }
+        Framing::Frame if has_headers => Captured::of_frame(now, point, packet.buffer.contents()),
+        _ => Captured::of_payload(now, point, packet.meta.envelope(), packet.payload()),
     }
 }
 
@@ -61,11 +61,7 @@ pub(super) fn note_result<B: Received>(
     index: usize,
     result: Result<Outcome, DropCause>,
 ) {
-    let point = match result {
-        Err(reason) => CapturePoint::Dropped(reason),
-        Ok(Outcome::Delayed) if !tap.takes_every_drop() => CapturePoint::Delayed,
-        Ok(_) => return,
-    };
+    let Some(point) = point_of(tap, result) else { return };
     let mut meta = PacketMeta::default();
     let is_wanted = match burst.parse(index, &mut meta) {
         Ok(()) => tap.takes_every_drop() || tap.watches(context.table.slot_of(&meta)),
@@ -74,6 +70,37 @@ pub(super) fn note_result<B: Received>(
     };
     if is_wanted {
         let packet = burst.packet(index, &mut meta);
-        tap.capture.push(point, || copy_as_received(context.now, point, packet));
+        tap.capture.push(point, || match B::FRAMING {
+            Framing::Frame => Captured::of_frame(context.now, point, packet.buffer.contents()),
+            Framing::Payload => copy_as_received(context.now, point, packet),
+        });
+    }
+}
+
+/// The same for a packet outside its burst. `bytes` start with its payload.
+#[cold]
+#[inline(never)]
+pub(super) fn note_scratch_result(
+    context: &BurstContext<'_>,
+    tap: &Tap,
+    meta: &PacketMeta,
+    bytes: &[u8],
+    result: Result<Outcome, DropCause>,
+) {
+    if let Some(point) = point_of(tap, result)
+        && (tap.takes_every_drop() || tap.watches(context.table.slot_of(meta)))
+        && let Some(payload) = bytes.get(..meta.payload_length.into())
+    {
+        let copy = || Captured::of_payload(context.now, point, meta.envelope(), payload);
+        tap.capture.push(point, copy);
+    }
+}
+
+/// `None` if the packet has gone on, in which case `run_hop` has captured it.
+fn point_of(tap: &Tap, result: Result<Outcome, DropCause>) -> Option<CapturePoint> {
+    match result {
+        Err(reason) => Some(CapturePoint::Dropped(reason)),
+        Ok(Outcome::Delayed) if !tap.takes_every_drop() => Some(CapturePoint::Delayed),
+        Ok(_) => None,
     }
 }

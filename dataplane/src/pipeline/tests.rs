@@ -205,7 +205,7 @@ fn a_helper_can_neither_fill_memory_nor_hold_up_a_burst() {
     let mut rig = Rig::new();
     let ([state], injector, own) = (rig.states(), rig.plane.injector(), pinhole(10_000));
     rig.plane.install_flow(own, flow(&state, [branch(phone(6000), &state)]));
-    assert!(!injector.inject(phone(5004), own, &[0; 2049]));
+    assert!(!injector.inject(phone(5004), own, &[0; 9217]));
     assert!(!injector.inject(phone(5004), Pinhole { realm: 1, ..own }, &RTP));
     assert!(!injector.inject("[2001:db8::2]:5004".parse().unwrap(), own, &RTP));
     assert_eq!((0..1000).filter(|_| injector.inject(phone(5004), own, &RTP)).count(), 256);

@@ -39,9 +39,9 @@ impl Dataplane {
 impl Injector {
     /// Has a worker treat `payload` as a datagram that has just come to `pinhole` from `source`. So
     /// it is filtered, gated, policed and counted like any other, and leaves by the flow's branches.
-    /// One pinhole's datagrams keep their order. A sleeping AF_XDP worker finds them within 20 ms.
+    /// One pinhole's datagrams keep their order.
     ///
-    /// Returns `false` if the queue is full, the payload is over 2048 bytes, the realm is unknown, or
+    /// Returns `false` if the queue is full, the payload is over 9216 bytes, the realm is unknown, or
     /// the two addresses are of different families.
     pub fn inject(&self, source: SocketAddr, pinhole: Pinhole, payload: &[u8]) -> bool {
         let (Some(&vlan), Some(worker)) = (

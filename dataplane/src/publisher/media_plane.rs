@@ -2,7 +2,7 @@
 //! and policy. Each call compiles what it is given and publishes it at once.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -62,6 +62,14 @@ impl MediaPlane for Dataplane {
 
     fn check_source(&mut self, source: Pinhole) -> io::Result<()> {
         self.backend.check_source(source)
+    }
+
+    fn check_remote(&mut self, from: Pinhole, to: SocketAddr) -> Result<(), String> {
+        // A hairpin needs no setting, and none lets a Remote lead into another realm.
+        match self.store.realms.iter().any(|realm| realm.owns(to.ip(), to.port())) {
+            true => Ok(()),
+            false => self.backend.check_remote(from, to),
+        }
     }
 
     fn latch_reports(&self) -> Arc<LatchReports> {

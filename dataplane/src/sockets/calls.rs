@@ -10,8 +10,8 @@ use nix::errno::Errno;
 
 /// How many datagrams a worker can hold at once.
 pub(super) const BUFFERS: u16 = 512;
-/// The longest payload that is received whole. It is that of a jumbo frame.
-pub(super) const MAX_PAYLOAD: usize = 9216;
+/// The longest payload that is received whole.
+pub(super) const MAX_PAYLOAD: usize = crate::packet::LONGEST_PAYLOAD;
 /// Room for a `sockaddr_in6`.
 pub(super) const NAME_SIZE: usize = 32;
 /// Room for the control messages with the traffic class and the hop limit.

@@ -10,6 +10,7 @@ mod calls;
 #[allow(unsafe_code)]
 mod message;
 mod open;
+mod peers;
 #[allow(unsafe_code)]
 mod plain;
 mod reattach;
@@ -39,11 +40,11 @@ use worker::{Command, SocketWorker};
 
 use crate::backend::{Backend, BurstHook, Reattachment, WorkerWaker};
 use crate::egress::Exit;
-use crate::host::{Change, Link, NO_INTERFACE, Routes};
-use crate::settings::SocketCalls;
+use crate::host::{Change, Link, NO_INTERFACE, Place, Reach, Routes};
+use crate::settings::{AllSettings, SocketCalls};
 use crate::sys::get_option;
 use crate::worker::{WorkerContext, Workers};
-use crate::{HandoverFds, InheritedFds, Settings, StartError};
+use crate::{HandoverFds, InheritedFds, StartError};
 
 /// A closed pinhole's socket lingers, so that stragglers draw no ICMP and a small pool can take
 /// the port again without waiting for the kernel to release it.
@@ -83,10 +84,13 @@ struct Sockets {
     /// For each realm, its interface.
     links: Vec<Link>,
     routes: Routes,
+    reach: Reach,
     mailboxes: Vec<Mailbox>,
     sockets: HashMap<Pinhole, Bound<Arc<Socket>>>,
     /// Sockets that only send, from a source that the controller has set and no call holds.
     senders: HashMap<Pinhole, Bound<Weak<Socket>>>,
+    /// A pinhole's second socket, for a local peer behind another interface.
+    peer_sockets: HashMap<Pinhole, Bound<Arc<Socket>>>,
     lingering: VecDeque<(Instant, Pinhole)>,
     /// The predecessor's sockets that no call has asked for yet.
     inherited: InheritedFds,
@@ -145,7 +149,7 @@ fn spawn(
 }
 
 pub(crate) fn start(
-    settings: &Settings,
+    settings: &AllSettings,
     calls: SocketCalls,
     realms: &[Realm],
     links: &[Link],
@@ -169,7 +173,9 @@ pub(crate) fn start(
             .cloned()
             .collect(),
         routes: Routes::new().map_err(crate::error::no_netlink)?,
+        reach: Reach::new(settings, realms, links, true),
         mailboxes: Vec::new(),
+        peer_sockets: HashMap::new(),
         sockets: HashMap::new(),
         senders: HashMap::new(),
         lingering: VecDeque::new(),
@@ -284,16 +290,31 @@ impl Backend for Sockets {
     }
 
     fn close(&mut self, pinhole: Pinhole) {
+        self.close_peer_socket(pinhole);
         self.lingering.push_back((Instant::now() + LINGER, self.key(pinhole)));
         if self.lingering.len() > MAX_LINGERING {
             self.release_oldest();
         }
     }
 
-    fn exit(&mut self, from: Pinhole, own: IpAddr, to: IpAddr) -> Exit {
-        // A socket that is bound to an interface would send even without a route.
-        let route = self.routes.find(self.index(from), own, to);
-        route.and_then(|_| self.sender(from).ok()).map_or(Exit::Unreachable, Exit::Socket)
+    fn exit(&mut self, from: Pinhole, own: IpAddr, to: SocketAddr) -> Exit {
+        let index = self.index(from);
+        let socket = match self.reach.place_for_exit(&mut self.routes, from.realm, own, to) {
+            Place::Host => None,
+            Place::Peer(other) if other != index => self.socket_for_peer(from, other),
+            Place::Peer(_) => self.sender(from).ok(),
+            // A socket that is bound to an interface would send even without a route.
+            Place::Network | Place::OtherLink(_) => {
+                let has_route = self.routes.find(index, own, to.ip()).is_some()
+                    || self.routes.rule_for_flow(from.socket_address(), to).is_some();
+                has_route.then(|| self.sender(from).ok()).flatten()
+            }
+        };
+        socket.map_or(Exit::Unreachable, Exit::Socket)
+    }
+
+    fn check_remote(&mut self, from: Pinhole, to: SocketAddr) -> Result<(), String> {
+        self.reach.check(&mut self.routes, from.realm, from.address, to)
     }
 
     fn check_source(&mut self, source: Pinhole) -> io::Result<()> {
@@ -324,8 +345,9 @@ impl Backend for Sockets {
         self.routes.handle_change(change)
     }
 
-    fn replace_link(&mut self, _: InterfaceId, link: Option<&Link>) {
+    fn replace_link(&mut self, interface: InterfaceId, link: Option<&Link>) {
         let Some(link) = link else { return };
+        self.reach.replace_link(interface, link);
         for own in self.links.iter_mut().filter(|own| own.name == link.name) {
             own.clone_from(link);
         }
@@ -360,7 +382,7 @@ impl Backend for Sockets {
             .mailboxes
             .first()
             .map(|mailbox| (MARK.into(), mailbox.wakeup.clone() as Arc<dyn AsFd>));
-        all.chain(mark).collect()
+        all.chain(self.export_peer_sockets()).chain(mark).collect()
     }
 
     fn can_overlap(&self) -> bool {

@@ -1,4 +1,5 @@
-//! Sockets for the pinholes whose media AF_XDP must leave to the kernel, as under an IPsec policy.
+//! Sockets for the pinholes whose media AF_XDP must leave to the kernel, as under an IPsec policy
+//! or for a local peer.
 //!
 //! Workers send from these sockets themselves. One helper thread receives on them all, and hands each
 //! datagram to a worker through a bounded queue, so that it meets its rule like any other. The thread
@@ -210,7 +211,8 @@ impl Reader {
 
     fn deliver(&self, socket: RawFd, filled: &Filled) -> Option<bool> {
         let pinhole = self.listeners.get(&socket)?.pinhole;
-        let envelope = describe(pinhole, &self.receiver.arrival(filled)?)?.envelope();
+        let arrival = self.receiver.arrival(filled).filter(|arrival| !arrival.is_truncated)?;
+        let envelope = describe(pinhole, &arrival)?.envelope();
         let (payload, worker) = (
             &self.receiver.buffer(filled)[..filled.length],
             usize::from(pinhole.port / 2) % self.workers,

@@ -11,7 +11,7 @@ use tidegate_shared::{
     AddressMask, Classified, Classifier, Conditions, EndpointFilter, FiveTuple, InterfaceId,
 };
 
-use super::PrefixTrie;
+use super::{IpsecScreen, PrefixTrie};
 use crate::egress::NextHop;
 
 #[derive(Clone, Default)]
@@ -24,6 +24,7 @@ pub(crate) struct Fib {
     targets: Arc<Vec<FibRoute>>,
     /// The next hops of destinations that are on a link, as they come into use.
     pub(crate) hosts: Classifier<FibHost>,
+    pub(crate) ipsec: IpsecScreen,
 }
 
 #[derive(Clone, Default)]

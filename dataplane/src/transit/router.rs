@@ -49,6 +49,9 @@ impl Transit {
             return Err(DropCause::Martian);
         }
         self.fragments.complete(&mut packet, context.now)?;
+        if fib.ipsec.refuses(&packet.tuple) {
+            return Err(DropCause::NeedsIpsec);
+        }
         let route = fib.route(&packet.tuple);
         let egress = route.and_then(|route| route.interface);
         let firewall = FirewallCheck { transit: self, context, packet: &packet, ip, egress };

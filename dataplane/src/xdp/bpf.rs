@@ -69,6 +69,11 @@ impl Map {
         Self::new(17, 4, queues, 0)
     }
 
+    /// Ordinary sockets, for a program that picks the socket for a packet.
+    pub(super) fn kernel_sockets(length: u32) -> io::Result<Self> {
+        Self::new(15, 8, length, 0)
+    }
+
     fn new(kind: u32, value_size: u32, length: u32, flags: u32) -> io::Result<Self> {
         // SAFETY: no pointers; MAP_CREATE returns a descriptor.
         unsafe {
@@ -238,5 +243,25 @@ impl Program {
                 .u32(flags)
                 .create(LINK_CREATE)
         }
+    }
+}
+
+/// Loads a program that picks the socket for what the kernel receives (`sk_lookup`), and attaches it
+/// to a network namespace. It stays attached while the returned link is open.
+pub(super) fn attach_socket_lookup(code: &[[u8; 8]], namespace: impl AsFd) -> io::Result<OwnedFd> {
+    const PROGRAM_TYPE: u32 = 30;
+    const ATTACH_TYPE: u32 = 36;
+    let mut attributes = Attributes::default()
+        .u32(PROGRAM_TYPE)
+        .u32(code.len() as u32)
+        .pointer(code.as_ptr())
+        .pointer(c"MIT".as_ptr());
+    attributes.0.resize(48, 0);
+    attributes.0.extend(b"tidegate_intake\0");
+    // SAFETY: the code has the length given and the licence is terminated. The second call has no
+    // pointers, and both return descriptors.
+    unsafe {
+        let program = attributes.u32(0).u32(ATTACH_TYPE).create(PROG_LOAD)?;
+        Attributes::default().fd(&program).fd(&namespace).u32(ATTACH_TYPE).create(LINK_CREATE)
     }
 }

@@ -12,7 +12,7 @@ use hashbrown::HashMap;
 use tidegate_shared::{InterfaceId, wide};
 
 use crate::host::{Link, Netlink, Path, Paths, Prefix, TargetId};
-use crate::transit::{Fib, FibHost, FibLink, FibRoute};
+use crate::transit::{Fib, FibHost, FibLink, FibRoute, IpsecScreen};
 
 /// Under the kernel's default limit of 1024 neighbours, so that a scan cannot crowd out calls.
 const MAX_HOSTS: usize = 512;
@@ -80,17 +80,20 @@ impl FibMirror {
         (self.changed, self.may_hosts_have_moved) = (true, true);
     }
 
-    /// The target takes the first of `choices` that leaves by an interface with transit.
+    /// The target takes the first of `choices` that leaves by an interface with transit. Workers
+    /// add no labels, and a packet must not leave without those of its route.
     pub(super) fn set_target(
         &mut self,
         id: TargetId,
         choices: impl Iterator<Item = Path>,
         paths: &mut Paths,
     ) {
-        let usable = choices.filter(|path| path.unicast).find_map(|path| {
-            let position = paths.links().iter().position(|link| link.index == path.interface)?;
-            self.enabled[position].then_some((position, path))
-        });
+        let usable =
+            choices.filter(|path| path.unicast && !path.is_encapsulated).find_map(|path| {
+                let position =
+                    paths.links().iter().position(|link| link.index == path.interface)?;
+                self.enabled[position].then_some((position, path))
+            });
         let route = usable.map_or_else(FibRoute::default, |(position, path)| {
             let (interface, link) = (position as InterfaceId, &self.fib.links[position]);
             FibRoute {
@@ -101,6 +104,10 @@ impl FibMirror {
         });
         self.fib.set_target(id, route);
         (self.changed, self.may_hosts_have_moved) = (true, true);
+    }
+
+    pub(super) fn set_ipsec(&mut self, policies: IpsecScreen) {
+        (self.fib.ipsec, self.changed) = (policies, true);
     }
 
     /// Starts resolving `address`, if it is directly on a link that carries transit.

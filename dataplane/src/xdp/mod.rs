@@ -12,6 +12,8 @@ mod bpf;
 mod checks;
 mod driver;
 mod fib_mirror;
+mod intake;
+mod kernel_exits;
 mod load;
 #[allow(unsafe_code)]
 mod mapped_ring;
@@ -40,15 +42,17 @@ pub mod toolkit {
 }
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bindings::Bindings;
 pub(crate) use checks::{check, frame_memory, has, obstacle};
 pub(crate) use driver::{Forecast, forecast};
+use intake::Intake;
+use kernel_exits::KernelsWork;
 use reattach::{Attempt, Outcome, Task};
 use router::Router;
 use steering::Steering;
@@ -57,12 +61,17 @@ use tidegate_shared::{DropCause, InterfaceId, Pinhole, Realm};
 use crate::backend::{Backend, Reattachment, TransitStatus};
 use crate::egress::Exit;
 use crate::error::no_netlink;
-use crate::host::{Change, HostPorts, IpsecPolicies, Link, NO_INTERFACE, Paths, Routes};
+use crate::host::{Change, HostPorts, IpsecPolicies, Link, Paths, Place, Reach, Routes};
+use crate::settings::AllSettings;
 use crate::sockets::SlowPath;
+use crate::table::Table;
 use crate::transit::Fib;
 use crate::vlan::Vlans;
 use crate::worker::{WorkerContext, Workers};
-use crate::{Counts, HandoverFds, InheritedFds, Settings, StartError};
+use crate::{Counts, HandoverFds, InheritedFds, StartError};
+
+/// How long the workers of a process that retires get for what the helper threads have handed them.
+const LAST_INJECTIONS: Duration = Duration::from_millis(20);
 
 struct AfXdp {
     /// One for each interface.
@@ -73,7 +82,13 @@ struct AfXdp {
     host_ports: HostPorts,
     /// `None` on a kernel without IPsec.
     ipsec: Option<IpsecPolicies>,
+    reach: Arc<Reach>,
+    table: Arc<Table>,
     slow_path: SlowPath,
+    /// The reasons for it that the log has given. Each is given once.
+    logged_slow_paths: Vec<KernelsWork>,
+    /// `None` if every realm is tagged, or the kernel has refused it.
+    intake: Option<Intake>,
     router: Option<Router>,
     vlans: Vlans,
     /// Lets the workers sleep, whatever the settings say.
@@ -86,7 +101,7 @@ struct AfXdp {
 }
 
 pub(crate) fn start(
-    settings: &Settings,
+    settings: &AllSettings,
     realms: &[Realm],
     interface_of: Vec<u16>,
     links: Vec<Link>,
@@ -96,7 +111,8 @@ pub(crate) fn start(
 ) -> Result<Box<dyn Backend>, StartError> {
     let mut paths = Paths::new(links.clone()).map_err(no_netlink)?;
     let untagged = Vec::from_iter(realms.iter().filter(|realm| realm.vlan.is_none()).cloned());
-    let ipsec = IpsecPolicies::new(&untagged).map_err(|error| {
+    let has_transit = !settings.transit.interfaces.is_empty();
+    let ipsec = IpsecPolicies::new(&untagged, has_transit).map_err(|error| {
         StartError::new(
             format!("cannot read the host's IPsec policies: {error}"),
             "allow this process AF_NETLINK sockets and CAP_NET_ADMIN",
@@ -104,7 +120,7 @@ pub(crate) fn start(
     })?;
     let table = contexts.first().map(|context| context.pipeline.table().clone());
     let table = table.ok_or_else(|| StartError::new("there is no worker", "list a core"))?;
-    let slow_path = SlowPath::new(table, contexts.len(), inherited.as_mut());
+    let slow_path = SlowPath::new(table.clone(), contexts.len(), inherited.as_mut());
     let routes = |link: &Link| settings.transit.interfaces.contains(&link.name);
     let router = links
         .iter()
@@ -125,6 +141,8 @@ pub(crate) fn start(
         )
     };
     let (steering, attachments) = steering::attach_all(&links, attach)?;
+    let reach = Arc::new(Reach::new(settings, realms, &links, false));
+    let intake = open_intake(&steering, &reach, &table, contexts.len(), inherited.is_some())?;
     let vlans = Vlans::new(realms, &interface_of, &links).map_err(checks::no_packet_socket)?;
     let (mut bindings, is_standby) =
         (Bindings::new(settings, attachments), Arc::new(AtomicBool::new(true)));
@@ -139,7 +157,11 @@ pub(crate) fn start(
         paths,
         host_ports: HostPorts::default(),
         ipsec,
+        reach,
+        table,
         slow_path,
+        logged_slow_paths: Vec::new(),
+        intake,
         router,
         vlans,
         is_standby,
@@ -147,6 +169,33 @@ pub(crate) fn start(
         attempt: None,
         drops_before_attempt: 0,
     }))
+}
+
+/// Calls work without an intake, so its failure stops the start only if a realm has local peers.
+fn open_intake(
+    steering: &[Steering],
+    reach: &Arc<Reach>,
+    table: &Arc<Table>,
+    workers: usize,
+    is_successor: bool,
+) -> Result<Option<Intake>, StartError> {
+    let ports = Vec::from_iter(steering.iter().map(Steering::ports));
+    let opened =
+        Intake::new(&ports, reach.clone(), table.clone(), workers).and_then(|mut intake| {
+            intake.iter_mut().filter(|_| !is_successor).try_for_each(Intake::start)?;
+            Ok(intake)
+        });
+    opened.or_else(|error| {
+        let problem = StartError::new(
+            format!("cannot receive fragments, or from local peers, on af-xdp: {error}"),
+            "allow BPF programs of the type sk_lookup, or set backend = \"io-uring\"",
+        );
+        if reach.has_local_peers() {
+            return Err(problem);
+        }
+        tracing::warn!("{problem}");
+        Ok(None)
+    })
 }
 
 impl AfXdp {
@@ -158,37 +207,6 @@ impl AfXdp {
 
     fn receive_drops(&self) -> u64 {
         self.bindings().map_or(self.drops_before_attempt, |bindings| bindings.receive_drops())
-    }
-
-    /// Leaves a pinhole to the kernel, in both directions.
-    fn exit_through_kernel(&mut self, from: Pinhole) -> Exit {
-        let interface = usize::from(self.interface_of[usize::from(from.realm)]);
-        let index = self.paths.links()[interface].index;
-        // A stream that only receives sends no RTP, so the exit of its RTCP must do this for both.
-        let [rtp, rtcp] = [from.port & !1, from.port | 1].map(|port| Pinhole { port, ..from });
-        let mut exit = Exit::Unreachable;
-        for pinhole in [rtp, rtcp] {
-            let steering = &mut self.steering[interface];
-            // A source that the controller has set is no pinhole, and nothing would close its socket.
-            if index == NO_INTERFACE
-                || !(steering.is_open(pinhole) || self.slow_path.holds(pinhole))
-            {
-                continue;
-            }
-            match self.slow_path.socket(pinhole, index) {
-                Ok(socket) => {
-                    // The program passes what comes for a port that is not open and has a socket.
-                    steering.set_open(pinhole, false);
-                    if pinhole == from {
-                        exit = Exit::Socket(socket);
-                    }
-                }
-                Err(error) => {
-                    tracing::error!("{pinhole} is under IPsec, and has no socket: {error}")
-                }
-            }
-        }
-        exit
     }
 
     fn steering(&mut self, pinhole: Pinhole) -> &mut Steering {
@@ -218,16 +236,30 @@ impl Backend for AfXdp {
         }
     }
 
-    fn exit(&mut self, from: Pinhole, own: IpAddr, to: IpAddr) -> Exit {
-        if !self.vlans.is_tagged(from.realm)
-            && let Some(ipsec) = &mut self.ipsec
-            && ipsec.may_cover(from.address, from.port, to)
-        {
-            return self.exit_through_kernel(from);
+    fn exit(&mut self, from: Pinhole, own: IpAddr, to: SocketAddr) -> Exit {
+        match self.reach.place_for_exit(self.paths.routes(), from.realm, own, to) {
+            Place::Peer(index) => return self.exit_to_peer(from, index),
+            Place::Host => return Exit::Unreachable,
+            Place::Network | Place::OtherLink(_) => {}
         }
-        let tagged = self.vlans.exit(from.realm, own, to, self.paths.links());
+        if let Some(exit) = self.vlans.exit(from.realm, own, to.ip(), self.paths.links()) {
+            return exit;
+        }
+        if let Some(ipsec) = &mut self.ipsec
+            && ipsec.may_cover(from.address, from.port, to.ip())
+        {
+            return self.exit_through_kernel(from, KernelsWork::Ipsec);
+        }
+        if let Some(priority) = self.paths.routes().rule_for_flow(from.socket_address(), to) {
+            return self.exit_through_kernel(from, KernelsWork::PolicyRule(priority));
+        }
         let interface = self.interface_of[usize::from(from.realm)];
-        tagged.unwrap_or_else(|| self.paths.exit(interface, own, to, from.port))
+        let exit = self.paths.exit(interface, own, to.ip(), from.port);
+        exit.unwrap_or_else(|| self.exit_through_kernel(from, KernelsWork::Encapsulation))
+    }
+
+    fn check_remote(&mut self, from: Pinhole, to: SocketAddr) -> Result<(), String> {
+        self.reach.check(self.paths.routes(), from.realm, from.address, to)
     }
 
     fn routes(&mut self) -> Option<&mut Routes> {
@@ -248,6 +280,9 @@ impl Backend for AfXdp {
 
     fn replace_link(&mut self, interface: InterfaceId, link: Option<&Link>) {
         self.paths.replace_link(interface, link);
+        if let Some(link) = link {
+            self.reach.replace_link(interface, link);
+        }
         if let Some(router) = &mut self.router {
             router.are_links_stale = true;
         }
@@ -308,7 +343,11 @@ impl Backend for AfXdp {
     }
 
     fn take_fib(&mut self) -> Option<Fib> {
-        self.router.as_mut()?.mirror.take_fib()
+        let mirror = &mut self.router.as_mut()?.mirror;
+        if let Some(policies) = self.ipsec.as_mut().and_then(IpsecPolicies::take_for_transit) {
+            mirror.set_ipsec(policies);
+        }
+        mirror.take_fib()
     }
 
     fn export_fds(&self) -> HandoverFds {
@@ -320,6 +359,11 @@ impl Backend for AfXdp {
 
     fn retire(&mut self) {
         self.slow_path.stop();
+        self.intake.iter_mut().for_each(Intake::stop);
+        let deadline = Instant::now() + LAST_INJECTIONS;
+        while self.table.has_injections() && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_micros(100));
+        }
     }
 
     fn take_policy_change(&mut self) -> bool {
@@ -328,14 +372,14 @@ impl Backend for AfXdp {
 
     fn resume(&mut self) -> io::Result<()> {
         self.slow_path.resume()?;
+        self.intake.iter_mut().try_for_each(Intake::start)?;
         self.bindings().map_or(Ok(()), |mut bindings| bindings.resume())
     }
 
     fn add_counts(&self, counts: &mut Counts) {
         counts.add_dropped(DropCause::RxOverrun, self.receive_drops() + self.slow_path.lost());
-        counts.add_dropped(
-            DropCause::LaterFragment,
-            self.steering.iter().map(Steering::later_fragments).sum(),
-        );
+        if let Some(intake) = &self.intake {
+            intake.add_counts(counts);
+        }
     }
 }

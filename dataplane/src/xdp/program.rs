@@ -1,5 +1,6 @@
 //! The XDP program. It hands the workers UDP for a realm's addresses and ports, and leaves all
 //! else to the kernel: ARP, neighbour discovery, H.248, other VLANs, the host's own sockets.
+//! It leaves untagged fragments to the kernel too, since most show no port and may be the host's own.
 //! On an interface that carries transit, the workers also get all IP that is not for the host.
 
 use std::net::IpAddr;
@@ -21,7 +22,6 @@ pub(super) const OPEN: u64 = 0b10;
 pub(super) struct Maps {
     pub(super) ports: Map,
     pub(super) sockets: Map,
-    pub(super) later_fragments: Map,
 }
 
 const CONTEXT: Register = R6;
@@ -42,6 +42,7 @@ const SK_LOOKUP_UDP: i32 = 85;
 const SK_RELEASE: i32 = 86;
 const XDP_PASS: i32 = 2;
 const UDP: i32 = 17;
+const IPV6_FRAGMENT: i32 = 44;
 
 /// `own` holds the host's own prefixes, if this interface carries transit.
 pub(super) fn assemble(
@@ -78,7 +79,7 @@ fn start_of_frame(p: &mut Assembler) {
 }
 
 /// Goes on only if the frame is untagged. The host has no sockets in a tagged realm, so all UDP for
-/// its addresses is the workers'.
+/// its addresses is the workers', fragments included.
 fn vlans(p: &mut Assembler, realms: &[&Realm]) {
     const IP: i16 = 18;
     start_of_frame(p);
@@ -99,10 +100,11 @@ fn vlans(p: &mut Assembler, realms: &[&Realm]) {
         for (word, at) in octets.as_chunks::<4>().0.iter().zip((IP + destination..).step_by(4)) {
             p.load(R5, U32, CURSOR, at).jump_unless_bytes(R5, *word, &next);
         }
-        p.load(R5, U8, CURSOR, IP + protocol)
-            .jump_if(R5, Equal, UDP, "redirect")
-            .jump("pass")
-            .label(&next);
+        p.load(R5, U8, CURSOR, IP + protocol).jump_if(R5, Equal, UDP, "redirect");
+        if address.is_ipv6() {
+            p.jump_if(R5, Equal, IPV6_FRAGMENT, "redirect");
+        }
+        p.jump("pass").label(&next);
     }
     p.jump("pass").label("untagged");
 }
@@ -157,9 +159,6 @@ fn media(p: &mut Assembler, addresses: &[IpAddr], maps: &Maps) {
         .set(R5, 0);
     p.call(SK_LOOKUP_UDP).jump_if(R0, Equal, 0, "redirect");
     p.set(R1, R0).call(SK_RELEASE).jump("pass");
-
-    // It shows no port, and may be part of the host's own traffic.
-    p.label("later fragment").increment(&maps.later_fragments);
 }
 
 /// Goes on at `ours` with `FIRST_WORD` set if the destination, at `offset`, is one of `addresses`.
@@ -194,12 +193,7 @@ fn finish_tuple(p: &mut Assembler, addresses: i16) {
 fn ipv4(p: &mut Assembler, addresses: &[IpAddr]) {
     p.load(R5, U8, CURSOR, 14 + 9).jump_if(R5, Unequal, UDP, "pass");
     match_destination(p, addresses, true, 14 + 16, "our ipv4");
-    p.load(R5, U16, CURSOR, 14 + 6).jump_if(
-        R5,
-        AnyBitOf,
-        as_loaded([0x1f, 0xff]),
-        "later fragment",
-    );
+    p.load(R5, U16, CURSOR, 14 + 6).jump_if(R5, AnyBitOf, as_loaded([0x3f, 0xff]), "pass");
     copy_to_tuple(p, 14 + 12, 8, 0);
     p.load(R5, U8, CURSOR, 14).and(R5, 0xf).shift_left(R5, 2).jump_if(R5, Below, 20, "pass");
     p.add(CURSOR, R5).add(CURSOR, 14);
@@ -207,15 +201,9 @@ fn ipv4(p: &mut Assembler, addresses: &[IpAddr]) {
 }
 
 fn ipv6(p: &mut Assembler, addresses: &[IpAddr]) {
-    const FRAGMENT: i32 = 44;
     p.need_bytes(CURSOR, 14 + 40 + 8, END, "pass");
     match_destination(p, addresses, false, 14 + 24, "our ipv6");
     copy_to_tuple(p, 14 + 8, 32, 0);
-    p.load(R5, U8, CURSOR, 14 + 6).add(CURSOR, 14 + 40).jump_if(R5, Equal, UDP, "ipv6 udp");
-    p.jump_if(R5, Unequal, FRAGMENT, "pass")
-        .load(R5, U8, CURSOR, 0)
-        .jump_if(R5, Unequal, UDP, "pass");
-    p.load(R5, U16, CURSOR, 2).jump_if(R5, AnyBitOf, as_loaded([0xff, 0xf8]), "later fragment");
-    p.add(CURSOR, 8).label("ipv6 udp");
+    p.load(R5, U8, CURSOR, 14 + 6).add(CURSOR, 14 + 40).jump_if(R5, Unequal, UDP, "pass");
     finish_tuple(p, 32);
 }

@@ -19,7 +19,7 @@ pub(super) struct Steering {
     addresses: Vec<IpAddr>,
     /// What the program's map of ports holds.
     ports: Words,
-    later_fragments: Map,
+    ports_map: Map,
 }
 
 /// The element for a port of the address at `position`, and the shift of the port's two bits.
@@ -69,11 +69,7 @@ impl Steering {
         let load = || -> io::Result<(Maps, Words, Program)> {
             let (map, words) = Words::new(ports.len().max(1) as u32)?;
             words.iter().zip(&ports).for_each(|(word, &value)| word.store(value, Relaxed));
-            let maps = Maps {
-                ports: map,
-                sockets: Map::sockets(MAX_QUEUES)?,
-                later_fragments: Map::array(1)?,
-            };
+            let maps = Maps { ports: map, sockets: Map::sockets(MAX_QUEUES)? };
             let program =
                 Program::load(&program::assemble(&addresses, &tagged, &maps, own), Hook::Native)?;
             Ok((maps, words, program))
@@ -82,13 +78,13 @@ impl Steering {
             StartError::new(format!("cannot load the XDP program: {error}"), NEED_PRIVILEGE)
         })?;
 
-        let Maps { sockets, later_fragments, .. } = maps;
+        let Maps { sockets, ports: ports_map } = maps;
         let mut attachment = Attachment::new(name, program, sockets);
         match inherited {
             Some(inherited) => attachment.inherit(link, inherited)?,
             None => attachment.attach(link)?,
         }
-        Ok((Self { addresses, ports, later_fragments }, attachment))
+        Ok((Self { addresses, ports, ports_map }, attachment))
     }
 
     pub(super) fn set_open(&mut self, pinhole: Pinhole, open: bool) {
@@ -106,7 +102,8 @@ impl Steering {
         })
     }
 
-    pub(super) fn later_fragments(&self) -> u64 {
-        self.later_fragments.get(0).unwrap_or(0)
+    /// The untagged addresses, and the map that has their ports in the same order.
+    pub(super) fn ports(&self) -> (&[IpAddr], &Map) {
+        (&self.addresses, &self.ports_map)
     }
 }

@@ -15,13 +15,14 @@ use super::load::Load;
 use super::ring_state::RingState;
 use super::rings::Rings;
 use super::socket::Socket;
+use crate::injection::Injections;
 use crate::packet::Extent;
 use crate::worker::{Worker, WorkerContext};
 
 /// Empty turns before a worker may sleep. They bridge the gaps of a busy link.
 const TURNS_AWAKE: u32 = 256;
 /// The longest sleep, in milliseconds. It bounds how long a worker takes to notice that it must
-/// stop, or that a helper thread has a packet for it.
+/// stop, or to find the first packet that a helper thread ever hands over.
 const LONGEST_SLEEP: u8 = 20;
 
 /// One end of the channels over which a worker's rings are exchanged. A worker has no privilege
@@ -84,10 +85,12 @@ impl XdpWorker {
 
 /// Sleeps until a packet comes. It holds no guard, so the control thread does not wait for it.
 #[cold]
-fn sleep(sockets: &[Socket]) {
-    let mut sockets: Vec<_> =
-        sockets.iter().map(|socket| PollFd::new(socket.as_fd(), PollFlags::POLLIN)).collect();
-    let _ = poll(&mut sockets, LONGEST_SLEEP);
+fn sleep(sockets: &[Socket], injections: Option<&Injections>) {
+    let all = sockets.iter().map(AsFd::as_fd).chain(injections.and_then(Injections::rearm_wakeup));
+    let mut all: Vec<_> = all.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
+    if injections.is_none_or(Injections::is_empty) {
+        let _ = poll(&mut all, LONGEST_SLEEP);
+    }
 }
 
 impl Worker for XdpWorker {
@@ -141,7 +144,7 @@ impl Worker for XdpWorker {
         let may_sleep =
             self.idle_turns > Some(TURNS_AWAKE) || (!was_busy && self.is_standby.load(Relaxed));
         if may_sleep && context.pipeline.next_due().is_none() {
-            sleep(&rings.sockets);
+            sleep(&rings.sockets, context.pipeline.injections());
             self.load.end_turn(false);
         }
         Ok(())

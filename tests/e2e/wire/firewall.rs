@@ -221,3 +221,41 @@ fn each_firewall_mode_passes_and_refuses_what_it_should() {
         rig.stop().unwrap();
     }
 }
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn transit_that_an_ipsec_policy_protects_never_passes_in_clear() {
+    let mut rig = transit("static", AF_XDP);
+    for (ipv6, networks) in [
+        (false, "src 192.0.2.0/24 dst 198.51.100.0/24"),
+        (true, "src 2001:db8:a::/64 dst 2001:db8:b::/64"),
+    ] {
+        let [inside, outside, exempt] =
+            [(0, 5004), (1, 5004), (1, 5006)].map(|(side, port)| rig.phone(side, ipv6, port));
+        let policy = |rig: &Rig, verb: &str, rest: &str| {
+            rig.border.gateway.command(&format!("ip xfrm policy {verb} {networks} {rest}")).unwrap()
+        };
+        for direction in ["dir out", "dir fwd"] {
+            connect(&inside, outside.address, &outside);
+            policy(
+                &rig,
+                "add",
+                &format!("proto udp dport 5006 {direction} priority 1 action allow"),
+            );
+            policy(&rig, "add", &format!("{direction} priority 2 tmpl proto esp mode transport"));
+            let before = rig.counter("needs_ipsec");
+            tidegate_lab::wait_for("the policy", || {
+                inside.send(outside.address, b"early")?;
+                Ok((rig.counter("needs_ipsec") > before).then_some(()))
+            })
+            .unwrap();
+            inside.send(outside.address, b"secret").unwrap();
+            talk(&inside, exempt.address, &exempt, 1);
+            while let Some(heard) = outside.hear(Duration::from_millis(1)).unwrap() {
+                assert_eq!(heard.payload, b"early");
+            }
+            policy(&rig, "delete", direction);
+        }
+    }
+    rig.stop().unwrap();
+}

@@ -53,10 +53,9 @@ fn odd_frames_meet_their_fates_on_the_wire() {
         rig.counts("unknown_port", 1, || {
             caller.send((call.locals[0].ip(), 30_000).into(), b"nobody")
         });
-        rig.counts("later_fragment", 1, || caller.send(call.locals[0], &[0; 2000]));
-        rig.counts("fragment", 1, || caller.send(call.locals[0], &[0; 2000]));
         if !ipv6 {
-            rig.counts("later_fragment", 1, || tap.send(&changed(&[(20, 0), (21, 1)])));
+            // A later fragment whose first bytes spell the call's ports, and a short header.
+            tap.send(&changed(&[(20, 0), (21, 1)])).unwrap();
             tap.send(&changed(&[(14, 0x44)])).unwrap();
             let mut with_options = good.clone();
             with_options.splice(34..34, [1; 40]);
@@ -114,6 +113,30 @@ fn a_packet_that_outgrows_the_next_link_arrives_in_fragments() {
 
 #[test]
 #[ignore = "needs root"]
+fn a_datagram_that_comes_in_fragments_is_relayed_and_gated() {
+    let sleeping = Setup { settings: "idle = \"sleep\"", ..AF_XDP };
+    for setup in [AF_XDP, sleeping, IO_URING, SOCKETS] {
+        let mut rig = setup.start();
+        for ipv6 in [[false, false], [false, true], [true, false], [true, true]] {
+            let (call, [caller, callee]) = rig.call(ipv6);
+            caller.set_header(0x02, 9).unwrap();
+            for length in [1473, 2012, 9216] {
+                let payload = Vec::from_iter((0..length).map(|byte| (byte % 251) as u8));
+                caller.send(call.locals[0], &payload).unwrap();
+                let heard = hear(&callee);
+                assert_eq!(heard.payload, payload, "{} {ipv6:?}", setup.backend);
+                assert_eq!((heard.from, heard.hop_limit), (call.locals[1], 8));
+            }
+            rig.counts("oversize", 1, || caller.send(call.locals[0], &[0; 10_000]));
+            rig.controller.modify(&call, 0, "LocalControl{Mode=Inactive}").unwrap();
+            rig.counts("gate_closed", 1, || caller.send(call.locals[0], &[0; 2012]));
+        }
+        rig.stop().unwrap();
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
 fn the_hosts_own_traffic_is_untouched() {
     let mut rig = AF_XDP.start();
     for ipv6 in [false, true] {
@@ -151,6 +174,12 @@ fn a_pinhole_cannot_be_reached_from_another_realms_link() {
         let mut rig = setup.start();
         let (call, [caller, callee]) = rig.call([false; 2]);
         rig.tap(0).send(&frame(&caller, call.locals[1], b"from the wrong side")).unwrap();
+        rig.border.sides[0].command("ip route add 198.51.100.1 via 192.0.2.1").unwrap();
+        let in_fragments = || caller.send(call.locals[1], &[0; 2000]);
+        match setup.backend {
+            "af-xdp" => rig.counts("wrong_interface", 1, in_fragments),
+            _ => in_fragments().unwrap(),
+        }
         talk(&caller, call.locals[0], &callee, 1);
         talk(&callee, call.locals[1], &caller, 1);
         rig.stop().unwrap();

@@ -6,6 +6,7 @@ use std::time::Duration;
 use tidegate_h248::ast::Verb;
 use tidegate_lab::{Border, Call, Controller, Phone, Process, rtp, wait_for};
 
+use super::slow_path::sockets;
 use crate::support::binary;
 use crate::support::rig::{AF_XDP, IO_URING, OPEN, Rig, connect, hear, talk};
 
@@ -17,12 +18,6 @@ fn policy(rig: &Rig, verb: &str, ipv6: bool, direction: &str, rest: &str) {
         rest.replace("DIR", &format!("dir {direction}"))
     );
     rig.border.gateway.command(&line).unwrap();
-}
-
-/// How many UDP sockets the gateway has in the core realm.
-fn sockets(rig: &Rig) -> usize {
-    let all = rig.border.gateway.command("ss -Huan").unwrap();
-    all.matches("198.51.100.1").count() + all.matches("2001:db8:2::1").count()
 }
 
 /// Checks that none of three packets from `side` arrives, while the other direction works.

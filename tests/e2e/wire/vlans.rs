@@ -78,6 +78,11 @@ fn two_vlans_with_the_same_addresses_are_kept_apart() {
             connect(&phones[1], call.locals[1], &phones[0]);
             assert_eq!(talk(&phones[0], call.locals[0], &phones[1], 20).from, call.locals[1]);
             assert_eq!(talk(&phones[1], call.locals[1], &phones[0], 20).from, call.locals[0]);
+            for side in [0, 1] {
+                let in_fragments = Vec::from_iter((0..4000).map(|byte| (byte % 251) as u8));
+                phones[side].send(call.locals[side], &in_fragments).unwrap();
+                assert_eq!(hear(&phones[1 - side]).payload, in_fragments);
+            }
             rig.controller.release(&call).unwrap();
         }
         running.store(false, Relaxed);

@@ -194,7 +194,7 @@ impl CaptureRequest {
 
     fn read(parameters: &Parameters) -> Result<Self, InvalidRequest> {
         let reason = parameters.get_with("reason", Self::reason_named)?;
-        if let Some(reason @ (DropCause::RxOverrun | DropCause::LaterFragment)) = reason {
+        if let Some(reason @ (DropCause::RxOverrun | DropCause::WrongInterface)) = reason {
             let why = format!("the workers never get the packets of {}", reason.name());
             return Err(InvalidRequest(why));
         }

@@ -4,33 +4,15 @@
 //! These are only shapes. A value is `Spanned` if a later rule may have to point at its line.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
 use std::path::PathBuf;
 
-use ipnet::IpNet;
 use serde::Deserialize;
 use tidegate_controller::{LatchPolicy, Mode, Text};
 use toml::Spanned;
 
 use crate::tables::{Admin, Security, Tls, Transport, Usage};
 use crate::units::{NumberOrText, Rate};
-
-/// An address, or one with the length of a prefix.
-#[derive(Clone, Copy, Deserialize)]
-#[serde(try_from = "String")]
-pub(crate) struct Prefix(pub(crate) IpNet);
-
-impl TryFrom<String> for Prefix {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        let parsed =
-            text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
-        parsed
-            .map(Self)
-            .or(Err("write an address or a prefix, such as \"192.0.2.7\" or \"2001:db8::/32\""))
-    }
-}
+use crate::values::Prefix;
 
 #[derive(Clone, Copy, Deserialize)]
 #[serde(try_from = "u8")]

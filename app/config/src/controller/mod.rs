@@ -14,7 +14,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-pub(crate) use file::Prefix;
 pub use file::SubscriberProfile;
 use tidegate_controller::{
     Config, DiameterPeer, DiameterSettings, LatchPolicy, NgOptions, NgSettings, Subscriber, Text,

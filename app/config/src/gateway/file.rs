@@ -14,6 +14,7 @@ use toml::Spanned;
 
 use crate::tables::{Admin, RedisTls, Secret, Security, Tls, Transport, Usage, secret};
 use crate::units::{NumberOrText, Rate};
+use crate::values::Prefix;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -114,6 +115,8 @@ pub(super) struct Realm {
     pub(super) routers: Vec<Spanned<IpAddr>>,
     #[serde(default)]
     pub(super) priorities: BTreeMap<String, Spanned<u8>>,
+    pub(super) local_peers: Option<Spanned<Vec<Prefix>>>,
+    pub(super) local_peer_ports: Option<Spanned<String>>,
 }
 
 #[derive(Clone, Copy, Deserialize)]

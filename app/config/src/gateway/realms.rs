@@ -1,9 +1,11 @@
-//! Reads `[[realm]]`: each realm's interface, addresses, ports and VLAN, which both planes need,
-//! and its bandwidth, shaping and advertised addresses, which only the gateway does. It does not
+//! Reads `[[realm]]`: each realm's interface, addresses, ports and VLAN, which both planes need, its
+//! local peers, and its bandwidth, shaping and advertised addresses, which only the gateway does. It does not
 //! ask whether the host has them; the data plane's survey does.
 
 use std::net::IpAddr;
+use std::ops::RangeInclusive;
 
+use tidegate_dataplane::internal::LocalPeers;
 use tidegate_shared::{Realm, Vlan};
 use toml::Spanned;
 
@@ -14,6 +16,8 @@ use crate::values::within;
 
 /// Each address takes half a megabyte of table and a comparison in the XDP program.
 pub(crate) const MAX_ADDRESSES: usize = 256;
+
+const UNPRIVILEGED_PORTS: RangeInclusive<u16> = 1024..=u16::MAX;
 
 pub(super) fn realms(tables: &Spanned<Vec<file::Realm>>) -> Result<Vec<Realm>, ConfigError> {
     let mut realms: Vec<Realm> = Vec::new();
@@ -100,16 +104,47 @@ fn realm(table: &file::Realm) -> Result<Realm, ConfigError> {
         return invalid(&table.addresses, "list at least one address");
     }
     let vlan = vlan(table, &addresses)?;
-    let ends = table.ports.get_ref().split_once('-');
-    let ports =
-        ends.and_then(|(first, last)| Some(first.trim().parse().ok()?..=last.trim().parse().ok()?));
-    match ports.map(|ports| Realm { name, interface, addresses, ports, vlan }) {
+    match port_range(table.ports.get_ref()).map(|ports| Realm {
+        name,
+        interface,
+        addresses,
+        ports,
+        vlan,
+    }) {
         Some(realm) if *realm.ports.start() > 0 && realm.pairs().next().is_some() => Ok(realm),
         _ => invalid(
             &table.ports,
             "write ports as a range within 1-65535 that holds an even port and the next, such as \"10000-60000\"",
         ),
     }
+}
+
+fn port_range(text: &str) -> Option<RangeInclusive<u16>> {
+    let (first, last) = text.split_once('-')?;
+    Some(first.trim().parse().ok()?..=last.trim().parse().ok()?)
+}
+
+pub(super) fn local_peers(table: &file::Realm) -> Result<Option<LocalPeers>, ConfigError> {
+    let Some(written) = &table.local_peers else {
+        return match &table.local_peer_ports {
+            Some(ports) => invalid(ports, "list the peers that have these ports in local_peers"),
+            None => Ok(None),
+        };
+    };
+    if table.vlan.is_some() {
+        return invalid(
+            written,
+            "the host has no part in a tagged realm; give the realm a VLAN device in place of vlan",
+        );
+    }
+    let ports = match &table.local_peer_ports {
+        None => UNPRIVILEGED_PORTS,
+        Some(ports) => match port_range(ports.get_ref()).filter(|range| !range.is_empty()) {
+            Some(range) => range,
+            None => return invalid(ports, "write the ports as a range, such as \"16384-32768\""),
+        },
+    };
+    Ok(Some(LocalPeers { prefixes: written.get_ref().iter().map(|one| one.0).collect(), ports }))
 }
 
 fn vlan(table: &file::Realm, addresses: &[IpAddr]) -> Result<Option<Vlan>, ConfigError> {

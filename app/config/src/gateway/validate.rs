@@ -82,6 +82,8 @@ pub(super) fn validate(
     if let Some(table) = timers {
         association::add_timers(&mut config, &table)?;
     }
+    config.dataplane.local_peers =
+        realm.get_ref().iter().map(realms::local_peers).collect::<Result<_, _>>()?;
     realms::add_policies(&mut config, realm.get_ref())?;
     rsvp::add_realms(&mut config, realm.get_ref())?;
     if let Some(table) = rsvp {
@@ -143,5 +145,5 @@ fn dataplane_settings(table: &file::Dataplane) -> Result<AllSettings, ConfigErro
             );
         }
     }
-    Ok(AllSettings { released: settings, socket_calls })
+    Ok(AllSettings { released: settings, socket_calls, local_peers: Vec::new() })
 }

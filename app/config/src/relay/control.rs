@@ -11,9 +11,10 @@ use tidegate_controller::{Config, LatchPolicy, NgOptions};
 
 use super::given::{GivenOptions, Value};
 use super::{CONTROLLER, GATEWAY, host};
-use crate::controller::{ControllerConfig, Prefix};
+use crate::controller::ControllerConfig;
 use crate::security::AdminConfig;
 use crate::text::ConfigText;
+use crate::values::Prefix;
 
 const DEFAULT_LISTEN: &str = "127.0.0.1:2223";
 /// Seconds. It is 30 days, as in the controller's own file.

@@ -91,7 +91,7 @@ fn dataplane(given: &mut GivenOptions) -> Result<AllSettings> {
     settings.may_hand_over = given.get("state-dir").is_some();
     let cores = Vec::from_iter(settings.cores.iter().map(ToString::to_string));
     given.facts.push(format!("cores that forward: {}", cores.join(", ")));
-    Ok(AllSettings { released: settings, socket_calls })
+    Ok(AllSettings { released: settings, socket_calls, local_peers: Vec::new() })
 }
 
 fn admin(given: &GivenOptions) -> Result<AdminConfig> {

@@ -18,6 +18,7 @@ mod interfaces;
 mod offer;
 mod outcome;
 mod proposal;
+mod remotes;
 mod root;
 mod scope;
 mod selection;

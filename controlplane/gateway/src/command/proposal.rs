@@ -9,6 +9,7 @@ use tidegate_shared::{MediaPlane, RealmId};
 
 use super::Execution;
 use super::descriptors::CheckedDescriptors;
+use super::remotes::check_remotes;
 use super::signals::check_one_latch;
 use super::stream::{Staged, add_choices, stage, streams_after, swap_in, unstage};
 use crate::config::Config;
@@ -75,7 +76,10 @@ impl Execution<'_> {
         let termination = self.model.contexts.termination(number);
         let verdict =
             termination.map_or(Ok(()), |own| self.check_proposal(own, checked, &proposal));
-        self.accept(proposal, verdict)
+        let remotes = termination.map_or(Ok(()), |own| {
+            check_remotes(own, checked.signals.as_deref(), &proposal.streams, self.plane)
+        });
+        self.accept(proposal, verdict.and(remotes))
     }
 
     /// The same for a termination that is being added.
@@ -93,7 +97,9 @@ impl Execution<'_> {
             &mut resources.ports,
             self.plane,
         )?;
-        let verdict = self.check_proposal(termination, checked, &proposal);
+        let verdict = self.check_proposal(termination, checked, &proposal).and_then(|()| {
+            check_remotes(termination, checked.signals.as_deref(), &proposal.streams, self.plane)
+        });
         self.accept(proposal, verdict)
     }
 

@@ -22,6 +22,13 @@ pub(super) struct Requested<'c> {
     action: SignalAction,
 }
 
+impl Requested<'_> {
+    /// Whether it has a stream learn its source.
+    pub(super) fn latches(&self) -> bool {
+        matches!(self.action, SignalAction::Latch(NaptMode::Latch | NaptMode::Relatch))
+    }
+}
+
 pub(super) fn requested<'c>(
     items: &'c [SignalItem],
     config: &Config,
@@ -76,10 +83,7 @@ pub(super) fn check_one_latch(
         || new()
             .any(|signal| signal.keep_active && matches!(signal.action, SignalAction::Latch(_)));
     let playing = termination.event_state.playing.get(&SignalKey::Latch).filter(|_| goes_on);
-    let started = new().filter(|signal| {
-        !signal.keep_active
-            && matches!(signal.action, SignalAction::Latch(NaptMode::Latch | NaptMode::Relatch))
-    });
+    let started = new().filter(|signal| !signal.keep_active && signal.latches());
     for signal in started.map(|signal| signal.written).chain(playing) {
         let only = signal.parameters.iter().find_map(|parameter| match parameter {
             SignalParameter::Stream(id) => Some(*id),
