@@ -84,7 +84,7 @@ impl Reach {
     pub(crate) fn replace_link(&self, interface: InterfaceId, link: &Link) {
         let Indexes { own, vrf } = &self.interfaces[usize::from(interface)];
         own.store(link.index, Relaxed);
-        vrf.store(link.master.unwrap_or(NO_INTERFACE), Relaxed);
+        vrf.store(link.vrf.unwrap_or(NO_INTERFACE), Relaxed);
     }
 
     pub(crate) fn has_local_peers(&self) -> bool {

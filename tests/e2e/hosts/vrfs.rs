@@ -5,10 +5,10 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use nix::sys::socket::{setsockopt, sockopt::BindToDevice};
-use tidegate_lab::{Border, Phone, Tap, rtp, wait_for};
+use tidegate_lab::{Border, Call, Leg, Phone, Tap, rtp, wait_for};
 
 use super::bed::{Bed, assert_says, converse};
-use crate::support::rig::connect;
+use crate::support::rig::{OPEN, connect, hear};
 
 const REMOTES: [&str; 2] = ["203.0.113.130", "2001:db8:f::2"];
 /// That of a second router in the access realm, which forwards nothing.
@@ -52,6 +52,9 @@ pub(super) fn each_realm_follows_the_table_of_its_vrf(bed: &mut Bed) {
         ip route add default via 2001:db8:a::2 vrf red
         ip route add default via 198.51.100.2 vrf blue
         ip route add default via 2001:db8:b::2 vrf blue
+        for family in -4 -6; do
+            ip $family rule add priority 32765 table local; ip $family rule del priority 0
+        done
         for router in 192.0.2.9 2001:db8:a::9; do
             ip neighbour add $router lladdr 02:00:00:00:00:09 dev eth0
         done",
@@ -67,6 +70,7 @@ pub(super) fn each_realm_follows_the_table_of_its_vrf(bed: &mut Bed) {
         for remote in REMOTES {
             follow_a_change_of_route(bed, remote.parse().unwrap());
         }
+        only_the_vrfs_own_addresses_are_the_hosts(bed, backend);
         if backend == "af-xdp" {
             bed.stop()
         } else {
@@ -75,11 +79,19 @@ pub(super) fn each_realm_follows_the_table_of_its_vrf(bed: &mut Bed) {
         bed.replace_controller();
     }
     outside(bed, "del");
+    bed.machine.run(
+        "for family in -4 -6; do
+            ip $family rule add priority 0 table local; ip $family rule del priority 32765
+        done",
+    );
 }
 
 fn follow_a_change_of_route(bed: &mut Bed, remote: IpAddr) {
     let phones = ["a0", "b0"].map(|tap| phone_behind(bed, tap, remote));
     let (call, phones) = bed.call_between(phones);
+    // It travels in fragments, which only the kernel can put together.
+    phones[0].send(call.locals[0], &[7; 2000]).unwrap();
+    assert_eq!(hear(&phones[1]).payload, [7; 2000]);
     let route = format!("{remote} via {} vrf red", Border::address(0, remote.is_ipv6(), 9));
     let tap = bed.machine.outside.run(|| Tap::new("a0", EVERYTHING)).unwrap();
     bed.machine.run(&format!("ip route add {route}"));
@@ -94,6 +106,29 @@ fn follow_a_change_of_route(bed: &mut Bed, remote: IpAddr) {
     connect(&phones[0], call.locals[0], &phones[1]);
     bed.machine.run(&format!("ip route del {route}"));
     converse(&call, &phones);
+}
+
+/// No media is sent in these calls.
+fn only_the_vrfs_own_addresses_are_the_hosts(bed: &mut Bed, backend: &str) {
+    let mut set_up = |remote: &str| {
+        let legs = [("access", remote), ("core", "198.51.100.2:5004")];
+        let legs = legs.map(|(realm, remote)| Leg {
+            realm,
+            remote: remote.parse().unwrap(),
+            control: OPEN,
+        });
+        bed.controller.transact(&Call::request(legs).replacen('{', "{Emergency,", 1))
+    };
+    // The host's address outside the VRFs, its neighbour there, and its address in the other VRF.
+    for remote in ["203.0.113.1:5004", "203.0.113.2:5004", "[2001:db8:b::1]:5004"] {
+        set_up(remote).unwrap();
+    }
+    // The other back ends reach the host on the realm's own interface.
+    if backend == "af-xdp" {
+        for remote in ["192.0.2.1:5004", "[2001:db8:a::1]:5004"] {
+            assert_says(&set_up(remote).unwrap_err().to_string(), "on the same host");
+        }
+    }
 }
 
 pub(super) fn silent_uses_of_a_vrf_are_refused(bed: &mut Bed) {
