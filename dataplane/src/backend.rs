@@ -23,6 +23,8 @@ pub(crate) enum Reattachment {
     /// It has finished. These interfaces cannot be used, and may include others than the one that
     /// was made again.
     Done(Vec<(InterfaceId, StartError)>),
+    /// An interface that is in use could not be bound again, and all is as it was.
+    Unchanged(StartError),
 }
 
 /// How transit is doing with the host's routes.
@@ -91,7 +93,21 @@ pub(crate) trait Backend: Send {
         true
     }
 
-    /// Does a bounded share of what `begin_reattach` has started.
+    /// Whether an interface that is in use needs new sockets, for more queues or a larger MTU, and
+    /// could get them now. It is called in every turn.
+    fn is_outgrown(&mut self, _interface: InterfaceId, _link: &Link) -> bool {
+        false
+    }
+
+    /// Like `begin_reattach`, right after `is_outgrown` has said yes.
+    fn begin_rebind(&mut self, _interface: InterfaceId, _links: Vec<Option<Link>>) {}
+
+    /// Why frames that arrive on an interface do not reach the workers, while that is so.
+    fn deafness(&self, _interface: InterfaceId) -> Option<&StartError> {
+        None
+    }
+
+    /// Does a bounded share of what `begin_reattach` or `begin_rebind` has started.
     fn continue_reattach(&mut self) -> Reattachment {
         Reattachment::Done(Vec::new())
     }

@@ -33,6 +33,12 @@ pub fn wake_on_latch(plane: &mut Dataplane, wake: impl Fn() + Send + Sync + 'sta
     plane.wake_on_latch(wake);
 }
 
+/// A sentence for each interface whose frames do not reach the workers, on all queues or on some.
+/// It names the realms, the likely cause and the cure.
+pub fn deafness(plane: &Dataplane) -> Vec<String> {
+    plane.deafness()
+}
+
 /// What would become of a packet that arrived now. It changes nothing.
 pub fn dry_run(plane: &mut Dataplane, now: Instant, probe: &Probe) -> DryRunReport {
     plane.dry_run(now, probe)

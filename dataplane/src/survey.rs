@@ -79,7 +79,14 @@ impl Survey {
     fn link(&mut self, link: &Link, all: &[Link], settings: &Settings) -> usize {
         let Link { name, mtu, .. } = link;
         let (queues, workers) = (ethtool::receive_queues(link) as usize, settings.cores.len());
-        let xdp::Forecast { mode, warning, is_stacked } = xdp::forecast(link, all);
+        let xdp::Forecast { mut mode, warning, is_stacked } = xdp::forecast(link, all);
+        if xdp::is_multi_buffer(all) {
+            let has_zero_copy = mode.contains("with zero-copy");
+            mode += ", multi-buffer";
+            if has_zero_copy {
+                mode += " (copy mode if a driver has no zero-copy for that)";
+            }
+        }
         self.facts.push(format!("interface {name}: {mode}, {queues} queue(s), MTU {mtu}"));
         self.warnings.extend(warning);
         if is_stacked {

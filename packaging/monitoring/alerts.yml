@@ -15,6 +15,12 @@ groups:
           severity: critical
         annotations:
           summary: "A worker of {{ $labels.instance }} has stalled, so calls are silent"
+      - alert: TidegateDeaf
+        expr: tidegate_interfaces_deaf > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: "Frames of an interface of {{ $labels.instance }} do not reach the workers, so calls are silent"
       - alert: TidegateNotRegistered
         expr: tidegate_association_up == 0
         for: 1m

@@ -27,6 +27,7 @@ macro_rules! drop_causes {
 
 drop_causes! {
     RxOverrun "rx_overrun" "The kernel had no room in the worker's receive ring, or the slow path none in its queue",
+    RxLost "rx_lost" "It was for the workers, but its queue had no socket, or the kernel discarded it on the way there",
     Malformed "malformed" "A header is cut short, or its lengths disagree with the frame",
     BadChecksum "bad_checksum" "The IPv4 header checksum is wrong, UDP over IPv6 has none, or a packet that would latch or take the slow path has a wrong one",
     Fragment "fragment" "The first fragment of a datagram for a media port",

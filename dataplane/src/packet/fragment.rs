@@ -7,7 +7,7 @@ use super::{
     ETHERNET, ETHERTYPE_IPV6, ETHERTYPE_VLAN, IPV4, IPV6, PROTOCOL_UDP, SHORTEST_FRAME, TAG,
 };
 
-/// Room for the longest frame that AF_XDP sends.
+/// No fragment is longer than a frame of AF_XDP, even if its link would take more.
 pub(crate) const LONGEST_FRAGMENT: usize = 4096;
 const FRAGMENT_HEADER: usize = 8;
 const PROTOCOL_FRAGMENT: u8 = 44;

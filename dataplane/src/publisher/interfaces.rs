@@ -1,6 +1,6 @@
 //! Follows the state of the gateway's interfaces, reports their carriers, and has the back end
-//! reattach to one that was deleted and made again. It decides when that is tried; the back end
-//! does the work.
+//! reattach to one that was deleted and made again, or that has outgrown its sockets. It decides
+//! when that is tried; the back end does the work.
 
 use std::time::{Duration, Instant};
 
@@ -13,6 +13,8 @@ use crate::settings::ANY_DEVICE;
 
 /// The least time between two attempts to take up an interface.
 const RETRY: Duration = Duration::from_secs(1);
+/// The same after a failure on one that is in use. The back end's counts stand still meanwhile.
+const REBIND_RETRY: Duration = Duration::from_secs(5);
 /// How often a back end is asked whether its thread has finished an attempt.
 const REATTACH_POLL: Duration = Duration::from_millis(5);
 
@@ -78,6 +80,17 @@ impl Interfaces {
         self.all.iter().find(|one| one.presence != Presence::InUse).map(|one| &*one.link.name)
     }
 
+    /// Why the workers miss frames of an interface that the host has, if they do.
+    pub(super) fn deafness(&self, id: InterfaceId, backend: &dyn Backend) -> Option<String> {
+        let Interface { link, failure, .. } = self.all.get(usize::from(id))?;
+        match failure {
+            Some(cause) if self.is_lost(id) => {
+                Some(format!("{} cannot be taken up again: {cause}", link.name))
+            }
+            _ => backend.deafness(id).map(ToString::to_string),
+        }
+    }
+
     pub(super) fn states(&self) -> Vec<PlaneEvent> {
         let state = |(one, interface): (&Interface, _)| PlaneEvent::Link {
             interface,
@@ -98,7 +111,7 @@ impl Interfaces {
         std::mem::take(&mut self.needs_rerouting)
     }
 
-    fn ids(&self) -> impl Iterator<Item = InterfaceId> + use<> {
+    pub(super) fn ids(&self) -> impl Iterator<Item = InterfaceId> + use<> {
         0..self.all.len() as InterfaceId
     }
 
@@ -161,13 +174,18 @@ impl Interfaces {
     /// that is sooner than the next tick.
     pub(super) fn reattach(&mut self, now: Instant, backend: &mut dyn Backend) -> Option<Instant> {
         if self.attempt.is_none() {
-            self.attempt = self.begin(now, backend);
+            self.attempt = self.begin(now, backend).or_else(|| self.begin_rebind(now, backend));
         }
         let id = self.attempt?;
         let failures = match backend.continue_reattach() {
             Reattachment::Working => return Some(now),
             Reattachment::Waiting => return Some(now + REATTACH_POLL),
             Reattachment::Done(failures) => failures,
+            Reattachment::Unchanged(problem) => {
+                self.attempt = None;
+                self.fail_to_rebind(now, id, &problem);
+                return Some(now);
+            }
         };
         (self.attempt, self.needs_rerouting) = (None, true);
         for (failed, problem) in failures {
@@ -177,6 +195,9 @@ impl Interfaces {
         if interface.presence == Presence::Reattaching {
             (interface.presence, interface.failure) = (Presence::InUse, None);
             tracing::warn!("{} is back, and was taken up again", interface.link.name);
+        } else if interface.presence == Presence::InUse {
+            (interface.next_attempt, interface.failure) = (now + RETRY, None);
+            tracing::info!("{} has new sockets, for its queues and its MTU", interface.link.name);
         }
         self.ids().for_each(|id| self.report(id, backend));
         Some(now)
@@ -196,6 +217,33 @@ impl Interfaces {
         }
         self.all[usize::from(id)].presence = Presence::Reattaching;
         Some(id)
+    }
+
+    /// The interface stays in use meanwhile, so its carrier does not count as lost.
+    fn begin_rebind(&mut self, now: Instant, backend: &mut dyn Backend) -> Option<InterfaceId> {
+        let (_, id) = self.all.iter().zip(0..).find(|&(one, id)| {
+            one.presence == Presence::InUse
+                && one.link.enabled
+                && one.next_attempt <= now
+                && backend.is_outgrown(id, &one.link)
+        })?;
+        backend.begin_rebind(id, self.ids().map(|other| self.link(other).cloned()).collect());
+        Some(id)
+    }
+
+    fn fail_to_rebind(&mut self, now: Instant, id: InterfaceId, problem: &StartError) {
+        let Interface { link, presence, next_attempt, failure, .. } =
+            &mut self.all[usize::from(id)];
+        // Otherwise it was removed during the attempt, which explains the failure.
+        if *presence == Presence::InUse {
+            *next_attempt = now + REBIND_RETRY;
+            if failure.replace(problem.cause.clone()).as_ref() != Some(&problem.cause) {
+                tracing::error!(
+                    "cannot follow the new queues or MTU of {}, and will keep trying: {problem}",
+                    link.name
+                );
+            }
+        }
     }
 
     fn fail(&mut self, now: Instant, id: InterfaceId, problem: &StartError) {

@@ -304,6 +304,22 @@ impl Dataplane {
         self.workers.stalled()
     }
 
+    /// See [`crate::internal::deafness`].
+    pub(crate) fn deafness(&self) -> Vec<String> {
+        let describe = |id| {
+            let cause = self.interfaces.deafness(id, &*self.backend)?;
+            let realms = self.store.realms.iter().zip(&self.store.interface_of);
+            let here = realms.filter(|&(_, &interface)| interface == id);
+            let names = Vec::from_iter(here.map(|(realm, _)| &*realm.name));
+            Some(match names[..] {
+                [] => format!("transit misses packets: {cause}"),
+                [name] => format!("realm {name} misses packets: {cause}"),
+                _ => format!("realms {} miss packets: {cause}", names.join(", ")),
+            })
+        };
+        self.interfaces.ids().filter_map(describe).collect()
+    }
+
     /// The descriptors for a successor's [`crate::take_over`]. This data plane goes on unchanged.
     ///
     /// Hold the result until the upgrade has ended or failed: that long, no socket in it is

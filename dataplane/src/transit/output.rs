@@ -18,7 +18,7 @@ pub(crate) struct GeneratedFrames {
 
 impl Default for GeneratedFrames {
     fn default() -> Self {
-        Self { bytes: Vec::with_capacity(16 << 10), frames: Vec::with_capacity(128) }
+        Self { bytes: Vec::with_capacity(32 << 10), frames: Vec::with_capacity(512) }
     }
 }
 

@@ -144,10 +144,15 @@ impl Assembler {
         self.emit(0x18, register as u8, 1, 0, map.as_fd().as_raw_fd()).emit(0, 0, 0, 0, 0)
     }
 
+    /// Points `register` at the value of a [`Map::array`] of one element.
+    pub(super) fn set_value_address(&mut self, register: Register, map: &Map) -> &mut Self {
+        self.emit(0x18, register as u8, 2, 0, map.as_fd().as_raw_fd()).emit(0, 0, 0, 0, 0)
+    }
+
     /// Atomically adds 1 to a [`Map::array`] of one element. Spoils R1 and R2.
     pub fn increment(&mut self, counter: &Map) -> &mut Self {
         let (pointer, one) = (Register::R1 as u8, Register::R2);
-        self.emit(0x18, pointer, 2, 0, counter.as_fd().as_raw_fd()).emit(0, 0, 0, 0, 0);
+        self.set_value_address(Register::R1, counter);
         self.set(one, 1).emit(0xdb, pointer, one as u8, 0, 0)
     }
 

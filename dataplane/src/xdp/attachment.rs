@@ -10,6 +10,7 @@ use std::sync::Arc;
 use super::bpf::{Hook, Map, Program};
 use super::checks::{NEED_PRIVILEGE, busy};
 use super::driver::Driver;
+use super::frame_format::FrameFormat;
 use super::rings::Queue;
 use crate::host::Link;
 use crate::{InheritedFds, StartError};
@@ -29,6 +30,8 @@ pub(super) struct Attachment {
     program: Program,
     /// The sockets to which the program redirects, by queue.
     sockets: Map,
+    /// Tells the program how long a packet they take.
+    longest_packet: Map,
     attached: Option<Attached>,
     /// The link still runs the predecessor's program.
     is_inherited: bool,
@@ -43,8 +46,20 @@ fn mode(hook: Hook) -> &'static str {
 }
 
 impl Attachment {
-    pub(super) fn new(interface: &str, program: Program, sockets: Map) -> Self {
-        Self { interface: interface.into(), program, sockets, attached: None, is_inherited: false }
+    pub(super) fn new(
+        interface: &str,
+        program: Program,
+        sockets: Map,
+        longest_packet: Map,
+    ) -> Self {
+        Self {
+            interface: interface.into(),
+            program,
+            sockets,
+            longest_packet,
+            attached: None,
+            is_inherited: false,
+        }
     }
 
     /// Takes the predecessor's link. Its program runs until `resume`.
@@ -85,18 +100,15 @@ impl Attachment {
         let attached = match driver.stacking() {
             Some(reason) => generic(reason),
             None => attach(Hook::Native).or_else(|error| match error.raw_os_error() {
-                // The last is veth's, for a peer whose frames may not fit into ours in any mode.
-                Some(libc::EBUSY | libc::EEXIST | libc::EPERM | libc::ERANGE) => Err(error),
+                Some(libc::EBUSY | libc::EEXIST | libc::EPERM) => Err(error),
                 _ => generic(driver.refusal(&error)),
             }),
         };
         let (hook, fd) = attached.map_err(|error| match error.raw_os_error() {
             Some(libc::EBUSY | libc::EEXIST) => busy(link, "another XDP program is attached to it"),
-            Some(libc::EPERM) => StartError::new(format!("cannot attach to {name}: {error}"), NEED_PRIVILEGE),
-            Some(libc::ERANGE) => StartError::new(
-                format!("the driver of {name} refused XDP at an MTU of {}: {error}", link.mtu),
-                "lower the MTU at both ends of the link, look for the driver's reason in `dmesg`, or set backend = \"io-uring\"",
-            ),
+            Some(libc::EPERM) => {
+                StartError::new(format!("cannot attach to {name}: {error}"), NEED_PRIVILEGE)
+            }
             _ => StartError::new(
                 format!("cannot attach to {name}, even with generic XDP: {error}"),
                 "look for the kernel's reason in `dmesg`, or set backend = \"io-uring\"",
@@ -135,8 +147,14 @@ impl Attachment {
         self.attached.as_ref().map_or("no", |attached| mode(attached.hook))
     }
 
-    pub(super) fn enter(&self, queue: &Queue, socket: &OwnedFd) -> Result<(), StartError> {
-        self.sockets.set_socket(queue.id, socket).map_err(|error| {
+    pub(super) fn enter(
+        &self,
+        queue: &Queue,
+        socket: &OwnedFd,
+        format: FrameFormat,
+    ) -> Result<(), StartError> {
+        let told = self.longest_packet.set(0, format.longest_packet().into());
+        told.and_then(|()| self.sockets.set_socket(queue.id, socket)).map_err(|error| {
             let cause = format!("cannot steer queue {} of {}: {error}", queue.id, queue.link.name);
             StartError::new(cause, format!("use at most {MAX_QUEUES} queues"))
         })

@@ -11,6 +11,9 @@ use std::sync::atomic::AtomicBool;
 use tidegate_shared::InterfaceId;
 
 use super::attachment::Attachment;
+use super::deafness::Finding;
+use super::frame_format::FrameFormat;
+use super::packet_socket::PacketSocket;
 use super::rings::{Binder, Bound, Layout, Queue, Rings};
 use super::umem::Umem;
 use super::worker::{RingChannel, XdpWorker};
@@ -23,6 +26,7 @@ use crate::{HandoverFds, InheritedFds, Settings, StartError};
 struct WorkerSockets {
     channel: RingChannel,
     sockets: Vec<Bound>,
+    format: FrameFormat,
     /// The file that holds the frames, and its name among the handover descriptors.
     memory: Option<(String, Arc<OwnedFd>)>,
 }
@@ -36,6 +40,7 @@ pub(super) struct Bindings {
     workers: Vec<WorkerSockets>,
     /// What the kernel had dropped on the sockets that have been closed.
     earlier_drops: u64,
+    packet_socket: Option<Arc<PacketSocket>>,
 }
 
 /// `worker` counts from 0. This name and the next are a contract between versions.
@@ -45,8 +50,22 @@ fn socket_name(worker: usize, Queue { id, link, .. }: &Queue, ring_size: u32) ->
 }
 
 fn memory_name(worker: usize, layout: &Layout) -> String {
-    let (number, frames, size) = (worker + 1, layout.frames(), layout.frame_size);
-    format!("memory of worker {number} for {frames} frames of {size} bytes")
+    let (number, frames) = (worker + 1, layout.frames());
+    format!("memory of worker {number} for {frames} {}", format_name(layout.format))
+}
+
+/// The kernel does not tell whether a socket is multi-buffer, so the name does. A version that
+/// knows no such sockets does not find their memory, and refuses the upgrade.
+fn format_name(format: FrameFormat) -> String {
+    let ending = if format == FrameFormat::MultiBuffer { ", multi-buffer" } else { "" };
+    format!("frames of {} bytes{ending}", format.frame_size())
+}
+
+/// The format of a predecessor's frames. An MTU may have changed since it chose that.
+fn inherited_format(worker: usize, inherited: &InheritedFds) -> Option<FrameFormat> {
+    let prefix = format!("memory of worker {} for ", worker + 1);
+    let name = inherited.0.keys().find(|name| name.starts_with(&prefix))?;
+    FrameFormat::ALL.into_iter().find(|&format| name.ends_with(&format_name(format)))
 }
 
 /// The [`Layout::nic_frames`] with which a predecessor has made this worker's memory. It may be a
@@ -60,7 +79,7 @@ fn inherited_nic_frames(worker: usize, layout: &Layout, inherited: &InheritedFds
 }
 
 fn new_memory(worker: usize, layout: &Layout) -> Result<Arc<OwnedFd>, StartError> {
-    Umem::file(layout.frames(), layout.frame_size).map(Arc::new).map_err(|error| {
+    Umem::file(layout.frames(), layout.format.frame_size()).map(Arc::new).map_err(|error| {
         let cause = format!("cannot make the {}: {error}", memory_name(worker, layout));
         StartError::new(cause, "lower dataplane.ring_size")
     })
@@ -69,7 +88,11 @@ fn new_memory(worker: usize, layout: &Layout) -> Result<Arc<OwnedFd>, StartError
 impl Bindings {
     pub(super) fn new(settings: &Settings, attachments: Vec<Attachment>) -> Self {
         let (settings, queues) = (settings.clone(), vec![0; attachments.len()]);
-        Self { settings, attachments, queues, workers: Vec::new(), earlier_drops: 0 }
+        let packet_socket = PacketSocket::open().map(Arc::new).inspect_err(|error| {
+            tracing::warn!("cannot open a packet socket, so a packet that is too long for AF_XDP will count as tx_failed: {error}");
+        });
+        let packet_socket = packet_socket.ok();
+        Self { settings, attachments, queues, workers: Vec::new(), earlier_drops: 0, packet_socket }
     }
 
     pub(super) fn start_workers(
@@ -91,6 +114,7 @@ impl Bindings {
             layout.force_copy |= self.sockets().any(|one| !one.zero_copy);
             if let Some(inherited) = &inherited {
                 layout.nic_frames = inherited_nic_frames(worker, &layout, inherited).unwrap_or(0);
+                layout.format = inherited_format(worker, inherited).unwrap_or(layout.format);
             }
             let name = memory_name(worker, &layout);
             if let Some(inherited) = &mut inherited {
@@ -100,16 +124,17 @@ impl Bindings {
             } else if may_hand_over {
                 layout.memory = Some(new_memory(worker, &layout)?);
             }
-            let (memory, is_standby) = (layout.memory.clone(), is_standby.clone());
+            let (memory, format, is_standby) =
+                (layout.memory.clone(), layout.format, is_standby.clone());
             let (channel, sockets) =
                 workers.spawn(self.settings.cores[worker], context, move || {
                     let (rings, sockets) = Rings::new(&layout)?;
                     let (worker, channel) = XdpWorker::new(rings, sleeps, is_standby);
                     Ok((worker, (channel, sockets)))
                 })?;
-            sockets.iter().try_for_each(|socket| self.enter(worker, socket))?;
+            sockets.iter().try_for_each(|socket| self.enter(worker, socket, format))?;
             let memory = memory.map(|file| (name, file));
-            self.workers.push(WorkerSockets { channel, sockets, memory });
+            self.workers.push(WorkerSockets { channel, sockets, format, memory });
         }
         let errors =
             BTreeSet::from_iter(self.sockets().filter_map(|one| one.polling_error.as_ref()));
@@ -139,19 +164,20 @@ impl Bindings {
             queues.extend(own.map(|id| Queue { interface, link: link.clone(), id, is_generic }));
         }
         let Settings { ring_size, busy_poll, .. } = self.settings;
-        let frame_size = checks::frame_size(links.iter().flatten());
+        let format = FrameFormat::for_links(links.iter().flatten());
         // A driver may grant zero-copy under a generic program, which would never see its frames.
         let force_copy = queues.iter().any(|queue| queue.is_generic);
         let nic_frames = if force_copy { 0 } else { checks::nic_frames(links.iter().flatten()) };
         Layout {
             queues,
-            frame_size,
+            format,
             ring_size,
             nic_frames,
             force_copy,
             busy_poll,
             memory: None,
             inherited: Vec::new(),
+            packet_socket: self.packet_socket.clone(),
         }
     }
 
@@ -160,17 +186,45 @@ impl Bindings {
         &self,
         worker: usize,
         Bound { queue, fd, zero_copy, .. }: &Bound,
+        format: FrameFormat,
     ) -> Result<(), StartError> {
         let attachment = &self.attachments[usize::from(queue.interface)];
-        attachment.enter(queue, fd)?;
+        attachment.enter(queue, fd, format)?;
         let copying = if *zero_copy { "zero-copy" } else { "copy" };
         let (link, id, core) = (&queue.link.name, queue.id, self.settings.cores[worker]);
-        tracing::info!("{link} queue {id}: {} XDP, {copying} mode, core {core}", attachment.mode());
+        let parts = if format == FrameFormat::MultiBuffer { ", multi-buffer" } else { "" };
+        tracing::info!(
+            "{link} queue {id}: {} XDP, {copying} mode{parts}, core {core}",
+            attachment.mode()
+        );
         Ok(())
     }
 
-    /// Attaches to an interface that was made again, and gives every worker new rings on all of
-    /// `links`. It blocks, and moves the calling thread from core to core.
+    /// Whether an interface has got a queue that has no socket, or an MTU for which there is a
+    /// better format.
+    pub(super) fn is_outgrown(&self, interface: InterfaceId, link: &Link) -> bool {
+        let bound = self.sockets().filter(|one| one.queue.interface == interface).count();
+        let format = FrameFormat::for_links([link]);
+        self.workers.iter().any(|worker| worker.format < format)
+            || ethtool::channels(&link.name)
+                .is_ok_and(|all| all.receive.saturating_add(all.combined) as usize > bound)
+    }
+
+    /// Compares what each socket of an interface has got with what `redirected` gives for its queue.
+    pub(super) fn look(
+        &mut self,
+        interface: InterfaceId,
+        redirected: impl Fn(u32) -> Option<u64>,
+    ) -> Vec<(u32, Finding)> {
+        let sockets = self.workers.iter_mut().flat_map(|worker| &mut worker.sockets);
+        let look = |Bound { queue, fd, intake, tally, .. }: &mut Bound| {
+            (queue.id, tally.look(intake, socket::receive_drops(fd), || redirected(queue.id)))
+        };
+        sockets.filter(|one| one.queue.interface == interface).map(look).collect()
+    }
+
+    /// Attaches to an interface that was made again or is outgrown, and gives every worker new rings
+    /// on all of `links`. It blocks, and moves the calling thread from core to core.
     ///
     /// The old UMEMs cannot be kept, because a removed driver never hands back the frames that it
     /// held. An error leaves the workers as they were. Otherwise it gives the interfaces that have
@@ -181,7 +235,7 @@ impl Bindings {
         link: &Link,
         links: &[Option<Link>],
     ) -> Result<Vec<(InterfaceId, StartError)>, StartError> {
-        if let Some(problem) = checks::not_ethernet(link).or_else(|| checks::mtu_too_large(link)) {
+        if let Some(problem) = checks::not_ethernet(link) {
             return Err(problem);
         }
         self.attachments[usize::from(interface)].attach(link)?;
@@ -192,17 +246,14 @@ impl Bindings {
             layout.memory = old.memory.as_ref().map(|_| new_memory(worker, &layout)).transpose()?;
             layouts.push(layout);
         }
-        // The new interface is bound first, so that a failure there disturbs no other.
+        // The queues that are new are bound first, so that a failure there disturbs no other.
         let mut binders = Vec::new();
         for (worker, (layout, old)) in layouts.iter().zip(&self.workers).enumerate() {
             self.move_to_core_of(worker);
             // One driver without zero-copy decides for all, and it may be that of another interface.
             let force_copy = layout.force_copy || old.sockets.iter().any(|one| !one.zero_copy);
             let mut binder = Binder::new(layout, force_copy)?;
-            // If only another worker had failed, this one's old sockets still hold the queues.
-            if !old.sockets.iter().any(|one| one.queue.link.index == link.index) {
-                binder.bind(interface)?;
-            }
+            binder.bind_beside(interface, &old.sockets)?;
             binders.push(binder);
         }
         let mut failures = Vec::new();
@@ -219,11 +270,11 @@ impl Bindings {
     }
 
     /// The worker relays nothing while this runs, because a queue takes one socket at a time.
-    fn replace_rings(
+    fn replace_rings<'l>(
         &mut self,
         worker: usize,
-        mut binder: Binder<'_>,
-        layout: &Layout,
+        mut binder: Binder<'l>,
+        layout: &'l Layout,
     ) -> Vec<(InterfaceId, StartError)> {
         let own = &mut self.workers[worker];
         drop(own.channel.exchange(None));
@@ -232,23 +283,30 @@ impl Bindings {
         // Closing a socket waits for the kernel, so those that are not in the way are closed last.
         old.retain(|one| layout.queues.iter().all(|new| new.link.index != one.queue.link.index));
 
-        let mut failures = Vec::new();
-        for interface in layout.interfaces() {
-            if !binder.has_bound(interface)
-                && let Err(error) = binder.bind(interface)
-            {
-                failures.push((interface, error.into()));
-            }
+        let bind_all = |binder: &mut Binder<'_>| {
+            let refusal = |interface| Some((interface, binder.bind(interface).err()?));
+            Vec::from_iter(layout.interfaces().into_iter().filter_map(refusal))
+        };
+        let mut refusals = bind_all(&mut binder);
+        // A driver that had zero-copy may have none for the new format.
+        if !binder.is_copy_forced()
+            && refusals.iter().any(|(_, refusal)| refusal.may_be_cured_by_copying())
+            && let Ok(copying) = Binder::new(layout, true)
+        {
+            binder = copying;
+            refusals = bind_all(&mut binder);
         }
+        let mut failures =
+            Vec::from_iter(refusals.into_iter().map(|(id, refusal)| (id, refusal.into())));
         let (rings, sockets) = binder.finish();
         for socket in &sockets {
-            if let Err(problem) = self.enter(worker, socket) {
+            if let Err(problem) = self.enter(worker, socket, layout.format) {
                 failures.push((socket.queue.interface, problem));
             }
         }
         let own = &mut self.workers[worker];
         own.channel.exchange(Some(rings));
-        own.sockets = sockets;
+        (own.sockets, own.format) = (sockets, layout.format);
         own.memory = layout.memory.clone().map(|file| (memory_name(worker, layout), file));
         failures
     }

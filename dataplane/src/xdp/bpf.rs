@@ -114,6 +114,33 @@ impl AsFd for Map {
     }
 }
 
+/// Counters of which each processor has its own copy, so that a program needs no locked instruction.
+pub(super) struct PerCpuCounters(Map);
+
+impl PerCpuCounters {
+    pub(super) fn new(length: u32) -> io::Result<Self> {
+        const PERCPU_ARRAY: u32 = 6;
+        Map::new(PERCPU_ARRAY, 8, length, 0).map(Self)
+    }
+
+    /// The sum over all processors.
+    pub(super) fn get(&self, key: u32) -> io::Result<u64> {
+        /// The most that Linux can be built for.
+        const MAX_PROCESSORS: usize = 8192;
+        let mut values = vec![0u64; MAX_PROCESSORS];
+        let attributes = Attributes::default().fd(self).pointer(&key).pointer(values.as_mut_ptr());
+        // SAFETY: keys have 4 bytes, and the kernel writes 8 for each possible processor.
+        unsafe { attributes.call(MAP_LOOKUP_ELEM) }?;
+        Ok(values.into_iter().fold(0, u64::wrapping_add))
+    }
+}
+
+impl AsFd for PerCpuCounters {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
 /// The values of an array, in this process's memory. A store needs no system call.
 pub(super) struct Words(Mapping);
 
@@ -190,7 +217,17 @@ pub struct Program(OwnedFd);
 impl Program {
     /// A refusal carries the end of the verifier's log.
     pub fn load(code: &[[u8; 8]], hook: Hook) -> io::Result<Self> {
-        let kind = if hook == Hook::Ingress { 3 } else { 6 };
+        Self::load_with_flags(code, if hook == Hook::Ingress { 3 } else { 6 }, 0)
+    }
+
+    /// An XDP program that can be given a packet in several buffers. Without that, drivers refuse a
+    /// program at a large MTU, and a large MTU under a program.
+    pub(super) fn load_multi_buffer(code: &[[u8; 8]]) -> io::Result<Self> {
+        const XDP_HAS_FRAGS: u32 = 1 << 5;
+        Self::load_with_flags(code, 6, XDP_HAS_FRAGS)
+    }
+
+    fn load_with_flags(code: &[[u8; 8]], kind: u32, flags: u32) -> io::Result<Self> {
         let head = || {
             Attributes::default()
                 .u32(kind)
@@ -199,7 +236,8 @@ impl Program {
                 .pointer(c"MIT".as_ptr())
         };
         let name = |mut attributes: Attributes| {
-            attributes.0.resize(48, 0);
+            attributes.0.resize(44, 0);
+            attributes = attributes.u32(flags);
             attributes.0.extend(b"tidegate\0\0\0\0\0\0\0\0");
             attributes
         };

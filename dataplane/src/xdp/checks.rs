@@ -9,16 +9,13 @@ use tidegate_shared::Realm;
 
 use super::bpf::Map;
 use super::driver::Driver;
+use super::frame_format::FrameFormat;
 use super::socket;
 use crate::error::no_netlink;
 use crate::host::{Link, Netlink, ethtool};
 use crate::sys::ethtool::Feature;
 use crate::{Settings, StartError};
 
-/// The kernel's headroom, and an Ethernet header with one tag.
-const FRAME_OVERHEAD: u32 = 256 + 18;
-/// Drivers keep 320 bytes at the end of a page for themselves, and align the rest.
-const MAX_MTU: u32 = 3498;
 /// It bounds the memory that a driver's answer can cost.
 const MAX_NIC_FRAMES: u32 = 16_384;
 
@@ -44,7 +41,7 @@ pub(crate) fn obstacle(links: &[Link]) -> Option<StartError> {
     if !has(CapabilitySet::NET_ADMIN) {
         return Some(StartError::new("this process lacks CAP_NET_ADMIN", NEED_PRIVILEGE));
     }
-    links.iter().find_map(mtu_too_large)
+    None
 }
 
 pub(super) fn not_ethernet(Link { name, mac, .. }: &Link) -> Option<StartError> {
@@ -63,13 +60,47 @@ pub(super) fn no_packet_socket(error: std::io::Error) -> StartError {
     )
 }
 
-pub(super) fn mtu_too_large(Link { name, mtu, .. }: &Link) -> Option<StartError> {
-    (*mtu > MAX_MTU).then(|| {
-        StartError::new(
-            format!("the MTU of {name} is {mtu}, and AF_XDP frames hold at most {MAX_MTU}"),
-            format!("run `ip link set {name} mtu 1500`, or set backend = \"io-uring\""),
-        )
-    })
+/// The kinds of traffic on an interface for which the kernel cannot stand in.
+#[derive(Clone, Copy)]
+pub(super) struct Traffic {
+    has_transit: bool,
+    has_tagged_realm: bool,
+}
+
+impl Traffic {
+    pub(super) fn on(link: &Link, settings: &Settings, realms: &[Realm]) -> Self {
+        let is_tagged = |realm: &Realm| realm.interface == link.name && realm.vlan.is_some();
+        Self {
+            has_transit: settings.transit.interfaces.contains(&link.name),
+            has_tagged_realm: realms.iter().any(is_tagged),
+        }
+    }
+}
+
+/// Says what becomes of an interface's longest packets, if no AF_XDP socket can take them.
+pub(super) fn long_packets(
+    link @ Link { name, mtu, .. }: &Link,
+    traffic: Traffic,
+) -> Option<StartError> {
+    let format = FrameFormat::for_links([link]);
+    let most = Some(format.largest_mtu()).filter(|most| most < mtu)?;
+    let fate = match (traffic.has_transit, traffic.has_tagged_realm) {
+        (false, false) => "take the slow path through the kernel",
+        (true, false) => "are dropped as `oversize` if they are transit",
+        (false, true) => "are dropped as `oversize` if they are for a tagged realm",
+        (true, true) => "are dropped as `oversize` if they are transit or for a tagged realm",
+    };
+    let upgrade =
+        if format == FrameFormat::MultiBuffer { "" } else { "install Linux 6.6 or later, or " };
+    Some(StartError::new(
+        format!("the MTU of {name} is {mtu}, and packets of over {most} bytes {fate}"),
+        format!("{upgrade}lower the MTU of that network to {most}"),
+    ))
+}
+
+/// Whether the sockets on these interfaces will let a packet take several frames.
+pub(crate) fn is_multi_buffer(links: &[Link]) -> bool {
+    FrameFormat::for_links(links) == FrameFormat::MultiBuffer
 }
 
 /// If the kernel does not say, the answer is yes, and trying will tell.
@@ -82,7 +113,7 @@ pub(crate) fn frame_memory(settings: &Settings, links: &[Link], queues: usize) -
     let rings = queues + settings.cores.len() * links.len();
     let frames =
         rings as u64 * u64::from(settings.ring_size) + queues as u64 * u64::from(nic_frames(links));
-    frames * u64::from(frame_size(links))
+    frames * u64::from(FrameFormat::for_links(links).frame_size())
 }
 
 /// The frames that a NIC keeps on its own ring for each queue, if zero-copy is possible.
@@ -118,7 +149,8 @@ pub(crate) fn check(
             Some(_) => warnings.extend(vlan_above(link, &all)),
             None => warnings.extend(offloads(&link.name)),
         }
-        let has_transit = settings.transit.interfaces.contains(&link.name);
+        let traffic @ Traffic { has_transit, .. } = Traffic::on(link, settings, realms);
+        warnings.extend(long_packets(link, traffic));
         for lower in link.lower_devices(&all) {
             warnings.extend(merging_below(link, lower, has_transit));
         }
@@ -209,10 +241,6 @@ fn merging_below(upper: &Link, Link { name, .. }: &Link, has_transit: bool) -> O
             format!("run `ethtool -K {name} rx-gro off`"),
         )
     })
-}
-
-pub(super) fn frame_size<'l>(links: impl IntoIterator<Item = &'l Link>) -> u32 {
-    if links.into_iter().all(|link| link.mtu + FRAME_OVERHEAD <= 2048) { 2048 } else { 4096 }
 }
 
 fn offloads(interface: &str) -> impl Iterator<Item = StartError> {

@@ -10,11 +10,15 @@ mod bindings;
 #[allow(unsafe_code)]
 mod bpf;
 mod checks;
+mod deafness;
 mod driver;
 mod fib_mirror;
+mod frame_format;
+mod gather;
 mod load;
 #[allow(unsafe_code)]
 mod mapped_ring;
+mod packet_socket;
 mod poller;
 mod program;
 mod reattach;
@@ -26,6 +30,7 @@ mod router;
 #[allow(unsafe_code)]
 mod socket;
 mod steering;
+mod supervision;
 #[allow(unsafe_code)]
 mod umem;
 mod worker;
@@ -47,11 +52,12 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
 use bindings::Bindings;
-pub(crate) use checks::{check, frame_memory, has, obstacle};
+pub(crate) use checks::{check, frame_memory, has, is_multi_buffer, obstacle};
 pub(crate) use driver::{Forecast, forecast};
 use reattach::{Attempt, Outcome, Task};
 use router::Router;
 use steering::Steering;
+use supervision::Supervision;
 use tidegate_shared::{DropCause, InterfaceId, Pinhole, Realm};
 
 use crate::backend::{Backend, Reattachment, TransitStatus};
@@ -81,6 +87,7 @@ struct AfXdp {
     /// The thread of an `attempt` holds the lock for long, so none is taken while there is one.
     bindings: Arc<Mutex<Bindings>>,
     attempt: Option<Attempt>,
+    supervision: Supervision,
     /// The kernel's count, as it was when the attempt began.
     drops_before_attempt: u64,
 }
@@ -145,6 +152,7 @@ pub(crate) fn start(
         is_standby,
         bindings: Arc::new(Mutex::new(bindings)),
         attempt: None,
+        supervision: Supervision::new(settings, realms, &links),
         drops_before_attempt: 0,
     }))
 }
@@ -154,6 +162,11 @@ impl AfXdp {
     fn bindings(&self) -> Option<MutexGuard<'_, Bindings>> {
         let lock = || self.bindings.lock().unwrap_or_else(PoisonError::into_inner);
         self.attempt.is_none().then(lock)
+    }
+
+    fn start_attempt(&mut self, task: Task) {
+        self.drops_before_attempt = self.receive_drops();
+        self.attempt = Some(Attempt::start(task, self.bindings.clone()));
     }
 
     fn receive_drops(&self) -> u64 {
@@ -239,6 +252,9 @@ impl Backend for AfXdp {
     }
 
     fn handle_change(&mut self, change: &Change) -> bool {
+        if let Change::Link(link) = change {
+            self.supervision.handle_link(link);
+        }
         let changed = self.paths.handle_change(change);
         if let Some(router) = &mut self.router {
             router.handle_change(change, changed);
@@ -258,20 +274,44 @@ impl Backend for AfXdp {
         if self.bindings().is_none_or(|bindings| bindings.is_shared()) {
             return false;
         }
-        self.drops_before_attempt = self.receive_drops();
-        let has_tagged_realms = self.vlans.has_realms_on(interface);
+        let needs_trunk = self.vlans.has_realms_on(interface);
         let old_trunk = self.vlans.replace_trunk(interface, None);
-        let task = Task { interface, links, has_tagged_realms, old_trunk };
-        self.attempt = Some(Attempt::start(task, self.bindings.clone()));
+        self.start_attempt(Task { interface, links, is_in_use: false, needs_trunk, old_trunk });
         true
+    }
+
+    fn is_outgrown(&mut self, interface: InterfaceId, link: &Link) -> bool {
+        let lock = || self.bindings.lock().unwrap_or_else(PoisonError::into_inner);
+        self.attempt.is_none() && self.supervision.is_outgrown(interface, link, &lock())
+    }
+
+    fn begin_rebind(&mut self, interface: InterfaceId, links: Vec<Option<Link>>) {
+        self.start_attempt(Task {
+            interface,
+            links,
+            is_in_use: true,
+            needs_trunk: false,
+            old_trunk: None,
+        });
+    }
+
+    fn deafness(&self, interface: InterfaceId) -> Option<&StartError> {
+        self.supervision.deafness(interface)
     }
 
     fn continue_reattach(&mut self) -> Reattachment {
         let Some(mut attempt) = self.attempt.take_if(|attempt| attempt.is_finished()) else {
             return Reattachment::Waiting;
         };
-        let Outcome { trunk, failures } = attempt.finish();
-        self.vlans.replace_trunk(attempt.interface, trunk);
+        let Outcome { trunk, failures } = match attempt.finish() {
+            Ok(outcome) => outcome,
+            Err(problem) if attempt.is_in_use => return Reattachment::Unchanged(problem),
+            Err(problem) => return Reattachment::Done(vec![(attempt.interface, problem)]),
+        };
+        if !attempt.is_in_use {
+            self.vlans.replace_trunk(attempt.interface, trunk);
+        }
+        self.supervision.handle_new_sockets();
         Reattachment::Done(failures)
     }
 
@@ -291,6 +331,10 @@ impl Backend for AfXdp {
             router.tick(now, &mut self.paths);
         }
         self.paths.tick(now);
+        if self.attempt.is_none() {
+            let mut bindings = self.bindings.lock().unwrap_or_else(PoisonError::into_inner);
+            self.supervision.tick(now, &self.steering, &mut bindings);
+        }
     }
 
     fn expect_transit(&mut self, address: IpAddr) {
@@ -332,6 +376,7 @@ impl Backend for AfXdp {
     }
 
     fn add_counts(&self, counts: &mut Counts) {
+        self.supervision.add_counts(&self.steering, counts);
         counts.add_dropped(DropCause::RxOverrun, self.receive_drops() + self.slow_path.lost());
         counts.add_dropped(
             DropCause::LaterFragment,

@@ -1,16 +1,18 @@
 //! The XDP program. It hands the workers UDP for a realm's addresses and ports, and leaves all
 //! else to the kernel: ARP, neighbour discovery, H.248, other VLANs, the host's own sockets.
 //! On an interface that carries transit, the workers also get all IP that is not for the host.
+//! It counts what it hands over, and what it cannot, so that no frame is lost without a trace.
 
 use std::net::IpAddr;
 
 use tidegate_shared::Realm;
 
-use super::asm::Condition::{AnyBitOf, Below, Equal, Unequal};
+use super::asm::Condition::{Above, AnyBitOf, Below, Equal, Unequal};
 use super::asm::Register::{self, R0, R1, R2, R3, R4, R5, R6, R7, R8, R9, Stack};
 use super::asm::Width::{U8, U16, U32, U64};
 use super::asm::{Assembler, as_loaded};
-use super::bpf::{Map, PrefixSet};
+use super::bpf::{Map, PerCpuCounters, PrefixSet};
+use super::frame_format::FrameFormat;
 
 /// Each element of [`Maps::ports`] holds two bits for each of 32 ports.
 pub(super) const PORTS_PER_WORD: usize = 32;
@@ -21,7 +23,18 @@ pub(super) const OPEN: u64 = 0b10;
 pub(super) struct Maps {
     pub(super) ports: Map,
     pub(super) sockets: Map,
+    /// Its one value is the [`FrameFormat::longest_packet`] of the sockets.
+    pub(super) longest_packet: Map,
+    pub(super) counters: Counters,
     pub(super) later_fragments: Map,
+}
+
+/// What has become of the frames that were for the workers.
+pub(super) struct Counters {
+    /// By queue.
+    pub(super) redirected: PerCpuCounters,
+    pub(super) without_socket: Map,
+    pub(super) oversize: Map,
 }
 
 const CONTEXT: Register = R6;
@@ -40,7 +53,10 @@ const MAP_LOOKUP_ELEM: i32 = 1;
 const REDIRECT_MAP: i32 = 51;
 const SK_LOOKUP_UDP: i32 = 85;
 const SK_RELEASE: i32 = 86;
+const XDP_GET_BUFF_LEN: i32 = 188;
+const XDP_DROP: i32 = 1;
 const XDP_PASS: i32 = 2;
+const XDP_REDIRECT: i32 = 4;
 const UDP: i32 = 17;
 
 /// `own` holds the host's own prefixes, if this interface carries transit.
@@ -63,9 +79,43 @@ pub(super) fn assemble(
         media(p, addresses, maps);
     }
     p.label("pass").set(R0, XDP_PASS).exit();
-    p.label("redirect").set_map(R1, &maps.sockets).load(R2, U32, CONTEXT, 16).set(R3, XDP_PASS);
-    p.call(REDIRECT_MAP).exit();
+    if !addresses.is_empty() {
+        // The kernel has a socket that takes a call's packet to the workers.
+        check_length(p.label("open port"), maps, "pass");
+    }
+    // The kernel would route transit past the gates, and knows no tagged realm.
+    check_length(p.label("redirect"), maps, "oversize");
+    p.label("oversize").increment(&maps.counters.oversize).set(R0, XDP_DROP).exit();
+    hand_over(p.label("fits"), maps);
     program.finish()
+}
+
+/// Goes on at `fits` if the sockets can take the frame, and otherwise at `too_long`.
+fn check_length(p: &mut Assembler, maps: &Maps, too_long: &str) {
+    /// A driver that spreads a frame over several buffers puts at least this much in the first.
+    const SHORTEST_FIRST_BUFFER: i32 = 1024;
+    let longest = FrameFormat::MultiBuffer.longest_packet() as i32;
+    p.load(CURSOR, U32, CONTEXT, 0).load(END, U32, CONTEXT, 4);
+    p.need_bytes(CURSOR, SHORTEST_FIRST_BUFFER, END, "fits");
+    p.set(R1, CONTEXT).call(XDP_GET_BUFF_LEN).jump_if(R0, Above, longest, too_long);
+    p.set_value_address(R1, &maps.longest_packet).load(R1, U64, R1, 0);
+    p.jump_if(R1, Equal, longest, "fits");
+    // A kernel without multi-buffer sockets would hand over the first buffer as the whole frame.
+    p.load(CURSOR, U32, CONTEXT, 0).load(END, U32, CONTEXT, 4);
+    p.add(CURSOR, R0).jump_if(CURSOR, Above, END, too_long);
+    p.jump_if(R0, Above, R1, too_long).jump("fits");
+}
+
+/// Redirects the frame to the socket of its queue, and counts it.
+fn hand_over(p: &mut Assembler, maps: &Maps) {
+    p.load(R2, U32, CONTEXT, 16).store(Stack, KEY, U32, R2);
+    p.set_map(R1, &maps.sockets).set(R3, XDP_DROP).call(REDIRECT_MAP);
+    p.jump_if(R0, Unequal, XDP_REDIRECT, "no socket");
+    p.set_map(R1, &maps.counters.redirected).set(R2, Stack).add(R2, i32::from(KEY));
+    p.call(MAP_LOOKUP_ELEM).jump_if(R0, Equal, 0, "counted");
+    p.load(R1, U64, R0, 0).add(R1, 1).store(R0, 0, U64, R1);
+    p.label("counted").set(R0, XDP_REDIRECT).exit();
+    p.label("no socket").increment(&maps.counters.without_socket).set(R0, XDP_DROP).exit();
 }
 
 fn start_of_frame(p: &mut Assembler) {
@@ -145,7 +195,7 @@ fn media(p: &mut Assembler, addresses: &[IpAddr], maps: &Maps) {
     p.call(MAP_LOOKUP_ELEM).jump_if(R0, Equal, 0, "pass");
     p.and(PORT, PORTS_PER_WORD as i32 - 1).shift_left(PORT, 1);
     p.load(R0, U64, R0, 0).shift_right(R0, PORT);
-    p.jump_if(R0, AnyBitOf, OPEN as i32, "redirect");
+    p.jump_if(R0, AnyBitOf, OPEN as i32, "open port");
     p.and(R0, IN_RANGE as i32).jump_if(R0, Equal, 0, "pass");
 
     // No call has this port. It is the host's if a socket is bound to it, else a worker drops it.

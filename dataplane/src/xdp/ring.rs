@@ -83,6 +83,12 @@ impl<M: RingMemory> Ring<M> {
         self.cursor.wrapping_sub(self.theirs) < self.memory.size()
     }
 
+    /// For a producer: whether `push` will take so many entries.
+    pub(super) fn has_room_for(&mut self, entries: u32) -> bool {
+        self.theirs = self.memory.load_index(End::Consumer, Acquire);
+        self.memory.size().saturating_sub(self.cursor.wrapping_sub(self.theirs)) >= entries
+    }
+
     /// For a producer: adds an entry if there is room. The consumer sees it after `submit`.
     #[inline]
     pub(super) fn push(&mut self, entry: M::Entry) -> bool {

@@ -1,15 +1,22 @@
 //! Binds one worker's sockets, and presents them and their UMEM to the pipeline as a burst. All the
 //! sockets share the UMEM, so a packet is rewritten in place and goes from any receive ring to any
-//! transmit ring without a copy.
+//! transmit ring without a copy. Only a packet that is longer than a frame is copied, in and out.
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 
+use tidegate_shared::DropCause;
+
 use super::checks::{NEED_PRIVILEGE, busy};
-use super::socket::{BATCH, Binding, Socket};
+use super::deafness::{Intake, Tally};
+use super::frame_format::FrameFormat;
+use super::gather::Gatherer;
+use super::packet_socket::PacketSocket;
+use super::socket::{BATCH, Binding, LONGEST_BATCH, Socket};
 use super::umem::{Frame, Umem};
 use crate::StartError;
+use crate::counters::WorkerCounters;
 use crate::host::Link;
 use crate::packet::{Extent, Framing, PacketBuffer};
 use crate::pipeline::{Output, Received};
@@ -28,11 +35,17 @@ pub(super) struct Queue {
     pub(super) is_generic: bool,
 }
 
+impl Queue {
+    pub(super) fn is_same(&self, other: &Self) -> bool {
+        (self.link.index, self.id) == (other.link.index, other.id)
+    }
+}
+
 /// All that is needed to make one worker's [`Rings`].
 pub(super) struct Layout {
     /// In order of interface, with at least one of each that the host has.
     pub(super) queues: Vec<Queue>,
-    pub(super) frame_size: u32,
+    pub(super) format: FrameFormat,
     pub(super) ring_size: u32,
     /// The frames that each queue has for the NIC's own receive ring, in zero-copy mode.
     pub(super) nic_frames: u32,
@@ -43,6 +56,7 @@ pub(super) struct Layout {
     pub(super) memory: Option<Arc<OwnedFd>>,
     /// A predecessor's socket for each queue, or none.
     pub(super) inherited: Vec<OwnedFd>,
+    pub(super) packet_socket: Option<Arc<PacketSocket>>,
 }
 
 impl Layout {
@@ -71,9 +85,18 @@ pub(super) struct Bound {
     pub(super) zero_copy: bool,
     /// Why it is not busy-polled.
     pub(super) polling_error: Option<String>,
+    pub(super) intake: Arc<Intake>,
+    pub(super) tally: Tally,
 }
 
 pub(super) struct BindError(Queue, io::Error);
+
+impl BindError {
+    /// Drivers refuse zero-copy with all sorts of errors.
+    pub(super) fn may_be_cured_by_copying(&self) -> bool {
+        self.1.raw_os_error() != Some(libc::EBUSY)
+    }
+}
 
 impl From<BindError> for StartError {
     fn from(BindError(Queue { link, id, .. }, error): BindError) -> Self {
@@ -104,22 +127,31 @@ pub(super) struct Binder<'l> {
 impl<'l> Binder<'l> {
     pub(super) fn new(layout: &'l Layout, force_copy: bool) -> Result<Self, BindError> {
         let umem = match &layout.memory {
-            Some(file) => Umem::in_file(file, layout.frames(), layout.frame_size),
-            None => Umem::new(layout.frames(), layout.frame_size),
+            Some(file) => Umem::in_file(file, layout.frames(), layout.format.frame_size()),
+            None => Umem::new(layout.frames(), layout.format.frame_size()),
         };
         let umem = umem.map_err(|error| BindError(layout.queues[0].clone(), error))?;
         Ok(Self { layout, force_copy, sockets: Vec::new(), umem })
     }
 
-    pub(super) fn has_bound(&self, interface: u16) -> bool {
-        self.sockets.iter().any(|(_, bound)| bound.queue.interface == interface)
+    pub(super) fn is_copy_forced(&self) -> bool {
+        self.force_copy
     }
 
-    /// Binds all the layout's queues of an interface, or none of them.
+    /// Binds all the layout's queues of an interface that it has not bound yet, or none of them.
     pub(super) fn bind(&mut self, interface: u16) -> Result<(), BindError> {
+        self.bind_beside(interface, &[])
+    }
+
+    /// Like `bind`, without the queues that the sockets in `held` still have.
+    pub(super) fn bind_beside(&mut self, interface: u16, held: &[Bound]) -> Result<(), BindError> {
         let before = self.sockets.len();
         let queues = self.layout.queues.iter().enumerate();
         for (position, queue) in queues.filter(|(_, queue)| queue.interface == interface) {
+            let own = self.sockets.iter().map(|(_, bound)| bound);
+            if own.chain(held).any(|bound| bound.queue.is_same(queue)) {
+                continue;
+            }
             if let Err(error) = self.bind_queue(queue, self.layout.inherited.get(position)) {
                 self.sockets.truncate(before);
                 return Err(BindError(queue.clone(), error));
@@ -136,18 +168,24 @@ impl<'l> Binder<'l> {
             force_copy: self.force_copy,
             busy_poll: self.layout.busy_poll && !queue.is_generic,
         };
+        let is_multi_buffer = self.layout.format == FrameFormat::MultiBuffer;
         let first = self.sockets.first().map(|(socket, _)| socket);
         let mut socket = match inherited {
             Some(fd) => Socket::adopt(fd.try_clone()?, &self.umem, binding)?,
-            None => Socket::bind(&mut self.umem, first, binding)?,
+            None => Socket::bind_with(&mut self.umem, first, binding, is_multi_buffer)?,
         };
         let fd = Arc::new(socket.as_fd().try_clone_to_owned()?);
         let (zero_copy, polling_error) =
             (socket.is_zero_copy(), socket.polling_error().map(ToString::to_string));
-        if zero_copy {
+        if zero_copy && is_multi_buffer {
+            // A receive ring that fills up in the middle of a packet keeps the parts so far, and
+            // they would pass for the start of the next. With no more frames than this it cannot.
+            socket.limit_receive_frames(self.layout.ring_size);
+        } else if zero_copy {
             socket.limit_receive_frames(self.layout.receive_frames());
         }
-        let bound = Bound { queue: queue.clone(), fd, zero_copy, polling_error };
+        let (intake, tally) = Default::default();
+        let bound = Bound { queue: queue.clone(), fd, zero_copy, polling_error, intake, tally };
         self.sockets.push((socket, bound));
         Ok(())
     }
@@ -160,8 +198,50 @@ impl<'l> Binder<'l> {
         let sender = |interface| interfaces.iter().position(|&own| own == interface);
         let last = interfaces.last().copied().unwrap_or(0);
         let senders = (0..=last).map(|interface| sender(interface).unwrap_or(NO_SOCKET)).collect();
-        let burst = Vec::with_capacity(BATCH as usize);
-        (Rings { sockets, interfaces, senders, burst, umem: self.umem }, bound)
+        let rings = Rings {
+            sockets,
+            interfaces,
+            intakes: bound.iter().map(|bound| bound.intake.clone()).collect(),
+            senders,
+            burst: Vec::with_capacity(LONGEST_BATCH as usize),
+            umem: self.umem,
+            gatherer: Gatherer::new(),
+            long_output: LongOutput {
+                format: self.layout.format,
+                packet_socket: self.layout.packet_socket.clone(),
+                indexes: bound.iter().map(|bound| bound.queue.link.index).collect(),
+            },
+        };
+        (rings, bound)
+    }
+}
+
+/// What is needed to send a packet that may be longer than a frame.
+struct LongOutput {
+    format: FrameFormat,
+    packet_socket: Option<Arc<PacketSocket>>,
+    /// For each socket, the host's index of its interface.
+    indexes: Vec<u32>,
+}
+
+impl LongOutput {
+    /// Sends a copy on the interface of the socket at `position`. `false` if there is no room.
+    fn send(
+        &self,
+        packet: &[u8],
+        sockets: &mut [Socket],
+        position: usize,
+        umem: &mut Umem,
+    ) -> bool {
+        let Some(socket) = sockets.get_mut(position) else { return false };
+        if packet.len() <= self.format.frame_size().max(self.format.longest_packet()) as usize {
+            return socket.queue_copy(umem, packet);
+        }
+        // It must not overtake the packets that are queued.
+        socket.flush(umem);
+        self.packet_socket
+            .as_ref()
+            .is_some_and(|kernel| kernel.send(packet, self.indexes[position]))
     }
 }
 
@@ -170,11 +250,16 @@ pub(super) struct Rings {
     pub(super) sockets: Vec<Socket>,
     /// For each socket, its interface.
     pub(super) interfaces: Vec<u16>,
+    /// For each socket, what the worker has taken from it.
+    intakes: Vec<Arc<Intake>>,
     /// For each interface, the socket that sends on it.
     senders: Vec<usize>,
-    /// The burst in hand. A frame is `None` once it is on a transmit ring.
+    /// The burst in hand. A frame is `None` once it is on a transmit ring, and for a packet that
+    /// `gatherer` holds.
     pub(super) burst: Vec<(Option<Frame>, Extent)>,
     pub(super) umem: Umem,
+    gatherer: Gatherer,
+    long_output: LongOutput,
 }
 
 impl Rings {
@@ -182,14 +267,12 @@ impl Rings {
         let bind = |force_copy| {
             let mut binder = Binder::new(layout, force_copy)?;
             layout.interfaces().into_iter().try_for_each(|interface| binder.bind(interface))?;
-            Ok(binder.finish())
+            Ok::<_, BindError>(binder.finish())
         };
         // Sockets that share a UMEM share its mode, so one driver without zero-copy decides for all.
-        // Drivers refuse it with all sorts of errors.
         match bind(layout.force_copy) {
-            Err(BindError(Queue { link, .. }, error))
-                if !layout.force_copy && error.raw_os_error() != Some(libc::EBUSY) =>
-            {
+            Err(refusal) if !layout.force_copy && refusal.may_be_cured_by_copying() => {
+                let BindError(Queue { link, .. }, error) = refusal;
                 bind(true).inspect(|_| {
                     tracing::info!(
                         "all interfaces are in copy mode, because {} refused zero-copy: {error}",
@@ -199,6 +282,37 @@ impl Rings {
             }
             result => result,
         }
+    }
+
+    /// Fills the burst, which must be empty, from the socket at `position`.
+    #[inline]
+    pub(super) fn receive(&mut self, position: usize, counters: &WorkerCounters) {
+        let Self { sockets, burst, umem, gatherer, .. } = self;
+        let frames = sockets[position].receive_parts(umem, |frame, extent, is_continued| {
+            if is_continued {
+                gatherer.mark_continued(burst.len());
+            }
+            burst.push((Some(frame), Extent { start: extent.start, end: extent.end }));
+        });
+        let mut dropped = 0;
+        if gatherer.has_work() {
+            gatherer.gather(burst, umem, |cause| {
+                counters.count_drop(cause);
+                dropped += 1;
+            });
+        }
+        self.intakes[position].add(burst.len() + dropped, frames < BATCH);
+    }
+
+    /// Sends a packet of the burst that could not go out in a frame of its own.
+    #[cold]
+    fn transmit_gathered(&mut self, index: usize, interface: u16) -> bool {
+        let (None, extent) = self.burst[index] else { return false };
+        let Some(packet) = self.gatherer.buffer(extent).get(extent.start..extent.end) else {
+            return false;
+        };
+        let position = self.senders.get(usize::from(interface)).copied().unwrap_or(NO_SOCKET);
+        self.long_output.send(packet, &mut self.sockets, position, &mut self.umem)
     }
 
     /// Takes the packets that transit has dealt with out of the burst, and frees the dropped ones.
@@ -241,7 +355,10 @@ impl Received for Rings {
     #[inline]
     fn buffer(&mut self, index: usize) -> PacketBuffer<'_> {
         let (frame, extent) = &mut self.burst[index];
-        let bytes = frame.as_ref().map_or(&mut [][..], |frame| self.umem.bytes(frame));
+        let bytes = match frame {
+            Some(frame) => self.umem.bytes(frame),
+            None => self.gatherer.buffer(*extent),
+        };
         PacketBuffer { bytes, extent }
     }
 }
@@ -254,7 +371,7 @@ impl Output<'_> for Rings {
         index: usize,
         send: crate::pipeline::SocketSend<'_>,
         _: Option<crate::pipeline::Account<'_>>,
-    ) -> Result<crate::pipeline::Outcome, tidegate_shared::DropCause> {
+    ) -> Result<crate::pipeline::Outcome, DropCause> {
         crate::pipeline::send_at_once(send, self.buffer(index).bytes)
     }
 
@@ -264,25 +381,16 @@ impl Output<'_> for Rings {
             return false;
         };
         let (frame, extent) = &mut self.burst[index];
-        let Some(frame) = frame.take_if(|_| socket.can_queue()) else { return false };
+        let Some(frame) = frame.take_if(|_| socket.can_queue()) else {
+            return self.transmit_gathered(index, interface);
+        };
         socket.queue(frame, extent.start..extent.end);
         true
     }
 
     fn transmit_copy(&mut self, bytes: &[u8], interface: u16) -> bool {
-        let Some(socket) = sender(&mut self.sockets, &self.senders, interface) else {
-            return false;
-        };
-        let Some(frame) = socket.can_queue().then(|| self.umem.take()).flatten() else {
-            return false;
-        };
-        let Some(room) = self.umem.bytes(&frame).get_mut(..bytes.len()) else {
-            self.umem.give_back(frame);
-            return false;
-        };
-        room.copy_from_slice(bytes);
-        socket.queue(frame, 0..bytes.len());
-        true
+        let position = self.senders.get(usize::from(interface)).copied().unwrap_or(NO_SOCKET);
+        self.long_output.send(bytes, &mut self.sockets, position, &mut self.umem)
     }
 }
 
@@ -313,7 +421,20 @@ mod tests {
             (umem.take().unwrap(), Extent { start: 256, end: 256 + received.len() });
         umem.bytes(&held)[extent.start..extent.end].copy_from_slice(&received);
         let burst = vec![(Some(held), extent)];
-        let mut rings = Rings { sockets: vec![], interfaces: vec![], senders: vec![], burst, umem };
+        let mut rings = Rings {
+            sockets: vec![],
+            interfaces: vec![],
+            intakes: vec![],
+            senders: vec![],
+            burst,
+            umem,
+            gatherer: Gatherer::new(),
+            long_output: LongOutput {
+                format: FrameFormat::HalfPage,
+                packet_socket: None,
+                indexes: vec![],
+            },
+        };
         let mut meta = PacketMeta::default();
         rings.parse(0, &mut meta).unwrap();
         for length in [20, 2048 - 256 - 42] {

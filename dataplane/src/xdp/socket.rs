@@ -1,10 +1,12 @@
 //! An AF_XDP socket that is bound to one queue, with its four rings. It moves frames between its
 //! UMEM and the kernel, and makes the system calls that wake the driver. It reads no packet.
 
+use std::cell::Cell;
 use std::io;
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::ptr;
+use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use libc::{SOL_SOCKET, SOL_XDP};
@@ -17,6 +19,11 @@ use crate::sys::{Plain, checked, get_option, set_option};
 
 /// Frames handled for each system call, in either direction.
 pub(super) const BATCH: u32 = 256;
+/// A batch goes on to the end of its last packet, which the kernel gives at most 18 frames.
+pub(super) const LONGEST_BATCH: u32 = BATCH + 18;
+/// Linux 6.6 and later: a packet may take several descriptors, of which all but the last are marked.
+const XDP_USE_SG: u16 = 1 << 4;
+const XDP_PKT_CONTD: u32 = 1;
 /// Linux 6.17 and later. Earlier kernels send 32 frames for each kick.
 const XDP_MAX_TX_SKB_BUDGET: i32 = 9;
 /// The kernel frees a closed socket's queue a little later, and says EBUSY until then.
@@ -70,6 +77,51 @@ pub(super) fn unbound() -> io::Result<OwnedFd> {
     socket2::Socket::new(libc::AF_XDP.into(), libc::SOCK_RAW.into(), None).map(Into::into)
 }
 
+fn bind_to(socket: &OwnedFd, address: &libc::sockaddr_xdp) -> io::Result<()> {
+    let length = size_of_val(address) as libc::socklen_t;
+    // SAFETY: the kernel reads `length` bytes of `address`.
+    checked(unsafe { libc::bind(socket.as_raw_fd(), ptr::from_ref(address).cast(), length) })
+        .map(drop)
+}
+
+/// Whether the kernel lets a packet take several frames. It checks a bind's flags before it looks
+/// for the interface, so a bind to no interface tells.
+pub(super) fn has_multi_buffer() -> bool {
+    static ANSWER: OnceLock<bool> = OnceLock::new();
+    let nowhere = libc::sockaddr_xdp {
+        sxdp_family: libc::AF_XDP as u16,
+        sxdp_flags: XDP_USE_SG,
+        sxdp_ifindex: 0,
+        sxdp_queue_id: 0,
+        sxdp_shared_umem_fd: 0,
+    };
+    let ask = |socket| {
+        bind_to(&socket, &nowhere).is_err_and(|error| error.raw_os_error() == Some(libc::ENODEV))
+    };
+    let known = ANSWER.get().copied();
+    known.unwrap_or_else(|| unbound().is_ok_and(|socket| *ANSWER.get_or_init(|| ask(socket))))
+}
+
+/// Sends a frame from a packet socket, on the interface with this index.
+pub(super) fn send_on_interface(socket: impl AsFd, frame: &[u8], index: u32) -> io::Result<()> {
+    let address = libc::sockaddr_ll {
+        sll_family: libc::AF_PACKET as u16,
+        // The kernel then reads it from the frame.
+        sll_protocol: 0,
+        sll_ifindex: index as i32,
+        sll_hatype: 0,
+        sll_pkttype: 0,
+        sll_halen: 0,
+        sll_addr: [0; 8],
+    };
+    let (fd, length) = (socket.as_fd().as_raw_fd(), size_of_val(&address) as libc::socklen_t);
+    // SAFETY: the kernel reads `frame`, and `length` bytes of `address`.
+    checked(unsafe {
+        libc::sendto(fd, frame.as_ptr().cast(), frame.len(), 0, (&raw const address).cast(), length)
+    })
+    .map(drop)
+}
+
 /// Frames that the kernel dropped for want of a free frame or of room on the receive ring.
 pub(super) fn receive_drops(socket: &OwnedFd) -> u64 {
     let [dropped, _, _, ring_full, ..] =
@@ -91,6 +143,16 @@ fn ring<T: Plain>(
 impl Socket {
     /// The first socket of a UMEM registers it; later ones name that one as `first`.
     pub fn bind(umem: &mut Umem, first: Option<&Socket>, binding: Binding) -> io::Result<Self> {
+        Self::bind_with(umem, first, binding, false)
+    }
+
+    /// With `is_multi_buffer` a packet may take several frames. The first socket decides for all.
+    pub(super) fn bind_with(
+        umem: &mut Umem,
+        first: Option<&Socket>,
+        binding: Binding,
+        is_multi_buffer: bool,
+    ) -> io::Result<Self> {
         let fd = unbound()?;
         match first {
             Some(first) => first.check_owner(umem),
@@ -107,7 +169,7 @@ impl Socket {
         let mut socket = Self::map(fd, umem, binding)?;
         // Some drivers leak buffers if the fill ring is empty at the bind.
         socket.refill(umem);
-        socket.bind_with_retries(first, binding)?;
+        socket.bind_with_retries(first, binding, is_multi_buffer)?;
         socket.tune(binding)
     }
 
@@ -191,13 +253,19 @@ impl Socket {
         Ok(socket)
     }
 
-    fn bind_with_retries(&self, first: Option<&Socket>, binding: Binding) -> io::Result<()> {
+    fn bind_with_retries(
+        &self,
+        first: Option<&Socket>,
+        binding: Binding,
+        is_multi_buffer: bool,
+    ) -> io::Result<()> {
+        let flags = libc::XDP_USE_NEED_WAKEUP | if is_multi_buffer { XDP_USE_SG } else { 0 };
         let address = libc::sockaddr_xdp {
             sxdp_family: libc::AF_XDP as u16,
             sxdp_flags: match (first, binding.force_copy) {
                 (Some(_), _) => libc::XDP_SHARED_UMEM,
-                (None, true) => libc::XDP_USE_NEED_WAKEUP | libc::XDP_COPY,
-                (None, false) => libc::XDP_USE_NEED_WAKEUP,
+                (None, true) => flags | libc::XDP_COPY,
+                (None, false) => flags,
             },
             sxdp_ifindex: binding.interface,
             sxdp_queue_id: binding.queue,
@@ -205,17 +273,13 @@ impl Socket {
         };
         let deadline = Instant::now() + BIND_TIMEOUT;
         loop {
-            let length = size_of_val(&address) as libc::socklen_t;
-            // SAFETY: the kernel reads `length` bytes of `address`.
-            match checked(unsafe {
-                libc::bind(self.fd.as_raw_fd(), (&raw const address).cast(), length)
-            }) {
+            match bind_to(&self.fd, &address) {
                 Err(error)
                     if error.raw_os_error() == Some(libc::EBUSY) && Instant::now() < deadline =>
                 {
                     std::thread::sleep(Duration::from_millis(5));
                 }
-                result => return result.map(drop),
+                result => return result,
             }
         }
     }
@@ -255,10 +319,22 @@ impl Socket {
     /// Takes one batch of frames, each with where its packet lies. With none waiting, lets the driver run.
     #[inline]
     pub fn receive(&mut self, umem: &Umem, mut take: impl FnMut(Frame, Range<usize>)) -> u32 {
+        self.receive_parts(umem, |frame, extent, _| take(frame, extent))
+    }
+
+    /// Like `receive`, and tells with each frame whether its packet goes on in the next.
+    #[inline]
+    pub(super) fn receive_parts(
+        &mut self,
+        umem: &Umem,
+        mut take: impl FnMut(Frame, Range<usize>, bool),
+    ) -> u32 {
         self.check_owner(umem);
+        let is_continued = Cell::new(false);
         let mut take = |descriptor: Descriptor| {
             let (frame, start) = umem.reclaim(descriptor.address);
-            take(frame, start..start + descriptor.length as usize);
+            is_continued.set(descriptor.options & XDP_PKT_CONTD != 0);
+            take(frame, start..start + descriptor.length as usize, is_continued.get());
         };
         if let Some(poller) = &mut self.poller {
             poller.poll();
@@ -269,7 +345,12 @@ impl Socket {
         {
             // SAFETY: no buffer is passed. A failure only means that nothing was received.
             unsafe { libc::recv(self.fd.as_raw_fd(), ptr::null_mut(), 0, libc::MSG_DONTWAIT) };
-            received = self.receive.drain(BATCH, take);
+            received = self.receive.drain(BATCH, &mut take);
+        }
+        // No packet is left half read, so a successor can go on with the ring after any batch.
+        while is_continued.get() && received < LONGEST_BATCH && self.receive.drain(1, &mut take) > 0
+        {
+            received += 1;
         }
         if let Some(poller) = &mut self.poller {
             poller.received = poller.received.saturating_add(received);
@@ -286,9 +367,33 @@ impl Socket {
     /// Queues the packet at `extent` of `frame`, after `can_queue` said yes. `flush` sends it.
     #[inline]
     pub fn queue(&mut self, frame: Frame, extent: Range<usize>) {
+        self.queue_part(frame, extent, 0);
+    }
+
+    /// Queues a copy of a packet in as many frames as it needs, or nothing if there is no room for
+    /// all. More than one needs a multi-buffer socket.
+    pub(super) fn queue_copy(&mut self, umem: &mut Umem, packet: &[u8]) -> bool {
+        let parts = packet.chunks(umem.frame_size());
+        let count = parts.len();
+        if self.in_flight as usize + count > self.ring_size as usize
+            || umem.free_frames() < count
+            || !self.transmit.has_room_for(count as u32)
+        {
+            return false;
+        }
+        for (part, number) in parts.zip(1..) {
+            let Some(frame) = umem.take() else { return false };
+            umem.bytes(&frame)[..part.len()].copy_from_slice(part);
+            self.queue_part(frame, 0..part.len(), if number < count { XDP_PKT_CONTD } else { 0 });
+        }
+        true
+    }
+
+    #[inline]
+    fn queue_part(&mut self, frame: Frame, extent: Range<usize>, options: u32) {
         let address = self.frames.surrender(frame, &extent);
         let queued =
-            self.transmit.push(Descriptor { address, length: extent.len() as u32, options: 0 });
+            self.transmit.push(Descriptor { address, length: extent.len() as u32, options });
         self.in_flight += u32::from(queued);
     }
 

@@ -9,9 +9,9 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 use tidegate_shared::{Pinhole, Realm};
 
 use super::attachment::{Attachment, MAX_QUEUES};
-use super::bpf::{Hook, Map, PrefixSet, Program, Words};
+use super::bpf::{Map, PerCpuCounters, PrefixSet, Program, Words};
 use super::checks::NEED_PRIVILEGE;
-use super::program::{self, IN_RANGE, Maps, OPEN, PORTS_PER_WORD, WORDS_PER_ADDRESS};
+use super::program::{self, Counters, IN_RANGE, Maps, OPEN, PORTS_PER_WORD, WORDS_PER_ADDRESS};
 use crate::host::Link;
 use crate::{InheritedFds, StartError};
 
@@ -19,6 +19,7 @@ pub(super) struct Steering {
     addresses: Vec<IpAddr>,
     /// What the program's map of ports holds.
     ports: Words,
+    counters: Counters,
     later_fragments: Map,
 }
 
@@ -72,23 +73,29 @@ impl Steering {
             let maps = Maps {
                 ports: map,
                 sockets: Map::sockets(MAX_QUEUES)?,
+                longest_packet: Map::array(1)?,
+                counters: Counters {
+                    redirected: PerCpuCounters::new(MAX_QUEUES)?,
+                    without_socket: Map::array(1)?,
+                    oversize: Map::array(1)?,
+                },
                 later_fragments: Map::array(1)?,
             };
             let program =
-                Program::load(&program::assemble(&addresses, &tagged, &maps, own), Hook::Native)?;
+                Program::load_multi_buffer(&program::assemble(&addresses, &tagged, &maps, own))?;
             Ok((maps, words, program))
         };
         let (maps, ports, program) = load().map_err(|error| {
             StartError::new(format!("cannot load the XDP program: {error}"), NEED_PRIVILEGE)
         })?;
 
-        let Maps { sockets, later_fragments, .. } = maps;
-        let mut attachment = Attachment::new(name, program, sockets);
+        let Maps { sockets, longest_packet, counters, later_fragments, .. } = maps;
+        let mut attachment = Attachment::new(name, program, sockets, longest_packet);
         match inherited {
             Some(inherited) => attachment.inherit(link, inherited)?,
             None => attachment.attach(link)?,
         }
-        Ok((Self { addresses, ports, later_fragments }, attachment))
+        Ok((Self { addresses, ports, counters, later_fragments }, attachment))
     }
 
     pub(super) fn set_open(&mut self, pinhole: Pinhole, open: bool) {
@@ -97,6 +104,21 @@ impl Steering {
             let others = self.ports[word].load(Relaxed) & !(OPEN << shift);
             self.ports[word].store(others | if open { OPEN << shift } else { 0 }, Release);
         }
+    }
+
+    /// The frames that the program has handed to the socket of a queue.
+    pub(super) fn redirected(&self, queue: u32) -> Option<u64> {
+        self.counters.redirected.get(queue).ok()
+    }
+
+    /// The frames that the program has dropped because their queue had no socket.
+    pub(super) fn without_socket(&self) -> u64 {
+        self.counters.without_socket.get(0).unwrap_or(0)
+    }
+
+    /// The frames that the program has dropped because they were too long for the sockets.
+    pub(super) fn oversize(&self) -> u64 {
+        self.counters.oversize.get(0).unwrap_or(0)
     }
 
     pub(super) fn is_open(&self, pinhole: Pinhole) -> bool {

@@ -139,6 +139,14 @@ impl Umem {
         self.free.push(frame);
     }
 
+    pub(super) fn free_frames(&self) -> usize {
+        self.free.len()
+    }
+
+    pub(super) fn frame_size(&self) -> usize {
+        self.range.frame_size as usize
+    }
+
     /// Frames that are not on the free list.
     pub fn in_use(&self) -> usize {
         self.memory.len() / self.range.frame_size as usize - self.free.len()

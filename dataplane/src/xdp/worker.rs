@@ -15,7 +15,6 @@ use super::load::Load;
 use super::ring_state::RingState;
 use super::rings::Rings;
 use super::socket::Socket;
-use crate::packet::Extent;
 use crate::worker::{Worker, WorkerContext};
 
 /// Empty turns before a worker may sleep. They bridge the gaps of a busy link.
@@ -107,16 +106,14 @@ impl Worker for XdpWorker {
         };
         let mut was_busy = false;
         for index in 0..rings.sockets.len() {
-            let received = rings.sockets[index].receive(&rings.umem, |frame, extent| {
-                rings.burst.push((Some(frame), Extent { start: extent.start, end: extent.end }));
-            });
+            rings.receive(index, context.pipeline.counters());
             let is_due = || {
                 context
                     .pipeline
                     .next_due()
                     .is_some_and(|due| due <= context.origin.elapsed().into())
             };
-            if received > 0 || is_due() {
+            if !rings.burst.is_empty() || is_due() {
                 was_busy = true;
                 if let Some(turns) = &mut self.idle_turns {
                     *turns = 0;

@@ -6,6 +6,7 @@ mod bed;
 mod continuity;
 mod drivers;
 mod image;
+mod jumbo;
 mod machine;
 mod stacked;
 
@@ -30,6 +31,7 @@ fn run_cases(kernel: &str) {
         drivers::a_driver_that_refuses_native_xdp_gets_generic,
         drivers::a_tagged_realm_passes_the_vlan_filter_of_igb,
         drivers::large_nic_rings_leave_frames_for_sending,
+        jumbo::calls_carry_jumbo_packets,
         continuity::calls_survive_a_crash,
         continuity::upgrades_lose_no_packet_and_no_frame,
     ];

@@ -88,7 +88,7 @@ fn the_example_of_h248_76_filters_an_interface_and_is_edited_under_traffic() {
     }
 }
 
-fn transit(mode: &str, setup: Setup) -> Rig {
+pub(super) fn transit(mode: &str, setup: Setup) -> Rig {
     let tables = ["g0", "g1"]
         .map(|name| format!("[[interface]]\nname = \"{name}\"\ntransit = \"{mode}\"\n"))
         .concat();
@@ -104,7 +104,7 @@ fn transit(mode: &str, setup: Setup) -> Rig {
     rig
 }
 
-fn gate(rig: &mut Rig, control: &str) -> ContextId {
+pub(super) fn gate(rig: &mut Rig, control: &str) -> ContextId {
     context(
         rig,
         &format!(

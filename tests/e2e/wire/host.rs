@@ -7,6 +7,7 @@ use std::process::Command;
 
 use tidegate_lab::{Border, Process};
 
+use super::deafness::hold_queue;
 use crate::support::binary;
 use crate::support::rig::*;
 
@@ -75,11 +76,8 @@ fn an_unfit_interface_gets_its_cause_and_its_cure() {
         refusal(&border, Setup { workers: 2, ..AF_XDP }).contains("run `ethtool -L g0 combined 2`")
     );
 
-    border.gateway.command("ip link set g1 mtu 9000").unwrap();
-    assert!(refusal(&border, AF_XDP).contains("the MTU of g1 is 9000"));
-    border.gateway.command("ip link set g1 mtu 1500").unwrap();
-    border.sides[1].command("ip link set b0 mtu 9000").unwrap();
-    assert!(refusal(&border, AF_XDP).contains("lower the MTU at both ends"));
+    let _other_program = hold_queue(&border, "g1", 0);
+    assert!(refusal(&border, AF_XDP).contains("g1 is busy: another AF_XDP socket holds queue 0"));
     assert!(!border.gateway.command("ip link").unwrap().contains("xdp"));
 }
 
@@ -87,12 +85,12 @@ fn an_unfit_interface_gets_its_cause_and_its_cure() {
 #[ignore = "needs root and iproute2"]
 fn auto_steps_down_when_af_xdp_fails_only_as_it_starts() {
     let border = Border::new(1).unwrap();
-    // Only veth's driver knows that its peer's MTU rules XDP out.
-    border.sides[1].command("ip link set b0 mtu 9000").unwrap();
+    // Only a bind shows that a queue is taken.
+    let _other_program = hold_queue(&border, "g1", 0);
     let mut rig = Setup { backend: "auto", ..AF_XDP }.start_on(border);
     let log = rig.gateway.log();
     assert!(log.contains("back end: io-uring, because"), "{log}");
-    assert!(log.contains("af-xdp would be faster; lower the MTU at both ends"), "{log}");
+    assert!(log.contains("af-xdp would be faster; stop the other gateway"), "{log}");
     assert!(!rig.border.gateway.command("ip link").unwrap().contains("xdp"));
     rig.call([false, true]);
 }

@@ -5,13 +5,14 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::Signal;
 use rustix::time::ClockId;
 use tidegate_dataplane::internal::{Availability, start_standby};
+use tidegate_dataplane::toolkit::{Assembler, Hook, Program, Register};
 use tidegate_dataplane::{BackendChoice, Settings, start};
 use tidegate_h248::ast::Verb;
 use tidegate_lab::{Border, Controller, Phone, Process, Tap, rtp};
 use tidegate_shared::{MediaPlane, Pinhole, PlaneEvent, Vlan};
 
 use super::plane::*;
-use crate::support::rig::{AF_XDP, IO_URING, Rig, SOCKETS, connect};
+use crate::support::rig::{AF_XDP, IO_URING, Rig, SOCKETS, Setup, connect};
 use crate::support::{binary, cores};
 
 /// The last byte of the MAC of an interface that was made again.
@@ -262,20 +263,27 @@ fn a_gateway_without_root_takes_up_interfaces_before_and_after_upgrades() {
 #[test]
 #[ignore = "needs root and iproute2"]
 fn a_failure_to_take_up_an_interface_is_logged_once_and_retried() {
-    let mut rig = AF_XDP.start();
+    let mut rig = Setup { port: 2944, ..AF_XDP }.start();
     let (call, phones) = rig.call([false; 2]);
     delete(&rig.border, 1);
     rig.gateway.signal(Signal::SIGSTOP).unwrap();
     make_again(&rig.border, 1, 1);
-    // The far end's MTU is too large for XDP, and its change is not announced on this side.
-    rig.border.sides[1].command("ip link set b0 mtu 9000").unwrap();
+    // The end of another program is not announced.
+    let mut passes_all = Assembler::default();
+    passes_all.set(Register::R0, 2).exit();
+    let program = Program::load(&passes_all.finish(), Hook::Native).unwrap();
+    let index = rig.border.gateway.index("g1").unwrap();
+    let other_program = rig.border.gateway.run(|| program.attach(index, Hook::Native)).unwrap();
     rig.gateway.signal(Signal::SIGCONT).unwrap();
     let said = rig.gateway.wait_for_log("cannot take up g1", 0).unwrap();
-    assert!(said.contains("lower the MTU at both ends"), "{said}");
+    assert!(said.contains("another XDP program is attached"), "{said}");
     rig.gateway.wait_for_log("g1 still cannot be taken up", 1).unwrap();
+    let problems = rig.json("status")["problems"].to_string();
+    assert!(problems.contains("realm core misses packets: g1 cannot be taken up"), "{problems}");
 
-    rig.border.sides[1].command("ip link set b0 mtu 1500").unwrap();
+    drop(other_program);
     rig.gateway.wait_for_log("was taken up again", 0).unwrap();
     connect(&phones[0], call.locals[0], &phones[1]);
     assert_eq!(rig.gateway.log().matches("cannot take up").count(), 1);
+    assert_eq!(rig.json("status")["counters"]["deaf_interfaces"], 0);
 }

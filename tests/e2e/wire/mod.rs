@@ -3,12 +3,14 @@
 mod addresses;
 mod border;
 mod calls;
+mod deafness;
 mod driver;
 mod firewall;
 mod frames;
 mod host;
 mod interfaces;
 mod ipsec;
+mod jumbo;
 mod next_hops;
 mod plane;
 mod remote;

@@ -58,6 +58,7 @@ const GATEWAY_METRICS: &[Plain] = &[
     plain(Counter::RsvpSent, "rsvp_sent_total", "RSVP messages sent"),
     plain(Counter::StoreFailing, "store_failing", "1 while the state cannot be written to the disk"),
     plain(Counter::StoreStalled, "store_stalled", "1 while a write to the store has taken over 2 s"),
+    plain(Counter::DeafInterfaces, "interfaces_deaf", "Interfaces whose frames do not reach the workers, on all queues or on some"),
     plain(Counter::AddressesMissing, "addresses_missing", "Addresses of realms that the host does not have"),
     plain(Counter::StoreUnprotected, "store_unprotected", "1 while Redis is configured and does not have the state"),
 ];

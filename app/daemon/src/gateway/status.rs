@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use tidegate_admin::api::{Counter, Counters, GatewayLatencies, Role, Status, Worker};
 use tidegate_config::GatewayConfig;
-use tidegate_dataplane::internal::{Availability, Routing};
+use tidegate_dataplane::internal::{Availability, Routing, deafness};
 use tidegate_gateway::internal::StandbyRole;
 
 use super::GatewayLoop;
@@ -31,11 +31,13 @@ impl GatewayLoop {
         let is_unprotected =
             self.store_writer.as_ref().and_then(StoreWriter::is_protected) == Some(false);
         let missing = self.plane.missing_addresses();
+        let deaf_interfaces = deafness(&self.plane);
 
         let mut problems = Vec::new();
         if stalled_workers > 0 {
             problems.push(WORKER_STALLED.into());
         }
+        problems.extend(deaf_interfaces.iter().cloned());
         problems.extend(self.batches.failure().map(String::from));
         problems.extend(self.plane.transit_problem());
         if is_store_stalled {
@@ -55,6 +57,7 @@ impl GatewayLoop {
         let packets = self.plane.counts();
         let mut counters = Counters::of_gateway(&self.gateway, &packets);
         counters.set(Counter::StalledWorkers, stalled_workers as u64);
+        counters.set(Counter::DeafInterfaces, deaf_interfaces.len() as u64);
         counters.set(Counter::StoreFailing, self.batches.failure().is_some().into());
         counters.set(Counter::StoreStalled, is_store_stalled.into());
         counters.set(Counter::AddressesMissing, missing.len() as u64);
@@ -93,7 +96,10 @@ impl GatewayLoop {
         if self.plane.stalled_workers() > 0 {
             problems.push(WORKER_STALLED.into());
         }
+        let deaf_interfaces = deafness(&self.plane);
         let mut counters = Counters::default();
+        counters.set(Counter::DeafInterfaces, deaf_interfaces.len() as u64);
+        problems.extend(deaf_interfaces);
         counters.set(Counter::StandbyContexts, self.gateway.contexts() as u64);
         counters.set(Counter::StandbyBacklog, pair.backlog as u64);
         Status::of_this_process(Role::Standby, problems, counters)

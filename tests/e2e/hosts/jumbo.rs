@@ -1,0 +1,87 @@
+//! An MTU of 9001, as on AWS, with multi-buffer sockets and on kernels that have none.
+
+use std::time::Duration;
+
+use tidegate_lab::{Call, Phone, wait_for};
+
+use super::bed::{Bed, assert_says, converse};
+use crate::support::rig::hear;
+
+/// Sets the MTU of everything between the phones and the gateway's cards.
+fn set_mtu_around(bed: &mut Bed, mtu: u32) {
+    bed.machine.run(&format!(
+        "for port in uplink port0 port2; do ip -n switch link set $port mtu {mtu}; done"
+    ));
+    for tap in ["a0", "b0"] {
+        bed.machine.outside.command(&format!("ip link set {tap} mtu {mtu}")).unwrap();
+    }
+}
+
+fn assert_carries_jumbo_packets(call: &Call, phones: &[Phone; 2]) {
+    for (from, to) in [(0, 1), (1, 0)] {
+        for length in [1473, 3400, 3600, 3798, 3799, 4100, 8953] {
+            let payload = Vec::from_iter((0..length).map(|at| (at % 251) as u8));
+            phones[from].send(call.locals[from], &payload).unwrap();
+            assert!(hear(&phones[to]).payload == payload, "{length} bytes from side {from}");
+        }
+    }
+}
+
+/// How many datagrams the phones' kernel has had to reassemble.
+fn reassembled(bed: &Bed) -> u64 {
+    let counts = bed.machine.outside.command("nstat -asz IpReasmOKs Ip6ReasmOKs").unwrap();
+    counts.lines().filter_map(|line| line.split_whitespace().nth(1)?.parse::<u64>().ok()).sum()
+}
+
+fn start_at_9001(bed: &mut Bed) {
+    bed.machine.run(
+        "for card in virt core; do ip link set $card mtu 9001; done
+        ip -n switch link set port2 master fabric up",
+    );
+    bed.address("virt");
+    bed.configure("virt", "", "");
+    let (is_ok, report) = bed.check();
+    assert!(is_ok, "{report}");
+    let has_multi_buffer = bed.version >= [6, 6];
+    assert_says(&report, if has_multi_buffer { "multi-buffer" } else { "take the slow path" });
+    bed.start();
+    // igb has no native XDP at this MTU, and virtio-net has with multi-buffer.
+    assert_says(&bed.log(), "core queue 0: generic XDP, copy mode");
+    if has_multi_buffer {
+        assert_says(&bed.log(), "virt queue 0: native XDP, copy mode, multi-buffer");
+    }
+    let before = reassembled(bed);
+    for ipv6 in [false, true] {
+        let (call, phones) = bed.call(ipv6);
+        assert_carries_jumbo_packets(&call, &phones);
+    }
+    assert_eq!(reassembled(bed), before);
+    bed.stop();
+}
+
+/// igb keeps its MTU and its native XDP, so the packets leave by it in fragments.
+fn raise_to_9001(bed: &mut Bed) {
+    bed.machine.run("for card in virt core; do ip link set $card mtu 1500; done");
+    bed.configure("virt", "", "");
+    bed.start();
+    let (call, phones) = bed.call(false);
+    // Before multi-buffer, virtio-net refuses a large MTU while it has a program.
+    if bed.version >= [6, 6] {
+        bed.machine.run("ip link set virt mtu 9001");
+        bed.wait_for_log("virt has new sockets");
+        converse(&call, &phones);
+        let is_relayed = || {
+            phones[0].send(call.locals[0], &[7; 8900])?;
+            Ok(phones[1].hear(Duration::from_secs(1))?)
+        };
+        assert!(wait_for("a jumbo packet", is_relayed).unwrap().payload == [7; 8900]);
+    }
+    bed.stop();
+}
+
+pub(super) fn calls_carry_jumbo_packets(bed: &mut Bed) {
+    set_mtu_around(bed, 9001);
+    start_at_9001(bed);
+    raise_to_9001(bed);
+    set_mtu_around(bed, 1500);
+}
