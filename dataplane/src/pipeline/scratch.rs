@@ -19,7 +19,7 @@ use crate::packet::{Extent, Framing, PacketBuffer, PacketMeta};
 const HEADROOM: usize = 64;
 const UDP_HEADER: usize = 8;
 /// The longest payload that a back end receives.
-const LONGEST_PAYLOAD: usize = 9216 + 128;
+const LONGEST_PAYLOAD: usize = 16 << 10;
 
 pub(super) struct ScratchPacket {
     bytes: Box<[u8]>,

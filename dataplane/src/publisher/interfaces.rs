@@ -75,9 +75,10 @@ impl Interfaces {
         self.all.get(usize::from(id)).is_some_and(|one| one.presence != Presence::InUse)
     }
 
-    /// The name of such an interface, if there is one.
+    /// The name of such an interface, or of one that is getting new sockets, if there is one.
     pub(super) fn any_lost(&self) -> Option<&str> {
-        self.all.iter().find(|one| one.presence != Presence::InUse).map(|one| &*one.link.name)
+        let id = self.attempt.or_else(|| self.ids().find(|&id| self.is_lost(id)))?;
+        Some(&self.all[usize::from(id)].link.name)
     }
 
     /// Why the workers miss frames of an interface that the host has, if they do.

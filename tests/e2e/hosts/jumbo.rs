@@ -1,10 +1,12 @@
-//! An MTU of 9001, as on AWS, with multi-buffer sockets and on kernels that have none.
+//! An MTU of 9001, as on AWS, with multi-buffer sockets and on kernels that have none. Also sockets
+//! that no longer serve their interface.
 
 use std::time::Duration;
 
 use tidegate_lab::{Call, Phone, wait_for};
 
 use super::bed::{Bed, assert_says, converse};
+use super::drivers::{igb_mode, use_igb};
 use crate::support::rig::hear;
 
 /// Sets the MTU of everything between the phones and the gateway's cards.
@@ -76,6 +78,47 @@ fn raise_to_9001(bed: &mut Bed) {
         };
         assert!(wait_for("a jumbo packet", is_relayed).unwrap().payload == [7; 8900]);
     }
+    bed.stop();
+}
+
+pub(super) fn igb_gets_new_sockets_for_more_queues(bed: &mut Bed) {
+    bed.machine.run("ethtool -L eth0 combined 1");
+    use_igb(bed);
+    bed.configure("eth0", "", "ring_size = 256");
+    bed.start();
+    let (call, phones) = bed.call(false);
+    bed.machine.run("ethtool -L eth0 combined 2");
+    bed.wait_for_log("eth0 has new sockets");
+    assert_says(&bed.log(), &format!("eth0 queue 1: {}", igb_mode(bed)));
+    converse(&call, &phones);
+    // Several, so that they reach both queues.
+    (0..4).for_each(|_| drop(bed.call(false)));
+    bed.stop();
+}
+
+/// The release attaches natively to a bond, and its successor inherits that.
+pub(super) fn an_upgrade_of_a_deaf_release_on_a_bond_shows_the_deafness(bed: &mut Bed) {
+    if !bed.machine.try_run("[ -e /bin/released ]").0 {
+        return eprintln!("skipped, because TIDEGATE_RELEASED is not set");
+    }
+    bed.machine.run(
+        "ip -n switch link set port0 master fabric up
+        ip link add bond0 type bond miimon 100 mode active-backup; ip link set eth0 master bond0",
+    );
+    bed.address("bond0");
+    bed.configure("bond0", "", "ring_size = 64");
+    bed.start_with("released run");
+    bed.spawn("tidegate run --take-over");
+    bed.wait_for_log("has taken over");
+    let phone = bed.phone(0, false);
+    let is_reported = || {
+        phone.send(([192, 0, 2, 1], 10_000).into(), b"media")?;
+        std::thread::sleep(Duration::from_millis(20));
+        Ok(bed.log().contains("the kernel discards frames of bond0").then_some(()))
+    };
+    wait_for("the alarm", is_reported).unwrap();
+    let (_, status) = bed.machine.try_run("tidegate status --config /tmp/config");
+    assert_says(&status, "realm access misses packets");
     bed.stop();
 }
 

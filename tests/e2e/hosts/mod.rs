@@ -31,6 +31,8 @@ fn run_cases(kernel: &str) {
         drivers::a_driver_that_refuses_native_xdp_gets_generic,
         drivers::a_tagged_realm_passes_the_vlan_filter_of_igb,
         drivers::large_nic_rings_leave_frames_for_sending,
+        jumbo::igb_gets_new_sockets_for_more_queues,
+        jumbo::an_upgrade_of_a_deaf_release_on_a_bond_shows_the_deafness,
         jumbo::calls_carry_jumbo_packets,
         continuity::calls_survive_a_crash,
         continuity::upgrades_lose_no_packet_and_no_frame,

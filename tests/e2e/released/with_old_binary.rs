@@ -3,6 +3,7 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
 use tidegate_h248::ast::Verb;
@@ -74,6 +75,24 @@ fn an_upgrade_on_io_uring_loses_no_packet() {
 #[ignore = "needs root and the released binary"]
 fn an_upgrade_on_af_xdp_loses_no_packet_and_no_frame() {
     upgrade_under_media(AF_XDP);
+}
+
+#[test]
+#[ignore = "needs root and the released binary"]
+fn going_back_to_the_release_and_forward_again_on_af_xdp_raises_no_alarm() {
+    let deployment = Deployment::in_namespaces(AF_XDP);
+    let [mut gateway, _controller] = deployment.start(binary(), &old_binary());
+    let calls = deployment.place_calls(&mut deployment.signalling(), "standing");
+    for successor in [&old_binary(), binary()] {
+        let new = deployment.start_gateway(successor, &["--take-over"]);
+        talk_until(&calls, "the successor", || new.log().contains("has taken over"));
+        assert!(std::mem::replace(&mut gateway, new).wait().unwrap().success());
+    }
+    // Loss is counted within three looks, which are half a second apart.
+    let began = Instant::now();
+    talk_until(&calls, "several looks", || began.elapsed() > Duration::from_secs(2));
+    let counters = &deployment.get(deployment.gateway, "/status")["counters"];
+    assert_eq!([&counters["rx_lost"], &counters["deaf_interfaces"]], [0, 0]);
 }
 
 /// Calls are placed and carry media, and they outlive a kill of either process.

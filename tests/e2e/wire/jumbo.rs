@@ -81,7 +81,7 @@ fn jumbo_packets_of_calls_leave_whole_or_in_fragments_as_the_next_link_allows() 
 #[test]
 #[ignore = "needs root, iproute2 and Linux 6.6"]
 fn a_backlog_of_long_and_short_packets_keeps_its_order_and_a_third_party_gets_copies() {
-    let mut rig = AF_XDP.start_on(border(1, [9001; 2]));
+    let mut rig = AF_XDP.start_on(border(1, [16_110; 2]));
     let (call, [caller, callee]) = rig.call([false; 2]);
     let listener = rig.phone(1, false, 0);
     let stream =
@@ -104,6 +104,13 @@ fn a_backlog_of_long_and_short_packets_keeps_its_order_and_a_third_party_gets_co
         lengths
             .iter()
             .for_each(|&length| assert!(hear(phone).payload == payload(length), "{length}"));
+    }
+
+    let (longest, mut heard) = (payload(16_110 - 28), vec![0; 20_000]);
+    caller.send(call.locals[0], &longest).unwrap();
+    for phone in [&callee, &listener] {
+        let length = phone.socket.recv(&mut heard).unwrap();
+        assert!(heard[..length] == longest, "{length}");
     }
     rig.stop().unwrap();
 }
