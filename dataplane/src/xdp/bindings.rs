@@ -217,8 +217,8 @@ impl Bindings {
         redirected: impl Fn(u32) -> Option<u64>,
     ) -> Vec<(u32, Finding)> {
         let sockets = self.workers.iter_mut().flat_map(|worker| &mut worker.sockets);
-        let look = |Bound { queue, fd, intake, tally, .. }: &mut Bound| {
-            (queue.id, tally.look(intake, socket::receive_drops(fd), || redirected(queue.id)))
+        let look = |Bound { queue, fd, counts, tally, .. }: &mut Bound| {
+            (queue.id, tally.look(counts, socket::receive_drops(fd), || redirected(queue.id)))
         };
         sockets.filter(|one| one.queue.interface == interface).map(look).collect()
     }

@@ -13,6 +13,7 @@ use super::frame_format::FrameFormat;
 use super::socket;
 use crate::error::no_netlink;
 use crate::host::{Link, Netlink, ethtool};
+use crate::packet::LONGEST_PAYLOAD;
 use crate::sys::ethtool::Feature;
 use crate::{Settings, StartError};
 
@@ -85,6 +86,7 @@ pub(super) fn long_packets(
     let format = FrameFormat::for_links([link]);
     let most = Some(format.largest_mtu()).filter(|most| most < mtu)?;
     let fate = match (traffic.has_transit, traffic.has_tagged_realm) {
+        _ if most as usize > LONGEST_PAYLOAD => "are dropped as `oversize`",
         (false, false) => "take the slow path through the kernel",
         (true, false) => "are dropped as `oversize` if they are transit",
         (false, true) => "are dropped as `oversize` if they are for a tagged realm",

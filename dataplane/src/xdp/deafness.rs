@@ -18,13 +18,13 @@ const LOOKS_TO_FORGET: u32 = 20;
 /// What a worker has taken from one socket. Only that worker writes it.
 #[derive(Default)]
 #[repr(align(128))]
-pub(super) struct Intake {
+pub(super) struct ReceiveCounts {
     packets: AtomicU64,
     /// How often it has left the receive ring empty.
     times_emptied: AtomicU64,
 }
 
-impl Intake {
+impl ReceiveCounts {
     #[inline]
     pub(super) fn add(&self, packets: usize, has_emptied: bool) {
         self.packets.store(self.packets.load(Relaxed) + packets as u64, Relaxed);
@@ -59,12 +59,12 @@ impl Tally {
     /// queue, which must come after the socket's, so that no frame is in those alone.
     pub(super) fn look(
         &mut self,
-        intake: &Intake,
+        counts: &ReceiveCounts,
         dropped: u64,
         redirected: impl FnOnce() -> Option<u64>,
     ) -> Finding {
-        let times_emptied = intake.times_emptied.load(Acquire);
-        let packets = intake.packets.load(Relaxed);
+        let times_emptied = counts.times_emptied.load(Acquire);
+        let packets = counts.packets.load(Relaxed);
         let Some(redirected) = redirected() else { return Finding::default() };
         let lead_over = |redirected| (packets + dropped).wrapping_sub(redirected) as i64;
         let lead = self.lead.unwrap_or(i64::MIN).max(lead_over(redirected));
@@ -82,7 +82,7 @@ impl Tally {
             }
             None => {}
         }
-        self.earlier = Some((redirected, intake.times_emptied.load(Acquire)));
+        self.earlier = Some((redirected, counts.times_emptied.load(Acquire)));
         Finding { lost: self.lost - lost_before, has_received }
     }
 }
@@ -172,7 +172,7 @@ mod tests {
     #[derive(Default)]
     struct Queue {
         tally: Tally,
-        intake: Intake,
+        counts: ReceiveCounts,
         redirected: u64,
         dropped: u64,
     }
@@ -181,9 +181,9 @@ mod tests {
         /// The loss that a look finds after so many more frames.
         fn look(&mut self, redirected: u64, received: usize, keeps_up: bool) -> u64 {
             self.redirected += redirected;
-            self.intake.add(received, keeps_up);
-            self.intake.add(0, keeps_up);
-            self.tally.look(&self.intake, self.dropped, || Some(self.redirected)).lost
+            self.counts.add(received, keeps_up);
+            self.counts.add(0, keeps_up);
+            self.tally.look(&self.counts, self.dropped, || Some(self.redirected)).lost
         }
     }
 

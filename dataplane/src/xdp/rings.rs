@@ -9,7 +9,7 @@ use std::sync::Arc;
 use tidegate_shared::DropCause;
 
 use super::checks::{NEED_PRIVILEGE, busy};
-use super::deafness::{Intake, Tally};
+use super::deafness::{ReceiveCounts, Tally};
 use super::frame_format::FrameFormat;
 use super::gather::Gatherer;
 use super::packet_socket::PacketSocket;
@@ -85,7 +85,7 @@ pub(super) struct Bound {
     pub(super) zero_copy: bool,
     /// Why it is not busy-polled.
     pub(super) polling_error: Option<String>,
-    pub(super) intake: Arc<Intake>,
+    pub(super) counts: Arc<ReceiveCounts>,
     pub(super) tally: Tally,
 }
 
@@ -184,8 +184,8 @@ impl<'l> Binder<'l> {
         } else if zero_copy {
             socket.limit_receive_frames(self.layout.receive_frames());
         }
-        let (intake, tally) = Default::default();
-        let bound = Bound { queue: queue.clone(), fd, zero_copy, polling_error, intake, tally };
+        let (counts, tally) = Default::default();
+        let bound = Bound { queue: queue.clone(), fd, zero_copy, polling_error, counts, tally };
         self.sockets.push((socket, bound));
         Ok(())
     }
@@ -201,7 +201,7 @@ impl<'l> Binder<'l> {
         let rings = Rings {
             sockets,
             interfaces,
-            intakes: bound.iter().map(|bound| bound.intake.clone()).collect(),
+            receive_counts: bound.iter().map(|bound| bound.counts.clone()).collect(),
             senders,
             burst: Vec::with_capacity(LONGEST_BATCH as usize),
             umem: self.umem,
@@ -251,7 +251,7 @@ pub(super) struct Rings {
     /// For each socket, its interface.
     pub(super) interfaces: Vec<u16>,
     /// For each socket, what the worker has taken from it.
-    intakes: Vec<Arc<Intake>>,
+    receive_counts: Vec<Arc<ReceiveCounts>>,
     /// For each interface, the socket that sends on it.
     senders: Vec<usize>,
     /// The burst in hand. A frame is `None` once it is on a transmit ring, and for a packet that
@@ -301,7 +301,7 @@ impl Rings {
                 dropped += 1;
             });
         }
-        self.intakes[position].add(burst.len() + dropped, frames < BATCH);
+        self.receive_counts[position].add(burst.len() + dropped, frames < BATCH);
     }
 
     /// Sends a packet of the burst that could not go out in a frame of its own.
@@ -424,7 +424,7 @@ mod tests {
         let mut rings = Rings {
             sockets: vec![],
             interfaces: vec![],
-            intakes: vec![],
+            receive_counts: vec![],
             senders: vec![],
             burst,
             umem,

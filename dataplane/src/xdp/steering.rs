@@ -20,7 +20,7 @@ pub(super) struct Steering {
     /// What the program's map of ports holds.
     ports: Words,
     counters: Counters,
-    later_fragments: Map,
+    ports_map: Map,
 }
 
 /// The element for a port of the address at `position`, and the shift of the port's two bits.
@@ -79,7 +79,6 @@ impl Steering {
                     without_socket: Map::array(1)?,
                     oversize: Map::array(1)?,
                 },
-                later_fragments: Map::array(1)?,
             };
             let program =
                 Program::load_multi_buffer(&program::assemble(&addresses, &tagged, &maps, own))?;
@@ -89,13 +88,13 @@ impl Steering {
             StartError::new(format!("cannot load the XDP program: {error}"), NEED_PRIVILEGE)
         })?;
 
-        let Maps { sockets, longest_packet, counters, later_fragments, .. } = maps;
+        let Maps { sockets, longest_packet, counters, ports: ports_map } = maps;
         let mut attachment = Attachment::new(name, program, sockets, longest_packet);
         match inherited {
             Some(inherited) => attachment.inherit(link, inherited)?,
             None => attachment.attach(link)?,
         }
-        Ok((Self { addresses, ports, counters, later_fragments }, attachment))
+        Ok((Self { addresses, ports, counters, ports_map }, attachment))
     }
 
     pub(super) fn set_open(&mut self, pinhole: Pinhole, open: bool) {
@@ -128,7 +127,8 @@ impl Steering {
         })
     }
 
-    pub(super) fn later_fragments(&self) -> u64 {
-        self.later_fragments.get(0).unwrap_or(0)
+    /// The untagged addresses, and the map that has their ports in the same order.
+    pub(super) fn ports(&self) -> (&[IpAddr], &Map) {
+        (&self.addresses, &self.ports_map)
     }
 }

@@ -61,6 +61,28 @@ fn start_at_9001(bed: &mut Bed) {
     bed.stop();
 }
 
+/// Before multi-buffer there is no way for them, so they must be counted and warned of.
+fn send_transit_at_9001(bed: &mut Bed) {
+    bed.configure("virt", "[[interface]]\nname = \"virt\"\ntransit = \"dynamic\"", "");
+    let has_multi_buffer = bed.version >= [6, 6];
+    let warning = "are dropped as `oversize` if they are transit";
+    assert_eq!(bed.check().1.contains(warning), !has_multi_buffer);
+    bed.start();
+    assert_eq!(bed.log().contains(warning), !has_multi_buffer);
+    let route = "203.0.113.200 via 192.0.2.1";
+    bed.machine.outside.command(&format!("ip route add {route}")).unwrap();
+    bed.phone(0, false).send(([203, 0, 113, 200], 5004).into(), &[7; 8000]).unwrap();
+    let counter = if has_multi_buffer { "no_gate" } else { "oversize" };
+    let is_counted = || {
+        let status = bed.machine.run("tidegate status --json --config /tmp/config");
+        let status: serde_json::Value = serde_json::from_str(&status)?;
+        Ok((status["counters"][counter] == 1).then_some(()))
+    };
+    wait_for(counter, is_counted).unwrap();
+    bed.machine.outside.command(&format!("ip route del {route}")).unwrap();
+    bed.stop();
+}
+
 /// igb keeps its MTU and its native XDP, so the packets leave by it in fragments.
 fn raise_to_9001(bed: &mut Bed) {
     bed.machine.run("for card in virt core; do ip link set $card mtu 1500; done");
@@ -125,6 +147,7 @@ pub(super) fn an_upgrade_of_a_deaf_release_on_a_bond_shows_the_deafness(bed: &mu
 pub(super) fn calls_carry_jumbo_packets(bed: &mut Bed) {
     set_mtu_around(bed, 9001);
     start_at_9001(bed);
+    send_transit_at_9001(bed);
     raise_to_9001(bed);
     set_mtu_around(bed, 1500);
 }

@@ -10,6 +10,7 @@ use tidegate_dataplane::{BackendChoice, InheritedFds, Settings, start, take_over
 use tidegate_lab::{Border, Phone, rtp, wait_for};
 use tidegate_shared::{DropCause, PlaneEvent};
 
+use super::driver::freeze;
 use super::plane::*;
 use crate::support::rig::{AF_XDP, Rig, Setup, connect};
 
@@ -90,7 +91,7 @@ fn a_queue_that_cannot_be_taken_up_makes_the_gateway_unhealthy_until_it_can() {
     set_channels(&border, 1);
     let mut rig = Setup { port: 2944, ..AF_XDP }.start_on(border);
     let ((call, phones), callers) = (rig.call([false; 2]), many_callers(&rig.border));
-    rig.gateway.signal(Signal::SIGSTOP).unwrap();
+    freeze(&rig);
     set_channels(&rig.border, 2);
     let other_program = hold_queue(&rig.border, "g0", 1);
     rig.gateway.signal(Signal::SIGCONT).unwrap();
@@ -161,7 +162,7 @@ fn overload_and_a_frozen_process_raise_no_alarm() {
     let (call, [caller, _]) = rig.call([false; 2]);
     let (began, lost_at_start) = (Instant::now(), rig.counter("rx_lost"));
     while began.elapsed() < SEVERAL_LOOKS {
-        rig.gateway.signal(Signal::SIGSTOP).unwrap();
+        freeze(&rig);
         (0..2000).for_each(|sequence| caller.send(call.locals[0], &rtp(sequence)).unwrap());
         rig.gateway.signal(Signal::SIGCONT).unwrap();
         assert_eq!(problems(&rig), [""; 0]);

@@ -6,7 +6,7 @@ use tidegate_lab::{Border, rtp, wait_for};
 use crate::support::rig::*;
 
 /// Stops every thread of the gateway, so that packets pile up in its rings.
-fn freeze(rig: &Rig) {
+pub(super) fn freeze(rig: &Rig) {
     rig.gateway.signal(Signal::SIGSTOP).unwrap();
     let stopped = || {
         let mut threads = std::fs::read_dir(format!("/proc/{}/task", rig.gateway.id()))?;

@@ -6,11 +6,16 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use nix::sys::socket::{setsockopt, sockopt};
+use tidegate_dataplane::internal::Routing;
+use tidegate_dataplane::{BackendChoice, Settings, start};
 use tidegate_h248::ast::Verb;
 use tidegate_lab::frame::Datagram;
 use tidegate_lab::{Border, Call, Controller, Leg, Phone, Process, sdp, wait_for};
+use tidegate_shared::DropCause;
 
+use super::driver::freeze;
 use super::firewall::{gate, transit};
+use super::plane::{self, Control, on_border, realms, settings};
 use crate::support::binary;
 use crate::support::rig::*;
 
@@ -97,7 +102,7 @@ fn a_backlog_of_long_and_short_packets_keeps_its_order_and_a_third_party_gets_co
     // Each round has three frames, one and two, so a batch of 256 ends inside a packet.
     let lengths = (0..50).flat_map(|round| [8900 + round, 100 + round, 5000 + round]);
     let lengths = Vec::from_iter([8000].into_iter().chain(lengths));
-    rig.gateway.signal(Signal::SIGSTOP).unwrap();
+    freeze(&rig);
     lengths.iter().for_each(|&length| caller.send(call.locals[0], &payload(length)).unwrap());
     rig.gateway.signal(Signal::SIGCONT).unwrap();
     for phone in [&callee, &listener] {
@@ -120,7 +125,7 @@ fn a_backlog_of_long_and_short_packets_keeps_its_order_and_a_third_party_gets_co
 fn overload_with_jumbo_packets_loses_no_frame() {
     let mut rig = Setup { settings: "ring_size = 64", ..AF_XDP }.start_on(border(1, [9001; 2]));
     let (call, phones) = rig.call([false; 2]);
-    rig.gateway.signal(Signal::SIGSTOP).unwrap();
+    freeze(&rig);
     (0..200).for_each(|_| phones[0].send(call.locals[0], &payload(8900)).unwrap());
     rig.gateway.signal(Signal::SIGCONT).unwrap();
     wait_for("rx_overrun", || Ok((rig.counter("rx_overrun") > 0).then_some(()))).unwrap();
@@ -134,7 +139,7 @@ fn overload_with_jumbo_packets_loses_no_frame() {
 fn a_tagged_realm_takes_jumbo_packets_and_counts_those_that_no_socket_takes() {
     let realms = Border::REALMS.replace("\"g0\"", "\"g0\"\nvlan = 10");
     let mut rig = Setup { realms: &realms, ..AF_XDP }.start_on(border(1, [HUGE_MTU, 9001]));
-    assert!(rig.gateway.log().contains("dropped as `oversize` if they are for a tagged realm"));
+    assert!(rig.gateway.log().contains("over 16110 bytes are dropped as `oversize`"));
     let tap = rig.tap(0);
     for ipv6 in [false, true] {
         let (caller, callee) = ((Border::address(0, ipv6, 9), 5004).into(), rig.phone(1, ipv6, 0));
@@ -164,7 +169,7 @@ fn a_tagged_realm_takes_jumbo_packets_and_counts_those_that_no_socket_takes() {
 fn jumbo_transit_is_gated_and_never_left_to_the_kernel() {
     let mut rig = transit("dynamic", AF_XDP);
     (0..2).for_each(|side| set_mtu(&rig.border, side, HUGE_MTU));
-    rig.gateway.wait_for_log("are dropped as `oversize` if they are transit", 1).unwrap();
+    rig.gateway.wait_for_log("are dropped as `oversize`", 1).unwrap();
     rig.gateway.wait_for_log("has new sockets", 0).unwrap();
     // Whatever the program passed to this kernel would get through.
     rig.border.gateway.run(|| fs::write("/proc/sys/net/ipv4/ip_forward", "1")).unwrap();
@@ -190,6 +195,33 @@ fn jumbo_transit_is_gated_and_never_left_to_the_kernel() {
     };
     wait_for("fragments", is_in_fragments).unwrap();
     rig.stop().unwrap();
+}
+
+/// The sockets are then like those of a kernel that has no multi-buffer.
+#[test]
+#[ignore = "needs root and iproute2"]
+fn the_kernel_receives_and_sends_jumbo_packets_while_the_sockets_cannot_be_replaced() {
+    on_border(1, |border| {
+        let settings = Settings { may_hand_over: true, ..settings(BackendChoice::AfXdp) };
+        let mut control = Control::new(start(&settings, &realms()).unwrap());
+        let _upgrade_under_way = control.plane.export_fds();
+        let calls = [false, true].map(|ipv6| plane::Call::new(border, ipv6, 10_000));
+        calls.iter().for_each(|call| call.install(&mut control.plane));
+        (0..2).for_each(|side| set_mtu(border, side, 9001));
+        for call in &calls {
+            control.until("the new MTU", |control| {
+                control.plane.way_out(call.pinholes[0]).is_some_and(|way| way.mtu == 9001)
+            });
+            control.connect(call);
+            assert_carries(&call.phones[0], call.pinholes[0].socket_address(), &call.phones[1]);
+        }
+        assert_eq!(reassembled(border, 1), 0);
+        calls[0].send(0, &payload(9217));
+        let dropped = |control: &Control, cause| control.plane.counts().dropped_for(cause);
+        control.until("the count", |control| dropped(control, DropCause::Oversize) == 1);
+        assert_eq!(dropped(&control, DropCause::RxOverrun), 0);
+        assert!(control.plane.export_fds().iter().any(|(name, _)| name.ends_with("2048 bytes")));
+    });
 }
 
 /// Waits until the next link's MTU, too, has reached the call's rules.
