@@ -141,6 +141,17 @@ fn a_wrong_configuration_gets_its_line_and_its_cure() {
             "10999\"\nadvertise = [\"2001:db8::1\"]",
             "line 13: advertise one unicast address",
         ),
+        (
+            "10999\"\n",
+            "10999\"\nlocal_peers = [\"docker0\"]",
+            "line 13: write an address or a prefix",
+        ),
+        ("10999\"\n", "10999\"\nlocal_peer_ports = \"1-2\"", "line 13: list the peers"),
+        (
+            "10999\"\n",
+            "10999\"\nlocal_peers = []\nlocal_peer_ports = \"9-2\"",
+            "line 14: write the ports",
+        ),
         ("10000-10999", "10001-10002", "line 12: write ports as a range"),
         ("10999\"\n", &second_realm, "line 17: realm a also has these ports on 127.0.0.1"),
         ("\"auto\"", "\"af-xdp\"", "lo is not an Ethernet interface; set backend = \"io-uring\""),
