@@ -12,6 +12,7 @@ use tidegate_shared::InterfaceId;
 
 use super::attachment::Attachment;
 use super::deafness::Finding;
+use super::driver::Driver;
 use super::frame_format::FrameFormat;
 use super::packet_socket::PacketSocket;
 use super::rings::{Binder, Bound, Layout, Queue, Rings};
@@ -136,6 +137,17 @@ impl Bindings {
             let memory = memory.map(|file| (name, file));
             self.workers.push(WorkerSockets { channel, sockets, format, memory });
         }
+        // Only a predecessor's frames can be too small.
+        if self.workers.iter().any(|worker| worker.format == FrameFormat::HalfPage) {
+            let cuts =
+                |one: &&Bound| one.zero_copy && Driver::of(&one.queue.link).needs_page_frames();
+            if let Some(Bound { queue, .. }) = self.sockets().find(cuts) {
+                tracing::error!(
+                    "with the running gateway's frames, {} loses packets of over 1024 bytes; restart the gateway",
+                    queue.link.name
+                );
+            }
+        }
         let errors =
             BTreeSet::from_iter(self.sockets().filter_map(|one| one.polling_error.as_ref()));
         for error in errors {
@@ -164,7 +176,7 @@ impl Bindings {
             queues.extend(own.map(|id| Queue { interface, link: link.clone(), id, is_generic }));
         }
         let Settings { ring_size, busy_poll, .. } = self.settings;
-        let format = FrameFormat::for_links(links.iter().flatten());
+        let format = FrameFormat::for_drivers(links.iter().flatten());
         // A driver may grant zero-copy under a generic program, which would never see its frames.
         let force_copy = queues.iter().any(|queue| queue.is_generic);
         let nic_frames = if force_copy { 0 } else { checks::nic_frames(links.iter().flatten()) };

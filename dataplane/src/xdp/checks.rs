@@ -115,7 +115,7 @@ pub(crate) fn frame_memory(settings: &Settings, links: &[Link], queues: usize) -
     let rings = queues + settings.cores.len() * links.len();
     let frames =
         rings as u64 * u64::from(settings.ring_size) + queues as u64 * u64::from(nic_frames(links));
-    frames * u64::from(FrameFormat::for_links(links).frame_size())
+    frames * u64::from(FrameFormat::for_drivers(links).frame_size())
 }
 
 /// The frames that a NIC keeps on its own ring for each queue, if zero-copy is possible.

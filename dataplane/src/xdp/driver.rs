@@ -226,6 +226,12 @@ impl Driver {
             && self.modes.is_none_or(|modes| modes.zero_copy)
     }
 
+    /// Whether it needs frames of a whole page for zero-copy, even at the usual MTU. These NICs take
+    /// a buffer's size in whole KiB, so they would cut a packet after the first KiB of half a page.
+    pub(super) fn needs_page_frames(&self) -> bool {
+        matches!(self.name.as_str(), "igb" | "igc" | "ixgbe") && self.may_have_zero_copy()
+    }
+
     fn forecast(&self, all: &[Self]) -> Forecast {
         let warning = self.reason_for_generic();
         let copying = all.iter().find(|other| !other.may_have_zero_copy());
@@ -362,6 +368,16 @@ mod tests {
         assert_eq!(refusal.cure, "run `ethtool -L eth0 combined 32`");
         assert!(ice(0).may_have_zero_copy() && !ice(2).may_have_zero_copy());
         assert_eq!(ice(2).forecast(&[]).mode, "native XDP in copy mode");
+    }
+
+    #[test]
+    fn nics_that_count_in_whole_kib_need_pages_for_zero_copy() {
+        for name in ["igb", "igc", "ixgbe"] {
+            let copying = Some(XdpModes { native: true, zero_copy: false, multi_buffer: false });
+            assert!(driver(name).needs_page_frames());
+            assert!(!Driver { modes: copying, ..driver(name) }.needs_page_frames());
+        }
+        assert!(!driver("ice").needs_page_frames());
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! Chooses the size of a UMEM's frames from the interfaces' MTUs, and whether a packet may span
 //! several of them. A socket keeps its format for life, so a larger one needs new sockets.
 
+use super::driver::Driver;
 use super::socket;
 use crate::host::Link;
 
@@ -35,6 +36,13 @@ impl FrameFormat {
             }
             _ => Self::Page,
         }
+    }
+
+    /// Like [`Self::for_links`], and large enough for each of their drivers in zero-copy mode.
+    pub(super) fn for_drivers<'l>(links: impl IntoIterator<Item = &'l Link> + Clone) -> Self {
+        let needs_pages =
+            links.clone().into_iter().any(|link| Driver::of(link).needs_page_frames());
+        Self::for_links(links).max(if needs_pages { Self::Page } else { Self::HalfPage })
     }
 
     pub(super) fn frame_size(self) -> u32 {

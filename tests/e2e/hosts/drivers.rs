@@ -26,8 +26,14 @@ pub(super) fn igb_carries_calls(bed: &mut Bed) {
         "{report}"
     );
     bed.start();
-    bed.call(false);
-    bed.call(true);
+    for ipv6 in [false, true] {
+        let (call, phones) = bed.call(ipv6);
+        // The first outgrows a buffer of 1 KiB. The second comes in fragments, for the kernel.
+        for payload in [vec![7; 1400], vec![7; 2000]] {
+            phones[0].send(call.locals[0], &payload).unwrap();
+            assert_eq!(hear(&phones[1]).payload, payload);
+        }
+    }
     let log = bed.log();
     assert_says(&log, &format!("eth0 queue 1: {}", igb_mode(bed)));
     let has_busy_polling = bed.machine.try_run("[ -e /proc/sys/net/core/busy_poll ]").0;
