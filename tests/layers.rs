@@ -17,7 +17,7 @@ const LAYERS: &[(&str, &str)] = &[
     ("app/admin", "api local client server"),
     (
         "app/daemon",
-        "tcp_stream h248_transport handover usage reload rsvp_sockets store_writer controller gateway \
+        "tcp_stream h248_transport handover usage reload rsvp_sockets sealing store_writer controller gateway \
          service",
     ),
     ("app/cli", "table target view control call lists status top explain capture upgrade h248"),
@@ -40,16 +40,17 @@ const LAYERS: &[(&str, &str)] = &[
     ("controlplane/rsvp", "codec node socket stored compat"),
     ("controlplane/sdp", "line fields section description bandwidth codec"),
     ("controlplane/frozen", ""),
+    ("srtp", "header window state keys sdes cipher receiver sender"),
     (
         "shared",
         "atomic conditions direction drop_cause realm target policer inspection meter counts rcu \
          seqlock packed_endpoint classifier filter_chain refusal latch source_tracking flow_state \
-         flow firewall explanation compat plane internal",
+         conversion flow firewall explanation compat plane internal",
     ),
     (
         "dataplane",
         "sys allocator clock settings error handover counters packet policer egress queue injection capture \
-         trace express rule transit table pipeline host vlan worker backend sockets xdp compile \
+         trace express rule transit table pipeline host srtp_states vlan worker backend sockets xdp compile \
          publisher memory start survey compat internal",
     ),
     (

@@ -1,7 +1,10 @@
 //! The memory allocator that the binaries use. It keeps rules and counters of like size together,
-//! on huge pages, and starts each flow's state on a cache line. It only wraps mimalloc.
+//! on huge pages, and starts each flow's state on a cache line. It wraps mimalloc, and once the process
+//! has keys it wipes each block that is freed.
 
 use std::alloc::{GlobalAlloc, Layout};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use libmimalloc_sys::{mi_free, mi_malloc, mi_malloc_aligned, mi_realloc, mi_realloc_aligned};
 use tidegate_shared::internal::{CACHE_LINE, FLOW_STATE_BLOCK};
@@ -9,6 +12,16 @@ use tidegate_shared::internal::{CACHE_LINE, FLOW_STATE_BLOCK};
 /// mimalloc, asked for an alignment only where it would not give it anyway. Its aligned calls are
 /// slower, and round many sizes up to the next class.
 pub struct Allocator;
+
+static WIPES: AtomicBool = AtomicBool::new(false);
+
+/// Has [`Allocator`] wipe every block that is freed from now on.
+///
+/// A key passes through many buffers as text: in a request, its reply, the SDP that is kept and the
+/// stored record. This clears them all. A process that never sees a key does not pay for it.
+pub fn wipe_freed_memory() {
+    WIPES.store(true, Relaxed);
+}
 
 /// The alignment to ask mimalloc for, unless that of a word will do, which every block has.
 ///
@@ -38,13 +51,29 @@ unsafe impl GlobalAlloc for Allocator {
     }
 
     #[inline]
-    unsafe fn dealloc(&self, block: *mut u8, _: Layout) {
-        // SAFETY: the caller vouches that the block is one of ours.
-        unsafe { mi_free(block.cast()) }
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        // SAFETY: the caller vouches that the block is one of ours, and has this size.
+        unsafe {
+            if WIPES.load(Relaxed) {
+                libc::explicit_bzero(block.cast(), layout.size());
+            }
+            mi_free(block.cast());
+        }
     }
 
     #[inline]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        if WIPES.load(Relaxed) {
+            // SAFETY: the caller vouches for the block, and that the new size makes a valid layout.
+            return unsafe {
+                let new = self.alloc(Layout::from_size_align_unchecked(size, layout.align()));
+                if !new.is_null() {
+                    new.copy_from_nonoverlapping(block, layout.size().min(size));
+                    self.dealloc(block, layout);
+                }
+                new
+            };
+        }
         // SAFETY: as for both of the above.
         unsafe {
             if layout.align() <= size_of::<usize>() {

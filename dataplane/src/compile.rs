@@ -29,8 +29,8 @@ impl Compiler<'_> {
         let Flow { source, mut features, gate_open, policer, branches, state } = flow;
         let (main, copies) = branches.split_main(&state);
         let (route, main) = match main {
-            Some(Branch { target, outgoing, carries, .. }) => {
-                (Some(self.route(target)), BranchFilter { outgoing, carries })
+            Some(Branch { target, outgoing, carries, conversion, .. }) => {
+                (Some(self.route(target)), BranchFilter { outgoing, carries, conversion })
             }
             None => (None, BranchFilter::NONE),
         };
@@ -56,8 +56,9 @@ impl Compiler<'_> {
         rule
     }
 
-    fn copy_branch(&mut self, Branch { target, outgoing, carries, state }: Branch) -> CopyBranch {
-        let filter = BranchFilter { outgoing, carries };
+    fn copy_branch(&mut self, branch: Branch) -> CopyBranch {
+        let Branch { target, outgoing, carries, conversion, state } = branch;
+        let filter = BranchFilter { outgoing, carries, conversion };
         CopyBranch { route: self.route(target), filter, state: state.into_state() }
     }
 

@@ -2,15 +2,19 @@
 //! only thin functions over `publisher` and `start`.
 
 use std::net::SocketAddr;
+use std::path::Path;
 use std::time::Instant;
 
 use tidegate_shared::Realm;
 use tidegate_shared::internal::DryRunReport;
 
+pub use crate::allocator::wipe_freed_memory;
 pub use crate::capture::CapturePoint;
 pub use crate::publisher::{Availability, Injector, Routing, RoutingWork, WayOut};
 use crate::settings::Role;
 pub use crate::settings::{ANY_DEVICE, AllSettings, LocalPeers, SocketCalls};
+use crate::srtp_states::SrtpStates;
+pub use crate::srtp_states::srtp_state_file;
 use crate::start::launch;
 pub use crate::survey::survey_all;
 use crate::{Captured, Dataplane, InheritedFds, Probe, Settings, StartError};
@@ -37,6 +41,17 @@ pub fn wake_on_latch(plane: &mut Dataplane, wake: impl Fn() + Send + Sync + 'sta
 /// It names the realms, the likely cause and the cure.
 pub fn deafness(plane: &Dataplane) -> Vec<String> {
     plane.deafness()
+}
+
+/// Keeps the states of SRTP where the next gateway with this store's directory finds them. Call it
+/// before any call is restored, and [`own_srtp_states`] afterwards.
+pub fn keep_srtp_states(plane: &mut Dataplane, directory: &Path, has_predecessor: bool) {
+    plane.srtp_states = SrtpStates::open(directory, has_predecessor);
+}
+
+/// The calls have been restored, and any predecessor has stopped.
+pub fn own_srtp_states(plane: &mut Dataplane) {
+    plane.srtp_states.take_ownership();
 }
 
 /// What would become of a packet that arrived now. It changes nothing.

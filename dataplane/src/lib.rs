@@ -68,6 +68,7 @@ mod queue;
 mod rule;
 mod settings;
 mod sockets;
+mod srtp_states;
 mod start;
 mod survey;
 #[allow(unsafe_code)]

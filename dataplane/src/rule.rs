@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use tidegate_shared::internal::{Carries, FlowFeatures, SourceTracker};
+use tidegate_shared::internal::{Carries, Conversion, FlowFeatures, SourceTracker};
 use tidegate_shared::{EndpointFilter, FilterChain, FlowState, InterfaceId, is_rtcp};
 
 use crate::egress::Route;
@@ -68,18 +68,20 @@ pub(crate) struct Extras {
     pub(crate) rtcp: Option<Box<Rule>>,
 }
 
-/// Which packets may take a branch.
+/// Which packets may take a branch, and what becomes of their payloads.
 #[derive(Clone)]
 pub(crate) struct BranchFilter {
     pub(crate) carries: Carries,
     pub(crate) outgoing: Option<FilterChain>,
+    pub(crate) conversion: Option<Arc<Conversion>>,
 }
 
 impl BranchFilter {
-    pub(crate) const NONE: Self = Self { carries: Carries::EVERYTHING, outgoing: None };
+    pub(crate) const NONE: Self =
+        Self { carries: Carries::EVERYTHING, outgoing: None, conversion: None };
 
     pub(crate) fn passes_everything(&self) -> bool {
-        self.carries == Carries::EVERYTHING && self.outgoing.is_none()
+        self.carries == Carries::EVERYTHING && self.outgoing.is_none() && self.conversion.is_none()
     }
 
     pub(crate) fn carries(&self, is_handshake: bool) -> bool {

@@ -167,6 +167,12 @@ fn main() {
         (1..=requests.len())
             .for_each(|count| seed(target, &requests[..count].join(tidegate_fuzz::policy::BREAK)));
     }
+    let steps = [&rtp(1)[..], &rtp(2), &[0x80, 201, 0, 1, 0, 0, 0, 9], &rtp(1)]
+        .map(|packet| [&[0x81], packet].concat());
+    for suite in tidegate_srtp::Suite::ALL {
+        let line = format!("1 {} inline:$|2^20|1:4;inline:$|2:4 WSH=64\n", suite.name());
+        seed("srtp", &[line.into_bytes(), steps.join(&SEPARATOR)].concat());
+    }
     seed("rsvp", &path);
     seed("rsvp", &[path, resv].join(&SEPARATOR));
     for (ipv6, port, to) in

@@ -57,4 +57,12 @@ drop_causes! {
     TxFailed "tx_failed" "The transmit ring was full, or the kernel refused the packet",
     WrongInterface "wrong_interface" "It came for a call by another interface than the realm's, and not from one of the realm's `local_peers`",
     NeedsIpsec "needs_ipsec" "Transit: an IPsec policy of the host does not let it pass in clear",
+    NotRtp "not_rtp" "It would be encrypted or decrypted, and is neither RTP nor RTCP, or is cut short",
+    SrtpNoKey "srtp_no_key" "It must be encrypted or decrypted, and the SDP has not given the key",
+    SrtpUnknownMki "srtp_unknown_mki" "Its MKI names none of the peer's keys",
+    SrtpAuthentication "srtp_authentication" "Its authentication tag is wrong: it is forged, damaged, or under another key",
+    SrtpReplayed "srtp_replayed" "Its SSRC and sequence number have passed before, or it is over 288 packets late",
+    SrtpTooManySources "srtp_too_many_sources" "It has a new SSRC, and 14 others have sent under the same keys in the last second",
+    SrtpKeyExpired "srtp_key_expired" "The gateway's keys have protected as many packets as their lifetime allows",
+    SrtpNotStored "srtp_not_stored" "It would be encrypted under a key or an index that the store does not have yet",
 }

@@ -6,6 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::conversion::{Conversion, Decryption};
 use crate::flow_state::FlowHandle;
 use crate::source_tracking::SourceTracker;
 use crate::{
@@ -35,6 +36,8 @@ pub struct FlowFeatures {
     pub incoming: Option<FilterChain>,
     /// Where latching has narrowed the flow's `source`: the filter as the controller set it.
     pub unlatched_source: Option<EndpointFilter>,
+    /// What follows it sees only authentic packets, in clear.
+    pub decryption: Option<Decryption>,
     pub inspection: Option<Inspection>,
     /// A latch that waits for a source (H.248.37).
     pub latch: Option<Arc<Latch>>,
@@ -63,6 +66,7 @@ impl FlowFeatures {
             Self {
                 rtcp: None,
                 incoming: None,
+                decryption: None,
                 inspection: None,
                 latch: None,
                 clock_rates: None,
@@ -93,6 +97,7 @@ pub struct Branch {
     /// The sending stream's filters. They see the translated packet.
     pub outgoing: Option<FilterChain>,
     pub carries: Carries,
+    pub conversion: Option<Arc<Conversion>>,
     /// Counts what this branch has sent, and what it has failed to send.
     ///
     /// The first branch that names the flow's own state is the main one. It gets the packet itself,
@@ -175,6 +180,7 @@ pub(crate) mod tests {
             target: Target { from, to, marking: Marking::Copy, priority: None },
             outgoing: None,
             carries: Carries::EVERYTHING,
+            conversion: None,
             state: state.clone(),
         }
     }

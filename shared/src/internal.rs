@@ -1,6 +1,7 @@
 //! What is public only for the gateway and the data plane. It is not a stable interface, and it
 //! holds no code of its own.
 
+pub use crate::conversion::{Conversion, Decryption, Encryption, SrtpStateName};
 pub use crate::direction::PerDirection;
 pub use crate::explanation::{DryRunReport, Verdict};
 pub use crate::firewall::TransitGate;

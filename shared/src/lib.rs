@@ -27,6 +27,7 @@ mod atomic;
 mod classifier;
 mod compat;
 mod conditions;
+mod conversion;
 mod counts;
 mod direction;
 mod drop_cause;

@@ -10,6 +10,9 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Instant;
 
+use tidegate_srtp::State;
+
+use crate::conversion::SrtpStateName;
 use crate::firewall::TransitGate;
 use crate::flow::Flow;
 use crate::flow_state::{FlowHandle, SourceNotes, StateInMemory};
@@ -64,6 +67,24 @@ pub trait MediaPlane {
     #[doc(hidden)]
     fn check_remote(&mut self, _from: Pinhole, _to: SocketAddr) -> Result<(), String> {
         Ok(())
+    }
+
+    /// Whether its flows can decrypt and encrypt.
+    #[doc(hidden)]
+    fn has_srtp(&self) -> bool {
+        false
+    }
+
+    /// Makes the zeroed state of an SRTP sender or receiver. It lasts until it is dropped.
+    #[doc(hidden)]
+    fn new_srtp_state(&mut self, _name: SrtpStateName) -> State {
+        State::on_heap()
+    }
+
+    /// The state of this name, if an earlier process on this host has left it.
+    #[doc(hidden)]
+    fn find_srtp_state(&mut self, _name: SrtpStateName) -> Option<State> {
+        None
     }
 
     /// Makes the state of a new flow or gate, with zeroed counts and full buckets.

@@ -19,6 +19,7 @@ mod relay;
 mod released;
 mod router;
 mod security;
+mod srtp;
 mod state;
 mod support;
 mod wildcards;

@@ -16,10 +16,10 @@ use tidegate_store::Store;
 use crate::support::node::{Node, order};
 use crate::support::{binary, flow, project, scene};
 
-const COLD: &str = "901 Cold Boot";
-const KEPT: &str = "900 Service Restored";
+pub(crate) const COLD: &str = "901 Cold Boot";
+pub(crate) const KEPT: &str = "900 Service Restored";
 
-fn failure(mut gateway: Process) -> String {
+pub(crate) fn failure(mut gateway: Process) -> String {
     assert!(!gateway.wait().unwrap().success());
     gateway.log()
 }

@@ -19,7 +19,7 @@ mod units;
 mod values;
 
 pub use controller::{ControllerConfig, Protocol, SubscriberProfile, TcpPort};
-pub use gateway::{GatewayConfig, StateConfig, TextForm};
+pub use gateway::{GatewayConfig, StateConfig, StoreKeys, TextForm};
 pub use locate::{identity_of, users_of};
 pub use security::{AdminConfig, ClientTls};
 pub use text::{ConfigText, lookalike_hint, read_text};

@@ -63,7 +63,7 @@ pub(crate) fn admin(table: tables::Admin) -> Result<AdminConfig, ConfigError> {
     }
 }
 
-fn read(written: &Spanned<PathBuf>, directory: &Path) -> Result<Vec<u8>, ConfigError> {
+pub(crate) fn read(written: &Spanned<PathBuf>, directory: &Path) -> Result<Vec<u8>, ConfigError> {
     let path = directory.join(written.get_ref());
     File::open(&path)
         .and_then(read_text)

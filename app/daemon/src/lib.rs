@@ -12,6 +12,7 @@ mod h248_transport;
 mod handover;
 mod reload;
 mod rsvp_sockets;
+mod sealing;
 pub mod service;
 mod store_writer;
 mod tcp_stream;

@@ -14,6 +14,7 @@ use std::time::{Duration, Instant};
 use clap::ValueEnum;
 use nix::libc::PIPE_BUF;
 use nix::poll::{PollFd, PollFlags, poll};
+use tidegate_sdp::without_secrets;
 use tracing::callsite::Identifier;
 use tracing::subscriber::Interest;
 use tracing::{Event, Metadata, Subscriber};
@@ -240,9 +241,9 @@ pub fn suppressed() -> u64 {
 }
 
 pub fn h248_received(from: SocketAddr, text: &[u8]) {
-    tracing::trace!(target: H248, %from, "{}", text.escape_ascii());
+    tracing::trace!(target: H248, %from, "{}", without_secrets(text).escape_ascii());
 }
 
 pub fn h248_sent(to: SocketAddr, text: &[u8]) {
-    tracing::trace!(target: H248, %to, "{}", text.escape_ascii());
+    tracing::trace!(target: H248, %to, "{}", without_secrets(text).escape_ascii());
 }

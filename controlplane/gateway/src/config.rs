@@ -35,6 +35,8 @@ pub struct Config {
     pub profiles: Vec<Profile>,
     /// The profiles that the controller has chosen, if it has.
     pub(crate) chosen_profiles: Option<Vec<Profile>>,
+    /// The gateway's state is stored, so a later process may get its keys.
+    pub(crate) is_stored: bool,
     pub unknown_profile_error: ErrorCode,
     pub max_contexts: u32,
     /// New calls a second, beyond which the gateway is overloaded.
@@ -234,6 +236,7 @@ impl Config {
             timing: Timing::default(),
             profiles: Profile::all().collect(),
             chosen_profiles: None,
+            is_stored: false,
             unknown_profile_error: ErrorCode::UNSUPPORTED_PROFILE,
             max_contexts: 1_000_000,
             max_call_rate: None,

@@ -21,7 +21,7 @@ pub fn refusals(gateway: &Gateway, context: u32) -> Vec<Option<RefusalReport>> {
 /// The value that the gateway would store now for a context, a filter, a group, an RSVP session or
 /// ROOT.
 pub fn record(gateway: &Gateway, key: &[u8]) -> Option<Vec<u8>> {
-    save(RecordKey::from_bytes(key)?, &gateway.state)
+    save(RecordKey::from_bytes(key)?, &gateway.state, &mut Vec::new())
 }
 
 /// Whether a batch holds a reply, so that a controller relies on it once it is stored.
@@ -40,6 +40,7 @@ pub fn new_standby(
     plane: &mut dyn MediaPlane,
 ) -> Result<Gateway, RestoreError> {
     let mut gateway = Gateway::empty(config, now, wall_clock, seed);
+    gateway.state.model.config.is_stored = true;
     gateway.state.model.provision(plane)?;
     gateway.become_standby(now);
     Ok(gateway)
@@ -69,6 +70,9 @@ pub trait StandbyRole {
         integrity: StateIntegrity,
         plane: &mut dyn MediaPlane,
     ) -> Result<bool, RestoreError>;
+
+    /// The other gateway may have gone on relaying for long after its last record came.
+    fn doubt_srtp_indexes(&mut self);
 
     /// The other gateway has acknowledged transactions that this one lacks.
     fn announce_loss(&mut self);
@@ -108,6 +112,12 @@ impl StandbyRole for Gateway {
         plane: &mut dyn MediaPlane,
     ) -> Result<bool, RestoreError> {
         self.leave_standby(now, integrity, plane)
+    }
+
+    fn doubt_srtp_indexes(&mut self) {
+        if let Some(standby) = &mut self.standby {
+            standby.doubts_srtp_indexes = true;
+        }
     }
 
     fn announce_loss(&mut self) {

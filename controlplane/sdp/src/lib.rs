@@ -29,7 +29,7 @@ pub use bandwidth::{Bandwidth, PACKET_HEADERS};
 pub use codec::Codec;
 pub use description::Description;
 pub use fields::{Connection, Direction, Host, MediaLine, Origin, Protocol, Rtcp, address_fields};
-pub use line::Line;
+pub use line::{Line, secret_position, without_secrets};
 pub use section::Section;
 
 /// A line that does not say what its type requires.

@@ -82,12 +82,37 @@ impl<'a> Line<'a> {
         Some(self.value().split_once(':').map_or("", |(_, value)| value.trim_ascii()))
     }
 
-    /// The start of the line, made printable for a message.
+    /// The start of the line, made printable for a message. It ends before any key.
     pub fn excerpt(&self) -> String {
-        self.0[..self.0.len().min(EXCERPT)].escape_ascii().to_string()
+        let start = &self.0[..self.0.len().min(EXCERPT)];
+        let public = secret_position(start).unwrap_or(start.len());
+        start[..public].escape_ascii().to_string()
     }
 
     pub(crate) fn error(&self, problem: Problem) -> Error {
         Error { excerpt: self.excerpt(), problem }
     }
+}
+
+/// Where the first key or password starts in any text that holds SDP, even one that cannot be parsed.
+pub fn secret_position(text: &[u8]) -> Option<usize> {
+    const BEFORE_SECRETS: [&[u8]; 5] =
+        [b"inline:", b"ice-pwd:", b"key-mgmt:", b"k=clear:", b"k=base64:"];
+    let ends_with = |text: &[u8], end: &[u8]| {
+        text.len().checked_sub(end.len()).is_some_and(|at| text[at..].eq_ignore_ascii_case(end))
+    };
+    let mut after_colons = (1..=text.len()).filter(|&end| text[end - 1] == b':');
+    after_colons.find(|&end| BEFORE_SECRETS.iter().any(|before| ends_with(&text[..end], before)))
+}
+
+/// The text with each such secret replaced, to the end of its line.
+pub fn without_secrets(mut text: &[u8]) -> Vec<u8> {
+    let mut public = Vec::with_capacity(text.len());
+    while let Some(start) = secret_position(text) {
+        public.extend([&text[..start], b"(hidden)"].concat());
+        let length = text[start..].iter().position(|byte| b"\r\n}".contains(byte));
+        text = length.map_or(&[], |length| &text[start + length..]);
+    }
+    public.extend(text);
+    public
 }

@@ -124,7 +124,6 @@ impl Packet<'_> {
     /// `edit` gets the payload followed by all the room that it can grow into, and its length. It
     /// returns the new length. After an error the packet is fit only to be dropped. The MTU is
     /// checked later, when the packet leaves.
-    #[cfg_attr(not(test), expect(dead_code, reason = "no flow feature changes a payload yet"))]
     pub(crate) fn edit_payload(
         &mut self,
         edit: impl FnOnce(&mut [u8], usize) -> Result<usize, DropCause>,

@@ -37,6 +37,8 @@ pub(crate) struct PacketMeta {
     pub(crate) address_sum: u16,
     /// IPv4's identification and flags.
     pub(crate) identification: [u8; 4],
+    /// The bytes that decrypting has taken off the payload. Only flows with features keep it true.
+    pub(crate) trailer: u8,
 }
 
 impl PacketMeta {
@@ -67,6 +69,11 @@ impl PacketMeta {
             ipv6: to.is_ipv6(),
             ..Self::default()
         }
+    }
+
+    /// For a flow with features: its length as it arrived, before any decrypting.
+    pub(crate) fn received_ip_length(&self) -> u32 {
+        self.ip_length + u32::from(self.trailer)
     }
 
     pub(crate) fn from(&self) -> SocketAddr {

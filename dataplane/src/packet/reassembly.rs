@@ -161,6 +161,7 @@ impl Partial {
             udp_offset: 0,
             address_sum: fold(sum(&source[unused..]) + sum(&destination[unused..])),
             identification: [high, low, 0, 0],
+            trailer: 0,
         };
         let checksum = [udp[6], udp[7]];
         match meta.is_intact(checksum, payload) && !(ipv6 && checksum == [0; 2]) {

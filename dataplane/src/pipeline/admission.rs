@@ -1,8 +1,8 @@
 //! The admit stage for calls: whether a packet may enter a flow.
 //!
-//! A packet meets the filters, deep inspection, latching, the gate and the size limit, in that
-//! order. This stage reads the packet and never changes it. It may close a latch, and it counts what
-//! it refuses.
+//! A packet meets the filters, SRTP, deep inspection, latching, the gate and the size limit, in that
+//! order. This stage changes a packet only by decrypting it. It may close a latch, and it counts
+//! what it refuses.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -13,6 +13,7 @@ use tidegate_shared::internal::{
 use tidegate_shared::{Direction, DropCause, Latch, Lookup};
 
 use super::context::BurstContext;
+use super::payload::decrypt;
 use crate::packet::{Packet, PacketMeta};
 use crate::rule::Rule;
 use crate::trace::passes_filters;
@@ -30,9 +31,9 @@ pub(super) fn admit_plain(context: &BurstContext<'_>, rule: &Rule, meta: &Packet
 }
 
 /// The checks for one packet at a call's port.
-pub(super) struct Admission<'a> {
+pub(super) struct Admission<'a, 'p> {
     pub(super) context: &'a BurstContext<'a>,
-    pub(super) packet: &'a Packet<'a>,
+    pub(super) packet: &'a mut Packet<'p>,
     /// The port's rule. Its source tracker and its notes also serve RTCP that shares the port.
     pub(super) port: &'a Rule,
     /// The same rule, or the one for that RTCP.
@@ -43,15 +44,27 @@ pub(super) struct Admission<'a> {
     pub(super) was_delayed: bool,
 }
 
-impl Admission<'_> {
-    /// Only a packet that has passed the filters and inspection may latch. A closed gate does not
+impl Admission<'_, '_> {
+    /// Only a packet that has passed the filters, SRTP and inspection may latch. A closed gate does not
     /// stop the latching, or early media could not find its way.
     #[inline]
-    pub(super) fn check(&self, lookup: Option<Lookup<'_>>) -> Result<(), DropCause> {
+    pub(super) fn check(&mut self, lookup: Option<Lookup<'_>>) -> Result<(), DropCause> {
         let Self { rule, is_handshake, was_delayed, .. } = *self;
         let (features, tracker) = (rule.features(), self.port.source_tracker());
         let latch = features.and_then(|features| features.latch.as_deref());
         let is_expected = self.filter(lookup)?;
+        let decryption = features.and_then(|features| features.decryption.as_ref());
+        if !was_delayed {
+            self.packet.meta.trailer = 0;
+        }
+        let authentic = match decryption {
+            // The rule has changed while the packet waited, and it is in the wrong form for this one.
+            _ if was_delayed && decryption.is_some() != (self.packet.meta.trailer != 0) => {
+                return Err(DropCause::SrtpNoKey);
+            }
+            Some(decryption) if !was_delayed => decrypt(self.context, self.packet, decryption)?,
+            _ => None,
+        };
         if (rule.gate_open || latch.is_some() || tracker.is_some())
             && !is_handshake
             && let Some(inspection) = features.and_then(|features| features.inspection.as_ref())
@@ -67,6 +80,11 @@ impl Admission<'_> {
             && (is_expected || self.offer_to_tracker(tracker)?)
         {
             self.port.state.note_heard(self.context.millis);
+        }
+        // A copy that a stranger has sent ahead must not make the phone's own packet a replay, so this
+        // follows the latch. It precedes the gate, so that rollovers are followed while that is closed.
+        if let Some(authentic) = authentic {
+            authentic.accept(self.context.millis)?;
         }
         if !rule.gate_open && !is_handshake {
             return Err(DropCause::GateClosed);
@@ -142,7 +160,10 @@ impl Admission<'_> {
         if let (Some(counters), Some(rates)) = (&features.counters, &features.clock_rates) {
             counters.rtp.observe(self.packet.payload(), self.context.now.nanoseconds(), rates);
         }
-        if features.largest_packet.is_some_and(|largest| self.packet.meta.ip_length > largest) {
+        if features
+            .largest_packet
+            .is_some_and(|largest| self.packet.meta.received_ip_length() > largest)
+        {
             if let Some(counters) = &features.counters {
                 counters.too_large.fetch_add(1, Relaxed);
             }

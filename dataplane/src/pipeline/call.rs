@@ -3,13 +3,14 @@
 //! One port's rule is one *hop*. A packet whose destination is another port of this gateway makes a
 //! further hop there. Policing, sending and counting are left to `general`.
 
-use tidegate_shared::internal::is_handshake;
+use tidegate_shared::internal::{StateInMemory, is_handshake};
 use tidegate_shared::{Direction, DropCause, FilterChain, Lookup};
 
 use super::admission::{Admission, admit_plain};
 use super::burst::{Burst, Received, SocketSend};
 use super::context::BurstContext;
 use super::general::{self, Account, Admitted, Charge, Departure, Outcome};
+use super::payload::{convert, converted_length};
 use super::scratch::ScratchPacket;
 use super::shaper::Shaper;
 use super::tap;
@@ -91,6 +92,7 @@ impl<'g> BurstContext<'g> {
             extras: None,
             is_filtered: false,
             is_handshake: false,
+            sent_length: 0,
             has_paid: false,
             buffers,
         };
@@ -106,13 +108,15 @@ impl<'g> BurstContext<'g> {
         buffers: &mut SlowPathBuffers<'_>,
     ) -> Result<Outcome, DropCause> {
         let (port, was_delayed) = (hop.rule, hop.was_delayed);
-        let packet = &burst.packet(index, hop.meta);
+        let packet = &mut burst.packet(index, hop.meta);
         let rule = port.for_payload(packet.payload());
         let is_handshake = rule.features().is_some_and(|features| features.passes_handshakes)
             && is_handshake(packet.payload());
         Admission { context: self, packet, port, rule, is_handshake, was_delayed }
             .check(hop.lookup)?;
         let extras = rule.extras.as_deref();
+        let conversion = extras.and_then(|extras| extras.main.conversion.as_deref());
+        let sent_length = converted_length(packet.payload(), conversion);
         let call = AdmittedCall {
             context: self,
             meta: hop.meta,
@@ -121,6 +125,7 @@ impl<'g> BurstContext<'g> {
             is_filtered: self.policy.is_some()
                 || extras.is_some_and(|extras| extras.main.outgoing.is_some()),
             is_handshake,
+            sent_length,
             has_paid: was_delayed,
             buffers,
         };
@@ -138,7 +143,9 @@ impl<'g> BurstContext<'g> {
         branch: &'g CopyBranch,
         scratch: Option<&mut ScratchPacket>,
     ) -> Result<Outcome, DropCause> {
-        let account = Some(Account::of_worker(&branch.state, self.worker, meta.payload_length));
+        let conversion = branch.filter.conversion.as_deref();
+        let length = converted_length(burst.packet(index, meta).payload(), conversion);
+        let account = Some(Account::of_worker(&branch.state, self.worker, length));
         let Some(scratch) = scratch else {
             return general::send_and_count(burst, index, Err(DropCause::HairpinLoop), account);
         };
@@ -148,6 +155,9 @@ impl<'g> BurstContext<'g> {
         let mut copy = scratch.as_burst(&mut transmit);
         let departure = check_hop_limit(&meta)
             .and_then(|()| self.filter_outgoing(&branch.route, branch.filter.outgoing.as_ref()))
+            .and_then(|()| {
+                conversion.map_or(Ok(()), |own| convert(self, &mut copy.packet(0, &mut meta), own))
+            })
             .and_then(|()| translate(copy.packet(0, &mut meta), &branch.route));
         match general::send_and_count(&mut copy, 0, departure, account)? {
             Outcome::Hairpin => {
@@ -180,6 +190,8 @@ struct AdmittedCall<'a, 'b, 'g> {
     /// Whether there may be outgoing filters on the main branch.
     is_filtered: bool,
     is_handshake: bool,
+    /// That of its payload on the main branch, if that branch has a conversion.
+    sent_length: u16,
     has_paid: bool,
     buffers: &'a mut SlowPathBuffers<'b>,
 }
@@ -187,7 +199,11 @@ struct AdmittedCall<'a, 'b, 'g> {
 impl<'g> Admitted<'g> for AdmittedCall<'_, '_, 'g> {
     #[inline(always)]
     fn account(&self) -> Option<Account<'g>> {
-        Some(Account::of_worker(&self.rule.state, self.context.worker, self.meta.payload_length))
+        let trailer = self.extras.map_or(0, |_| self.meta.trailer);
+        let received = self.meta.payload_length + u16::from(trailer);
+        let sent = self.extras.and_then(|extras| extras.main.conversion.as_ref()?.sent.as_ref());
+        let account = Account::of_worker(&self.rule.state, self.context.worker, received);
+        Some(account.with_sent(sent.map(|sent| (sent.state(), self.sent_length))))
     }
 
     #[inline(always)]
@@ -195,7 +211,7 @@ impl<'g> Admitted<'g> for AdmittedCall<'_, '_, 'g> {
         let buckets = &self.rule.buckets;
         let mut charge = Charge { buckets, bytes: self.meta.ip_length, max_delay: Ticks::ZERO };
         if let Some(Extras { features, .. }) = self.extras {
-            charge.bytes = charge.bytes.max(features.least_charge.into());
+            charge.bytes = self.meta.received_ip_length().max(features.least_charge.into());
             if !features.longest_delay.is_zero()
                 && self.buffers.shaper.as_ref().is_some_and(|shaper| shaper.has_room_for(self.meta))
             {
@@ -241,7 +257,11 @@ impl<'g> Admitted<'g> for AdmittedCall<'_, '_, 'g> {
         if self.is_filtered {
             self.context.filter_outgoing(route, main.and_then(|main| main.outgoing.as_ref()))?;
         }
-        translate(burst.packet(index, self.meta), route)
+        let mut packet = burst.packet(index, self.meta);
+        if let Some(conversion) = main.and_then(|main| main.conversion.as_deref()) {
+            convert(self.context, &mut packet, conversion)?;
+        }
+        translate(packet, route)
     }
 }
 

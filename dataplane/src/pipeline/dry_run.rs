@@ -76,7 +76,11 @@ fn detached_rule(rule: &Rule, trace: &Trace) -> Rule {
         features.latch = features.latch.map(|latch| latch.detached().into());
         features.inspection.take_if(|_| !trace.has_payload);
         let rtcp = rtcp.as_ref().map(|rtcp| detached_rule(rtcp, trace).into());
-        Arc::new(Extras { features, main: main.clone(), rtcp, copies: Vec::new() })
+        let mut main = main.clone();
+        if let Some(conversion) = &mut main.conversion {
+            Arc::make_mut(conversion).sent = None;
+        }
+        Arc::new(Extras { features, main, rtcp, copies: Vec::new() })
     });
     let state = rule.state.with_same_buckets();
     state.inherit_notes(&rule.state);

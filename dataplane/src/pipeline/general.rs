@@ -2,10 +2,10 @@
 //!
 //! ```text
 //!            calls (`admission`, `call`)          transit (`routed`)
-//! admit      filters, latch, gate                 filters, gate, connection state, inspection
+//! admit      filters, SRTP, latch, gate           filters, gate, connection state, inspection
 //! police     ------------------------- here -------------------------
 //! commit     copies for further branches          record the connection
-//! rewrite    translate and mark                   next hop, hop limit, fragments
+//! rewrite    convert, translate and mark          next hop, hop limit, fragments
 //! send       ------------------------- here -------------------------
 //! count      ------------------------- here -------------------------
 //! ```
@@ -44,19 +44,26 @@ pub(crate) struct Account<'g> {
     is_alone: bool,
     /// The packet's payload.
     octets: u16,
+    /// For a packet that changes in size: the state that counts it as sent, and its payload then.
+    sent: Option<(&'g FlowState, u16)>,
 }
 
 impl<'g> Account<'g> {
     /// For a call's flow, which normally reaches one worker.
     #[inline(always)]
     pub(super) fn of_worker(state: &'g FlowState, worker: WorkerId, octets: u16) -> Self {
-        Self { state, is_alone: state.is_alone(worker), octets }
+        Self { state, is_alone: state.is_alone(worker), octets, sent: None }
+    }
+
+    #[inline(always)]
+    pub(super) fn with_sent(self, sent: Option<(&'g FlowState, u16)>) -> Self {
+        Self { sent, ..self }
     }
 
     /// For a state that no worker ever owns, such as a gate's, whose many flows reach all of them.
     #[inline(always)]
     pub(super) fn shared(state: &'g FlowState, octets: u16) -> Self {
-        Self { state, is_alone: false, octets }
+        Self { state, is_alone: false, octets, sent: None }
     }
 
     /// The count stage. A packet is counted once, and only when its result is known.
@@ -66,6 +73,9 @@ impl<'g> Account<'g> {
             Ok(Outcome::Queued | Outcome::Delayed) => {}
             Ok(Outcome::Sent | Outcome::Hairpin) => {
                 self.state.count_forwarded(self.is_alone, self.octets);
+                if let Some((state, octets)) = self.sent {
+                    state.count_forwarded(false, octets);
+                }
             }
             Err(_) => self.state.unsent.count(self.octets),
         }

@@ -15,6 +15,7 @@ mod context;
 mod dispatch;
 mod dry_run;
 mod general;
+mod payload;
 mod resumed;
 mod routed;
 mod scratch;

@@ -24,6 +24,7 @@ fn copy_as_received(now: Ticks, point: CapturePoint, packet: Packet<'_>) -> Capt
 
 /// Runs one hop. If the packet is of the watched call and goes on, it is captured as it came and as
 /// it left. Both copies are made beforehand, because a frame that is sent is no longer the burst's.
+/// So a packet whose payload is changed on the way is captured only as it came.
 #[cold]
 #[inline(never)]
 pub(super) fn run_hop<'g>(
@@ -36,8 +37,9 @@ pub(super) fn run_hop<'g>(
 ) -> Result<Outcome, DropCause> {
     let is_watched = tap.watches(context.table.slot_of(hop.meta));
     let packet = burst.packet(index, hop.meta);
-    let route = hop.rule.for_payload(packet.payload()).route.as_ref();
-    let Some(route) = route.filter(|_| is_watched) else {
+    let rule = hop.rule.for_payload(packet.payload());
+    let is_converted = rule.extras.as_ref().is_some_and(|extras| extras.main.conversion.is_some());
+    let Some(route) = rule.route.as_ref().filter(|_| is_watched) else {
         return context.run_hop(burst, index, hop, buffers);
     };
     let envelope = route.translation.envelope(packet.meta);
@@ -46,7 +48,9 @@ pub(super) fn run_hop<'g>(
     let outcome = context.run_hop(burst, index, hop, buffers)?;
     if outcome != Outcome::Delayed {
         tap.capture.push(CapturePoint::Received, || received);
-        tap.capture.push(CapturePoint::Sent, || sent);
+        if !is_converted {
+            tap.capture.push(CapturePoint::Sent, || sent);
+        }
     }
     Ok(outcome)
 }
@@ -64,6 +68,7 @@ pub(super) fn note_result<B: Received>(
     let Some(point) = point_of(tap, result) else { return };
     let mut meta = PacketMeta::default();
     let is_wanted = match burst.parse(index, &mut meta) {
+        Ok(()) if may_be_decrypted(context, &meta, result) => false,
         Ok(()) => tap.takes_every_drop() || tap.watches(context.table.slot_of(&meta)),
         // A malformed frame can still be shown, but of a socket's datagram nothing is known.
         Err(_) => tap.takes_every_drop() && B::FRAMING == Framing::Frame,
@@ -89,6 +94,7 @@ pub(super) fn note_scratch_result(
 ) {
     if let Some(point) = point_of(tap, result)
         && (tap.takes_every_drop() || tap.watches(context.table.slot_of(meta)))
+        && !may_be_decrypted(context, meta, result)
         && let Some(payload) = bytes.get(..meta.payload_length.into())
     {
         let copy = || Captured::of_payload(context.now, point, meta.envelope(), payload);
@@ -103,4 +109,17 @@ fn point_of(tap: &Tap, result: Result<Outcome, DropCause>) -> Option<CapturePoin
         Ok(Outcome::Delayed) if !tap.takes_every_drop() => Some(CapturePoint::Delayed),
         Ok(_) => None,
     }
+}
+
+/// Whether a packet that has not gone on is past its flow's decrypting. A capture must not show that.
+fn may_be_decrypted(
+    context: &BurstContext<'_>,
+    meta: &PacketMeta,
+    result: Result<Outcome, DropCause>,
+) -> bool {
+    use DropCause::*;
+    let is_untouched =
+        matches!(result, Err(FilteredIn | BadChecksum | SrtpUnknownMki | SrtpAuthentication));
+    let features = context.rule_for(meta).ok().and_then(|rule| rule.features());
+    !is_untouched && features.is_some_and(|features| features.decryption.is_some())
 }

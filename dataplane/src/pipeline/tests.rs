@@ -34,6 +34,7 @@ fn branch(to: SocketAddr, state: &FlowHandle) -> Branch {
         target: target(to),
         outgoing: None,
         carries: Carries::EVERYTHING,
+        conversion: None,
         state: state.clone(),
     }
 }

@@ -6,14 +6,17 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tidegate_shared::internal::{Flow, Millis, TransitGate};
+use tidegate_shared::internal::{Flow, Millis, SrtpStateName, TransitGate};
 use tidegate_shared::rcu::Writer;
 use tidegate_shared::{
     Epoch, FlowRule, FlowState, Gate, InterfaceId, LatchReports, MediaPlane, Pinhole, Policer,
     Policy,
 };
 
+use tidegate_srtp::State;
+
 use super::{Availability, Dataplane};
+use crate::allocator::wipe_freed_memory;
 use crate::clock::Ticks;
 use crate::host::Netlink;
 use crate::policer::Buckets;
@@ -70,6 +73,20 @@ impl MediaPlane for Dataplane {
             true => Ok(()),
             false => self.backend.check_remote(from, to),
         }
+    }
+
+    fn has_srtp(&self) -> bool {
+        true
+    }
+
+    fn new_srtp_state(&mut self, name: SrtpStateName) -> State {
+        wipe_freed_memory();
+        self.srtp_states.make(name)
+    }
+
+    fn find_srtp_state(&mut self, name: SrtpStateName) -> Option<State> {
+        wipe_freed_memory();
+        self.srtp_states.find(name)
     }
 
     fn latch_reports(&self) -> Arc<LatchReports> {

@@ -35,6 +35,7 @@ use crate::pipeline::Pipeline;
 use crate::queue::PacketQueue;
 use crate::rule::Rule;
 use crate::settings::{Role, TransitSettings};
+use crate::srtp_states::SrtpStates;
 use crate::table::{Standby, Table};
 use crate::transit::{Diverted, Gates, Transit};
 use crate::worker::{WorkerContext, Workers};
@@ -108,6 +109,7 @@ pub struct Dataplane {
     polls_latches: bool,
     rerouting: Rerouting,
     has_address_change: bool,
+    pub(crate) srtp_states: SrtpStates,
     next_tick: Instant,
     /// See [`crate::internal::await_ports`].
     pub(crate) ports_deadline: Option<Instant>,
@@ -142,6 +144,7 @@ impl Dataplane {
             polls_latches: true,
             rerouting: Rerouting::default(),
             has_address_change: false,
+            srtp_states: SrtpStates::default(),
             next_tick,
             ports_deadline: None,
         };
@@ -341,6 +344,7 @@ impl Dataplane {
 
     /// Stops the workers for good, and gives what a successor needs to go on with their rings.
     pub fn retire(&mut self) -> RingStates {
+        self.srtp_states.give_up_ownership(true);
         self.backend.retire();
         self.workers.stop(|| self.backend.wake_workers())
     }
@@ -358,6 +362,8 @@ impl Dataplane {
 
 impl Drop for Dataplane {
     fn drop(&mut self) {
+        self.store.writer.reclaim();
+        self.srtp_states.give_up_ownership(false);
         self.retire();
     }
 }

@@ -22,6 +22,7 @@ fn is_express(carries_media: bool) -> bool {
     let tracker = SourceTracker::new(SourceRules::default(), None, 1, plane.latch_reports());
     let state = plane.new_flow_state();
     let branch = Branch {
+        conversion: None,
         target: Target { from: pinhole, to: phone, marking: Marking::Copy, priority: None },
         outgoing: None,
         carries: Carries { media: carries_media, handshakes: true },

@@ -93,6 +93,25 @@ impl Mapping {
     }
 }
 
+/// Part of a file, as words that threads and processes may share.
+pub(crate) struct SharedWords(Mapping);
+
+// SAFETY: it hands out only atomics.
+unsafe impl Sync for SharedWords {}
+
+impl SharedWords {
+    /// The file must reach to the end of the part, and never shrink.
+    pub(crate) fn new(file: BorrowedFd<'_>, offset: u64, length: usize) -> io::Result<Self> {
+        Mapping::shared(file, offset, length).map(Self)
+    }
+
+    #[inline]
+    pub(crate) fn words(&self) -> &[std::sync::atomic::AtomicU64] {
+        // SAFETY: the mapping is aligned to a page, and any bytes are valid words.
+        unsafe { std::slice::from_raw_parts(self.0.start().cast(), self.0.len() / 8) }
+    }
+}
+
 impl Drop for Mapping {
     fn drop(&mut self) {
         // SAFETY: these are our pages, and what pointed into them borrowed or owned `self`.

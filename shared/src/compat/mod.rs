@@ -12,6 +12,7 @@ use std::time::Duration;
 
 pub use drops::{DropReason, Explanation, Fate};
 
+use crate::conversion::Encryption;
 use crate::firewall::TransitGate;
 use crate::flow::{Branch, Carries, Flow, FlowFeatures};
 use crate::flow_state::{FlowHandle, StateInMemory};
@@ -149,6 +150,7 @@ impl From<FlowRule> for Flow {
             target,
             outgoing,
             carries: Carries::EVERYTHING,
+            conversion: None,
             state: FlowHandle::in_memory(state),
         };
         let main = target.map(|target| branch(target, options.outgoing, state.clone()));
@@ -160,6 +162,7 @@ impl From<FlowRule> for Flow {
             inspection: options.inspection,
             latch: options.latch,
             source_tracker: None,
+            decryption: None,
             passes_handshakes: false,
             clock_rates: options.clock_rates,
             largest_packet: options.largest_packet,
@@ -172,17 +175,23 @@ impl From<FlowRule> for Flow {
     }
 }
 
-/// A rule has room for two destinations, and cannot track sources or tell handshakes from media. So
-/// a branch that carries no media is left out, as is any copy after the first.
+/// A rule has room for two destinations, and cannot track sources, tell handshakes from media or
+/// change payloads. So a branch that carries no media or needs keys is left out, as is any copy after the first.
 impl From<Flow> for FlowRule {
     fn from(flow: Flow) -> Self {
         let Flow { source, features, gate_open, policer, branches, state } = flow;
         let (main, copies) = branches.split_main(&state);
+        let is_possible = |branch: &Branch| {
+            let encryption = branch.conversion.as_ref().map(|conversion| &conversion.encryption);
+            branch.carries.media
+                && features.decryption.is_none()
+                && matches!(encryption, None | Some(Encryption::None))
+        };
         let (target, outgoing) = match main {
-            Some(main) if main.carries.media => (Some(main.target), main.outgoing),
+            Some(main) if is_possible(&main) => (Some(main.target), main.outgoing),
             _ => (None, None),
         };
-        let copy = copies.into_iter().find(|copy| copy.carries.media).map(|copy| Duplicate {
+        let copy = copies.into_iter().find(is_possible).map(|copy| Duplicate {
             target: copy.target,
             outgoing: copy.outgoing,
             state: copy.state.into_state(),

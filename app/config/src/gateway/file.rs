@@ -45,6 +45,7 @@ pub(super) struct State {
     pub(super) redis: Option<Spanned<Secret>>,
     pub(super) pair: Option<Spanned<String>>,
     pub(super) tls: Option<Spanned<RedisTls>>,
+    pub(super) key_file: Option<Spanned<PathBuf>>,
 }
 
 #[derive(Deserialize)]

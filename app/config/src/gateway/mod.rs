@@ -19,7 +19,7 @@ use anyhow::{Result, ensure};
 pub use file::TextForm;
 use nix::unistd::User;
 pub(crate) use realms::MAX_ADDRESSES;
-pub use state::StateConfig;
+pub use state::{StateConfig, StoreKeys};
 use tidegate_h248::ast::Mid;
 use tidegate_process::Identity;
 

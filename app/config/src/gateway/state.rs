@@ -17,6 +17,33 @@ pub struct StateConfig {
     pub directory: PathBuf,
     /// With a server, the gateway is one of a pair.
     pub redis: Option<Server>,
+    pub keys: StoreKeys,
+}
+
+/// The secrets with which records are sealed. The first seals, and any may open.
+#[derive(Clone, Default, PartialEq)]
+pub struct StoreKeys(pub Vec<Vec<u8>>);
+
+impl StoreKeys {
+    const SHORTEST: usize = 32;
+
+    /// One on each line. Blank lines and those that start with `#` are skipped.
+    pub(crate) fn parse(file: &[u8]) -> Result<Self, String> {
+        let file = file.strip_prefix("\u{feff}".as_bytes()).unwrap_or(file);
+        let lines = file.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);
+        let secrets =
+            Vec::from_iter(lines.filter(|line| !matches!(line, [] | [b'#', ..])).map(Vec::from));
+        let is_fit = |secret: &Vec<u8>| {
+            secret.len() >= Self::SHORTEST && secret.iter().all(u8::is_ascii_graphic)
+        };
+        match !secrets.is_empty() && secrets.iter().all(is_fit) {
+            true => Ok(Self(secrets)),
+            false => Err(format!(
+                "each line of the key file must be a key of at least {} ASCII characters; `openssl rand -hex 32` makes one",
+                Self::SHORTEST
+            )),
+        }
+    }
 }
 
 impl StateConfig {
@@ -85,7 +112,14 @@ pub(super) fn add(
             }
         }
     };
-    config.state = Some(StateConfig { directory: directory.join(table.path.get_ref()), redis });
+    let keys = match &table.key_file {
+        Some(path) => {
+            StoreKeys::parse(&security::read(path, directory)?).or_else(|why| invalid(path, why))?
+        }
+        None => StoreKeys::default(),
+    };
+    config.state =
+        Some(StateConfig { directory: directory.join(table.path.get_ref()), redis, keys });
     config.dataplane.released.may_hand_over = true;
     Ok(())
 }

@@ -160,7 +160,11 @@ fn gateway(given: &mut GivenOptions, controller: &ControllerConfig) -> Result<Ga
         mid: Some(GATEWAY.into()),
         gateway,
         dataplane,
-        state: given.path("state-dir").map(|directory| StateConfig { directory, redis: None }),
+        state: given.path("state-dir").map(|directory| StateConfig {
+            directory,
+            redis: None,
+            keys: Default::default(),
+        }),
         admin: admin(given)?,
         usage: None,
         tls: None,

@@ -88,6 +88,7 @@ impl GatewayLoop {
                 (StoreEvent::Fenced, _) => self.stand_by(StandbyCause::Fenced),
                 (StoreEvent::Followed(Update::All(records)), _) => self.gateway.follow_all(records),
                 (StoreEvent::Followed(Update::Changes(changes)), _) => self.gateway.follow(changes),
+                (StoreEvent::RecordsMayBeOld, _) => self.gateway.doubt_srtp_indexes(),
                 (StoreEvent::Following(peer), Some(pair)) => pair.set_peer_state(peer),
                 (StoreEvent::Promoted(lineage), Some(pair)) => pair.note_promoted(lineage),
                 (StoreEvent::Checked, Some(pair)) => pair.note_checked(Instant::now()),

@@ -12,7 +12,9 @@ use nix::sched::{sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 use tidegate_config::GatewayConfig;
 use tidegate_dataplane::Dataplane;
-use tidegate_dataplane::internal::{Beginning, await_ports, start_with};
+use tidegate_dataplane::internal::{
+    Beginning, await_ports, keep_srtp_states, own_srtp_states, start_with,
+};
 use tidegate_gateway::internal::new_standby;
 use tidegate_gateway::{Gateway, StateIntegrity, Stored};
 use tidegate_process::signals::Signals;
@@ -23,6 +25,7 @@ use super::pair::Pair;
 use crate::h248_transport::H248Transport;
 use crate::handover::Takeover;
 use crate::rsvp_sockets::{RsvpSockets, RsvpSummary};
+use crate::sealing::Sealer;
 use crate::store_writer::{StoreMode, StoreWriter, Stores};
 use crate::usage::UsageLog;
 
@@ -99,9 +102,15 @@ impl GatewayLoop {
         let mut config = config.clone();
         let (predecessor, mut inherited_fds) =
             takeover.map(|takeover| (takeover.predecessor, takeover.fds)).unzip();
+        let keys = config.state.as_ref().map(|state| state.keys.clone());
+        let mut sealer = Sealer::new(keys.unwrap_or_default())?;
         let stored = match &initial {
             InitialState::Stores(stores, lineage) => {
-                Some(Stored { records: stores.local.records()?, lineage: *lineage })
+                let mut records = stores.local.records()?;
+                let opened =
+                    records.iter_mut().try_for_each(|(key, value)| sealer.open(key, value));
+                opened.with_context(|| restore_advice(&config))?;
+                Some(Stored { records, lineage: *lineage })
             }
             InitialState::Empty | InitialState::Standby(_) => None,
         };
@@ -122,6 +131,9 @@ impl GatewayLoop {
             None => Beginning::Active,
         };
         let mut plane = start_with(dataplane, &settings.realms, beginning)?;
+        if let Some(state) = &config.state {
+            keep_srtp_states(&mut plane, &state.directory, predecessor.is_some());
+        }
         // A relay's workers sleep when they are idle, and it has no RSVP to speak of.
         if !config.is_relay() {
             avoid_cores(&dataplane.cores);
@@ -149,6 +161,7 @@ impl GatewayLoop {
             transport.inherit(predecessor.held_requests());
             tracing::info!("has taken over");
         }
+        own_srtp_states(&mut plane);
         let server = config.state.as_ref().and_then(|state| state.redis.clone());
         let pair = server.is_some().then(|| Pair::new(Instant::now(), !is_standby));
         let store_writer = match initial {
@@ -158,8 +171,9 @@ impl GatewayLoop {
                 Some((Stores { local, publisher: None }, StoreMode::Follow))
             }
         };
-        let store_writer = store_writer
-            .map(|(stores, mode)| StoreWriter::start(stores, server, mode, signals.waker()));
+        let store_writer = store_writer.map(|(stores, mode)| {
+            StoreWriter::start(stores, server, sealer, mode, signals.waker())
+        });
         let mut started = Self {
             transport,
             gateway,

@@ -21,6 +21,7 @@ use tidegate_store::Store;
 use super::start::H248_SOCKET_FD;
 use super::{GatewayLoop, Management};
 use crate::handover::{STATE_DIRECTORY_FD, Successor};
+use crate::sealing::Sealer;
 use crate::store_writer::{StoreMode, StoreWriter, Stores};
 
 /// How long the last changes may take to be stored.
@@ -147,8 +148,9 @@ impl GatewayLoop {
         successor.kill();
         let stores = Stores { local: self.hold_during(management, || reopen(state))?, publisher };
         let mode = StoreMode::Write(StateIntegrity::HandedOver);
+        let sealer = Sealer::new(state.keys.clone())?;
         self.store_writer =
-            Some(StoreWriter::start(stores, state.redis.clone(), mode, signals.waker())?);
+            Some(StoreWriter::start(stores, state.redis.clone(), sealer, mode, signals.waker())?);
         self.transport.end_hold();
         Ok(ControlFlow::Continue(()))
     }

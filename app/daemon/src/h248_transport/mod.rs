@@ -21,6 +21,7 @@ use nix::poll::{PollFd, PollFlags};
 use nix::sys::socket::{setsockopt, sockopt};
 use tcp::Connections;
 use tidegate_config::GatewayConfig;
+use tidegate_dataplane::internal::wipe_freed_memory;
 use tidegate_gateway::{Gateway, Transmit};
 use tidegate_process::log;
 use tidegate_process::udp::{self, MAX_DATAGRAM, Reception};
@@ -69,6 +70,9 @@ struct Delivery<'a> {
 impl Delivery<'_> {
     /// `queue_delay` is how long the message waited in the kernel, by which the gateway detects overload.
     fn deliver(&mut self, from: SocketAddr, text: &[u8], queue_delay: Duration) {
+        if tidegate_sdp::secret_position(text).is_some() {
+            wipe_freed_memory();
+        }
         log::h248_received(from, text);
         if let Some(held) = &mut self.held {
             return held.hold(from, text, self.gateway, self.plane);
@@ -179,6 +183,8 @@ impl H248Transport {
                     udp::receive(socket, &mut self.buffer)
             {
                 delivery.deliver(from, &self.buffer[..length], queue_delay);
+                // It may have held a key.
+                self.buffer[..length].fill(0);
             } else {
                 return;
             }

@@ -22,6 +22,8 @@ use tidegate_process::signals::Waker;
 use tidegate_store::internal::Update;
 use tidegate_store::{Change, Error, Publisher, Server, Store};
 
+use crate::sealing::Sealer;
+
 /// What the thread tells the gateway's loop.
 pub(crate) enum StoreEvent {
     /// The batch has been stored, which took so long.
@@ -38,6 +40,8 @@ pub(crate) enum StoreEvent {
     Followed(Update),
     /// It comes after the first records, and again whenever it changes.
     Following(PeerState),
+    /// The other gateway may have relayed for long without Redis. It comes before `Promoted`.
+    RecordsMayBeOld,
     /// The answer to [`StoreWriter::promote`], after the last records.
     Promoted(StateIntegrity),
     /// The thread has ended.
@@ -104,6 +108,7 @@ struct StoreThread {
     events: Sender<StoreEvent>,
     waker: Waker,
     server: Option<Server>,
+    sealer: Sealer,
     protection: Arc<Protection>,
     /// The store has acknowledged transactions that Redis lacks.
     has_diverged: bool,
@@ -134,6 +139,7 @@ impl StoreWriter {
     pub(crate) fn start(
         mut stores: Stores,
         server: Option<Server>,
+        sealer: Sealer,
         mode: StoreMode,
         waker: Waker,
     ) -> Result<Self> {
@@ -146,6 +152,7 @@ impl StoreWriter {
             events: outbox,
             waker,
             server,
+            sealer,
             protection: shared,
             has_diverged: false,
         };
@@ -215,7 +222,14 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         let stores = Stores { local: Store::open(directory.path()).unwrap(), publisher: None };
         let (mode, signals) = (StoreMode::Write(StateIntegrity::Whole), Signals::new().unwrap());
-        let writer = StoreWriter::start(stores, None, mode, signals.waker()).unwrap();
+        let writer = StoreWriter::start(
+            stores,
+            None,
+            Sealer::new(Default::default()).unwrap(),
+            mode,
+            signals.waker(),
+        )
+        .unwrap();
         writer.store(vec![(b"key".into(), Some(b"value".into()))]);
         assert!(matches!(writer.events.recv(), Ok(StoreEvent::Stored(_))));
         assert_eq!(writer.is_protected(), None);

@@ -48,7 +48,10 @@ impl StoreThread {
         let is_fenced = loop {
             let timeout = if stores.publisher.is_some() { Publisher::HEARTBEAT } else { RETRY };
             let (batch, is_check) = match self.commands.recv_timeout(timeout) {
-                Ok(StoreCommand::Store(batch)) => (Some(batch), false),
+                Ok(StoreCommand::Store(mut batch)) => {
+                    self.sealer.seal(&mut batch);
+                    (Some(batch), false)
+                }
                 Ok(StoreCommand::CheckRedis) => (None, true),
                 Ok(StoreCommand::Follow) => break false,
                 Ok(StoreCommand::Promote) | Err(RecvTimeoutError::Timeout) => {

@@ -67,7 +67,8 @@ pub(super) fn echoed_sdp(command: &Command) -> usize {
         .iter()
         .flat_map(|one| if let Descriptor::Media(media) = one { &media.streams[..] } else { &[] });
     let grown = |&byte: &u8| match byte {
-        b'$' => 50,
+        // An address, or the longest key.
+        b'$' => 64,
         b'\n' | b'\r' | b'}' => 2,
         _ => 1,
     };

@@ -17,6 +17,7 @@ mod group_context;
 mod interfaces;
 mod offer;
 mod outcome;
+mod pairing;
 mod proposal;
 mod remotes;
 mod root;

@@ -9,12 +9,13 @@ use tidegate_shared::{MediaPlane, RealmId};
 
 use super::Execution;
 use super::descriptors::CheckedDescriptors;
+use super::pairing::check_pairing;
 use super::remotes::check_remotes;
 use super::signals::check_one_latch;
 use super::stream::{Staged, add_choices, stage, streams_after, swap_in, unstage};
 use crate::config::Config;
 use crate::fault::{Fault, fault};
-use crate::ids::{ContextNumber, FlowKind, RecordKey, TerminationLocation, TerminationNumber};
+use crate::ids::{ContextNumber, FlowKind, RecordKey, TerminationLocation};
 use crate::model::{FilterAttachment, GroupNames, Model, PortPools, ReleasedPorts, Termination};
 use crate::package::Site;
 use crate::reservation::SignalTarget;
@@ -55,10 +56,10 @@ impl<'c> Proposal<'c> {
 }
 
 impl Execution<'_> {
-    /// Proposes a change to a termination that is in a context.
+    /// Proposes a change to a termination that is in a context. `location` is where it will be.
     pub(super) fn propose<'c>(
         &mut self,
-        number: TerminationNumber,
+        TerminationLocation { context, number }: TerminationLocation,
         checked: &CheckedDescriptors<'c>,
     ) -> Result<Proposal<'c>, Fault> {
         let Model { contexts, config, groups, resources, .. } = self.model;
@@ -76,15 +77,17 @@ impl Execution<'_> {
         let termination = self.model.contexts.termination(number);
         let verdict =
             termination.map_or(Ok(()), |own| self.check_proposal(own, checked, &proposal));
-        let remotes = termination.map_or(Ok(()), |own| {
-            check_remotes(own, checked.signals.as_deref(), &proposal.streams, self.plane)
+        let peers = termination.map_or(Ok(()), |own| {
+            check_remotes(own, checked.signals.as_deref(), &proposal.streams, self.plane)?;
+            check_pairing(own, &proposal.streams, self.model.contexts.get(context), self.plane)
         });
-        self.accept(proposal, verdict.and(remotes))
+        self.accept(proposal, verdict.and(peers))
     }
 
     /// The same for a termination that is being added.
     pub(super) fn propose_new<'c>(
         &mut self,
+        context: ContextNumber,
         termination: &Termination,
         checked: &CheckedDescriptors<'c>,
     ) -> Result<Proposal<'c>, Fault> {
@@ -98,7 +101,13 @@ impl Execution<'_> {
             self.plane,
         )?;
         let verdict = self.check_proposal(termination, checked, &proposal).and_then(|()| {
-            check_remotes(termination, checked.signals.as_deref(), &proposal.streams, self.plane)
+            check_remotes(termination, checked.signals.as_deref(), &proposal.streams, self.plane)?;
+            check_pairing(
+                termination,
+                &proposal.streams,
+                self.model.contexts.get(context),
+                self.plane,
+            )
         });
         self.accept(proposal, verdict)
     }

@@ -18,7 +18,7 @@ use crate::model::{
     Termination,
 };
 use crate::package::{PlanInput, Site};
-use crate::sdp::{Description, Transport};
+use crate::sdp::{Contents, Description, Transport};
 
 /// One stream as it will be.
 pub(super) struct Staged<'c> {
@@ -35,6 +35,10 @@ impl Staged<'_> {
     /// Clause 7.1.4: parameters outside any Stream descriptor are those of stream 1.
     pub(super) fn id(&self) -> u16 {
         self.written.id.unwrap_or(1)
+    }
+
+    pub(super) fn has_sdp(&self) -> bool {
+        self.written.local.is_some() || self.written.remote.is_some()
     }
 
     /// What the gateway chose, for the reply (clause 7.1.8).
@@ -150,7 +154,7 @@ pub(super) fn streams_after<'a>(
     untouched.map(|stream| (stream.id, &stream.spec)).chain(changed).collect()
 }
 
-fn in_stream(id: u16, fault: Fault) -> Fault {
+pub(super) fn in_stream(id: u16, fault: Fault) -> Fault {
     Fault::new(fault.code, format!("stream {id}: {}", fault.text.unwrap_or_default()))
 }
 
@@ -192,12 +196,18 @@ fn check<'c>(
     if written.remote.is_some() {
         spec.attributes.remote = attributes(&remote)?.unwrap_or_default();
     }
+    if remote.as_ref().is_some_and(Description::chooses_keys) {
+        return refuse!(UNSUPPORTED_VALUE, "the gateway cannot choose the peer's key in Remote");
+    }
     if written.remote.is_some() {
         let remote = remote.map(|new| {
             destinations(new.transport, config)
                 .map(|addresses| Remote { sdp: new.text(), addresses })
         });
         spec.remote = remote.transpose()?;
+    }
+    if let Some(local) = &mut local {
+        local.choose_keys(spec.descriptors())?;
     }
     // An empty Local releases the ports, and so does port 0.
     if is_empty(&written.local)
@@ -335,6 +345,7 @@ fn take_ports(
         });
         spec.local = Some(local.filled(shown, shown.port() | u16::from(rtcp)));
     }
+    spec.contents = Contents::of(spec.descriptors());
     Ok(spec.ports)
 }
 

@@ -144,7 +144,7 @@ impl Execution<'_> {
         let mut termination =
             Termination::new(TerminationNumber::MAX, name.clone(), named_realm, self.now);
         termination.gate = gate;
-        let proposal = self.propose_new(&termination, &checked)?;
+        let proposal = self.propose_new(id, &termination, &checked)?;
 
         let realm = proposal.first_realm().unwrap_or(named_realm);
         loop {
@@ -184,7 +184,7 @@ impl Execution<'_> {
         // Clause 8: a wildcard is tried on every match, and each failure is reported by name.
         for &location in &found {
             let TerminationLocation { context: id, number } = location;
-            match self.propose(number, &checked) {
+            match self.propose(location, &checked) {
                 Ok(proposal) => {
                     self.apply(location, &checked, proposal, (!merged).then_some(Verb::Modify))
                 }
@@ -230,8 +230,8 @@ impl Execution<'_> {
             return refuse!(TERMINATION_IN_A_CONTEXT, "{name} is already in context {from}");
         }
         let to = self.destination(context, Verb::Move)?;
-        let proposal = self.propose(number, &checked)?;
         let location = TerminationLocation { context: to, number };
+        let proposal = self.propose(location, &checked)?;
         if let Some(termination) = self.remove(source, context) {
             // Its accounts are not settled yet, because the moved termination's old rules still count
             // into this context.

@@ -11,6 +11,7 @@ use std::time::Instant;
 use tidegate_frozen::Frozen;
 use tidegate_shared::MediaPlane;
 
+use super::reserving::Reserving;
 use super::restore::Restorer;
 use super::save::{mark_counted, save};
 use super::v1::{Head, Replies, ReplyRecord};
@@ -80,6 +81,7 @@ pub(crate) struct Journal {
     /// When each record of replies may be deleted, with its number.
     reply_expiries: VecDeque<(Instant, u64)>,
     counter_pass: Option<CounterPass>,
+    pub(super) reserving: Reserving,
 }
 
 impl Journal {
@@ -93,9 +95,11 @@ impl Journal {
     }
 
     pub(crate) fn poll_timeout(&self) -> Option<Instant> {
-        self.counter_pass
-            .as_ref()
-            .map(|pass| pass.due)
+        let counters = self.counter_pass.as_ref().map(|pass| pass.due);
+        counters
+            .into_iter()
+            .chain(self.reserving.poll_timeout())
+            .min()
             .filter(|_| matches!(self.batch, Batch::Open))
     }
 
@@ -166,9 +170,15 @@ impl Journal {
         if let Some(pass) = &mut self.counter_pass {
             pass.advance(now, &mut state.model);
         }
-        let keys = state.model.dirty.take()?;
-        let mut changes =
-            Vec::from_iter(keys.into_iter().map(|key| (key.to_bytes(), save(key, state))));
+        self.reserving.advance(now, &mut state.model);
+        let (keys, reserved) = (state.model.dirty.take()?, &mut Vec::new());
+        let mut changes = Vec::with_capacity(keys.len());
+        for key in keys {
+            changes.push((key.to_bytes(), save(key, state, reserved)));
+            if let RecordKey::Context(id) = key {
+                self.reserving.note_saved(now, id, reserved);
+            }
+        }
         let head = encode(&Head::of(&state.model, association));
         if head != self.head {
             changes.push((RecordKey::Head.to_bytes(), Some(head.clone())));
@@ -186,6 +196,7 @@ impl Journal {
     pub(crate) fn handle_stored(&mut self, delivery: &mut Delivery, outbox: &mut Outbox) {
         if matches!(self.batch, Batch::Storing) {
             self.batch = Batch::Open;
+            self.reserving.handle_stored();
             delivery.release(outbox);
         }
     }
@@ -216,6 +227,7 @@ impl Journal {
             .iter()
             .any(|(key, _)| matches!(key, RecordKey::Context(_) | RecordKey::Session(_)));
 
+        state.model.config.is_stored = true;
         let mut journal = Self::new(now, &state.model.config);
         let mut restorer = Restorer::new(now, state, plane);
         restorer.begin(keyed.iter().map(|(key, _)| *key))?;
@@ -234,6 +246,7 @@ impl Journal {
             restored.map_err(|why| why.in_record(key))?;
         }
         restorer.finish();
+        journal.reserving.resume(now, &state.model, *integrity == StateIntegrity::Doubtful);
         state.model.dirty = DirtyRecords::enabled();
         delivery.keep_replies();
         Ok(journal)

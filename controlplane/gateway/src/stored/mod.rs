@@ -18,9 +18,11 @@ mod descriptors;
 mod journal;
 mod key;
 mod replica;
+mod reserving;
 mod restore;
 mod save;
 mod session;
+mod srtp;
 mod standby;
 mod v1;
 

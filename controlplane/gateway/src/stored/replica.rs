@@ -10,7 +10,8 @@ use tidegate_frozen::Frozen;
 use tidegate_h248::ast::Name;
 
 use super::restore::Restorer;
-use super::v1::{ContextRecord, FilterRecord, GroupRecord, RootRecord};
+use super::srtp::StoredContext;
+use super::v1::{FilterRecord, GroupRecord, RootRecord};
 use super::{RestoreError, decode, ensure};
 use crate::ids::{ContextNumber, FilterLocation, LAST_ID, RecordKey, TerminationNumber};
 use crate::model::{DirtyRecords, Model};
@@ -84,7 +85,9 @@ impl Restorer<'_> {
                 }
                 self.restore_root(record)?;
             }
-            (RecordKey::Context(id), Some(value)) => self.replace_context(id, decode(value)?)?,
+            (RecordKey::Context(id), Some(value)) => {
+                self.replace_context(id, StoredContext::decode(value)?)?
+            }
             (RecordKey::Context(id), None) => {
                 self.close_calls(id);
                 self.state.model.contexts.remove(id);
@@ -150,10 +153,10 @@ impl Restorer<'_> {
     fn replace_context(
         &mut self,
         id: ContextNumber,
-        record: ContextRecord<'_>,
+        stored: StoredContext<'_>,
     ) -> Result<(), RestoreError> {
         let mut gates = self.remove_calls(id);
-        for termination in &record.terminations {
+        for termination in &stored.record.terminations {
             let pairs = termination.streams.iter().filter_map(|stream| stream.ports.as_ref());
             let holders =
                 pairs.filter_map(|pair| self.state.model.resources.ports.holder_of(pair.rtp()));
@@ -163,7 +166,7 @@ impl Restorer<'_> {
                 }
             }
         }
-        let restored = self.restore_context(id, record);
+        let restored = self.restore_context(id, stored, true);
         let model = &mut self.state.model;
         if restored.is_err() {
             for pair in &self.claimed_ports {

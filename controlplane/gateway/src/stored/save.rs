@@ -7,12 +7,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use tidegate_frozen::Frozen;
 
 use super::descriptors::write_descriptors;
+use super::reserving::Reserved;
 use super::session::save_session;
 use super::v1::{
     AttachmentRecord, ContextRecord, EventStateRecord, FilterRecord, GroupRecord, InterfaceRecord,
     MetersRecord, RootRecord, StreamRecord, TerminationRecord,
 };
-use super::{encode, v1};
+use super::{encode, srtp, v1};
 use crate::ids::{ContextNumber, PerFlow, RecordKey};
 use crate::model::{
     Context, EventState, FilterAttachment, FlowAccounts, Model, SignalKey, Stream, StreamMeters,
@@ -22,8 +23,8 @@ use crate::package::{Settings, Statistic};
 use crate::state::State;
 
 /// The value of a record, or `None` if there is no such record any more. The journal writes the
-/// gateway's own record and the replies itself.
-pub(crate) fn save(key: RecordKey, state: &State) -> Option<Vec<u8>> {
+/// gateway's own record and the replies itself. A context adds its SRTP reservations to `reserved`.
+pub(crate) fn save(key: RecordKey, state: &State, reserved: &mut Vec<Reserved>) -> Option<Vec<u8>> {
     let model = &state.model;
     let group = |context| model.groups.get(context).filter(|group| !group.is_static);
     Some(match key {
@@ -39,7 +40,12 @@ pub(crate) fn save(key: RecordKey, state: &State) -> Option<Vec<u8>> {
             })
         }
         RecordKey::Context(id) if model.groups.is_static(id) => return None,
-        RecordKey::Context(id) => encode(&context(model.contexts.get(id)?, model)),
+        RecordKey::Context(id) => {
+            let own = model.contexts.get(id)?;
+            let mut record = encode(&context(own, model));
+            srtp::save(own, &mut record, reserved);
+            record
+        }
         RecordKey::Session(id) => save_session(id, state)?,
         RecordKey::Root => encode(&root(model)),
         RecordKey::Head | RecordKey::Replies(_) => return None,

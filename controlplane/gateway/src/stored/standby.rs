@@ -36,6 +36,8 @@ pub(crate) struct Standby {
     sessions: BTreeMap<RecordKey, Vec<u8>>,
     /// By key, why a record cannot be put in force.
     faults: BTreeMap<Vec<u8>, String>,
+    /// The records may be much older than the last packets that the other gateway has encrypted.
+    pub(crate) doubts_srtp_indexes: bool,
 }
 
 impl Standby {
@@ -179,6 +181,8 @@ impl Standby {
             resumed.map_err(|why| why.in_record(key))?;
         }
         become_active(now, model);
+        let may_be_old = self.doubts_srtp_indexes || integrity == StateIntegrity::Doubtful;
+        journal.reserving.resume(now, model, may_be_old);
         delivery.keep_replies();
         Ok(Some(journal))
     }

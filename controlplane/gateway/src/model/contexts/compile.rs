@@ -1,13 +1,14 @@
 //! Compiles a context into the flows and transit gates of the media plane, and publishes them.
 //!
 //! Each open port gets one flow, with a branch for each stream by which its packets leave. Compiling
-//! reads the streams' plans and latches, and changes nothing in the context but its accounts.
+//! reads the streams' plans and latches, and changes nothing in the context but its accounts and keys.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use tidegate_h248::ast::Mode;
 use tidegate_shared::internal::{
-    Branch, Branches, Carries, Flow, FlowFeatures, FlowHandle, TransitGate,
+    Branch, Branches, Carries, Conversion, Flow, FlowFeatures, FlowHandle, TransitGate,
 };
 use tidegate_shared::{
     Direction, EndpointFilter, FirewallMode, Inspection, Marking, MediaPlane, Policer, Target,
@@ -15,6 +16,7 @@ use tidegate_shared::{
 
 use super::Context;
 use super::accounts::Policers;
+use super::conversions::Conversions;
 use super::stream::{Stream, StreamSpec};
 use super::termination::{Grant, Termination};
 use crate::config::Config;
@@ -23,9 +25,9 @@ use crate::package::Features;
 
 /// Where a stream is in its context, by the positions in the two lists.
 #[derive(Clone, Copy, PartialEq, Eq)]
-struct Position {
-    termination: usize,
-    stream: usize,
+pub(super) struct Position {
+    pub(super) termination: usize,
+    pub(super) stream: usize,
 }
 
 /// Packets of one kind that arrive at one port. The two differ for RTCP on the RTP port.
@@ -60,6 +62,7 @@ struct Compiler<'a> {
     now: Instant,
     config: &'a Config,
     plane: &'a mut dyn MediaPlane,
+    conversions: Conversions,
     sent_counters: Vec<SentCounter>,
 }
 
@@ -70,8 +73,10 @@ impl Context {
             termination.publish_gate(now, config, plane);
         }
         let positions = self.call_streams();
+        let conversions = self.conversions(&positions, config, plane);
         let sent_counters = Vec::with_capacity(8);
-        let mut compiler = Compiler { context: self, now, config, plane, sent_counters };
+        let mut compiler =
+            Compiler { context: self, now, config, plane, conversions, sent_counters };
         for &position in &positions {
             compiler.publish_stream(position);
         }
@@ -123,7 +128,7 @@ impl Context {
         positions.collect()
     }
 
-    fn stream(&self, position: Position) -> &Stream {
+    pub(super) fn stream(&self, position: Position) -> &Stream {
         &self.terminations[position.termination].streams[position.stream]
     }
 
@@ -227,22 +232,33 @@ impl Compiler<'_> {
         // Clause 7.1.7: the mode gates media. RTCP flows in every mode.
         let gate_open = kind == Rtcp
             || matches!(spec.mode, Mode::ReceiveOnly | Mode::SendReceive | Mode::Loopback);
-        let passes_handshakes = partners.iter().any(|partner| partner.shares_handshakes);
+        let has_srtp = |partner: &Partner| self.conversions.has_srtp(position, partner.position);
+        // Handshakes are neither authenticated nor encrypted, so they do not pass where SRTP ends.
+        let passes_handshakes = partners.iter().any(|partner| partner.shares_handshakes)
+            && !partners.iter().any(has_srtp);
         // A partner without `tgfw/handshake` gets handshakes only where they would pass as media.
         let pass_as_media = gate_open && spec.plan.mode() != Some(FirewallMode::Deep);
 
         let number = |partner: &Partner| context.terminations[partner.position.termination].number;
         let main = partners.first().map(number);
-        let copied = Vec::from_iter(partners.iter().skip(1).map(number));
+        // Packets that change in size are counted apart as they leave, as copies are.
+        let is_resized = partners.first().is_some_and(has_srtp);
+        let copied = Vec::from_iter(partners.iter().skip(usize::from(!is_resized)).map(number));
         let accounts = &mut context.stream_mut(position).accounts[kind];
         let state = accounts.arrival_state(self.now, main, policers, self.plane);
         let copy_states = accounts.copy_states(copied.into_iter(), self.plane);
 
         let mut branches = Branches::default();
-        for (partner, state) in partners.iter().zip([state.clone()].into_iter().chain(copy_states))
-        {
+        let sent_states = (!is_resized).then(|| state.clone()).into_iter().chain(copy_states);
+        for ((partner, sent), nth) in partners.iter().zip(sent_states).zip(0..) {
             let sender = partner.position;
-            self.sent_counters.push(SentCounter { sender, kind, state: state.clone() });
+            self.sent_counters.push(SentCounter { sender, kind, state: sent.clone() });
+            let (state, sent) = match nth == 0 && is_resized {
+                true => (state.clone(), Some(sent)),
+                false => (sent, None),
+            };
+            let conversion = self.conversions.branch(position, sender);
+            let conversion = conversion.map(|own| Arc::new(Conversion { sent, ..own.clone() }));
             let port = context.stream(sender).spec.sending_port(kind);
             let termination = &mut context.terminations[sender.termination];
             let outgoing =
@@ -256,13 +272,14 @@ impl Compiler<'_> {
             if let Some(target) =
                 context.stream(sender).target(kind, dscp).filter(|_| partner.sends)
             {
-                branches.push(Branch { target, outgoing, carries, state });
+                branches.push(Branch { target, outgoing, carries, conversion, state });
             }
         }
 
         let termination = &mut context.terminations[position.termination];
         let (source, mut features) = termination.admission(position.stream, arrival, self.config);
         features.passes_handshakes = passes_handshakes;
+        features.decryption = self.conversions.decryption(position).cloned();
         Flow { source, features, gate_open, policer: policers.in_force, branches, state }
     }
 }

@@ -6,7 +6,9 @@
 
 mod accounts;
 mod compile;
+mod conversions;
 mod filter_chains;
+mod keys;
 mod name;
 mod stream;
 mod termination;
@@ -19,6 +21,7 @@ use std::ops::RangeBounds;
 use std::time::Instant;
 
 pub(crate) use accounts::{FlowAccounts, FlowTotals};
+pub(crate) use keys::{KeyRing, StoredReceiver, StoredSender};
 pub(crate) use name::{NameTemplate, filter_name_template, matches_wildcard};
 pub(crate) use stream::{Remote, Stream, StreamSpec};
 pub(crate) use termination::{Grant, StreamMeters, Termination};

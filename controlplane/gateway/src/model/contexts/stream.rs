@@ -14,7 +14,7 @@ use crate::ids::{FlowKind, PerFlow, Rtp};
 use crate::model::latching::FlowLatch;
 use crate::model::resources::{BandwidthCharge, PortPair, RealmRate, ReleasedPorts};
 use crate::package::{Plan, RefusedSource, Settings, Statistic, StreamStatus};
-use crate::sdp::{Bandwidth, Formats, StreamAttributes};
+use crate::sdp::{Bandwidth, Contents, Descriptors, Formats, StreamAttributes};
 
 pub(crate) struct Stream {
     pub(crate) id: u16,
@@ -39,6 +39,7 @@ pub(crate) struct StreamSpec {
     pub(crate) local: Option<Vec<u8>>,
     pub(crate) is_rtp: bool,
     pub(crate) formats: Formats,
+    pub(crate) contents: Contents,
     pub(crate) attributes: StreamAttributes,
     pub(crate) ports: Option<PortPair>,
     pub(crate) remote: Option<Remote>,
@@ -64,10 +65,18 @@ impl StreamSpec {
             local: None,
             is_rtp: false,
             formats: Formats::default(),
+            contents: Contents::default(),
             attributes: StreamAttributes::default(),
             ports: None,
             remote: None,
             statistics: Vec::new(),
+        }
+    }
+
+    pub(crate) fn descriptors(&self) -> Descriptors<'_> {
+        Descriptors {
+            local: self.local.as_deref(),
+            remote: self.remote.as_ref().map(|remote| &remote.sdp[..]),
         }
     }
 

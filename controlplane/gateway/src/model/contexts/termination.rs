@@ -13,6 +13,7 @@ use tidegate_rsvp::SessionId;
 use tidegate_shared::{Bucket, Direction, Discards, InterfaceId, Policer, RealmId, StreamCounters};
 
 use super::accounts::{FlowAccounts, IPV4_HEADERS, IPV6_HEADERS, add_to_reading};
+use super::keys::KeyRing;
 use super::stream::{Stream, StreamSpec};
 use crate::config::Config;
 use crate::ids::{FlowKind, PerFlow, TerminationNumber};
@@ -43,6 +44,8 @@ pub(crate) struct Termination {
     pub(crate) statistics: Option<Vec<&'static Statistic>>,
     /// The counts of the streams that have been deleted.
     pub(crate) deleted_streams: Option<Box<PerFlow<FlowAccounts>>>,
+    /// It is `None` unless a stream has had a key of the gateway's own.
+    pub(crate) keys: Option<Box<KeyRing>>,
 }
 
 // Terminations are among the largest parts of a call, and the allocator rounds sizes up.
@@ -110,6 +113,7 @@ impl Termination {
             grants: ThinVec::new(),
             statistics: None,
             deleted_streams: None,
+            keys: None,
         }
     }
 

@@ -20,6 +20,8 @@ use crate::model::{
     StreamSpec, Termination, Topology,
 };
 use crate::package::{PlanInput, Site};
+use crate::sdp::Contents;
+use crate::stored::srtp::StoredContext;
 use crate::stored::v1::{self, ContextRecord, MetersRecord, StreamRecord, TerminationRecord};
 use crate::stored::{RestoreError, ensure};
 
@@ -53,7 +55,8 @@ impl Restorer<'_> {
     pub(in crate::stored) fn restore_context(
         &mut self,
         id: ContextNumber,
-        record: ContextRecord<'_>,
+        StoredContext { record, key_rings }: StoredContext<'_>,
+        is_standby: bool,
     ) -> Result<(), RestoreError> {
         let ContextRecord { priority, emergency, ieps, topology, terminations: records } = record;
         self.claimed_ports.clear();
@@ -73,6 +76,12 @@ impl Restorer<'_> {
                 "a termination's number is taken",
             )?;
             terminations.push(self.termination(record)?);
+        }
+        for ring in key_rings {
+            let owner = terminations.iter_mut().find(|one| one.number == ring.termination);
+            let owner =
+                owner.ok_or(RestoreError("it has keys for a termination that it lacks".into()))?;
+            ring.restore(owner, is_standby, self.plane.millis(self.now), self.plane)?;
         }
 
         let (now, model) = (self.now, &mut self.state.model);
@@ -163,6 +172,7 @@ impl Restorer<'_> {
             statistics: statistics(record.statistics)?,
             ..StreamSpec::new(owner.realm)
         };
+        spec.contents = Contents::of(spec.descriptors());
         let remote = spec.remote_addresses();
         let ipv6 = ports
             .map(|pair| pair.rtp.address.is_ipv6())

@@ -17,6 +17,7 @@ use tidegate_shared::{Group, MediaPlane};
 
 use super::save::properties;
 use super::session::restore_session;
+use super::srtp::StoredContext;
 use super::v1::{AttachmentRecord, FilterRecord, GroupRecord, InterfaceRecord, RootRecord};
 use super::{RestoreError, decode, ensure};
 use crate::ids::{ContextNumber, FilterLocation, LAST_ID, ROOT, RecordKey};
@@ -87,7 +88,9 @@ impl<'a> Restorer<'a> {
                 self.restore_filter(FilterLocation { context, order }, name.thaw(), attachment)
             }
             RecordKey::Root => self.restore_root(decode(value)?),
-            RecordKey::Context(id) => self.restore_context(id, decode(value)?),
+            RecordKey::Context(id) => {
+                self.restore_context(id, StoredContext::decode(value)?, false)
+            }
             RecordKey::Session(id) => restore_session(self.now, id, value, self.state, self.plane),
             RecordKey::Head | RecordKey::Replies(_) => Ok(()),
         }

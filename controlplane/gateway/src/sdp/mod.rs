@@ -3,8 +3,13 @@
 //! A relay needs the connection address, the ports and the transport. This file says which of those
 //! the gateway can serve, and fills in what it is to choose. Every other line is kept as it came.
 
+mod codecs;
+mod keying;
+
 use std::net::{IpAddr, SocketAddr};
 
+pub(crate) use codecs::{payload_type_map, share_a_codec};
+pub(crate) use keying::{Keying, Passage};
 pub(crate) use tidegate_sdp::Bandwidth;
 use tidegate_sdp::{
     self as sdp, Codec, Connection, Host, Line, MediaLine, Origin, Problem, Rtcp, address_fields,
@@ -57,6 +62,33 @@ pub(crate) struct MediaAttributes {
 pub(crate) struct StreamAttributes {
     pub(crate) local: MediaAttributes,
     pub(crate) remote: MediaAttributes,
+}
+
+/// A stream's two descriptors.
+#[derive(Clone, Copy)]
+pub(crate) struct Descriptors<'a> {
+    pub(crate) local: Option<&'a [u8]>,
+    pub(crate) remote: Option<&'a [u8]>,
+}
+
+/// Whether a stream's descriptors have to be read again when it is connected to another.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Contents {
+    pub(crate) has_keys: bool,
+    pub(crate) has_rtpmap: bool,
+}
+
+impl Contents {
+    pub(crate) fn of(Descriptors { local, remote }: Descriptors<'_>) -> Self {
+        let mut contents = Self::default();
+        for line in local.into_iter().chain(remote).flat_map(Line::split) {
+            let Some(name) = line.attribute_name() else { continue };
+            contents.has_keys |=
+                ["crypto", "fingerprint"].iter().any(|key| name.eq_ignore_ascii_case(key));
+            contents.has_rtpmap |= name.eq_ignore_ascii_case("rtpmap");
+        }
+        contents
+    }
 }
 
 /// The clock rates of `a=rtpmap` and of RFC 3551. Telephone events have none, because the packets
@@ -137,6 +169,18 @@ impl<'a> Description<'a> {
         Ok(attributes)
     }
 
+    /// Chooses what each `a=crypto` leaves open. `stream` has the Local that this one replaces.
+    pub(crate) fn choose_keys(&mut self, stream: Descriptors<'_>) -> Result<(), Fault> {
+        let alternatives = std::iter::once(&mut self.first).chain(&mut self.others);
+        let sections =
+            alternatives.flat_map(|one| std::iter::once(&mut one.session).chain(&mut one.media));
+        sections.into_iter().try_for_each(|section| keying::choose_keys(&mut section.lines, stream))
+    }
+
+    pub(crate) fn chooses_keys(&self) -> bool {
+        self.lines().any(|line| line.attribute("crypto").is_some_and(|value| value.contains('$')))
+    }
+
     pub(crate) fn text(&self) -> Vec<u8> {
         self.join(|_| None)
     }
@@ -215,6 +259,7 @@ fn transport(description: &sdp::Description<'_>) -> Result<Transport, Fault> {
                 return refuse!(INVALID_SDP, "'{}' lacks some of its six fields", line.excerpt());
             }
             Some('o' | 's' | 't') => {}
+            Some('a') if line.attribute("crypto").is_some() => {}
             Some(_)
                 if chooses
                     && line.words().flat_map(|word| word.split([':', '/'])).any(|it| it == "$") =>

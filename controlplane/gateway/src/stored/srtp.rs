@@ -1,0 +1,168 @@
+//! Stores what a context's SRTP needs beside the keys, which are in its streams' descriptors.
+//!
+//! That follows the context's record, and only if the gateway ends SRTP in it. A gateway that
+//! cannot do so refuses a record with anything after it, and so never relays such a call in clear.
+//! The types here are part of the stored format, so their fields may not change.
+
+use serde::{Deserialize, Serialize};
+use tidegate_shared::MediaPlane;
+use tidegate_shared::internal::Millis;
+use tidegate_srtp::{ReceivedSource, Reservation, ReservedSource};
+
+use super::reserving::Reserved;
+use super::v1::ContextRecord;
+use super::{Record, RestoreError, decode, encode, ensure};
+use crate::limits::MAX_STREAMS;
+use crate::model::{Context, KeyRing, StoredReceiver, StoredSender, Termination};
+use crate::sdp::Keying;
+
+impl Record for Supplement {}
+
+/// A later layout is a further variant.
+#[derive(Serialize, Deserialize)]
+enum Supplement {
+    Srtp(Vec<KeyRingRecord>),
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct KeyRingRecord {
+    pub(super) termination: u32,
+    used: Vec<[u8; 16]>,
+    senders: Vec<SenderRecord>,
+    receivers: Vec<ReceiverRecord>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SenderRecord {
+    stream: u16,
+    state: [u8; 16],
+    last_rtcp_index: u64,
+    packets: u64,
+    sources: Vec<SentSourceRecord>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SentSourceRecord {
+    ssrc: u32,
+    sent_ssrc: u32,
+    last_index: u64,
+    skips: u8,
+}
+
+#[derive(Serialize, Deserialize)]
+struct ReceiverRecord {
+    stream: u16,
+    state: [u8; 16],
+    sources: Vec<ReceivedSourceRecord>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct ReceivedSourceRecord {
+    ssrc: u32,
+    highest_rtp: Option<u64>,
+    highest_rtcp: Option<u64>,
+}
+
+/// Appends a context's supplement, if it needs one. What that reserves is added to `reserved`.
+pub(super) fn save(context: &Context, record: &mut Vec<u8>, reserved: &mut Vec<Reserved>) {
+    let mut rings = Vec::new();
+    for termination in &context.terminations {
+        let Some(ring) = &termination.keys else { continue };
+        let sender = |(sender, StoredSender { stream, state, reservation })| {
+            let Reservation { ref sources, last_rtcp_index, packets } = reservation;
+            let source = |&ReservedSource { ssrc, sent_ssrc, last_index, skips }| {
+                SentSourceRecord { ssrc, sent_ssrc, last_index, skips }
+            };
+            let sources = sources.iter().map(source).collect();
+            reserved.push(Reserved::new(sender, reservation));
+            SenderRecord { stream, state, last_rtcp_index, packets, sources }
+        };
+        let receiver = |StoredReceiver { stream, state, sources }| {
+            let source = |ReceivedSource { ssrc, highest_rtp, highest_rtcp }| {
+                ReceivedSourceRecord { ssrc, highest_rtp, highest_rtcp }
+            };
+            ReceiverRecord { stream, state, sources: sources.into_iter().map(source).collect() }
+        };
+        let (senders, receivers) = (
+            ring.senders_to_store().map(sender).collect(),
+            Vec::from_iter(ring.receivers_to_store().map(receiver)),
+        );
+        if ring.has_sent || !receivers.is_empty() {
+            let used = ring.used.iter().copied().collect();
+            rings.push(KeyRingRecord { termination: termination.number, used, senders, receivers });
+        }
+    }
+    if !rings.is_empty() {
+        record.extend(encode(&Supplement::Srtp(rings)));
+    }
+}
+
+/// A context's record, with its supplement.
+pub(super) struct StoredContext<'a> {
+    pub(super) record: ContextRecord<'a>,
+    pub(super) key_rings: Vec<KeyRingRecord>,
+}
+
+impl<'a> StoredContext<'a> {
+    pub(super) fn decode(value: &'a [u8]) -> Result<Self, RestoreError> {
+        let unreadable = |_| RestoreError("it cannot be read".into());
+        let (record, rest) = postcard::take_from_bytes(value).map_err(unreadable)?;
+        let Supplement::Srtp(key_rings) = match rest {
+            [] => Supplement::Srtp(Vec::new()),
+            rest => decode(rest)?,
+        };
+        Ok(Self { record, key_rings })
+    }
+}
+
+impl KeyRingRecord {
+    /// The termination has its streams already.
+    pub(super) fn restore(
+        self,
+        termination: &mut Termination,
+        is_standby: bool,
+        now: Millis,
+        plane: &mut dyn MediaPlane,
+    ) -> Result<(), RestoreError> {
+        ensure(
+            self.senders.len().max(self.receivers.len()) <= MAX_STREAMS,
+            "it has too many keys",
+        )?;
+        let keying = |stream| match termination.stream(stream) {
+            Some(stream) => Ok(Keying::of(stream.spec.descriptors())),
+            None => Err(RestoreError("it has keys for a stream that it lacks".into())),
+        };
+        let mut ring = KeyRing::default();
+        (ring.has_sent, ring.used) = (!self.used.is_empty(), self.used.into());
+        for ReceiverRecord { stream, state, sources } in self.receivers {
+            let source = |ReceivedSourceRecord { ssrc, highest_rtp, highest_rtcp }| {
+                ReceivedSource { ssrc, highest_rtp, highest_rtcp }
+            };
+            let stored = StoredReceiver {
+                stream,
+                state,
+                sources: sources.into_iter().map(source).collect(),
+            };
+            if let Some(keys) = keying(stream)?.peer_keys()? {
+                ring.restore_receiver(stored, keys, is_standby, now, plane);
+            }
+        }
+        for SenderRecord { stream, state, last_rtcp_index, packets, sources } in self.senders {
+            let source = |SentSourceRecord { ssrc, sent_ssrc, last_index, skips }| ReservedSource {
+                ssrc,
+                sent_ssrc,
+                last_index,
+                skips,
+            };
+            let sources = sources.into_iter().map(source).collect();
+            let stored = StoredSender {
+                stream,
+                state,
+                reservation: Reservation { sources, last_rtcp_index, packets },
+            };
+            ring.restore_sender(stored, keying(stream)?.own_keys()?, is_standby, plane);
+        }
+        termination.keys = Some(Box::new(ring));
+        Ok(())
+    }
+}
