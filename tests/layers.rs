@@ -38,19 +38,20 @@ const LAYERS: &[(&str, &str)] = &[
     ),
     ("controlplane/h248", "characters token code ast parse write tpkt transaction compat"),
     ("controlplane/rsvp", "codec node socket stored compat"),
-    ("controlplane/sdp", "line fields section description bandwidth codec"),
+    ("controlplane/sdp", "line fields section description bandwidth codec transport"),
     ("controlplane/frozen", ""),
+    ("handshake", "stun identity ice dtls session engine"),
     ("srtp", "header window state keys sdes cipher receiver sender"),
     (
         "shared",
         "atomic conditions direction drop_cause realm target policer inspection meter counts rcu \
          seqlock packed_endpoint classifier filter_chain refusal latch source_tracking flow_state \
-         conversion flow firewall explanation compat plane internal",
+         conversion handshake flow firewall explanation compat plane internal",
     ),
     (
         "dataplane",
-        "sys allocator clock settings error handover counters packet policer egress queue injection capture \
-         trace express rule transit table pipeline host srtp_states vlan worker backend sockets xdp compile \
+        "sys allocator clock settings error handover counters packet policer egress queue injection handshake_queues capture \
+         trace express rule transit table pipeline host srtp_states handshakes vlan worker backend sockets xdp compile \
          publisher memory start survey compat internal",
     ),
     (

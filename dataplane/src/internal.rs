@@ -2,11 +2,12 @@
 //! only thin functions over `publisher` and `start`.
 
 use std::net::SocketAddr;
+use std::os::fd::BorrowedFd;
 use std::path::Path;
 use std::time::Instant;
 
 use tidegate_shared::Realm;
-use tidegate_shared::internal::DryRunReport;
+use tidegate_shared::internal::{DryRunReport, HandshakeEvent};
 
 pub use crate::allocator::wipe_freed_memory;
 pub use crate::capture::CapturePoint;
@@ -52,6 +53,31 @@ pub fn keep_srtp_states(plane: &mut Dataplane, directory: &Path, has_predecessor
 /// The calls have been restored, and any predecessor has stopped.
 pub fn own_srtp_states(plane: &mut Dataplane) {
     plane.srtp_states.take_ownership();
+}
+
+/// Becomes readable when [`Dataplane::maintain`] has work from the handshake thread.
+pub fn handshake_notifier(plane: &Dataplane) -> Option<BorrowedFd<'_>> {
+    plane.handshakes.notifier()
+}
+
+/// The part of [`Dataplane::maintain`] that keeps ICE and DTLS answered.
+pub fn send_handshakes(plane: &mut Dataplane) {
+    plane.send_handshakes();
+}
+
+/// A bounded number of the results of ICE and DTLS. `maintain` is due again while more wait.
+pub fn take_handshake_events(plane: &mut Dataplane) -> Vec<HandshakeEvent> {
+    plane.handshakes.take_events()
+}
+
+/// While they are paused, no new DTLS handshake starts.
+pub fn pause_handshakes(plane: &Dataplane, is_paused: bool) {
+    plane.handshakes.set_paused(is_paused);
+}
+
+/// During a pause: whether every DTLS handshake has ended, and its result has been taken.
+pub fn are_handshakes_quiet(plane: &Dataplane) -> bool {
+    plane.handshakes.is_quiet()
 }
 
 /// What would become of a packet that arrived now. It changes nothing.

@@ -55,6 +55,8 @@ mod egress;
 mod error;
 mod express;
 mod handover;
+mod handshake_queues;
+mod handshakes;
 mod host;
 mod injection;
 #[doc(hidden)]

@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use tidegate_shared::internal::{Carries, Conversion, FlowFeatures, SourceTracker};
+use tidegate_shared::internal::{Bundle, Carries, Conversion, FlowFeatures, SourceTracker};
 use tidegate_shared::{EndpointFilter, FilterChain, FlowState, InterfaceId, is_rtcp};
 
 use crate::egress::Route;
@@ -42,12 +42,15 @@ impl Rule {
         self.extras.as_ref().map(|extras| &extras.features)
     }
 
-    /// The rule for one payload: this one, or that for RTCP which shares the port (RFC 5761).
+    /// The rule for one payload: this one, that of a bundled stream, or that for the RTCP of either
+    /// (RFC 5761).
     #[inline]
     pub(crate) fn for_payload(&self, payload: &[u8]) -> &Self {
-        match self.extras.as_ref().and_then(|extras| extras.rtcp.as_deref()) {
+        let bundle = self.extras.as_ref().and_then(|extras| extras.bundle.as_deref());
+        let stream = bundle.and_then(|bundle| bundle.flow_for(payload)).unwrap_or(self);
+        match stream.extras.as_ref().and_then(|extras| extras.rtcp.as_deref()) {
             Some(rtcp) if is_rtcp(payload) => rtcp,
-            _ => self,
+            _ => stream,
         }
     }
 
@@ -59,13 +62,14 @@ impl Rule {
 /// What only some rules have. It is kept apart so that the others stay small.
 #[derive(Clone)]
 pub(crate) struct Extras {
-    /// Its `rtcp` is taken out, and compiled into the field below.
+    /// Its `rtcp` and `bundle` are taken out, and compiled into the fields below.
     pub(crate) features: FlowFeatures,
     /// For the main branch, whose route is in the rule itself.
     pub(crate) main: BranchFilter,
     pub(crate) copies: Vec<CopyBranch>,
     /// The rule for RTCP that shares the port.
     pub(crate) rtcp: Option<Box<Rule>>,
+    pub(crate) bundle: Option<Box<Bundle<Rule>>>,
 }
 
 /// Which packets may take a branch, and what becomes of their payloads.

@@ -12,6 +12,7 @@ use tidegate_shared::rcu::{Slots, Writer};
 use tidegate_shared::{Policy, Realm, wide};
 
 use crate::capture::Tap;
+use crate::handshake_queues::HandshakeQueues;
 use crate::injection::Injections;
 use crate::packet::{Envelope, PacketMeta};
 use crate::rule::Rule;
@@ -44,6 +45,8 @@ pub(crate) struct Table {
     /// For each worker, the datagrams that helper threads have handed to it. The queues are made
     /// with the first such datagram.
     pub(crate) injected: OnceLock<Box<[Injections]>>,
+    /// They are made before the first rule that has handshakes is published.
+    pub(crate) handshakes: OnceLock<HandshakeQueues>,
 }
 
 impl Table {
@@ -58,9 +61,11 @@ impl Table {
         payload: &[u8],
     ) -> bool {
         let meta = PacketMeta { vlan, ..PacketMeta::without_frame(envelope, payload.len() as u16) };
-        let queues =
-            self.injected.get_or_init(|| (0..workers).map(|_| Injections::new()).collect());
-        queues[worker].push(meta, payload)
+        self.injections(workers)[worker].push(meta, payload)
+    }
+
+    pub(crate) fn injections(&self, workers: usize) -> &[Injections] {
+        self.injected.get_or_init(|| (0..workers).map(|_| Injections::new()).collect())
     }
 
     /// Whether any worker has datagrams from helper threads left to take.
@@ -85,6 +90,7 @@ impl Table {
         Self {
             transit,
             injected: OnceLock::new(),
+            handshakes: OnceLock::new(),
             policy: writer.slots(1),
             tap: writer.slots(1),
             standby: writer.slots(1),

@@ -8,9 +8,10 @@ use std::time::Duration;
 
 use crate::conversion::{Conversion, Decryption};
 use crate::flow_state::FlowHandle;
+use crate::handshake::HandshakePort;
 use crate::source_tracking::SourceTracker;
 use crate::{
-    ClockRates, EndpointFilter, FilterChain, Inspection, Latch, Policer, StreamCounters, Target,
+    ClockRates, EndpointFilter, FilterChain, Inspection, Latch, Policer, StreamCounters, Target, is_rtcp,
 };
 
 /// What happens to packets that arrive at a pinhole, in the order of the fields.
@@ -32,6 +33,10 @@ pub struct FlowFeatures {
     /// The flow of RTCP that shares the port (RFC 5761). The port's `source_tracker` serves it too,
     /// so its own is not used.
     pub rtcp: Option<Box<Flow>>,
+    /// The flows of the other streams that share the port.
+    pub bundle: Option<Box<Bundle<Flow>>>,
+    /// The port's STUN and DTLS end here, whatever the latch and the gate would say.
+    pub handshake: Option<Arc<HandshakePort>>,
     /// The receiving stream's filters.
     pub incoming: Option<FilterChain>,
     /// Where latching has narrowed the flow's `source`: the filter as the controller set it.
@@ -65,6 +70,8 @@ impl FlowFeatures {
             self,
             Self {
                 rtcp: None,
+                bundle: None,
+                handshake: None,
                 incoming: None,
                 decryption: None,
                 inspection: None,
@@ -87,6 +94,56 @@ impl FlowFeatures {
             && self.unlatched_source.is_none()
             && self.source_tracker.is_none()
             && !self.passes_handshakes
+    }
+}
+
+/// Tells apart the streams that share one port (RFC 8843 section 9.2). `F` is a flow in any form.
+#[derive(Clone)]
+pub struct Bundle<F> {
+    /// The SSRCs that the peer has signalled for the port's own stream.
+    pub own_sources: Vec<u32>,
+    pub own_payload_types: u128,
+    pub others: Vec<BundledFlow<F>>,
+}
+
+#[derive(Clone)]
+pub struct BundledFlow<F> {
+    pub sources: Vec<u32>,
+    /// Bit n stands for payload type n.
+    pub payload_types: u128,
+    pub is_video: bool,
+    pub flow: F,
+}
+
+impl<F> Bundle<F> {
+    /// The flow of a packet, unless it is the port's own. It reads only what SRTP leaves in clear.
+    ///
+    /// A peer that only receives reports under an SSRC that it has not signalled. Such RTCP goes to
+    /// the video, which cannot do without its feedback.
+    pub fn flow_for(&self, payload: &[u8]) -> Option<&F> {
+        let is_rtcp = is_rtcp(payload);
+        let source = u32::from_be_bytes(*payload.get(if is_rtcp { 4 } else { 8 }..)?.first_chunk()?);
+        if self.own_sources.contains(&source) {
+            return None;
+        }
+        let payload_type = 1 << (payload[1] & 0x7f);
+        let fits = |other: &&BundledFlow<F>| match is_rtcp {
+            true => other.is_video,
+            false => other.payload_types & payload_type & !self.own_payload_types != 0,
+        };
+        let signalled = self.others.iter().find(|other| other.sources.contains(&source));
+        signalled.or_else(|| self.others.iter().find(fits)).map(|other| &other.flow)
+    }
+
+    pub fn map<G>(self, mut convert: impl FnMut(F) -> G) -> Bundle<G> {
+        let Self { own_sources, own_payload_types, others } = self;
+        let convert = |BundledFlow { sources, payload_types, is_video, flow }| BundledFlow {
+            sources,
+            payload_types,
+            is_video,
+            flow: convert(flow),
+        };
+        Bundle { own_sources, own_payload_types, others: others.into_iter().map(convert).collect() }
     }
 }
 

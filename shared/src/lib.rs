@@ -36,6 +36,7 @@ mod filter_chain;
 mod firewall;
 mod flow;
 mod flow_state;
+mod handshake;
 mod inspection;
 #[doc(hidden)]
 pub mod internal;

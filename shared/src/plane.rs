@@ -16,6 +16,7 @@ use crate::conversion::SrtpStateName;
 use crate::firewall::TransitGate;
 use crate::flow::Flow;
 use crate::flow_state::{FlowHandle, SourceNotes, StateInMemory};
+use crate::handshake::Identity;
 use crate::rcu::Writer;
 use crate::source_tracking::Millis;
 use crate::{
@@ -73,6 +74,18 @@ pub trait MediaPlane {
     #[doc(hidden)]
     fn has_srtp(&self) -> bool {
         false
+    }
+
+    /// Whether it answers the ICE and DTLS of a flow's port.
+    #[doc(hidden)]
+    fn has_handshakes(&self) -> bool {
+        false
+    }
+
+    /// The certificate for a new DTLS association. `None` if it cannot make one.
+    #[doc(hidden)]
+    fn dtls_identity(&mut self) -> Option<Arc<Identity>> {
+        None
     }
 
     /// Makes the zeroed state of an SRTP sender or receiver. It lasts until it is dropped.

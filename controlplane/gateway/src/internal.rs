@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Instant, SystemTime};
 
-use tidegate_shared::internal::DryRunReport;
+use tidegate_shared::internal::{DryRunReport, HandshakeEvent};
 use tidegate_shared::{MediaPlane, RealmId};
 
 use crate::association::StateIntegrity;
@@ -140,6 +140,12 @@ pub trait Operations {
 
     /// The realms' addresses that the host lacks. New calls are refused on them.
     fn set_missing_addresses(&mut self, now: Instant, missing: &[(RealmId, IpAddr)]);
+
+    /// Takes a result of ICE or DTLS from the data plane.
+    fn handle_handshake(&mut self, now: Instant, event: HandshakeEvent, plane: &mut dyn MediaPlane);
+
+    /// How often ICE or DTLS has failed, or a peer's consent has run out.
+    fn handshake_failures(&self) -> u64;
 }
 
 impl Operations for Gateway {
@@ -155,6 +161,14 @@ impl Operations for Gateway {
 
     fn set_missing_addresses(&mut self, now: Instant, missing: &[(RealmId, IpAddr)]) {
         self.state.model.realm_monitor().set_missing_addresses(now, missing);
+    }
+
+    fn handle_handshake(&mut self, now: Instant, event: HandshakeEvent, plane: &mut dyn MediaPlane) {
+        self.state.model.handle_handshake(now, event, plane);
+    }
+
+    fn handshake_failures(&self) -> u64 {
+        self.state.model.handshake_failures
     }
 }
 

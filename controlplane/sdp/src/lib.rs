@@ -24,6 +24,7 @@ mod description;
 mod fields;
 mod line;
 mod section;
+mod transport;
 
 pub use bandwidth::{Bandwidth, PACKET_HEADERS};
 pub use codec::Codec;
@@ -31,6 +32,7 @@ pub use description::Description;
 pub use fields::{Connection, Direction, Host, MediaLine, Origin, Protocol, Rtcp, address_fields};
 pub use line::{Line, secret_position, without_secrets};
 pub use section::Section;
+pub use transport::{Candidate, Fingerprint, Setup, is_ice_word};
 
 /// A line that does not say what its type requires.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

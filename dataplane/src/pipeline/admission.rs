@@ -7,7 +7,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use tidegate_shared::internal::{
-    FlowFeatures, Millis, OfferedPacket, RefusalReason, SourceNotes, SourceTracker, SourceVerdict,
+    FlowFeatures, HandshakePort, Millis, OfferedPacket, RefusalReason, SourceNotes, SourceTracker, SourceVerdict,
     ssrc,
 };
 use tidegate_shared::{Direction, DropCause, Latch, Lookup};
@@ -95,15 +95,40 @@ impl Admission<'_, '_> {
         }
     }
 
+    /// Gives STUN or DTLS that ends here to the handshake thread, and returns the cause under which it
+    /// is counted. The controller's filters apply. The latch does not, because ICE finds the peer.
+    #[cold]
+    pub(super) fn hand_over(&self, port: &HandshakePort, lookup: Option<Lookup<'_>>) -> DropCause {
+        let (meta, features) = (&*self.packet.meta, self.rule.features());
+        let filter = features.and_then(|own| own.unlatched_source).unwrap_or(self.rule.source);
+        if !self.passes_chains(lookup) {
+            return self.refuse(RefusalReason::FilterChain);
+        } else if !filter.admits(&meta.source, meta.source_port) {
+            return self.refuse(RefusalReason::SourceFilter);
+        }
+        match self.context.table.handshakes.get() {
+            _ if self.context.trace.is_some() => DropCause::Handshake,
+            _ if !self.packet.is_intact() => DropCause::BadChecksum,
+            Some(queues) => queues.push(port, meta.from(), self.packet.payload(), self.context.millis),
+            None => DropCause::HandshakeOverload,
+        }
+    }
+
+    #[inline]
+    fn passes_chains(&self, lookup: Option<Lookup<'_>>) -> bool {
+        let Self { context, rule, .. } = *self;
+        let own = rule.features().and_then(|features| features.incoming.as_ref());
+        let chains = context.filters(rule.interface, Direction::Incoming).iter().chain(own);
+        passes_filters(chains, &self.packet.meta.tuple(), lookup, context.guard, context.trace)
+    }
+
     /// Applies the filter chains and the source filter. Returns whether the packet is from the
     /// rule's own source; if it is not, the source tracker has to decide.
     #[inline]
     fn filter(&self, lookup: Option<Lookup<'_>>) -> Result<bool, DropCause> {
-        let Self { context, rule, .. } = *self;
-        let (meta, features) = (&*self.packet.meta, rule.features());
-        let own = features.and_then(|features| features.incoming.as_ref());
-        let chains = context.filters(rule.interface, Direction::Incoming).iter().chain(own);
-        if !passes_filters(chains, &meta.tuple(), lookup, context.guard, context.trace) {
+        let (rule, meta) = (self.rule, &*self.packet.meta);
+        let features = rule.features();
+        if !self.passes_chains(lookup) {
             return Err(self.refuse(RefusalReason::FilterChain));
         }
         if rule.source.admits(&meta.source, meta.source_port) {

@@ -109,11 +109,20 @@ impl<'g> BurstContext<'g> {
     ) -> Result<Outcome, DropCause> {
         let (port, was_delayed) = (hop.rule, hop.was_delayed);
         let packet = &mut burst.packet(index, hop.meta);
+        if let Some(handshake) = port.features().and_then(|own| own.handshake.as_deref())
+            && handshake.takes(packet.payload())
+        {
+            let admission =
+                Admission { context: self, packet, port, rule: port, is_handshake: true, was_delayed };
+            return Err(admission.hand_over(handshake, hop.lookup));
+        }
         let rule = port.for_payload(packet.payload());
+        // That lookup was in the port's own first group, and a bundled stream may have another.
+        let lookup = hop.lookup.filter(|_| port.extras.as_ref().is_none_or(|own| own.bundle.is_none()));
         let is_handshake = rule.features().is_some_and(|features| features.passes_handshakes)
             && is_handshake(packet.payload());
         Admission { context: self, packet, port, rule, is_handshake, was_delayed }
-            .check(hop.lookup)?;
+            .check(lookup)?;
         let extras = rule.extras.as_deref();
         let conversion = extras.and_then(|extras| extras.main.conversion.as_deref());
         let sent_length = converted_length(packet.payload(), conversion);
@@ -272,7 +281,7 @@ fn check_hop_limit(meta: &PacketMeta) -> Result<(), DropCause> {
 
 /// Translates a packet for a route's kind of exit.
 #[inline(always)]
-fn translate<'g, 'a>(
+pub(super) fn translate<'g, 'a>(
     mut packet: Packet<'_>,
     route: &'g Route,
 ) -> Result<Departure<'g, 'a>, DropCause> {

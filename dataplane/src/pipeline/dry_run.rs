@@ -69,7 +69,7 @@ impl Probe {
 
 /// The same rule, with copies of all that a packet writes to, and with only its main branch.
 fn detached_rule(rule: &Rule, trace: &Trace) -> Rule {
-    let extras = rule.extras.as_deref().map(|Extras { features, main, rtcp, .. }| {
+    let extras = rule.extras.as_deref().map(|Extras { features, main, rtcp, bundle, .. }| {
         let mut features = features.clone();
         features.source_tracker = features.source_tracker.map(|own| own.detached().into());
         features.counters = None;
@@ -80,7 +80,8 @@ fn detached_rule(rule: &Rule, trace: &Trace) -> Rule {
         if let Some(conversion) = &mut main.conversion {
             Arc::make_mut(conversion).sent = None;
         }
-        Arc::new(Extras { features, main, rtcp, copies: Vec::new() })
+        let bundle = bundle.clone().map(|own| own.map(|rule| detached_rule(&rule, trace)).into());
+        Arc::new(Extras { features, main, rtcp, bundle, copies: Vec::new() })
     });
     let state = rule.state.with_same_buckets();
     state.inherit_notes(&rule.state);

@@ -15,6 +15,7 @@ mod context;
 mod dispatch;
 mod dry_run;
 mod general;
+mod own;
 mod payload;
 mod resumed;
 mod routed;
@@ -33,6 +34,7 @@ use dispatch::{BATCH, NoTap};
 pub(crate) use dry_run::DryRun;
 pub use dry_run::Probe;
 pub(crate) use general::{Account, Outcome, count_queued};
+pub(crate) use own::OwnSender;
 use resumed::{FragmentBuffers, Origin, resume};
 use scratch::ScratchPacket;
 pub(crate) use scratch::{send_at_once, send_failure};
@@ -116,6 +118,7 @@ impl Pipeline {
             counters.count_drop(DropCause::Fragment);
         }
         if table.standby.view(guard).get(0).is_some() {
+            injected.inspect(|queue| queue.take_frames(BATCH, |_, _| {}));
             let delayed = std::iter::from_fn(|| shaper.release(now, resumed)).count();
             let injected = std::iter::from_fn(|| injected?.pop(|_, _| ())).take(BATCH).count();
             for _ in 0..delayed + injected + burst.len() {
@@ -131,6 +134,7 @@ impl Pipeline {
         }
         let buffers = &mut SlowPathBuffers { copy: Some(copy), shaper: Some(shaper) };
         if let Some(queue) = injected {
+            queue.take_frames(BATCH, |frame, interface| _ = burst.transmit_copy(frame, interface));
             for _ in 0..BATCH {
                 let fill = |meta: &PacketMeta, payload: &[u8]| resumed.fill(meta, [0; 2], payload);
                 let Some(meta) = queue.pop(fill) else { break };

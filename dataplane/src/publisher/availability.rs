@@ -39,6 +39,7 @@ impl Availability for Dataplane {
         self.store.table.active_since.store(self.millis(Instant::now()), Relaxed);
         self.store.writer.replace(&self.store.table.standby, 0, is_standby.then_some(Standby));
         self.backend.set_standby(is_standby);
+        self.handshakes.set_active(!is_standby);
         // Transit's routes and the next hops must not wait for the next tick.
         self.next_tick = Instant::now();
         // A standby follows the routes of the flows that an active data plane leaves alone.

@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tidegate_shared::internal::{Flow, Millis, SrtpStateName, TransitGate};
+use tidegate_shared::internal::{Flow, Identity, Millis, SrtpStateName, TransitGate};
 use tidegate_shared::rcu::Writer;
 use tidegate_shared::{
     Epoch, FlowRule, FlowState, Gate, InterfaceId, LatchReports, MediaPlane, Pinhole, Policer,
@@ -55,6 +55,8 @@ impl MediaPlane for Dataplane {
     }
 
     fn install_flow(&mut self, pinhole: Pinhole, flow: Flow) {
+        let handshake = flow.features.handshake.as_ref();
+        self.handshakes.configure(pinhole, handshake.map(|port| &port.settings));
         let rule = self.compiler(&[]).rule(pinhole.realm, flow);
         self.publish(pinhole, Some(rule));
     }
@@ -79,6 +81,14 @@ impl MediaPlane for Dataplane {
         true
     }
 
+    fn has_handshakes(&self) -> bool {
+        true
+    }
+
+    fn dtls_identity(&mut self) -> Option<Arc<Identity>> {
+        self.handshakes.identity()
+    }
+
     fn new_srtp_state(&mut self, name: SrtpStateName) -> State {
         wipe_freed_memory();
         self.srtp_states.make(name)
@@ -94,6 +104,7 @@ impl MediaPlane for Dataplane {
     }
 
     fn close(&mut self, pinhole: Pinhole) {
+        self.handshakes.configure(pinhole, None);
         self.publish(pinhole, None);
         self.backend.close(pinhole);
     }

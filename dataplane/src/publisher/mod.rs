@@ -9,6 +9,7 @@ mod diagnostics;
 mod injector;
 mod interfaces;
 mod media_plane;
+mod own_datagrams;
 mod rerouting;
 #[cfg(test)]
 mod tests;
@@ -30,8 +31,9 @@ use tidegate_shared::{InterfaceId, LatchReports, Pinhole, PlaneEvent, Realm, Rea
 use crate::backend::Backend;
 use crate::compile::Compiler;
 use crate::counters::WorkerCounters;
+use crate::handshakes::Handshakes;
 use crate::host::{Change, Link, Monitor};
-use crate::pipeline::Pipeline;
+use crate::pipeline::{OwnSender, Pipeline};
 use crate::queue::PacketQueue;
 use crate::rule::Rule;
 use crate::settings::{Role, TransitSettings};
@@ -110,6 +112,8 @@ pub struct Dataplane {
     rerouting: Rerouting,
     has_address_change: bool,
     pub(crate) srtp_states: SrtpStates,
+    pub(crate) handshakes: Handshakes,
+    own_sender: OwnSender,
     next_tick: Instant,
     /// See [`crate::internal::await_ports`].
     pub(crate) ports_deadline: Option<Instant>,
@@ -134,6 +138,8 @@ impl Dataplane {
         let next_tick = Instant::now();
         let gates = Gates::default();
         let mut plane = Self {
+            handshakes: Handshakes::new(store.table.clone(), matches!(role, Role::Active)),
+            own_sender: OwnSender::default(),
             store,
             backend,
             workers,
@@ -192,6 +198,7 @@ impl Dataplane {
                 self.rerouting.check_all();
             }
             self.workers.watch();
+            self.handshakes.ensure_thread();
             self.backend.wake_workers();
         }
         let reattach_due = self.interfaces.reattach(now, &mut *self.backend);
@@ -200,10 +207,11 @@ impl Dataplane {
         }
         let is_following_routes = self.reroute_some() | self.backend.update_transit(now);
         self.update_fib();
+        self.send_handshakes();
         self.store.writer.reclaim();
         let is_polled = self.backend.poll(now) | self.store.table.transit.is_some();
         let has_work =
-            is_following_routes || !self.latch_reports.is_empty() || self.interfaces.has_events();
+            is_following_routes || !self.latch_reports.is_empty() || self.interfaces.has_events() || self.handshakes.has_work();
         let due = if has_work || self.diversions().any(|queue| !queue.is_empty()) {
             now
         } else if self.polls_latches && Arc::strong_count(&self.latch_reports) > 1 {
@@ -345,6 +353,7 @@ impl Dataplane {
     /// Stops the workers for good, and gives what a successor needs to go on with their rings.
     pub fn retire(&mut self) -> RingStates {
         self.srtp_states.give_up_ownership(true);
+        self.handshakes.set_active(false);
         self.backend.retire();
         self.workers.stop(|| self.backend.wake_workers())
     }

@@ -84,6 +84,10 @@ fn for_each_remote(rule: Option<&Rule>, visit: &mut impl FnMut(IpAddr)) {
     for route in rule.route.iter().chain(copies) {
         visit(route.translation.to().ip());
     }
+    let bundle = rule.extras.iter().flat_map(|extras| &extras.bundle);
+    for other in bundle.flat_map(|bundle| &bundle.others) {
+        for_each_remote(Some(&other.flow), visit);
+    }
     for_each_remote(rule.extras.as_ref().and_then(|extras| extras.rtcp.as_deref()), visit);
 }
 

@@ -162,6 +162,8 @@ impl From<FlowRule> for Flow {
             inspection: options.inspection,
             latch: options.latch,
             source_tracker: None,
+            bundle: None,
+            handshake: None,
             decryption: None,
             passes_handshakes: false,
             clock_rates: options.clock_rates,

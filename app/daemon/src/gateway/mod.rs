@@ -32,7 +32,7 @@ use pair::{Pair, StandbyCause};
 pub(crate) use start::InitialState;
 use tidegate_admin::server::AdminShare;
 use tidegate_dataplane::Dataplane;
-use tidegate_dataplane::internal::Availability;
+use tidegate_dataplane::internal::{Availability, handshake_notifier, take_handshake_events};
 use tidegate_gateway::Gateway;
 use tidegate_gateway::internal::{Operations, StandbyRole};
 use tidegate_process::log;
@@ -146,6 +146,12 @@ impl GatewayLoop {
         self.gateway.set_missing_addresses(now, self.plane.missing_addresses());
     }
 
+    fn apply_handshake_events(&mut self, now: Instant) {
+        for event in take_handshake_events(&mut self.plane) {
+            self.gateway.handle_handshake(now, event, &mut self.plane);
+        }
+    }
+
     fn reads_h248(&self) -> bool {
         self.pair.as_ref().is_none_or(Pair::reads_h248)
     }
@@ -168,6 +174,7 @@ impl GatewayLoop {
         for event in events {
             self.gateway.handle_event(now, event, &mut self.plane);
         }
+        self.apply_handshake_events(now);
         if have_addresses_changed {
             self.gateway.set_missing_addresses(now, self.plane.missing_addresses());
         }
@@ -263,6 +270,9 @@ impl GatewayLoop {
         if self.reads_h248() {
             watched.extend(self.transport.poll_fds());
         }
+        // It only has to end the wait, because the plane's upkeep comes in every turn.
+        let end_of_h248 = watched.len();
+        watched.extend(handshake_notifier(&self.plane).map(|fd| PollFd::new(fd, PollFlags::POLLIN)));
         match ppoll(
             &mut watched,
             Some(deadline.saturating_duration_since(Instant::now()).into()),
@@ -275,7 +285,7 @@ impl GatewayLoop {
                     host_changed: any(&watched[1..2]),
                     rsvp: any(&watched[2..first_ng]),
                     ng: any(&watched[first_ng..first_h248]),
-                    h248: any(&watched[first_h248..]),
+                    h248: any(&watched[first_h248..end_of_h248]),
                 })
             }
             Err(errno) => Err(errno).context("cannot wait for input"),

@@ -14,6 +14,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use nix::poll::ppoll;
 use tidegate_admin::server::{AdminCommand, PendingCommand, Reply};
 use tidegate_config::StateConfig;
+use tidegate_dataplane::internal::{are_handshakes_quiet, pause_handshakes, send_handshakes};
 use tidegate_gateway::StateIntegrity;
 use tidegate_process::signals::Signals;
 use tidegate_store::Store;
@@ -26,6 +27,8 @@ use crate::store_writer::{StoreMode, StoreWriter, Stores};
 
 /// How long the last changes may take to be stored.
 const SAVE_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long the DTLS handshakes that are running may take to finish. A successor cannot resume one.
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long a successor that has failed may take to let go of the store.
 const STORE_RELEASE_TIMEOUT: Duration = Duration::from_secs(5);
 /// How often a wait for the store or for another thread is checked.
@@ -52,6 +55,7 @@ impl GatewayLoop {
         }
         self.transport.repeat_pendings(&mut self.gateway, &mut self.plane);
         self.transport.transmit(&mut self.gateway);
+        send_handshakes(&mut self.plane);
         let now = Instant::now();
         self.watchdog.keep_alive(now);
         self.admin_share.wake();
@@ -83,9 +87,26 @@ impl GatewayLoop {
         })
     }
 
+    /// New handshakes are left to the next process, whose peers repeat them.
+    fn finish_handshakes(&mut self, management: &Management) {
+        pause_handshakes(&self.plane, true);
+        let deadline = Instant::now() + HANDSHAKE_TIMEOUT;
+        while !are_handshakes_quiet(&self.plane) && Instant::now() < deadline {
+            self.hold(management);
+            self.apply_handshake_events(Instant::now());
+        }
+    }
+
+    /// Goes on after a hand-over that has not come about.
+    fn end_hold(&mut self) {
+        self.transport.end_hold();
+        pause_handshakes(&self.plane, false);
+    }
+
     /// Stores all that has changed, with the counters.
     pub(super) fn save(&mut self, management: &Management) -> Result<()> {
         self.finish_ng_requests()?;
+        self.finish_handshakes(management);
         let deadline = Instant::now() + SAVE_TIMEOUT;
         self.gateway.save_counters();
         loop {
@@ -130,7 +151,7 @@ impl GatewayLoop {
             management.config.state.as_ref().zip(self.store_writer.take_if(|_| refusal.is_none()))
         else {
             successor.refuse(&refusal.unwrap_or_default());
-            self.transport.end_hold();
+            self.end_hold();
             return Ok(ControlFlow::Continue(()));
         };
         tracing::info!("handing over");
@@ -151,7 +172,7 @@ impl GatewayLoop {
         let sealer = Sealer::new(state.keys.clone())?;
         self.store_writer =
             Some(StoreWriter::start(stores, state.redis.clone(), sealer, mode, signals.waker())?);
-        self.transport.end_hold();
+        self.end_hold();
         Ok(ControlFlow::Continue(()))
     }
 

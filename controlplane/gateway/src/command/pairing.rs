@@ -10,7 +10,7 @@ use tidegate_shared::MediaPlane;
 use super::stream::Staged;
 use crate::fault::{Fault, refuse};
 use crate::model::{Context, StreamSpec, Termination};
-use crate::sdp::{Keying, Passage, share_a_codec};
+use crate::sdp::{Passage, share_a_codec};
 
 /// `context` is the one that the termination will be in.
 pub(super) fn check_pairing(
@@ -62,20 +62,20 @@ fn check_keys(
     is_settled: bool,
     plane: &dyn MediaPlane,
 ) -> Result<(), Fault> {
-    let [one, other] = [one, other].map(|spec| Keying::of(spec.descriptors()));
+    let [one, other] = [one, other].map(|spec| spec.keying());
     for (from, to) in [(&one, &other), (&other, &one)] {
         match from.passage_to(to) {
             Passage::Convert { .. } if !plane.has_srtp() => {
                 return refuse!(NOT_IMPLEMENTED, "this data plane cannot end SRTP");
             }
             Passage::Convert { decrypts, encrypts } => {
-                decrypts.then(|| from.peer_keys()).transpose()?;
-                encrypts.then(|| to.own_keys()).transpose()?;
+                (decrypts && !from.is_dtls()).then(|| from.peer_keys()).transpose()?;
+                (encrypts && !to.is_dtls()).then(|| to.own_keys()).transpose()?;
             }
             Passage::Withheld if is_settled => {
                 return refuse!(
                     CONFLICTING_VALUES,
-                    "one peer expects SRTP and the other sends RTP; give the first one's Local an a=crypto"
+                    "one peer expects SRTP under keys that the other lacks; give its Local an a=crypto or an a=fingerprint"
                 );
             }
             _ => {}

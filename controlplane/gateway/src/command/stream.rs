@@ -4,9 +4,11 @@
 //! streams swapped in. Taking a port is the one step that has to be undone if a later one fails.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use tidegate_h248::ast::{self, Descriptor, Media, Mode};
-use tidegate_shared::{Direction, MediaPlane, RealmId};
+use tidegate_shared::internal::Identity;
+use tidegate_shared::{Direction, MediaPlane};
 
 use super::descriptors::chosen_statistics;
 use crate::config::{Config, LocalControlUpdate};
@@ -14,11 +16,11 @@ use crate::fault::{Fault, fault, refuse};
 use crate::ids::PerFlow;
 use crate::limits::MAX_STREAMS;
 use crate::model::{
-    GroupNames, PortPair, PortPools, PortRequest, ReleasedPorts, Remote, Stream, StreamSpec,
+    GroupNames, Handshaking, PortPair, PortPools, PortRequest, ReleasedPorts, Remote, Stream, StreamSpec,
     Termination,
 };
 use crate::package::{PlanInput, Site};
-use crate::sdp::{Contents, Description, Transport};
+use crate::sdp::{Choices, Contents, Description, Descriptors, Transport};
 
 /// One stream as it will be.
 pub(super) struct Staged<'c> {
@@ -116,7 +118,7 @@ pub(super) fn stage<'c>(
             );
         }
         staged.push(
-            check(written, current, site, termination.realm, config, groups)
+            check(written, current, termination, config, groups, plane)
                 .map_err(|fault| in_stream(id, fault))?,
         );
     }
@@ -162,11 +164,12 @@ pub(super) fn in_stream(id: u16, fault: Fault) -> Fault {
 fn check<'c>(
     written: &'c ast::Stream,
     current: Option<&StreamSpec>,
-    site: Site,
-    realm: RealmId,
+    termination: &Termination,
     config: &Config,
     groups: &GroupNames,
+    plane: &mut dyn MediaPlane,
 ) -> Result<Staged<'c>, Fault> {
+    let (site, realm) = (termination.stream_site(), termination.realm);
     let held = current.and_then(|spec| spec.ports);
     let is_empty = |sdp: &Option<Vec<u8>>| sdp.as_ref().is_some_and(Vec::is_empty);
     let mut spec = current.cloned().unwrap_or_else(|| StreamSpec::new(realm));
@@ -196,8 +199,8 @@ fn check<'c>(
     if written.remote.is_some() {
         spec.attributes.remote = attributes(&remote)?.unwrap_or_default();
     }
-    if remote.as_ref().is_some_and(Description::chooses_keys) {
-        return refuse!(UNSUPPORTED_VALUE, "the gateway cannot choose the peer's key in Remote");
+    if remote.as_ref().is_some_and(|own| own.chooses_keys() || own.open_handshake_attributes().next().is_some()) {
+        return refuse!(UNSUPPORTED_VALUE, "the gateway cannot choose the peer's key in Remote, nor its ICE or DTLS");
     }
     if written.remote.is_some() {
         let remote = remote.map(|new| {
@@ -206,14 +209,19 @@ fn check<'c>(
         });
         spec.remote = remote.transpose()?;
     }
+    let identity = identity(local.as_ref(), &spec, termination, plane)?;
     if let Some(local) = &mut local {
-        local.choose_keys(spec.descriptors())?;
+        let earlier_remote = current.and_then(|old| old.descriptors().remote);
+        local.choose_keys(&Choices { stream: spec.descriptors(), earlier_remote, identity: identity.as_ref() })?;
     }
     // An empty Local releases the ports, and so does port 0.
     if is_empty(&written.local)
         || local.as_ref().is_some_and(|local| local.transport.port == Some(0))
     {
         (spec.local, spec.ports) = (None, None);
+    }
+    if written.local.is_some() || written.remote.is_some() {
+        read_handshaking(&mut spec, local.as_ref(), identity.as_ref())?;
     }
 
     let remote = spec.remote_addresses();
@@ -262,6 +270,40 @@ fn check<'c>(
     Ok(Staged { written, spec: (!deleted).then_some(spec), held, local })
 }
 
+/// The certificate that a stream's Local may show. All streams of a termination have the same.
+fn identity(
+    local: Option<&Description<'_>>,
+    spec: &StreamSpec,
+    termination: &Termination,
+    plane: &mut dyn MediaPlane,
+) -> Result<Option<Arc<Identity>>, Fault> {
+    let open = Vec::from_iter(local.into_iter().flat_map(Description::open_handshake_attributes));
+    if !open.is_empty() && !plane.has_handshakes() {
+        return refuse!(NOT_IMPLEMENTED, "this data plane cannot end ICE or DTLS");
+    }
+    let siblings = termination.streams.iter().map(|stream| &stream.spec);
+    let known = std::iter::once(spec).chain(siblings).find_map(StreamSpec::identity).cloned();
+    Ok(known.or_else(|| open.contains(&"fingerprint").then(|| plane.dtls_identity()).flatten()))
+}
+
+/// `local` is a new Local, which is not in `spec` yet.
+fn read_handshaking(
+    spec: &mut StreamSpec,
+    local: Option<&Description<'_>>,
+    identity: Option<&Arc<Identity>>,
+) -> Result<(), Fault> {
+    let is_needed = match local {
+        Some(local) => local.has_handshakes(),
+        None => spec.contents.has_handshakes,
+    };
+    let (old, text) = (spec.handshaking.take(), local.filter(|_| is_needed).map(Description::text));
+    if is_needed {
+        let stream = Descriptors { local: text.as_deref().or(spec.local.as_deref()), ..spec.descriptors() };
+        spec.handshaking = Handshaking::read(stream, identity, old.as_deref())?;
+    }
+    Ok(())
+}
+
 /// Where a Remote descriptor says that RTP and RTCP go.
 fn destinations(remote: Transport, config: &Config) -> Result<PerFlow<Option<SocketAddr>>, Fault> {
     let (Some(address), Some(port), false) =
@@ -294,7 +336,7 @@ fn destinations(remote: Transport, config: &Config) -> Result<PerFlow<Option<Soc
 
 /// Keeps the pair in hand if it will do, so that a repeated `$` does not move a call.
 fn take_ports(
-    Staged { spec, local, .. }: &mut Staged<'_>,
+    Staged { spec, local, held, .. }: &mut Staged<'_>,
     sibling: Option<std::net::IpAddr>,
     config: &Config,
     ports: &mut PortPools,
@@ -337,13 +379,21 @@ fn take_ports(
             request.map(|request| ports.take(request, sibling, realm, plane)).transpose()?
         }
     };
-    if let Some((local, request)) = local.as_ref().zip(request) {
+    if let Some((local, request)) = local.as_mut().zip(request) {
         let unbound =
             || SocketAddr::new(if request.ipv6 { [0u8; 16].into() } else { [0u8; 4].into() }, 0);
         let shown = spec.ports.map_or_else(unbound, |pair| {
             (policy.advertised_address(pair.rtp.address), pair.rtp.port).into()
         });
+        local.choose_candidates(shown, rtcp);
         spec.local = Some(local.filled(shown, shown.port() | u16::from(rtcp)));
+    }
+    // The handshakes of a port that the stream gives up say nothing about its next one.
+    for (flow, results) in spec.handshaking.iter_mut().flat_map(|own| own.ports.iter_mut()) {
+        let [old, new] = [*held, spec.ports].map(|pair| pair?.pinhole(flow));
+        if old != new {
+            *results = Default::default();
+        }
     }
     spec.contents = Contents::of(spec.descriptors());
     Ok(spec.ports)

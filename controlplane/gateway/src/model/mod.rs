@@ -14,6 +14,7 @@ mod contexts;
 mod dirty;
 mod events;
 mod filters;
+mod handshakes;
 mod interfaces;
 mod latching;
 mod overload;
@@ -57,6 +58,7 @@ pub(crate) struct Model {
     pub(crate) availability: Availability,
     latch_reviews: LatchReviews,
     pub(crate) dirty: DirtyRecords,
+    pub(crate) handshake_failures: u64,
 }
 
 /// Borrows the fields that [`Events`] needs, and leaves the others free to be borrowed beside it.
@@ -93,6 +95,7 @@ impl Model {
             availability: Availability::default(),
             latch_reviews: LatchReviews::default(),
             dirty: DirtyRecords::default(),
+            handshake_failures: 0,
             config,
         }
     }

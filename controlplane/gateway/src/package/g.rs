@@ -15,12 +15,16 @@ pub(super) static PACKAGE: Package = Package {
 
 static CAUSE: Event = Event {
     name: "g/cause",
-    summary: "`Generalcause = FT` when the interface loses its carrier",
+    summary: "`Generalcause = FT` when the interface loses its carrier, or ICE or DTLS fails. `Failurecause` says which",
     detect: |occurrence, _| {
-        let Occurrence::LinkDown { interface } = occurrence else { return None };
+        let cause = match occurrence {
+            Occurrence::LinkDown { interface } => format!("{interface} has no carrier"),
+            Occurrence::HandshakeFailed(why) => why.to_string(),
+            _ => return None,
+        };
         Some(vec![
             Parameter::new("Generalcause", Value::bare("FT")),
-            Parameter::new("Failurecause", Value::quoted(&format!("{interface} has no carrier"))),
+            Parameter::new("Failurecause", Value::quoted(&cause)),
         ])
     },
     ..Event::PLAIN

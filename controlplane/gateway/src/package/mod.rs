@@ -53,6 +53,7 @@ mod seg;
 mod tgfw;
 mod tglatch;
 mod tgrec;
+mod tgsec;
 mod tgsh;
 mod tman;
 mod tmanr;
@@ -115,6 +116,7 @@ pub(crate) static PACKAGES: &[&Package] = &[
     &tmanr::PACKAGE,
     &pacs::PACKAGE,
     &tgsh::PACKAGE,
+    &tgsec::PACKAGE,
     &ds::PACKAGE,
     &plm::PACKAGE,
     &rsvp::PACKAGE,

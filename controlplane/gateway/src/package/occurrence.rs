@@ -16,6 +16,8 @@ pub(crate) enum Occurrence<'a> {
     LinkDown {
         interface: &'a str,
     },
+    /// ICE or DTLS has failed, for this reason.
+    HandshakeFailed(&'a str),
     SignalEnded(&'a ast::Signal, CompletionReason),
     /// An RSVP message has changed the soft state, or reports an error.
     Rsvp {

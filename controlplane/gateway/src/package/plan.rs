@@ -45,6 +45,8 @@ pub(crate) struct PacketHandling {
     pub(crate) latch: Option<LatchPlan>,
     /// STUN, ZRTP and DTLS pass in every mode, to and from another stream that has this.
     pub(crate) passes_handshakes: bool,
+    /// Another termination may have encrypted under the key in Local.
+    pub(crate) has_used_keys: bool,
 }
 
 /// The properties of `tglatch`.

@@ -131,7 +131,7 @@ fn stream_report(
         vlan: realm.vlan_id(),
         local: spec.local_address(Rtp),
         remote: spec.remote_addresses().rtp,
-        latched: stream.latched().rtp,
+        latched: spec.ice_peer(Rtp).address().or(stream.latched().rtp),
         is_latching: stream.awaits_first_source(),
         filter,
         rate: plan.policer.rtp.sustained.map(|bucket| bucket.rate),
@@ -176,7 +176,7 @@ pub(crate) fn uses_address(context: &Context, address: IpAddr, port: Option<u16>
             [
                 stream.spec.local_address(flow),
                 stream.spec.remote_addresses()[flow],
-                stream.latched()[flow],
+                stream.spec.ice_peer(flow).address().or(stream.latched()[flow]),
             ]
         })
     });

@@ -3,6 +3,7 @@
 //!
 //! Local has the keys with which the gateway sends, and Remote those with which the peer sends. So
 //! the gateway ends SRTP on a stream whose Local has a key, unless that key is just the other end's.
+//! It also does so on a stream whose DTLS it ends.
 
 use tidegate_sdp::{Line, MediaLine};
 use tidegate_srtp::{CryptoAttribute, Keys, SdesError, Suite};
@@ -46,6 +47,8 @@ enum Role {
     /// They are SRTP, and the gateway has no key of its own.
     Opaque,
     Keyed,
+    /// The gateway has a key of its own once DTLS has finished.
+    Dtls,
 }
 
 /// What is done to the packets that go from one stream to another.
@@ -83,8 +86,17 @@ impl<'a> Keying<'a> {
         Self { local, remote, role }
     }
 
+    /// For a stream whose DTLS the gateway ends. Any `a=crypto` then means nothing.
+    pub(crate) fn of_dtls() -> Self {
+        Self { local: Side::new(None), remote: Side::new(None), role: Role::Dtls }
+    }
+
     pub(crate) fn has_own_key(&self) -> bool {
-        self.role == Role::Keyed
+        matches!(self.role, Role::Keyed | Role::Dtls)
+    }
+
+    pub(crate) fn is_dtls(&self) -> bool {
+        self.role == Role::Dtls
     }
 
     pub(crate) fn passage_to(&self, to: &Self) -> Passage {
@@ -106,15 +118,14 @@ impl<'a> Keying<'a> {
             }
             (Role::Plain, Role::Plain) => Passage::Plain,
             (Role::Plain, Role::Opaque) if expects_keys => Passage::Withheld,
+            (Role::Dtls, Role::Opaque) | (Role::Opaque, Role::Dtls) => Passage::Withheld,
             (Role::Opaque, _) | (_, Role::Opaque) => Passage::Untouched,
             (Role::Keyed, Role::Keyed)
                 if self.remote.has_secure_profile() && !self.remote.has("crypto") =>
             {
                 Passage::Untouched
             }
-            (from, to) => {
-                Passage::Convert { decrypts: from == Role::Keyed, encrypts: to == Role::Keyed }
-            }
+            _ => Passage::Convert { decrypts: self.has_own_key(), encrypts: to.has_own_key() },
         }
     }
 

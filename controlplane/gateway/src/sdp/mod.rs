@@ -4,11 +4,13 @@
 //! the gateway can serve, and fills in what it is to choose. Every other line is kept as it came.
 
 mod codecs;
+mod handshake;
 mod keying;
 
 use std::net::{IpAddr, SocketAddr};
 
 pub(crate) use codecs::{payload_type_map, share_a_codec};
+pub(crate) use handshake::{Bundling, Choices, HandshakeAttributes, has_username_fragment};
 pub(crate) use keying::{Keying, Passage};
 pub(crate) use tidegate_sdp::Bandwidth;
 use tidegate_sdp::{
@@ -76,6 +78,8 @@ pub(crate) struct Descriptors<'a> {
 pub(crate) struct Contents {
     pub(crate) has_keys: bool,
     pub(crate) has_rtpmap: bool,
+    /// They have an attribute of ICE, DTLS or BUNDLE.
+    pub(crate) has_handshakes: bool,
 }
 
 impl Contents {
@@ -85,6 +89,7 @@ impl Contents {
             let Some(name) = line.attribute_name() else { continue };
             contents.has_keys |=
                 ["crypto", "fingerprint"].iter().any(|key| name.eq_ignore_ascii_case(key));
+            contents.has_handshakes |= handshake::calls_for_reading(name);
             contents.has_rtpmap |= name.eq_ignore_ascii_case("rtpmap");
         }
         contents
@@ -169,16 +174,36 @@ impl<'a> Description<'a> {
         Ok(attributes)
     }
 
-    /// Chooses what each `a=crypto` leaves open. `stream` has the Local that this one replaces.
-    pub(crate) fn choose_keys(&mut self, stream: Descriptors<'_>) -> Result<(), Fault> {
+    fn sections_mut(&mut self) -> impl Iterator<Item = &mut sdp::Section<'a>> {
         let alternatives = std::iter::once(&mut self.first).chain(&mut self.others);
-        let sections =
-            alternatives.flat_map(|one| std::iter::once(&mut one.session).chain(&mut one.media));
-        sections.into_iter().try_for_each(|section| keying::choose_keys(&mut section.lines, stream))
+        alternatives.flat_map(|one| std::iter::once(&mut one.session).chain(&mut one.media))
+    }
+
+    /// Chooses the keys, the ICE credentials and the DTLS attributes that a Local leaves open.
+    pub(crate) fn choose_keys(&mut self, choices: &Choices<'_>) -> Result<(), Fault> {
+        self.sections_mut().try_for_each(|section| {
+            keying::choose_keys(&mut section.lines, choices.stream)?;
+            section.lines.iter_mut().try_for_each(|line| choices.fill(line))
+        })
+    }
+
+    pub(crate) fn choose_candidates(&mut self, rtp: SocketAddr, has_rtcp_port: bool) {
+        for section in self.sections_mut() {
+            handshake::choose_candidates(&mut section.lines, rtp, has_rtcp_port);
+        }
     }
 
     pub(crate) fn chooses_keys(&self) -> bool {
         self.lines().any(|line| line.attribute("crypto").is_some_and(|value| value.contains('$')))
+    }
+
+    pub(crate) fn has_handshakes(&self) -> bool {
+        self.lines().filter_map(Line::attribute_name).any(handshake::calls_for_reading)
+    }
+
+    /// The attributes of ICE and DTLS that have a `$`.
+    pub(crate) fn open_handshake_attributes(&self) -> impl Iterator<Item = &'static str> {
+        self.lines().filter_map(handshake::chosen_in)
     }
 
     pub(crate) fn text(&self) -> Vec<u8> {
@@ -259,7 +284,7 @@ fn transport(description: &sdp::Description<'_>) -> Result<Transport, Fault> {
                 return refuse!(INVALID_SDP, "'{}' lacks some of its six fields", line.excerpt());
             }
             Some('o' | 's' | 't') => {}
-            Some('a') if line.attribute("crypto").is_some() => {}
+            Some('a') if line.attribute("crypto").is_some() || handshake::chosen_in(line).is_some() => {}
             Some(_)
                 if chooses
                     && line.words().flat_map(|word| word.split([':', '/'])).any(|it| it == "$") =>

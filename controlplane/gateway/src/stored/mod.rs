@@ -15,6 +15,7 @@
 //! keeps older gateways from opening it.
 
 mod descriptors;
+mod handshakes;
 mod journal;
 mod key;
 mod replica;

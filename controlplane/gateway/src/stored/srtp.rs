@@ -1,6 +1,6 @@
-//! Stores what a context's SRTP needs beside the keys, which are in its streams' descriptors.
+//! Stores what a context's SRTP needs beside its streams' descriptors.
 //!
-//! That follows the context's record, and only if the gateway ends SRTP in it. A gateway that
+//! That follows the context's record, and only if the gateway ends SRTP or ICE in it. A gateway that
 //! cannot do so refuses a record with anything after it, and so never relays such a call in clear.
 //! The types here are part of the stored format, so their fields may not change.
 
@@ -9,19 +9,20 @@ use tidegate_shared::MediaPlane;
 use tidegate_shared::internal::Millis;
 use tidegate_srtp::{ReceivedSource, Reservation, ReservedSource};
 
+use super::handshakes::{self, HandshakeRecord};
 use super::reserving::Reserved;
 use super::v1::ContextRecord;
 use super::{Record, RestoreError, decode, encode, ensure};
+use crate::ids::{Rtcp, Rtp};
 use crate::limits::MAX_STREAMS;
-use crate::model::{Context, KeyRing, StoredReceiver, StoredSender, Termination};
-use crate::sdp::Keying;
+use crate::model::{Context, KeyRing, KeySlot, StoredReceiver, StoredSender, Termination};
 
 impl Record for Supplement {}
 
 /// A later layout is a further variant.
 #[derive(Serialize, Deserialize)]
 enum Supplement {
-    Srtp(Vec<KeyRingRecord>),
+    Srtp(Vec<KeyRingRecord>, Vec<HandshakeRecord>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -33,8 +34,24 @@ pub(super) struct KeyRingRecord {
 }
 
 #[derive(Serialize, Deserialize)]
-struct SenderRecord {
+struct SlotRecord {
     stream: u16,
+    is_rtcp: bool,
+}
+
+impl SlotRecord {
+    fn of(KeySlot { stream, port }: KeySlot) -> Self {
+        Self { stream, is_rtcp: port == Rtcp }
+    }
+
+    fn thaw(self) -> KeySlot {
+        KeySlot { stream: self.stream, port: if self.is_rtcp { Rtcp } else { Rtp } }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct SenderRecord {
+    slot: SlotRecord,
     state: [u8; 16],
     last_rtcp_index: u64,
     packets: u64,
@@ -51,7 +68,7 @@ struct SentSourceRecord {
 
 #[derive(Serialize, Deserialize)]
 struct ReceiverRecord {
-    stream: u16,
+    slot: SlotRecord,
     state: [u8; 16],
     sources: Vec<ReceivedSourceRecord>,
 }
@@ -68,20 +85,20 @@ pub(super) fn save(context: &Context, record: &mut Vec<u8>, reserved: &mut Vec<R
     let mut rings = Vec::new();
     for termination in &context.terminations {
         let Some(ring) = &termination.keys else { continue };
-        let sender = |(sender, StoredSender { stream, state, reservation })| {
+        let sender = |(sender, StoredSender { slot, state, reservation })| {
             let Reservation { ref sources, last_rtcp_index, packets } = reservation;
             let source = |&ReservedSource { ssrc, sent_ssrc, last_index, skips }| {
                 SentSourceRecord { ssrc, sent_ssrc, last_index, skips }
             };
             let sources = sources.iter().map(source).collect();
             reserved.push(Reserved::new(sender, reservation));
-            SenderRecord { stream, state, last_rtcp_index, packets, sources }
+            SenderRecord { slot: SlotRecord::of(slot), state, last_rtcp_index, packets, sources }
         };
-        let receiver = |StoredReceiver { stream, state, sources }| {
+        let receiver = |StoredReceiver { slot, state, sources }| {
             let source = |ReceivedSource { ssrc, highest_rtp, highest_rtcp }| {
                 ReceivedSourceRecord { ssrc, highest_rtp, highest_rtcp }
             };
-            ReceiverRecord { stream, state, sources: sources.into_iter().map(source).collect() }
+            ReceiverRecord { slot: SlotRecord::of(slot), state, sources: sources.into_iter().map(source).collect() }
         };
         let (senders, receivers) = (
             ring.senders_to_store().map(sender).collect(),
@@ -92,8 +109,9 @@ pub(super) fn save(context: &Context, record: &mut Vec<u8>, reserved: &mut Vec<R
             rings.push(KeyRingRecord { termination: termination.number, used, senders, receivers });
         }
     }
-    if !rings.is_empty() {
-        record.extend(encode(&Supplement::Srtp(rings)));
+    let handshakes = Vec::from_iter(context.terminations.iter().flat_map(handshakes::save));
+    if !rings.is_empty() || !handshakes.is_empty() {
+        record.extend(encode(&Supplement::Srtp(rings, handshakes)));
     }
 }
 
@@ -101,17 +119,18 @@ pub(super) fn save(context: &Context, record: &mut Vec<u8>, reserved: &mut Vec<R
 pub(super) struct StoredContext<'a> {
     pub(super) record: ContextRecord<'a>,
     pub(super) key_rings: Vec<KeyRingRecord>,
+    pub(super) handshakes: Vec<HandshakeRecord>,
 }
 
 impl<'a> StoredContext<'a> {
     pub(super) fn decode(value: &'a [u8]) -> Result<Self, RestoreError> {
         let unreadable = |_| RestoreError("it cannot be read".into());
         let (record, rest) = postcard::take_from_bytes(value).map_err(unreadable)?;
-        let Supplement::Srtp(key_rings) = match rest {
-            [] => Supplement::Srtp(Vec::new()),
+        let Supplement::Srtp(key_rings, handshakes) = match rest {
+            [] => Supplement::Srtp(Vec::new(), Vec::new()),
             rest => decode(rest)?,
         };
-        Ok(Self { record, key_rings })
+        Ok(Self { record, key_rings, handshakes })
     }
 }
 
@@ -125,29 +144,31 @@ impl KeyRingRecord {
         plane: &mut dyn MediaPlane,
     ) -> Result<(), RestoreError> {
         ensure(
-            self.senders.len().max(self.receivers.len()) <= MAX_STREAMS,
+            self.senders.len().max(self.receivers.len()) <= 2 * MAX_STREAMS,
             "it has too many keys",
         )?;
-        let keying = |stream| match termination.stream(stream) {
-            Some(stream) => Ok(Keying::of(stream.spec.descriptors())),
+        let spec = |slot: KeySlot| match termination.stream(slot.stream) {
+            Some(stream) => Ok(&stream.spec),
             None => Err(RestoreError("it has keys for a stream that it lacks".into())),
         };
         let mut ring = KeyRing::default();
         (ring.has_sent, ring.used) = (!self.used.is_empty(), self.used.into());
-        for ReceiverRecord { stream, state, sources } in self.receivers {
+        for ReceiverRecord { slot, state, sources } in self.receivers {
+let slot = slot.thaw();
             let source = |ReceivedSourceRecord { ssrc, highest_rtp, highest_rtcp }| {
                 ReceivedSource { ssrc, highest_rtp, highest_rtcp }
             };
             let stored = StoredReceiver {
-                stream,
+                slot,
                 state,
                 sources: sources.into_iter().map(source).collect(),
             };
-            if let Some(keys) = keying(stream)?.peer_keys()? {
+            if let Some(keys) = spec(slot)?.peer_keys(&spec(slot)?.keying(), slot.port) {
                 ring.restore_receiver(stored, keys, is_standby, now, plane);
             }
         }
-        for SenderRecord { stream, state, last_rtcp_index, packets, sources } in self.senders {
+        for SenderRecord { slot, state, last_rtcp_index, packets, sources } in self.senders {
+let slot = slot.thaw();
             let source = |SentSourceRecord { ssrc, sent_ssrc, last_index, skips }| ReservedSource {
                 ssrc,
                 sent_ssrc,
@@ -156,11 +177,13 @@ impl KeyRingRecord {
             };
             let sources = sources.into_iter().map(source).collect();
             let stored = StoredSender {
-                stream,
+                slot,
                 state,
                 reservation: Reservation { sources, last_rtcp_index, packets },
             };
-            ring.restore_sender(stored, keying(stream)?.own_keys()?, is_standby, plane);
+            let keys = spec(slot)?.own_keys(&spec(slot)?.keying(), slot.port);
+            let keys = keys.ok_or(RestoreError("it has a sender without a key".into()))?;
+            ring.restore_sender(stored, keys, is_standby, plane);
         }
         termination.keys = Some(Box::new(ring));
         Ok(())

@@ -8,10 +8,10 @@ use std::time::Instant;
 
 use tidegate_h248::ast::Mode;
 use tidegate_shared::internal::{
-    Branch, Branches, Carries, Conversion, Flow, FlowFeatures, FlowHandle, TransitGate,
+    Branch, Branches, Bundle, BundledFlow, Carries, Conversion, Flow, FlowFeatures, FlowHandle, IcePeer, TransitGate,
 };
 use tidegate_shared::{
-    Direction, EndpointFilter, FirewallMode, Inspection, Marking, MediaPlane, Policer, Target,
+    AddressMask, Direction, EndpointFilter, FirewallMode, Inspection, Marking, MediaPlane, Policer, Target, wide,
 };
 
 use super::Context;
@@ -150,7 +150,7 @@ impl Context {
                 Some(Position { termination, stream })
             })
             .filter(|&other| self.stream(other).spec.mode != Mode::Loopback);
-        let senders = others.clone().filter(|&other| self.stream(other).sends(Rtp)).map(number);
+        let senders = others.clone().filter(|&other| self.sends(other, Rtp)).map(number);
         others
             .filter(move |&to| self.topology.flows(number(from), number(to), id, senders.clone()))
             .chain(loops.then_some(from))
@@ -164,10 +164,10 @@ impl Context {
         let (mut sending, mut silent) = (Vec::new(), None);
         for position in self.connected(from) {
             let stream = self.stream(position);
-            let gets_media = stream.sends(arrival.kind);
+            let gets_media = self.sends(position, arrival.kind);
             let shares_handshakes = passes_handshakes && stream.spec.passes_handshakes();
             let sends =
-                gets_media || (shares_handshakes && stream.target(arrival.kind, 0).is_some());
+                gets_media || (shares_handshakes && self.target(position, arrival.kind, 0).is_some());
             let partner = Partner { position, gets_media, shares_handshakes, sends };
             if sends { sending.push(partner) } else { silent = Some(partner) }
         }
@@ -205,23 +205,65 @@ fn reserved<'a>(set: Policer, grants: impl Iterator<Item = &'a Grant>) -> (Polic
 
 impl Compiler<'_> {
     fn publish_stream(&mut self, position: Position) {
+        let is_bundled = self.context.carrier(position) != position;
         for port in FlowKind::BOTH {
             let spec = &self.context.stream(position).spec;
-            let shares_port = spec.ports.is_some() && spec.receives_multiplexed();
-            if let Some(pinhole) = spec.pinhole(port) {
-                let mut flow = self.flow(position, Arrival { kind: port, port });
-                if port == Rtp && shares_port {
-                    flow.features.rtcp =
-                        Some(Box::new(self.flow(position, Arrival { kind: Rtcp, port })));
+            let shares_port = is_bundled || (spec.ports.is_some() && spec.receives_multiplexed());
+            match spec.pinhole(port) {
+                // Its flows are in its carrier's port, and its own ports take nothing.
+                Some(pinhole) if is_bundled => {
+                    let (features, policer, branches) = Default::default();
+                    let (source, state) = (EndpointFilter::NOBODY, self.plane.new_flow_state());
+                    let closed = Flow { source, features, gate_open: false, policer, branches, state };
+                    self.plane.install_flow(pinhole, closed);
                 }
-                let latches = self.context.stream(position).latches.as_ref();
-                flow.features.source_tracker =
-                    latches.and_then(|latches| latches[port].tracker().cloned());
-                self.plane.install_flow(pinhole, flow);
-            } else if !shares_port {
-                self.context.stream_mut(position).accounts[port].stop_receiving();
+                Some(pinhole) => {
+                    let flow = self.port_flow(position, port, shares_port);
+                    self.plane.install_flow(pinhole, flow);
+                }
+                None if shares_port => {}
+                None => self.context.stream_mut(position).accounts[port].stop_receiving(),
             }
         }
+    }
+
+    /// A stream's flow at a port, with its RTCP if that `shares_port`.
+    fn multiplexed_flow(&mut self, position: Position, port: FlowKind, shares_port: bool) -> Flow {
+        let mut flow = self.flow(position, Arrival { kind: port, port });
+        if port == Rtp && shares_port {
+            flow.features.rtcp = Some(Box::new(self.flow(position, Arrival { kind: Rtcp, port })));
+        }
+        flow
+    }
+
+    /// All that arrives at one of a stream's ports.
+    fn port_flow(&mut self, position: Position, port: FlowKind, shares_port: bool) -> Flow {
+        let mut flow = self.multiplexed_flow(position, port, shares_port);
+        let Stream { spec, latches, .. } = self.context.stream(position);
+        let latches = latches.as_ref().filter(|_| spec.ice_peer(port) == IcePeer::Unknown);
+        flow.features.source_tracker = latches.and_then(|latches| latches[port].tracker().cloned());
+        flow.features.handshake = self.context.handshake_port(position, port);
+        if port == Rtp && spec.handshaking.is_some() {
+            flow.features.bundle = self.bundle(position);
+        }
+        flow
+    }
+
+    fn bundle(&mut self, carrier: Position) -> Option<Box<Bundle<Flow>>> {
+        let mut others = Vec::new();
+        for position in Vec::from_iter(self.context.bundled_on(carrier)) {
+            let flow = self.multiplexed_flow(position, Rtp, true);
+            let spec = &self.context.stream(position).spec;
+            others.extend(spec.bundling().map(|own| BundledFlow {
+                sources: own.sources.clone(),
+                payload_types: spec.formats.payload_types(),
+                is_video: own.is_video,
+                flow,
+            }));
+        }
+        let spec = &self.context.stream(carrier).spec;
+        let own_sources = spec.bundling().filter(|_| !others.is_empty())?.sources.clone();
+        Some(Box::new(Bundle { own_sources, own_payload_types: spec.formats.payload_types(), others }))
     }
 
     fn flow(&mut self, position: Position, arrival: Arrival) -> Flow {
@@ -257,7 +299,7 @@ impl Compiler<'_> {
                 true => (state.clone(), Some(sent)),
                 false => (sent, None),
             };
-            let conversion = self.conversions.branch(position, sender);
+            let conversion = self.conversions.branch(position, sender, kind);
             let conversion = conversion.map(|own| Arc::new(Conversion { sent, ..own.clone() }));
             let port = context.stream(sender).spec.sending_port(kind);
             let termination = &mut context.terminations[sender.termination];
@@ -270,37 +312,61 @@ impl Compiler<'_> {
                 Carries::EVERYTHING
             };
             if let Some(target) =
-                context.stream(sender).target(kind, dscp).filter(|_| partner.sends)
+                context.target(sender, kind, dscp).filter(|_| partner.sends)
             {
                 branches.push(Branch { target, outgoing, carries, conversion, state });
             }
         }
 
+        let (decryption, carrier) = (self.conversions.decryption(position, kind), context.carrier(position));
         let termination = &mut context.terminations[position.termination];
-        let (source, mut features) = termination.admission(position.stream, arrival, self.config);
+        let (filter, mut features) = termination.admission(position.stream, arrival, self.config);
         features.passes_handshakes = passes_handshakes;
-        features.decryption = self.conversions.decryption(position).cloned();
+        features.decryption = decryption.cloned();
+        let source = context.stream(carrier).narrow_source(arrival.port, filter, &mut features);
         Flow { source, features, gate_open, policer: policers.in_force, branches, state }
     }
 }
 
-impl Stream {
+impl Context {
     /// Whether the mode lets a flow be sent, and it has somewhere to go.
-    fn sends(&self, flow: FlowKind) -> bool {
-        let mode_allows = flow == Rtcp
-            || matches!(self.spec.mode, Mode::SendOnly | Mode::SendReceive | Mode::Loopback);
-        mode_allows && self.target(flow, 0).is_some()
+    fn sends(&self, position: Position, flow: FlowKind) -> bool {
+        let mode = self.stream(position).spec.mode;
+        let mode_allows = flow == Rtcp || matches!(mode, Mode::SendOnly | Mode::SendReceive | Mode::Loopback);
+        mode_allows && self.target(position, flow, 0).is_some()
     }
 
     /// Where and how a flow is sent, whatever the mode. `dscp` applies unless the controller chose one.
-    fn target(&self, flow: FlowKind, dscp: u8) -> Option<Target> {
-        let (spec, port) = (&self.spec, self.spec.sending_port(flow));
+    fn target(&self, position: Position, flow: FlowKind, dscp: u8) -> Option<Target> {
+        let (plan, carrier) = (&self.stream(position).spec.plan, self.stream(self.carrier(position)));
+        let port = carrier.spec.sending_port(flow);
         Some(Target {
-            from: spec.source(port)?,
-            to: self.destination(port)?,
-            marking: spec.plan.marking.unwrap_or(Marking::Set(dscp)),
-            priority: spec.plan.handling.as_ref().and_then(|handling| handling.priority),
+            from: carrier.spec.source(port)?,
+            to: carrier.destination(port)?,
+            marking: plan.marking.unwrap_or(Marking::Set(dscp)),
+            priority: plan.handling.as_ref().and_then(|handling| handling.priority),
         })
+    }
+}
+
+impl Stream {
+    /// Narrows the controller's source `filter` to the peer that ICE or a latch has found. A flow that
+    /// has latched is so back on the express path.
+    fn narrow_source(&self, port: FlowKind, filter: EndpointFilter, features: &mut FlowFeatures) -> EndpointFilter {
+        let only = match self.spec.ice_peer(port) {
+            IcePeer::Unknown => self.latches.as_ref().and_then(|latches| {
+                features.latch.clone_from(&latches[port].waiting);
+                latches[port].source_filter()
+            }),
+            // A peer may send by any pair that it has checked, and SRTP shows that it is the peer.
+            _ if features.decryption.is_some() => None,
+            IcePeer::At(peer) if filter.admits(&wide(peer.ip()), peer.port()) => {
+                Some(EndpointFilter { address: AddressMask::exactly(peer.ip()), ports: [peer.port(); 2] })
+            }
+            IcePeer::At(_) | IcePeer::Gone => Some(EndpointFilter::NOBODY),
+        };
+        features.unlatched_source = only.and(Some(filter));
+        only.unwrap_or(filter)
     }
 }
 
@@ -343,7 +409,7 @@ impl Termination {
         arrival: Arrival,
         config: &Config,
     ) -> (EndpointFilter, FlowFeatures) {
-        let (mut source, incoming) = self.incoming_filters(stream, arrival.port, config);
+        let (source, incoming) = self.incoming_filters(stream, arrival.port, config);
         let is_measured = arrival.kind == Rtp && self.is_measured(&self.streams[stream], config);
         let Stream { id, spec, latches, .. } = &self.streams[stream];
         let mut features = FlowFeatures {
@@ -357,13 +423,6 @@ impl Termination {
             features.least_charge = handling.least_charge;
             if spec.plan.policer[arrival.kind] != Policer::default() || !self.grants.is_empty() {
                 features.longest_delay = handling.longest_delay;
-            }
-        }
-        if let Some(latch) = latches.as_ref().map(|latches| &latches[arrival.port]) {
-            features.latch.clone_from(&latch.waiting);
-            // A flow that has latched is back on the express path, with a narrower source filter.
-            if let Some(only) = latch.source_filter() {
-                features.unlatched_source = Some(std::mem::replace(&mut source, only));
             }
         }
         let used = Features {

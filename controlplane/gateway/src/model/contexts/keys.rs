@@ -1,6 +1,6 @@
 //! The SRTP senders and receivers of one termination.
 //!
-//! Their keys come from the streams' descriptors. A [`KeyRing`] adds what must outlast a change of
+//! Their keys come from the streams' descriptors or from DTLS. A [`KeyRing`] adds what must outlast a change of
 //! those: the indexes that have been used, and which keys have been used before.
 
 use std::collections::VecDeque;
@@ -10,11 +10,20 @@ use tidegate_shared::MediaPlane;
 use tidegate_shared::internal::{Decryption, Millis, SrtpStateName};
 use tidegate_srtp::{KeyDigest, Keys, ReceivedSource, Receiver, Reservation, Sender};
 
+use crate::ids::FlowKind;
+
 /// So many of a termination's keys are recognised if the controller gives them again.
 const REMEMBERED_KEYS: usize = 64;
 
+/// What has keys of its own: a stream, or under DTLS each of its ports.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct KeySlot {
+    pub(crate) stream: u16,
+    pub(crate) port: FlowKind,
+}
+
 struct InUse<T> {
-    stream: u16,
+    slot: KeySlot,
     keys: Keys,
     state: SrtpStateName,
     object: Arc<T>,
@@ -24,8 +33,8 @@ struct InUse<T> {
 pub(crate) struct KeyRing {
     senders: Vec<InUse<Sender>>,
     receivers: Vec<InUse<Receiver>>,
-    /// By stream, the receiver for the keys before the present ones.
-    previous: Vec<(u16, Arc<Receiver>)>,
+    /// By slot, the receiver for the keys before the present ones.
+    previous: Vec<(KeySlot, Arc<Receiver>)>,
     /// The keys under which anything may have been sent to the peer, the oldest first.
     pub(crate) used: VecDeque<KeyDigest>,
     /// The gateway itself has encrypted under one of them.
@@ -33,13 +42,13 @@ pub(crate) struct KeyRing {
 }
 
 pub(crate) struct StoredSender {
-    pub(crate) stream: u16,
+    pub(crate) slot: KeySlot,
     pub(crate) state: SrtpStateName,
     pub(crate) reservation: Reservation,
 }
 
 pub(crate) struct StoredReceiver {
-    pub(crate) stream: u16,
+    pub(crate) slot: KeySlot,
     pub(crate) state: SrtpStateName,
     pub(crate) sources: Vec<ReceivedSource>,
 }
@@ -51,8 +60,8 @@ fn random() -> Option<(SrtpStateName, u64)> {
     Some((name, getrandom::u64().ok()?))
 }
 
-fn find<T>(all: &[InUse<T>], stream: u16) -> Option<&InUse<T>> {
-    all.iter().find(|one| one.stream == stream)
+fn find<T>(all: &[InUse<T>], slot: KeySlot) -> Option<&InUse<T>> {
+    all.iter().find(|one| one.slot == slot)
 }
 
 impl KeyRing {
@@ -68,26 +77,27 @@ impl KeyRing {
     /// The stream's sender, which is a new one if its keys have changed.
     pub(super) fn sender(
         &mut self,
-        stream: u16,
+        slot: KeySlot,
         keys: Keys,
         is_stored: bool,
+        is_used_elsewhere: bool,
         plane: &mut dyn MediaPlane,
     ) -> Option<Arc<Sender>> {
-        if let Some(known) = find(&self.senders, stream).filter(|known| known.keys == keys) {
+        if let Some(known) = find(&self.senders, slot).filter(|known| known.keys == keys) {
             return Some(known.object.clone());
         }
         let (name, seed) = random()?;
         let sender = Sender::new(&keys, plane.new_srtp_state(name));
         sender.begin(seed, is_stored);
-        if self.note_used(&keys) {
+        if self.note_used(&keys) || is_used_elsewhere {
             sender.forget_sources();
         }
-        Some(self.put_sender(stream, keys, name, sender))
+        Some(self.put_sender(slot, keys, name, sender))
     }
 
     fn put_sender(
         &mut self,
-        stream: u16,
+        slot: KeySlot,
         keys: Keys,
         state: SrtpStateName,
         sender: Sender,
@@ -95,53 +105,53 @@ impl KeyRing {
         let shares_a_key = |own: &&InUse<Receiver>| {
             own.keys.digests().any(|one| keys.digests().any(|other| one == other))
         };
-        let object = Arc::new(match find(&self.receivers, stream).filter(shares_a_key) {
+        let object = Arc::new(match find(&self.receivers, slot).filter(shares_a_key) {
             Some(twin) => sender.beside(twin.object.clone()),
             None => sender,
         });
         self.has_sent = true;
-        self.senders.retain(|one| one.stream != stream);
-        self.senders.push(InUse { stream, keys, state, object: object.clone() });
+        self.senders.retain(|one| one.slot != slot);
+        self.senders.push(InUse { slot, keys, state, object: object.clone() });
         object
     }
 
     /// How the stream's packets are decrypted, now that the peer has these keys.
     pub(super) fn decryption(
         &mut self,
-        stream: u16,
+        slot: KeySlot,
         keys: Keys,
         plane: &mut dyn MediaPlane,
     ) -> Decryption {
-        if find(&self.receivers, stream).is_none_or(|known| known.keys != keys)
+        if find(&self.receivers, slot).is_none_or(|known| known.keys != keys)
             && let Some((state, _)) = random()
         {
             let object = Arc::new(Receiver::new(&keys, plane.new_srtp_state(state)));
-            if let Some(old) = self.receivers.extract_if(.., |one| one.stream == stream).next() {
+            if let Some(old) = self.receivers.extract_if(.., |one| one.slot == slot).next() {
                 object.succeed(&old.object);
                 // Keys that the peer never used, such as those of a fork that lost, need no overlap.
                 if old.object.time_in_use(0).is_some() {
-                    self.previous.retain(|(own, _)| *own != stream);
-                    self.previous.push((stream, old.object));
+                    self.previous.retain(|(own, _)| *own != slot);
+                    self.previous.push((slot, old.object));
                 }
             }
-            self.receivers.push(InUse { stream, keys, state, object });
+            self.receivers.push(InUse { slot, keys, state, object });
         }
-        let previous = self.previous.iter().find(|(own, _)| *own == stream);
+        let previous = self.previous.iter().find(|(own, _)| *own == slot);
         Decryption {
-            current: find(&self.receivers, stream).map(|one| one.object.clone()),
+            current: find(&self.receivers, slot).map(|one| one.object.clone()),
             previous: previous.map(|(_, receiver)| receiver.clone()),
         }
     }
 
-    /// Drops the senders and the receivers of all streams but those that the two tests pick.
+    /// Drops the senders and the receivers of all slots but those that the two tests pick.
     pub(super) fn retain(
         &mut self,
-        sends: impl Fn(u16, &Keys) -> bool,
-        receives: impl Fn(u16) -> bool,
+        sends: impl Fn(KeySlot, &Keys) -> bool,
+        receives: impl Fn(KeySlot) -> bool,
     ) {
-        self.senders.retain(|one| sends(one.stream, &one.keys));
-        self.receivers.retain(|one| receives(one.stream));
-        self.previous.retain(|(stream, _)| receives(*stream));
+        self.senders.retain(|one| sends(one.slot, &one.keys));
+        self.receivers.retain(|one| receives(one.slot));
+        self.previous.retain(|(slot, _)| receives(*slot));
     }
 
     pub(crate) fn senders(&self) -> impl Iterator<Item = &Arc<Sender>> {
@@ -150,14 +160,14 @@ impl KeyRing {
 
     /// Each sender, with what it may use once that is stored.
     pub(crate) fn senders_to_store(&self) -> impl Iterator<Item = (&Arc<Sender>, StoredSender)> {
-        self.senders.iter().map(|&InUse { stream, state, ref object, .. }| {
-            (object, StoredSender { stream, state, reservation: object.reserve() })
+        self.senders.iter().map(|&InUse { slot, state, ref object, .. }| {
+            (object, StoredSender { slot, state, reservation: object.reserve() })
         })
     }
 
     pub(crate) fn receivers_to_store(&self) -> impl Iterator<Item = StoredReceiver> {
-        self.receivers.iter().map(|&InUse { stream, state, ref object, .. }| StoredReceiver {
-            stream,
+        self.receivers.iter().map(|&InUse { slot, state, ref object, .. }| StoredReceiver {
+            slot,
             state,
             sources: object.sources(),
         })
@@ -167,23 +177,23 @@ impl KeyRing {
     /// standby never looks for the state, because another host may have used the keys since.
     pub(crate) fn restore_sender(
         &mut self,
-        StoredSender { stream, state, reservation }: StoredSender,
+        StoredSender { slot, state, reservation }: StoredSender,
         keys: Keys,
         is_standby: bool,
         plane: &mut dyn MediaPlane,
     ) {
         if let Some(found) = (!is_standby).then(|| plane.find_srtp_state(state)).flatten() {
-            self.put_sender(stream, keys.clone(), state, Sender::new(&keys, found));
+            self.put_sender(slot, keys.clone(), state, Sender::new(&keys, found));
         } else if let Some((name, seed)) = random() {
             let sender = Sender::new(&keys, plane.new_srtp_state(name));
             sender.restore(seed, &reservation);
-            self.put_sender(stream, keys, name, sender);
+            self.put_sender(slot, keys, name, sender);
         }
     }
 
     pub(crate) fn restore_receiver(
         &mut self,
-        StoredReceiver { stream, state, sources }: StoredReceiver,
+        StoredReceiver { slot, state, sources }: StoredReceiver,
         keys: Keys,
         is_standby: bool,
         now: Millis,
@@ -199,7 +209,7 @@ impl KeyRing {
             }
             (None, None) => return,
         };
-        self.receivers.retain(|one| one.stream != stream);
-        self.receivers.push(InUse { stream, keys, state, object: Arc::new(receiver) });
+        self.receivers.retain(|one| one.slot != slot);
+        self.receivers.push(InUse { slot, keys, state, object: Arc::new(receiver) });
     }
 }

@@ -8,6 +8,7 @@ mod accounts;
 mod compile;
 mod conversions;
 mod filter_chains;
+mod handshaking;
 mod keys;
 mod name;
 mod stream;
@@ -21,7 +22,8 @@ use std::ops::RangeBounds;
 use std::time::Instant;
 
 pub(crate) use accounts::{FlowAccounts, FlowTotals};
-pub(crate) use keys::{KeyRing, StoredReceiver, StoredSender};
+pub(crate) use handshaking::{Handshaking, PortResults};
+pub(crate) use keys::{KeyRing, KeySlot, StoredReceiver, StoredSender};
 pub(crate) use name::{NameTemplate, filter_name_template, matches_wildcard};
 pub(crate) use stream::{Remote, Stream, StreamSpec};
 pub(crate) use termination::{Grant, StreamMeters, Termination};

@@ -6,10 +6,11 @@
 use std::net::SocketAddr;
 
 use tidegate_h248::ast::Mode;
-use tidegate_shared::internal::RefusalReason;
+use tidegate_shared::internal::{IcePeer, RefusalReason};
 use tidegate_shared::{Direction, Pinhole, RealmId, wide};
 
 use super::accounts::FlowAccounts;
+use super::handshaking::Handshaking;
 use crate::ids::{FlowKind, PerFlow, Rtp};
 use crate::model::latching::FlowLatch;
 use crate::model::resources::{BandwidthCharge, PortPair, RealmRate, ReleasedPorts};
@@ -41,6 +42,7 @@ pub(crate) struct StreamSpec {
     pub(crate) formats: Formats,
     pub(crate) contents: Contents,
     pub(crate) attributes: StreamAttributes,
+    pub(crate) handshaking: Option<Box<Handshaking>>,
     pub(crate) ports: Option<PortPair>,
     pub(crate) remote: Option<Remote>,
     /// Version 3: the statistics that are kept for this stream alone.
@@ -67,6 +69,7 @@ impl StreamSpec {
             formats: Formats::default(),
             contents: Contents::default(),
             attributes: StreamAttributes::default(),
+            handshaking: None,
             ports: None,
             remote: None,
             statistics: Vec::new(),
@@ -156,7 +159,7 @@ impl Stream {
     }
 
     pub(crate) fn awaits_first_source(&self) -> bool {
-        self.latches.as_ref().is_some_and(|latches| latches.rtp.awaits_first_source())
+        self.spec.ice_peer(Rtp) == IcePeer::Unknown && self.latches.as_ref().is_some_and(|latches| latches.rtp.awaits_first_source())
     }
 
     pub(crate) fn latched(&self) -> PerFlow<Option<SocketAddr>> {
@@ -168,8 +171,12 @@ impl Stream {
         self.spec.plan.latch().is_some_and(|plan| plan.waits) && self.latched()[flow].is_none()
     }
 
-    /// Where a flow is sent: to its latched source, or else to Remote.
+    /// Where a flow is sent: to the peer that ICE has selected, to its latched source, or else to
+    /// Remote.
     pub(crate) fn destination(&self, flow: FlowKind) -> Option<SocketAddr> {
+        if self.spec.ice_peer(flow) != IcePeer::Unknown {
+            return self.spec.ice_peer(flow).address();
+        }
         let is_on_hold =
             self.spec.remote.as_ref().is_some_and(|remote| remote.addresses.rtp.is_none());
         let sends_to_source = self.spec.plan.latch().is_none_or(|plan| plan.sends_to_source);

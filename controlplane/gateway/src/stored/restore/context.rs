@@ -55,7 +55,7 @@ impl Restorer<'_> {
     pub(in crate::stored) fn restore_context(
         &mut self,
         id: ContextNumber,
-        StoredContext { record, key_rings }: StoredContext<'_>,
+        StoredContext { record, key_rings, mut handshakes }: StoredContext<'_>,
         is_standby: bool,
     ) -> Result<(), RestoreError> {
         let ContextRecord { priority, emergency, ieps, topology, terminations: records } = record;
@@ -75,7 +75,9 @@ impl Restorer<'_> {
                 (1..=LAST_ID).contains(&number) && !is_taken,
                 "a termination's number is taken",
             )?;
-            terminations.push(self.termination(record)?);
+            let mut termination = self.termination(record)?;
+            crate::stored::handshakes::restore(&mut termination, &mut handshakes);
+            terminations.push(termination);
         }
         for ring in key_rings {
             let owner = terminations.iter_mut().find(|one| one.number == ring.termination);
