@@ -39,7 +39,8 @@ impl Compiler<'_> {
         let extras = (!has_one_open_branch || !features.is_empty()).then(|| {
             let rtcp = features.rtcp.take().map(|rtcp| Box::new(self.rule(realm, *rtcp)));
             let copies = copies.into_iter().map(|copy| self.copy_branch(copy)).collect();
-            let bundle = features.bundle.take().map(|own| Box::new(own.map(|flow| self.rule(realm, flow))));
+            let bundle =
+                features.bundle.take().map(|own| Box::new(own.map(|flow| self.rule(realm, flow))));
             Arc::new(Extras { features, main, copies, rtcp, bundle })
         });
         let mut rule = Rule {
@@ -112,9 +113,9 @@ impl Compiler<'_> {
     /// Works out the exits of all of a rule's branches again. Returns whether any has changed.
     pub(crate) fn reroute(&mut self, rule: &mut Rule) -> bool {
         let mut changed = rule.route.as_mut().is_some_and(|route| self.reroute_one(route));
-        if let Some(extras) =
-            rule.extras.as_mut().filter(|extras| !extras.copies.is_empty() || extras.rtcp.is_some() || extras.bundle.is_some())
-        {
+        if let Some(extras) = rule.extras.as_mut().filter(|extras| {
+            !extras.copies.is_empty() || extras.rtcp.is_some() || extras.bundle.is_some()
+        }) {
             let Extras { copies, rtcp, bundle, .. } = Arc::make_mut(extras);
             for other in bundle.iter_mut().flat_map(|bundle| &mut bundle.others) {
                 changed |= self.reroute(&mut other.flow);

@@ -38,8 +38,11 @@ impl HandshakeQueues {
     ) -> DropCause {
         let is_peer = port.is_peer(source);
         let queue = if is_peer { &self.from_peers } else { &self.from_others };
-        let copy =
-            || HandshakePacket { port: port.pinhole, source, payload: PacketBytes::truncated(payload) };
+        let copy = || HandshakePacket {
+            port: port.pinhole,
+            source,
+            payload: PacketBytes::truncated(payload),
+        };
         let fits = payload.len() <= PacketBytes::CAPACITY;
         match fits && port.spend(is_peer, now) && queue.push_with(copy) {
             true => DropCause::Handshake,

@@ -60,7 +60,8 @@ impl Helper {
         table.handshakes.get_or_init(HandshakeQueues::new);
         let wakeup = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
         let common = Arc::new(Common { wakeup, running: NOT_YET_PAUSED.into() });
-        let ((commands, inbox), (outbox, outputs), own) = (unbounded(), unbounded(), common.clone());
+        let ((commands, inbox), (outbox, outputs), own) =
+            (unbounded(), unbounded(), common.clone());
         let thread = thread::Builder::new().name("handshakes".into()).spawn(move || {
             drop_capabilities();
             run(table.handshakes.get_or_init(HandshakeQueues::new), &inbox, &outbox, &own);
@@ -70,19 +71,27 @@ impl Helper {
 }
 
 /// Returns when the control thread has closed the inbox.
-fn run(queues: &HandshakeQueues, inbox: &Receiver<Command>, outbox: &Sender<Output>, common: &Common) {
+fn run(
+    queues: &HandshakeQueues,
+    inbox: &Receiver<Command>,
+    outbox: &Sender<Output>,
+    common: &Common,
+) {
     let (mut engine, mut is_paused) = (Engine::default(), false);
     loop {
         let poll = if engine.is_empty() { IDLE_POLL } else { POLL };
         let until_due = |due: Instant| due.saturating_duration_since(Instant::now()).min(poll);
         let wait = engine.poll_timeout().map_or(poll, until_due);
-        let first = match inbox.recv_timeout(if queues.is_empty() { wait } else { Duration::ZERO }) {
+        let first = match inbox.recv_timeout(if queues.is_empty() { wait } else { Duration::ZERO })
+        {
             Err(RecvTimeoutError::Disconnected) => return,
             first => first.ok(),
         };
         for command in first.into_iter().chain(inbox.try_iter().take(inbox.len())) {
             match command {
-                Command::Configure(port, settings) => engine.configure(Instant::now(), port, settings),
+                Command::Configure(port, settings) => {
+                    engine.configure(Instant::now(), port, settings)
+                }
                 Command::Pause(pauses) => is_paused = pauses,
             }
             engine.set_paused(is_paused);

@@ -42,7 +42,12 @@ pub struct Engine {
 
 impl Engine {
     /// Starts, changes or, with `None`, ends a port's session.
-    pub fn configure(&mut self, now: Instant, port: Pinhole, settings: Option<Arc<HandshakeSettings>>) {
+    pub fn configure(
+        &mut self,
+        now: Instant,
+        port: Pinhole,
+        settings: Option<Arc<HandshakeSettings>>,
+    ) {
         match settings {
             Some(new) => {
                 let session = || (Session::new(now, new.clone()), None);
@@ -70,7 +75,12 @@ impl Engine {
         }
     }
 
-    fn run(&mut self, now: Instant, port: Pinhole, act: impl FnOnce(&mut Session, Room, &mut Products)) {
+    fn run(
+        &mut self,
+        now: Instant,
+        port: Pinhole,
+        act: impl FnOnce(&mut Session, Room, &mut Products),
+    ) {
         let Some((session, timer)) = self.sessions.get_mut(&port) else { return };
         self.handshakes -= usize::from(session.is_handshaking());
         let room = match self.handshakes {

@@ -152,9 +152,17 @@ impl Agent {
 
     /// A message that is not signed with the right password gets no reply, so that no one can have
     /// the gateway send to a third party.
-    pub(crate) fn receive(&mut self, now: Instant, from: SocketAddr, bytes: &[u8], out: &mut Outbox) {
+    pub(crate) fn receive(
+        &mut self,
+        now: Instant,
+        from: SocketAddr,
+        bytes: &[u8],
+        out: &mut Outbox,
+    ) {
         match Message::parse(bytes) {
-            Some(message) if message.class == Class::Request => self.answer(now, from, &message, out),
+            Some(message) if message.class == Class::Request => {
+                self.answer(now, from, &message, out)
+            }
             Some(message) if message.class == Class::Success => self.confirm(now, from, &message),
             _ => {}
         }
@@ -180,7 +188,8 @@ impl Agent {
         if !is_current {
             return;
         }
-        let mut source = Source { address: from, username_fragment: theirs.into(), priority, nominates };
+        let mut source =
+            Source { address: from, username_fragment: theirs.into(), priority, nominates };
         self.consider(now, &source);
         let is_same = |old: &mut Source| old.address == from && old.username_fragment == theirs;
         let known = self.sources.extract_if(.., is_same).next();
@@ -205,7 +214,8 @@ impl Agent {
         });
         if is_better && self.is_peers(source) {
             let (priority, nominated) = (source.priority, source.nominates.then_some(now));
-            self.selected = Some(Selected { priority, nominated, ..Selected::new(source.address, now) });
+            self.selected =
+                Some(Selected { priority, nominated, ..Selected::new(source.address, now) });
         }
     }
 
@@ -263,7 +273,8 @@ impl Agent {
             let address = selected.address;
             self.send_check(address, false, out);
         }
-        let Some(Rounds { finished, position, .. }) = self.rounds.take_if(|own| now >= own.due) else {
+        let Some(Rounds { finished, position, .. }) = self.rounds.take_if(|own| now >= own.due)
+        else {
             return;
         };
         let (targets, nominates) = self.targets();

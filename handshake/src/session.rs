@@ -46,7 +46,10 @@ impl Session {
     pub(crate) fn new(now: Instant, settings: Arc<HandshakeSettings>) -> Self {
         Self {
             agent: settings.ice.clone().map(|ice| Agent::new(now, ice, settings.peer)),
-            association: settings.dtls.clone().map(|dtls| Association::new(dtls, settings.has_keys)),
+            association: settings
+                .dtls
+                .clone()
+                .map(|dtls| Association::new(dtls, settings.has_keys)),
             held: Outbox::new(),
             reported_peer: settings.peer,
             deadline: settings.is_awaited.then_some(now + PATIENCE),
@@ -101,7 +104,9 @@ impl Session {
         room: Room,
         out: &mut Products,
     ) {
-        let Self { agent, association: Some(association), settings, held, .. } = self else { return };
+        let Self { agent, association: Some(association), settings, held, .. } = self else {
+            return;
+        };
         let is_named = |address: SocketAddr| match &agent {
             Some(agent) => agent.is_peer(address),
             None => settings.remote.is_some_and(|remote| remote.ip() == address.ip()),
@@ -118,12 +123,15 @@ impl Session {
         // gives way to the address that the SDP names, and cannot follow a handshake that has worked.
         let may_begin = match is_named(from) {
             true => room >= Room::ForPeers && association.peer().is_none_or(|peer| !is_named(peer)),
-            false => room == Room::ForAnyone && association.peer().is_none() && !association.has_keys,
+            false => {
+                room == Room::ForAnyone && association.peer().is_none() && !association.has_keys
+            }
         };
         if is_hello && may_begin {
             association.begin(now, from);
         }
-        if association.peer().is_some_and(|peer| peer == from || (is_named(peer) && is_named(from))) {
+        if association.peer().is_some_and(|peer| peer == from || (is_named(peer) && is_named(from)))
+        {
             association.redirect(from);
             let result = association.step(now, Some(datagram), &mut out.datagrams);
             self.report(result, out);

@@ -69,7 +69,8 @@ impl<'a> Message<'a> {
         let (mut check, mut at) = (Check::default(), HEADER);
         // Whatever follows the MESSAGE-INTEGRITY is not signed, so it is not read.
         loop {
-            let (kind, length) = (word(bytes.get(at..)?)?, usize::from(word(bytes.get(at + 2..)?)?));
+            let (kind, length) =
+                (word(bytes.get(at..)?)?, usize::from(word(bytes.get(at + 2..)?)?));
             let value = bytes.get(at + 4..at + 4 + length)?;
             match kind {
                 USERNAME => check.username = str::from_utf8(value).ok()?,
@@ -155,7 +156,8 @@ mod tests {
 
     #[test]
     fn no_changed_or_missing_byte_before_the_fingerprint_goes_unnoticed() {
-        let check = Check { username: "abcde:xyz", priority: 7, nominates: true, is_controlled: true };
+        let check =
+            Check { username: "abcde:xyz", priority: 7, nominates: true, is_controlled: true };
         let bytes = request([9; 12], check, "secret");
         let is_accepted =
             |bytes: &[u8]| Message::parse(bytes).is_some_and(|read| read.is_signed_with("secret"));

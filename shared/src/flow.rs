@@ -11,7 +11,8 @@ use crate::flow_state::FlowHandle;
 use crate::handshake::HandshakePort;
 use crate::source_tracking::SourceTracker;
 use crate::{
-    ClockRates, EndpointFilter, FilterChain, Inspection, Latch, Policer, StreamCounters, Target, is_rtcp,
+    ClockRates, EndpointFilter, FilterChain, Inspection, Latch, Policer, StreamCounters, Target,
+    is_rtcp,
 };
 
 /// What happens to packets that arrive at a pinhole, in the order of the fields.
@@ -122,7 +123,8 @@ impl<F> Bundle<F> {
     /// the video, which cannot do without its feedback.
     pub fn flow_for(&self, payload: &[u8]) -> Option<&F> {
         let is_rtcp = is_rtcp(payload);
-        let source = u32::from_be_bytes(*payload.get(if is_rtcp { 4 } else { 8 }..)?.first_chunk()?);
+        let source =
+            u32::from_be_bytes(*payload.get(if is_rtcp { 4 } else { 8 }..)?.first_chunk()?);
         if self.own_sources.contains(&source) {
             return None;
         }

@@ -5,7 +5,9 @@ pub use crate::conversion::{Conversion, Decryption, Encryption, SrtpStateName};
 pub use crate::direction::PerDirection;
 pub use crate::explanation::{DryRunReport, Verdict};
 pub use crate::firewall::TransitGate;
-pub use crate::flow::{Branch, Branches, Bundle, BundledFlow, Carries, Flow, FlowFeatures, is_handshake};
+pub use crate::flow::{
+    Branch, Branches, Bundle, BundledFlow, Carries, Flow, FlowFeatures, is_handshake,
+};
 pub use crate::flow_state::{CACHE_LINE, FLOW_STATE_BLOCK, FlowHandle, SourceNotes, StateInMemory};
 pub use crate::handshake::{
     DtlsKeys, DtlsSettings, Fingerprint, HandshakeEvent, HandshakePort, HandshakeResult,

@@ -163,7 +163,12 @@ impl Operations for Gateway {
         self.state.model.realm_monitor().set_missing_addresses(now, missing);
     }
 
-    fn handle_handshake(&mut self, now: Instant, event: HandshakeEvent, plane: &mut dyn MediaPlane) {
+    fn handle_handshake(
+        &mut self,
+        now: Instant,
+        event: HandshakeEvent,
+        plane: &mut dyn MediaPlane,
+    ) {
         self.state.model.handle_handshake(now, event, plane);
     }
 

@@ -101,8 +101,16 @@ pub fn secret_position(text: &[u8]) -> Option<usize> {
     let ends_with = |text: &[u8], end: &[u8]| {
         text.len().checked_sub(end.len()).is_some_and(|at| text[at..].eq_ignore_ascii_case(end))
     };
-    let mut after_colons = (1..=text.len()).filter(|&end| text[end - 1] == b':');
-    after_colons.find(|&end| BEFORE_SECRETS.iter().any(|before| ends_with(&text[..end], before)))
+    let is_start = |&end: &usize| match text[end - 1] {
+        b':' => BEFORE_SECRETS.iter().any(|before| ends_with(&text[..end], before)),
+        // The policy controller's session record has keys if it starts with 02.
+        b'=' => {
+            ends_with(text[..end - 1].trim_ascii_end(), b"tgrec/data")
+                && text[end..].trim_ascii_start().starts_with(b"02")
+        }
+        _ => false,
+    };
+    (1..=text.len()).find(is_start)
 }
 
 /// The text with each such secret replaced, to the end of its line.

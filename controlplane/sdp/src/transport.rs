@@ -45,7 +45,8 @@ impl Fingerprint {
         let (name, octets) = value.split_once(' ')?;
         let (_, length) = Self::FUNCTIONS.iter().find(|own| own.0.eq_ignore_ascii_case(name))?;
         let octets = octets.trim().split(':').map(|octet| u8::from_str_radix(octet, 16).ok());
-        Some(Self(octets.take(length + 1).collect::<Option<_>>()?)).filter(|own| own.0.len() == *length)
+        Some(Self(octets.take(length + 1).collect::<Option<_>>()?))
+            .filter(|own| own.0.len() == *length)
     }
 }
 
@@ -69,18 +70,27 @@ pub struct Candidate {
 impl Candidate {
     /// The gateway's one candidate for a component (RFC 8445 section 5.1.2.1).
     pub fn host(component: u8, address: SocketAddr) -> Self {
-        Self { component, priority: 126 << 24 | 0xffff << 8 | (256 - u32::from(component)), address }
+        Self {
+            component,
+            priority: 126 << 24 | 0xffff << 8 | (256 - u32::from(component)),
+            address,
+        }
     }
 
     pub fn parse(value: &str) -> Option<Self> {
         let mut words = value.split_ascii_whitespace().skip(1);
         let [component, transport, priority, address, port] = [(); 5].map(|()| words.next());
         let address = address?.parse::<IpAddr>().ok()?.to_canonical();
-        let is_unicast =
-            !(address.is_unspecified() || address.is_multicast() || address == IpAddr::from([255; 4]));
+        let is_unicast = !(address.is_unspecified()
+            || address.is_multicast()
+            || address == IpAddr::from([255; 4]));
         let port = port?.parse().ok().filter(|&port| port != 0 && is_unicast)?;
         let (component, priority) = (component?.parse().ok()?, priority?.parse().ok()?);
-        transport?.eq_ignore_ascii_case("udp").then(|| Self { component, priority, address: (address, port).into() })
+        transport?.eq_ignore_ascii_case("udp").then(|| Self {
+            component,
+            priority,
+            address: (address, port).into(),
+        })
     }
 }
 
@@ -115,13 +125,22 @@ impl<'a> Description<'a> {
         if media.attribute(name).is_some() { media } else { &self.session }
     }
 
+    /// Whether a stream's port is 9 only because its writer has no candidate yet. An unspecified
+    /// address then means no hold (RFC 8840 section 4.1.1).
+    pub fn awaits_candidates(&self, media: &Section<'a>) -> bool {
+        media.media_line().is_ok_and(|line| line.port == Some(9))
+            && self.section_with(media, "ice-ufrag").attribute("ice-ufrag").is_some()
+    }
+
     /// The identification tags of the BUNDLE group that a stream is in. The first names the stream
     /// whose transport they share.
     pub fn bundle_of<'s>(&'s self, media: &'s Section<'a>) -> Option<Vec<&'s str>> {
         let mid = media.attribute("mid")?;
         let groups = self.session.attributes("group").chain(media.attributes("group"));
         let bundles = groups.filter_map(|group| group.strip_prefix("BUNDLE "));
-        bundles.map(|tags| Vec::from_iter(tags.split_ascii_whitespace())).find(|tags| tags.contains(&mid))
+        bundles
+            .map(|tags| Vec::from_iter(tags.split_ascii_whitespace()))
+            .find(|tags| tags.contains(&mid))
     }
 }
 
@@ -133,7 +152,9 @@ mod tests {
     fn a_fingerprint_must_have_its_functions_length() {
         let text = format!("sha-1 {}", ["0A"; 20].join(":"));
         assert_eq!(Fingerprint::parse(&text.to_lowercase()).unwrap().to_string(), text);
-        for wrong in [format!("{text}:0A"), text.replace("-1", "-256"), text.replace("sha-1", "md5")] {
+        for wrong in
+            [format!("{text}:0A"), text.replace("-1", "-256"), text.replace("sha-1", "md5")]
+        {
             assert_eq!(Fingerprint::parse(&wrong), None);
         }
     }
@@ -142,7 +163,9 @@ mod tests {
     fn only_a_candidate_that_can_be_checked_is_read() {
         let own = Candidate::host(2, "[2001:db8::1]:9".parse().unwrap());
         assert_eq!(Candidate::parse(&own.to_string()), Some(own));
-        for other in ["tcp 1 192.0.2.1 9", "udp 1 a.local 9", "udp 1 224.0.0.1 9", "udp 1 192.0.2.1 0"] {
+        for other in
+            ["tcp 1 192.0.2.1 9", "udp 1 a.local 9", "udp 1 224.0.0.1 9", "udp 1 192.0.2.1 0"]
+        {
             assert_eq!(Candidate::parse(&format!("1 1 {other} typ host")), None);
         }
     }

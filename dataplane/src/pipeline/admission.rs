@@ -7,8 +7,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use tidegate_shared::internal::{
-    FlowFeatures, HandshakePort, Millis, OfferedPacket, RefusalReason, SourceNotes, SourceTracker, SourceVerdict,
-    ssrc,
+    FlowFeatures, HandshakePort, Millis, OfferedPacket, RefusalReason, SourceNotes, SourceTracker,
+    SourceVerdict, ssrc,
 };
 use tidegate_shared::{Direction, DropCause, Latch, Lookup};
 
@@ -109,7 +109,9 @@ impl Admission<'_, '_> {
         match self.context.table.handshakes.get() {
             _ if self.context.trace.is_some() => DropCause::Handshake,
             _ if !self.packet.is_intact() => DropCause::BadChecksum,
-            Some(queues) => queues.push(port, meta.from(), self.packet.payload(), self.context.millis),
+            Some(queues) => {
+                queues.push(port, meta.from(), self.packet.payload(), self.context.millis)
+            }
             None => DropCause::HandshakeOverload,
         }
     }

@@ -112,17 +112,23 @@ impl<'g> BurstContext<'g> {
         if let Some(handshake) = port.features().and_then(|own| own.handshake.as_deref())
             && handshake.takes(packet.payload())
         {
-            let admission =
-                Admission { context: self, packet, port, rule: port, is_handshake: true, was_delayed };
+            let admission = Admission {
+                context: self,
+                packet,
+                port,
+                rule: port,
+                is_handshake: true,
+                was_delayed,
+            };
             return Err(admission.hand_over(handshake, hop.lookup));
         }
         let rule = port.for_payload(packet.payload());
         // That lookup was in the port's own first group, and a bundled stream may have another.
-        let lookup = hop.lookup.filter(|_| port.extras.as_ref().is_none_or(|own| own.bundle.is_none()));
+        let lookup =
+            hop.lookup.filter(|_| port.extras.as_ref().is_none_or(|own| own.bundle.is_none()));
         let is_handshake = rule.features().is_some_and(|features| features.passes_handshakes)
             && is_handshake(packet.payload());
-        Admission { context: self, packet, port, rule, is_handshake, was_delayed }
-            .check(lookup)?;
+        Admission { context: self, packet, port, rule, is_handshake, was_delayed }.check(lookup)?;
         let extras = rule.extras.as_deref();
         let conversion = extras.and_then(|extras| extras.main.conversion.as_deref());
         let sent_length = converted_length(packet.payload(), conversion);

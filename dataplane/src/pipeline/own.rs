@@ -3,10 +3,10 @@
 
 use tidegate_shared::DropCause;
 
+use super::Received;
 use super::call::translate;
 use super::general::{self, Outcome};
 use super::scratch::ScratchPacket;
-use super::Received;
 use crate::egress::Route;
 use crate::packet::{Envelope, PacketMeta};
 

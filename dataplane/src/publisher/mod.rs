@@ -210,8 +210,10 @@ impl Dataplane {
         self.send_handshakes();
         self.store.writer.reclaim();
         let is_polled = self.backend.poll(now) | self.store.table.transit.is_some();
-        let has_work =
-            is_following_routes || !self.latch_reports.is_empty() || self.interfaces.has_events() || self.handshakes.has_work();
+        let has_work = is_following_routes
+            || !self.latch_reports.is_empty()
+            || self.interfaces.has_events()
+            || self.handshakes.has_work();
         let due = if has_work || self.diversions().any(|queue| !queue.is_empty()) {
             now
         } else if self.polls_latches && Arc::strong_count(&self.latch_reports) > 1 {

@@ -12,7 +12,8 @@ impl Dataplane {
     /// A datagram that cannot be sent is lost, and its protocol repeats it.
     pub(crate) fn send_handshakes(&mut self) {
         for Datagram { from, to, dscp, payload } in self.handshakes.take_datagrams() {
-            let has_rule = |slot| self.store.writer.view(&self.store.table.rules).get(slot).is_some();
+            let has_rule =
+                |slot| self.store.writer.view(&self.store.table.rules).get(slot).is_some();
             if to.is_ipv6() != from.address.is_ipv6() || !self.slot(from).is_some_and(has_rule) {
                 continue;
             }
@@ -27,7 +28,9 @@ impl Dataplane {
                 self.backend.worker_waker().inspect(|wake| wake(worker));
                 continue;
             }
-            let queue = |frame: &[u8], interface| table.injections(workers)[worker].push_frame(frame, interface);
+            let queue = |frame: &[u8], interface| {
+                table.injections(workers)[worker].push_frame(frame, interface)
+            };
             if let Err(cause) = self.own_sender.send(&route, &payload, queue) {
                 tracing::debug!(%from, %to, cause = cause.name(), "a handshake's datagram is lost");
             }

@@ -272,7 +272,8 @@ impl GatewayLoop {
         }
         // It only has to end the wait, because the plane's upkeep comes in every turn.
         let end_of_h248 = watched.len();
-        watched.extend(handshake_notifier(&self.plane).map(|fd| PollFd::new(fd, PollFlags::POLLIN)));
+        watched
+            .extend(handshake_notifier(&self.plane).map(|fd| PollFd::new(fd, PollFlags::POLLIN)));
         match ppoll(
             &mut watched,
             Some(deadline.saturating_duration_since(Instant::now()).into()),

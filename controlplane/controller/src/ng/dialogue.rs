@@ -5,7 +5,7 @@
 
 use crate::Text;
 use crate::sides::{PerSide, Side};
-use crate::spec::{Expiry, MediaComponent, MediaEnd, SessionId, SessionSpec};
+use crate::spec::{Expiry, MediaComponent, MediaEnd, SessionId, SessionSpec, Transport};
 
 /// A SIP dialogue, or one branch of it.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -99,6 +99,8 @@ pub(crate) struct OfferedStream {
     pub(crate) passes_multiplexing: bool,
     /// Whether the offerer is told that rtcp-mux is accepted. With `None`, the answer decides.
     pub(crate) accepts_multiplexing: Option<bool>,
+    /// What the gateway has offered the other party to end.
+    pub(crate) onward: Option<Box<Transport>>,
 }
 
 /// The part of a dialogue that format 1 of the record has no room for. It is stored in the record's

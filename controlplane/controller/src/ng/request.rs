@@ -40,6 +40,7 @@ pub(super) struct Request {
     pub(super) wants_ipv6: Option<bool>,
     pub(super) source: SourceFlags,
     pub(super) edits: Edits,
+    pub(super) transport: TransportFlags,
     /// Whether rtcp-mux is offered to the recipient. With `None`, it is if the offerer has offered
     /// it.
     pub(super) offers_multiplexing: Option<bool>,
@@ -96,6 +97,31 @@ pub(super) struct SourceFlags {
     pub(super) waits_for_nat: bool,
     /// What was learnt of the endpoints is forgotten.
     pub(super) resets: bool,
+}
+
+/// What the gateway is to end, besides what follows from the profiles.
+#[derive(Clone, Default)]
+pub(super) struct TransportFlags {
+    /// Whether the recipient gets ICE. With `None` it does if it has had it, or else if the writer has.
+    pub(super) offers_ice: Option<bool>,
+    /// The offerer's ICE is not answered.
+    pub(super) rejects_ice: bool,
+    /// The gateway is a full agent towards the recipient, and towards the writer.
+    pub(super) is_full_forward: bool,
+    pub(super) is_full_backward: bool,
+    pub(super) trickles: bool,
+    /// The SDP has only further candidates (RFC 8840).
+    pub(super) is_fragment: bool,
+    /// DTLS is offered whatever the secure profile.
+    pub(super) offers_dtls: bool,
+    /// The gateway lets an offerer that leaves the choice open start the DTLS handshake.
+    pub(super) is_passive: bool,
+    pub(super) offers_bundle: bool,
+    pub(super) rejects_bundle: bool,
+    /// SRTP ends at the gateway even if it could pass through.
+    pub(super) recrypts: bool,
+    /// SRTP and DTLS must pass through.
+    pub(super) passes_through: bool,
 }
 
 /// Which party `block media` is about, besides `from-tag` and `label`.

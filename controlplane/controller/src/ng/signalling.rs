@@ -55,6 +55,19 @@ fn optional_streams(spec: &SessionSpec) -> Vec<MediaComponent> {
     if live().count() > 1 { optional.cloned().collect() } else { Vec::new() }
 }
 
+/// Candidates may come before their offer does, and that is no error.
+fn take_candidates(now: Instant, request: &Request, pdfe: &mut Pdfe) -> Result<Progress, Failure> {
+    let Ok((id, session)) = active_session(request, pdfe) else {
+        let caveat = Some("the call is not known, so these candidates are not kept".into());
+        return Ok(Progress::Done(Reply { entries: Vec::new(), caveat }));
+    };
+    let Some(spec) = negotiation::add_trickled(&session.record.spec, request) else {
+        return Ok(Progress::Done(Reply::default()));
+    };
+    pdfe.change(now, id, spec).map_err(Failure::Refused)?;
+    Ok(Progress::Waiting(id))
+}
+
 impl Ng {
     pub(super) fn handle_sdp(
         &mut self,
@@ -63,12 +76,17 @@ impl Ng {
         pdfe: &mut Pdfe,
     ) -> Result<Progress, Failure> {
         let request = &mut job.request;
-        if request.protects_from_loops && rewriting::has_been_here(&request.sdp, pdfe) {
+        if negotiation::is_fragment(request) {
+            return take_candidates(now, request, pdfe);
+        } else if request.protects_from_loops && rewriting::has_been_here(&request.sdp, pdfe) {
             let entries = vec![("sdp", Item::Bytes(std::mem::take(&mut request.sdp)))];
             return Ok(Progress::Done(Reply { entries, caveat: None }));
         }
         // A request may run a second time, for the other address family, and is edited only once.
         if job.exchange.is_none() {
+            if pdfe.can_end_transports(select(request, None, pdfe).map(|(_, session)| session)) {
+                negotiation::complete_bundled_sections(request);
+            }
             rewriting::edit_codecs(request);
             self.use_only_realm(request, pdfe);
         }
@@ -212,7 +230,7 @@ impl Ng {
         let existing =
             if let Target::Existing(id) = target { pdfe.sessions().get(id) } else { None };
         let started = existing.map_or(wall_clock, |session| session.record.started);
-        let mut declined = Vec::new();
+        let (can_end_transports, mut declined) = (pdfe.can_end_transports(existing), Vec::new());
         loop {
             let (settings, options) = (&self.settings, &self.options);
             let context = NegotiationContext {
@@ -221,6 +239,7 @@ impl Ng {
                 now: wall_clock,
                 started,
                 declined: &declined,
+                can_end_transports,
             };
             let (spec, exchange) = negotiation::negotiate(before.clone(), request, &context)?;
             let optional = if exchange.is_answer { Vec::new() } else { optional_streams(&spec) };
@@ -266,6 +285,9 @@ impl Ng {
         id: SessionId,
         pdfe: &mut Pdfe,
     ) -> Result<Reply, Failure> {
+        if negotiation::is_fragment(&job.request) {
+            return Ok(Reply::default());
+        }
         let (request, exchange) = (&job.request, job.exchange.get_or_insert_default());
         if exchange.is_answer {
             pdfe.end_replaced(now, id);

@@ -154,6 +154,16 @@ impl Pdfe {
         self.gateways.iter().any(|gateway| gateway.needs_first_audit)
     }
 
+    /// Whether the gateway of this session ends SRTP, ICE and DTLS. For a new session, whether one that
+    /// does could be chosen. With no gateway up it is `true`, so that the refusal names the real cause.
+    pub(crate) fn can_end_transports(&self, session: Option<&Session>) -> bool {
+        let mut up = self.gateways.iter().filter(|gateway| gateway.is_up()).peekable();
+        match session {
+            Some(session) => self.gateways[session.gateway].packages.tgsec,
+            None => up.peek().is_none() || up.any(|gateway| gateway.packages.tgsec),
+        }
+    }
+
     /// Whether any gateway has a choice of realms.
     pub(crate) fn has_several_realms(&self) -> bool {
         self.gateways.iter().any(|gateway| gateway.realms.names().count() > 1)

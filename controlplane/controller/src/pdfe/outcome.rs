@@ -73,6 +73,8 @@ pub(crate) enum Refusal {
     Full,
     #[error("the session's description is too long")]
     TooLong,
+    #[error("the session's gateway cannot end SRTP or ICE")]
+    NoEncryption,
     #[error("the gateway refuses: {0}")]
     Gateway(ErrorDescriptor),
     #[error("the gateway does not answer")]

@@ -66,7 +66,7 @@ impl AuditedContext {
     pub(crate) fn assemble(self, id: u32) -> Result<GatewayCopy, GatewayContext> {
         let present = || self.terminations.iter().flatten();
         let mut streams: Vec<_> =
-            present().flat_map(|one| &one.locals).map(|(number, _)| *number).collect();
+            present().flat_map(|one| &one.locals).map(|local| local.stream).collect();
         streams.sort_unstable();
         streams.dedup();
         let terminations = present().map(|one| one.name.clone()).collect();

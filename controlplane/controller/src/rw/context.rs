@@ -21,6 +21,8 @@ pub(crate) struct Packages {
     pub(crate) rsvp: bool,
     /// Release 332aa75 has only `ipnapt`. A gateway with `tglatch` also has `tgfw/handshake`.
     pub(crate) tglatch: bool,
+    /// It ends SRTP, ICE and DTLS.
+    pub(crate) tgsec: bool,
 }
 
 /// One of a gateway's address realms.

@@ -14,6 +14,7 @@ pub(crate) mod read;
 pub(crate) mod rsvp;
 mod sources;
 mod syntax;
+mod transport;
 pub(crate) mod write;
 
 pub(crate) use association::Association;

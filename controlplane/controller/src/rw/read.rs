@@ -29,7 +29,7 @@ pub(crate) fn capabilities(reply: &Reply) -> (Vec<RealmState>, Packages) {
             |descriptor| matches!(descriptor, Descriptor::Packages(all) if all.iter().any(|one| one.name.is(name))),
         )
     };
-    let packages = Packages { rsvp: has("rsvp"), tglatch: has("tglatch") };
+    let packages = Packages { rsvp: has("rsvp"), tglatch: has("tglatch"), tgsec: has("tgsec") };
     let with_state = |name: Text| RealmState {
         is_available: realms(Verb::AuditValue).any(|available| available == name),
         name,
@@ -44,30 +44,39 @@ pub(crate) fn realm_changes(event: &Event) -> impl Iterator<Item = RealmState> {
     })
 }
 
-/// Each stream's number, with the address in its Local descriptor.
-pub(super) type Locals = Vec<(u16, Option<SocketAddr>)>;
+/// What the gateway has chosen in one stream's Local descriptor.
+pub(super) struct Local {
+    pub(super) stream: u16,
+    address: Option<SocketAddr>,
+    fingerprint: Option<Text>,
+}
+
+pub(super) type Locals = Vec<Local>;
 
 pub(super) fn locals(command: &Command) -> Locals {
     let local = |stream: &Stream| {
         let sdp = Description::parse(stream.local.as_ref()?);
         let media = sdp.media.first()?;
-        let address = sdp.connection(media)?.ok()?.address()?;
-        Some(SocketAddr::new(address, media.media_line().ok()?.port?))
+        let address = || {
+            Some((sdp.connection(media)?.ok()?.address()?, media.media_line().ok()?.port?).into())
+        };
+        let fingerprint = media.attribute("fingerprint").map(Text::from);
+        Some(Local { stream: stream.id.unwrap_or(1), address: address(), fingerprint })
     };
-    media(command)
-        .iter()
-        .flat_map(|media| &media.streams)
-        .map(|stream| (stream.id.unwrap_or(1), local(stream)))
-        .collect()
+    media(command).iter().flat_map(|media| &media.streams).filter_map(local).collect()
 }
 
-/// Copies one termination's local addresses into the spec.
+/// Copies one termination's local addresses and fingerprints into the spec.
 pub(super) fn bind(spec: &mut SessionSpec, side: Side, locals: &Locals) {
     for media in &mut spec.media {
-        let local =
-            locals.iter().find(|(number, _)| *number == media.number).and_then(|(_, local)| *local);
+        let Some(local) = locals.iter().find(|local| local.stream == media.number) else {
+            continue;
+        };
         let end = &mut media.ends[side];
-        end.local = local.filter(|local| local.is_ipv6() == end.is_ipv6).or(end.local);
+        end.local = local.address.filter(|local| local.is_ipv6() == end.is_ipv6).or(end.local);
+        if end.fingerprint.is_some() && local.fingerprint.is_some() {
+            end.fingerprint.clone_from(&local.fingerprint);
+        }
     }
 }
 
@@ -129,6 +138,11 @@ pub(crate) fn refused_sources(command: &Command) -> impl Iterator<Item = Refused
         let source = SocketAddr::new(address.parse().ok()?, port.parse().ok()?);
         Some(RefusedSource { stream: stream.id.unwrap_or(1), source, reason: reason.as_str() })
     })
+}
+
+/// Why a termination has failed, from the event `g/cause`.
+pub(crate) fn failure_cause(event: &Event) -> &str {
+    values(&event.parameters, "Failurecause").first().map_or("", Value::as_str)
 }
 
 /// Whether an error says that the gateway does not have the context or the termination.

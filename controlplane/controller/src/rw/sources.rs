@@ -32,7 +32,10 @@ pub(super) fn filter(end: &MediaEnd, properties: &mut Vec<Parameter>) {
 pub(super) fn rank(media: &MediaComponent, side: Side, properties: &mut Vec<Parameter>) {
     let (end, signalled) = (&media.ends[side], &media.ends[side].signalled);
     let is_described = end.remote.is_some() || end.latches || !signalled.known.is_empty();
-    if !is_described {
+    if !is_described && end.has_ice() {
+        // The answerer's checks may come before its answer does, and the gate is closed until then.
+        return;
+    } else if !is_described {
         return filter(end, properties);
     }
     properties.push(set("tglatch/mode", if end.latches { "FOLLOW" } else { "RECEIVE" }));

@@ -4,15 +4,15 @@
 //! repair a context whose state is not known.
 
 use std::fmt::Write;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use tidegate_h248::ast::*;
 
 use super::context::{GatewayContext, Packages, RECORD, REVISION};
-use super::sources;
 use super::syntax::{audit, event, events, set, signal};
+use super::{sources, transport};
 use crate::sides::Side;
-use crate::spec::{MediaComponent, MediaEnd, SessionRecord, SessionSpec};
+use crate::spec::{MediaComponent, MediaEnd, Phase, SessionRecord, SessionSpec};
 use crate::stored;
 
 /// Bytes. A policer's bucket holds half a second of traffic, and at least two full packets.
@@ -80,7 +80,8 @@ fn sdp(media: &MediaComponent, end: &MediaEnd, address: Option<SocketAddr>) -> S
     let family = if end.is_ipv6 { 6 } else { 4 };
     let [host, port] = address
         .map_or(["$".into(), "$".into()], |own| [own.ip().to_string(), own.port().to_string()]);
-    let mut text = format!("v=0\r\nc=IN IP{family} {host}\r\nm=- {port} {}", media.protocol);
+    let (kind, protocol) = transport::media_fields(media, end);
+    let mut text = format!("v=0\r\nc=IN IP{family} {host}\r\nm={kind} {port} {protocol}");
     for format in &media.formats {
         _ = write!(text, " {format}");
     }
@@ -89,8 +90,15 @@ fn sdp(media: &MediaComponent, end: &MediaEnd, address: Option<SocketAddr>) -> S
     text
 }
 
-/// One side of a media component. With `is_ranked`, the gateway picks the source by `tglatch`.
-fn stream(spec: &SessionSpec, media: &MediaComponent, side: Side, is_ranked: bool) -> Stream {
+/// One side of a media component. With `is_ranked`, the gateway picks the source by `tglatch`. With
+/// `is_restored`, an earlier context has had the same keys.
+fn stream(
+    spec: &SessionSpec,
+    media: &MediaComponent,
+    side: Side,
+    is_ranked: bool,
+    is_restored: bool,
+) -> Stream {
     let (end, grant) = (&media.ends[side], &media.grant);
     let mut properties = vec![
         Parameter::new("ipdc/realm", Value::quoted(spec.realms[side].name())),
@@ -107,6 +115,9 @@ fn stream(spec: &SessionSpec, media: &MediaComponent, side: Side, is_ranked: boo
             set("tman/sdr", rate),
             set("tman/mbs", bucket_depth(rate)),
         ]);
+    }
+    if is_restored && end.transport.as_ref().is_some_and(|own| !own.own.crypto.is_empty()) {
+        properties.push(set("tgsec/used", "ON"));
     }
     if grant.inspects_deeply {
         properties.push(set("tgfw/mode", "DEEP"));
@@ -127,7 +138,15 @@ fn stream(spec: &SessionSpec, media: &MediaComponent, side: Side, is_ranked: boo
     if let Some(rate) = media.rtcp_rate {
         _ = write!(local, "\r\nb=RS:{}\r\nb=RR:0", 8 * u64::from(rate));
     }
-    let mut remote = end.remote.map(|remote| sdp(media, end, Some(remote)));
+    transport::append_local(&mut local, media.number, end);
+    // A party that has shown no address yet still has keys and credentials (RFC 8840 section 4.1.1).
+    let unspecified = if end.is_ipv6 { IpAddr::from([0u8; 16]) } else { IpAddr::from([0; 4]) };
+    let nowhere =
+        end.transport.as_ref().and_then(|own| own.peer.as_ref()).map(|_| (unspecified, 9).into());
+    let mut remote = end.remote.or(nowhere).map(|remote| sdp(media, end, Some(remote)));
+    if let Some(remote) = &mut remote {
+        transport::append_remote(remote, media.number, end);
+    }
     if let (Some(remote), Some(rtcp)) = (&mut remote, end.remote_rtcp)
         && !end.multiplexes
     {
@@ -209,7 +228,10 @@ fn media_descriptor(
         remote: Some(Vec::new()),
         ..Stream::default()
     });
-    let streams = spec.media.iter().map(|media| stream(spec, media, side, is_ranked));
+    // Only a session that has been answered can have sent anything.
+    let is_restored =
+        context.is_none() && spec.media.iter().any(|media| media.phase != Phase::Reserved);
+    let streams = spec.media.iter().map(|media| stream(spec, media, side, is_ranked, is_restored));
     Descriptor::Media(Media { state: Some(state), streams: streams.chain(removed).collect() })
 }
 
@@ -221,6 +243,10 @@ fn requested_events(spec: &SessionSpec, side: Side, packages: Packages) -> Vec<R
         let parameters = vec![EventParameter::Other(set("dt", seconds))];
         armed.push(RequestedEvent { parameters, ..event("adid/ipstop") });
     }
+    let has_handshakes = |media: &MediaComponent| {
+        media.ends[side].has_ice() || media.ends[side].fingerprint.is_some()
+    };
+    armed.extend(spec.media.iter().any(has_handshakes).then(|| event("g/cause")));
     if packages.rsvp && spec.properties().supports_pull_mode {
         armed.extend(
             ["plm/rdrr", "plm/rdrm", "rsvp/pathr", "rsvp/resvr", "rsvp/teardown", "rsvp/se"]

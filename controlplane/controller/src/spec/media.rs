@@ -8,6 +8,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
 
+use super::transport::Transport;
 use crate::sides::{Direction, PerDirection, PerSide};
 use crate::{Mode, Text};
 
@@ -115,6 +116,10 @@ pub(crate) struct MediaEnd {
     /// Used if the session has [`super::SessionProperties::ranks_sources`]. A gateway without the
     /// package `tglatch` gets `source` and `relatch_count` instead.
     pub(crate) signalled: SignalledSource,
+    pub(crate) transport: Option<Box<Transport>>,
+    /// That of the gateway's certificate, which is asked for once DTLS may be needed. It is empty
+    /// until the gateway has given it.
+    pub(crate) fingerprint: Option<Text>,
 }
 
 /// Who may send to an end.
@@ -138,6 +143,10 @@ impl MediaEnd {
         }
     }
 
+    pub(crate) fn has_ice(&self) -> bool {
+        self.transport.as_ref().is_some_and(|transport| transport.own.ice.is_some())
+    }
+
     /// Sets the address family. The addresses of the other family are given up.
     pub(crate) fn set_family(&mut self, is_ipv6: bool) {
         if self.is_ipv6 != is_ipv6 {
@@ -146,6 +155,8 @@ impl MediaEnd {
                 latches: self.latches,
                 multiplexes: self.multiplexes,
                 signalled: std::mem::take(&mut self.signalled),
+                transport: self.transport.take(),
+                fingerprint: self.fingerprint.take(),
                 ..Self::default()
             };
         }

@@ -9,6 +9,7 @@ mod media;
 mod owner;
 #[cfg(test)]
 pub(crate) mod tests;
+mod transport;
 
 use std::net::IpAddr;
 
@@ -20,6 +21,7 @@ pub(crate) use media::{
 pub(crate) use owner::{
     AnyOwner, Expiry, Lifetime, Owner, OwnerContact, OwnerKind, SessionKey, SessionProperties,
 };
+pub(crate) use transport::{Attributes, IceAgent, Transport};
 
 use crate::Text;
 use crate::sides::{Direction, PerDirection, PerSide, Side};
@@ -141,6 +143,12 @@ impl SessionSpec {
                 && media.gates == PerDirection::both(true)
                 && !is_held(media)
         })
+    }
+
+    /// Whether the session needs a gateway that ends SRTP, ICE and DTLS.
+    pub(crate) fn has_transports(&self) -> bool {
+        let mut ends = self.media.iter().flat_map(|media| media.ends.iter());
+        ends.any(|end| end.transport.is_some() || end.fingerprint.is_some())
     }
 
     pub(crate) fn has_open_gate(&self) -> bool {

@@ -117,6 +117,17 @@ pub(crate) trait Owner:
     /// Reads what [`Owner::store_supplement`] has written. The bytes may be missing or damaged.
     fn load_supplement(&mut self, _media: &mut [MediaComponent], _bytes: &[u8]) {}
 
+    /// The ends' transports in `media` and in this state, unless none has any. The bytes are frozen
+    /// once they are released.
+    fn store_transports(&self, _media: &[MediaComponent]) -> Option<Vec<u8>> {
+        None
+    }
+
+    /// Reads what [`Owner::store_transports`] has written. It gives `None` for damaged bytes.
+    fn load_transports(&mut self, _media: &mut [MediaComponent], _bytes: &[u8]) -> Option<()> {
+        None
+    }
+
     /// The identifier that links the session's usage to the owner's charging records.
     fn charging_id(&self) -> Option<&Text> {
         None

@@ -176,7 +176,7 @@ pub(crate) struct MediaEnd for live::MediaEnd {
     source: SourceFilter,
     latches: bool,
     relatch_count: u32,
-} without { signalled: live::SignalledSource::default() }
+} without { signalled: live::SignalledSource::default(), transport: None, fingerprint: None }
 
 enum SourceFilter for live::SourceFilter {
     Remote,

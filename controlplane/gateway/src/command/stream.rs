@@ -16,8 +16,8 @@ use crate::fault::{Fault, fault, refuse};
 use crate::ids::PerFlow;
 use crate::limits::MAX_STREAMS;
 use crate::model::{
-    GroupNames, Handshaking, PortPair, PortPools, PortRequest, ReleasedPorts, Remote, Stream, StreamSpec,
-    Termination,
+    GroupNames, Handshaking, PortPair, PortPools, PortRequest, ReleasedPorts, Remote, Stream,
+    StreamSpec, Termination,
 };
 use crate::package::{PlanInput, Site};
 use crate::sdp::{Choices, Contents, Description, Descriptors, Transport};
@@ -199,8 +199,14 @@ fn check<'c>(
     if written.remote.is_some() {
         spec.attributes.remote = attributes(&remote)?.unwrap_or_default();
     }
-    if remote.as_ref().is_some_and(|own| own.chooses_keys() || own.open_handshake_attributes().next().is_some()) {
-        return refuse!(UNSUPPORTED_VALUE, "the gateway cannot choose the peer's key in Remote, nor its ICE or DTLS");
+    if remote
+        .as_ref()
+        .is_some_and(|own| own.chooses_keys() || own.open_handshake_attributes().next().is_some())
+    {
+        return refuse!(
+            UNSUPPORTED_VALUE,
+            "the gateway cannot choose the peer's key in Remote, nor its ICE or DTLS"
+        );
     }
     if written.remote.is_some() {
         let remote = remote.map(|new| {
@@ -212,7 +218,11 @@ fn check<'c>(
     let identity = identity(local.as_ref(), &spec, termination, plane)?;
     if let Some(local) = &mut local {
         let earlier_remote = current.and_then(|old| old.descriptors().remote);
-        local.choose_keys(&Choices { stream: spec.descriptors(), earlier_remote, identity: identity.as_ref() })?;
+        local.choose_keys(&Choices {
+            stream: spec.descriptors(),
+            earlier_remote,
+            identity: identity.as_ref(),
+        })?;
     }
     // An empty Local releases the ports, and so does port 0.
     if is_empty(&written.local)
@@ -298,7 +308,8 @@ fn read_handshaking(
     };
     let (old, text) = (spec.handshaking.take(), local.filter(|_| is_needed).map(Description::text));
     if is_needed {
-        let stream = Descriptors { local: text.as_deref().or(spec.local.as_deref()), ..spec.descriptors() };
+        let stream =
+            Descriptors { local: text.as_deref().or(spec.local.as_deref()), ..spec.descriptors() };
         spec.handshaking = Handshaking::read(stream, identity, old.as_deref())?;
     }
     Ok(())

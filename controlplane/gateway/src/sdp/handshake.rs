@@ -51,7 +51,10 @@ impl<'a> Side<'a> {
         match (self.get("ice-ufrag"), self.get("ice-pwd")) {
             (None, None) => Ok(None),
             (Some(fragment), Some(password)) if is_ice_word(fragment) && is_ice_word(password) => {
-                Ok(Some(IceCredentials { username_fragment: fragment.into(), password: password.into() }))
+                Ok(Some(IceCredentials {
+                    username_fragment: fragment.into(),
+                    password: password.into(),
+                }))
             }
             _ => refuse!(
                 INVALID_SDP,
@@ -106,11 +109,16 @@ pub(crate) struct HandshakeAttributes {
 
 impl HandshakeAttributes {
     /// `identity` is the certificate that the gateway has for this termination, if any.
-    pub(crate) fn read(stream: Descriptors<'_>, identity: Option<&Arc<Identity>>) -> Result<Self, Fault> {
+    pub(crate) fn read(
+        stream: Descriptors<'_>,
+        identity: Option<&Arc<Identity>>,
+    ) -> Result<Self, Fault> {
         let (Some(local), remote) = (Side::new(stream.local), Side::new(stream.remote)) else {
             return Ok(Self::default());
         };
-        let is_shown = |own: &&Arc<Identity>| local.fingerprints().iter().any(|it| it.digest == own.fingerprint);
+        let is_shown = |own: &&Arc<Identity>| {
+            local.fingerprints().iter().any(|it| it.digest == own.fingerprint)
+        };
         let identity = identity.filter(is_shown);
         Ok(Self {
             dtls: identity.map_or(Ok(None), |identity| dtls(&local, remote.as_ref(), identity))?,
@@ -130,14 +138,20 @@ fn dtls(
     if own_setup == Some(Setup::Hold) {
         return Ok(None);
     } else if !local.media().media_line().is_ok_and(|line| line.protocol.is_rtp()) {
-        return refuse!(UNSUPPORTED_VALUE, "the gateway ends DTLS only for RTP; give Local the far end's a=fingerprint");
+        return refuse!(
+            UNSUPPORTED_VALUE,
+            "the gateway ends DTLS only for RTP; give Local the far end's a=fingerprint"
+        );
     }
     let mut fingerprints = remote.map(Side::fingerprints).unwrap_or_default();
     if let Some(remote) = remote.filter(|remote| fingerprints.is_empty() && !remote.is_refused()) {
         let has_sdes = local.get("crypto").and(remote.get("crypto")).is_some();
         return match has_sdes || !(local.is_secure() || remote.is_secure()) {
             true => Ok(None),
-            false => refuse!(CONFLICTING_VALUES, "DTLS needs an a=fingerprint with SHA-1 or SHA-2 in Remote"),
+            false => refuse!(
+                CONFLICTING_VALUES,
+                "DTLS needs an a=fingerprint with SHA-1 or SHA-2 in Remote"
+            ),
         };
     } else if own_setup == peer_setup && matches!(own_setup, Some(Setup::Active | Setup::Passive)) {
         return refuse!(CONFLICTING_VALUES, "Local and Remote have the same role in a=setup");
@@ -187,7 +201,9 @@ fn bundling(local: &Side<'_>, remote: &Side<'_>) -> Option<Bundling> {
 
 /// Whether a Local with this attribute can have any [`HandshakeAttributes`].
 pub(super) fn calls_for_reading(name: &str) -> bool {
-    ["ice-ufrag", "ice-pwd", "fingerprint", "group"].iter().any(|own| name.eq_ignore_ascii_case(own))
+    ["ice-ufrag", "ice-pwd", "fingerprint", "group"]
+        .iter()
+        .any(|own| name.eq_ignore_ascii_case(own))
 }
 
 /// Whether a descriptor has this ICE username fragment.
@@ -212,7 +228,8 @@ pub(crate) struct Choices<'a> {
 fn random_word(length: usize) -> Result<String, Fault> {
     const LETTERS: &[u8; 32] = b"abcdefghijklmnopqrstuvwxyz234567";
     let mut bytes = vec![0; length];
-    getrandom::fill(&mut bytes).map_err(|_| fault!(INSUFFICIENT_RESOURCES, "the host has no random numbers"))?;
+    getrandom::fill(&mut bytes)
+        .map_err(|_| fault!(INSUFFICIENT_RESOURCES, "the host has no random numbers"))?;
     Ok(bytes.into_iter().map(|byte| char::from(LETTERS[usize::from(byte % 32)])).collect())
 }
 
@@ -221,7 +238,8 @@ impl Choices<'_> {
     /// value for as long as the peer keeps its own, so a peer's ICE restart gets new credentials.
     pub(super) fn fill(&self, line: &mut Line<'_>) -> Result<(), Fault> {
         let Some(name) = chosen_in(line).filter(|&name| name != "candidate") else { return Ok(()) };
-        let [old, remote, earlier] = [self.stream.local, self.stream.remote, self.earlier_remote].map(Side::new);
+        let [old, remote, earlier] =
+            [self.stream.local, self.stream.remote, self.earlier_remote].map(Side::new);
         let kept_while = |peers: &'static str| {
             let [now, before] = [&remote, &earlier].map(|side| side.as_ref()?.get(peers));
             old.as_ref()?.get(name).filter(|_| before.is_none() || now.is_none() || now == before)
@@ -230,9 +248,13 @@ impl Choices<'_> {
             "fingerprint" => {
                 let function = line.attribute(name).and_then(|value| value.split(' ').next());
                 if !function.is_some_and(|own| own == "$" || own.eq_ignore_ascii_case("sha-256")) {
-                    return refuse!(UNSUPPORTED_VALUE, "the gateway's a=fingerprint is with sha-256");
+                    return refuse!(
+                        UNSUPPORTED_VALUE,
+                        "the gateway's a=fingerprint is with sha-256"
+                    );
                 }
-                let none = || fault!(INSUFFICIENT_RESOURCES, "the data plane has no certificate for DTLS");
+                let none =
+                    || fault!(INSUFFICIENT_RESOURCES, "the data plane has no certificate for DTLS");
                 sdp::Fingerprint(self.identity.ok_or_else(none)?.fingerprint.into()).to_string()
             }
             "setup" => {
@@ -264,5 +286,6 @@ pub(super) fn choose_candidates(lines: &mut Vec<Line<'_>>, rtp: SocketAddr, has_
     lines.retain(|line| !chooses(line));
     let rtcp = has_rtcp_port.then(|| Candidate::host(2, (rtp.ip(), rtp.port() | 1).into()));
     let all = std::iter::once(Candidate::host(1, rtp)).chain(rtcp);
-    lines.splice(at..at, all.map(|candidate| Line::new('a', format_args!("candidate:{candidate}"))));
+    lines
+        .splice(at..at, all.map(|candidate| Line::new('a', format_args!("candidate:{candidate}"))));
 }

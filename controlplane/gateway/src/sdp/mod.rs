@@ -284,7 +284,8 @@ fn transport(description: &sdp::Description<'_>) -> Result<Transport, Fault> {
                 return refuse!(INVALID_SDP, "'{}' lacks some of its six fields", line.excerpt());
             }
             Some('o' | 's' | 't') => {}
-            Some('a') if line.attribute("crypto").is_some() || handshake::chosen_in(line).is_some() => {}
+            Some('a')
+                if line.attribute("crypto").is_some() || handshake::chosen_in(line).is_some() => {}
             Some(_)
                 if chooses
                     && line.words().flat_map(|word| word.split([':', '/'])).any(|it| it == "$") =>

@@ -54,7 +54,11 @@ pub(super) fn save(termination: &Termination) -> impl Iterator<Item = HandshakeR
         let port = |PortResults { peer, keys }| PortRecord {
             peer: peer.address(),
             has_lost_consent: peer == IcePeer::Gone,
-            keys: keys.map(|DtlsKeys { suite, own, peer }| KeysRecord { suite: suite.name().into(), own, peer }),
+            keys: keys.map(|DtlsKeys { suite, own, peer }| KeysRecord {
+                suite: suite.name().into(),
+                own,
+                peer,
+            }),
         };
         (identity.is_some() || *ports != Default::default()).then(|| HandshakeRecord {
             termination: termination.number,
@@ -67,23 +71,31 @@ pub(super) fn save(termination: &Termination) -> impl Iterator<Item = HandshakeR
 
 /// Reads the ICE, DTLS and BUNDLE of a termination's streams, with what `records` have for them.
 pub(super) fn restore(termination: &mut Termination, records: &mut Vec<HandshakeRecord>) {
-    let streams = termination.streams.iter_mut().filter(|stream| stream.spec.contents.has_handshakes);
+    let streams =
+        termination.streams.iter_mut().filter(|stream| stream.spec.contents.has_handshakes);
     for Stream { id, spec, .. } in streams {
-        let is_own = |record: &mut HandshakeRecord| (record.termination, record.stream) == (termination.number, *id);
+        let is_own = |record: &mut HandshakeRecord| {
+            (record.termination, record.stream) == (termination.number, *id)
+        };
         let mut record = records.extract_if(.., is_own).next();
         let identity = record.as_mut().and_then(|record| record.identity.take());
         let identity = identity.map(|IdentityRecord { certificate, private_key, fingerprint }| {
             Arc::new(Identity { certificate, private_key, fingerprint })
         });
         // An earlier version has taken these attributes unread. If they are wrong, they stay unused.
-        spec.handshaking = Handshaking::read(spec.descriptors(), identity.as_ref(), None).ok().flatten();
+        spec.handshaking =
+            Handshaking::read(spec.descriptors(), identity.as_ref(), None).ok().flatten();
         let (Some(own), Some(record)) = (&mut spec.handshaking, record) else { continue };
         let is_ipv6 = spec.ports.is_some_and(|pair| pair.rtp.address.is_ipv6());
-        for (flow, PortRecord { peer, has_lost_consent, keys }) in FlowKind::BOTH.into_iter().zip(record.ports) {
+        for (flow, PortRecord { peer, has_lost_consent, keys }) in
+            FlowKind::BOTH.into_iter().zip(record.ports)
+        {
             let otherwise = if has_lost_consent { IcePeer::Gone } else { IcePeer::Unknown };
             own.ports[flow] = PortResults {
                 peer: peer.filter(|peer| peer.is_ipv6() == is_ipv6).map_or(otherwise, IcePeer::At),
-                keys: keys.and_then(|KeysRecord { suite, own, peer }| Some(DtlsKeys { suite: Suite::named(&suite)?, own, peer })),
+                keys: keys.and_then(|KeysRecord { suite, own, peer }| {
+                    Some(DtlsKeys { suite: Suite::named(&suite)?, own, peer })
+                }),
             };
         }
     }

@@ -98,7 +98,11 @@ pub(super) fn save(context: &Context, record: &mut Vec<u8>, reserved: &mut Vec<R
             let source = |ReceivedSource { ssrc, highest_rtp, highest_rtcp }| {
                 ReceivedSourceRecord { ssrc, highest_rtp, highest_rtcp }
             };
-            ReceiverRecord { slot: SlotRecord::of(slot), state, sources: sources.into_iter().map(source).collect() }
+            ReceiverRecord {
+                slot: SlotRecord::of(slot),
+                state,
+                sources: sources.into_iter().map(source).collect(),
+            }
         };
         let (senders, receivers) = (
             ring.senders_to_store().map(sender).collect(),
@@ -154,21 +158,18 @@ impl KeyRingRecord {
         let mut ring = KeyRing::default();
         (ring.has_sent, ring.used) = (!self.used.is_empty(), self.used.into());
         for ReceiverRecord { slot, state, sources } in self.receivers {
-let slot = slot.thaw();
+            let slot = slot.thaw();
             let source = |ReceivedSourceRecord { ssrc, highest_rtp, highest_rtcp }| {
                 ReceivedSource { ssrc, highest_rtp, highest_rtcp }
             };
-            let stored = StoredReceiver {
-                slot,
-                state,
-                sources: sources.into_iter().map(source).collect(),
-            };
+            let stored =
+                StoredReceiver { slot, state, sources: sources.into_iter().map(source).collect() };
             if let Some(keys) = spec(slot)?.peer_keys(&spec(slot)?.keying(), slot.port) {
                 ring.restore_receiver(stored, keys, is_standby, now, plane);
             }
         }
         for SenderRecord { slot, state, last_rtcp_index, packets, sources } in self.senders {
-let slot = slot.thaw();
+            let slot = slot.thaw();
             let source = |SentSourceRecord { ssrc, sent_ssrc, last_index, skips }| ReservedSource {
                 ssrc,
                 sent_ssrc,

@@ -244,7 +244,7 @@ static CODECS: &[Row] = &[
 
 #[rustfmt::skip]
 static TRANSPORT: &[Row] = &[
-    done("transport-protocol=", "the profile towards the recipient. It may add or drop RTCP feedback, as from `RTP/AVP` to `RTP/AVPF`. A change of encryption is an error",
+    done("transport-protocol=", "the profile towards the recipient. If its encryption differs from the offerer's, the gateway ends SRTP. An answer gets the profile of its offer",
         |r, v| set(&mut r.edits.protocol, Some(text(v)?))),
     done("transport-protocol=accept", "an answer keeps its own profile", |r, _| set(&mut r.edits.accepts_protocol, true)),
     done("RTP/AVP", "that `transport-protocol`", |r, _| set(&mut r.edits.protocol, Some("RTP/AVP".into()))),
@@ -266,21 +266,53 @@ static TRANSPORT: &[Row] = &[
     done("rtcp-mux=accept", "accepts it from the offerer, whatever the answer says", |r, _| set(&mut r.accepts_multiplexing, Some(true))),
     done("rtcp-mux=reject", "refuses it to the offerer", |r, _| set(&mut r.accepts_multiplexing, Some(false))),
     warned("generate-RTCP generate-RTCP=on mirror-RTCP RTCP-mirror", "the endpoints' own RTCP is relayed, and the gateway makes none"),
-    always("ICE=remove ICE=default ICE-lite=off ICE-lite=no ICE-lite=none reject-ICE ICE-reject BUNDLE=reject generate-RTCP=off",
-        "the attributes of ICE and BUNDLE are removed, and RTCP is relayed"),
-    warned("ICE= ICE-lite= trickle-ICE BUNDLE=", "the gateway does not terminate ICE or BUNDLE, so their attributes are removed"),
-    refused("fragment", "the gateway does not terminate ICE, so it takes no trickled candidates"),
-    done("SDES=off SDES=no SDES=disable SDES=disabled", "removes `a=crypto`. For a stream that needs those keys it is an error", |r, _| set(&mut r.edits.strips_sdes, true)),
-    done("DTLS=off DTLS=no DTLS=disable DTLS=disabled", "the same for `a=fingerprint`", |r, _| set(&mut r.edits.strips_dtls, true)),
+    always("generate-RTCP=off", "the endpoints' own RTCP is relayed"),
+    done("ICE=force", "offers ICE to the recipient. An answer has ICE only if its offer had", |r, _| set(&mut r.transport.offers_ice, Some(true))),
+    done("ICE=remove", "the recipient gets no ICE", |r, _| set(&mut r.transport.offers_ice, Some(false))),
+    done("ICE=default", "the recipient gets ICE if it has had it in this call, or else if the offerer has", |r, _| set(&mut r.transport.offers_ice, None)),
+    partly("ICE=force-relay ICE=optional", "all media goes through the gateway, so its candidates replace the writer's, as with `ICE=default`",
+        |r, _| set(&mut r.transport.offers_ice, None)),
+    done("reject-ICE ICE-reject", "the offerer's ICE is not answered", |r, _| set(&mut r.transport.rejects_ice, true)),
+    always("ICE-lite=both", "the gateway is a lite agent, and it also sends checks if the peer is lite"),
+    done("ICE-lite=off ICE-lite=no ICE-lite=none", "it is a full agent towards both parties", |r, _| {
+        r.transport.is_full_backward = true;
+        set(&mut r.transport.is_full_forward, true)
+    }),
+    done("ICE-lite=forward ICE-lite=offer ICE-lite=fw ICE-lite=fwd", "it is lite only towards the recipient", |r, _| set(&mut r.transport.is_full_backward, true)),
+    done("ICE-lite=backward ICE-lite=backwards ICE-lite=reverse ICE-lite=answer ICE-lite=back ICE-lite=bkw ICE-lite=bk", "it is lite only towards the offerer",
+        |r, _| set(&mut r.transport.is_full_forward, true)),
+    done("trickle-ICE", "adds `a=ice-options:trickle`", |r, _| set(&mut r.transport.trickles, true)),
+    done("fragment", "the SDP has only trickled candidates. One that lacks `v=` is taken so without the flag", |r, _| set(&mut r.transport.is_fragment, true)),
+    always("BUNDLE=accept", "an offer's BUNDLE is accepted wherever the gateway ends SRTP"),
+    done("BUNDLE=reject", "it is not accepted", |r, _| set(&mut r.transport.rejects_bundle, true)),
+    done("BUNDLE=offer", "a recipient that gets ICE and DTLS is offered BUNDLE, even if the offer has none", |r, _| set(&mut r.transport.offers_bundle, true)),
+    partly("BUNDLE=require BUNDLE=strict", "BUNDLE is offered, and an answer without it is accepted too", |r, _| set(&mut r.transport.offers_bundle, true)),
+    warned("ICE= ICE-lite= BUNDLE=", "there is no such value"),
+    done("SDES=off SDES=no SDES=disable SDES=disabled", "the recipient gets no `a=crypto`", |r, _| set(&mut r.edits.strips_sdes, true)),
+    done("DTLS=off DTLS=no DTLS=disable DTLS=disabled", "the recipient gets no `a=fingerprint`", |r, _| set(&mut r.edits.strips_dtls, true)),
+    done("DTLS=active", "offers DTLS under `RTP/SAVP` too", |r, _| set(&mut r.transport.offers_dtls, true)),
+    done("DTLS=passive", "the same. In an answer: the gateway lets the offerer start the handshake, if it has left that open", |r, _| {
+        r.transport.is_passive |= r.command == Command::Answer;
+        set(&mut r.transport.offers_dtls, true)
+    }),
+    done("DTLS-reverse=passive", "in an offer: the gateway will be passive towards the offerer", |r, _| set(&mut r.transport.is_passive, true)),
+    always("DTLS-reverse=active DTLS-fingerprint=sha-256 no-tls-id", "these are the defaults"),
     done("SDES-no=", "removes the `a=crypto` lines of this suite", |r, v| push(&mut r.edits.crypto_without, v)),
     done("SDES-only=", "removes those of all other suites", |r, v| push(&mut r.edits.crypto_only, v)),
     done("SDES=encrypted_srtp", "removes those with `UNENCRYPTED_SRTP`", |r, _| push(&mut r.edits.crypto_without, "UNENCRYPTED_SRTP")),
     done("SDES=encrypted_srtcp", "removes those with `UNENCRYPTED_SRTCP`", |r, _| push(&mut r.edits.crypto_without, "UNENCRYPTED_SRTCP")),
     done("SDES=authenticated_srtp", "removes those with `UNAUTHENTICATED_SRTP`", |r, _| push(&mut r.edits.crypto_without, "UNAUTHENTICATED_SRTP")),
-    always("SDES=nonew SDES=static passthrough passthrough=on passthrough=yes no-tls-id", "encryption passes from end to end, and the gateway adds nothing to it"),
-    warned("SDES= pad-crypto DTLS= DTLS-reverse= DTLS-fingerprint= OSRTP= no-passthrough passthrough= passthru=",
-        "the gateway does not terminate DTLS or SRTP, and passes them as they are"),
-    refused("WebRTC recrypt OSRTP=offer OSRTP=offer-RFC OSRTP=offer-legacy", "the gateway does not terminate SRTP or DTLS, so it cannot encrypt"),
+    always("SDES=nonew SDES=static SDES=pad pad-crypto", "no suite is added to keys that pass through. The gateway's own keys are padded, and last for the call"),
+    done("recrypt no-passthrough passthrough=off passthrough=no", "the gateway ends SRTP even if it could pass through", |r, _| set(&mut r.transport.recrypts, true)),
+    done("passthrough passthrough=on passthrough=yes", "SRTP and DTLS pass from end to end. A request that needs otherwise gets an error",
+        |r, _| set(&mut r.transport.passes_through, true)),
+    done("WebRTC", "the same as `UDP/TLS/RTP/SAVPF ICE=force trickle-ICE`", |r, _| {
+        (r.transport.offers_ice, r.transport.trickles) = (Some(true), true);
+        set(&mut r.edits.protocol, Some("UDP/TLS/RTP/SAVPF".into()))
+    }),
+    warned("SDES= DTLS= DTLS-reverse= DTLS-fingerprint= OSRTP= passthrough= passthru=",
+        "the gateway always encrypts and authenticates, prefers the peer's order of suites, and has SHA-256 fingerprints"),
+    refused("OSRTP=offer OSRTP=offer-RFC OSRTP=offer-legacy", "the gateway does not offer keys under RTP/AVP; ask for RTP/SAVP"),
 ];
 
 #[rustfmt::skip]

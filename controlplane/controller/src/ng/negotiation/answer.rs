@@ -32,6 +32,24 @@ impl MediaComponent {
     }
 }
 
+/// Refuses an answer whose codecs all have static payload types that the call has never been offered.
+/// A dynamic type may be another number for an offered codec (RFC 3264 section 6.1).
+fn check_codecs(section: &Section<'_>, media: &MediaComponent) -> Result<(), String> {
+    let codecs = section.codecs();
+    let mut types = codecs
+        .iter()
+        .filter(|codec| !codec.is_auxiliary())
+        .map(|codec| codec.payload_type)
+        .peekable();
+    let is_known = types.peek().is_some() && !media.formats.is_empty();
+    match is_known && types.all(|number| number < 35 && !media.formats.contains(&number)) {
+        true => {
+            Err("the answer has no codec of the offer, and the gateway does not transcode".into())
+        }
+        false => Ok(()),
+    }
+}
+
 impl<'a> Negotiation<'a> {
     pub(super) fn answer(&mut self, tag: &Text) -> Result<(), String> {
         let (sdp, answerer) = (self.sdp, self.exchange.writer);
@@ -54,6 +72,7 @@ impl<'a> Negotiation<'a> {
             self.spec.media.retain(|media| offered(media.number).is_some());
         }
 
+        let carriers = [offerer, answerer].map(|side| self.carrier(side));
         let mut failures = Vec::new();
         for (position, (section, number)) in sdp.media.iter().zip(numbers).enumerate() {
             let own = number.filter(|&number| self.spec.media(number).is_some());
@@ -69,6 +88,7 @@ impl<'a> Negotiation<'a> {
             failures.extend(outcome.err().map(|reason| UnservedLine { position, reason }));
         }
         self.check_unserved(failures)?;
+        self.answer_bundles(&offer, carriers);
         let accepted = self.exchange.streams.iter().filter(|stream| stream.is_relayed);
         for media in &mut self.spec.media {
             // A stream that the answer refuses keeps its ports, because another fork may accept it.
@@ -115,6 +135,7 @@ impl<'a> Negotiation<'a> {
                     rate: media.rates[answerer.inbound()],
                     passes_multiplexing: media.ends[answerer].multiplexes,
                     accepts_multiplexing: Some(end.multiplexes),
+                    onward: media.ends[answerer].transport.clone(),
                 });
             }
         }
@@ -125,14 +146,23 @@ impl<'a> Negotiation<'a> {
         section: &Section<'_>,
         number: u16,
         offered: &OfferedStream,
-        endpoint: Endpoint<'_>,
+        mut endpoint: Endpoint<'_>,
     ) -> Result<(), String> {
         let (request, answerer) = (self.request, self.exchange.writer);
         let offerer = answerer.other();
         let line = self.dialogue.details.lines.iter().find(|line| line.number == number);
         let packet_rate = section.packet_rate().max(line.map_or(0, |line| line.packet_rate));
+        let transports =
+            self.answer_transports(section, endpoint.line.protocol, number, offered)?;
         let media = self.spec.media_mut(number);
         let is_ipv6 = media.ends[answerer].is_ipv6;
+        // ICE finds a party whose default candidate is of the other family.
+        if endpoint.end.is_ipv6 != is_ipv6
+            && transports.answerer.as_ref().is_some_and(|own| own.own.ice.is_some())
+        {
+            (endpoint.end.remote, endpoint.end.remote_rtcp) = (None, None);
+        }
+        check_codecs(section, media)?;
         if endpoint.end.is_ipv6 != is_ipv6 && endpoint.end.remote.is_some() {
             return Err("the answer is not in the address family that was offered; set address-family in the offer".into());
         } else if request.wants_ipv6.is_some_and(|wanted| wanted != offered.end.is_ipv6) {
@@ -146,16 +176,20 @@ impl<'a> Negotiation<'a> {
         let signalled = &mut media.ends[offerer].signalled;
         (signalled.sends, signalled.receives) = (offered.sends, offered.receives);
         media.ends[answerer].update_from(&MediaEnd { is_ipv6, ..end });
+        let is_browser = transports.offerer.as_ref().is_some_and(|own| own.is_webrtc());
+        media.ends[offerer].set_transport(transports.offerer);
+        media.ends[answerer].set_transport(transports.answerer);
         media.apply_directions();
         (media.phase, media.kind, media.protocol) =
             (Phase::Committed, line.kind.into(), line.protocol.0.into());
         media.ends[answerer].multiplexes = offered.passes_multiplexing && multiplexes;
         let accepts = request.accepts_multiplexing.or(offered.accepts_multiplexing);
-        media.ends[offerer].multiplexes = offered.end.multiplexes && accepts.unwrap_or(multiplexes);
+        media.ends[offerer].multiplexes =
+            offered.end.multiplexes && accepts.unwrap_or(multiplexes || is_browser);
         // An SDP's bandwidth is what its writer wants to receive.
         (media.rates[offerer.inbound()], media.rates[answerer.inbound()]) =
             (rate.or(offered.rate), offered.rate.or(rate));
-        media.codec_rate = section.codec_rate(packet_rate);
+        media.set_codec_rate(section, packet_rate);
         Ok(())
     }
 

@@ -9,7 +9,6 @@ use tidegate_sdp::{Description, MediaLine, Protocol, Rtcp, Section};
 use super::Negotiation;
 use crate::LatchPolicy;
 use crate::ng::request::Request;
-use crate::ng::rewriting;
 use crate::sides::Side;
 use crate::spec::{MediaEnd, SignalledSource, SourceFilter, UnknownSources};
 
@@ -44,14 +43,15 @@ fn is_private(address: IpAddr) -> bool {
     }
 }
 
+fn is_token(word: &str) -> bool {
+    word.len() <= MAX_TOKEN_LEN
+        && word.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/-._".contains(&byte))
+}
+
 /// A section's `m=` line. It gives `None` for a stream that is refused, or that is on TCP and so
 /// bypasses the gateway.
 fn relayed_line<'a>(section: &'a Section<'_>) -> Result<Option<MediaLine<'a>>, String> {
     let line = section.media_line().map_err(|error| format!("the SDP line {error}"))?;
-    let is_token = |word: &str| {
-        word.len() <= MAX_TOKEN_LEN
-            && word.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/-._".contains(&byte))
-    };
     match line.port {
         Some(0) => Ok(None),
         Some(_) if !line.protocol.runs_on_udp() => Ok(None),
@@ -74,37 +74,22 @@ pub(in crate::ng) fn writer_is_ipv6(request: &Request) -> Option<bool> {
     Some(own.or(request.source.received_from)?.is_ipv6())
 }
 
-/// Refuses a request that would change a stream's encryption or strip its keys. The gateway passes
-/// packets as they are, so it cannot add or remove encryption.
-fn check_security(
-    section: &Section<'_>,
-    own: Protocol<'_>,
-    request: &Request,
-) -> Result<(), String> {
-    let (edits, name) = (&request.edits, own.0);
-    let lacks_keys = if own.has_dtls() {
-        edits.strips_dtls
-    } else {
-        let mut keys = section.attributes("crypto").peekable();
-        edits.strips_sdes
-            || (keys.peek().is_some() && !keys.any(|key| rewriting::keeps_crypto(edits, key)))
-    };
-    if let Some(wanted) = edits
-        .protocol
-        .as_ref()
-        .filter(|it| own.is_rtp() && !it.to_ascii_uppercase().contains("AVP"))
-    {
-        Err(format!(
-            "transport-protocol must be a profile of RTP, such as RTP/AVP, and is '{wanted}'"
-        ))
-    } else if own.is_rtp()
-        && edits.protocol.as_ref().is_some_and(|it| !own.has_same_packets_as(Protocol(it)))
-    {
-        Err(format!("the SDP has {name}, and the gateway does not terminate SRTP or DTLS"))
-    } else if own.is_srtp() && lacks_keys {
-        Err(format!("{name} needs its keys, because the gateway does not terminate SRTP or DTLS"))
-    } else {
-        Ok(())
+fn check_profile(own: Protocol<'_>, request: &Request) -> Result<(), String> {
+    match &request.edits.protocol {
+        Some(wanted) if own.is_rtp() && !wanted.to_ascii_uppercase().contains("AVP") => {
+            Err(format!(
+                "transport-protocol must be a profile of RTP, such as RTP/AVP, and is '{wanted}'"
+            ))
+        }
+        Some(wanted)
+            if own.is_rtp()
+                && !(is_token(wanted)
+                    && Protocol(wanted).runs_on_udp()
+                    && Protocol(wanted).is_rtp()) =>
+        {
+            Err("transport-protocol must be a profile of RTP on UDP".into())
+        }
+        _ => Ok(()),
     }
 }
 
@@ -115,7 +100,7 @@ impl<'a> Negotiation<'a> {
         section: &'a Section<'a>,
     ) -> Result<Option<Endpoint<'a>>, String> {
         let Some(line) = relayed_line(section)? else { return Ok(None) };
-        check_security(section, line.protocol, self.request)?;
+        check_profile(line.protocol, self.request)?;
         let (flags, port) = (&self.request.source, line.port.unwrap_or_default());
         let written = self.sdp.connection(section).and_then(|own| own.ok()?.address());
         let seen = flags.received_from.filter(|seen| {
@@ -174,7 +159,7 @@ impl<'a> Negotiation<'a> {
                 waits: flags.waits_for_nat,
                 generation: 0,
                 sends: direction.sends,
-                receives: direction.receives && !is_held,
+                receives: direction.receives && (!is_held || self.sdp.awaits_candidates(section)),
             },
             ..MediaEnd::default()
         };

@@ -104,6 +104,7 @@ pub(in crate::ng) fn drop_fork(
             media.ends[Side::A].update_from(&old.ends[Side::A]);
             for side in Side::BOTH {
                 media.ends[side].multiplexes = old.ends[side].multiplexes;
+                media.ends[side].set_transport(old.ends[side].transport.clone());
             }
         }
     }

@@ -5,27 +5,33 @@
 //! [`role`] says who has written an SDP and what it is, which a proxy's command does not always
 //! tell. [`streams`] matches its `m=` lines to the session's, and [`endpoint`] reads where their
 //! writer is. [`offer`] and [`answer`] then make the change, and [`forks`] keeps track of the
-//! parties.
+//! parties. [`transport`] and [`bundle`] decide what the gateway ends towards each of them.
 
 mod answer;
+mod attributes;
+mod bundle;
 mod endpoint;
 mod forks;
 mod offer;
 mod role;
 mod streams;
+mod transport;
+mod trickle;
 
+pub(super) use bundle::complete_bundled_sections;
 pub(super) use endpoint::{first_media_address, writer_is_ipv6};
 pub(super) use forks::{confirm, drop_fork};
 pub(super) use offer::{roll_back_offer, spec_if_accepted};
 use role::Role;
 use tidegate_sdp::Description;
+pub(super) use trickle::{add_trickled, is_fragment};
 
 use super::dialogue::{Dialogue, DialogueDetails, Stage, StreamLine};
 use super::exchange::Exchange;
 use super::request::{Command, Request};
 use super::rewriting;
 use crate::sides::{PerDirection, PerSide, Side};
-use crate::spec::{Expiry, Realm, SessionSpec, SourceFilter, UnknownSources};
+use crate::spec::{Expiry, IceAgent, Realm, SessionSpec, SourceFilter, UnknownSources};
 use crate::{NgOptions, NgSettings, Text};
 
 /// The most bytes of an SDP. With what is added to it, the reply still fits a datagram.
@@ -42,6 +48,8 @@ pub(super) struct NegotiationContext<'a> {
     /// When the session began, in milliseconds since 1970.
     pub(super) started: u64,
     pub(super) declined: &'a [DeclinedStream],
+    /// The session's gateway ends SRTP, ICE and DTLS.
+    pub(super) can_end_transports: bool,
 }
 
 /// A stream that the policy will not serve.
@@ -66,6 +74,9 @@ struct Negotiation<'a> {
     sdp: &'a Description<'a>,
     context: &'a NegotiationContext<'a>,
     exchange: Exchange,
+    /// The ICE credentials that have been made for this SDP's writer, and for its recipient.
+    writers_agent: Option<IceAgent>,
+    recipients_agent: Option<IceAgent>,
 }
 
 pub(super) fn parse(text: &[u8]) -> Result<Description<'_>, String> {
@@ -180,12 +191,21 @@ pub(super) fn negotiate(
     context: &NegotiationContext<'_>,
 ) -> Result<(SessionSpec, Exchange), String> {
     let (sdp, dialogue) = (parse(&request.sdp)?, take_dialogue(&mut spec));
-    let mut negotiation =
-        Negotiation { spec, dialogue, request, sdp: &sdp, context, exchange: Exchange::default() };
+    let mut negotiation = Negotiation {
+        spec,
+        dialogue,
+        request,
+        sdp: &sdp,
+        context,
+        exchange: Exchange::default(),
+        writers_agent: None,
+        recipients_agent: None,
+    };
     negotiation.apply_sdp()?;
     negotiation.apply_flags();
     negotiation.set_expiry();
-    let Negotiation { spec, dialogue, exchange, .. } = negotiation;
+    let Negotiation { spec, dialogue, mut exchange, .. } = negotiation;
+    exchange.warnings.dedup();
     let mut spec = put_dialogue(spec, dialogue, context.settings);
     rewriting::prepare(&mut spec, &exchange, request)?;
     Ok((spec, exchange))

@@ -4,12 +4,13 @@
 use tidegate_sdp::{Description, Section};
 
 use super::endpoint::Endpoint;
+use super::transport::Transports;
 use super::{Negotiation, UnservedLine, put_dialogue, take_dialogue};
 use crate::ng::dialogue::{Dialogue, OfferedStream, PendingOffer, Stage, StreamLine};
 use crate::ng::exchange::{Exchange, LineOutcome};
 use crate::ng::request::Request;
 use crate::sides::PerDirection;
-use crate::spec::{MAX_MEDIA, MediaComponent, Phase, SessionSpec};
+use crate::spec::{MAX_MEDIA, MediaComponent, MediaEnd, Phase, SessionSpec};
 use crate::{NgSettings, Text};
 
 /// The most bytes of a word of an `m=` line, or of a `mid`, that are remembered.
@@ -69,6 +70,7 @@ impl<'a> Negotiation<'a> {
         for media in self.spec.media.iter_mut().filter(|media| media.phase == Phase::Committed) {
             if let Some(Some(offered)) = offered.get(usize::from(media.number).wrapping_sub(1)) {
                 media.ends[side].update_from(&offered.end);
+                media.ends[side].set_transport(offered.end.transport.clone());
                 media.apply_directions();
             }
         }
@@ -88,9 +90,17 @@ impl<'a> Negotiation<'a> {
                 true => Ok(None),
                 false => self.servable(section, number),
             };
+            let outcome = outcome.and_then(|endpoint| {
+                let transports = |own: Endpoint<'a>| {
+                    Ok((self.offer_transports(section, own.line.protocol, number)?, own))
+                };
+                endpoint.map(transports).transpose()
+            });
             let is_flowing = self.spec.media(number).is_some_and(|it| it.phase == Phase::Committed);
             let own = match outcome {
-                Ok(Some(endpoint)) => Some(self.reserve_stream(section, number, &endpoint)?),
+                Ok(Some((transports, endpoint))) => {
+                    Some(self.reserve_stream(number, &endpoint, transports)?)
+                }
                 Ok(None) => None,
                 Err(why) if is_flowing => return Err(why),
                 Err(reason) => {
@@ -104,7 +114,9 @@ impl<'a> Negotiation<'a> {
             offered[usize::from(number) - 1] = own;
         }
         self.check_unserved(failures)?;
-        self.remember_lines(&numbers);
+        self.offer_bundles(&mut offered);
+        self.prepare_gateway(&numbers, &offered);
+        self.remember_lines(&numbers, &offered);
         let (offers, details) = (&mut self.dialogue.offers, &mut self.dialogue.details);
         (offers[side], details.round) = (Some(offered), details.round.wrapping_add(1));
         self.dialogue.offerer = side;
@@ -149,9 +161,9 @@ impl<'a> Negotiation<'a> {
 
     fn reserve_stream(
         &mut self,
-        section: &Section<'_>,
         number: u16,
         endpoint: &Endpoint<'_>,
+        Transports { offerer, answerer }: Transports,
     ) -> Result<OfferedStream, String> {
         let (request, side, Endpoint { line, end, rate }) =
             (self.request, self.exchange.writer, endpoint);
@@ -168,8 +180,7 @@ impl<'a> Negotiation<'a> {
         if media.phase != Phase::Committed {
             (media.phase, media.kind, media.protocol) =
                 (Phase::Reserved, line.kind.into(), line.protocol.0.into());
-            (media.rates, media.codec_rate) =
-                (PerDirection::both(*rate), section.codec_rate(section.packet_rate()));
+            media.rates = PerDirection::both(*rate);
             media.ends[side].update_from(end);
         }
         let far = &mut media.ends[side.other()];
@@ -184,19 +195,40 @@ impl<'a> Negotiation<'a> {
         far.set_family(
             request.wants_ipv6.or(bound).or(known_family).or(shown).unwrap_or(end.is_ipv6),
         );
+        // A browser takes RTCP only on the RTP port.
+        let is_for_browser = answerer.as_ref().is_some_and(|own| own.is_webrtc());
         Ok(OfferedStream {
-            end: end.clone(),
+            end: MediaEnd { transport: offerer, ..end.clone() },
+            onward: answerer,
             sends: end.signalled.sends,
             receives: end.signalled.receives,
             rate: *rate,
             passes_multiplexing: line.protocol.is_rtp()
-                && request.offers_multiplexing.unwrap_or(end.multiplexes),
+                && request.offers_multiplexing.unwrap_or(end.multiplexes || is_for_browser),
             accepts_multiplexing: request.accepts_multiplexing,
         })
     }
 
+    /// Gives the gateway the transports of the streams that do not flow yet, because the recipient's
+    /// checks may come before its answer. For those that flow it is only asked for its fingerprint.
+    fn prepare_gateway(&mut self, numbers: &[u16], offered: &[Option<OfferedStream>]) {
+        let side = self.exchange.writer;
+        for (section, &number) in self.sdp.media.iter().zip(numbers) {
+            let Some(stream) = &offered[usize::from(number) - 1] else { continue };
+            let media = self.spec.media_mut(number);
+            media.ends[side.other()].ask_for_fingerprint(stream.onward.as_deref());
+            if media.phase != Phase::Committed {
+                media.ends[side].set_transport(stream.end.transport.clone());
+                media.ends[side.other()].set_transport(stream.onward.clone());
+                media.set_codec_rate(section, section.packet_rate());
+            }
+        }
+    }
+
     /// Remembers the offer's lines, for matching the answer's.
-    fn remember_lines(&mut self, numbers: &[u16]) {
+    fn remember_lines(&mut self, numbers: &[u16], offered: &[Option<OfferedStream>]) {
+        let mut onward = offered.iter().flatten().flat_map(|stream| &stream.onward);
+        let needs_mids = self.request.edits.generates_mid || onward.any(|own| own.is_webrtc());
         let (request, side) = (self.request, self.exchange.writer);
         let old = std::mem::take(&mut self.dialogue.details.lines);
         let lines = &mut self.dialogue.details.lines;
@@ -204,7 +236,7 @@ impl<'a> Negotiation<'a> {
             let protocol = section.media_line().map_or("RTP/AVP", |line| line.protocol.0);
             let earlier =
                 old.iter().find(|line| line.number == number).map(|line| line.mid.clone());
-            let generated = request.edits.generates_mid.then(|| number.to_string().into());
+            let generated = needs_mids.then(|| number.to_string().into());
             let mid = section.attribute("mid").map(word).or(earlier.filter(|mid| !mid.is_empty()));
             let wanted = request.edits.protocol.as_deref().unwrap_or(protocol);
             lines.push(StreamLine {
@@ -244,7 +276,7 @@ pub(in crate::ng) fn spec_if_accepted(
         let rate = sdp.generous_bandwidth(section).ok().and_then(|declared| declared.media);
         (media.kind, media.rates[to_offerer]) =
             (section.kind().into(), rate.or(media.rates[to_offerer]));
-        media.codec_rate = section.codec_rate(section.packet_rate());
+        media.set_codec_rate(section, section.packet_rate());
     }
     (answered != *spec).then_some(answered)
 }

@@ -4,6 +4,7 @@
 //! This is the only part of the ng front end that the core calls into, through [`Owner`].
 
 mod supplement;
+mod transports;
 mod v1;
 
 use tidegate_frozen::Frozen;
@@ -53,6 +54,14 @@ impl Owner for Dialogue {
 
     fn load_supplement(&mut self, media: &mut [MediaComponent], bytes: &[u8]) {
         supplement::apply(bytes, self, media);
+    }
+
+    fn store_transports(&self, media: &[MediaComponent]) -> Option<Vec<u8>> {
+        transports::store(self, media)
+    }
+
+    fn load_transports(&mut self, media: &mut [MediaComponent], bytes: &[u8]) -> Option<()> {
+        transports::load(self, media, bytes)
     }
 
     fn shift_times(&mut self, milliseconds: i64) {

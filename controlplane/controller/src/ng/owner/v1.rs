@@ -37,5 +37,5 @@ frozen! {
         rate: Option<u32>,
         passes_multiplexing: bool,
         accepts_multiplexing: Option<bool>,
-    }
+    } without { onward: None }
 }

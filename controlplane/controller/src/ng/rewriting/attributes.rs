@@ -5,8 +5,8 @@ use tidegate_sdp::{Line, Section};
 
 use crate::ng::request::Edits;
 
-/// Attributes that name addresses other than the gateway's, or that need ICE. `rtcp-mux` and `rtcp`
-/// are written anew.
+/// Attributes that name addresses other than the gateway's, or that are about the writer's own
+/// transport. Those that the recipient needs are written anew.
 const UNWANTED: [&str; 8] = [
     "candidate",
     "remote-candidates",

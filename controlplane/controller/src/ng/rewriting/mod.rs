@@ -8,6 +8,7 @@ mod attributes;
 mod codecs;
 mod loops;
 mod origin;
+mod transport;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
@@ -19,7 +20,7 @@ use tidegate_sdp::{Description, Direction, Line, Protocol, Section, address_fiel
 use super::dialogue::{Dialogue, StreamLine};
 use super::exchange::{Exchange, LineOutcome, digest};
 use super::request::{Edits, Request};
-use crate::spec::{MediaEnd, SessionRecord, SessionSpec};
+use crate::spec::{MediaEnd, SessionRecord, SessionSpec, Transport};
 
 /// The most bytes of an edited SDP. The reply must fit a datagram, with the longest addresses and
 /// JSON's escapes.
@@ -30,15 +31,27 @@ struct Rewriter<'a> {
     dialogue: &'a Dialogue,
     exchange: &'a Exchange,
     edits: &'a Edits,
+    trickles: bool,
     /// The gateway has not chosen its addresses yet, so fixed ones stand in for them.
     is_draft: bool,
 }
 
 /// What the recipient is told of one relayed stream.
 #[derive(Clone, Copy)]
-struct Advertised {
+struct Advertised<'a> {
     local: SocketAddr,
     multiplexes: bool,
+    /// RTCP on the RTP port is agreed, and not only offered.
+    is_multiplexed: bool,
+    transport: Option<&'a Transport>,
+    fingerprint: Option<&'a str>,
+}
+
+impl Advertised<'_> {
+    /// The recipient's profile, if the gateway ends the stream's SRTP.
+    fn profile(&self) -> Option<&str> {
+        self.transport?.profile.as_deref()
+    }
 }
 
 /// Rewrites a draft, for what must be known before the spec is stored: whether the result will fit,
@@ -54,7 +67,15 @@ pub(super) fn prepare(
     if !owns_origin && edits.attributes.is_empty() {
         return Ok(());
     }
-    let mut draft = Rewriter { spec, dialogue, exchange, edits, is_draft: true }.rewrite(&sdp)?;
+    let mut draft = Rewriter {
+        spec,
+        dialogue,
+        exchange,
+        edits,
+        trickles: request.transport.trickles,
+        is_draft: true,
+    }
+    .rewrite(&sdp)?;
     if let Some(dialogue) = spec.owner.get_mut::<Dialogue>()
         && owns_origin
     {
@@ -75,7 +96,15 @@ pub(super) fn rewrite(
 ) -> Result<Vec<u8>, String> {
     let (spec, edits, sdp) = (&record.spec, &request.edits, Description::parse(&request.sdp));
     let dialogue = Dialogue::of(spec).ok_or("it is not a SIP call")?;
-    let mut result = Rewriter { spec, dialogue, exchange, edits, is_draft: false }.rewrite(&sdp)?;
+    let mut result = Rewriter {
+        spec,
+        dialogue,
+        exchange,
+        edits,
+        trickles: request.transport.trickles,
+        is_draft: false,
+    }
+    .rewrite(&sdp)?;
     if request.protects_from_loops {
         loops::mark(&mut result, record);
     }
@@ -86,18 +115,31 @@ pub(super) fn rewrite(
 /// 3264 section 8.4).
 fn is_held(sdp: &Description<'_>, section: &Section<'_>) -> bool {
     let address = sdp.connection(section).and_then(|own| own.ok()?.address());
+    let streams =
+        if section.line('m').is_some() { std::slice::from_ref(section) } else { &sdp.media };
     address.is_some_and(|address| address.is_unspecified())
+        && !streams.iter().any(|own| sdp.awaits_candidates(own))
 }
 
 fn unspecified(is_ipv6: bool) -> IpAddr {
     if is_ipv6 { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::UNSPECIFIED.into() }
 }
 
-impl Rewriter<'_> {
+impl<'a> Rewriter<'a> {
     fn rewrite<'s>(&self, sdp: &Description<'s>) -> Result<Description<'s>, String> {
         let shown = Vec::from_iter(self.exchange.streams.iter().map(|&stream| self.shown(stream)));
         let first = shown.iter().flatten().next().map(|shown| shown.local.ip());
         let mut result = Description { session: sdp.session.clone(), media: Vec::new() };
+        let ends_srtp = shown.iter().flatten().any(|shown| shown.profile().is_some());
+        // A browser refuses an SDP that lacks the mid of any line that it has offered.
+        let needs_mids = shown
+            .iter()
+            .flatten()
+            .flat_map(|shown| shown.transport)
+            .any(|own| own.is_webrtc() || own.bundled_on.is_some());
+        if ends_srtp {
+            transport::remove_keying(&mut result.session);
+        }
         if let Some(own) = first {
             attributes::remove_unwanted(&mut result.session, self.edits);
             if sdp.session.line('c').is_some() {
@@ -108,9 +150,8 @@ impl Rewriter<'_> {
         let shown_origin =
             self.dialogue.details.parties[self.exchange.writer.other()].shown.as_ref();
         origin::rewrite(&mut result.session, shown_origin, first, self.edits.replaces);
-        attributes::edit(&mut result.session, None, self.edits);
 
-        let (writer, mut size) = (self.exchange.writer, 0);
+        let (writer, mut size, mut transports) = (self.exchange.writer, 0, Vec::new());
         for ((section, stream), shown) in sdp.media.iter().zip(&self.exchange.streams).zip(shown) {
             let line =
                 self.dialogue.details.lines.iter().find(|it| Some(it.number) == stream.number);
@@ -118,6 +159,18 @@ impl Rewriter<'_> {
                 continue;
             }
             let mut edited = section.clone();
+            if ends_srtp
+                && section.media_line().is_ok_and(|line| line.protocol.is_rtp())
+                && shown.is_none()
+            {
+                transport::remove_keying(&mut edited);
+                let offered = line.filter(|_| self.exchange.is_answer).map(|line| &line.protocol);
+                offered
+                    .or(self.edits.protocol.as_ref())
+                    .inspect(|profile| edited.set_protocol(profile));
+            } else if ends_srtp && shown.is_none_or(|shown| shown.profile().is_none()) {
+                transport::inherit_keying(&mut edited, &sdp.session);
+            }
             match shown {
                 Some(shown) => self.show_gateway(sdp, &mut edited, shown, line),
                 None => self.leave_unrelayed(sdp, &mut edited, first),
@@ -126,12 +179,21 @@ impl Rewriter<'_> {
             if section.line('c').is_none() && edited.line('c') == result.session.line('c') {
                 edited.lines.retain(|line| !line.is('c'));
             }
-            if self.edits.generates_mid && section.attribute("mid").is_none() {
+            if (self.edits.generates_mid || needs_mids) && section.attribute("mid").is_none() {
                 let mid = line.map(|line| line.mid.to_string()).filter(|mid| !mid.is_empty());
                 let mid = mid.or(stream.number.map(|number| number.to_string()));
                 if let Some(mid) = mid {
                     edited.add_attribute(format_args!("mid:{mid}"));
                 }
+            }
+            if let (Some(number), Some(own)) =
+                (stream.number, shown.and_then(|shown| shown.transport))
+            {
+                transports.push((
+                    number,
+                    edited.attribute("mid").unwrap_or_default().to_owned(),
+                    own,
+                ));
             }
             attributes::edit(&mut edited, Some(section.kind()), self.edits);
             size += edited.lines.iter().map(|line| line.bytes().len() + 2).sum::<usize>();
@@ -140,6 +202,12 @@ impl Rewriter<'_> {
             }
             result.media.push(edited);
         }
+        transport::add_to_session(
+            &mut result.session,
+            &transports,
+            self.trickles || transport::trickles(sdp),
+        );
+        attributes::edit(&mut result.session, None, self.edits);
         // RFC 3264 section 6: the recipient gets back each line that it has written.
         for (position, line) in self.dialogue.details.lines.iter().enumerate() {
             if line.hidden_from == Some(writer) {
@@ -147,27 +215,45 @@ impl Rewriter<'_> {
                 if let Some(own) = first.filter(|_| result.session.line('c').is_none()) {
                     refused.set('c', address_fields(own));
                 }
+                if needs_mids && !line.mid.is_empty() {
+                    refused.add_attribute(format_args!("mid:{}", line.mid));
+                }
                 result.media.insert(position.min(result.media.len()), refused);
             }
         }
         Ok(result)
     }
 
-    fn shown(&self, stream: LineOutcome) -> Option<Advertised> {
+    fn shown(&self, stream: LineOutcome) -> Option<Advertised<'a>> {
         let (number, writer) = (stream.number.filter(|_| stream.is_relayed)?, self.exchange.writer);
-        let end: &MediaEnd = &self.spec.media(number)?.ends[writer.other()];
-        let multiplexes = match &self.dialogue.offers[writer] {
+        let end_of = |number| self.spec.media(number).map(|media| &media.ends[writer.other()]);
+        let end: &MediaEnd = end_of(number)?;
+        let (multiplexes, transport) = match &self.dialogue.offers[writer] {
             Some(offer) if !self.exchange.is_answer => {
-                offer.get(usize::from(number) - 1)?.as_ref()?.passes_multiplexing
+                let offered = offer.get(usize::from(number) - 1)?.as_ref()?;
+                (offered.passes_multiplexing, offered.onward.as_deref())
             }
-            _ => end.multiplexes,
+            _ => (end.multiplexes, end.transport.as_deref()),
         };
+        // Until BUNDLE is agreed each stream is offered its own port (RFC 8843 section 7.2).
+        let is_agreed = |first: &u16| {
+            let carrier = end_of(*first).and_then(|end| end.transport.as_ref());
+            carrier.is_some_and(|own| own.peer.is_some() && own.bundled_on == Some(*first))
+        };
+        let carrier = transport.and_then(|own| own.bundled_on).filter(is_agreed);
+        let (number, end) = (carrier.unwrap_or(number), carrier.and_then(end_of).unwrap_or(end));
         let local = match self.is_draft {
             true => SocketAddr::new(unspecified(end.is_ipv6), number),
             false => end.local?,
         };
         let wanted = self.edits.media_address.filter(|wanted| wanted.is_ipv6() == end.is_ipv6);
-        Some(Advertised { local: (wanted.unwrap_or(local.ip()), local.port()).into(), multiplexes })
+        Some(Advertised {
+            local: (wanted.unwrap_or(local.ip()), local.port()).into(),
+            multiplexes,
+            is_multiplexed: multiplexes && (self.exchange.is_answer || carrier.is_some()),
+            transport,
+            fingerprint: end.fingerprint.as_deref().filter(|_| !self.is_draft),
+        })
     }
 
     /// The address for a section's `c=` line, which still says hold if it did.
@@ -186,9 +272,10 @@ impl Rewriter<'_> {
         &self,
         sdp: &Description<'s>,
         section: &mut Section<'s>,
-        Advertised { local, multiplexes }: Advertised,
+        shown: Advertised<'_>,
         line: Option<&StreamLine>,
     ) {
+        let Advertised { local, multiplexes, is_multiplexed, .. } = shown;
         let (edits, had_rtcp) = (self.edits, section.attribute("rtcp").is_some());
         let is_rtp = section.media_line().is_ok_and(|line| line.protocol.is_rtp());
         if is_held(sdp, section) && !edits.keeps_direction {
@@ -197,18 +284,27 @@ impl Rewriter<'_> {
         section.set('c', address_fields(self.address_for(sdp, section, local.ip())));
         section.set_port(local.port());
         attributes::remove_unwanted(section, edits);
+        if let Some(profile) = shown.profile() {
+            transport::remove_keying(section);
+            section.set_protocol(profile);
+            section
+                .remove_attributes(|name| name == "rtcp-fb" && !Protocol(profile).has_feedback());
+        }
+        if let Some(own) = shown.transport {
+            transport::add(section, own, shown.fingerprint, local, is_rtp && !is_multiplexed);
+        }
         if !is_rtp {
             return;
         }
         let offered = line.filter(|line| {
             self.exchange.is_answer && line.has_other_profile && !edits.accepts_protocol
         });
-        if let Some(wanted) = edits.protocol.as_ref().or(offered.map(|line| &line.protocol)) {
+        let wanted = edits.protocol.as_ref().or(offered.map(|line| &line.protocol));
+        if let Some(wanted) = wanted.filter(|_| shown.profile().is_none()) {
             change_profile(section, Protocol(wanted));
         }
         if (had_rtcp || edits.has_full_rtcp) && !edits.omits_rtcp {
-            let is_agreed = multiplexes && self.exchange.is_answer;
-            let port = u32::from(local.port()) + u32::from(!is_agreed);
+            let port = u32::from(local.port()) + u32::from(!is_multiplexed);
             match edits.has_full_rtcp {
                 true => section
                     .add_attribute(format_args!("rtcp:{port} {}", address_fields(local.ip()))),

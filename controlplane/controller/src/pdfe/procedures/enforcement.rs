@@ -11,7 +11,7 @@ use tidegate_h248::ast::{Reply, Verb};
 use super::ending::LINGER;
 use crate::pdfe::Pdfe;
 use crate::pdfe::gateway::{GatewayState, Purpose};
-use crate::pdfe::outcome::Notice;
+use crate::pdfe::outcome::{Notice, Refusal};
 use crate::pdfe::session::{Operation, PendingWrite};
 use crate::pdfe::timers::Timer;
 use crate::rw::read::{self, is_unknown_context};
@@ -81,6 +81,12 @@ impl Pdfe {
                     }
                 }
                 let enforced = (!session.is_stale).then_some(&session.record.spec);
+                if !gateway.packages.tgsec && new.record.spec.has_transports() {
+                    // An older gateway has taken this one's place. It would relay the call in clear.
+                    gateway.writing.remove(&id);
+                    let Some(write) = session.take_write() else { return };
+                    return self.abandon_write(now, write, Refusal::NoEncryption, false);
+                }
                 write::session(&new.record, context.as_ref(), enforced, gateway.packages)
             }
             (Some(Operation::Measure), Some(context)) => {

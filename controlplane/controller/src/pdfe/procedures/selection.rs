@@ -49,6 +49,7 @@ impl Pdfe {
     ) -> Result<Candidate, Refusal> {
         let mut order: Vec<_> = (0..self.gateways.len())
             .filter(|index| !tried.contains(index))
+            .filter(|&index| self.gateways[index].packages.tgsec || !record.spec.has_transports())
             .filter(|&index| self.gateways[index].takes_session(now, record.spec.is_emergency))
             .collect();
         order.sort_by_key(|&index| {

@@ -128,6 +128,13 @@ impl Pdfe {
         });
         match holder {
             Some((id, _)) if event.name.is("adid/ipstop") => self.confirm_silence(now, id),
+            Some((id, side)) if event.name.is("g/cause") => {
+                if let Some(session) = self.sessions.get(id) {
+                    let (name, cause) =
+                        (session.record.spec.owner.name(), read::failure_cause(event));
+                    tracing::warn!(call_id = %name.escape_debug(), ?side, "a call has no media: {:.200}", cause.escape_debug().to_string());
+                }
+            }
             Some((id, side)) => {
                 if let Some(request) = rsvp::read_request(side, event) {
                     self.handle_rsvp(now, id, request);

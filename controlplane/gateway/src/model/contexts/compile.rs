@@ -8,10 +8,12 @@ use std::time::Instant;
 
 use tidegate_h248::ast::Mode;
 use tidegate_shared::internal::{
-    Branch, Branches, Bundle, BundledFlow, Carries, Conversion, Flow, FlowFeatures, FlowHandle, IcePeer, TransitGate,
+    Branch, Branches, Bundle, BundledFlow, Carries, Conversion, Flow, FlowFeatures, FlowHandle,
+    IcePeer, TransitGate,
 };
 use tidegate_shared::{
-    AddressMask, Direction, EndpointFilter, FirewallMode, Inspection, Marking, MediaPlane, Policer, Target, wide,
+    AddressMask, Direction, EndpointFilter, FirewallMode, Inspection, Marking, MediaPlane, Policer,
+    Target, wide,
 };
 
 use super::Context;
@@ -166,8 +168,8 @@ impl Context {
             let stream = self.stream(position);
             let gets_media = self.sends(position, arrival.kind);
             let shares_handshakes = passes_handshakes && stream.spec.passes_handshakes();
-            let sends =
-                gets_media || (shares_handshakes && self.target(position, arrival.kind, 0).is_some());
+            let sends = gets_media
+                || (shares_handshakes && self.target(position, arrival.kind, 0).is_some());
             let partner = Partner { position, gets_media, shares_handshakes, sends };
             if sends { sending.push(partner) } else { silent = Some(partner) }
         }
@@ -214,7 +216,8 @@ impl Compiler<'_> {
                 Some(pinhole) if is_bundled => {
                     let (features, policer, branches) = Default::default();
                     let (source, state) = (EndpointFilter::NOBODY, self.plane.new_flow_state());
-                    let closed = Flow { source, features, gate_open: false, policer, branches, state };
+                    let closed =
+                        Flow { source, features, gate_open: false, policer, branches, state };
                     self.plane.install_flow(pinhole, closed);
                 }
                 Some(pinhole) => {
@@ -263,7 +266,11 @@ impl Compiler<'_> {
         }
         let spec = &self.context.stream(carrier).spec;
         let own_sources = spec.bundling().filter(|_| !others.is_empty())?.sources.clone();
-        Some(Box::new(Bundle { own_sources, own_payload_types: spec.formats.payload_types(), others }))
+        Some(Box::new(Bundle {
+            own_sources,
+            own_payload_types: spec.formats.payload_types(),
+            others,
+        }))
     }
 
     fn flow(&mut self, position: Position, arrival: Arrival) -> Flow {
@@ -311,14 +318,13 @@ impl Compiler<'_> {
             } else {
                 Carries::EVERYTHING
             };
-            if let Some(target) =
-                context.target(sender, kind, dscp).filter(|_| partner.sends)
-            {
+            if let Some(target) = context.target(sender, kind, dscp).filter(|_| partner.sends) {
                 branches.push(Branch { target, outgoing, carries, conversion, state });
             }
         }
 
-        let (decryption, carrier) = (self.conversions.decryption(position, kind), context.carrier(position));
+        let (decryption, carrier) =
+            (self.conversions.decryption(position, kind), context.carrier(position));
         let termination = &mut context.terminations[position.termination];
         let (filter, mut features) = termination.admission(position.stream, arrival, self.config);
         features.passes_handshakes = passes_handshakes;
@@ -332,13 +338,15 @@ impl Context {
     /// Whether the mode lets a flow be sent, and it has somewhere to go.
     fn sends(&self, position: Position, flow: FlowKind) -> bool {
         let mode = self.stream(position).spec.mode;
-        let mode_allows = flow == Rtcp || matches!(mode, Mode::SendOnly | Mode::SendReceive | Mode::Loopback);
+        let mode_allows =
+            flow == Rtcp || matches!(mode, Mode::SendOnly | Mode::SendReceive | Mode::Loopback);
         mode_allows && self.target(position, flow, 0).is_some()
     }
 
     /// Where and how a flow is sent, whatever the mode. `dscp` applies unless the controller chose one.
     fn target(&self, position: Position, flow: FlowKind, dscp: u8) -> Option<Target> {
-        let (plan, carrier) = (&self.stream(position).spec.plan, self.stream(self.carrier(position)));
+        let (plan, carrier) =
+            (&self.stream(position).spec.plan, self.stream(self.carrier(position)));
         let port = carrier.spec.sending_port(flow);
         Some(Target {
             from: carrier.spec.source(port)?,
@@ -352,7 +360,12 @@ impl Context {
 impl Stream {
     /// Narrows the controller's source `filter` to the peer that ICE or a latch has found. A flow that
     /// has latched is so back on the express path.
-    fn narrow_source(&self, port: FlowKind, filter: EndpointFilter, features: &mut FlowFeatures) -> EndpointFilter {
+    fn narrow_source(
+        &self,
+        port: FlowKind,
+        filter: EndpointFilter,
+        features: &mut FlowFeatures,
+    ) -> EndpointFilter {
         let only = match self.spec.ice_peer(port) {
             IcePeer::Unknown => self.latches.as_ref().and_then(|latches| {
                 features.latch.clone_from(&latches[port].waiting);
@@ -361,7 +374,10 @@ impl Stream {
             // A peer may send by any pair that it has checked, and SRTP shows that it is the peer.
             _ if features.decryption.is_some() => None,
             IcePeer::At(peer) if filter.admits(&wide(peer.ip()), peer.port()) => {
-                Some(EndpointFilter { address: AddressMask::exactly(peer.ip()), ports: [peer.port(); 2] })
+                Some(EndpointFilter {
+                    address: AddressMask::exactly(peer.ip()),
+                    ports: [peer.port(); 2],
+                })
             }
             IcePeer::At(_) | IcePeer::Gone => Some(EndpointFilter::NOBODY),
         };

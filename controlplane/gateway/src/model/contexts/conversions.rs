@@ -36,7 +36,12 @@ impl Conversions {
         self.decryptions.iter().find(|one| (one.0, one.1) == wanted).map(|one| &one.2)
     }
 
-    pub(super) fn branch(&self, from: Position, to: Position, flow: FlowKind) -> Option<&Conversion> {
+    pub(super) fn branch(
+        &self,
+        from: Position,
+        to: Position,
+        flow: FlowKind,
+    ) -> Option<&Conversion> {
         let wanted = (from, to, self.listed_as(flow));
         self.branches.iter().find(|one| (one.0, one.1, one.2) == wanted).map(|one| &one.3)
     }
@@ -44,7 +49,9 @@ impl Conversions {
     /// Whether the packets between two streams are decrypted or encrypted.
     pub(super) fn has_srtp(&self, from: Position, to: Position) -> bool {
         self.decryption(from, Rtp).is_some()
-            || self.branch(from, to, Rtp).is_some_and(|own| !matches!(own.encryption, Encryption::None))
+            || self
+                .branch(from, to, Rtp)
+                .is_some_and(|own| !matches!(own.encryption, Encryption::None))
     }
 }
 
@@ -100,7 +107,8 @@ impl Context {
                     Passage::Convert { encrypts, .. } => encrypts,
                     Passage::Withheld => true,
                 };
-                let recipient = wishes.iter().find(|one| (one.position, one.flow) == (to, from.flow));
+                let recipient =
+                    wishes.iter().find(|one| (one.position, one.flow) == (to, from.flow));
                 let keys = recipient.and_then(|one| Some((one.slot, one.own_keys.clone()?)));
                 let handling = self.stream(self.carrier(to)).spec.plan.handling.as_ref();
                 let is_used = handling.is_some_and(|own| own.has_used_keys);
@@ -171,7 +179,9 @@ impl Context {
         for (position, termination) in self.terminations.iter_mut().enumerate() {
             let Some(ring) = &mut termination.keys else { continue };
             let of_slot = |slot: KeySlot| {
-                wishes.iter().filter(move |one| (one.position.termination, one.slot) == (position, slot))
+                wishes
+                    .iter()
+                    .filter(move |one| (one.position.termination, one.slot) == (position, slot))
             };
             ring.retain(
                 |slot, keys| of_slot(slot).any(|one| one.own_keys.as_ref() == Some(keys)),

@@ -38,10 +38,17 @@ impl Handshaking {
     ) -> Result<Option<Box<Self>>, Fault> {
         let attributes = HandshakeAttributes::read(stream, identity)?;
         let ports = PerFlow::from_fn(|port| PortResults {
-            peer: old.filter(|_| attributes.ice.is_some()).map(|old| old.ports[port].peer).unwrap_or_default(),
-            keys: old.filter(|old| old.attributes.dtls == attributes.dtls).and_then(|old| old.ports[port].keys.clone()),
+            peer: old
+                .filter(|_| attributes.ice.is_some())
+                .map(|old| old.ports[port].peer)
+                .unwrap_or_default(),
+            keys: old
+                .filter(|old| old.attributes.dtls == attributes.dtls)
+                .and_then(|old| old.ports[port].keys.clone()),
         });
-        let is_used = attributes.identity.is_some() || attributes.ice.is_some() || attributes.bundling.is_some();
+        let is_used = attributes.identity.is_some()
+            || attributes.ice.is_some()
+            || attributes.bundling.is_some();
         Ok(is_used.then(|| Box::new(Self { attributes, ports })))
     }
 }
@@ -82,7 +89,11 @@ impl StreamSpec {
     }
 
     pub(crate) fn peer_keys(&self, keying: &Keying<'_>, port: FlowKind) -> Option<Keys> {
-        if keying.is_dtls() { self.dtls_keys(port)?.peer_keys() } else { keying.peer_keys().ok()? }
+        if keying.is_dtls() {
+            self.dtls_keys(port)?.peer_keys()
+        } else {
+            keying.peer_keys().ok()?
+        }
     }
 }
 
@@ -92,7 +103,8 @@ impl Context {
         let Some(own) = self.stream(position).spec.bundling() else { return position };
         let is_tagged = |other: &Bundling| other.mid == own.tag && other.tag == own.tag;
         let mut streams = self.terminations[position.termination].streams.iter();
-        let tagged = streams.position(|one| one.spec.ports.is_some() && one.spec.bundling().is_some_and(is_tagged));
+        let tagged = streams
+            .position(|one| one.spec.ports.is_some() && one.spec.bundling().is_some_and(is_tagged));
         Position { stream: tagged.unwrap_or(position.stream), ..position }
     }
 
@@ -107,13 +119,20 @@ impl Context {
     }
 
     /// What the data plane needs to answer a port's ICE and DTLS, if those end there.
-    pub(super) fn handshake_port(&self, position: Position, port: FlowKind) -> Option<Arc<HandshakePort>> {
+    pub(super) fn handshake_port(
+        &self,
+        position: Position,
+        port: FlowKind,
+    ) -> Option<Arc<HandshakePort>> {
         let stream = self.stream(position);
-        let (spec, Handshaking { attributes, ports }) = (&stream.spec, stream.spec.handshaking.as_deref()?);
+        let (spec, Handshaking { attributes, ports }) =
+            (&stream.spec, stream.spec.handshaking.as_deref()?);
         let (pinhole, remote) = (spec.pinhole(port)?, spec.remote_addresses()[port]);
         // A Local that has the far end's credentials leaves ICE to the two ends.
-        let others = self.terminations.iter().enumerate().filter(|(at, _)| *at != position.termination);
-        let far_ends = others.filter_map(|(_, other)| other.stream(stream.id)?.spec.descriptors().remote);
+        let others =
+            self.terminations.iter().enumerate().filter(|(at, _)| *at != position.termination);
+        let far_ends =
+            others.filter_map(|(_, other)| other.stream(stream.id)?.spec.descriptors().remote);
         let mut ice = attributes.ice.as_ref().map(|ice| ice[port].clone()).filter(|ice| {
             !far_ends.clone().any(|far| has_username_fragment(far, &ice.own.username_fragment))
         });

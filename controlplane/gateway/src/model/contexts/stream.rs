@@ -159,7 +159,8 @@ impl Stream {
     }
 
     pub(crate) fn awaits_first_source(&self) -> bool {
-        self.spec.ice_peer(Rtp) == IcePeer::Unknown && self.latches.as_ref().is_some_and(|latches| latches.rtp.awaits_first_source())
+        self.spec.ice_peer(Rtp) == IcePeer::Unknown
+            && self.latches.as_ref().is_some_and(|latches| latches.rtp.awaits_first_source())
     }
 
     pub(crate) fn latched(&self) -> PerFlow<Option<SocketAddr>> {
