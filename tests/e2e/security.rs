@@ -114,8 +114,8 @@ fn after_the_start_it_is_another_user_with_few_capabilities() {
         );
     }
     // The control thread has CAP_NET_ADMIN, CAP_NET_RAW and CAP_IPC_LOCK.
-    // The worker and the admin port have none.
-    assert_eq!(permitted, [0x7000, 0, 0]);
+    // The intake, the worker and the admin port have none.
+    assert_eq!(permitted, [0x7000, 0, 0, 0]);
 }
 
 #[test]
