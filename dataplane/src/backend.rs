@@ -7,7 +7,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Instant;
 
-use tidegate_shared::{InterfaceId, Pinhole};
+use tidegate_shared::{InterfaceId, Marking, Pinhole};
 
 use crate::egress::Exit;
 use crate::host::{Change, Link, Routes};
@@ -48,7 +48,7 @@ pub(crate) trait Backend: Send {
     fn close(&mut self, pinhole: Pinhole);
 
     /// How packets from `from` reach `to`. `own` is the realm's address to find the route by.
-    fn exit(&mut self, from: Pinhole, own: IpAddr, to: SocketAddr) -> Exit;
+    fn exit(&mut self, from: Pinhole, own: IpAddr, to: SocketAddr, marking: Marking) -> Exit;
 
     /// Refuses a Remote that is not among the realm's local peers, and would have to be.
     fn check_remote(&mut self, _from: Pinhole, _to: SocketAddr) -> Result<(), String> {

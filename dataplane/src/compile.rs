@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use tidegate_shared::internal::{Branch, Flow, StateInMemory};
-use tidegate_shared::{InterfaceId, Pinhole, Realm, RealmId, Target};
+use tidegate_shared::{InterfaceId, Marking, Pinhole, Realm, RealmId, Target};
 
 use crate::backend::Backend;
 use crate::egress::{Exit, Route};
@@ -68,11 +68,11 @@ impl Compiler<'_> {
             realm,
             interface: self.interface_of[usize::from(realm)],
             priority: target.priority,
-            exit: self.exit(target.from, target.to),
+            exit: self.exit(target.from, target.to, target.marking),
         }
     }
 
-    fn exit(&mut self, from: Pinhole, to: SocketAddr) -> Exit {
+    fn exit(&mut self, from: Pinhole, to: SocketAddr, marking: Marking) -> Exit {
         let own = &self.realms[usize::from(from.realm)];
         let vlan = own.vlan_id();
         // Without a device the kernel delivers it, since another program may have the port.
@@ -90,7 +90,9 @@ impl Compiler<'_> {
                     .clone()
                     .find(|&&address| address == from.address)
                     .or(addresses.next());
-                address.map_or(Exit::Unreachable, |&address| self.backend.exit(from, address, to))
+                address.map_or(Exit::Unreachable, |&address| {
+                    self.backend.exit(from, address, to, marking)
+                })
             }
         }
     }
@@ -103,6 +105,7 @@ impl Compiler<'_> {
         let exit = self.exit(
             Pinhole { realm: route.realm, address: from.ip(), port: from.port() },
             route.translation.to(),
+            route.translation.marking(),
         );
         std::mem::replace(&mut route.exit, exit) != route.exit
     }

@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tidegate_shared::{AddressMask, Pinhole, Realm, interfaces, wide};
+use tidegate_shared::{AddressMask, Marking, Pinhole, Realm, interfaces, wide};
 
 use crate::Dataplane;
 use crate::backend::Backend;
@@ -111,7 +111,7 @@ impl Backend for OneRouter {
         self.fib.take()
     }
 
-    fn exit(&mut self, from: Pinhole, _: IpAddr, _: std::net::SocketAddr) -> Exit {
+    fn exit(&mut self, from: Pinhole, _: IpAddr, _: std::net::SocketAddr, _: Marking) -> Exit {
         let (interface, next_hop) =
             (self.interface_of[usize::from(from.realm)], self.next_hop.clone());
         match &self.realms[usize::from(from.realm)].vlan {

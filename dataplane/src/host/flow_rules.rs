@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 
 use netlink_packet_core::NLM_F_DUMP;
+use tidegate_shared::Marking;
 
 use super::Netlink;
 use super::netlink::{address, attributes, number};
@@ -23,6 +24,7 @@ const FRA_DPORT_RANGE: u16 = 24;
 const FRA_DSCP: u16 = 25;
 const FRA_SPORT_MASK: u16 = 28;
 const FRA_DPORT_MASK: u16 = 29;
+const FRA_DSCP_MASK: u16 = 30;
 const FIB_RULE_INVERT: u32 = 2;
 
 const ALL_PORTS: RangeInclusive<u16> = 0..=u16::MAX;
@@ -47,6 +49,9 @@ pub(super) struct FlowRule {
     is_ipv6: bool,
     source: End,
     destination: End,
+    /// The bits of the DSCP that it looks at, and their value.
+    dscp_mask: u8,
+    dscp: u8,
 }
 
 impl FlowRule {
@@ -68,6 +73,13 @@ impl FlowRule {
         };
         let (mut source, mut destination, mut priority) = (End::ANY, End::ANY, 0);
         let (mut is_selective, mut is_for_others) = (tos != 0, false);
+        // For IPv4, `tos` stands for the three bits that RFC 791 gave it.
+        let mut dscp_mask = match (tos, family) {
+            (0, _) => 0,
+            (_, IPV4) => 0b111,
+            _ => u8::MAX,
+        };
+        let mut dscp = tos >> 2;
         let ports = |value: &[u8]| {
             let &[a, b, c, d] = value.first_chunk()?;
             Some(u16::from_ne_bytes([a, b])..=u16::from_ne_bytes([c, d]))
@@ -83,19 +95,26 @@ impl FlowRule {
                 // The kernel writes a mask after its port.
                 FRA_SPORT_MASK if value != [0xff; 2] => source.ports = ALL_PORTS,
                 FRA_DPORT_MASK if value != [0xff; 2] => destination.ports = ALL_PORTS,
+                FRA_DSCP => (dscp, dscp_mask) = (*value.first()?, u8::MAX),
+                FRA_DSCP_MASK => dscp_mask = *value.first()?,
                 FRA_IIFNAME => is_for_others |= value != b"lo\0",
                 FRA_IP_PROTO => is_for_others |= value != [libc::IPPROTO_UDP as u8],
                 _ => {}
             }
         }
         if number(&header[8..])? & FIB_RULE_INVERT != 0 {
-            (source, destination) = (End::ANY, End::ANY);
+            (source, destination, dscp_mask) = (End::ANY, End::ANY, 0);
         }
-        let rule = Self { priority, is_ipv6: family == IPV6, source, destination };
+        let rule = Self { priority, is_ipv6: family == IPV6, source, destination, dscp_mask, dscp };
         (is_selective && !is_for_others).then_some(rule)
     }
 
-    pub(super) fn may_match(&self, from: SocketAddr, to: SocketAddr) -> bool {
-        self.is_ipv6 == to.is_ipv6() && self.source.matches(from) && self.destination.matches(to)
+    pub(super) fn may_match(&self, from: SocketAddr, to: SocketAddr, marking: Marking) -> bool {
+        let is_other_class =
+            matches!(marking, Marking::Set(dscp) if (dscp ^ self.dscp) & self.dscp_mask != 0);
+        !is_other_class
+            && self.is_ipv6 == to.is_ipv6()
+            && self.source.matches(from)
+            && self.destination.matches(to)
     }
 }

@@ -10,6 +10,7 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::ops::RangeInclusive;
 
 use netlink_packet_route::AddressFamily;
+use tidegate_shared::Marking;
 
 use super::flow_rules::FlowRule;
 use super::known_prefixes::KnownPrefixes;
@@ -89,12 +90,17 @@ impl Routes {
 
     /// The priority of a policy rule that may route this flow by its ports or its DSCP. If there is
     /// one, `find` says nothing about the flow.
-    pub(crate) fn rule_for_flow(&mut self, from: SocketAddr, to: SocketAddr) -> Option<u32> {
+    pub(crate) fn rule_for_flow(
+        &mut self,
+        from: SocketAddr,
+        to: SocketAddr,
+        marking: Marking,
+    ) -> Option<u32> {
         if self.flow_rules.is_none() {
             self.flow_rules = FlowRule::read_all(&mut self.lookup.netlink).ok();
         }
         let mut rules = self.flow_rules.iter().flatten();
-        rules.find(|rule| rule.may_match(from, to)).map(|rule| rule.priority)
+        rules.find(|rule| rule.may_match(from, to, marking)).map(|rule| rule.priority)
     }
 
     /// Like `find`, for the flow from one port, which takes one of the route's next hops. If there are

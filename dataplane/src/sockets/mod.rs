@@ -34,7 +34,7 @@ use plain::{PlainReceiver, PlainSender};
 use reattach::Rebinding;
 pub(crate) use slow_path::SlowPath;
 use socket2::{Domain, Socket, Type};
-use tidegate_shared::{InterfaceId, Pinhole, Realm};
+use tidegate_shared::{InterfaceId, Marking, Pinhole, Realm};
 use uring::{UringReceiver, UringSender};
 use worker::{Command, SocketWorker};
 
@@ -297,7 +297,7 @@ impl Backend for Sockets {
         }
     }
 
-    fn exit(&mut self, from: Pinhole, own: IpAddr, to: SocketAddr) -> Exit {
+    fn exit(&mut self, from: Pinhole, own: IpAddr, to: SocketAddr, marking: Marking) -> Exit {
         let index = self.index(from);
         let socket = match self.reach.place_for_exit(&mut self.routes, from.realm, own, to) {
             Place::Host => None,
@@ -306,7 +306,7 @@ impl Backend for Sockets {
             // A socket that is bound to an interface would send even without a route.
             Place::Network | Place::OtherLink(_) => {
                 let has_route = self.routes.find(index, own, to.ip()).is_some()
-                    || self.routes.rule_for_flow(from.socket_address(), to).is_some();
+                    || self.routes.rule_for_flow(from.socket_address(), to, marking).is_some();
                 has_route.then(|| self.sender(from).ok()).flatten()
             }
         };

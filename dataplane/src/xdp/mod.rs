@@ -62,7 +62,7 @@ use reattach::{Attempt, Outcome, Task};
 use router::Router;
 use steering::Steering;
 use supervision::Supervision;
-use tidegate_shared::{DropCause, InterfaceId, Pinhole, Realm};
+use tidegate_shared::{DropCause, InterfaceId, Marking, Pinhole, Realm};
 
 use crate::backend::{Backend, Reattachment, TransitStatus};
 use crate::egress::Exit;
@@ -251,7 +251,7 @@ impl Backend for AfXdp {
         }
     }
 
-    fn exit(&mut self, from: Pinhole, own: IpAddr, to: SocketAddr) -> Exit {
+    fn exit(&mut self, from: Pinhole, own: IpAddr, to: SocketAddr, marking: Marking) -> Exit {
         match self.reach.place_for_exit(self.paths.routes(), from.realm, own, to) {
             Place::Peer(index) => return self.exit_to_peer(from, index),
             Place::Host => return Exit::Unreachable,
@@ -265,7 +265,9 @@ impl Backend for AfXdp {
         {
             return self.exit_through_kernel(from, KernelsWork::Ipsec);
         }
-        if let Some(priority) = self.paths.routes().rule_for_flow(from.socket_address(), to) {
+        if let Some(priority) =
+            self.paths.routes().rule_for_flow(from.socket_address(), to, marking)
+        {
             return self.exit_through_kernel(from, KernelsWork::PolicyRule(priority));
         }
         let interface = self.interface_of[usize::from(from.realm)];
