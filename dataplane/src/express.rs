@@ -12,7 +12,7 @@ use tidegate_shared::{EndpointFilter, Marking};
 
 use crate::egress::{Exit, NextHop, Route};
 use crate::packet::checksum::{fold, number};
-use crate::packet::{ETHERNET, SHORTEST_FRAME};
+use crate::packet::{DONT_FRAGMENT, ETHERNET, LONGEST_WITH_DF, SHORTEST_FRAME};
 use crate::policer::{Buckets, Scale};
 
 /// Ethernet, IPv4 without options, and UDP.
@@ -166,5 +166,19 @@ impl Express {
         headers[24..26].copy_from_slice(&ip_checksum.to_ne_bytes());
         headers[26..38].copy_from_slice(&self.ends);
         headers[40..].copy_from_slice(&udp_checksum.to_ne_bytes());
+        if checked.ip_length > LONGEST_WITH_DF && headers[20] & DONT_FRAGMENT != 0 {
+            allow_fragments(headers);
+        }
     }
+}
+
+#[inline(never)]
+fn allow_fragments(headers: &mut PlainHeaders) {
+    let old = word(headers, 18);
+    headers[20] = 0;
+    if half(headers, 18) == 0 {
+        headers.copy_within(40.., 18);
+    }
+    let checksum = fold(ZERO + half(headers, 24) + old - word(headers, 18) + 1).wrapping_sub(1);
+    headers[24..26].copy_from_slice(&checksum.to_ne_bytes());
 }

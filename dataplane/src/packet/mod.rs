@@ -17,7 +17,9 @@ pub(crate) use build::build;
 pub(crate) use fragment::{Fragments, LONGEST_FRAGMENT};
 pub(crate) use parse::{PacketMeta, destination, is_tagged, parse};
 pub(crate) use reassembly::Reassembly;
-pub(crate) use rewrite::{Translation, VlanTag, set_link_addresses};
+pub(crate) use rewrite::{
+    DONT_FRAGMENT, LONGEST_WITH_DF, Translation, VlanTag, set_link_addresses,
+};
 
 pub(crate) const ETHERNET: usize = 14;
 /// Ethernet's least, without the frame check sequence. Zero-copy drivers need not pad.

@@ -12,7 +12,10 @@ use super::{
     PROTOCOL_UDP, PacketMeta, SHORTEST_FRAME, TAG, UDP, header_length,
 };
 
-const DONT_FRAGMENT: u8 = 0x40;
+pub(crate) const DONT_FRAGMENT: u8 = 0x40;
+/// A longer IPv4 packet leaves without DF, because no ICMP could tell its sender of a small MTU behind
+/// the gateway. If its identification is zero, it gets its UDP checksum as one.
+pub(crate) const LONGEST_WITH_DF: u16 = 576;
 
 /// The header fields of sent packets, worked out once for each rule.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -121,12 +124,11 @@ pub(super) fn translate(
         header[24..].copy_from_slice(&to.destination);
     } else {
         let total_length = udp_length.checked_add(IPV4 as u16).ok_or(DropCause::Oversize)?;
-        // RFC 7915 section 5.1: what an IPv6 sender cannot be asked to shrink may be fragmented.
-        let [id0, id1, flags, _] = match meta.ipv6 {
-            true => {
-                [checksum[0], checksum[1], if total_length > 1260 { DONT_FRAGMENT } else { 0 }, 0]
-            }
-            false => meta.identification,
+        let [id0, id1, flags, _] = match meta.identification {
+            _ if meta.ipv6 => [checksum[0], checksum[1], 0, 0],
+            kept if total_length <= LONGEST_WITH_DF || kept[2] & DONT_FRAGMENT == 0 => kept,
+            [0, 0, ..] => [checksum[0], checksum[1], 0, 0],
+            [high, low, ..] => [high, low, 0, 0],
         };
         let [high, low] = total_length.to_be_bytes();
         let mut fixed = [
