@@ -50,6 +50,22 @@ pub(crate) trait Backend: Send {
     /// How packets from `from` reach `to`. `own` is the realm's address to find the route by.
     fn exit(&mut self, from: Pinhole, own: IpAddr, to: SocketAddr, marking: Marking) -> Exit;
 
+    /// Opens any further socket that `exit` will need. It stays until the pinhole is closed.
+    fn prepare_exit(
+        &mut self,
+        _from: Pinhole,
+        _own: IpAddr,
+        _to: SocketAddr,
+        _marking: Marking,
+    ) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Whether another program has this port of an untagged realm.
+    fn is_hosts_port(&mut self, _pinhole: Pinhole) -> bool {
+        false
+    }
+
     /// Refuses a Remote that is not among the realm's local peers, and would have to be.
     fn check_remote(&mut self, _from: Pinhole, _to: SocketAddr) -> Result<(), String> {
         Ok(())
@@ -159,7 +175,8 @@ pub(crate) trait Backend: Send {
     /// Stops whatever receives packets for the workers, which are about to stop.
     fn retire(&mut self) {}
 
-    /// Whether exits given earlier may be wrong because the host's IPsec policies have changed.
+    /// Whether exits given earlier may be wrong because the host's IPsec policies have changed, or
+    /// because a socket that could not be opened should be tried again.
     fn take_policy_change(&mut self) -> bool {
         false
     }

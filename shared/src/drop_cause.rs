@@ -32,7 +32,7 @@ drop_causes! {
     BadChecksum "bad_checksum" "The IPv4 header checksum is wrong, UDP over IPv6 has none, or a packet that would latch or take the slow path has a wrong one",
     Fragment "fragment" "A datagram in a tagged realm whose fragments did not all come in time",
     LaterFragment "later_fragment" "A fragment in a tagged realm that overlaps another, or contradicts its datagram's length",
-    UnknownPort "unknown_port" "The port is in a realm's range, and neither a call nor the host uses it",
+    UnknownPort "unknown_port" "The port is in a realm's range, and no call has it",
     SourceFiltered "source_filtered" "The source filter refused it, or `tglatch` admits no such address",
     NotLatched "not_latched" "The stream is latched to another source, or this one may not latch",
     FilteredIn "filtered_in" "A filter of the arriving side refused it: a group's, an interface's, ROOT's, or a stream's other than `gm` alone",

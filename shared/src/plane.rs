@@ -16,13 +16,25 @@ use crate::flow_state::{FlowHandle, SourceNotes, StateInMemory};
 use crate::rcu::Writer;
 use crate::source_tracking::Millis;
 use crate::{
-    Epoch, FlowRule, FlowState, Gate, InterfaceId, LatchReports, Pinhole, Policer, Policy,
+    Epoch, FlowRule, FlowState, Gate, InterfaceId, LatchReports, Marking, Pinhole, Policer, Policy,
 };
 
 /// No change but [`MediaPlane::open`] can fail, so a command can be checked whole and then applied.
 pub trait MediaPlane {
     /// Claims a port. `AddrInUse` means that the host holds it, and another should be tried.
     fn open(&mut self, pinhole: Pinhole) -> io::Result<()>;
+
+    /// Takes what else it needs in order to send from `from` to `to`, such as a socket. Closing the
+    /// pinhole gives that back.
+    #[doc(hidden)]
+    fn prepare_exit(
+        &mut self,
+        _from: Pinhole,
+        _to: SocketAddr,
+        _marking: Marking,
+    ) -> io::Result<()> {
+        Ok(())
+    }
 
     /// Whether packets can be sent from an address and port that no call holds.
     fn check_source(&mut self, source: Pinhole) -> io::Result<()>;

@@ -39,7 +39,9 @@ impl Path {
     /// `kind` is one of the kernel's `RTN_` values.
     pub(super) fn new(hop: Hop, mtu: Option<u32>, kind: u8) -> Self {
         let Hop { interface, via, is_encapsulated, .. } = hop;
-        let (unicast, is_local) = (kind == libc::RTN_UNICAST, kind == libc::RTN_LOCAL);
+        let unicast = kind == libc::RTN_UNICAST;
+        // A host that forwards IPv6 also has the first address of each of its subnets.
+        let is_local = [libc::RTN_LOCAL, libc::RTN_ANYCAST].contains(&kind);
         Self { interface, via, mtu, unicast, is_local, is_encapsulated }
     }
 

@@ -3,6 +3,7 @@
 //! of next hops.
 
 mod addresses;
+mod alias;
 pub(crate) mod ethtool;
 mod flow_rules;
 mod ipsec;
@@ -19,6 +20,7 @@ mod paths;
 mod policy_rules;
 mod ports;
 mod prefix;
+mod presence;
 mod reach;
 mod remotes;
 mod route_message;
@@ -30,6 +32,7 @@ mod table_filter;
 mod table_reader;
 mod vrf;
 
+pub(crate) use alias::Alias;
 pub(crate) use ipsec::IpsecPolicies;
 pub(crate) use link::{Link, NO_INTERFACE};
 pub(crate) use lookup::Path;

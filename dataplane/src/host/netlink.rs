@@ -28,7 +28,12 @@ pub struct Netlink {
 
 impl Netlink {
     pub fn new() -> io::Result<Self> {
-        let mut socket = Socket::new(NETLINK_ROUTE)?;
+        Self::with_protocol(NETLINK_ROUTE)
+    }
+
+    /// A socket for another part of the kernel, which only `request_bytes` can talk to.
+    pub(super) fn with_protocol(protocol: isize) -> io::Result<Self> {
+        let mut socket = Socket::new(protocol)?;
         socket.bind_auto()?;
         Ok(Self { socket, sequence: 0, buffer: Vec::with_capacity(DATAGRAM) })
     }

@@ -2,15 +2,18 @@
 //!
 //! A Remote comes from a subscriber's SDP. So it leads to the host's own services, or out of an
 //! interface other than the realm's, only where the operator has listed it among the realm's local
-//! peers. It never leads out of another of the gateway's interfaces. This module opens no socket.
+//! peers. It never leads out of another of the gateway's interfaces.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use tidegate_shared::{InterfaceId, Realm, RealmId};
+use hashbrown::HashMap;
+use tidegate_shared::{InterfaceId, Marking, Pinhole, Realm, RealmId};
 
-use super::{Link, NO_INTERFACE, Netlink, Routes};
+use super::presence::is_on_link;
+use super::{Alias, Link, NO_INTERFACE, Routes};
 use crate::settings::{ANY_DEVICE, AllSettings, BackendChoice, LocalPeers};
 
 /// The index of `lo` in every network namespace.
@@ -22,13 +25,16 @@ const LARGEST_MTU_IN_ONE_FRAME: u32 = 3498;
 pub(crate) enum Place {
     /// It is reached through the realm's interface, if at all.
     Network,
-    /// A local peer, which the kernel reaches through the interface with this index.
+    /// A local peer, which the kernel reaches through the interface with this index. With
+    /// `NO_INTERFACE` the choice is the kernel's.
     Peer(u32),
     /// It is the host's own, and not among the realm's local peers.
     Host,
     /// It is not among them either, and is on the link of the interface with this index, which the
     /// gateway does not use. The realm's network may have the same address.
     OtherLink(u32),
+    /// The host's best route to it leaves by another of the gateway's interfaces.
+    OtherRealm,
 }
 
 /// What the gateway knows of one of its interfaces. It changes if the interface is made again.
@@ -49,6 +55,10 @@ pub(crate) struct Reach {
     uses_sockets: bool,
     /// A realm that lists no peers reaches the host's addresses on its own interface.
     reaches_own_interface: bool,
+    /// Whether the operator could list local peers. A relay has no such setting.
+    has_setting: bool,
+    /// For the thread that receives from the kernel, by the address and RTP port of a pinhole.
+    aliases: Mutex<HashMap<(IpAddr, u16), Alias>>,
 }
 
 impl Reach {
@@ -62,9 +72,6 @@ impl Reach {
         let position = |realm: &Realm| {
             links.iter().position(|link| link.name == realm.interface).unwrap_or(0) as InterfaceId
         };
-        // There the first release's `auto` took io_uring, and what that reached must stay reachable.
-        let was_on_sockets = settings.backend == BackendChoice::Auto
-            && links.iter().any(|link| link.mtu > LARGEST_MTU_IN_ONE_FRAME);
         let mut peers = settings.local_peers.clone();
         peers.resize(realms.len(), None);
         let reach = Self {
@@ -73,12 +80,26 @@ impl Reach {
             interface_of: realms.iter().map(position).collect(),
             interfaces: links.iter().map(|_| Indexes::default()).collect(),
             uses_sockets,
-            reaches_own_interface: uses_sockets || was_on_sockets,
+            reaches_own_interface: Self::reaches_own_interface(settings, links, uses_sockets),
+            has_setting: !settings.local_peers.is_empty(),
+            aliases: Mutex::default(),
         };
         for (link, interface) in links.iter().zip(0..) {
             reach.replace_link(interface, link);
         }
         reach
+    }
+
+    /// Whether a realm that lists no peers reaches the host's addresses on its own interface.
+    pub(crate) fn reaches_own_interface(
+        settings: &AllSettings,
+        links: &[Link],
+        uses_sockets: bool,
+    ) -> bool {
+        // There the first release's `auto` took io_uring, and what that reached must stay reachable.
+        let was_on_sockets = settings.backend == BackendChoice::Auto
+            && links.iter().any(|link| link.mtu > LARGEST_MTU_IN_ONE_FRAME);
+        uses_sockets || was_on_sockets
     }
 
     pub(crate) fn replace_link(&self, interface: InterfaceId, link: &Link) {
@@ -93,7 +114,72 @@ impl Reach {
 
     /// Whether a realm or transit has the interface with this index.
     pub(crate) fn is_gateways(&self, index: u32) -> bool {
-        self.interfaces.iter().any(|interface| interface.own.load(Relaxed) == index)
+        self.gateways_interfaces().any(|own| own == index)
+    }
+
+    pub(crate) fn gateways_interfaces(&self) -> impl Iterator<Item = u32> {
+        let indexes = self.interfaces.iter().map(|interface| interface.own.load(Relaxed));
+        indexes.filter(|&index| index != NO_INTERFACE)
+    }
+
+    pub(crate) fn local_peers(&self, realm: RealmId) -> Option<&LocalPeers> {
+        self.peers[usize::from(realm)].as_ref()
+    }
+
+    /// What lets a realm reach a peer on the host or in a container, for a message.
+    pub(crate) fn cure(&self, realm: RealmId, peer: &str) -> String {
+        match self.has_setting {
+            true => format!(
+                "add {peer} to local_peers of realm {}",
+                self.realms[usize::from(realm)].name
+            ),
+            false => "choose a back end other than af-xdp".into(),
+        }
+    }
+
+    /// For a pinhole that sends to a server on this host.
+    pub(crate) fn alias_for(
+        &self,
+        routes: &mut Routes,
+        from: Pinhole,
+        to: SocketAddr,
+    ) -> Option<Alias> {
+        let Pinhole { realm, address, .. } = from;
+        let is_routed_by_host = self.realms[usize::from(realm)].interface == ANY_DEVICE;
+        if address.is_loopback() || !(is_routed_by_host || self.lists(realm, to)) {
+            return None;
+        }
+        let path = routes.find(self.indexes(realm).vrf.load(Relaxed), address, to.ip())?;
+        path.is_local.then(|| Alias::new(address, to))
+    }
+
+    fn aliases(&self) -> MutexGuard<'_, HashMap<(IpAddr, u16), Alias>> {
+        self.aliases.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// It holds for both ports of the pinhole's pair.
+    pub(crate) fn set_alias(&self, pinhole: Pinhole, alias: Option<Alias>) {
+        let key = (pinhole.address, pinhole.port & !1);
+        match alias {
+            Some(alias) => self.aliases().insert(key, alias),
+            None => self.aliases().remove(&key),
+        };
+    }
+
+    /// The source that a datagram counts as having, which has come on the interface with this index.
+    /// It takes a lock, so it is not for workers.
+    pub(crate) fn source_of(
+        &self,
+        realm: RealmId,
+        from: SocketAddr,
+        to: SocketAddr,
+        index: u32,
+    ) -> SocketAddr {
+        match self.aliases().get(&(to.ip(), to.port() & !1)) {
+            None => from,
+            Some(alias) if self.is_gateways(index) || !self.lists(realm, from) => alias.apply(from),
+            Some(alias) => alias.for_containers().apply(from),
+        }
     }
 
     fn indexes(&self, realm: RealmId) -> &Indexes {
@@ -134,50 +220,62 @@ impl Reach {
             return Place::Network;
         };
         let is_listed = self.lists(realm, to);
-        if path.is_local {
+        let is_link_local = matches!(to.ip(), IpAddr::V6(to) if to.is_unicast_link_local());
+        if path.is_local && is_listed && !to.ip().is_loopback() && !is_link_local {
+            // It may be a container's published port, which NAT sends on by another interface.
+            return Place::Peer(vrf.load(Relaxed));
+        } else if path.is_local {
             let is_default = self.reaches_own_interface
                 && self.peers[usize::from(realm)].is_none()
                 && [path.interface, LOOPBACK].contains(&index.load(Relaxed));
             return if is_listed || is_default { Place::Peer(path.interface) } else { Place::Host };
         }
         match path.via {
-            _ if !path.unicast || self.is_gateways(path.interface) => Place::Network,
+            _ if !path.unicast || path.interface == index.load(Relaxed) => Place::Network,
+            _ if self.is_gateways(path.interface) => Place::OtherRealm,
             _ if is_listed => Place::Peer(path.interface),
             None => Place::OtherLink(path.interface),
             Some(_) => Place::Network,
         }
     }
 
-    /// Refuses a Remote that would hear nothing because it is not among the realm's local peers.
+    /// Refuses a Remote that would hear nothing, because its realm may not reach it.
     pub(crate) fn check(
         &self,
         routes: &mut Routes,
-        realm: RealmId,
-        own: IpAddr,
+        from: Pinhole,
         to: SocketAddr,
     ) -> Result<(), String> {
-        let place = match self.place(routes, realm, own, to) {
+        let Pinhole { realm, address: own, .. } = from;
+        let Realm { name, interface, .. } = &self.realms[usize::from(realm)];
+        let place = self.place(routes, realm, own, to);
+        let mut has_route = || {
+            routes.find(self.indexes(realm).own.load(Relaxed), own, to.ip()).is_some()
+                || routes.rule_for_flow(from.socket_address(), to, Marking::Copy).is_some()
+                // The routes may come with the address.
+                || routes.is_missing(own)
+        };
+        let place = match place {
             Place::Network | Place::Peer(_) => return Ok(()),
             Place::Host => "on the same host as the gateway",
-            Place::OtherLink(other) => {
-                let has_route =
-                    routes.find(self.indexes(realm).own.load(Relaxed), own, to.ip()).is_some();
-                let neighbour = || Netlink::new().ok()?.neighbour(other, to.ip())?.mac;
-                // Unless the host has seen it on that link, the realm's network is meant.
-                if has_route && neighbour().is_none() {
-                    return Ok(());
-                }
-                "behind another interface"
+            Place::OtherRealm if has_route() => return Ok(()),
+            Place::OtherRealm => {
+                return Err(format!(
+                    "{to} is routed only through another of the gateway's interfaces; realm {name} needs a route to it through {interface}"
+                ));
             }
+            // Unless it answers on that link, the realm's network is meant.
+            Place::OtherLink(other) if has_route() && !is_on_link(other, to.ip()) => return Ok(()),
+            Place::OtherLink(_) => "behind another interface",
         };
-        let (name, address) = (&self.realms[usize::from(realm)].name, to.ip());
-        Err(match &self.peers[usize::from(realm)] {
+        let address = to.ip();
+        Err(match self.local_peers(realm) {
             Some(peers) if peers.prefixes.iter().any(|prefix| prefix.contains(&address)) => {
                 format!("{to} is {place}, and outside local_peer_ports of realm {name}")
             }
-            _ => format!(
-                "{to} is {place}; to allow it, add {address} to local_peers of realm {name}"
-            ),
+            _ => {
+                format!("{to} is {place}; to allow it, {}", self.cure(realm, &address.to_string()))
+            }
         })
     }
 

@@ -9,14 +9,15 @@ use std::time::{Duration, Instant};
 use tidegate_shared::internal::{Flow, Millis, TransitGate};
 use tidegate_shared::rcu::Writer;
 use tidegate_shared::{
-    Epoch, FlowRule, FlowState, Gate, InterfaceId, LatchReports, MediaPlane, Pinhole, Policer,
-    Policy,
+    Epoch, FlowRule, FlowState, Gate, InterfaceId, LatchReports, Marking, MediaPlane, Pinhole,
+    Policer, Policy,
 };
 
 use super::{Availability, Dataplane};
 use crate::clock::Ticks;
 use crate::host::Netlink;
 use crate::policer::Buckets;
+use crate::settings::ANY_DEVICE;
 
 /// How often a port that is awaited is tried.
 const PORT_POLL: Duration = Duration::from_millis(2);
@@ -65,10 +66,34 @@ impl MediaPlane for Dataplane {
     }
 
     fn check_remote(&mut self, from: Pinhole, to: SocketAddr) -> Result<(), String> {
+        let (address, port) = (to.ip(), to.port());
+        let mut realms = self.store.realms.iter().zip(0..);
+        let Some((owner, realm)) = realms.find(|(realm, _)| realm.owns(address, port)) else {
+            return self.backend.check_remote(from, to);
+        };
         // A hairpin needs no setting, and none lets a Remote lead into another realm.
-        match self.store.realms.iter().any(|realm| realm.owns(to.ip(), to.port())) {
-            true => Ok(()),
-            false => self.backend.check_remote(from, to),
+        let is_untagged =
+            self.realm(from.realm).is_some_and(|own| own.vlan.is_none()) && owner.vlan.is_none();
+        if is_untagged
+            && owner.interface != ANY_DEVICE
+            && self.backend.is_hosts_port(Pinhole { realm, address, port })
+        {
+            return Err(format!(
+                "{to} is another program's, but among the ports of realm {}; give that program other ports",
+                owner.name
+            ));
+        }
+        Ok(())
+    }
+
+    fn prepare_exit(&mut self, from: Pinhole, to: SocketAddr, marking: Marking) -> io::Result<()> {
+        let is_hairpin = self.store.realms.iter().any(|realm| realm.owns(to.ip(), to.port()));
+        let addresses = self.realm(from.realm).into_iter().flat_map(|realm| &realm.addresses);
+        let addresses = addresses.copied().filter(|own| own.is_ipv6() == to.is_ipv6());
+        // The host finds no route from an explicit source that is not its own.
+        match addresses.min_by_key(|&own| own != from.address) {
+            Some(own) if !is_hairpin => self.backend.prepare_exit(from, own, to, marking),
+            _ => Ok(()),
         }
     }
 

@@ -11,8 +11,9 @@ use hashbrown::HashMap;
 use socket2::Socket;
 use tidegate_shared::{DropCause, Pinhole, wide};
 
-use super::calls::{Arrival, Filled, Outgoing, Receiver, Sender};
+use super::calls::{Arrival, Filled, MAX_PAYLOAD, Outgoing, Receiver, Sender};
 use crate::counters::WorkerCounters;
+use crate::host::Alias;
 use crate::packet::{Extent, Framing, PacketBuffer, PacketMeta, header_length};
 use crate::pipeline::{Account, Outcome, Output, Received, SocketSend, count_queued, send_failure};
 
@@ -26,11 +27,12 @@ pub(super) struct Listener {
     pub(super) pinhole: Pinhole,
     /// The control thread has given the socket up, so its receive is not started again.
     pub(super) forgotten: bool,
+    pub(super) alias: Option<Alias>,
 }
 
 impl Listener {
     pub(super) fn new(socket: Arc<Socket>, pinhole: Pinhole) -> Self {
-        Self { socket, pinhole, forgotten: false }
+        Self { socket, pinhole, forgotten: false, alias: None }
     }
 }
 
@@ -99,12 +101,16 @@ impl<R: Receiver> Received for DatagramBurst<'_, R> {
 
     fn parse(&mut self, index: usize, meta: &mut PacketMeta) -> Result<(), DropCause> {
         let (fd, filled) = &self.received[index];
-        let pinhole = self.listeners.get(fd).ok_or(DropCause::UnknownPort)?.pinhole;
+        let Listener { pinhole, alias, .. } =
+            self.listeners.get(fd).ok_or(DropCause::UnknownPort)?;
         let arrival = self.receiver.arrival(filled).ok_or(DropCause::Malformed)?;
-        if arrival.is_truncated {
+        if arrival.is_truncated || arrival.payload_length > MAX_PAYLOAD {
             return Err(DropCause::Oversize);
         }
-        *meta = describe(pinhole, &arrival).ok_or(DropCause::Malformed)?;
+        *meta = describe(*pinhole, &arrival).ok_or(DropCause::Malformed)?;
+        if let Some(alias) = alias {
+            meta.source = wide(alias.apply(meta.from()).ip());
+        }
         // The payload is the last thing that the kernel wrote.
         let end = filled.length;
         self.extents[index] = Extent { start: end.saturating_sub(meta.payload_length.into()), end };

@@ -10,10 +10,12 @@ mod calls;
 #[allow(unsafe_code)]
 mod message;
 mod open;
+mod peer_filter;
 mod peers;
 #[allow(unsafe_code)]
 mod plain;
 mod reattach;
+mod retries;
 mod slow_path;
 mod uring;
 mod worker;
@@ -30,8 +32,10 @@ use hashbrown::HashMap;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use open::{is_own_address, open_socket};
+use peers::pair;
 use plain::{PlainReceiver, PlainSender};
 use reattach::Rebinding;
+pub(crate) use retries::{Retries, needs_own_port};
 pub(crate) use slow_path::SlowPath;
 use socket2::{Domain, Socket, Type};
 use tidegate_shared::{InterfaceId, Marking, Pinhole, Realm};
@@ -40,7 +44,7 @@ use worker::{Command, SocketWorker};
 
 use crate::backend::{Backend, BurstHook, Reattachment, WorkerWaker};
 use crate::egress::Exit;
-use crate::host::{Change, Link, NO_INTERFACE, Place, Reach, Routes};
+use crate::host::{Alias, Change, HostPorts, Link, NO_INTERFACE, Place, Reach, Routes};
 use crate::settings::{AllSettings, SocketCalls};
 use crate::sys::get_option;
 use crate::worker::{WorkerContext, Workers};
@@ -89,8 +93,11 @@ struct Sockets {
     sockets: HashMap<Pinhole, Bound<Arc<Socket>>>,
     /// Sockets that only send, from a source that the controller has set and no call holds.
     senders: HashMap<Pinhole, Bound<Weak<Socket>>>,
-    /// A pinhole's second socket, for a local peer behind another interface.
+    /// A pinhole's second socket, for a local peer that its own may not reach.
     peer_sockets: HashMap<Pinhole, Bound<Arc<Socket>>>,
+    /// What the workers have been told of each pinhole's sockets.
+    aliases: HashMap<Pinhole, Alias>,
+    retries: Retries,
     lingering: VecDeque<(Instant, Pinhole)>,
     /// The predecessor's sockets that no call has asked for yet.
     inherited: InheritedFds,
@@ -178,6 +185,8 @@ pub(crate) fn start(
         peer_sockets: HashMap::new(),
         sockets: HashMap::new(),
         senders: HashMap::new(),
+        aliases: HashMap::new(),
+        retries: Retries::default(),
         lingering: VecDeque::new(),
         inherited: inherited.unwrap_or_default(),
         rebinding: None,
@@ -221,7 +230,8 @@ impl Sockets {
         {
             return Ok(socket.into());
         }
-        open_socket(pinhole, index)
+        let beside = self.peer_sockets.get(&pinhole).map(|peer| &*peer.socket);
+        open_socket(pinhole, index, beside.as_slice())
     }
 
     /// Gives a pinhole a new socket, on which a worker receives.
@@ -237,6 +247,7 @@ impl Sockets {
         let socket = Arc::new(socket);
         self.post(pinhole, Command::Listen(socket.clone(), pinhole));
         self.sockets.insert(pinhole, Bound { socket, index });
+        self.aliases.remove(&pinhole);
         Ok(())
     }
 
@@ -291,6 +302,7 @@ impl Backend for Sockets {
 
     fn close(&mut self, pinhole: Pinhole) {
         self.close_peer_socket(pinhole);
+        self.set_alias(pinhole, None);
         self.lingering.push_back((Instant::now() + LINGER, self.key(pinhole)));
         if self.lingering.len() > MAX_LINGERING {
             self.release_oldest();
@@ -298,13 +310,19 @@ impl Backend for Sockets {
     }
 
     fn exit(&mut self, from: Pinhole, own: IpAddr, to: SocketAddr, marking: Marking) -> Exit {
-        let index = self.index(from);
+        let (index, alias) = (self.index(from), self.reach.alias_for(&mut self.routes, from, to));
+        for pinhole in pair(from) {
+            self.set_alias(pinhole, alias);
+        }
         let socket = match self.reach.place_for_exit(&mut self.routes, from.realm, own, to) {
             Place::Host => None,
-            Place::Peer(other) if other != index => self.socket_for_peer(from, other),
+            Place::Peer(other) if other != index => {
+                let socket = self.socket_for_peer(from, other);
+                return self.retries.settle(from, socket.map(Exit::Socket));
+            }
             Place::Peer(_) => self.sender(from).ok(),
             // A socket that is bound to an interface would send even without a route.
-            Place::Network | Place::OtherLink(_) => {
+            Place::Network | Place::OtherLink(_) | Place::OtherRealm => {
                 let has_route = self.routes.find(index, own, to.ip()).is_some()
                     || self.routes.rule_for_flow(from.socket_address(), to, marking).is_some();
                 has_route.then(|| self.sender(from).ok()).flatten()
@@ -313,8 +331,34 @@ impl Backend for Sockets {
         socket.map_or(Exit::Unreachable, Exit::Socket)
     }
 
+    fn prepare_exit(
+        &mut self,
+        from: Pinhole,
+        own: IpAddr,
+        to: SocketAddr,
+        _: Marking,
+    ) -> io::Result<()> {
+        match self.reach.place_for_exit(&mut self.routes, from.realm, own, to) {
+            Place::Peer(other) if other != self.index(from) => {
+                self.socket_for_peer(from, other).map(drop)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn is_hosts_port(&mut self, pinhole: Pinhole) -> bool {
+        let is_in_vrf = self.links[usize::from(pinhole.realm)].vrf.is_some();
+        !self.has_socket(pinhole.socket_address())
+            && !self.senders.contains_key(&self.key(pinhole))
+            && HostPorts::default().is_taken(pinhole.socket_address(), is_in_vrf, Instant::now())
+    }
+
     fn check_remote(&mut self, from: Pinhole, to: SocketAddr) -> Result<(), String> {
-        self.reach.check(&mut self.routes, from.realm, from.address, to)
+        self.reach.check(&mut self.routes, from, to)
+    }
+
+    fn take_policy_change(&mut self) -> bool {
+        self.retries.take_due(Instant::now())
     }
 
     fn check_source(&mut self, source: Pinhole) -> io::Result<()> {
@@ -348,6 +392,7 @@ impl Backend for Sockets {
     fn replace_link(&mut self, interface: InterfaceId, link: Option<&Link>) {
         let Some(link) = link else { return };
         self.reach.replace_link(interface, link);
+        self.renew_peer_filters();
         for own in self.links.iter_mut().filter(|own| own.name == link.name) {
             own.clone_from(link);
         }

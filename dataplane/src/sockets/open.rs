@@ -11,12 +11,29 @@ use tidegate_shared::Pinhole;
 
 use crate::sys::set_option;
 
-/// Send without DF, fragment what the device cannot carry, and ignore ICMP about the path MTU, which
-/// anyone could forge.
-const PMTUDISC_OMIT: i32 = 5;
+/// `index` is the interface to bind it to, or `NO_INTERFACE`. `beside` are the gateway's other
+/// sockets on that port.
+pub(super) fn open_socket(pinhole: Pinhole, index: u32, beside: &[&Socket]) -> io::Result<Socket> {
+    bind_beside(unbound_socket(pinhole, index)?, pinhole, beside)
+}
 
-/// `index` is the interface to bind it to, or `NO_INTERFACE`.
-pub(super) fn open_socket(pinhole: Pinhole, index: u32) -> io::Result<Socket> {
+/// A socket on no interface conflicts with all others on its port, unless both allow sharing. They
+/// allow it only for the moment, so that no other program can take the port.
+pub(super) fn bind_beside(
+    socket: Socket,
+    pinhole: Pinhole,
+    beside: &[&Socket],
+) -> io::Result<Socket> {
+    let share = |is_on| {
+        let own = (!beside.is_empty()).then_some(&socket);
+        beside.iter().copied().chain(own).try_for_each(|one| one.set_reuse_address(is_on))
+    };
+    let bound = share(true).and_then(|()| socket.bind(&pinhole.socket_address().into()));
+    share(false).and(bound)?;
+    Ok(socket)
+}
+
+pub(super) fn unbound_socket(pinhole: Pinhole, index: u32) -> io::Result<Socket> {
     let address = pinhole.socket_address();
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
     check_spare_files(&socket)?;
@@ -28,9 +45,11 @@ pub(super) fn open_socket(pinhole: Pinhole, index: u32) -> io::Result<Socket> {
         }
     };
     switches.into_iter().try_for_each(|option| set_option(&socket, level, option, 1))?;
-    set_option(&socket, level, discovery, PMTUDISC_OMIT)?;
+    // IPv4 leaves without DF, so routers fragment it, and ICMP that anyone could forge is ignored.
+    // Only its sender can fragment IPv6, so that goes by the path MTU, which is never under 1280.
+    let mode = if address.is_ipv4() { IP_PMTUDISC_OMIT } else { IPV6_PMTUDISC_WANT };
+    set_option(&socket, level, discovery, mode)?;
     set_option(&socket, SOL_SOCKET, SO_BINDTOIFINDEX, index)?;
-    socket.bind(&address.into())?;
     Ok(socket)
 }
 

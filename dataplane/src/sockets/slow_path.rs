@@ -80,10 +80,9 @@ impl SlowPath {
             get_option::<u32>(socket.as_fd(), libc::SOL_SOCKET, libc::SO_BINDTOIFINDEX).ok()
                 == Some(index)
         };
-        match self.sockets.get(&pinhole) {
-            Some(socket) if is_on_interface(socket) => return Ok(socket.clone()),
-            Some(_) => self.close(pinhole),
-            None => {}
+        let old = self.sockets.get(&pinhole);
+        if let Some(socket) = old.filter(|socket| is_on_interface(socket)) {
+            return Ok(socket.clone());
         }
         if self.sockets.is_empty() {
             let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
@@ -92,8 +91,9 @@ impl SlowPath {
         let inherited = self.inherited.as_mut().and_then(|all| all.0.remove(&name(pinhole)));
         let socket = Arc::new(match inherited.filter(|socket| is_on_interface(socket)) {
             Some(socket) => socket.into(),
-            None => open_socket(pinhole, index)?,
+            None => open_socket(pinhole, index, old.map(|old| &**old).as_slice())?,
         });
+        self.close(pinhole);
         if self.inherited.is_none() {
             self.helper()?.mailbox.post(Command::Listen(socket.clone(), pinhole));
         }
@@ -231,7 +231,7 @@ impl Reader {
                     self.receiver.cancel(listener.socket.as_fd())?;
                 }
             }
-            Command::SetHook(_) => {}
+            Command::SetHook(_) | Command::SetAlias(..) => {}
         }
         Ok(())
     }

@@ -16,12 +16,14 @@ use tidegate_shared::Pinhole;
 use super::burst::{BATCH, DatagramBurst, Listener};
 use super::calls::{BUFFERS, Event, Filled, Receiver, Sender};
 use crate::backend::BurstHook;
+use crate::host::Alias;
 use crate::worker::{Worker, WorkerContext};
 
 /// What the control thread asks of a worker.
 pub(super) enum Command {
     Listen(Arc<Socket>, Pinhole),
     Forget(RawFd),
+    SetAlias(RawFd, Option<Alias>),
     SetHook(BurstHook),
 }
 
@@ -78,6 +80,12 @@ impl<R: Receiver, S: Sender> SocketWorker<R, S> {
                 }
                 _ => Ok(()),
             },
+            Command::SetAlias(fd, alias) => {
+                if let Some(listener) = self.listeners.get_mut(&fd) {
+                    listener.alias = alias;
+                }
+                Ok(())
+            }
             Command::SetHook(hook) => {
                 self.hook = Some(hook);
                 Ok(())

@@ -1,11 +1,16 @@
 //! The ways out through the kernel, for flows that AF_XDP would not send as the host means them to be
-//! sent. Each such pinhole gets a socket of the slow path.
+//! sent. Each such pinhole gets a socket of the slow path to send from. What arrives for it stays on
+//! AF_XDP, unless an IPsec policy covers its source.
 
-use tidegate_shared::Pinhole;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+
+use tidegate_shared::{Marking, Pinhole};
 
 use super::AfXdp;
 use crate::egress::Exit;
-use crate::host::NO_INTERFACE;
+use crate::host::{NO_INTERFACE, Place};
+use crate::sockets::needs_own_port;
 
 /// Why a flow must be left to the kernel.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -30,54 +35,78 @@ impl KernelsWork {
 }
 
 impl AfXdp {
-    /// Leaves a pinhole to the kernel, in both directions.
-    pub(super) fn exit_through_kernel(&mut self, from: Pinhole, why: KernelsWork) -> Exit {
+    /// It fails if the flow needs a socket, and cannot have one.
+    pub(super) fn find_exit(
+        &mut self,
+        from: Pinhole,
+        own: IpAddr,
+        to: SocketAddr,
+        marking: Marking,
+    ) -> io::Result<Exit> {
+        match self.reach.place_for_exit(self.paths.routes(), from.realm, own, to) {
+            Place::Peer(index) => return self.exit_by_socket(from, index),
+            Place::Host => return Ok(Exit::Unreachable),
+            Place::Network | Place::OtherLink(_) | Place::OtherRealm => {}
+        }
+        if let Some(exit) = self.vlans.exit(from.realm, own, to.ip(), self.paths.links()) {
+            return Ok(exit);
+        }
+        // Without an intake, only the pinhole's socket can receive what the kernel has decrypted.
+        if let Some(ipsec) = &mut self.ipsec
+            && ipsec.may_cover(from.address, from.port, to.ip(), self.intake.is_none())
+        {
+            return self.exit_through_kernel(from, KernelsWork::Ipsec);
+        }
+        if let Some(priority) =
+            self.paths.routes().rule_for_flow(from.socket_address(), to, marking)
+        {
+            return self.exit_through_kernel(from, KernelsWork::PolicyRule(priority));
+        }
+        let interface = self.interface_of[usize::from(from.realm)];
+        let exit = self.paths.exit(interface, own, to.ip(), from.port);
+        exit.map_or_else(|| self.exit_through_kernel(from, KernelsWork::Encapsulation), Ok)
+    }
+
+    /// Tells the XDP programs which sources the IPsec policies cover, if that has changed.
+    pub(super) fn protect_sources(&mut self) {
+        let Some(ipsec) = &mut self.ipsec else { return };
+        if !ipsec.take_source_change() {
+            return;
+        }
+        for steering in &mut self.steering {
+            let sources = ipsec.protected_sources(&steering.interface).collect();
+            if let Err(error) = steering.protected.replace(&sources) {
+                tracing::warn!(
+                    "all media that arrives on {} takes the slow path, because the XDP program cannot list the sources under IPsec: {error}",
+                    steering.interface
+                );
+            }
+        }
+    }
+
+    fn exit_through_kernel(&mut self, from: Pinhole, why: KernelsWork) -> io::Result<Exit> {
         if !self.logged_slow_paths.contains(&why) {
             self.logged_slow_paths.push(why);
             why.log(from);
         }
         let interface = usize::from(self.interface_of[usize::from(from.realm)]);
         let index = self.paths.links()[interface].index;
-        // A stream that only receives sends no RTP, so the exit of its RTCP must do this for both.
-        let [rtp, rtcp] = [from.port & !1, from.port | 1].map(|port| Pinhole { port, ..from });
-        let mut exit = Exit::Unreachable;
-        for pinhole in [rtp, rtcp] {
-            let steering = &mut self.steering[interface];
-            // A source that the controller has set is no pinhole, and nothing would close its socket.
-            if index == NO_INTERFACE
-                || !(steering.is_open(pinhole) || self.slow_path.holds(pinhole))
-            {
-                continue;
-            }
-            match self.slow_path.socket(pinhole, index) {
-                Ok(socket) => {
-                    // The program passes what comes for a port that is not open and has a socket.
-                    steering.set_open(pinhole, false);
-                    if pinhole == from {
-                        exit = Exit::Socket(socket);
-                    }
-                }
-                Err(error) => {
-                    tracing::error!("{pinhole} has no socket for the slow path: {error}")
-                }
-            }
+        if index == NO_INTERFACE {
+            return Ok(Exit::Unreachable);
         }
-        exit
+        // A stream that only receives sends no RTP, so the exit of its RTCP must open that socket.
+        let other = Pinhole { port: from.port ^ 1, ..from };
+        if self.intake.is_none() && self.steering(other).is_open(other) {
+            self.slow_path.socket(other, index)?;
+        }
+        self.exit_by_socket(from, index)
     }
 
-    /// Sends to a local peer through the interface with this index. The intake receives from it.
-    pub(super) fn exit_to_peer(&mut self, from: Pinhole, index: u32) -> Exit {
-        // A source that the controller has set is no pinhole, and nothing would close its socket.
-        if !(self.steering(from).is_open(from) || self.slow_path.holds(from)) {
-            return Exit::Unreachable;
+    /// Sends through the interface with this index, or with `NO_INTERFACE` through any.
+    fn exit_by_socket(&mut self, from: Pinhole, index: u32) -> io::Result<Exit> {
+        if !self.steering(from).is_open(from) {
+            return Err(needs_own_port());
         }
-        self.steering(from).set_open(from, true);
-        self.slow_path.socket(from, index).map_or_else(
-            |error| {
-                tracing::error!("{from} has no socket for its local peer: {error}");
-                Exit::Unreachable
-            },
-            Exit::Socket,
-        )
+        self.slow_path.socket(from, index).map(Exit::Socket)
     }
 }

@@ -23,6 +23,7 @@ mod mapped_ring;
 mod packet_socket;
 mod poller;
 mod program;
+mod protected_sources;
 mod reattach;
 #[allow(unsafe_code)]
 mod ring;
@@ -67,9 +68,9 @@ use tidegate_shared::{DropCause, InterfaceId, Marking, Pinhole, Realm};
 use crate::backend::{Backend, Reattachment, TransitStatus};
 use crate::egress::Exit;
 use crate::error::no_netlink;
-use crate::host::{Change, HostPorts, IpsecPolicies, Link, Paths, Place, Reach, Routes};
+use crate::host::{Change, HostPorts, IpsecPolicies, Link, Paths, Reach, Routes};
 use crate::settings::AllSettings;
-use crate::sockets::SlowPath;
+use crate::sockets::{Retries, SlowPath};
 use crate::table::Table;
 use crate::transit::Fib;
 use crate::vlan::Vlans;
@@ -91,6 +92,7 @@ struct AfXdp {
     reach: Arc<Reach>,
     table: Arc<Table>,
     slow_path: SlowPath,
+    retries: Retries,
     /// The reasons for it that the log has given. Each is given once.
     logged_slow_paths: Vec<KernelsWork>,
     /// `None` if every realm is tagged, or the kernel has refused it.
@@ -167,6 +169,7 @@ pub(crate) fn start(
         reach,
         table,
         slow_path,
+        retries: Retries::default(),
         logged_slow_paths: Vec::new(),
         intake,
         router,
@@ -222,6 +225,13 @@ impl AfXdp {
         self.bindings().map_or(self.drops_before_attempt, |bindings| bindings.receive_drops())
     }
 
+    fn is_taken_by_host(&mut self, pinhole: Pinhole) -> bool {
+        let interface = usize::from(self.interface_of[usize::from(pinhole.realm)]);
+        let is_in_vrf = self.paths.links()[interface].vrf.is_some();
+        !self.slow_path.holds(pinhole)
+            && self.host_ports.is_taken(pinhole.socket_address(), is_in_vrf, Instant::now())
+    }
+
     fn steering(&mut self, pinhole: Pinhole) -> &mut Steering {
         &mut self.steering[usize::from(self.interface_of[usize::from(pinhole.realm)])]
     }
@@ -232,14 +242,11 @@ impl Backend for AfXdp {
         if self.vlans.is_tagged(pinhole.realm) {
             return Ok(());
         }
-        let interface = usize::from(self.interface_of[usize::from(pinhole.realm)]);
-        let is_in_vrf = self.paths.links()[interface].vrf.is_some();
         // The program would take this port's packets from a socket of the host.
-        if !self.slow_path.holds(pinhole)
-            && self.host_ports.is_taken(pinhole.socket_address(), is_in_vrf, Instant::now())
-        {
+        if self.is_taken_by_host(pinhole) {
             return Err(io::ErrorKind::AddrInUse.into());
         }
+        self.protect_sources();
         self.steering(pinhole).set_open(pinhole, true);
         Ok(())
     }
@@ -248,35 +255,35 @@ impl Backend for AfXdp {
         if !self.vlans.is_tagged(pinhole.realm) {
             self.steering(pinhole).set_open(pinhole, false);
             self.slow_path.close(pinhole);
+            self.reach.set_alias(pinhole, None);
         }
     }
 
     fn exit(&mut self, from: Pinhole, own: IpAddr, to: SocketAddr, marking: Marking) -> Exit {
-        match self.reach.place_for_exit(self.paths.routes(), from.realm, own, to) {
-            Place::Peer(index) => return self.exit_to_peer(from, index),
-            Place::Host => return Exit::Unreachable,
-            Place::Network | Place::OtherLink(_) => {}
+        if self.reach.has_local_peers() && self.steering(from).is_open(from) {
+            let alias = self.reach.alias_for(self.paths.routes(), from, to);
+            self.reach.set_alias(from, alias);
         }
-        if let Some(exit) = self.vlans.exit(from.realm, own, to.ip(), self.paths.links()) {
-            return exit;
-        }
-        if let Some(ipsec) = &mut self.ipsec
-            && ipsec.may_cover(from.address, from.port, to.ip())
-        {
-            return self.exit_through_kernel(from, KernelsWork::Ipsec);
-        }
-        if let Some(priority) =
-            self.paths.routes().rule_for_flow(from.socket_address(), to, marking)
-        {
-            return self.exit_through_kernel(from, KernelsWork::PolicyRule(priority));
-        }
-        let interface = self.interface_of[usize::from(from.realm)];
-        let exit = self.paths.exit(interface, own, to.ip(), from.port);
-        exit.unwrap_or_else(|| self.exit_through_kernel(from, KernelsWork::Encapsulation))
+        let exit = self.find_exit(from, own, to, marking);
+        self.retries.settle(from, exit)
+    }
+
+    fn prepare_exit(
+        &mut self,
+        from: Pinhole,
+        own: IpAddr,
+        to: SocketAddr,
+        marking: Marking,
+    ) -> io::Result<()> {
+        self.find_exit(from, own, to, marking).map(drop)
+    }
+
+    fn is_hosts_port(&mut self, pinhole: Pinhole) -> bool {
+        !self.steering(pinhole).is_open(pinhole) && self.is_taken_by_host(pinhole)
     }
 
     fn check_remote(&mut self, from: Pinhole, to: SocketAddr) -> Result<(), String> {
-        self.reach.check(self.paths.routes(), from.realm, from.address, to)
+        self.reach.check(self.paths.routes(), from, to)
     }
 
     fn routes(&mut self) -> Option<&mut Routes> {
@@ -415,7 +422,9 @@ impl Backend for AfXdp {
     }
 
     fn take_policy_change(&mut self) -> bool {
-        self.ipsec.as_mut().is_some_and(IpsecPolicies::take_change)
+        let has_changed = self.ipsec.as_mut().is_some_and(IpsecPolicies::take_change);
+        self.protect_sources();
+        has_changed | self.retries.take_due(Instant::now())
     }
 
     fn resume(&mut self) -> io::Result<()> {

@@ -1,6 +1,7 @@
 //! The XDP program. It hands the workers UDP for a realm's addresses and ports, and leaves all
 //! else to the kernel: ARP, neighbour discovery, H.248, other VLANs, the host's own sockets.
 //! It leaves untagged fragments to the kernel too, since most show no port and may be the host's own.
+//! The same goes for packets from a source that an IPsec policy covers.
 //! On an interface that carries transit, the workers also get all IP that is not for the host.
 //! It counts what it hands over, and what it cannot, so that no frame is lost without a trace.
 
@@ -14,6 +15,7 @@ use super::asm::Width::{U8, U16, U32, U64};
 use super::asm::{Assembler, as_loaded};
 use super::bpf::{Map, PerCpuCounters, PrefixSet};
 use super::frame_format::FrameFormat;
+use super::protected_sources::{ALL, NONE, ProtectedSources};
 
 /// Each element of [`Maps::ports`] holds two bits for each of 32 ports.
 pub(super) const PORTS_PER_WORD: usize = 32;
@@ -26,6 +28,7 @@ pub(super) struct Maps {
     pub(super) sockets: Map,
     /// Its one value is the [`FrameFormat::longest_packet`] of the sockets.
     pub(super) longest_packet: Map,
+    pub(super) protected: ProtectedSources,
     pub(super) counters: Counters,
 }
 
@@ -45,7 +48,8 @@ const FIRST_WORD: Register = R9;
 const CURSOR: Register = R2;
 const END: Register = R3;
 
-/// Stack offsets of a `struct bpf_sock_tuple` and of a map key.
+/// Stack offsets of a `struct bpf_sock_tuple` and of a map key. A key of a [`PrefixSet`] runs on
+/// into the tuple, which starts with the source address.
 const TUPLE: i16 = -40;
 const KEY: i16 = -44;
 
@@ -82,13 +86,34 @@ pub(super) fn assemble(
     p.label("pass").set(R0, XDP_PASS).exit();
     if !addresses.is_empty() {
         // The kernel has a socket that takes a call's packet to the workers.
-        check_length(p.label("open port"), maps, "pass");
+        pass_protected(p.label("open port"), addresses, &maps.protected);
+        check_length(p, maps, "pass");
     }
     // The kernel would route transit past the gates, and knows no tagged realm.
     check_length(p.label("redirect"), maps, "oversize");
     p.label("oversize").increment(&maps.counters.oversize).set(R0, XDP_DROP).exit();
     hand_over(p.label("fits"), maps);
     program.finish()
+}
+
+/// Goes on only if no IPsec policy covers the source in the tuple.
+fn pass_protected(p: &mut Assembler, addresses: &[IpAddr], protected: &ProtectedSources) {
+    p.set_value_address(R1, &protected.scope).load(R1, U64, R1, 0);
+    p.jump_if(R1, Equal, NONE as i32, "in clear").jump_if(R1, Equal, ALL as i32, "pass");
+    for (set, (ipv6, bytes)) in protected.sets.iter().zip([(false, 4), (true, 16)]) {
+        if addresses.iter().any(|address| address.is_ipv6() == ipv6) {
+            let next = format!("after protected sources of {bytes} bytes");
+            p.jump_if(TUPLE_SIZE, Unequal, 2 * bytes + 4, &next);
+            if !ipv6 {
+                // The verifier wants the whole key to have been written.
+                p.set(R4, 0).store(Stack, TUPLE + 12, U32, R4);
+            }
+            p.set(R4, 8 * bytes).store(Stack, KEY, U32, R4);
+            p.set_map(R1, set).set(R2, Stack).add(R2, i32::from(KEY));
+            p.call(MAP_LOOKUP_ELEM).jump_if(R0, Unequal, 0, "pass").label(&next);
+        }
+    }
+    p.label("in clear");
 }
 
 /// Goes on at `fits` if the sockets can take the frame, and otherwise at `too_long`.

@@ -12,15 +12,19 @@ use super::attachment::{Attachment, MAX_QUEUES};
 use super::bpf::{Map, PerCpuCounters, PrefixSet, Program, Words};
 use super::checks::NEED_PRIVILEGE;
 use super::program::{self, Counters, IN_RANGE, Maps, OPEN, PORTS_PER_WORD, WORDS_PER_ADDRESS};
+use super::protected_sources::ProtectedSources;
 use crate::host::Link;
 use crate::{InheritedFds, StartError};
 
 pub(super) struct Steering {
+    /// As the realms name it.
+    pub(super) interface: String,
     addresses: Vec<IpAddr>,
     /// What the program's map of ports holds.
     ports: Words,
     counters: Counters,
     ports_map: Map,
+    pub(super) protected: ProtectedSources,
 }
 
 /// The element for a port of the address at `position`, and the shift of the port's two bits.
@@ -74,6 +78,7 @@ impl Steering {
                 ports: map,
                 sockets: Map::sockets(MAX_QUEUES)?,
                 longest_packet: Map::array(1)?,
+                protected: ProtectedSources::new()?,
                 counters: Counters {
                     redirected: PerCpuCounters::new(MAX_QUEUES)?,
                     without_socket: Map::array(1)?,
@@ -88,13 +93,16 @@ impl Steering {
             StartError::new(format!("cannot load the XDP program: {error}"), NEED_PRIVILEGE)
         })?;
 
-        let Maps { sockets, longest_packet, counters, ports: ports_map } = maps;
+        let Maps { sockets, longest_packet, counters, ports: ports_map, protected } = maps;
         let mut attachment = Attachment::new(name, program, sockets, longest_packet);
         match inherited {
             Some(inherited) => attachment.inherit(link, inherited)?,
             None => attachment.attach(link)?,
         }
-        Ok((Self { addresses, ports, counters, ports_map }, attachment))
+        Ok((
+            Self { interface: name.clone(), addresses, ports, counters, ports_map, protected },
+            attachment,
+        ))
     }
 
     pub(super) fn set_open(&mut self, pinhole: Pinhole, open: bool) {

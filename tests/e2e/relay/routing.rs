@@ -99,4 +99,8 @@ fn on_af_xdp_it_finds_each_names_device() {
         wait_for("the next hops", has_next_hops).unwrap();
         call.check_media();
     }
+    let own = description(([192, 0, 2, 1], 5004).into(), "");
+    let reply = proxy.ask(&with(offer("own", &own), json!({"direction": ["a", "b"]}))).unwrap();
+    let reason = reply["error-reason"].as_str().unwrap_or_default();
+    assert!(reason.ends_with("choose a back end other than af-xdp"), "{reply}");
 }

@@ -1,10 +1,10 @@
 //! Media servers on the gateway's own host, and in a container behind another interface.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 
 use tidegate_h248::ast::Verb;
 use tidegate_lab::proxy::{Proxy, answer, description, offer, target, with};
-use tidegate_lab::{Border, Controller, Leg, Namespace, Phone, Process, rtp, sdp};
+use tidegate_lab::{Border, Controller, Leg, Namespace, Phone, Process, rtp, sdp, wait_for};
 
 use crate::support::binary;
 use crate::support::rig::*;
@@ -105,13 +105,11 @@ fn without_the_setting_the_error_names_it_and_sockets_reach_their_own_interface(
             assert!(error.starts_with("error 449") && error.ends_with(&cure), "{error}");
         }
         for address in CONTAINER {
-            // The host has talked to the container, as a SIP proxy on it would have.
-            let server = phone(&container, address);
-            let own = phone(&rig.border.gateway, HOST[4 + usize::from(server.address.is_ipv6())]);
-            connect(&own, server.address, &server);
-            let error = refusal(&mut rig, "core", server.address);
+            let error = refusal(&mut rig, "core", phone(&container, address).address);
             assert!(error.contains("behind another interface"), "{error}");
         }
+        let error = refusal(&mut rig, "access", ([198, 51, 100, 2], 5004).into());
+        assert!(error.contains("realm access needs a route to it through g0"), "{error}");
         // The core's network may have an address that the containers' has too.
         let far: IpAddr = [203, 0, 113, 77].into();
         rig.border.sides[1].add_address("lo", far, 32).unwrap();
@@ -204,4 +202,112 @@ fn auto_with_jumbo_frames_reaches_its_own_interface_as_io_uring_does() {
     let server = phone(&rig.border.gateway, HOST[0]);
     converse(&mut rig, &server);
     assert!(refusal(&mut rig, "core", ([127, 0, 0, 1], 5060).into()).contains("local_peers"));
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn the_anycast_addresses_of_a_host_that_forwards_are_its_own() {
+    let (closed, border) =
+        (Border::REALMS.to_owned() + "local_peers = []\n", Border::new(1).unwrap());
+    border.gateway.command("sysctl -w net.ipv6.conf.all.forwarding=1").unwrap();
+    border.gateway.add_address("g1", "fe80::1".parse().unwrap(), 64).unwrap();
+    let mut rig = Setup { realms: &closed, ..SOCKETS }.start_on(border);
+    for address in ["2001:db8:b::", "fe80::"] {
+        let routes =
+            || rig.border.gateway.command(&format!("ip -6 route show table local {address}"));
+        wait_for("the address", || Ok(routes()?.contains("anycast").then_some(()))).unwrap();
+        let error = refusal(&mut rig, "core", SocketAddr::new(address.parse().unwrap(), 163));
+        assert!(error.contains("on the same host"), "{error}");
+    }
+}
+
+/// A stream that takes packets only from its Remote.
+const STRICT: &str = "Mode=SendReceive,gm/saf=ON,gm/spf=ON";
+
+#[test]
+#[ignore = "needs root, iproute2 and nftables"]
+fn a_published_port_and_a_server_bound_to_no_address_talk_both_ways() {
+    let realms = Border::REALMS.to_owned() + LISTED;
+    for setup in [AF_XDP, IO_URING, SOCKETS] {
+        let (border, container) = border();
+        for line in [
+            "add table ip nat",
+            "add chain ip nat in { type nat hook prerouting priority 0 ; }",
+            "add chain ip nat back { type nat hook input priority 0 ; }",
+            "add chain ip nat out { type nat hook output priority 0 ; }",
+            "add rule ip nat out ip daddr 198.51.100.1 udp dport 5004 dnat to 203.0.113.2",
+        ] {
+            border.gateway.command(&format!("nft {line}")).unwrap();
+        }
+        let mut rig = Setup { realms: &realms, ..setup }.start_on(border);
+        let published = container.run(|| Phone::new([203, 0, 113, 2].into(), 5004)).unwrap();
+        let [any, any_ipv6] = ["0.0.0.0", "::"].map(|any| phone(&rig.border.gateway, any));
+        for (server, shown) in
+            [(&published, HOST[0]), (&any, HOST[2]), (&any, HOST[4]), (&any_ipv6, HOST[3])]
+        {
+            println!("{} to {shown}", setup.backend);
+            let remote = SocketAddr::new(shown.parse().unwrap(), server.address.port());
+            let caller = rig.phone(0, false, 0);
+            let call = rig.reserve([caller.address, remote], [OPEN, STRICT]);
+            connect(&caller, call.locals[0], server);
+            connect(server, call.locals[1], &caller);
+            rig.controller.release(&call).unwrap();
+        }
+
+        // NAT treats a flow differently if the container starts it.
+        let (caller, remote) = (rig.phone(0, false, 0), ([198, 51, 100, 1], 5004).into());
+        let call = rig.reserve([caller.address, remote], [OPEN, STRICT]);
+        connect(&published, call.locals[1], &caller);
+        connect(&caller, call.locals[0], &published);
+
+        // The socket for such a peer takes nothing across the border, even from a listed prefix.
+        let (caller, server) = (rig.phone(0, false, 0), phone(&rig.border.gateway, HOST[0]));
+        let call = rig.reserve([caller.address, server.address], [OPEN; 2]);
+        connect(&server, call.locals[1], &caller);
+        rig.border.sides[0].command("ip route add 198.51.100.1 via 192.0.2.1").unwrap();
+        caller.send(call.locals[1], b"in").unwrap();
+        talk(&server, call.locals[1], &caller, 3);
+        assert!(caller.hear(std::time::Duration::from_millis(20)).unwrap().is_none());
+
+        // Its stream can move to a container, and back.
+        for server in [&phone(&container, CONTAINER[0]), &server] {
+            let remote = format!("Remote{{{}}}", sdp(false, Some(server.address)));
+            rig.controller.modify(&call, 1, &remote).unwrap();
+            connect(&caller, call.locals[0], server);
+            connect(server, call.locals[1], &caller);
+        }
+        rig.stop().unwrap();
+    }
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn a_listed_peer_that_could_not_be_sent_to_is_refused() {
+    let realms = Border::REALMS.to_owned() + LISTED;
+    for setup in [AF_XDP, SOCKETS] {
+        let mut rig = Setup { realms: &realms, ..setup }.start();
+        let inside =
+            rig.border.gateway.run(|| Phone::new([198, 51, 100, 1].into(), 12_500)).unwrap();
+        let error = refusal(&mut rig, "core", inside.address);
+        assert!(error.starts_with("error 449") && error.contains("other ports"), "{error}");
+
+        let server = phone(&rig.border.gateway, "127.0.0.1");
+        let control = "Mode=SendReceive,gm/esps=ON,gm/lsp=7000";
+        let leg = Leg { realm: "core", remote: server.address, control };
+        let error = rig.controller.set_up([leg; 2]).unwrap_err().to_string();
+        assert!(error.starts_with("error 510") && error.contains("gm/lsp"), "{error}");
+
+        // On sockets no other program can take a call's port.
+        let (call, [caller, callee]) = rig.call([false; 2]);
+        let rival = rig.border.gateway.run(|| UdpSocket::bind(call.locals[1]));
+        assert_eq!(rival.is_ok(), setup.backend == "af-xdp");
+        let remote = format!("Remote{{{}}}", sdp(false, Some(server.address)));
+        if let Ok(_rival) = rival {
+            let error = rig.controller.modify(&call, 1, &remote).unwrap_err().to_string();
+            assert!(error.starts_with("error 510") && error.contains("in use"), "{error}");
+            talk(&caller, call.locals[0], &callee, 3);
+        }
+        rig.controller.modify(&call, 1, &remote).unwrap();
+        connect(&caller, call.locals[0], &server);
+    }
 }

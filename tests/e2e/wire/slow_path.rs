@@ -61,3 +61,35 @@ fn a_call_moves_to_the_kernel_when_its_route_gets_an_encapsulation() {
     assert!(rig.gateway.log().contains("because its route has an encapsulation"));
     rig.stop().unwrap();
 }
+
+#[test]
+#[ignore = "needs root, iproute2 and nftables"]
+fn only_a_rule_for_its_dscp_diverts_a_call_and_only_while_it_lasts() {
+    let mut rig = AF_XDP.start();
+    let run = |rig: &Rig, line: &str| rig.border.gateway.command(line).unwrap();
+    run(&rig, "nft add table ip host");
+    run(&rig, "nft add chain ip host in { type filter hook input priority 0 ; policy drop ; }");
+    run(&rig, "nft add rule ip host in iif lo accept");
+    run(&rig, "ip rule add tos 0x10 table 7");
+    let phones = [0, 1].map(|side| rig.phone(side, false, 0));
+    let call =
+        rig.reserve([phones[0].address, phones[1].address], ["Mode=SendReceive,ds/dscp=2E"; 2]);
+    let converse =
+        || [0, 1].map(|side| connect(&phones[side], call.locals[side], &phones[1 - side]));
+    converse();
+    assert_eq!(sockets(&rig), 0);
+
+    run(&rig, "ip rule add dport 1024-65534 table 7");
+    wait_for("a socket", || Ok((sockets(&rig) > 0).then_some(()))).unwrap();
+    converse();
+    // Only the fast path gets past this.
+    run(&rig, "nft add chain ip host out { type filter hook output priority 0 ; policy drop ; }");
+    run(&rig, "nft add rule ip host out oif lo accept");
+    run(&rig, "ip rule del dport 1024-65534 table 7");
+    converse();
+
+    rig.controller.release(&call).unwrap();
+    wait_for("no socket", || Ok((sockets(&rig) == 0).then_some(()))).unwrap();
+    rig.reserve([phones[0].address, phones[1].address], ["Mode=SendReceive,ds/dscp=04"; 2]);
+    assert!(sockets(&rig) > 0);
+}

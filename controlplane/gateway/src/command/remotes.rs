@@ -1,4 +1,5 @@
-//! Refuses a Remote that is sure to hear nothing, because its realm may not reach it.
+//! Refuses a Remote that is sure to hear nothing, because its realm may not reach it, or because the
+//! media plane lacks a socket for it.
 //!
 //! The media plane knows what each realm may reach. This module knows when a Remote's address does
 //! not matter: a phone behind a NAT may give any, even one of the gateway's host, and is still
@@ -6,8 +7,8 @@
 
 use std::net::SocketAddr;
 
-use tidegate_shared::MediaPlane;
 use tidegate_shared::internal::UnknownSourcePolicy;
+use tidegate_shared::{Marking, MediaPlane};
 
 use super::signals::Requested;
 use super::stream::Staged;
@@ -21,9 +22,45 @@ pub(super) fn check_remotes(
     streams: &[Staged<'_>],
     plane: &mut dyn MediaPlane,
 ) -> Result<(), Fault> {
-    if signals.into_iter().flatten().any(Requested::latches) {
-        return Ok(());
+    if !signals.into_iter().flatten().any(Requested::latches) {
+        check_reach(termination, streams, plane)?;
     }
+    prepare_exits(termination, streams, plane)
+}
+
+fn prepare_exits(
+    termination: &Termination,
+    streams: &[Staged<'_>],
+    plane: &mut dyn MediaPlane,
+) -> Result<(), Fault> {
+    for staged in streams {
+        let Some(spec) = &staged.spec else { continue };
+        let old = termination.streams.iter().find(|stream| stream.id == staged.id());
+        for flow in FlowKind::BOTH {
+            let ends = (spec.source(flow), spec.remote_addresses()[flow]);
+            let had = old.map(|old| (old.spec.source(flow), old.spec.remote_addresses()[flow]));
+            if let (Some(from), Some(to)) = ends
+                && had != Some(ends)
+            {
+                let marking = spec.plan.marking.unwrap_or(Marking::Set(0));
+                plane.prepare_exit(from, to, marking).map_err(|error| {
+                    let id = staged.id();
+                    fault!(
+                        INSUFFICIENT_RESOURCES,
+                        "stream {id}: cannot send from {from} to {to}: {error}"
+                    )
+                })?;
+            }
+        }
+    }
+    Ok(())
+}
+
+fn check_reach(
+    termination: &Termination,
+    streams: &[Staged<'_>],
+    plane: &mut dyn MediaPlane,
+) -> Result<(), Fault> {
     for staged in streams {
         let Some(spec) = &staged.spec else { continue };
         let (Some(from), Some(to)) = (spec.pinhole(FlowKind::Rtp), spec.remote_addresses().rtp)

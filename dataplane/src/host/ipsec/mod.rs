@@ -15,13 +15,15 @@ use netlink_sys::protocols::NETLINK_XFRM;
 use policy::{Policy, Selector};
 use tidegate_shared::Realm;
 
-use super::Netlink;
 use super::netlink::DATAGRAM;
+use super::{Netlink, Prefix};
 use crate::transit::{IpsecScreen, TransitPolicy};
 
 // These are from linux/xfrm.h.
 const GET_POLICY: u16 = 0x15;
 const FLUSH_POLICY: u16 = 0x1d;
+/// The kernel also announces a new default with this type.
+const GET_DEFAULT: u16 = 0x28;
 const POLICY_GROUP: u32 = 4;
 
 const NETLINK_HEADER: usize = 16;
@@ -39,6 +41,17 @@ fn messages(mut rest: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
         rest = rest.get(length.next_multiple_of(4)..).unwrap_or_default();
         Some((u16::from_ne_bytes([low, high]), body))
     })
+}
+
+/// The policies that stand for the kernel's defaults (`ip xfrm policy getdefault`).
+fn read_defaults() -> io::Result<Vec<Policy>> {
+    let (mut netlink, mut policies) = (Netlink::with_protocol(NETLINK_XFRM)?, Vec::new());
+    let visit = |body: &[u8]| policies.extend(Policy::defaults(body));
+    match netlink.request_bytes(GET_DEFAULT, 0, &[0; 4], visit) {
+        // A kernel before 5.15 has none.
+        Err(error) if error.raw_os_error() != Some(libc::EINVAL) => Err(error),
+        _ => Ok(policies),
+    }
 }
 
 #[derive(Default)]
@@ -61,6 +74,7 @@ pub(crate) struct IpsecPolicies {
     read_at: Instant,
     is_out_of_date: bool,
     has_changed: bool,
+    have_sources_changed: bool,
 }
 
 impl IpsecPolicies {
@@ -82,17 +96,42 @@ impl IpsecPolicies {
             read_at: Instant::now(),
             is_out_of_date: false,
             has_changed: false,
+            have_sources_changed: false,
         };
         own.read_all()?;
         Ok(Some(own))
     }
 
-    /// Whether a policy may cover UDP between this address and port of the host and `remote`.
-    pub(crate) fn may_cover(&mut self, local: IpAddr, port: u16, remote: IpAddr) -> bool {
+    /// Whether a policy may cover UDP from this address and port of the host to `remote`, or with
+    /// `or_back` in either direction.
+    pub(crate) fn may_cover(
+        &mut self,
+        local: IpAddr,
+        port: u16,
+        remote: IpAddr,
+        or_back: bool,
+    ) -> bool {
+        self.refresh();
+        let mut policies = self.policies.iter().filter(|policy| or_back || policy.is_outbound());
+        policies.any(|policy| policy.may_cover(local, port, remote))
+    }
+
+    /// Whether `protected_sources` may have changed since the last call.
+    pub(crate) fn take_source_change(&mut self) -> bool {
+        self.refresh();
+        std::mem::take(&mut self.have_sources_changed)
+    }
+
+    /// The sources whose packets to the realms of an interface a policy may cover.
+    pub(crate) fn protected_sources(&self, interface: &str) -> impl Iterator<Item = Prefix> {
+        let realms = self.realms.iter().filter(move |realm| realm.interface == interface);
+        realms.flat_map(|realm| self.policies.iter().filter_map(|one| one.protected_sources(realm)))
+    }
+
+    fn refresh(&mut self) {
         if self.read_at.elapsed() >= FRESH {
             self.follow();
         }
-        self.policies.iter().any(|policy| policy.may_cover(local, port, remote))
     }
 
     /// What transit must obey, if that has changed since the last call.
@@ -125,7 +164,7 @@ impl IpsecPolicies {
                 break;
             }
             let matters = |(kind, body): (u16, &[u8])| {
-                kind == FLUSH_POLICY
+                [FLUSH_POLICY, GET_DEFAULT].contains(&kind)
                     || Selector::parse(body)
                         .is_some_and(|one| self.is_for_a_realm(&one) || self.is_for_transit(&one))
             };
@@ -147,12 +186,15 @@ impl IpsecPolicies {
         // The kernel dumps the newest first. Of two with one priority, it uses the older.
         all.reverse();
         all.sort_by_key(|policy| policy.priority);
+        all.extend(read_defaults()?);
         let is_for_calls =
             |one: &&Policy| one.affects_own_udp() && self.is_for_a_realm(&one.selector);
         let for_calls = Vec::from_iter(all.iter().filter(is_for_calls).copied());
         let for_transit = all.iter().filter(|one| self.is_for_transit(&one.selector));
         let for_transit = Vec::from_iter(for_transit.filter_map(Policy::for_transit));
-        self.has_changed |= for_calls != self.policies;
+        if for_calls != self.policies {
+            (self.has_changed, self.have_sources_changed) = (true, true);
+        }
         (self.policies, self.is_out_of_date) = (for_calls, false);
         if let Some(transit) =
             self.transit.as_mut().filter(|transit| transit.policies != for_transit)

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use tidegate_shared::{AddressMask, Conditions, EndpointFilter, Realm, wide};
 
 use crate::host::netlink::attributes;
+use crate::host::prefix::{EVERYWHERE, Prefix, around};
 use crate::transit::TransitPolicy;
 
 // These are from linux/xfrm.h.
@@ -30,6 +31,7 @@ pub(super) struct Selector {
     destination: EndpointFilter,
     /// 0 for any.
     protocol: u8,
+    source_prefix: Prefix,
 }
 
 impl Selector {
@@ -38,20 +40,21 @@ impl Selector {
         let bytes = bytes.first_chunk::<45>()?;
         let is_ipv6 = i32::from(u16::from_ne_bytes([bytes[40], bytes[41]])) == libc::AF_INET6;
         let has_ports = [libc::IPPROTO_TCP, libc::IPPROTO_UDP, 0].contains(&bytes[44].into());
-        let end = |address: usize, port: usize, length: u8| {
-            let address = match is_ipv6 {
-                true => IpAddr::from(*bytes[address..].first_chunk::<16>()?),
-                false => IpAddr::from(*bytes[address..].first_chunk::<4>()?),
-            };
+        let address = |at: usize| match is_ipv6 {
+            true => bytes[at..].first_chunk::<16>().copied().map(IpAddr::from),
+            false => bytes[at..].first_chunk::<4>().copied().map(IpAddr::from),
+        };
+        let end = |at: usize, port: usize, length: u8| {
             let [port, mask] =
                 [port, port + 2].map(|at| u16::from_be_bytes([bytes[at], bytes[at + 1]]));
             // The range has every port that the mask matches. ICMP's types are not told apart.
             let mask = if has_ports { mask } else { 0 };
-            let address = AddressMask::prefix(address, length.into())?;
+            let address = AddressMask::prefix(address(at)?, length.into())?;
             Some(EndpointFilter { address, ports: [port & mask, port | !mask] })
         };
         let (source, destination) = (end(16, 36, bytes[43])?, end(0, 32, bytes[42])?);
-        Some(Self { source, destination, protocol: bytes[44] })
+        let source_prefix = around(address(16)?, bytes[43]);
+        Some(Self { source, destination, protocol: bytes[44], source_prefix })
     }
 
     fn is_for_udp(&self) -> bool {
@@ -60,12 +63,7 @@ impl Selector {
 
     /// Whether either end may be a pinhole of this realm.
     pub(super) fn may_cover(&self, realm: &Realm) -> bool {
-        let overlaps = |end: &EndpointFilter| {
-            end.ports[0] <= *realm.ports.end()
-                && *realm.ports.start() <= end.ports[1]
-                && realm.addresses.iter().any(|&address| has_address(end, address))
-        };
-        self.is_for_udp() && (overlaps(&self.source) || overlaps(&self.destination))
+        self.is_for_udp() && (overlaps(&self.source, realm) || overlaps(&self.destination, realm))
     }
 
     /// Whether neither end is just one of the host's `own` addresses.
@@ -74,6 +72,12 @@ impl Selector {
             |end: &EndpointFilter| end.address.single().is_some_and(|one| own.contains(&one));
         !is_own(&self.source) && !is_own(&self.destination)
     }
+}
+
+fn overlaps(end: &EndpointFilter, realm: &Realm) -> bool {
+    end.ports[0] <= *realm.ports.end()
+        && *realm.ports.start() <= end.ports[1]
+        && realm.addresses.iter().any(|&address| has_address(end, address))
 }
 
 fn has_address(end: &EndpointFilter, address: IpAddr) -> bool {
@@ -120,6 +124,40 @@ impl Policy {
         Some(policy)
     }
 
+    /// The kernel's defaults, for what no policy matches, as policies that come after all others.
+    /// `body` is an `xfrm_userpolicy_default`.
+    pub(super) fn defaults(body: &[u8]) -> impl Iterator<Item = Self> {
+        let actions = [INBOUND, FORWARD, OUTBOUND].into_iter().zip(body);
+        actions.filter(|&(_, &action)| action == BLOCK).flat_map(|(direction, _)| {
+            EVERYWHERE.into_iter().filter_map(move |source_prefix| {
+                let address = AddressMask::prefix(source_prefix.0, 0)?;
+                let any = EndpointFilter { address, ports: [0, u16::MAX] };
+                Some(Self {
+                    selector: Selector {
+                        source: any,
+                        destination: any,
+                        protocol: 0,
+                        source_prefix,
+                    },
+                    priority: u32::MAX,
+                    direction,
+                    has_effect: true,
+                    is_mandatory: true,
+                })
+            })
+        })
+    }
+
+    /// The sources whose packets to this realm it may cover.
+    pub(super) fn protected_sources(&self, realm: &Realm) -> Option<Prefix> {
+        let applies = self.direction == INBOUND && overlaps(&self.selector.destination, realm);
+        applies.then_some(self.selector.source_prefix)
+    }
+
+    pub(super) fn is_outbound(&self) -> bool {
+        self.direction == OUTBOUND
+    }
+
     pub(super) fn affects_own_udp(&self) -> bool {
         self.has_effect
             && self.selector.is_for_udp()
@@ -138,7 +176,7 @@ impl Policy {
 
     /// `None` if the kernel does not apply it to what it forwards.
     pub(super) fn for_transit(&self) -> Option<TransitPolicy> {
-        let Selector { source, destination, protocol } = self.selector;
+        let Selector { source, destination, protocol, .. } = self.selector;
         let protocols = if protocol == 0 { Conditions::ANY.protocols } else { [protocol; 2] };
         [OUTBOUND, FORWARD].contains(&self.direction).then_some(TransitPolicy {
             conditions: Conditions { source, destination, protocols },

@@ -174,21 +174,22 @@ impl Reader {
     }
 
     fn deliver(&mut self, &Arrival { envelope, interface, length }: &Arrival) {
-        let Envelope { from, to, .. } = envelope;
+        let to = envelope.to;
         let Some((id, realm)) = self.reach.realm_of(to) else { return };
+        let from = self.reach.source_of(id, envelope.from, to, interface);
         let loss = if !self.reach.admits(id, from, interface) {
             if self.warned_at.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL) {
                 self.warned_at = Some(Instant::now());
                 tracing::warn!(
-                    "dropping media from {from} to {to}, which has not come on {}; if that is a peer in a container, add it to local_peers of realm {}",
+                    "dropping media from {from} to {to}, which has not come on {}; if that is a peer in a container, {}",
                     realm.interface,
-                    realm.name
+                    self.reach.cure(id, "it")
                 );
             }
             &self.losses.wrong_interface
         } else if length > LONGEST_PAYLOAD {
             &self.losses.oversize
-        } else if !self.queue(envelope, &self.payload[..length]) {
+        } else if !self.queue(Envelope { from, ..envelope }, &self.payload[..length]) {
             &self.losses.overrun
         } else {
             return;
