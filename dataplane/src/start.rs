@@ -6,7 +6,7 @@ use std::net::{IpAddr, UdpSocket};
 use tidegate_shared::Realm;
 
 use crate::error::{no_netlink, unusable_core};
-use crate::host::{Link, Monitor, NO_INTERFACE, Netlink, Vrfs};
+use crate::host::{InputFilter, Link, Monitor, NO_INTERFACE, Netlink, Vrfs};
 use crate::publisher::RuleStore;
 use crate::settings::{ANY_DEVICE, AllSettings, Role, SocketCalls};
 use crate::worker::Workers;
@@ -85,7 +85,33 @@ pub(crate) fn examine(
         let cause = format!("ring_size is for af-xdp, and the back end would be {summary}");
         return Err(StartError::new(cause, "remove it, or make af-xdp possible"));
     }
+    warnings.extend(closed_ports(realms, backend));
     Ok(Findings { backend, summary, warnings, links })
+}
+
+/// Warns of each range of ports that the host's firewall may drop, if that can be read.
+fn closed_ports(realms: &[Realm], backend: Chosen) -> Vec<StartError> {
+    let lost = match backend {
+        Chosen::AfXdp => "media that comes in fragments, under IPsec or from local peers",
+        Chosen::Sockets(_) => "all media",
+    };
+    let (filters, mut warnings) = (InputFilter::read_all().unwrap_or_default(), Vec::new());
+    for Realm { name, addresses, ports, .. } in
+        realms.iter().filter(|realm| realm.vlan.is_none() && realm.interface != "lo")
+    {
+        let drops = |filter: &&InputFilter| {
+            addresses.iter().any(|own| filter.may_drop(own.is_ipv6(), ports))
+        };
+        warnings.extend(filters.iter().find(drops).map(|InputFilter { table, chain, .. }| {
+            StartError::new(
+                format!(
+                    "the host's firewall drops by default in chain {chain} of table {table}, so realm {name} may lose {lost}"
+                ),
+                format!("accept UDP to the ports {}-{} there", ports.start(), ports.end()),
+            )
+        }));
+    }
+    warnings
 }
 
 /// The best back end that the settings and the host allow, and a summary that says why.

@@ -8,8 +8,8 @@ use rustix::process::{Resource, getrlimit};
 use rustix::thread::CapabilitySet;
 use tidegate_shared::Realm;
 
-use crate::host::{Link, ethtool};
-use crate::settings::{AllSettings, Role, SocketCalls};
+use crate::host::{InputFilter, Link, Netlink, Reach, ethtool};
+use crate::settings::{ANY_DEVICE, AllSettings, Role, SocketCalls};
 use crate::start::{Chosen, examine};
 use crate::{BackendChoice, Settings, StartError, xdp};
 
@@ -40,7 +40,18 @@ pub fn survey_all(
     let mut survey = Survey { facts: Vec::new(), warnings: found.warnings };
     survey.kernel(settings);
     survey.facts.push(format!("back end: {}", found.summary));
+    if InputFilter::read_all()
+        .is_err_and(|error| error.kind() == std::io::ErrorKind::PermissionDenied)
+    {
+        let fact =
+            "firewall: not read without CAP_NET_ADMIN; it must accept UDP to the realms' ports";
+        survey.facts.push(fact.into());
+    }
+    if Reach::reaches_own_interface(settings, &found.links, found.backend != Chosen::AfXdp) {
+        survey.own_services(settings, realms);
+    }
     if found.backend == Chosen::AfXdp {
+        survey.containers_on_bridges(&found.links);
         let queues = found.links.iter().map(|link| survey.link(link, &found.links, settings)).sum();
         survey.locked_memory(xdp::frame_memory(settings, &found.links, queues))?;
     } else {
@@ -73,6 +84,35 @@ impl Survey {
             self.warn(format!("{purpose} needs Linux 6.{minor}"), "install a newer kernel".into());
         }
         self.facts.push(format!("kernel: Linux {release}"));
+    }
+
+    /// For where a realm without `local_peers` reaches the host's addresses on its interface.
+    fn own_services(&mut self, settings: &AllSettings, realms: &[Realm]) {
+        for (realm, peers) in realms.iter().zip(&settings.local_peers) {
+            let Realm { name, interface, vlan, .. } = realm;
+            if peers.is_none() && vlan.is_none() && !["lo", ANY_DEVICE].contains(&&**interface) {
+                self.warn(
+                    format!("an SDP in realm {name} can have media sent to any UDP service of this host on {interface}"),
+                    "set `local_peers = []` in that realm, or list its media servers there".into(),
+                );
+            }
+        }
+    }
+
+    /// veth carries a batch of datagrams as one packet, and only the kernel's UDP parts them again.
+    fn containers_on_bridges(&mut self, links: &[Link]) {
+        let all = Netlink::new().and_then(|mut netlink| netlink.links()).unwrap_or_default();
+        for bridge in links.iter().filter(|link| link.kind.as_deref() == Some("bridge")) {
+            let is_port = |link: &Link| {
+                link.master == Some(bridge.index) && link.kind.as_deref() == Some("veth")
+            };
+            if all.iter().any(is_port) {
+                self.warn(
+                    format!("datagrams that a container on {} sends in one batch (UDP GSO) arrive merged", bridge.name),
+                    "turn tx-udp-segmentation off with ethtool in the container, or choose io-uring".into(),
+                );
+            }
+        }
     }
 
     /// Looks at one interface, and gives the number of its receive queues.

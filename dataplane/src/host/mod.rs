@@ -6,6 +6,7 @@ mod addresses;
 mod alias;
 pub(crate) mod ethtool;
 mod flow_rules;
+mod input_filter;
 mod ipsec;
 mod ipv6_object_routes;
 mod known_prefixes;
@@ -33,6 +34,7 @@ mod table_reader;
 mod vrf;
 
 pub(crate) use alias::Alias;
+pub(crate) use input_filter::InputFilter;
 pub(crate) use ipsec::IpsecPolicies;
 pub(crate) use link::{Link, NO_INTERFACE};
 pub(crate) use lookup::Path;

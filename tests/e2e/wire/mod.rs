@@ -21,3 +21,4 @@ mod slow_path;
 mod standby;
 mod upgrade;
 mod vlans;
+mod warnings;
