@@ -13,6 +13,7 @@ mod ipsec;
 mod jumbo;
 mod local_peers;
 mod next_hops;
+mod path_mtu;
 mod plane;
 mod remote;
 mod routes;
