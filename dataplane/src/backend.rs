@@ -7,7 +7,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Instant;
 
-use tidegate_shared::{InterfaceId, Pinhole};
+use tidegate_shared::{InterfaceId, Marking, Pinhole};
 
 use crate::egress::Exit;
 use crate::host::{Change, Link, Routes};
@@ -48,7 +48,23 @@ pub(crate) trait Backend: Send {
     fn close(&mut self, pinhole: Pinhole);
 
     /// How packets from `from` reach `to`. `own` is the realm's address to find the route by.
-    fn exit(&mut self, from: Pinhole, own: IpAddr, to: SocketAddr) -> Exit;
+    fn exit(&mut self, from: Pinhole, own: IpAddr, to: SocketAddr, marking: Marking) -> Exit;
+
+    /// Opens any further socket that `exit` will need. It stays until the pinhole is closed.
+    fn prepare_exit(
+        &mut self,
+        _from: Pinhole,
+        _own: IpAddr,
+        _to: SocketAddr,
+        _marking: Marking,
+    ) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Whether another program has this port of an untagged realm.
+    fn is_hosts_port(&mut self, _pinhole: Pinhole) -> bool {
+        false
+    }
 
     /// Refuses a Remote that is not among the realm's local peers, and would have to be.
     fn check_remote(&mut self, _from: Pinhole, _to: SocketAddr) -> Result<(), String> {
@@ -159,7 +175,8 @@ pub(crate) trait Backend: Send {
     /// Stops whatever receives packets for the workers, which are about to stop.
     fn retire(&mut self) {}
 
-    /// Whether exits given earlier may be wrong because the host's IPsec policies have changed.
+    /// Whether exits given earlier may be wrong because the host's IPsec policies have changed, or
+    /// because a socket that could not be opened should be tried again.
     fn take_policy_change(&mut self) -> bool {
         false
     }

@@ -3,8 +3,10 @@
 //! of next hops.
 
 mod addresses;
+mod alias;
 pub(crate) mod ethtool;
 mod flow_rules;
+mod input_filter;
 mod ipsec;
 mod ipv6_object_routes;
 mod known_prefixes;
@@ -19,6 +21,7 @@ mod paths;
 mod policy_rules;
 mod ports;
 mod prefix;
+mod presence;
 mod reach;
 mod remotes;
 mod route_message;
@@ -30,6 +33,8 @@ mod table_filter;
 mod table_reader;
 mod vrf;
 
+pub(crate) use alias::Alias;
+pub(crate) use input_filter::InputFilter;
 pub(crate) use ipsec::IpsecPolicies;
 pub(crate) use link::{Link, NO_INTERFACE};
 pub(crate) use lookup::Path;
