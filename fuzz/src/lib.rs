@@ -1,5 +1,6 @@
 //! A gateway with the real pipeline, in memory and on a simulated clock, for the fuzz targets.
 
+pub mod handshake;
 pub mod policy;
 
 use std::collections::BTreeMap;

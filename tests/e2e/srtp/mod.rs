@@ -2,10 +2,11 @@
 
 mod calls;
 mod continuity;
+mod handshakes;
 mod keys;
 mod libsrtp;
 #[path = "../../../srtp/tests/support/mod.rs"]
-mod packets;
+pub(crate) mod packets;
 mod wire;
 
 use std::net::SocketAddr;
@@ -14,6 +15,7 @@ use base64::prelude::*;
 use packets::{protect, rtp, unprotect, unstored_sender};
 use tidegate_h248::ast::{Descriptor, Reply};
 use tidegate_lab::{Call, Controller, Phone, wait_for};
+use tidegate_shared::internal::is_handshake;
 use tidegate_srtp::{CryptoAttribute, Keys, Receiver, Sender, State, Suite};
 
 use crate::loopback::own_address;
@@ -23,12 +25,12 @@ use crate::support::rig::hear;
 const USUAL: Suite = Suite::AesCm128Sha80;
 
 /// The value of an `a=crypto` whose key is one byte repeated.
-fn crypto(suite: Suite, byte: u8) -> String {
+pub(crate) fn crypto(suite: Suite, byte: u8) -> String {
     let key = BASE64_STANDARD.encode(vec![byte; suite.key_length() + suite.salt_length()]);
     format!("1 {} inline:{key}", suite.name())
 }
 
-fn keys_of(crypto: &str) -> Keys {
+pub(crate) fn keys_of(crypto: &str) -> Keys {
     CryptoAttribute::parse(crypto).unwrap().keys().unwrap()
 }
 
@@ -40,13 +42,17 @@ fn sdp(address: Option<SocketAddr>, crypto: Option<&str>) -> String {
     })
 }
 
-/// The value of the first `a=crypto` in the Local of a reply's command.
 fn chosen_crypto(reply: &Reply, nth: usize) -> Option<String> {
+    chosen(reply, nth, "crypto")
+}
+
+/// The value of the first attribute of this name in the Local of a reply's command.
+fn chosen(reply: &Reply, nth: usize, name: &str) -> Option<String> {
     let Descriptor::Media(media) = reply.commands().nth(nth)?.descriptors.first()? else {
         return None;
     };
     let local = str::from_utf8(media.streams[0].local.as_ref()?).unwrap();
-    local.lines().find_map(|line| Some(line.trim().strip_prefix("a=crypto:")?.to_owned()))
+    local.lines().find_map(|line| Some(line.trim().strip_prefix(&format!("a={name}:"))?.to_owned()))
 }
 
 /// A phone, with its own keys and the gateway's if it speaks SRTP.
@@ -97,7 +103,8 @@ impl End {
 
     /// The next packet that it gets, in clear. One that should have been encrypted must have been.
     fn hear(&self) -> Vec<u8> {
-        self.open(hear(&self.phone).payload)
+        let mut heard = std::iter::repeat_with(|| hear(&self.phone).payload);
+        self.open(heard.find(|payload| !is_handshake(payload)).unwrap())
     }
 
     fn open(&self, wire: Vec<u8>) -> Vec<u8> {
@@ -146,7 +153,8 @@ impl SecureCall {
         let attempt = || {
             let plain = self.ends[side].next();
             self.send(side, &self.ends[side].seal(&plain));
-            Ok(self.ends[1 - side].phone.hear(std::time::Duration::from_millis(20))?)
+            let heard = self.ends[1 - side].phone.hear(std::time::Duration::from_millis(20))?;
+            Ok(heard.filter(|heard| !is_handshake(&heard.payload)))
         };
         wait_for("media", attempt).unwrap();
         let last = self.ends[side].next();

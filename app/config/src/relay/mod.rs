@@ -25,7 +25,7 @@ use tidegate_process::Identity;
 use tidegate_process::log::{self, Format, Level};
 
 use crate::controller::ControllerConfig;
-use crate::gateway::{GatewayConfig, StateConfig};
+use crate::gateway::{GatewayConfig, StateConfig, StoreKeys};
 use crate::security::{AdminConfig, MIN_TOKEN_LENGTH};
 
 const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
@@ -144,6 +144,19 @@ fn check_constants(given: &mut GivenOptions) -> Result<()> {
     Ok(())
 }
 
+fn store_keys(given: &GivenOptions) -> Result<StoreKeys> {
+    let Some(path) = given.path("state-key-file") else { return Ok(StoreKeys::default()) };
+    ensure!(
+        given.get("state-dir").is_some(),
+        "--state-key-file needs --state-dir, whose records it seals"
+    );
+    let text = std::fs::File::open(&path)
+        .and_then(crate::text::read_text)
+        .map_err(|error| error.to_string());
+    let keys = text.and_then(|text| StoreKeys::parse(&text));
+    keys.map_err(|why| anyhow::anyhow!("--state-key-file {}: {why}", path.display()))
+}
+
 fn gateway(given: &mut GivenOptions, controller: &ControllerConfig) -> Result<GatewayConfig> {
     let (dataplane, interfaces) = (dataplane(given)?, interfaces::read(given)?);
     let needs_devices = dataplane.backend == BackendChoice::AfXdp;
@@ -154,6 +167,7 @@ fn gateway(given: &mut GivenOptions, controller: &ControllerConfig) -> Result<Ga
     }
     let sessions = u32::try_from(controller.controller.max_sessions).unwrap_or(u32::MAX);
     gateway.max_contexts = gateway.max_contexts.max(sessions);
+    let keys = store_keys(given)?;
     Ok(GatewayConfig {
         listen: GATEWAY,
         identity: Identity::Relay(controller.ng[0]),
@@ -163,7 +177,7 @@ fn gateway(given: &mut GivenOptions, controller: &ControllerConfig) -> Result<Ga
         state: given.path("state-dir").map(|directory| StateConfig {
             directory,
             redis: None,
-            keys: Default::default(),
+            keys,
         }),
         admin: admin(given)?,
         usage: None,

@@ -62,9 +62,8 @@ pub(super) fn failure_for(refusal: &Refusal, gateway_failure: ResultCode) -> Fai
         Priority(_) => PRIORITY_NOT_GRANTED,
         NoProfile => ACCESS_PROFILE_FAILURE,
         AboveProfile(_) => QOS_PROFILE_FAILURE,
-        NoRoom(..) | NoPath(_) | NoGateway | Draining | NoRealm | RealmDown | Full => {
-            INSUFFICIENT_RESOURCES
-        }
+        NoRoom(..) | NoPath(_) | NoGateway | NoEncryption | Draining | NoRealm | RealmDown
+        | Full => INSUFFICIENT_RESOURCES,
         TooLong => RESOURCES_EXCEEDED,
         Gateway(_) | GatewayTimeout => gateway_failure,
         Ended(_) => UNKNOWN_SESSION_ID,

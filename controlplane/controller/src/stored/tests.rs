@@ -79,6 +79,7 @@ fn record(spec: SessionSpec) -> SessionRecord {
 
 fn ng_call() -> SessionRecord {
     let offered = OfferedStream {
+        onward: None,
         end: MediaEnd { multiplexes: true, ..MediaEnd::default() },
         sends: true,
         receives: false,

@@ -32,6 +32,11 @@ pub(super) struct Baresip {
 impl Baresip {
     /// Returns when it has registered. It answers every call at once.
     pub(super) fn start(host: &Host, user: &str, tone: u32) -> Self {
+        Self::with_account(host, user, tone, "")
+    }
+
+    /// `more` are further parameters of its account, each after a semicolon.
+    pub(super) fn with_account(host: &Host, user: &str, tone: u32, more: &str) -> Self {
         let directory = tempfile::tempdir().unwrap();
         let (path, uri) = (directory.path(), format!("sip:{user}@{}", host.server));
         let config = format!(
@@ -45,6 +50,7 @@ impl Baresip {
              statmode_default off
              ctrl_tcp_listen 127.0.0.1:4444
              module g711.so
+             module srtp.so
              module aufile.so
              module aubridge.so
              module alsa.so
@@ -72,7 +78,7 @@ impl Baresip {
         let control = BufReader::new(control);
         let mut phone = Self { _child: child, speaker, directory, control, uri, tone };
         // The account is added only now, so that the event of its registration is not missed.
-        phone.command("uanew", &format!("<{}>;regint=600;answermode=auto", phone.uri));
+        phone.command("uanew", &format!("<{}>;regint=600;answermode=auto{more}", phone.uri));
         phone.wait_for_event("REGISTER_OK");
         phone
     }
@@ -125,6 +131,16 @@ impl Baresip {
             };
             wait_for(&format!("{} to hear {}", listener.uri, talker.uri), hears).unwrap();
         }
+    }
+
+    pub(super) fn check_hears(&self, tone: u32) {
+        let first = self.speaker.first_fresh_frame();
+        let hears = || {
+            let frames = self.speaker.frames_from(first);
+            Ok((frames.iter().filter(|frame| frame.is_tone(tone)).count() >= TONE_FRAMES)
+                .then_some(()))
+        };
+        wait_for(&format!("{} to hear {tone} Hz", self.uri), hears).unwrap();
     }
 
     pub(super) fn check_hears_nothing(&self) {

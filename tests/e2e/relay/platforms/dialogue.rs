@@ -86,6 +86,30 @@ impl<'a> Party<'a> {
         self.agent.send(&Message::new(head, content));
     }
 
+    pub(super) fn register(&mut self) {
+        let register = self.send_register();
+        self.agent.receive(&register, Some(200));
+    }
+
+    /// Calls a phone that the test does not play. Gives its answer.
+    pub(super) fn call(&mut self, uri: &str, offer: String) -> String {
+        let call_id = format!("call-{}", unique());
+        (self.remote_target, self.routes) = (uri.into(), Vec::new());
+        let invite = self.send("INVITE", &call_id, &format!("<{uri}>"), Content::sdp(offer));
+        let response = self.agent.receive(&invite, Some(200));
+        self.remote_target = response.contact();
+        self.routes = response.headers("Record-Route").map(Into::into).collect();
+        self.routes.reverse();
+        self.send("ACK", &call_id, response.header("To"), Content::none());
+        response.body
+    }
+
+    /// Takes a call from such a phone.
+    pub(super) fn take_call(&self, answer: impl FnOnce(&str) -> String) {
+        let invite = self.agent.receive_invite();
+        self.send_response(&invite, 200, Content::sdp(answer(&invite.body)));
+    }
+
     /// Registers with a `registrar` beyond the proxy, and gives the Contact that it gets.
     pub(super) fn register_with(&mut self, registrar: &Self) -> String {
         let sent = self.send_register();
@@ -120,8 +144,7 @@ impl<'a> Dialogue<'a> {
     /// Between new parties on these hosts. The callee registers with the proxy.
     pub(super) fn registered(hosts: [&'a Host; 2]) -> Self {
         let [caller, mut callee] = hosts.map(|host| Party::new(host, 0));
-        let register = callee.send_register();
-        callee.agent.receive(&register, Some(200));
+        callee.register();
         let uri = callee.uri.clone();
         Self::new([caller, callee], uri)
     }

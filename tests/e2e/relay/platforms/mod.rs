@@ -3,12 +3,14 @@
 // The peers and their network.
 mod audio;
 mod baresip;
+mod chromium;
 mod dialogue;
 mod media;
 mod network;
 mod sip;
 
 // The tests.
+mod encrypted;
 mod flags;
 mod sample;
 mod sets;

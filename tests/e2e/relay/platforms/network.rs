@@ -25,6 +25,7 @@ pub(super) struct Host {
     pub(super) address: IpAddr,
     /// The server's address on this host's side.
     pub(super) server: IpAddr,
+    pub(super) router: IpAddr,
     nat: Option<Namespace>,
 }
 
@@ -53,7 +54,7 @@ impl Network {
         run(&self.server, &format!("ip link set {port} master access"));
         let address = Border::address(0, false, number);
         namespace.add_address("eth0", address, 24).unwrap();
-        Host { namespace, address, server: SERVER.into(), nat: None }
+        Host { namespace, address, server: SERVER.into(), router: SERVER.into(), nat: None }
     }
 
     /// A host behind a NAT that has the address 192.0.2.`number`. The NAT changes every port, and
@@ -76,7 +77,7 @@ impl Network {
              add rule ip home out ct mark set 1 jump media",
         );
         map_media(&nat, &MEDIA_PORTS[0]);
-        Host { namespace, address, server: SERVER.into(), nat: Some(nat) }
+        Host { namespace, address, server: SERVER.into(), router, nat: Some(nat) }
     }
 
     /// The only host of the core network, which has no route to the access network.
@@ -87,7 +88,7 @@ impl Network {
         self.server.veth(("core", Border::mac(1, 1)), &namespace, far_end, 1).unwrap();
         self.server.add_address("core", server, 24).unwrap();
         namespace.add_address("eth0", address, 24).unwrap();
-        Host { namespace, address, server, nat: None }
+        Host { namespace, address, server, router: server, nat: None }
     }
 }
 

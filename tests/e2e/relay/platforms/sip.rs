@@ -115,6 +115,15 @@ impl Agent {
         self.socket.send(self.proxy, text.as_bytes()).unwrap();
     }
 
+    pub(super) fn receive_invite(&self) -> Message {
+        let next = || {
+            let heard = self.socket.hear(Duration::from_millis(100))?;
+            let message = heard.and_then(|heard| Message::parse(&heard.payload));
+            Ok(message.filter(|message| message.head[0].starts_with("INVITE ")))
+        };
+        wait_for("an INVITE", next).unwrap()
+    }
+
     /// Waits for a message with the Call-ID and CSeq of `request`: a response with this status, or
     /// else the request itself. Others are skipped, such as the proxy's retransmissions.
     pub(super) fn receive(&self, request: &Message, status: Option<u16>) -> Message {
