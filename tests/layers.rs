@@ -21,7 +21,7 @@ const LAYERS: &[(&str, &str)] = &[
          service",
     ),
     ("app/cli", "table target view control call lists status top explain capture upgrade h248"),
-    ("app/demo", "transcript script reservation bed"),
+    ("app/demo", "transcript script encryption reservation bed"),
     (
         "controlplane/store",
         "records error acknowledged directory local server reading head publisher follower internal",
@@ -51,7 +51,7 @@ const LAYERS: &[(&str, &str)] = &[
     (
         "dataplane",
         "sys allocator clock settings error handover counters packet policer egress queue injection handshake_queues capture \
-         trace express rule transit table pipeline host srtp_states handshakes vlan worker backend sockets xdp compile \
+         trace express rule transit table pipeline host srtp_states vlan worker handshakes backend sockets xdp compile \
          publisher memory start survey compat internal",
     ),
     (

@@ -22,7 +22,11 @@ pub struct Port {
 }
 
 impl Port {
-    const OWN: Pinhole = Pinhole { realm: 0, address: std::net::IpAddr::V4(std::net::Ipv4Addr::new(192, 0, 2, 1)), port: 10_000 };
+    const OWN: Pinhole = Pinhole {
+        realm: 0,
+        address: std::net::IpAddr::V4(std::net::Ipv4Addr::new(192, 0, 2, 1)),
+        port: 10_000,
+    };
 
     /// Four bits of `control` pick one of 16 sources.
     pub fn source(control: u8) -> SocketAddr {
@@ -31,15 +35,32 @@ impl Port {
 
     fn new(ice: Option<IceSettings>, dtls: Option<Arc<DtlsSettings>>) -> Self {
         let (remote, peer) = (Some(Self::source(0)), IcePeer::Unknown);
-        let settings = HandshakeSettings { token: 0, ice, dtls, remote, is_awaited: true, dscp: 0, peer, has_keys: false };
-        let mut port = Self { engine: Engine::default(), now: Instant::now(), sent: VecDeque::new(), has_keys: false };
+        let settings = HandshakeSettings {
+            token: 0,
+            ice,
+            dtls,
+            remote,
+            is_awaited: true,
+            dscp: 0,
+            peer,
+            has_keys: false,
+        };
+        let mut port = Self {
+            engine: Engine::default(),
+            now: Instant::now(),
+            sent: VecDeque::new(),
+            has_keys: false,
+        };
         port.engine.configure(port.now, Self::OWN, Some(Arc::new(settings)));
         port.collect();
         port
     }
 
     pub fn with_ice(mode: u8) -> Self {
-        let named = |name: &str| IceCredentials { username_fragment: name.into(), password: PASSWORD.into() };
+        let named = |name: &str| IceCredentials {
+            username_fragment: name.into(),
+            password: PASSWORD.into(),
+        };
         let ice = IceSettings {
             own: named("gate"),
             peer: (mode & 1 == 0).then(|| named("peer")),
@@ -54,7 +75,12 @@ impl Port {
     pub fn with_dtls(is_client: bool, trusts_peer: bool) -> Self {
         let digest = if trusts_peer { IDENTITY.fingerprint } else { [0; 32] }.into();
         let fingerprints = vec![Fingerprint { function: HashFunction::Sha256, digest }];
-        let dtls = DtlsSettings { identity: IDENTITY.clone(), fingerprints, is_client, tls_id: String::new() };
+        let dtls = DtlsSettings {
+            identity: IDENTITY.clone(),
+            fingerprints,
+            is_client,
+            tls_id: String::new(),
+        };
         Self::new(None, Some(Arc::new(dtls)))
     }
 
@@ -71,7 +97,9 @@ impl Port {
         for output in self.engine.take_outputs() {
             match output {
                 Output::Datagram(datagram) => self.sent.push_back(datagram.payload),
-                Output::Event(event) => self.has_keys |= matches!(event.result, HandshakeResult::Keys(..)),
+                Output::Event(event) => {
+                    self.has_keys |= matches!(event.result, HandshakeResult::Keys(..))
+                }
             }
         }
     }

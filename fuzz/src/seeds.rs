@@ -3,9 +3,9 @@
 use std::fs;
 use std::net::SocketAddr;
 
-use tidegate_handshake::stun::Check;
 use tidegate_dataplane::memory::{NEXT_HOP_MAC, OWN_MAC};
 use tidegate_fuzz::{CALLS, Records, Rig, SEPARATOR};
+use tidegate_handshake::stun::Check;
 use tidegate_lab::frame::Datagram;
 use tidegate_lab::{Border, rtp};
 use tidegate_rsvp::*;
@@ -175,7 +175,8 @@ fn main() {
         seed("srtp", &[line.into_bytes(), steps.join(&SEPARATOR)].concat());
     }
     for mode in 0..8 {
-        let check = Check { username: "gate:peer", priority: 1, nominates: true, is_controlled: false };
+        let check =
+            Check { username: "gate:peer", priority: 1, nominates: true, is_controlled: false };
         let request = tidegate_handshake::stun::request([1; 12], check, "any");
         seed("stun", &[&[mode, 1], &request[..], &[SEPARATOR, 1, SEPARATOR, 0xe3, 9]].concat());
         let step: &[u8] = if mode < 4 { &[3, SEPARATOR] } else { &[1, 0, 0, 22, SEPARATOR] };

@@ -13,8 +13,14 @@ fuzz_target!(|data: &[u8]| {
         let Some((&control, bytes)) = step.split_first() else { continue };
         let signed = match (Message::parse(bytes), port.last_check()) {
             (Some(message), _) => stun::request(message.id, message.check, PASSWORD),
-            (None, Some(id)) if bytes.is_empty() => stun::success(id, Port::source(control), PASSWORD),
-            _ => stun::request([control; 12], Check { username: "gate:peer", ..Check::default() }, PASSWORD),
+            (None, Some(id)) if bytes.is_empty() => {
+                stun::success(id, Port::source(control), PASSWORD)
+            }
+            _ => stun::request(
+                [control; 12],
+                Check { username: "gate:peer", ..Check::default() },
+                PASSWORD,
+            ),
         };
         port.receive(control, if control & 1 == 0 { bytes } else { &signed });
     }

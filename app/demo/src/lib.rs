@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 mod bed;
+mod encryption;
 mod reservation;
 mod script;
 mod transcript;
@@ -58,10 +59,11 @@ fn play(TestBed { gateway: config, controller, phones, mut rsvp }: TestBed) -> R
     thread::scope(|scope| {
         let gateway = scope.spawn(|| gateway.run(&to_gateway, &mut management));
         let controller = scope.spawn(|| controller.run(&to_controller));
-        let played = script.call().and_then(|()| match &mut rsvp {
-            Some(rsvp) => script.reserve(diameter, rsvp),
-            None => Ok(heading("A reservation with RSVP is left out, because it needs root")?),
-        });
+        let played =
+            script.call().and_then(|()| script.encrypted_call()).and_then(|()| match &mut rsvp {
+                Some(rsvp) => script.reserve(diameter, rsvp),
+                None => Ok(heading("A reservation with RSVP is left out, because it needs root")?),
+            });
         let mut outcome = played.and(heading("The gateway stops").map_err(Into::into));
         for (signals, running) in [(&to_gateway, gateway), (&to_controller, controller)] {
             signals.request_stop();

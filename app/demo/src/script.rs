@@ -41,13 +41,13 @@ const RATE: u64 = 16_000;
 const DEPTH: u64 = RATE / 2;
 const EF: u8 = 46;
 
-const PACKETS: u16 = 50;
-const ALL: RangeInclusive<u64> = PACKETS as u64..=PACKETS as u64;
+pub(crate) const PACKETS: u16 = 50;
+pub(crate) const ALL: RangeInclusive<u64> = PACKETS as u64..=PACKETS as u64;
 const FLOOD: u16 = 5_000;
 /// Over IPv4, from the IP header.
 const PACKET_BYTES: u64 = 60;
 /// How long a phone listens before it concludes that no more is coming. Buckets fill meanwhile.
-const SILENCE: Duration = Duration::from_millis(250);
+pub(crate) const SILENCE: Duration = Duration::from_millis(250);
 const CALL: &str = "demo@example.net";
 
 /// Where each party of a call sends its media, and hears the other's from.
@@ -144,7 +144,7 @@ impl Script {
         Ok(passed)
     }
 
-    fn ask(&mut self, request: Value) -> Result<Value> {
+    pub(crate) fn ask(&mut self, request: Value) -> Result<Value> {
         let brief = |message: &Value, key: &str| {
             format!(
                 "{}\n{}",

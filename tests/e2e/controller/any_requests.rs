@@ -10,6 +10,11 @@ const MEDIA: &[&str] = &[
     "m=audio 5004 RTP/AVP 8 101|a=rtpmap:101 telephone-event/8000",
     "m=audio 5006/2 RTP/AVPF 96|a=rtpmap:96 opus/48000/2|a=rtcp-mux|a=mid:1|a=sendonly",
     "m=audio 5008 RTP/SAVP 0|a=crypto:1 X inline:y|a=rtcp:9 IN IP6 ::1|c=IN IP4 0.0.0.0",
+    "m=audio 5016 RTP/SAVP 8|a=crypto:1 AES_CM_128_HMAC_SHA1_80 inline:MDEyMzQ1Njc4OWFiY2RlZmdoaWprbG1ub3BxcnN0",
+    "m=audio 9 UDP/TLS/RTP/SAVPF 8|c=IN IP4 0.0.0.0|a=mid:1|a=group:BUNDLE 1 2|a=rtcp-mux|a=ice-ufrag:abcd|a=ice-pwd:efgh|a=setup:actpass|\
+        a=fingerprint:sha-1 00:01:02:03:04:05:06:07:08:09:0A:0B:0C:0D:0E:0F:10:11:12:13",
+    "m=video 5018 RTP/SAVPF 96|a=mid:2|a=group:BUNDLE 1 2|a=rtcp-mux|a=ice-ufrag:ijkl|a=ice-pwd:mnop|a=ice-lite|a=setup:active|\
+        a=fingerprint:sha-1 00:01:02:03:04:05:06:07:08:09:0A:0B:0C:0D:0E:0F:10:11:12:13",
     "m=audio 0 RTP/AVP 8",
     "m=video 5010 RTP/AVP 31|c=IN IP6 2001:db8:a::100|a=mid:1|b=AS:9999999",
     "m=video 5012 RTP/AVP|c=IN IP4 10.0.0.2|a=inactive",
@@ -50,6 +55,8 @@ fn request(random: &mut fastrand::Rng, flags: &[&str]) -> Value {
     let tags = [pick(&["a", "a", "b", "c"]), pick(&["a", "b", "b", "c", ""])];
     let (command, branch) = (pick(COMMANDS), pick(&["", "", "", "", "x"]));
     let media = Vec::from_iter((0..random.usize(..4)).map(|_| *random.choice(MEDIA).unwrap()));
+    let profile =
+        *random.choice(["", "", "", "RTP/AVP", "RTP/SAVP", "UDP/TLS/RTP/SAVPF"].iter()).unwrap();
     let flags =
         Vec::from_iter((0..random.usize(..3)).map(|_| match *random.choice(flags).unwrap() {
             name if name.ends_with('=') => name.to_owned() + random.choice(VALUES).unwrap(),
@@ -57,7 +64,7 @@ fn request(random: &mut fastrand::Rng, flags: &[&str]) -> Value {
         }));
     json!({
         "command": command, "call-id": "one", "from-tag": tags[0], "to-tag": tags[1], "via-branch": branch,
-        "sdp": sdp(phone(random.usize(..2), random.u8(..2)), &media.join("|")), "flags": flags,
+        "sdp": sdp(phone(random.usize(..2), random.u8(..2)), &media.join("|")), "flags": flags, "transport-protocol": profile,
     })
 }
 
@@ -91,7 +98,11 @@ fn a_refusal_changes_nothing_a_restart_loses_nothing_and_no_sdp_shows_a_phone() 
                     .lines()
                     .any(|line| line.starts_with("m=") && line.split(' ').nth(1) != Some("0"));
                 assert!(
-                    is_direct || !has_port || shown.clone().all(|line| !line.contains(".10")),
+                    is_direct
+                        || !has_port
+                        || shown
+                            .clone()
+                            .all(|line| !line.contains(".2.10") && !line.contains(".100.10")),
                     "{request}: {reply}"
                 );
             } else if reply["result"] != "ok" {

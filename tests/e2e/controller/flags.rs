@@ -12,7 +12,14 @@ const RICH: &str = "m=audio 5004 RTP/AVPF 96 8 18 101|a=rtpmap:96 opus/48000/2|a
 /// The lines of the rewritten offer from its `m=` on, with `P` for the gateway's port.
 fn offered(media: &str, flags: &str) -> String {
     let mut call = Call::new(plain(1));
-    call.set_up(&sdp(phone(0, 0), media), json!({"rtpp-flags": flags}));
+    let offered = call.invite(&sdp(phone(0, 0), media), json!({"rtpp-flags": flags}));
+    let format =
+        lines(&offered).split("|m=").nth(1).unwrap().split([' ', '|']).nth(3).unwrap().to_owned();
+    call.answer(
+        CALLEE,
+        &description(phone(1, 0), "").replace("AVP 18", &format!("AVP {format}")),
+        json!({}),
+    );
     call.check([true; 2]);
     let port = call.target(CALLEE, "audio").port();
     let text = lines(&call.told[CALLEE]).replace(&port.to_string(), "P");
@@ -50,8 +57,8 @@ fn what_is_safe_to_go_without_gets_a_warning_unless_the_operator_refuses_it() {
     for (more, said) in [
         (json!({"codec": {"transcode": ["PCMA"]}}), "no transcoding"),
         (json!({"flags": ["codec-transcode-all"]}), "no transcoding"),
-        (json!({"ICE": "force"}), "does not terminate ICE"),
-        (json!({"DTLS": "passive"}), "does not terminate DTLS"),
+        (json!({"ICE": "force-relay"}), "all media goes through the gateway"),
+        (json!({"DTLS-fingerprint": "sha-1"}), "has SHA-256 fingerprints"),
         (json!({"flags": ["\u{1b}[2J"]}), "'\\u{1b}[2J' is not supported"),
         (json!({"colour": "red"}), "no such key or flag"),
     ] {
@@ -79,11 +86,9 @@ fn what_could_leak_media_or_lose_a_recording_or_a_block_is_refused() {
     for flags in [
         "record-call",
         "record-call=yes",
-        "SRTP",
-        "RTP/SAVPF",
-        "DTLS",
+        "SRTP passthrough",
+        "RTP/SAVPF SDES-off DTLS=off",
         "transport-protocol=X",
-        "WebRTC",
         "OSRTP=[offer]",
         "block-DTMF",
         "DTMF-security=tone",

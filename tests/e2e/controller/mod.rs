@@ -5,6 +5,7 @@ mod as_rtpengine;
 mod calling;
 mod dialogues;
 mod diameter;
+mod encryption;
 mod erlang;
 mod failover;
 mod flags;

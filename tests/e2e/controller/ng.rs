@@ -67,13 +67,13 @@ fn an_offer_reserves_an_answer_opens_and_a_delete_reports() {
 fn the_sdp_shows_only_the_gateway() {
     let mut domain = plain(1);
     let sdp = "v=0\no=alice 7 8 IN IP4 192.0.2.100\ns=x\nc=IN IP4 192.0.2.100\nt=0 0\na=group:BUNDLE a v\na=ice-ufrag:u\n\
-        m=audio 5004 RTP/SAVP 8 101\na=rtcp:6001 IN IP4 192.0.2.100\na=crypto:1 x\na=candidate:1 1 UDP 1 192.0.2.100 5004 typ host\na=rtcp-mux\n\
+        m=audio 5004 RTP/SAVP 18 101\na=rtcp:6001 IN IP4 192.0.2.100\na=crypto:1 x\na=candidate:1 1 UDP 1 192.0.2.100 5004 typ host\na=rtcp-mux\n\
         m=video 5006 RTP/AVP 96\ni=camera\nc=IN IP4 192.0.2.101\nb=AS:512\nm=message 7000 TCP/MSRP *\na=path:x\nm=text 0 RTP/AVP 98\n";
     let reply = domain.ng(&with(offer("one", sdp), json!({"address family": "IP6", "replace": ["origin", "session connection"], "ICE": "remove"})));
     let [audio, video] = [0, 1].map(|nth| target(&reply, nth).unwrap().port());
     let expected = format!(
         "v=0\no=alice 7 8 IN IP6 2001:db8:b::1\ns=x\nc=IN IP6 2001:db8:b::1\nt=0 0\n\
-        m=audio {audio} RTP/SAVP 8 101\na=crypto:1 x\na=rtcp:{}\na=rtcp-mux\nm=video {video} RTP/AVP 96\ni=camera\nc=IN IP6 2001:db8:b::1\nb=AS:512\n\
+        m=audio {audio} RTP/SAVP 18 101\na=crypto:1 x\na=rtcp:{}\na=rtcp-mux\nm=video {video} RTP/AVP 96\ni=camera\nc=IN IP6 2001:db8:b::1\nb=AS:512\n\
         m=message 7000 TCP/MSRP *\nc=IN IP4 192.0.2.100\na=path:x\nm=text 0 RTP/AVP 98\n",
         audio + 1
     );
@@ -188,7 +188,7 @@ fn what_we_lack_and_bad_input_are_named_and_change_nothing() {
     let mut domain = plain(1);
     let good = description(phone(0, 0), "");
     for (more, reason) in [
-        (json!({"transport-protocol": "RTP/SAVPF"}), "does not terminate SRTP"),
+        (json!({"transport-protocol": "TCP/RTP/SAVPF"}), "a profile of RTP on UDP"),
         (json!({"flags": ["record-call"]}), "does not record"),
         (json!({"record call": "\u{1b}[2J"}), "=\\u{1b}[2J' is not supported"),
         (json!({"direction": ["access", "moon"]}), "has the realms"),

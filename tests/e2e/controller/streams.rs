@@ -109,7 +109,7 @@ fn a_call_that_would_lose_its_voice_is_refused() {
     let media = "m=audio 5004 RTP/SAVP 18|m=video 5006 RTP/AVP 96";
     let reply =
         domain.ng(&with(offer("one", &sdp(phone(0, 0), media)), json!({"flags": ["RTP/AVP"]})));
-    assert!(reply["error-reason"].as_str().unwrap().contains("does not terminate SRTP"));
+    assert!(reply["error-reason"].as_str().unwrap().contains("no a=crypto or a=fingerprint"));
 }
 
 #[test]
@@ -200,8 +200,8 @@ fn an_answer_that_leaves_a_line_out_is_matched_by_its_transport_and_formats() {
 fn a_phone_that_answers_t38_with_its_audio_keeps_the_call() {
     let mut call = Call::established();
     let ([caller, callee], told) = (call.phones, call.told[CALLEE].clone());
-    call.offer(CALLER, &sdp(caller, "m=audio 0 RTP/AVP 8|m=image 6000 udptl t38"), json!({}));
-    let answered = format!("m=audio {} RTP/AVP 8|m=image 0 udptl t38", callee.port());
+    call.offer(CALLER, &sdp(caller, "m=audio 0 RTP/AVP 18|m=image 6000 udptl t38"), json!({}));
+    let answered = format!("m=audio {} RTP/AVP 18|m=image 0 udptl t38", callee.port());
     call.answer(CALLEE, &sdp(callee, &answered), json!({}));
     call.told[CALLEE] = told;
     call.check([true; 2]);

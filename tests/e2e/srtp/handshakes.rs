@@ -104,7 +104,7 @@ fn secure_call(
         own("candidate"),
         format!("1 1 UDP 2130706431 {} {} typ host", shown.ip(), shown.port())
     );
-    assert_eq!(own("setup"), if setup == "active" { "passive" } else { "active" });
+    assert_eq!(own("setup"), if setup == "passive" { "active" } else { "passive" });
     let digest = hex::decode(own("fingerprint")["sha-256 ".len()..].replace(':', "")).unwrap();
     let fingerprints = vec![Fingerprint { function: HashFunction::Sha256, digest }];
     let settings = HandshakeSettings {
@@ -123,7 +123,7 @@ fn secure_call(
         dtls: Some(Arc::new(DtlsSettings {
             identity,
             fingerprints,
-            is_client: setup == "active",
+            is_client: setup != "passive",
             tls_id: String::new(),
         })),
         remote: None,
@@ -160,7 +160,7 @@ fn a_dtls_call_goes_on_after_a_crash_with_no_new_handshake() {
     let refusal =
         node.0.controller.modify(&call.call, 0, &format!("Remote{{{remote}}}")).unwrap_err();
     assert!(refusal.to_string().contains("DTLS needs an a=fingerprint"), "{refusal}");
-    let other = format!("Remote{{{remote}{}a=setup:passive\n}}", fingerprint_line(&[7; 32]));
+    let other = format!("Remote{{{remote}{}a=setup:active\n}}", fingerprint_line(&[7; 32]));
     node.0.controller.modify(&call.call, 0, &other).unwrap();
     let (mut gateway, plain) = (_gateway, call.ends[1].next());
     counts(&mut gateway, "srtp_no_key", || call.send(1, &plain));
@@ -180,16 +180,14 @@ fn erlang_sets_up_ice_and_dtls_in_both_roles_on_every_back_end() {
 }
 
 fn openssl(directory: &std::path::Path, line: &str) -> String {
+    // `s_client` waits for a closing alert, which the gateway does not send.
+    let limit = if line.starts_with("s_client") { "2" } else { "60" };
     let mut command = Command::new("timeout");
     command
-        .args(["1", "openssl"])
+        .args([limit, "openssl"])
         .args(line.split(' '))
         .current_dir(directory)
         .stdin(Stdio::null());
-    if !line.starts_with("s_client") {
-        command = Command::new("openssl");
-        command.args(line.split(' ')).current_dir(directory);
-    }
     String::from_utf8_lossy(&command.output().unwrap().stdout).into()
 }
 
@@ -242,7 +240,9 @@ fn openssl_gets_the_same_keys_and_a_failed_handshake_is_an_event() {
             ),
         );
         if let Some(failure) = failure {
-            let notify = node.0.controller.expect(Verb::Notify).unwrap();
+            let mut notifies =
+                std::iter::repeat_with(|| node.0.controller.expect(Verb::Notify).unwrap());
+            let notify = notifies.find(|notify| notify.target.ids()[0] == call.names[0]).unwrap();
             assert!(format!("{notify:?}").contains(failure), "{notify:?}");
             continue;
         }

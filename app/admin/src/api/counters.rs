@@ -67,6 +67,7 @@ counters! {
     // A gateway's workers, host and store.
     Forwarded = "forwarded",
     StalledWorkers = "stalled_workers",
+    HandshakeFailures = "handshake_failures",
     DeafInterfaces = "deaf_interfaces",
     AddressesMissing = "addresses_missing",
     StoreFailing = "store_failing",

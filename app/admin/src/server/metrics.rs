@@ -56,6 +56,7 @@ const GATEWAY_METRICS: &[Plain] = &[
     plain(Counter::RsvpSessions, "rsvp_sessions", "RSVP sessions with state, on either side"),
     plain(Counter::RsvpReceived, "rsvp_received_total", "RSVP messages received"),
     plain(Counter::RsvpSent, "rsvp_sent_total", "RSVP messages sent"),
+    plain(Counter::HandshakeFailures, "handshake_failures_total", "Times that ICE or DTLS has failed on a stream, or its peer's consent has run out"),
     plain(Counter::StoreFailing, "store_failing", "1 while the state cannot be written to the disk"),
     plain(Counter::StoreStalled, "store_stalled", "1 while a write to the store has taken over 2 s"),
     plain(Counter::DeafInterfaces, "interfaces_deaf", "Interfaces whose frames do not reach the workers, on all queues or on some"),

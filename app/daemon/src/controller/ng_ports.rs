@@ -159,7 +159,14 @@ impl NgPorts {
                 }
                 let from = SocketAddr::new(sender.ip().to_canonical(), sender.port());
                 self.recent.insert(from, ReturnPath { socket: at, sender, destination });
+                let has_secret = tidegate_sdp::secret_position(&self.buffer[..length]).is_some();
+                if has_secret {
+                    tidegate_dataplane::internal::wipe_freed_memory();
+                }
                 handle(from, &self.buffer[..length]);
+                if has_secret {
+                    self.buffer[..length].fill(0);
+                }
             }
         }
     }

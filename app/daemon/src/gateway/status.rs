@@ -8,6 +8,7 @@ use std::time::Instant;
 use tidegate_admin::api::{Counter, Counters, GatewayLatencies, Role, Status, Worker};
 use tidegate_config::GatewayConfig;
 use tidegate_dataplane::internal::{Availability, Routing, deafness};
+use tidegate_gateway::internal::Operations;
 use tidegate_gateway::internal::StandbyRole;
 
 use super::GatewayLoop;
@@ -58,6 +59,7 @@ impl GatewayLoop {
         let mut counters = Counters::of_gateway(&self.gateway, &packets);
         counters.set(Counter::StalledWorkers, stalled_workers as u64);
         counters.set(Counter::DeafInterfaces, deaf_interfaces.len() as u64);
+        counters.set(Counter::HandshakeFailures, self.gateway.handshake_failures());
         counters.set(Counter::StoreFailing, self.batches.failure().is_some().into());
         counters.set(Counter::StoreStalled, is_store_stalled.into());
         counters.set(Counter::AddressesMissing, missing.len() as u64);

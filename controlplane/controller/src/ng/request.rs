@@ -3,6 +3,8 @@
 
 use std::net::IpAddr;
 
+use tidegate_sdp::Setup;
+
 use crate::sides::{PerSide, Side};
 use crate::{NgOptions, Text};
 
@@ -114,8 +116,8 @@ pub(super) struct TransportFlags {
     pub(super) is_fragment: bool,
     /// DTLS is offered whatever the secure profile.
     pub(super) offers_dtls: bool,
-    /// The gateway lets an offerer that leaves the choice open start the DTLS handshake.
-    pub(super) is_passive: bool,
+    /// The gateway's DTLS role towards an offerer that leaves it open.
+    pub(super) role: Option<Setup>,
     pub(super) offers_bundle: bool,
     pub(super) rejects_bundle: bool,
     /// SRTP ends at the gateway even if it could pass through.

@@ -4,7 +4,7 @@
 //! repair a context whose state is not known.
 
 use std::fmt::Write;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 
 use tidegate_h248::ast::*;
 
@@ -138,15 +138,8 @@ fn stream(
     if let Some(rate) = media.rtcp_rate {
         _ = write!(local, "\r\nb=RS:{}\r\nb=RR:0", 8 * u64::from(rate));
     }
-    transport::append_local(&mut local, media.number, end);
-    // A party that has shown no address yet still has keys and credentials (RFC 8840 section 4.1.1).
-    let unspecified = if end.is_ipv6 { IpAddr::from([0u8; 16]) } else { IpAddr::from([0; 4]) };
-    let nowhere =
-        end.transport.as_ref().and_then(|own| own.peer.as_ref()).map(|_| (unspecified, 9).into());
-    let mut remote = end.remote.or(nowhere).map(|remote| sdp(media, end, Some(remote)));
-    if let Some(remote) = &mut remote {
-        transport::append_remote(remote, media.number, end);
-    }
+    let mut remote = transport::remote_address(end).map(|remote| sdp(media, end, Some(remote)));
+    transport::append_attributes(spec, media, side, &mut local, remote.as_mut());
     if let (Some(remote), Some(rtcp)) = (&mut remote, end.remote_rtcp)
         && !end.multiplexes
     {

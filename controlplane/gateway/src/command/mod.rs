@@ -72,6 +72,8 @@ pub(crate) struct Execution<'a> {
     topology: Vec<TopologyTriple>,
     /// What is asked for, while an AuditCapability runs.
     capabilities: Option<Query>,
+    /// The terminations that the action's next commands give new SDP.
+    described_next: Vec<Name>,
 }
 
 /// A command that was not optional has failed. Its error is already in the reply.
@@ -91,6 +93,7 @@ impl<'a> Execution<'a> {
             scope: Scope::default(),
             topology: Vec::new(),
             capabilities: None,
+            described_next: Vec::new(),
             wildcard_budget,
             model,
             reservations,
@@ -155,7 +158,10 @@ impl<'a> Execution<'a> {
         let mut result =
             self.context_request(context, action).map_err(|fault| self.fail(context, fault));
         result = result.and_then(|()| {
-            action.commands.iter().try_for_each(|command| self.command(context, command))
+            action.commands.iter().enumerate().try_for_each(|(position, command)| {
+                self.described_next = pairing::described(&action.commands[position + 1..]);
+                self.command(context, command)
+            })
         });
         if let (Ok(()), Some(syntax_error)) = (&result, syntax_error) {
             result = Err(self.fail(context, syntax_error.descriptor()));

@@ -4,19 +4,31 @@
 //! A controller changes a call one termination at a time, so two streams may disagree for a moment.
 //! What could be such a moment is therefore refused only when a stream first gets its Remote.
 
-use tidegate_h248::ast::Mode;
+use tidegate_h248::ast::{Command, Descriptor, Mode, Name, Verb};
 use tidegate_shared::MediaPlane;
 
 use super::stream::Staged;
 use crate::fault::{Fault, refuse};
+use crate::limits::MAX_TERMINATIONS;
 use crate::model::{Context, StreamSpec, Termination};
 use crate::sdp::{Passage, share_a_codec};
 
-/// `context` is the one that the termination will be in.
+/// The terminations whose SDP is modified by the first few of these commands.
+pub(super) fn described(commands: &[Command]) -> Vec<Name> {
+    let has_sdp = |descriptor: &Descriptor| matches!(descriptor, Descriptor::Media(media) if media.streams.iter().any(|one| one.local.is_some()));
+    let next = commands.iter().take(MAX_TERMINATIONS - 1);
+    let modifies =
+        next.filter(|one| one.verb == Verb::Modify && one.descriptors.iter().any(has_sdp));
+    modifies.flat_map(|one| one.target.ids().first()).cloned().collect()
+}
+
+/// `context` is the one that the termination will be in. The keys of the terminations that are
+/// `described_next` are about to change, so they need not fit yet.
 pub(super) fn check_pairing(
     termination: &Termination,
     streams: &[Staged<'_>],
     context: Option<&Context>,
+    described_next: &[Name],
     plane: &dyn MediaPlane,
 ) -> Result<(), Fault> {
     let others = context.iter().flat_map(|context| &context.terminations);
@@ -28,11 +40,16 @@ pub(super) fn check_pairing(
         let partners = others.clone().filter_map(|other| Some((other, &other.stream(id)?.spec)));
         let partners =
             partners.filter(|(_, other)| ![spec.mode, other.mode].contains(&Mode::Loopback));
-        for (_, other) in
+        for (owner, other) in
             partners.clone().filter(|(_, other)| spec.contents.has_keys || other.contents.has_keys)
         {
-            check_keys(spec, other, is_first && other.remote.is_some(), plane)
-                .map_err(|fault| super::stream::in_stream(id, fault))?;
+            check_keys(
+                spec,
+                other,
+                is_first && other.remote.is_some() && !described_next.contains(&owner.name),
+                plane,
+            )
+            .map_err(|fault| super::stream::in_stream(id, fault))?;
         }
         let mut described = partners.filter(|(_, other)| other.remote.is_some());
         if is_first

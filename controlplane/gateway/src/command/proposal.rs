@@ -79,7 +79,13 @@ impl Execution<'_> {
             termination.map_or(Ok(()), |own| self.check_proposal(own, checked, &proposal));
         let peers = termination.map_or(Ok(()), |own| {
             check_remotes(own, checked.signals.as_deref(), &proposal.streams, self.plane)?;
-            check_pairing(own, &proposal.streams, self.model.contexts.get(context), self.plane)
+            check_pairing(
+                own,
+                &proposal.streams,
+                self.model.contexts.get(context),
+                &self.described_next,
+                self.plane,
+            )
         });
         self.accept(proposal, verdict.and(peers))
     }
@@ -106,6 +112,7 @@ impl Execution<'_> {
                 termination,
                 &proposal.streams,
                 self.model.contexts.get(context),
+                &self.described_next,
                 self.plane,
             )
         });

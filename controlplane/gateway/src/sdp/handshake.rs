@@ -259,11 +259,18 @@ impl Choices<'_> {
             }
             "setup" => {
                 let decided = kept_while("fingerprint").and_then(Setup::parse);
-                // RFC 5763 section 5 recommends that the answerer is active.
+                // RFC 5763 section 5 recommends that the answerer is active, to save time. With ICE that
+                // saves none, and the passive end has its keys in time for the peer's first packet.
+                let has_ice =
+                    remote.as_ref().is_some_and(|remote| remote.get("ice-ufrag").is_some());
                 let role = match remote.as_ref().map(Side::setup).transpose()? {
                     None => Setup::Either,
                     Some(Some(Setup::Active) | None) => Setup::Passive,
-                    Some(Some(Setup::Either)) if decided == Some(Setup::Passive) => Setup::Passive,
+                    Some(Some(Setup::Either)) => match decided {
+                        Some(kept @ (Setup::Active | Setup::Passive)) => kept,
+                        _ if has_ice => Setup::Passive,
+                        _ => Setup::Active,
+                    },
                     Some(_) => Setup::Active,
                 };
                 role.name().into()

@@ -6,6 +6,8 @@
 //! media or keys, or lose a recording or a block that was asked for. Otherwise the call goes on,
 //! with a warning.
 
+use tidegate_sdp::Setup;
+
 use super::values::{self, Outcome, address, amend_protocol, number, push, set, text};
 use crate::ng::request::{Command, Request, RequestedRealms};
 
@@ -290,13 +292,12 @@ static TRANSPORT: &[Row] = &[
     warned("ICE= ICE-lite= BUNDLE=", "there is no such value"),
     done("SDES=off SDES=no SDES=disable SDES=disabled", "the recipient gets no `a=crypto`", |r, _| set(&mut r.edits.strips_sdes, true)),
     done("DTLS=off DTLS=no DTLS=disable DTLS=disabled", "the recipient gets no `a=fingerprint`", |r, _| set(&mut r.edits.strips_dtls, true)),
-    done("DTLS=active", "offers DTLS under `RTP/SAVP` too", |r, _| set(&mut r.transport.offers_dtls, true)),
-    done("DTLS=passive", "the same. In an answer: the gateway lets the offerer start the handshake, if it has left that open", |r, _| {
-        r.transport.is_passive |= r.command == Command::Answer;
-        set(&mut r.transport.offers_dtls, true)
-    }),
-    done("DTLS-reverse=passive", "in an offer: the gateway will be passive towards the offerer", |r, _| set(&mut r.transport.is_passive, true)),
-    always("DTLS-reverse=active DTLS-fingerprint=sha-256 no-tls-id", "these are the defaults"),
+    done("DTLS=active", "in an offer: offers DTLS under `RTP/SAVP` too. In an answer: the gateway starts the handshake, if the offerer has left that open",
+        |r, _| values::dtls_role(r, Setup::Active)),
+    done("DTLS=passive", "the same, but the offerer starts it. That is the default if it has ICE", |r, _| values::dtls_role(r, Setup::Passive)),
+    done("DTLS-reverse=active", "gives that role already with the offer", |r, _| set(&mut r.transport.role, Some(Setup::Active))),
+    done("DTLS-reverse=passive", "the same", |r, _| set(&mut r.transport.role, Some(Setup::Passive))),
+    always("DTLS-fingerprint=sha-256 no-tls-id", "the gateway's fingerprint has SHA-256, and it writes no `a=tls-id`"),
     done("SDES-no=", "removes the `a=crypto` lines of this suite", |r, v| push(&mut r.edits.crypto_without, v)),
     done("SDES-only=", "removes those of all other suites", |r, v| push(&mut r.edits.crypto_only, v)),
     done("SDES=encrypted_srtp", "removes those with `UNENCRYPTED_SRTP`", |r, _| push(&mut r.edits.crypto_without, "UNENCRYPTED_SRTP")),

@@ -3,8 +3,10 @@
 
 use std::net::IpAddr;
 
+use tidegate_sdp::Setup;
+
 use crate::Text;
-use crate::ng::request::{AttributeEdit, Request, RequestedRealms};
+use crate::ng::request::{AttributeEdit, Command, Request, RequestedRealms};
 
 pub(super) type Outcome<T = ()> = Result<T, &'static str>;
 
@@ -79,6 +81,13 @@ pub(super) fn limit(request: &mut Request, value: &str) -> Outcome {
 /// A negative delay stands for the default.
 pub(super) fn delete_delay(request: &mut Request, value: &str) -> Outcome {
     set(&mut request.delay, u32::try_from(number::<i64>(value)?).ok())
+}
+
+pub(super) fn dtls_role(request: &mut Request, role: Setup) -> Outcome {
+    match request.command {
+        Command::Answer => set(&mut request.transport.role, Some(role)),
+        _ => set(&mut request.transport.offers_dtls, true),
+    }
 }
 
 /// The words `RTP`, `SRTP`, `AVP`, `AVPF` and `DTLS` each change one aspect of the transport.

@@ -8,7 +8,7 @@ use super::transport::changes_encryption;
 use crate::ng::dialogue::OfferedStream;
 use crate::ng::request::{Command, Request};
 use crate::sides::Side;
-use crate::spec::{MediaComponent, Transport};
+use crate::spec::{Attributes, MediaComponent, Transport};
 
 /// The attributes that a bundled section may leave to the first of its group (RFC 8843 section 7.1.3).
 const SHARED: [&str; 6] = ["ice-ufrag", "ice-pwd", "fingerprint", "setup", "tls-id", "rtcp-mux"];
@@ -48,15 +48,21 @@ pub(in crate::ng) fn complete_bundled_sections(request: &mut Request) {
 }
 
 /// Puts the transports that are given into one group. The first stream carries it, unless the one
-/// that is `preferred` is among them.
-fn join(mut group: Vec<(u16, &mut Transport)>, preferred: Option<u16>) {
+/// that is `preferred` is among them. With `is_shared`, the others take its attributes. An offerer's
+/// streams keep their own until the answer, which may refuse the first.
+fn join(mut group: Vec<(u16, &mut Transport)>, preferred: Option<u16>, is_shared: bool) {
     let first = group.iter().find(|(number, _)| Some(*number) == preferred).or(group.first());
-    let Some((first, own)) = first.map(|(number, transport)| (*number, transport.own.clone()))
+    let Some((number, first)) = first.map(|(number, transport)| (*number, (**transport).clone()))
     else {
         return;
     };
     for (_, transport) in &mut group {
-        (transport.bundled_on, transport.own) = (Some(first), own.clone());
+        if is_shared {
+            let sources = transport.peer.take().map(|peer| peer.sources).unwrap_or_default();
+            transport.peer = first.peer.clone().map(|peer| Attributes { sources, ..peer });
+            transport.own = first.own.clone();
+        }
+        transport.bundled_on = Some(number);
     }
 }
 
@@ -110,8 +116,8 @@ impl Negotiation<'_> {
                 |own: &&mut Transport| own.is_webrtc() && *passes_multiplexing && is_wanted;
             onward.extend(far.as_deref_mut().filter(is_offered).map(|own| (number, own)));
         }
-        join(accepted, self.carrier(writer).or(bundled.first().copied()));
-        join(onward, recipients);
+        join(accepted, self.carrier(writer).or(bundled.first().copied()), false);
+        join(onward, recipients, true);
     }
 
     /// Call it once the answer's streams have been committed. `carriers` are the offerer's and the
@@ -148,8 +154,10 @@ impl Negotiation<'_> {
                     is_offerers(number) && !rejects
                 }
             });
-            join(group, preferred);
+            join(group, preferred, true);
             for end in self.spec.media.iter_mut().map(|media| &mut media.ends[side]) {
+                let transport = end.transport.take();
+                end.set_transport(transport);
                 end.multiplexes |=
                     end.transport.as_ref().is_some_and(|own| own.bundled_on.is_some());
             }

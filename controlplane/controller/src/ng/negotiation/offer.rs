@@ -70,7 +70,12 @@ impl<'a> Negotiation<'a> {
         for media in self.spec.media.iter_mut().filter(|media| media.phase == Phase::Committed) {
             if let Some(Some(offered)) = offered.get(usize::from(media.number).wrapping_sub(1)) {
                 media.ends[side].update_from(&offered.end);
-                media.ends[side].set_transport(offered.end.transport.clone());
+                // New keys take effect now, and a change of profile only with the answer.
+                let [old, new] = [&media.ends[side], &offered.end]
+                    .map(|end| end.transport.as_ref().map(|own| &own.profile));
+                if old == new {
+                    media.ends[side].set_transport(offered.end.transport.clone());
+                }
                 media.apply_directions();
             }
         }

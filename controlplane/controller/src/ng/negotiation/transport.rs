@@ -76,9 +76,12 @@ fn answering_role(
         (Some(Setup::Active) | None, _) => Setup::Passive,
         (Some(Setup::Passive), _) => Setup::Active,
         (_, Some(kept @ (Setup::Active | Setup::Passive))) => kept,
-        _ if request.transport.is_passive => Setup::Passive,
-        _ if is_answer => Setup::Active,
-        _ => Setup::Either,
+        _ if let Some(role) = request.transport.role => role,
+        _ if !is_answer => Setup::Either,
+        // The server has its keys first, so it loses none of the peer's first packets. With ICE, being
+        // the client would save no time.
+        _ if peer.ice.is_some() => Setup::Passive,
+        _ => Setup::Active,
     }
 }
 
