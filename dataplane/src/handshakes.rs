@@ -7,18 +7,18 @@
 use std::collections::VecDeque;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, Weak};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::{Receiver, RecvTimeoutError, Sender, unbounded};
 use hashbrown::HashMap;
 use nix::sys::eventfd::{EfdFlags, EventFd};
-use tidegate_handshake::{Datagram, Engine, Output, new_identity};
+use tidegate_handshake::{Datagram, Engine, Output};
 use tidegate_shared::Pinhole;
-use tidegate_shared::internal::{HandshakeEvent, HandshakeSettings, Identity};
+use tidegate_shared::internal::{HandshakeEvent, HandshakeSettings};
 
 use crate::allocator::wipe_freed_memory;
 use crate::handshake_queues::HandshakeQueues;
@@ -126,21 +126,12 @@ pub(crate) struct Handshakes {
     /// A standby keeps its ports' settings, and has no thread.
     is_active: bool,
     events: VecDeque<HandshakeEvent>,
-    /// One certificate serves all associations, and is wiped when the last of them ends.
-    identity: Weak<Identity>,
 }
 
 impl Handshakes {
     pub(crate) fn new(table: Arc<Table>, is_active: bool) -> Self {
-        let (ports, events, identity) = Default::default();
-        Self { table, ports, helper: None, is_active, events, identity }
-    }
-
-    pub(crate) fn identity(&mut self) -> Option<Arc<Identity>> {
-        wipe_freed_memory();
-        let identity = self.identity.upgrade().or_else(|| new_identity().map(Arc::new))?;
-        self.identity = Arc::downgrade(&identity);
-        Some(identity)
+        let (ports, events) = Default::default();
+        Self { table, ports, helper: None, is_active, events }
     }
 
     pub(crate) fn configure(&mut self, port: Pinhole, settings: Option<&Arc<HandshakeSettings>>) {

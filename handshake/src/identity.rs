@@ -1,13 +1,15 @@
 //! Makes the gateway's certificate, and checks a peer's against the fingerprints of its SDP.
 
-use rcgen::{CertificateParams, DistinguishedName, DnType, KeyPair};
+use rcgen::{CertificateParams, DistinguishedName, DnType, KeyPair, PKCS_ECDSA_P256_SHA256};
 use sha1::Sha1;
 use sha2::{Digest, Sha224, Sha256, Sha384, Sha512};
 use tidegate_shared::internal::{Fingerprint, HashFunction, Identity};
 
-/// A new ECDSA P-256 key in a self-signed certificate. `None` if the host has no random numbers.
+/// A new key in a self-signed certificate. Its curve is P-256, the one that every peer has (RFC 8827
+/// section 6.5). `None` if the host has no random numbers.
 pub fn new_identity() -> Option<Identity> {
-    let (key, mut parameters) = (KeyPair::generate().ok()?, CertificateParams::default());
+    let (key, mut parameters) =
+        (KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256).ok()?, CertificateParams::default());
     parameters.distinguished_name = DistinguishedName::new();
     parameters.distinguished_name.push(DnType::CommonName, "tidegate");
     let certificate = parameters.self_signed(&key).ok()?.der().to_vec();

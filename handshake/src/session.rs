@@ -58,7 +58,8 @@ impl Session {
         }
     }
 
-    /// What the new settings say of earlier results is ignored, because the session knows better.
+    /// What the new settings say of earlier results counts only for another association. Of the
+    /// present one the session knows better.
     pub(crate) fn configure(&mut self, now: Instant, new: Arc<HandshakeSettings>) {
         let old = std::mem::replace(&mut self.settings, new.clone());
         if (&old.ice, &old.dtls, old.is_awaited) == (&new.ice, &new.dtls, new.is_awaited) {
@@ -73,7 +74,7 @@ impl Session {
             }
         }
         if old.dtls != new.dtls {
-            self.association = new.dtls.clone().map(|dtls| Association::new(dtls, false));
+            self.association = new.dtls.clone().map(|dtls| Association::new(dtls, new.has_keys));
         }
     }
 

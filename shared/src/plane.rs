@@ -94,7 +94,7 @@ pub trait MediaPlane {
         false
     }
 
-    /// The certificate for a new DTLS association. `None` if it cannot make one.
+    /// A new certificate, whose fingerprint tells a peer to start a new handshake. `None` if it cannot make one.
     #[doc(hidden)]
     fn dtls_identity(&mut self) -> Option<Arc<Identity>> {
         None

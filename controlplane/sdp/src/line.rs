@@ -110,7 +110,7 @@ pub fn secret_position(text: &[u8]) -> Option<usize> {
         }
         _ => false,
     };
-    (1..=text.len()).find(is_start)
+    memchr::memchr2_iter(b':', b'=', text).map(|at| at + 1).find(is_start)
 }
 
 /// The text with each such secret replaced, to the end of its line.

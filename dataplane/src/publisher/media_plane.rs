@@ -111,7 +111,8 @@ impl MediaPlane for Dataplane {
     }
 
     fn dtls_identity(&mut self) -> Option<Arc<Identity>> {
-        self.handshakes.identity()
+        wipe_freed_memory();
+        tidegate_handshake::new_identity().map(Arc::new)
     }
 
     fn new_srtp_state(&mut self, name: SrtpStateName) -> State {

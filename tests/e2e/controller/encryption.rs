@@ -57,7 +57,7 @@ fn check_secured(call: &mut Call, secure: usize, key: &str, sequence: u16) {
 
 #[test]
 fn the_flags_of_public_platforms_secure_one_leg() {
-    let key = crypto(Suite::AesCm128Sha80, 1).replacen('1', "5", 1);
+    let key = crypto(Suite::AesCm128Sha80, 1);
     for (secure, offer_flags, answer_flags) in [
         (CALLEE, "ICE=force SRTP AVP", "ICE=remove RTP AVP"),
         (CALLER, "flags=loop-protect ICE=remove RTP AVP", "flags=loop-protect ICE=force SRTP AVP"),
@@ -76,7 +76,7 @@ fn the_flags_of_public_platforms_secure_one_leg() {
         let [shown, clear] = [secure, 1 - secure].map(|side| lines(&call.told[side]));
         assert!(
             shown.contains(" RTP/SAVP 18|")
-                && shown.contains("a=crypto:5 AES_CM_128_HMAC_SHA1_80 "),
+                && shown.contains("a=crypto:1 AES_CM_128_HMAC_SHA1_80 "),
             "{shown}"
         );
         assert!(
@@ -123,7 +123,11 @@ fn keys_last_through_offers_without_flags_and_through_restarts() {
 fn an_answer_that_would_leave_a_secure_leg_in_clear_is_refused() {
     let mut call = Call::new(plain(1));
     call.invite(&plain_sdp(CALLER), flags("RTP/SAVP SDES-only-AEAD_AES_256_GCM"));
-    for answered in [plain_sdp(CALLEE), sdes_sdp(CALLEE, &crypto(Suite::AesCm128Sha80, 1))] {
+    for answered in [
+        plain_sdp(CALLEE),
+        sdes_sdp(CALLEE, &crypto(Suite::AesCm128Sha80, 1)),
+        sdes_sdp(CALLEE, &crypto(Suite::AesGcm256, 1)),
+    ] {
         let reply = call.domain.ng(&answer("one", &answered));
         assert!(
             reply["error-reason"].as_str().unwrap().contains("encryption was offered"),
@@ -142,8 +146,10 @@ fn an_answer_that_would_leave_a_secure_leg_in_clear_is_refused() {
 
 #[test]
 fn each_fork_has_its_own_keys_and_a_new_party_learns_none_of_the_old_ones() {
-    let (mut call, keys) =
-        (Call::new(plain(1)), [crypto(Suite::AesCm128Sha80, 1), crypto(Suite::AesGcm256, 2)]);
+    let (mut call, keys) = (
+        Call::new(plain(1)),
+        [crypto(Suite::AesCm128Sha80, 1), crypto(Suite::AesGcm256, 2).replacen('1', "2", 1)],
+    );
     let offered = values(&call.invite(&plain_sdp(CALLER), flags("RTP/SAVP")), "crypto");
     assert_eq!(values(&call.invite(&plain_sdp(CALLER), flags("RTP/SAVP")), "crypto"), offered);
     for (key, tag) in keys.iter().zip(["b", "c"]) {
@@ -243,4 +249,60 @@ fn a_call_flows_as_it_was_while_dtls_is_only_offered() {
     call.check([true; 2]);
     call.answer(CALLEE, &browser_sdp("first", "active").replace("m=video", "a=x"), json!({}));
     call.check([false; 2]);
+}
+
+#[test]
+fn a_stream_that_is_added_without_flags_is_secured_like_the_first_under_its_own_keys() {
+    let video = "m=video 5006 RTP/AVP 96\r\n";
+    let mut call = Call::new(plain(1));
+    let first = values(&call.invite(&plain_sdp(CALLER), flags("RTP/SAVP")), "crypto");
+    let secure = sdes_sdp(CALLEE, &crypto(Suite::AesCm128Sha80, 1));
+    call.answer(CALLEE, &secure, json!({}));
+    let added = call.offer(CALLER, &(plain_sdp(CALLER) + video), json!({}));
+    assert!(!lines(&added).contains("RTP/AVP"), "{added}");
+    assert_eq!(values(&added, "crypto").iter().filter(|key| first.contains(key)).count(), 1);
+
+    let mut call = Call::new(plain(1));
+    call.invite(&plain_sdp(CALLER), flags("WebRTC"));
+    call.answer(CALLEE, &browser_sdp("first", "active").replace("m=video", "a=x"), json!({}));
+    let added = call.offer(CALLER, &(plain_sdp(CALLER) + video), json!({}));
+    assert_eq!(
+        ["fingerprint", "ice-ufrag"].map(|name| values(&added, name).len()),
+        [2; 2],
+        "{added}"
+    );
+}
+
+#[test]
+fn a_browser_gets_every_line_back_and_keeps_its_address_family() {
+    let mut call = Call::new(plain(1));
+    let data = "m=application 9 UDP/DTLS/SCTP webrtc-datachannel\r\na=mid:z\r\n";
+    let offer = browser_sdp("first", "actpass").replace("BUNDLE x y", "BUNDLE x y z") + data;
+    let offered = call.invite(
+        &offer.replace("IP4 0.0.0.0", "IP6 2001:db8:a::100"),
+        flags("RTP/AVP ICE=remove address-family=IP4"),
+    );
+    assert!(lines(&offered).contains("|m=application 0 ") && offered["warning"].is_string());
+    let answered = call.answer(CALLEE, &plain_sdp(CALLEE), json!({}));
+    let port = call.target(CALLER, "audio");
+    assert!(port.is_ipv6() && lines(&answered).contains("|m=video 0 "), "{answered}");
+    assert_eq!(values(&answered, "mid"), ["x", "y", "z"]);
+
+    assert_eq!(values(&call.offer(CALLEE, &plain_sdp(CALLEE), json!({})), "mid"), ["x", "y", "z"]);
+    let answer = offer
+        .replace("actpass", "active")
+        .replace("a=bundle-only\r\n", "")
+        .replace("application 9", "application 0");
+    assert_eq!(lines(&call.answer(CALLER, &answer, json!({}))).matches("|m=").count(), 1);
+    call.offer(CALLER, &offer, json!({}));
+    call.answer(CALLEE, &plain_sdp(CALLEE), json!({}));
+    assert_eq!(call.target(CALLER, "audio"), port);
+
+    // A new party needs a new handshake, which only another fingerprint makes a browser start.
+    let transfer = call.domain.ng(&with(
+        super::offer("one", &plain_sdp(CALLEE)),
+        json!({"from-tag": "new", "to-tag": "a", "direction": [], "flags": ["WebRTC"]}),
+    ));
+    assert_eq!(values(&transfer, "mid"), ["x", "y", "z"]);
+    assert_ne!(values(&transfer, "fingerprint"), values(&answered, "fingerprint"));
 }

@@ -115,6 +115,8 @@ pub(super) fn keepalived_moves_a_call_once(kernel: &str) {
     let began = std::time::Instant::now();
     let mut machine = Machine::boot(kernel, &CARDS, &["/usr/sbin/keepalived"]);
     if let Err(panic) = catch_unwind(AssertUnwindSafe(|| fail_over(&mut machine))) {
+        eprintln!("the phones' neighbours:\n{}", machine.outside.command("ip neighbour").unwrap());
+        machine.run("(ip -n two link; ip netns exec two tidegate status --admin 127.0.0.1:9944) >/dev/console 2>&1; true");
         eprintln!("the pair has FAILED, with this on the console:\n{}", machine.console());
         resume_unwind(panic);
     }

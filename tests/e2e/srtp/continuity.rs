@@ -61,7 +61,7 @@ fn an_upgrade_loses_no_encrypted_packet() {
 
 /// Has the plain side repeat its old sequence numbers with other payloads. The phone's window would
 /// refuse any index that came again.
-fn check_that_indexes_have_jumped(call: &mut SecureCall) {
+pub(super) fn check_that_indexes_have_jumped(call: &mut SecureCall) {
     let last = call.ends[1].sequence;
     call.ends[1].sequence = last.wrapping_sub(10);
     let heard = call.get_through(1);
@@ -71,7 +71,7 @@ fn check_that_indexes_have_jumped(call: &mut SecureCall) {
 }
 
 /// Talks until the gateway has stored the sources that it has seen.
-fn talk_until_stored(node: &mut Node, call: &mut SecureCall) {
+pub(super) fn talk_until_stored(node: &mut Node, call: &mut SecureCall) {
     call.converse(20);
     node.controller.modify(&call.call, 0, "LocalControl{Mode=SendReceive}").unwrap();
     call.converse(20);
@@ -102,40 +102,65 @@ fn a_stream_that_runs_far_beyond_its_first_reservation_loses_nothing() {
     }
 }
 
+/// Two hosts that share sealed records through Redis.
+pub(super) struct Pair {
+    pub(super) nodes: [SecureNode; 2],
+    _redis: Owned,
+    files: tempfile::TempDir,
+}
+
+impl Pair {
+    /// The first host has the ports from `first`, and the second those from 100 above.
+    pub(super) fn new(first: u16) -> Self {
+        let files = tempfile::tempdir().unwrap();
+        let [socket, key] = ["redis", "key"].map(|name| files.path().join(name));
+        std::fs::write(&key, "0123456789abcdef".repeat(2)).unwrap();
+        let mut redis = Command::new("redis-server");
+        redis.args([
+            "--port",
+            "0",
+            "--rdbcompression",
+            "no",
+            "--logfile",
+            "/dev/null",
+            "--unixsocket",
+        ]);
+        let _redis = Owned(redis.arg(&socket).current_dir(&files).spawn().unwrap());
+        let mut nodes = [first, first + 100].map(|port| SecureNode(Node::new(port)));
+        let pair =
+            format!("redis = \"unix://{}\"\npair = \"p\"\nkey_file = {key:?}\n", socket.display());
+        let [own, others] = [first, first + 100].map(|port| format!("{}-{}", port + 2, port + 99));
+        for node in &mut nodes {
+            node.0.config = node.0.config.replace(&others, &own) + &pair;
+        }
+        Self { nodes, _redis, files }
+    }
+
+    pub(super) fn start_first(&mut self) -> Process {
+        let active = self.nodes[0].0.start(COLD);
+        wait_for("Redis", || {
+            Ok((self.nodes[0].0.http("GET /healthz", None).0 == 200).then_some(()))
+        })
+        .unwrap();
+        active
+    }
+}
+
 #[test]
 #[ignore = "needs redis-server"]
 fn another_host_goes_on_from_sealed_records() {
-    let files = tempfile::tempdir().unwrap();
-    let [socket, key] = ["redis", "key"].map(|name| files.path().join(name));
-    std::fs::write(&key, "0123456789abcdef".repeat(2)).unwrap();
-    let mut redis = Command::new("redis-server");
-    redis.args(["--port", "0", "--rdbcompression", "no", "--logfile", "/dev/null", "--unixsocket"]);
-    let _redis = Owned(redis.arg(&socket).current_dir(&files).spawn().unwrap());
-    let [mut first, mut second] = [21_100, 21_200].map(|port| SecureNode(Node::new(port)));
-    let pair =
-        format!("redis = \"unix://{}\"\npair = \"p\"\nkey_file = {key:?}\n", socket.display());
-    first.0.config += &pair;
-    second.0.config = second.0.config.replace("21202-21299", "21102-21199") + &pair;
-
-    let active = first.0.start(COLD);
-    wait_for("Redis", || Ok((first.0.http("GET /healthz", None).0 == 200).then_some(()))).unwrap();
-    let mut call = SecureCall::access_edge(&mut first.0);
-    talk_until_stored(&mut first.0, &mut call);
-    assert!(
-        Command::new("redis-cli")
-            .arg("-s")
-            .arg(&socket)
-            .arg("save")
-            .output()
-            .unwrap()
-            .status
-            .success()
-    );
-    let dump = std::fs::read(files.path().join("dump.rdb")).unwrap();
+    let mut pair = Pair::new(21_100);
+    let active = pair.start_first();
+    let mut call = SecureCall::access_edge(&mut pair.nodes[0].0);
+    talk_until_stored(&mut pair.nodes[0].0, &mut call);
+    let save =
+        Command::new("redis-cli").args(["-s", "redis", "save"]).current_dir(&pair.files).output();
+    assert!(save.unwrap().status.success());
+    let dump = std::fs::read(pair.files.path().join("dump.rdb")).unwrap();
     assert!(dump.len() > 500 && !dump.windows(7).any(|part| part == b"inline:"));
 
     drop(active);
-    let _standby = second.0.start(KEPT);
+    let _standby = pair.nodes[1].0.start(KEPT);
     check_that_indexes_have_jumped(&mut call);
-    assert!(!is_in_store(&second.0, b"inline:"));
+    assert!(!is_in_store(&pair.nodes[1].0, b"inline:"));
 }

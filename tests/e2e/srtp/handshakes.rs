@@ -5,10 +5,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tidegate_h248::ast::Verb;
+use tidegate_handshake::stun::{self, Check};
 use tidegate_handshake::{Engine, Output, new_identity};
 use tidegate_shared::Pinhole;
 use tidegate_shared::internal::*;
 
+use super::continuity::{Pair, check_that_indexes_have_jumped, talk_until_stored};
 use super::*;
 use crate::state::{COLD, KEPT};
 use crate::support::rig::{AF_XDP, IO_URING, SOCKETS, Setup};
@@ -160,10 +162,60 @@ fn a_dtls_call_goes_on_after_a_crash_with_no_new_handshake() {
     let refusal =
         node.0.controller.modify(&call.call, 0, &format!("Remote{{{remote}}}")).unwrap_err();
     assert!(refusal.to_string().contains("DTLS needs an a=fingerprint"), "{refusal}");
+    let audit = format!("C={}{{AV={}{{AT{{M}}}}}}", call.call.context, call.call.names[0]);
+    let audit = node.0.controller.transact(&audit).unwrap();
+    let Some(Descriptor::Media(media)) = audit.commands().next().unwrap().descriptors.first()
+    else {
+        panic!()
+    };
+    let first = str::from_utf8(media.streams[0].remote.as_ref().unwrap()).unwrap();
+    let first =
+        format!("{}\n", first.lines().find(|line| line.contains("fingerprint")).unwrap().trim());
     let other = format!("Remote{{{remote}{}a=setup:active\n}}", fingerprint_line(&[7; 32]));
     node.0.controller.modify(&call.call, 0, &other).unwrap();
     let (mut gateway, plain) = (_gateway, call.ends[1].next());
     counts(&mut gateway, "srtp_no_key", || call.send(1, &plain));
+    let shown = crate::operating::ask(&gateway, &format!("call {}", call.call.context)).unwrap();
+    assert!(shown.contains("has no keys: the DTLS handshake has not finished"), "{shown}");
+
+    // A fork that gets the call back has its keys still.
+    node.0
+        .controller
+        .modify(&call.call, 0, &format!("Remote{{{remote}{first}a=setup:active\n}}"))
+        .unwrap();
+    [0, 1].into_iter().for_each(|side| _ = call.get_through(side));
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn another_host_goes_on_with_the_keys_and_answers_the_checks() {
+    let mut pair = Pair::new(21_700);
+    let (active, phones) =
+        (pair.start_first(), [(); 2].map(|()| Phone::new(own_address(), 0).unwrap()));
+    let mut call = secure_call(&mut pair.nodes[0].0.controller, ["a"; 2], phones, "active");
+    talk_until_stored(&mut pair.nodes[0].0, &mut call);
+    drop(active);
+    let _standby = pair.nodes[1].0.start(KEPT);
+    check_that_indexes_have_jumped(&mut call);
+
+    let Call { context, names, .. } = &call.call;
+    let audit = pair.nodes[1]
+        .0
+        .controller
+        .transact(&format!("C={context}{{AV={}{{AT{{M}}}}}}", names[0]))
+        .unwrap();
+    let [fragment, password] =
+        ["ice-ufrag", "ice-pwd"].map(|name| chosen(&audit, 0, name).unwrap());
+    call.send(
+        0,
+        &stun::request(
+            [7; 12],
+            Check { username: &format!("{fragment}:peer"), ..Check::default() },
+            &password,
+        ),
+    );
+    let response = stun::success([7; 12], call.ends[0].phone.address, &password);
+    while hear(&call.ends[0].phone).payload != response {}
 }
 
 #[test]
@@ -233,7 +285,7 @@ fn openssl_gets_the_same_keys_and_a_failed_handshake_is_an_event() {
         let printed = openssl(
             files.path(),
             &format!(
-                "s_client -dtls1_2 -cert cert -key key -use_srtp SRTP_{profile} -keymatexport EXTRACTOR-dtls_srtp \
+                "s_client -dtls1_2 -curves P-256 -cert cert -key key -use_srtp SRTP_{profile} -keymatexport EXTRACTOR-dtls_srtp \
              -keymatexportlen {} -bind {address} -connect {}",
                 2 * (length + suite.salt_length()),
                 call.locals[0]

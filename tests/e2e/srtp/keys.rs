@@ -48,6 +48,32 @@ fn no_key_is_in_the_trace_the_reports_or_a_sealed_store() {
     assert!(!record.unwrap().contains("inline"));
 }
 
+#[test]
+fn a_relay_shows_no_key_that_a_proxy_has_given_or_got() {
+    use serde_json::json;
+    use tidegate_lab::proxy::{answer, description, offer, with};
+
+    let relay = crate::relay::Relay::plain(21_900, "--log-level=7");
+    relay.ask("log --h248 on").unwrap();
+    let (own, address) = (crypto(USUAL, 1), SocketAddr::new(own_address(), 5004));
+    let secure = description(address, &format!("a=crypto:{own}\r\n")).replace("AVP", "SAVP");
+    let flags = json!({"direction": [], "transport-protocol": "RTP/AVP", "ICE": "force"});
+    let replies = [with(offer("one", &secure), flags), answer("one", &description(address, ""))]
+        .map(|request| relay.proxy().ask(&request).unwrap()["sdp"].as_str().unwrap().to_owned());
+    let secret = |sdp: &str, before: &str| sdp.split_once(before).unwrap().1[..24].to_owned();
+    let shown =
+        relay.json("call one").to_string() + &relay.json("calls").to_string() + &relay.log();
+    assert!(shown.contains("inline:(hidden)") && shown.contains("tgrec/data"), "{shown}");
+    for secret in
+        [secret(&own, "inline:"), secret(&replies[0], "ice-pwd:"), secret(&replies[1], "inline:")]
+    {
+        assert!(
+            !shown.contains(&secret) && !shown.to_lowercase().contains(&hex::encode(&secret)),
+            "{shown}"
+        );
+    }
+}
+
 /// How often these bytes are in the memory that a process can write, but for its stacks.
 fn occurrences(process: u32, bytes: &[u8]) -> usize {
     let memory = std::fs::File::open(format!("/proc/{process}/mem")).unwrap();

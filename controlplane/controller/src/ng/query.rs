@@ -84,6 +84,7 @@ fn endpoint(address: SocketAddr) -> Item {
 
 fn media(media: &MediaComponent, side: Side) -> Item {
     let end = &media.ends[side];
+    let profile = end.transport.as_ref().and_then(|transport| transport.profile.as_deref());
     let local = end.local.into_iter().flat_map(|local| {
         [
             ("local port", u64::from(local.port()).into()),
@@ -98,7 +99,7 @@ fn media(media: &MediaComponent, side: Side) -> Item {
     dictionary([
         ("index", u64::from(media.number).into()),
         ("type", (*media.kind).into()),
-        ("protocol", (*media.protocol).into()),
+        ("protocol", profile.unwrap_or(&media.protocol).into()),
         ("streams", Item::List(vec![stream])),
     ])
 }

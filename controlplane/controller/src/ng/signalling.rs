@@ -7,7 +7,7 @@
 
 use std::time::Instant;
 
-use super::dialogue::Dialogue;
+use super::dialogue::{Dialogue, StreamLine};
 use super::document::Item;
 use super::exchange::Exchange;
 use super::negotiation::{self, DeclinedStream, NegotiationContext, keeps_direction};
@@ -182,6 +182,18 @@ impl Ng {
             details.began_with_late_offer = earlier.details.began_with_late_offer && !is_transfer;
             details.transferred_from =
                 earlier.details.transferred_from.or(is_transfer.then_some(before.id));
+            // A browser keeps its lines, in their order and with their mids.
+            let recipients =
+                before.spec.media.iter().flat_map(|media| &media.ends[writer.other()].transport);
+            if recipients.into_iter().any(|own| own.is_webrtc()) {
+                let lines = earlier
+                    .details
+                    .lines
+                    .iter()
+                    .filter(|line| line.hidden_from != Some(writer.other()));
+                details.lines =
+                    lines.map(|line| StreamLine { hidden_from: None, ..line.clone() }).collect();
+            }
             // In a transfer the writer is a new party, and only the recipient is carried over.
             for side in Side::BOTH.into_iter().filter(|&side| old.is_some() || side == Side::B) {
                 let (party, earlier) =

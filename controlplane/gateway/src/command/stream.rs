@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use tidegate_h248::ast::{self, Descriptor, Media, Mode};
-use tidegate_shared::internal::Identity;
+use tidegate_shared::internal::{IcePeer, Identity};
 use tidegate_shared::{Direction, MediaPlane};
 
 use super::descriptors::chosen_statistics;
@@ -118,7 +118,7 @@ pub(super) fn stage<'c>(
             );
         }
         staged.push(
-            check(written, current, termination, config, groups, plane)
+            check(written, current, termination, &staged, config, groups, plane)
                 .map_err(|fault| in_stream(id, fault))?,
         );
     }
@@ -165,6 +165,7 @@ fn check<'c>(
     written: &'c ast::Stream,
     current: Option<&StreamSpec>,
     termination: &Termination,
+    staged: &[Staged<'_>],
     config: &Config,
     groups: &GroupNames,
     plane: &mut dyn MediaPlane,
@@ -215,7 +216,7 @@ fn check<'c>(
         });
         spec.remote = remote.transpose()?;
     }
-    let identity = identity(local.as_ref(), &spec, termination, plane)?;
+    let identity = identity(local.as_ref(), &spec, termination, staged, plane)?;
     if let Some(local) = &mut local {
         let earlier_remote = current.and_then(|old| old.descriptors().remote);
         local.choose_keys(&Choices {
@@ -285,6 +286,7 @@ fn identity(
     local: Option<&Description<'_>>,
     spec: &StreamSpec,
     termination: &Termination,
+    staged: &[Staged<'_>],
     plane: &mut dyn MediaPlane,
 ) -> Result<Option<Arc<Identity>>, Fault> {
     let open = Vec::from_iter(local.into_iter().flat_map(Description::open_handshake_attributes));
@@ -292,6 +294,7 @@ fn identity(
         return refuse!(NOT_IMPLEMENTED, "this data plane cannot end ICE or DTLS");
     }
     let siblings = termination.streams.iter().map(|stream| &stream.spec);
+    let siblings = siblings.chain(staged.iter().flat_map(|one| &one.spec));
     let known = std::iter::once(spec).chain(siblings).find_map(StreamSpec::identity).cloned();
     Ok(known.or_else(|| open.contains(&"fingerprint").then(|| plane.dtls_identity()).flatten()))
 }
@@ -399,11 +402,14 @@ fn take_ports(
         local.choose_candidates(shown, rtcp);
         spec.local = Some(local.filled(shown, shown.port() | u16::from(rtcp)));
     }
-    // The handshakes of a port that the stream gives up say nothing about its next one.
+    // The handshakes of a port that the stream gives up say nothing about its next one. Only with
+    // ICE does a DTLS association outlast its addresses (RFC 8842 section 6).
+    let has_ice = spec.handshaking.as_ref().is_some_and(|own| own.attributes.ice.is_some());
     for (flow, results) in spec.handshaking.iter_mut().flat_map(|own| own.ports.iter_mut()) {
         let [old, new] = [*held, spec.ports].map(|pair| pair?.pinhole(flow));
         if old != new {
-            *results = Default::default();
+            results.peer = IcePeer::Unknown;
+            results.keys.take_if(|_| !has_ice || new.is_none());
         }
     }
     spec.contents = Contents::of(spec.descriptors());

@@ -39,7 +39,7 @@ impl Model {
                 own.ports[port].keys = Some(keys);
                 None
             }
-            HandshakeResult::Failed(why) => Some(why),
+            HandshakeResult::Failed(why) => Some(*own.failure.insert(why)),
             _ => return,
         };
         if let Some(why) = failure {

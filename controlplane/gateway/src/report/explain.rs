@@ -147,6 +147,13 @@ impl<'a> Names<'a> {
             DropCause::GateClosed => {
                 format!("the gate is closed: the mode of {place} is {:?}", stream.spec.mode)
             }
+            DropCause::SrtpNoKey => match stream.spec.lack_of_keys() {
+                Some(why) => format!("{place} has no keys: {why}"),
+                None => {
+                    let other = self.place_across(place)?;
+                    format!("{other} has no keys: {}", other.stream.spec.lack_of_keys()?)
+                }
+            },
             DropCause::Inspected => format!("the deep inspection of {place} refuses the payload"),
             DropCause::TooLarge => format!(
                 "pacs/m of {place} allows {} bytes",

@@ -45,7 +45,7 @@ struct KeysRecord {
 /// A stream that has no certificate and no result needs no record.
 pub(super) fn save(termination: &Termination) -> impl Iterator<Item = HandshakeRecord> {
     termination.streams.iter().filter_map(|stream| {
-        let Handshaking { attributes, ports } = stream.spec.handshaking.as_deref()?;
+        let Handshaking { attributes, ports, .. } = stream.spec.handshaking.as_deref()?;
         let identity = attributes.identity.as_deref().map(|own| IdentityRecord {
             certificate: own.certificate.clone(),
             private_key: own.private_key.clone(),

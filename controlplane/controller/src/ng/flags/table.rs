@@ -169,7 +169,7 @@ static PLACEMENT: &[Row] = &[
     done("priority=", "Tidegate's own: 0 to 15, for the policy", values::priority),
     done("emergency", "Tidegate's own: an emergency call", |r, _| set(&mut r.is_emergency, true)),
     done("service-class=", "Tidegate's own: picks a service of the policy", |r, v| set(&mut r.service_class, Some(text(v)?))),
-    always("port-latching", "a stream keeps its ports for the whole call"),
+    always("port-latching", "a stream keeps its ports for as long as its party keeps its address family"),
     warned("no-port-latching", "a stream keeps its ports for the whole call"),
     refused("template=", "there are no templates, and this one might ask for encryption or recording"),
 ];

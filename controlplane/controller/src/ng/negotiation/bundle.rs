@@ -17,13 +17,17 @@ const SHARED: [&str; 6] = ["ice-ufrag", "ice-pwd", "fingerprint", "setup", "tls-
 /// attributes. It leaves an offer alone whose BUNDLE will not be accepted.
 pub(in crate::ng) fn complete_bundled_sections(request: &mut Request) {
     let flags = &request.transport;
-    if flags.rejects_bundle
+    if request.sdp.len() > super::MAX_SDP_LEN
+        || flags.rejects_bundle
         || flags.passes_through
         || !request.sdp.windows(6).any(|word| word == b"BUNDLE")
     {
         return;
     }
     let sdp = Description::parse(&request.sdp);
+    if sdp.media.len() > super::MAX_LINES {
+        return;
+    }
     let complete = |section: &Section<'_>| {
         let protocol = section.media_line().ok()?.protocol;
         let is_ended = request.command == Command::Answer
@@ -39,12 +43,32 @@ pub(in crate::ng) fn complete_bundled_sections(request: &mut Request) {
         Some((lines, section.attribute("bundle-only").and(first.media_line().ok()?.port)))
     };
     let mut completed = sdp.clone();
-    for (section, written) in completed.media.iter_mut().zip(&sdp.media).take(super::MAX_LINES) {
+    for (section, written) in completed.media.iter_mut().zip(&sdp.media) {
         let Some((lines, port)) = complete(written) else { continue };
         section.lines.extend(lines);
         port.inspect(|&port| section.set_port(port));
     }
+    // A browser does not let a stream leave an agreed group, and SCTP cannot cross two associations.
+    let is_accepted = |tags: Vec<&str>| {
+        let mut group = sdp
+            .media
+            .iter()
+            .filter(|other| other.attribute("mid").is_some_and(|mid| tags.contains(&mid)));
+        group.any(|other| complete(other).is_some())
+    };
+    let mut warnings = Vec::new();
+    for (section, written) in completed.media.iter_mut().zip(&sdp.media) {
+        let is_data =
+            written.media_line().is_ok_and(|line| !line.protocol.is_rtp() && line.port != Some(0));
+        if is_data && sdp.bundle_of(written).is_some_and(is_accepted) {
+            section.set_port(0);
+            warnings.push(
+                "a bundled stream that is not RTP, such as a data channel, gets port 0".into(),
+            );
+        }
+    }
     request.sdp = completed.to_bytes();
+    request.warnings.extend(warnings.pop());
 }
 
 /// Puts the transports that are given into one group. The first stream carries it, unless the one

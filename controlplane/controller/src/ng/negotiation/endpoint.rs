@@ -172,6 +172,23 @@ impl<'a> Negotiation<'a> {
     pub(super) fn locate_hold(&self, number: u16, mut endpoint: Endpoint<'a>) -> Endpoint<'a> {
         let (end, writer) = (&mut endpoint.end, self.exchange.writer);
         let old = self.spec.media(number).map(|media| &media.ends[writer]);
+        // With ICE the `c=` line is only a default. It moves the stream to another family only if it
+        // has a real address, and comes with a restart.
+        if let Some(old) =
+            old.filter(|old| old.has_ice() && old.local.is_some() && old.is_ipv6 != end.is_ipv6)
+        {
+            let known = old.transport.as_ref().and_then(|own| own.peer.as_ref()?.ice.as_ref());
+            let mut fragments =
+                self.sdp.lines().filter_map(|line| line.attribute("ice-ufrag")).peekable();
+            let has_ice = fragments.peek().is_some();
+            if has_ice
+                && (end.remote.is_none()
+                    || fragments.any(|own| known.is_some_and(|it| it.username_fragment == own)))
+            {
+                (end.is_ipv6, end.remote, end.remote_rtcp) = (old.is_ipv6, None, None);
+                return endpoint;
+            }
+        }
         // A party that has just taken another's place has no known address yet.
         if let Some(old) = old.filter(|old| !old.signalled.known.is_empty())
             && let (None, Some(remote), Some(port)) = (end.remote, old.remote, endpoint.line.port)

@@ -233,7 +233,8 @@ impl<'a> Negotiation<'a> {
     /// Remembers the offer's lines, for matching the answer's.
     fn remember_lines(&mut self, numbers: &[u16], offered: &[Option<OfferedStream>]) {
         let mut onward = offered.iter().flatten().flat_map(|stream| &stream.onward);
-        let needs_mids = self.request.edits.generates_mid || onward.any(|own| own.is_webrtc());
+        let is_for_browser = onward.any(|own| own.is_webrtc());
+        let needs_mids = self.request.edits.generates_mid || is_for_browser;
         let (request, side) = (self.request, self.exchange.writer);
         let old = std::mem::take(&mut self.dialogue.details.lines);
         let lines = &mut self.dialogue.details.lines;
@@ -254,7 +255,11 @@ impl<'a> Negotiation<'a> {
                 hidden_from: is_removed(section.kind(), request).then_some(side.other()),
             });
         }
-        for (position, line) in old.into_iter().enumerate() {
+        for (position, mut line) in old.into_iter().enumerate() {
+            // A browser has to get every line that it has had.
+            if is_for_browser && line.hidden_from.is_none() && !numbers.contains(&line.number) {
+                line.hidden_from = Some(side);
+            }
             if line.hidden_from == Some(side) && lines.len() < 2 * super::MAX_LINES {
                 lines.insert(position.min(lines.len()), line);
             } else if !numbers.contains(&line.number) && self.spec.media(line.number).is_some() {

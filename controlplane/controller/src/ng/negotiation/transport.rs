@@ -147,7 +147,10 @@ fn offer_keys(profile: Protocol<'_>, request: &Request) -> Result<Attributes, St
     let suites = Suite::ALL
         .into_iter()
         .filter(|suite| !profile.has_dtls() && keeps_crypto(edits, suite.name()));
-    for (suite, tag) in suites.zip(1..) {
+    // The order is that of preference. Some phones answer with tag 1 whatever they choose, so that
+    // tag is the usual suite's.
+    for (suite, position) in suites.zip(2..) {
+        let tag = if suite == Suite::AesCm128Sha80 { 1 } else { position };
         own.crypto.push(new_crypto(&format!("{tag}"), suite)?);
     }
     let wants_dtls =
@@ -173,9 +176,7 @@ fn accept_answer(
         .crypto
         .iter()
         .flat_map(|theirs| offered.own.crypto.iter().map(move |ours| (ours, theirs)));
-    let mut pairs = pairs.filter(|(ours, theirs)| {
-        tag_and_suite(ours).map(|it| it.1) == tag_and_suite(theirs).map(|it| it.1)
-    });
+    let mut pairs = pairs.filter(|(ours, theirs)| tag_and_suite(ours) == tag_and_suite(theirs));
     if let Some((ours, theirs)) = pairs.next() {
         (own.crypto, peer.crypto) = (vec![ours.clone()], vec![theirs.clone()]);
     } else if offered.own.setup.is_some() && !peer.fingerprints.is_empty() {
@@ -184,7 +185,7 @@ fn accept_answer(
             Some(if peer.setup == Some(Setup::Active) { Setup::Passive } else { Setup::Active });
     } else if offered.is_encrypted() {
         return Err(
-            "encryption was offered, and the answer has no a=crypto or a=fingerprint that fits"
+            "encryption was offered, and the answer has neither the tag and suite of an offered a=crypto nor an a=fingerprint"
                 .into(),
         );
     } else if offered.profile.is_some() && profile.is_srtp() {
@@ -252,6 +253,20 @@ impl Negotiation<'_> {
         }
     }
 
+    /// What the offer's recipient has agreed to on any flowing stream. A stream that is added without
+    /// flags is secured in the same way, under keys of its own.
+    fn recipients_model(&self) -> Option<Transport> {
+        let (side, request) = (self.exchange.writer.other(), self.request);
+        let is_same_party = !request.source.resets
+            && (request.to_tag.is_empty() || self.dialogue.side_of(&request.to_tag).is_some());
+        let flowing =
+            self.spec.media.iter().filter(|media| is_same_party && media.phase == Phase::Committed);
+        flowing
+            .filter_map(|media| media.ends[side].transport.as_deref())
+            .max_by_key(|own| own.profile.is_some())
+            .cloned()
+    }
+
     /// Whether the gateway has to end the SRTP of an offer's section. Between two browsers it does,
     /// because each side has a BUNDLE of its own.
     fn must_end(
@@ -263,8 +278,11 @@ impl Negotiation<'_> {
     ) -> Result<bool, String> {
         let flags = &self.request.transport;
         let flowing = self.spec.media(number).filter(|media| media.phase == Phase::Committed);
-        let transports =
-            flowing.iter().flat_map(|media| media.ends.iter()).flat_map(|end| &end.transport);
+        // A new stream goes by all that flow.
+        let models = self.spec.media.iter().filter(|media| {
+            media.phase == Phase::Committed && flowing.is_none_or(|own| own.number == media.number)
+        });
+        let transports = models.flat_map(|media| media.ends.iter()).flat_map(|end| &end.transport);
         let has_ended = own.is_rtp() && transports.into_iter().any(|own| own.profile.is_some());
         let is_needed =
             changes_encryption(section, own, self.request) || (own.is_srtp() && flags.recrypts);
@@ -291,10 +309,10 @@ impl Negotiation<'_> {
             (self.request, &self.request.transport, self.exchange.writer);
         let (peer, earlier) =
             (attributes::read(self.sdp, section), self.recipients_earlier_transport(number));
-        let has_answered =
-            self.spec.media(number).is_some_and(|media| media.phase == Phase::Committed)
-                && self.dialogue.side_of(&request.to_tag).is_some();
-        let has_had_ice = earlier.as_ref().is_some_and(|old| old.own.ice.is_some());
+        let has_answered = self.dialogue.details.has_been_answered
+            && self.dialogue.side_of(&request.to_tag).is_some();
+        let model = earlier.as_deref().cloned().or_else(|| self.recipients_model());
+        let has_had_ice = model.as_ref().is_some_and(|old| old.own.ice.is_some());
         let offers_ice =
             flags.offers_ice.unwrap_or(has_had_ice || (peer.ice.is_some() && !has_answered));
         let can_end = self.context.can_end_transports;
@@ -323,10 +341,11 @@ impl Negotiation<'_> {
         let mut offerer = Transport { profile, own: own_side, peer: Some(peer), bundled_on: None };
         answer_keys(&mut offerer, old.as_deref(), request, false)?;
 
-        let had_profile = earlier.as_ref().and_then(|old| old.profile.as_deref());
+        let had_profile = model.as_ref().and_then(|old| old.profile.as_deref());
         let wanted = Protocol(request.edits.protocol.as_deref().or(had_profile).unwrap_or(own.0));
-        let kept = earlier
+        let kept = model
             .as_ref()
+            .filter(|old| earlier.is_some() || old.own.crypto.is_empty())
             .filter(|_| had_profile.is_some_and(|had| wanted.has_same_packets_as(Protocol(had))));
         let mut onward = match kept.map(|old| &old.own) {
             _ if !ends => Attributes::default(),
@@ -357,6 +376,20 @@ impl Negotiation<'_> {
             None if changes_encryption(section, own, request) => {
                 return Err(format!(
                     "the SDP has {}, and only the flags of its offer can make the gateway terminate SRTP or DTLS",
+                    own.0
+                ));
+            }
+            None if own.has_dtls()
+                && own.is_rtp()
+                && self
+                    .dialogue
+                    .details
+                    .lines
+                    .iter()
+                    .any(|line| line.number == number && !Protocol(&line.protocol).is_srtp()) =>
+            {
+                return Err(format!(
+                    "RTP was offered, and the answer has {}; forks with different flags need via-branch",
                     own.0
                 ));
             }

@@ -151,6 +151,7 @@ impl<'a> Rewriter<'a> {
             self.dialogue.details.parties[self.exchange.writer.other()].shown.as_ref();
         origin::rewrite(&mut result.session, shown_origin, first, self.edits.replaces);
 
+        let mut sections = Vec::new();
         let (writer, mut size, mut transports) = (self.exchange.writer, 0, Vec::new());
         for ((section, stream), shown) in sdp.media.iter().zip(&self.exchange.streams).zip(shown) {
             let line =
@@ -200,8 +201,20 @@ impl<'a> Rewriter<'a> {
             if size > MAX_RESULT_LEN && self.is_draft {
                 return Err(format!("the edited SDP would be longer than {MAX_RESULT_LEN} bytes"));
             }
-            result.media.push(edited);
+            sections.push((stream.number, edited));
         }
+        let lines = &self.dialogue.details.lines;
+        if needs_mids {
+            sections.sort_by_key(|(number, _)| {
+                lines.iter().position(|line| Some(line.number) == *number).unwrap_or(usize::MAX)
+            });
+        }
+        let is_left_out = |line: &StreamLine| {
+            needs_mids
+                && self.exchange.is_answer
+                && self.exchange.streams.iter().all(|stream| stream.number != Some(line.number))
+        };
+        result.media.extend(sections.into_iter().map(|(_, section)| section));
         transport::add_to_session(
             &mut result.session,
             &transports,
@@ -209,8 +222,8 @@ impl<'a> Rewriter<'a> {
         );
         attributes::edit(&mut result.session, None, self.edits);
         // RFC 3264 section 6: the recipient gets back each line that it has written.
-        for (position, line) in self.dialogue.details.lines.iter().enumerate() {
-            if line.hidden_from == Some(writer) {
+        for (position, line) in lines.iter().enumerate() {
+            if line.hidden_from.map_or_else(|| is_left_out(line), |side| side == writer) {
                 let mut refused = Section::refused(&line.kind, &line.protocol, "0");
                 if let Some(own) = first.filter(|_| result.session.line('c').is_none()) {
                     refused.set('c', address_fields(own));

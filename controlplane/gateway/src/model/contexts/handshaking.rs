@@ -1,13 +1,15 @@
 //! A stream's ICE, DTLS and BUNDLE: what its descriptors ask for, and what the handshakes have given.
 //!
-//! It is part of the [`StreamSpec`], so a command that calls for a new handshake drops the old keys in
-//! the same step.
+//! It is part of the [`StreamSpec`], so a command that calls for a new handshake stops using the old keys
+//! in the same step.
 
 use std::sync::Arc;
 
 use tidegate_h248::ast::Mode;
 use tidegate_shared::Marking;
-use tidegate_shared::internal::{DtlsKeys, HandshakePort, HandshakeSettings, IcePeer, Identity};
+use tidegate_shared::internal::{
+    DtlsKeys, DtlsSettings, HandshakePort, HandshakeSettings, IcePeer, Identity,
+};
 use tidegate_srtp::Keys;
 
 use super::Context;
@@ -16,6 +18,9 @@ use super::stream::StreamSpec;
 use crate::fault::Fault;
 use crate::ids::{FlowKind, PerFlow, Rtp};
 use crate::sdp::{Bundling, Descriptors, HandshakeAttributes, Keying, has_username_fragment};
+
+/// As many as the forks that the policy controller remembers.
+const EARLIER_ASSOCIATIONS: usize = 3;
 
 #[derive(Clone, Default, PartialEq)]
 pub(crate) struct PortResults {
@@ -27,6 +32,11 @@ pub(crate) struct PortResults {
 pub(crate) struct Handshaking {
     pub(crate) attributes: HandshakeAttributes,
     pub(crate) ports: PerFlow<PortResults>,
+    /// The keys of earlier associations, the latest last. A fork that gets the call back does not
+    /// shake hands again. They are not stored.
+    earlier: Vec<(Arc<DtlsSettings>, PerFlow<Option<DtlsKeys>>)>,
+    /// Why the last handshake has failed, for the operator.
+    pub(crate) failure: Option<&'static str>,
 }
 
 impl Handshaking {
@@ -37,19 +47,32 @@ impl Handshaking {
         old: Option<&Self>,
     ) -> Result<Option<Box<Self>>, Fault> {
         let attributes = HandshakeAttributes::read(stream, identity)?;
+        let mut earlier = old.map(|old| old.earlier.clone()).unwrap_or_default();
+        if let Some(Self {
+            attributes: HandshakeAttributes { dtls: Some(last), .. }, ports, ..
+        }) = old
+            && ports.rtp.keys.is_some()
+        {
+            earlier.push((last.clone(), PerFlow::from_fn(|port| ports[port].keys.clone())));
+        }
+        let is_present =
+            |(own, _): &mut (Arc<DtlsSettings>, _)| attributes.dtls.as_ref() == Some(own);
+        let mut keys =
+            earlier.extract_if(.., is_present).last().map(|(_, keys)| keys).unwrap_or_default();
+        earlier.drain(..earlier.len().saturating_sub(EARLIER_ASSOCIATIONS));
+        let same = old.filter(|old| old.attributes.dtls == attributes.dtls);
         let ports = PerFlow::from_fn(|port| PortResults {
             peer: old
                 .filter(|_| attributes.ice.is_some())
                 .map(|old| old.ports[port].peer)
                 .unwrap_or_default(),
-            keys: old
-                .filter(|old| old.attributes.dtls == attributes.dtls)
-                .and_then(|old| old.ports[port].keys.clone()),
+            keys: same.map_or_else(|| keys[port].take(), |same| same.ports[port].keys.clone()),
         });
+        let failure = same.and_then(|same| same.failure);
         let is_used = attributes.identity.is_some()
             || attributes.ice.is_some()
             || attributes.bundling.is_some();
-        Ok(is_used.then(|| Box::new(Self { attributes, ports })))
+        Ok(is_used.then(|| Box::new(Self { attributes, ports, earlier, failure })))
     }
 }
 
@@ -60,6 +83,15 @@ impl StreamSpec {
 
     pub(crate) fn ends_dtls(&self) -> bool {
         self.handshaking.as_ref().is_some_and(|own| own.attributes.dtls.is_some())
+    }
+
+    /// Why a stream whose DTLS the gateway ends has no keys, while that is so.
+    pub(crate) fn lack_of_keys(&self) -> Option<&'static str> {
+        let own = self
+            .handshaking
+            .as_ref()
+            .filter(|own| self.ends_dtls() && own.ports.rtp.keys.is_none())?;
+        Some(own.failure.unwrap_or("the DTLS handshake has not finished yet"))
     }
 
     pub(crate) fn ice_peer(&self, port: FlowKind) -> IcePeer {
@@ -125,7 +157,7 @@ impl Context {
         port: FlowKind,
     ) -> Option<Arc<HandshakePort>> {
         let stream = self.stream(position);
-        let (spec, Handshaking { attributes, ports }) =
+        let (spec, Handshaking { attributes, ports, .. }) =
             (&stream.spec, stream.spec.handshaking.as_deref()?);
         let (pinhole, remote) = (spec.pinhole(port)?, spec.remote_addresses()[port]);
         // A Local that has the far end's credentials leaves ICE to the two ends.
